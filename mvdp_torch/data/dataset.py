@@ -1,0 +1,55 @@
+"""Rows in memory, with the names of their columns."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.errors import InputError
+
+
+def count_test_rows(num_rows: int, test_size: float) -> int:
+    """How many rows to hold out. `test_size` is a share below 1, or a whole number of rows."""
+    valid = isinstance(test_size, int | float) and not isinstance(test_size, bool) and test_size >= 0
+    if not valid or (test_size >= 1 and test_size % 1 != 0):
+        raise InputError(f"test_size must be a share below 1 or a whole number of rows, not {test_size!r}.")
+    count = max(1, round(test_size * num_rows)) if 0 < test_size < 1 else int(test_size)
+    if count >= num_rows:
+        raise InputError(f"Holding out {count} of {num_rows} rows leaves none to train on; lower test_size.")
+    return count
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Inputs x (n, d) and targets y (n, o) in float64. Without targets, o is 0."""
+
+    x: Tensor
+    y: Tensor
+    feature_names: list[str]
+    target_names: list[str]
+
+    def __post_init__(self) -> None:
+        expected = (len(self.x), len(self.feature_names)), (len(self.x), len(self.target_names))
+        if (self.x.shape, self.y.shape) != expected:
+            raise InputError(
+                f"x and y have shapes {tuple(self.x.shape)} and {tuple(self.y.shape)}, "
+                f"but their names call for {expected[0]} and {expected[1]}."
+            )
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def take(self, rows: Tensor | slice) -> "Dataset":
+        return replace(self, x=self.x[rows], y=self.y[rows])
+
+    def split(self, test_size: float = 0.2, seed: int = 0) -> tuple["Dataset", "Dataset"]:
+        """Random (train, test) rows. `test_size` is a share below 1, or a whole number of rows."""
+        count = count_test_rows(len(self), test_size)
+        order = torch.randperm(len(self), generator=torch.Generator().manual_seed(seed))
+        return self.take(order[count:]), self.take(order[:count])
+
+    def split_at(self, num_train: int) -> tuple["Dataset", "Dataset"]:
+        """The first `num_train` rows, and the rest: for recordings whose neighbouring rows are alike."""
+        if not 0 < num_train <= len(self):
+            raise InputError(f"num_train must be from 1 to {len(self)}, not {num_train}.")
+        return self.take(slice(num_train)), self.take(slice(num_train, None))
