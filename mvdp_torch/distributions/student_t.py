@@ -1,0 +1,80 @@
+"""The standard Student-t's density, and the cdf that torch lacks."""
+
+import math
+from typing import Any
+
+import torch
+from scipy import special
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+# The normal expansion holds to about 1e-10, relatively, above this df and while its deviate² is below df / 8.
+_EXPANSION_MIN_DF = 100.0
+# Above this df it holds, with one term fewer, until the cdf underflows.
+_SHORT_EXPANSION_MIN_DF = 1e5
+
+
+def log_normaliser(df: Tensor, size: int = 1) -> Tensor:
+    """The log density at the centre of a standard Student-t in `size` dimensions."""
+    wide = df.double()
+    exact = torch.lgamma((wide + size) / 2) - torch.lgamma(wide / 2) - size / 2 * torch.log(wide * math.pi)
+    limit = size * (size - 2) / 4 / wide - size / 2 * math.log(2 * math.pi)
+    return torch.where(wide < 1e6, exact, limit).to(df.dtype)  # The log-gammas cancel when df is huge.
+
+
+def log_density(squared_distance: Tensor, df: Tensor, size: int = 1) -> Tensor:
+    return log_normaliser(df, size) - (df + size) / 2 * torch.log1p(squared_distance / df)
+
+
+def variance_factor(df: Tensor) -> Tensor:
+    """df / (df - 2), or 1 where that diverges: callers put in the infinity, which keeps gradients finite."""
+    return df / torch.where(df > 2, df - 2, df)
+
+
+def cdf_values(t: Tensor, df: Tensor, log_kernel: Tensor | None = None) -> Tensor:
+    """The cdf, without gradients, for float64 CPU tensors. `log_kernel` is log(1 + t²/df), if already known."""
+    if t.numel() == 0 or df.max() < _EXPANSION_MIN_DF:
+        return _exact_cdf(t, df)
+    if log_kernel is None:
+        log_kernel = t.square().div_(df).log1p_()
+    # Hill's (1970) series for the normal deviate with the same cdf: ten times as fast as the incomplete beta.
+    shifted = df - 0.5
+    square = (log_kernel * shifted).clamp_(max=1600.0)  # The cdf has underflowed by here.
+    denominator = shifted.square_().mul_(48)
+    correction = square + 3
+    short = df.min() >= _SHORT_EXPANSION_MIN_DF
+    if not short:
+        cubic = (0.4 * square).add_(3.3).mul_(square).add_(24).mul_(square).add_(85.5)
+        correction -= cubic.div_(square.square().mul_(0.8).add_(100).add_(denominator))
+    deviate = correction.div_(denominator).add_(1).mul_(square.sqrt_()).copysign_(t)
+    cdf = deviate.mul_(-math.sqrt(0.5)).erfc_().mul_(0.5)
+    if not short:
+        # Far to the right both forms round to one.
+        inexact = (df < _EXPANSION_MIN_DF) | ((log_kernel > 0.125) & (cdf < 1))
+        where = inexact.nonzero(as_tuple=True)
+        cdf[where] = _exact_cdf(t.expand_as(cdf)[where], df.expand_as(cdf)[where])
+    return cdf
+
+
+def _exact_cdf(t: Tensor, df: Tensor) -> Tensor:
+    return torch.as_tensor(special.stdtr(df.detach().numpy(), t.detach().numpy()))
+
+
+class StudentTCdf(torch.autograd.Function):
+    """`apply(t, df)` is the cdf, differentiable in both. They are float64 CPU tensors of one shape."""
+
+    @staticmethod
+    def forward(ctx: Any, t: Tensor, df: Tensor) -> Tensor:
+        ctx.save_for_backward(t, df)
+        return cdf_values(t, df)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
+        t, df = ctx.saved_tensors
+        grad_df = None
+        if ctx.needs_input_grad[1]:
+            # There is no closed form. Differences of the nearer tail keep their digits.
+            tail, step = -t.abs(), 1e-5 * df
+            grad_df = grad * t.sign() * (_exact_cdf(tail, df - step) - _exact_cdf(tail, df + step)) / (2 * step)
+        return grad * log_density(t.square(), df).exp(), grad_df

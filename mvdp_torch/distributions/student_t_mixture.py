@@ -1,0 +1,196 @@
+"""A mixture of multivariate Student-t experts: the predictive of the regression models."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from mvdp_torch.distributions.base import CheckedDistribution, as_tensor_like, broadcast_shape, check_square
+from mvdp_torch.distributions.linalg import half_log_det, squared_mahalanobis
+from mvdp_torch.distributions.marginals import MarginalCdf, MarginalQuantile
+from mvdp_torch.distributions.student_t import log_density, variance_factor
+from mvdp_torch.errors import InputError
+
+
+class StudentTMixture(CheckedDistribution):
+    """K Student-t components over o outputs. Component k has the scale matrix `inflation * scale_tril scale_trilᵀ`.
+
+    Variances are infinite where a component of positive weight has df ≤ 2. One with df ≤ 1 has no mean, and counts
+    towards `mean` with its centre. When o is 1, values may leave out their last dimension.
+
+    Args:
+        logits: unnormalised log weights, which may be -inf; (..., K).
+        df: degrees of freedom, broadcastable to (..., K).
+        loc: the components' centres, (..., K, o).
+        scale_tril: Cholesky factors of the noise's scale matrices, (K, o, o) or broadcastable to (..., K, o, o).
+        inflation: how much uncertainty about `loc` widens each component, at least 1; broadcastable to (..., K).
+        validate_args: False skips the checks of the parameters' values, which are most of the cost of construction.
+    """
+
+    arg_constraints = {  # noqa: RUF012
+        "logits": constraints.independent(constraints.less_than(math.inf), 1),
+        "df": constraints.positive,
+        "loc": constraints.independent(constraints.real, 2),
+        "scale_tril": constraints.lower_cholesky,
+        "inflation": constraints.greater_than_eq(1.0),
+    }
+    support = constraints.real_vector
+
+    def __init__(
+        self,
+        logits: Tensor,
+        df: Tensor | float,
+        loc: Tensor,
+        scale_tril: Tensor,
+        inflation: Tensor | float,
+        validate_args: bool | None = None,
+    ) -> None:
+        if loc.ndim < 2 or 0 in loc.shape[-2:]:
+            raise InputError(f"loc has shape {tuple(loc.shape)}; pass one of shape (..., components, outputs).")
+        check_square("scale_tril", scale_tril, loc.shape[-1])
+        self.df, self.inflation = as_tensor_like(df, loc), as_tensor_like(inflation, loc)
+        self.scale_tril = as_tensor_like(scale_tril, loc)
+        shape = broadcast_shape(
+            "The components of logits, df, loc, scale_tril and inflation",
+            *(logits.shape, self.df.shape, loc.shape[:-1], scale_tril.shape[:-2], self.inflation.shape),
+        )
+        self.logits = as_tensor_like(logits, loc).expand(shape)
+        self.loc = loc.expand(*shape, -1)
+        super().__init__(shape[:-1], loc.shape[-1:], validate_args)
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        if (self.logits.amax(-1) == -math.inf).any():
+            raise InputError("A row's logits are all -inf; give at least one component some weight.")
+
+    def _expand_parameters(self) -> None:
+        self.logits = self.logits.expand(*self.batch_shape, -1)
+        self.loc = self.loc.expand(*self.batch_shape, -1, -1)
+
+    @property
+    def weights(self) -> Tensor:
+        """The components' probabilities, (..., K)."""
+        return self.logits.softmax(-1)
+
+    @property
+    def mean(self) -> Tensor:
+        return (self.weights.unsqueeze(-2) @ self.loc).squeeze(-2)
+
+    @property
+    def likeliest_mean(self) -> Tensor:
+        """The centre of the heaviest component, (..., o). Unlike `mean`, it does not fall between modes."""
+        return self.loc.take_along_dim(self.logits.argmax(-1)[..., None, None], dim=-2).squeeze(-2)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._within_variance(self.inflation) + self._disagreement().square().sum(-2)
+
+    @property
+    def noise_variance(self) -> Tensor:
+        """The part of `variance` that the components would have with no inflation, (..., o)."""
+        return self._within_variance(1.0)
+
+    @property
+    def model_variance(self) -> Tensor:
+        """The rest of `variance`: the inflation, and the disagreement between components; (..., o)."""
+        return self._within_variance(self.inflation - 1) + self._disagreement().square().sum(-2)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """The outputs' covariance, (..., o, o)."""
+        scale = (self.scale_tril @ self.scale_tril.mT).flatten(-2)
+        within = self._average_over_components(scale, self.inflation).unflatten(-1, self.event_shape * 2)
+        disagreement = self._disagreement()
+        return within + disagreement.mT @ disagreement
+
+    def _within_variance(self, inflation: Tensor | float) -> Tensor:
+        return self._average_over_components(self.scale_tril.square().sum(-1), inflation)
+
+    def _average_over_components(self, scale: Tensor, inflation: Tensor | float) -> Tensor:
+        """The weighted second moments (..., m) of components with the scale matrix entries `scale` (..., K, m)."""
+        share = self.weights * inflation
+        scale = scale.expand(*scale.shape[:-2], share.shape[-1], -1)
+        moment = ((share * variance_factor(self.df)).unsqueeze(-2) @ scale).squeeze(-2)
+        return moment.masked_fill(((share > 0) & (self.df <= 2)).any(-1, keepdim=True), math.inf)
+
+    def _disagreement(self) -> Tensor:
+        """√weight (loc - mean), (..., K, o). Centring before squaring keeps large offsets harmless."""
+        root_weights = (self.logits.log_softmax(-1) / 2).exp()  # A square root's gradient is NaN at zero.
+        return root_weights.unsqueeze(-1) * (self.loc - self.mean.unsqueeze(-2))
+
+    def log_prob(self, value: Any) -> Tensor:
+        """The joint log density (...) of `value` (..., o)."""
+        value = self._checked_value(self._with_output_dimension(value, self.loc), self.loc)
+        size = self.event_shape[0]
+        infinite = value.isinf()
+        distance = squared_mahalanobis(self.scale_tril, value.masked_fill(infinite, 0.0).unsqueeze(-2) - self.loc)
+        log_det = half_log_det(self.scale_tril) + size / 2 * self.inflation.log()
+        joint = self.logits.log_softmax(-1) - log_det + log_density(distance / self.inflation, self.df, size)
+        return joint.logsumexp(-1).masked_fill(infinite.any(-1), -math.inf)
+
+    def cdf(self, value: Any) -> Tensor:
+        """Each output's own probability (..., o) of being at most `value`, a number or (..., o)."""
+        value = self._with_output_dimension(value, torch.empty(0, dtype=torch.float64))
+        if value.ndim == 0:
+            value = value.expand(self.event_shape)
+        return self._per_output(MarginalCdf.apply, self._checked_value(value, value))
+
+    def icdf(self, value: Any) -> Tensor:
+        """Each output's own quantile (..., o) at the probability `value`: a number, or broadcastable to (..., o)."""
+        p = self._with_output_dimension(value, torch.empty(0, dtype=torch.float64))
+        if not ((p >= 0) & (p <= 1)).all():
+            raise InputError("A probability is NaN or outside [0, 1]; pass 0.95, say, for the 95% quantile.")
+        return self._per_output(MarginalQuantile.apply, p)
+
+    def _with_output_dimension(self, value: Any, like: Tensor) -> Tensor:
+        value = as_tensor_like(value, like)
+        if self.event_shape[0] == 1 and (value.shape[-1:] != (1,) or value.shape == self.batch_shape):
+            return value.unsqueeze(-1)
+        return value
+
+    def _per_output(self, function: Callable[..., Tensor], points: Tensor) -> Tensor:
+        """Flatten everything to the layout of `marginals.Marginals`, on the CPU, where SciPy's functions are."""
+        shape = broadcast_shape("The value and the distribution", points.shape, self.batch_shape + self.event_shape)
+        if shape.numel() == 0:
+            return self.loc.new_empty(shape)
+        batch = shape[-1 - len(self.batch_shape) : -1]
+        components, outputs = self.loc.shape[-2:]
+
+        def by_row(part: Tensor, *trailing: int) -> Tensor:
+            return part.to("cpu", torch.float64).expand(*batch, *trailing).reshape(-1, *trailing)
+
+        result = function(
+            points.expand(shape).reshape(-1, batch.numel(), outputs),
+            *(by_row(part, components) for part in (self.logits.double().softmax(-1), self.df, self.inflation)),
+            *(by_row(part, components, outputs) for part in (self.loc, self.scale_tril.norm(dim=-1))),
+        )
+        return result.reshape(shape).to(self.loc)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self.draw(sample_shape)
+
+    @torch.no_grad()
+    def draw(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:
+        """Like `sample`, (*sample_shape, ..., o), but a `generator` leaves the global random state alone."""
+        shape = torch.Size((*sample_shape, *self.batch_shape, *self.event_shape))
+        if shape.numel() == 0:
+            return self.loc.new_empty(shape)
+        components, outputs = self.loc.shape[-2:]
+        weights = self.weights.reshape(-1, components)
+        chosen = torch.multinomial(weights, math.prod(sample_shape), replacement=True, generator=generator).T
+        rows = torch.arange(len(weights), device=weights.device)
+
+        def pick(part: Tensor, *trailing: int) -> Tensor:
+            return part.expand(*self.logits.shape, *trailing).reshape(-1, components, *trailing)[rows, chosen]
+
+        df = pick(self.df)
+        # torch's public gamma sampler takes no generator.
+        chi_square = 2 * torch._standard_gamma(df / 2, generator=generator)
+        spread = (pick(self.inflation) * df).sqrt() / chi_square.sqrt()
+        noise = self.loc.new_zeros((*chosen.shape, outputs))
+        for column in self.scale_tril.unbind(-1):  # One at a time, so that no draw needs its own o by o matrix.
+            noise += pick(column, outputs) * df.new_empty((*df.shape, 1)).normal_(generator=generator)
+        return (pick(self.loc, outputs) + spread.unsqueeze(-1) * noise).reshape(shape)
