@@ -48,7 +48,8 @@ class CheckedDistribution(Distribution):
 
     def _check_parameters(self) -> None:
         for name, constraint in self.arg_constraints.items():
-            if not constraint.check(getattr(self, name)).all():
+            value = getattr(self, name)
+            if value.numel() and not constraint.check(value).all():
                 raise InputError(f"{type(self).__name__}'s {name} has NaN or invalid entries; it must be {constraint}.")
 
     def _checked_value(self, value: Any, like: Tensor) -> Tensor:

@@ -1,0 +1,163 @@
+"""torchmetrics for predictive distributions, accumulated in float64."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torchmetrics import MeanAbsolutePercentageError, MeanSquaredError, Metric, MetricCollection
+from torchmetrics.utilities import dim_zero_cat
+
+from mvdp_torch.errors import InputError
+from mvdp_torch.evaluation.checks import as_table, as_targets, check_level, without_nan
+
+
+def regression_metrics(out_features: int, level: float = 0.9) -> MetricCollection:
+    """Metrics to `update(pred, y)`, with a predictive distribution over n rows and targets (n, out_features).
+
+    `compute()` gives:
+        rmse: the mean over outputs of each one's root mean squared error.
+        mape: the mean of |error / y|, as a fraction, over targets that are not zero; infinite if all are.
+        explained_variance: weighted by the outputs' variances. If none varies, 1 for exact predictions and else 0.
+        nll: the joint negative log density of a row.
+        coverage: the share of targets inside their central interval of probability `level`.
+    """
+    if out_features < 1:
+        raise InputError(f"out_features is {out_features}; pass the number of targets, at least 1.")
+    metrics: dict[str, Metric | MetricCollection] = {
+        "rmse": _RootMeanSquaredError(out_features),
+        "mape": _PercentageError(),
+        "explained_variance": _ExplainedVariance(),
+        "nll": NegativeLogLikelihood(),
+        "coverage": IntervalCoverage(level),
+    }
+    return MetricCollection(metrics, compute_groups=False)
+
+
+def density_metrics() -> MetricCollection:
+    """Metrics to `update(log_prob)`, with log densities (n,). `compute()` gives nll."""
+    return MetricCollection({"nll": NegativeLogLikelihood()}, compute_groups=False)
+
+
+class _Average(Metric):
+    """Unlike torchmetrics' MeanMetric, this never rounds through float32 nor reports 0 for no data."""
+
+    is_differentiable = False
+    full_state_update = False
+    total: Tensor
+    count: Tensor
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.add_state("total", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
+        self.add_state("count", torch.tensor(0), dist_reduce_fx="sum")
+
+    def _add(self, values: Tensor) -> None:
+        self.total = self.total + values.sum(dtype=torch.float64)
+        self.count = self.count + values.numel()
+
+    def compute(self) -> Tensor:
+        _require_rows(self.count)
+        return self.total / self.count
+
+
+class NegativeLogLikelihood(_Average):
+    """The mean joint negative log density of a row: `update(pred, y)`, or `update(log_prob)` with shape (n,)."""
+
+    higher_is_better = False
+
+    def update(self, pred: Distribution | Tensor, y: Any = None) -> None:
+        if isinstance(pred, Distribution):
+            if y is None:
+                raise InputError("The targets are missing; call update(pred, y).")
+            log_prob = pred.log_prob(as_targets(pred, y))
+            log_prob = log_prob.reshape(len(log_prob), -1).sum(1)  # Outputs in the batch shape are independent.
+        else:
+            log_prob = torch.as_tensor(pred, dtype=torch.float64)
+            if y is not None or log_prob.shape[1:].numel() != 1:
+                raise InputError("Expected update(pred, y) with a distribution, or update(log_prob) with shape (n,).")
+        self._add(-without_nan("log density", log_prob))
+
+
+class IntervalCoverage(_Average):
+    """The share of targets inside their own central interval of probability `level`: `update(pred, y)`."""
+
+    def __init__(self, level: float = 0.9, **kwargs: Any) -> None:
+        check_level(level)
+        super().__init__(**kwargs)
+        self.level = level
+
+    def update(self, pred: Distribution, y: Any) -> None:
+        y = as_targets(pred, y)
+        cdf = without_nan("cdf", pred.cdf(y))
+        self._add((cdf - 0.5).abs() <= self.level / 2)
+
+
+class _RootMeanSquaredError(MeanSquaredError):
+    def __init__(self, out_features: int) -> None:
+        super().__init__(squared=False, num_outputs=out_features)
+        self.set_dtype(torch.float64)
+
+    def update(self, pred: Distribution, y: Any) -> None:  # type: ignore[override]
+        mean, y = _mean_and_targets(pred, y)
+        if y.shape[1] != self.num_outputs:
+            raise InputError(f"y has {y.shape[1]} columns but out_features is {self.num_outputs}; make them agree.")
+        super().update(mean.contiguous(), y.contiguous())
+
+    def compute(self) -> Tensor:
+        _require_rows(self.total)
+        return super().compute().mean()
+
+
+class _PercentageError(MeanAbsolutePercentageError):
+    def __init__(self) -> None:
+        super().__init__()
+        self.set_dtype(torch.float64)
+
+    def update(self, pred: Distribution, y: Any) -> None:  # type: ignore[override]
+        mean, y = _mean_and_targets(pred, y)
+        ratio = (mean / y)[y != 0]  # torchmetrics floors |y| at 1e-6, which would make the result depend on units.
+        super().update(ratio, torch.ones_like(ratio))
+
+    def compute(self) -> Tensor:
+        return super().compute().where(self.total > 0, math.inf)
+
+
+class _ExplainedVariance(Metric):
+    """torchmetrics' own subtracts raw sums of squares, which cancel at large offsets. This pools centred ones."""
+
+    is_differentiable = False
+    higher_is_better = True
+    full_state_update = False
+    batches: list[Tensor]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("batches", [], dist_reduce_fx="cat")
+
+    def update(self, pred: Distribution, y: Any) -> None:
+        mean, y = _mean_and_targets(pred, y)
+        variances, means = torch.var_mean(torch.stack([y, y - mean]), dim=1, correction=0)
+        self.batches.append(torch.stack([torch.full_like(means, len(y)), means, variances]).unsqueeze(0))
+
+    def compute(self) -> Tensor:
+        _require_rows(len(self.batches))
+        counts, means, variances = dim_zero_cat(self.batches).unbind(1)  # Each is (batches, 2, o).
+        shares = counts / counts.sum(0)
+        offsets = means - means[0]  # Exactly zero for a constant target.
+        target, residual = (shares * (variances + (offsets - (shares * offsets).sum(0)).square())).sum(0)
+        if not target.any():
+            return ((residual == 0).all() & (means[:, 1] == 0).all()).double()
+        return 1 - residual[target > 0].sum() / target.sum()
+
+
+def _mean_and_targets(pred: Distribution, y: Any) -> tuple[Tensor, Tensor]:
+    y = as_table("y", as_targets(pred, y))
+    mean = without_nan("mean", pred.mean).reshape(y.shape)
+    return mean, y.to(mean)
+
+
+def _require_rows(count: Tensor | int) -> None:
+    if count == 0:
+        raise InputError("The metric has seen no rows; call update() before compute().")
