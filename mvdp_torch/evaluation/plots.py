@@ -178,7 +178,7 @@ def plot_density(
     # tab20 alternates strong and pale colours; the ten largest components get the strong ones.
     colours = colormaps["tab20"](2 * (ranks % 10) + ranks // 10 % 2)
     points = _columns("x", x[rows])
-    axes.scatter(points[:, 0], points[:, 1], c=colours, **(dots(len(rows)) | {"alpha": 0.8}))
+    axes.scatter(points[:, 0], points[:, 1], c=colours, **dots(len(rows)))
     label(axes, features[0], features[1])
     return figure
 
