@@ -9,7 +9,7 @@ import os
 import re
 import zlib
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
@@ -37,6 +37,7 @@ class Table:
     columns: dict[str, np.ndarray]
     lines: np.ndarray
     separator: str = ","
+    notices: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -96,23 +97,26 @@ def _sniff_separator(text: str) -> str:
     return best if agreement(best)[0] else ","
 
 
-def _read_rows(path: Path, text: str, separator: str) -> tuple[list[list[str]], list[int]]:
+def _read_rows(path: Path, text: str, separator: str) -> tuple[list[list[str]], list[int], list[int]]:
+    """The rows, the line of each, and the empty lines that were skipped between them."""
     # The csv module rather than pandas, which pads short rows, renames repeated columns and loses line numbers.
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True)
     rows: list[list[str]] = []
-    lines, line = [], 1
+    lines, empty, line = [], [], 1
     try:
         for row in reader:
             # Under a single column, an empty line is a missing value rather than spacing.
             if any(cell.strip() for cell in row) or (rows and len(rows[0]) == 1):
                 rows.append(row or [""])
                 lines.append(line)
+            elif rows:
+                empty.append(line)
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: {error}; check the quotation marks.") from error
     while rows and not "".join(rows[-1]).strip():
         del rows[-1], lines[-1]
-    return rows, lines
+    return rows, lines, [line for line in empty if line < lines[-1]]
 
 
 def read_table(path: str | os.PathLike[str]) -> Table:
@@ -120,7 +124,7 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     path = Path(path).expanduser()
     text = _read_text(path)
     separator = _sniff_separator(text)
-    rows, lines = _read_rows(path, text, separator)
+    rows, lines, empty = _read_rows(path, text, separator)
     if len(rows) < 2:
         raise InputError(f"{path} has no rows of data; it needs a header line and at least one row.")
     header = [name.strip() for name in rows[0]]
@@ -139,4 +143,5 @@ def read_table(path: str | os.PathLike[str]) -> Table:
         for index, name in enumerate(header)
         if name or any(cell.strip() for cell in cells[:, index])
     }
-    return Table(str(path), columns, np.array(lines[1:]), separator)
+    notices = [f"{path}: skipped empty lines ({len(empty)}, the first at line {empty[0]})."] if empty else []
+    return Table(str(path), columns, np.array(lines[1:]), separator, notices)
