@@ -1,0 +1,1 @@
+"""Hydra configs. An installed copy finds them as the package mvdp_torch.conf."""

@@ -1,0 +1,8 @@
+# @package _global_
+# A robot arm's inverse dynamics: train on the first 11,000 rows of a recording, and test on the rest.
+defaults:
+  - override /data: public
+
+data:
+  name: sarcos_13922
+  test_size: 2922

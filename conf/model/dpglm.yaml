@@ -1,0 +1,10 @@
+_target_: mvdp_torch.DPGLM
+truncation: 100  # the most components that may be used
+weights: stick_breaking  # or dirichlet
+concentration: 1.0
+covariance: full  # or diagonal
+degree: 1  # of the experts' polynomials
+learn_prior: true
+infer_components: true
+input_prior: null  # any of loc, precision, variance and df, in standardised units
+expert_prior: null

@@ -1,0 +1,4 @@
+# Natural-gradient SVRG. null means automatic.
+name: svrg
+batch_size: null
+step_size: null

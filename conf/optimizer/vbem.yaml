@@ -1,0 +1,2 @@
+# Variational EM on all rows at once.
+name: vbem

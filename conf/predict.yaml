@@ -1,0 +1,21 @@
+defaults:
+  - _self_
+  - command
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+checkpoint: ???  # model.ckpt, or the run's folder
+input: ???  # a CSV file with the feature columns
+output: ???  # the CSV file to write; .gz compresses it
+level: 0.9  # of the central interval from _lower to _upper
+features: null  # for a model saved without column names: the input's columns to use, in order
+
+hydra:
+  help:
+    app_name: mvdp-predict
+    header: Write a model's predictions for each row of a CSV file.
+    template: |
+      ${hydra.help.header}
+
+      $CONFIG
+      ${hydra.help.footer}

@@ -1,0 +1,142 @@
+"""What all commands share: starting Hydra, and reporting a mistake or a warning in one line."""
+
+import inspect
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from mvdp_torch.cli.overrides import quote_arguments
+from mvdp_torch.errors import FitWarning, InputError, NumericalError
+
+Settings = dict[str, Any]
+
+EXPECTED_ERRORS = (InputError, NumericalError, OSError, HydraException, OmegaConfBaseException, YAMLError)
+INTERRUPTED = 130
+
+
+def config_path() -> str:
+    checkout = Path(__file__).resolve().parents[2]
+    in_checkout = (checkout / "pyproject.toml").is_file() and (checkout / "conf" / "command.yaml").is_file()
+    return str(checkout / "conf") if in_checkout else "pkg://mvdp_torch.conf"
+
+
+def _describe(error: BaseException) -> str:
+    # OmegaConf wraps what a resolver raises.
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, InputError):
+            return str(cause)
+        cause = cause.__cause__ or cause.__context__
+    first_line = str(error).strip().partition("\n")[0]
+    if isinstance(error, MissingConfigException):
+        choices = f"; choose from {', '.join(error.options)}" if error.options else ""
+        return f"No config is called {error.missing_cfg_file!r}{choices}."
+    if isinstance(error, OverrideParseException):
+        return f"Cannot read {error.override!r}; write key=value, with quotes around a value that has special signs."
+    if unknown := re.match(r"Could not override '(.*?)'\.", first_line):
+        return f"There is no setting {unknown[1]!r} here; --help lists them, and +{unknown[1]}=... adds one."
+    if first_line.startswith("Ambiguous value"):
+        return f"{first_line}; add --multirun to sweep over the values."
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.strerror}: {error.filename2 or error.filename}"
+    return str(error) if isinstance(error, YAMLError) else first_line
+
+
+def print_error(error: BaseException) -> None:
+    print("error:", *_describe(error).splitlines(), file=sys.stderr)
+
+
+def print_notices(notices: Sequence[str]) -> None:
+    for notice in notices:
+        print(f"note: {notice}")
+
+
+@contextmanager
+def brief_warnings() -> Iterator[None]:
+    """Print each distinct FitWarning as one line at the end. Other libraries' warnings show only under `python -W`."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            if not sys.warnoptions:
+                warnings.simplefilter("ignore")
+            warnings.simplefilter("always", FitWarning)
+            yield
+    finally:
+        for message in dict.fromkeys(str(warning.message) for warning in caught):
+            print("warning:", *message.splitlines(), file=sys.stderr)
+
+
+def check_options(group: str, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
+    """Refuse the settings of a config group that `function` does not take."""
+    if unknown := sorted(set(options) - set(inspect.signature(function).parameters)):
+        raise InputError(f"There is no setting '{group}.{unknown[0]}'; --help lists them.")
+
+
+def check_level(level: Any) -> float:
+    if not isinstance(level, float) or not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    return level
+
+
+def column_names(value: Any) -> list[str]:
+    """A setting as a list of names. In a YAML file, a column called 2020 is a number."""
+    return [] if value is None else [str(name) for name in (value if isinstance(value, list) else [value])]
+
+
+def _settings(config: DictConfig) -> Settings:
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        raise InputError(f"A setting is missing; add {' '.join(f'{key}=...' for key in missing)}")
+    return cast(Settings, OmegaConf.to_container(config, resolve=True))
+
+
+@contextmanager
+def _hydra_process(arguments: Sequence[str]) -> Iterator[None]:
+    """Hydra reads only sys.argv, and lets exceptions through only under HYDRA_FULL_ERROR."""
+    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv, os.environ["HYDRA_FULL_ERROR"] = [argv[0], *arguments], "1"
+    try:
+        yield
+    finally:
+        sys.argv = argv
+        if full_error is None:
+            del os.environ["HYDRA_FULL_ERROR"]
+        else:
+            os.environ["HYDRA_FULL_ERROR"] = full_error
+
+
+def run_command(config_name: str, job: Callable[[Settings], Any], arguments: Sequence[str] | None) -> int:
+    """Run `job` on the resolved config, once for each point of a sweep, and return the exit status."""
+    handled = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else EXPECTED_ERRORS
+    status = 0
+
+    # Caught for each job, because Hydra would report only a sweep's first failure.
+    def guarded(config: DictConfig) -> None:
+        nonlocal status
+        try:
+            with brief_warnings():
+                job(_settings(config))
+        except handled as error:
+            print_error(error)
+            status = 1
+
+    try:
+        with _hydra_process(quote_arguments(sys.argv[1:] if arguments is None else arguments)):
+            hydra.main(config_path(), config_name, version_base="1.3")(guarded)()
+    except handled as error:
+        print_error(error)
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return INTERRUPTED
+    return status

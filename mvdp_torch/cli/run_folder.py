@@ -1,0 +1,90 @@
+"""A run's folder: choosing it, and keeping two runs out of the same one."""
+
+import functools
+import json
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import OmegaConf
+
+from mvdp_torch.errors import InputError
+from mvdp_torch.files import atomic_path
+
+RUNS = Path("lightning_logs")
+CONFIG, CHECKPOINT, METRICS = "config.yaml", "model.ckpt", "metrics.json"
+EVENTS = "events.out.tfevents.*"
+RUN_FILES = (CHECKPOINT, METRICS, CONFIG, "multirun.yaml", "figures", EVENTS)
+
+
+def _new_folder() -> Path:
+    RUNS.mkdir(exist_ok=True)
+    stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
+    for attempt in count():
+        folder = RUNS / (f"{stamp}_{attempt}" if attempt else stamp)
+        with suppress(FileExistsError):
+            folder.mkdir()
+            break
+    return folder
+
+
+def _unused_folder(run_dir: Any) -> Path:
+    if run_dir is None:
+        return _new_folder()
+    folder = Path(str(run_dir)).expanduser()
+    if folder.is_file():
+        raise InputError(f"run_dir {folder} is a file; name a folder.")
+    if taken := [path.name for pattern in RUN_FILES for path in folder.glob(pattern)]:
+        raise InputError(f"{folder} already holds a run's {taken[0]}; choose another run_dir, or remove that run.")
+    return folder
+
+
+def register_sweep_dir() -> None:
+    """Define ${sweep_dir:RUN_DIR}, which checks the folder once, before Hydra writes multirun.yaml into it."""
+    resolver = functools.cache(lambda run_dir: str(_unused_folder(run_dir)))
+    OmegaConf.register_new_resolver("sweep_dir", lambda run_dir: resolver(run_dir), replace=True)
+
+
+def sweep_job() -> tuple[Path, str] | None:
+    """In a sweep, this job's folder and overrides."""
+    if not HydraConfig.initialized() or HydraConfig.get().mode != RunMode.MULTIRUN:
+        return None
+    hydra = HydraConfig.get()
+    overrides = [override for override in hydra.overrides.task if not override.startswith("run_dir=")]
+    return Path(hydra.sweep.dir) / str(hydra.sweep.subdir), " ".join(overrides)
+
+
+@contextmanager
+def open_run(settings: Mapping[str, Any]) -> Iterator[Path]:
+    """Claim a folder and write the config to it. A run whose settings are refused gives the folder back."""
+    job = sweep_job()
+    folder = _unused_folder(job[0] if job else settings["run_dir"])
+    folder.mkdir(parents=True, exist_ok=True)
+    # Exclusive creation settles a race between two runs.
+    (folder / CONFIG).touch(exist_ok=False)
+    try:
+        with atomic_path(folder / CONFIG) as temporary:
+            OmegaConf.save(OmegaConf.create({**settings, "run_dir": str(folder)}), temporary)
+        yield folder
+    except InputError:
+        # Only a refused setting: the curves of a fit that broke down or was interrupted are worth keeping.
+        if not (folder / CHECKPOINT).exists():
+            for path in [folder / CONFIG, *folder.glob(EVENTS)]:
+                path.unlink()
+            if settings["run_dir"] is None:
+                with suppress(OSError):
+                    folder.rmdir()
+        raise
+
+
+def write_metrics(folder: Path, metrics: Mapping[str, float]) -> None:
+    """JSON has no NaN, so a metric that is undefined on these rows is null."""
+    contents = {name: value if math.isfinite(value) else None for name, value in metrics.items()}
+    with atomic_path(folder / METRICS) as temporary:
+        temporary.write_text(json.dumps(contents, indent=2) + "\n", encoding="utf-8")

@@ -1,0 +1,169 @@
+"""What differs between kinds of model, one class for each `model.task`: columns, metrics, figures and predictions.
+
+Metrics and plots are imported where they are used, so that prediction does not wait for them to load.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.cli.sources import Splits
+from mvdp_torch.data.dataset import Dataset
+from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Figures = Iterator[tuple[str, "Figure"]]
+
+# A predictive holds rows × components × outputs numbers.
+CHUNK_ROWS = 2048
+FIGURE_ROWS = 2000
+SUMMARY_TARGETS = 8
+
+
+def _chunks(rows: Dataset, model: Any) -> Iterator[tuple[Tensor, Tensor]]:
+    device = model.component_weights.device
+    for x, y in zip(rows.x.split(CHUNK_ROWS), rows.y.split(CHUNK_ROWS), strict=True):
+        yield x.to(device), y.to(device)
+
+
+def _figure_rows(rows: Dataset) -> Dataset:
+    return rows if len(rows) <= FIGURE_ROWS else rows.split(FIGURE_ROWS)[1]
+
+
+class Task(ABC):
+    @abstractmethod
+    def prepare(self, data: Splits) -> Splits:
+        """The data as this kind of model takes it."""
+
+    @abstractmethod
+    def model_sizes(self, rows: Dataset) -> tuple[int, ...]:
+        """The model's positional arguments."""
+
+    @abstractmethod
+    def evaluate(self, model: Any, rows: Dataset, level: float) -> dict[str, float]:
+        """Metrics in the user's units."""
+
+    @abstractmethod
+    def summary(self, scores: Mapping[str, float], level: float) -> dict[str, str]:
+        """What `evaluate` gave, as labelled lines to print."""
+
+    @abstractmethod
+    def figures(self, model: Any, rows: Dataset, level: float) -> Figures:
+        """Figures with their file names, drawn one at a time."""
+
+    @abstractmethod
+    def predict(self, model: Any, x: Tensor, encoder: ColumnEncoder, level: float) -> dict[str, Tensor]:
+        """The output file's columns, each (n,), for x (n, d)."""
+
+
+class Regression(Task):
+    def prepare(self, data: Splits) -> Splits:
+        if not data.encoder.targets:
+            raise InputError(
+                f"Regression needs the columns to predict; add, for example, data.targets=[{data.encoder.features[-1]}]"
+            )
+        return data
+
+    def model_sizes(self, rows: Dataset) -> tuple[int, ...]:
+        return len(rows.feature_names), len(rows.target_names)
+
+    def evaluate(self, model: Any, rows: Dataset, level: float) -> dict[str, float]:
+        from torchmetrics import MeanSquaredError
+
+        from mvdp_torch.evaluation.metrics import regression_metrics
+
+        names, device = rows.target_names, model.component_weights.device
+        metrics = regression_metrics(len(names), level).to(device)
+        rmse = MeanSquaredError(squared=False, num_outputs=len(names)).set_dtype(torch.float64).to(device)
+        for x, y in _chunks(rows, model):
+            predictive = model(x)
+            metrics.update(predictive, y)
+            rmse.update(predictive.mean, y)
+        scores = {name: float(value) for name, value in metrics.compute().items()}
+        # Targets may differ in their units, and then a mean over them says little.
+        by_target = zip(names, rmse.compute().view(-1).tolist(), strict=True) if len(names) > 1 else ()
+        return scores | {f"rmse/{name}": value for name, value in by_target}
+
+    def summary(self, scores: Mapping[str, float], level: float) -> dict[str, str]:
+        by_target = [f"{name[5:]} {value:.4g}" for name, value in scores.items() if name.startswith("rmse/")]
+        detail = f" ({', '.join(by_target)})" if 0 < len(by_target) <= SUMMARY_TARGETS else ""
+        return {
+            "RMSE": f"{scores['rmse']:.4g}{detail}",
+            "Explained variance": f"{scores['explained_variance']:.4f}",
+            "NLL a row": f"{scores['nll']:.4g}",
+            "Coverage": f"{scores['coverage']:.1%} of values lie in their {100 * level:g}% interval",
+        }
+
+    def figures(self, model: Any, rows: Dataset, level: float) -> Figures:
+        from mvdp_torch.evaluation import plots
+
+        rows = _figure_rows(rows)
+        predictive = model(rows.x)
+        yield "fit", plots.plot_fit(model, rows.x, rows.y, rows.feature_names, rows.target_names, level)
+        yield "predicted_observed", plots.plot_predicted_observed(predictive, rows.y, rows.target_names)
+        yield "calibration", plots.plot_calibration(predictive, rows.y, rows.target_names)
+        yield "weights", plots.plot_weights(model.component_weights)
+
+    def predict(self, model: Any, x: Tensor, encoder: ColumnEncoder, level: float) -> dict[str, Tensor]:
+        predictive = model(x)
+        parts = {
+            "mean": predictive.mean,
+            "std": predictive.stddev,
+            "lower": predictive.icdf((1 - level) / 2),
+            "upper": predictive.icdf((1 + level) / 2),
+        }
+        return {
+            f"{target}_{part}": values[:, index]
+            for index, target in enumerate(encoder.targets)
+            for part, values in parts.items()
+        }
+
+
+class Density(Task):
+    def prepare(self, data: Splits) -> Splits:
+        """A density has no targets, so any that the data names become further features."""
+        encoder = data.encoder
+        if not encoder.targets:
+            return data
+
+        def join(rows: Dataset) -> Dataset:
+            return Dataset(torch.cat([rows.x, rows.y], 1), rows.y[:, :0], rows.feature_names + rows.target_names, [])
+
+        notice = f"A density has no targets, so it also covers {', '.join(map(repr, encoder.targets))}."
+        joined = replace(encoder, features=encoder.features + encoder.targets, targets=[])
+        return Splits(join(data.train), join(data.test), joined, [*data.notices, notice])
+
+    def model_sizes(self, rows: Dataset) -> tuple[int, ...]:
+        return (len(rows.feature_names),)
+
+    def evaluate(self, model: Any, rows: Dataset, level: float) -> dict[str, float]:
+        from mvdp_torch.evaluation.metrics import density_metrics
+
+        metrics = density_metrics().to(model.component_weights.device)
+        for x, _ in _chunks(rows, model):
+            metrics.update(model.log_prob(x))
+        return {name: float(value) for name, value in metrics.compute().items()}
+
+    def summary(self, scores: Mapping[str, float], level: float) -> dict[str, str]:
+        return {"NLL a row": f"{scores['nll']:.4g}"}
+
+    def figures(self, model: Any, rows: Dataset, level: float) -> Figures:
+        from mvdp_torch.evaluation import plots
+
+        rows = _figure_rows(rows)
+        labels = model.responsibilities(rows.x).argmax(-1)
+        yield "density", plots.plot_density(model.log_prob, rows.x, labels, rows.feature_names)
+        yield "weights", plots.plot_weights(model.component_weights)
+
+    def predict(self, model: Any, x: Tensor, encoder: ColumnEncoder, level: float) -> dict[str, Tensor]:
+        return {"log_prob": model.log_prob(x), "component": model.responsibilities(x).argmax(-1)}
+
+
+TASKS: dict[str, Task] = {"regression": Regression(), "density": Density()}

@@ -1,0 +1,120 @@
+"""mvdp-train: from a config to a run's folder."""
+
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import hydra.utils
+
+from mvdp_torch.cli.command import Settings, check_level, check_options, print_notices, run_command
+from mvdp_torch.cli.run_folder import CHECKPOINT, open_run, register_sweep_dir, sweep_job, write_metrics
+from mvdp_torch.cli.sources import Splits
+from mvdp_torch.cli.tasks import TASKS, Task
+from mvdp_torch.errors import InputError
+from mvdp_torch.training.checkpoint import save
+from mvdp_torch.training.fitting import fit
+
+MAX_SEED = 2**32 - 1
+
+
+def _target(settings: Settings, group: str) -> tuple[Any, dict[str, Any]]:
+    """What a group's `_target_` names, and its checked options. Not `instantiate`, which wraps errors in its own."""
+    if not isinstance(settings.get(group), dict) or "_target_" not in settings[group]:
+        raise InputError(f"No {group} is chosen; --help lists the choices for {group}=...")
+    options = dict(settings[group])
+    target: Callable[..., Any] = hydra.utils.get_object(options.pop("_target_"))
+    check_options(group, target, options)
+    return target, options
+
+
+def _check_seed(name: str, seed: Any) -> None:
+    if type(seed) is not int or not 0 <= seed <= MAX_SEED:
+        raise InputError(f"{name} must be a whole number from 0 to {MAX_SEED}, not {seed!r}.")
+
+
+def _fit_and_report(model: Any, task: Task, data: Splits, settings: Settings, folder: Path) -> dict[str, float]:
+    # Imported late: Lightning takes seconds to load, and a mistake in the data should not wait for it.
+    from pytorch_lightning import Trainer
+    from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+    from mvdp_torch.training.reporting import EpochBar, Reporter
+
+    trainer, optimizer = dict(settings["trainer"]), dict(settings["optimizer"])
+    stopping = {name: trainer.pop(name) for name in ("max_epochs", "tolerance") if name in trainer}
+    check_options("trainer", Trainer, trainer)
+    prefix, scored = ("test", data.test) if len(data.test) else ("train", data.train)
+    reporter = Reporter(folder, partial(task.evaluate, rows=scored, level=settings["level"]), prefix)
+    callbacks = [reporter, EpochBar()] if trainer.pop("enable_progress_bar", True) else [reporter]
+    with reporter:
+        start = time.perf_counter()
+        try:
+            fit(
+                model,
+                data.train.x,
+                data.train.y if data.train.target_names else None,
+                optimizer=optimizer.pop("name"),
+                seed=settings["seed"],
+                trainer={**trainer, "logger": reporter.logger, "callbacks": callbacks},
+                **stopping,
+                **optimizer,
+            )
+        except MisconfigurationException as error:
+            raise InputError(f"Lightning refused the trainer's settings: {error}") from error
+        seconds = time.perf_counter() - start
+        # Saved first, so that nothing that goes wrong in reporting can lose the model.
+        save(model, folder / CHECKPOINT)
+        outcome = model.metadata["fit"]
+        metrics = {
+            **reporter.log_metrics(model, outcome["epochs"]),
+            "train/elbo": outcome["elbo"],
+            "train/active_components": model.num_active_components,
+            "train/epochs": outcome["epochs"],
+            "train/converged": int(outcome["converged"]),
+            "train/seconds": seconds,
+        }
+        write_metrics(folder, metrics)
+        reporter.log_figures(task.figures(model, scored, settings["level"]), outcome["epochs"])
+    return metrics
+
+
+def _print_summary(task: Task, data: Splits, metrics: dict[str, float], level: float, folder: Path) -> None:
+    print(
+        f"{'Converged' if metrics['train/converged'] else 'Stopped without converging'} at epoch "
+        f"{metrics['train/epochs']} ({metrics['train/seconds']:.1f} s). "
+        f"Components: {metrics['train/active_components']}. ELBO: {metrics['train/elbo']:.4g} a row."
+    )
+    prefix = "test/" if len(data.test) else "train/"
+    print(f"On {len(data.test):,} held-out rows:" if len(data.test) else "On the training rows (none were held out):")
+    scores = {name.removeprefix(prefix): value for name, value in metrics.items() if name.startswith(prefix)}
+    for label, text in task.summary(scores, level).items():
+        print(f"  {label:<20}{text}")
+    print(f"Checkpoint, metrics and figures: {folder}")
+
+
+def train(settings: Settings) -> dict[str, float]:
+    """Run one job from resolved settings, and return what its metrics.json holds."""
+    if job := sweep_job():
+        print(f"\nJob {job[0].name}: {job[1]}")
+    level = check_level(settings["level"])
+    model_class, model_options = _target(settings, "model")
+    source, data_options = _target(settings, "data")
+    _check_seed("seed", settings["seed"])
+    _check_seed("data.seed", data_options.get("seed", 0))
+    task = TASKS[model_class.task]
+    data = task.prepare(source(**data_options))
+    model = model_class(*task.model_sizes(data.train), **model_options)
+    model.metadata["columns"] = data.encoder.to_dict()
+    with open_run(settings) as folder:
+        print_notices(data.notices)
+        sizes = f"rows: {len(data.train):,}, features: {model.in_features}, targets: {len(data.train.target_names)}"
+        print(f"Fitting {model_class.__name__} by {settings['optimizer']['name']} ({sizes}).")
+        metrics = _fit_and_report(model, task, data, settings, folder)
+    _print_summary(task, data, metrics, level, folder)
+    return metrics
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    register_sweep_dir()
+    return run_command("train", train, arguments)
