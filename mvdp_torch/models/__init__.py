@@ -1,0 +1,6 @@
+"""One module a model. They take and return the user's units, and need neither Lightning nor Hydra."""
+
+from mvdp_torch.models.dpglm import DPGLM
+from mvdp_torch.models.dpgmm import DPGMM
+
+__all__ = ["DPGLM", "DPGMM"]

@@ -1,0 +1,23 @@
+"""A first partition of the rows."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+KMEANS_ITERATIONS = 10
+
+
+def kmeans(points: Tensor, weight: Tensor | None, clusters: int, seed: int) -> tuple[Tensor, Tensor]:
+    """Labels (n,) and centres (at most `clusters`, d) for `points` (n, d)."""
+    # Imported here because it takes a second, and predicting never needs it.
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+
+    search = KMeans(min(clusters, len(points)), n_init=1, max_iter=KMEANS_ITERATIONS, random_state=seed % 2**32)
+    with warnings.catch_warnings():
+        # Fewer distinct points than clusters leaves some empty, which is harmless.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        search.fit(points.cpu().numpy(), sample_weight=None if weight is None else weight.cpu().numpy())
+    labels = torch.from_numpy(search.labels_).to(points.device, torch.long)
+    return labels, torch.from_numpy(search.cluster_centers_).to(points)

@@ -1,0 +1,175 @@
+"""What DPGMM and DPGLM share: a mixture with a Gaussian density of x in each component."""
+
+import math
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.errors import FitWarning
+from mvdp_torch.models.base import INITIAL_ROWS, VariationalModel
+from mvdp_torch.models.chunking import map_rows, squared_norms
+from mvdp_torch.models.clustering import kmeans
+from mvdp_torch.models.inputs import Rows, check_choice, check_counts, check_positive
+from mvdp_torch.optim.component_search import ComponentSearch
+from mvdp_torch.posteriors.base import Statistics, Total, add_up
+from mvdp_torch.posteriors.block import ConjugateBlock
+from mvdp_torch.posteriors.conjugate import Conjugate
+from mvdp_torch.posteriors.linalg import log_det
+from mvdp_torch.posteriors.mixture import MixturePosterior
+from mvdp_torch.posteriors.products import Layout, Products
+from mvdp_torch.posteriors.weights import make_weights
+
+# Standardised variance below which float64 sums of squares cannot tell spread from rounding.
+MIN_VARIANCE = 1e-9
+UNTRAINED_COMPONENTS = 8
+PILOT_ROUNDS, PILOT_ITERATIONS = 3, 10
+# Multiply-adds that a round of moves may spend on failed removals, and the range of their number.
+SEARCH_BUDGET, MIN_PATIENCE, MAX_PATIENCE = 4e9, 2, 8
+
+
+def initial_components(num_rows: float) -> int:
+    """Where the search starts. It ignores the truncation, so the result does too unless that binds."""
+    return math.ceil(2 * num_rows**0.5)
+
+
+class GaussianMixture(VariationalModel[Products]):
+    """Subclasses lay out the standardised columns z = [1, x, ...], and may add a block for y."""
+
+    posterior: MixturePosterior
+
+    def _build(self, width: int, blocks: Mapping[str, tuple[ConjugateBlock, Tensor]]) -> None:
+        config, features = self.config, self.in_features
+        check_counts(truncation=config["truncation"])
+        check_positive(concentration=config["concentration"])
+        check_choice("covariance", config["covariance"], ("full", "diagonal"))
+        groups = 1 if config["covariance"] == "full" else features
+        inputs = ConjugateBlock(config["truncation"], groups, 1, features // groups, config["input_prior"])
+        columns = torch.nn.functional.pad(torch.arange(1, features + 1).view(groups, -1), (1, 0))
+        self.posterior = MixturePosterior(
+            Layout(width, cross_products=groups == 1 or bool(blocks)),
+            make_weights(config["weights"], config["truncation"], config["concentration"]),
+            {"inputs": (inputs, columns), **blocks},
+        )
+        # Distinct components, so that gradient descent on the predictive alone has no symmetry to break.
+        self.posterior.size = min(UNTRAINED_COMPONENTS, config["truncation"])
+        generator = torch.Generator().manual_seed(0)
+        for block, _ in self.posterior.parts():
+            block.loc.detach().normal_(std=block.inputs**-0.5, generator=generator)
+        self._untrained_checksum = self._checksum()
+
+    def _checksum(self) -> float:
+        return sum(float(parameter.detach().abs().sum()) for parameter in self.parameters())
+
+    def _is_untouched(self) -> bool:
+        return not self.initialized and math.isclose(self._checksum(), self._untrained_checksum, rel_tol=1e-7)
+
+    @abstractmethod
+    def _columns(self, rows: Rows) -> Tensor:
+        """z (n, D)."""
+
+    @abstractmethod
+    def _set_blur(self, x: Tensor, y: Tensor, num_rows: float) -> None:
+        """Floor the blocks' variances, from standardised distinct rows."""
+
+    @property
+    def component_weights(self) -> Tensor:
+        return self.posterior.weights.log_mean(self.posterior.size)[:-1].detach().softmax(0)
+
+    @property
+    def num_active_components(self) -> int:
+        block = self.posterior.block("inputs")
+        counts = block.df(self.posterior.size)[:, 0] - block.prior.df[0]
+        return int((counts >= 0.5).sum().clamp_min(1)) if self.initialized else self.posterior.size
+
+    @property
+    def chunk_rows(self) -> int:
+        return self.posterior.layout.chunk_rows(self.posterior.capacity)
+
+    def encode_rows(self, rows: Rows) -> Products:
+        return self.posterior.layout.products(self._columns(rows), rows.weight)
+
+    def _coefficients(self) -> Tensor:
+        coefficients = self.posterior.coefficients()
+        coefficients[:, 0] += self.x_scaler.log_jacobian() + self.y_scaler.log_jacobian()
+        return coefficients
+
+    def e_step(self) -> Callable[[Products], Statistics]:
+        coefficients = self._coefficients().detach()
+        return lambda products: products.expectation(coefficients)
+
+    def row_bound(self) -> Callable[[Products], Tensor]:
+        coefficients = self._coefficients()
+        return lambda products: products.weighted(products.evaluate(coefficients).logsumexp(0)).sum()
+
+    def _initialize(self, rows: Rows, num_rows: float, seed: int) -> None:
+        posterior = self.posterior
+        x, y = self.x_scaler(rows.x), self.y_scaler(rows.y)
+        for block, _ in posterior.parts():
+            block.prior.reset()
+        self._set_blur(x, y, num_rows)
+        clusters = posterior.capacity
+        if self.config["infer_components"]:
+            clusters = min(clusters, initial_components(num_rows))
+        labels, centres = kmeans(torch.cat([x, y], 1), rows.weight, clusters, seed)
+        moments = x.new_zeros(len(centres), posterior.layout.size)
+        for chunk, chunk_labels in zip(self.chunks(rows), labels.split(self.chunk_rows), strict=True):
+            products = self.encode_rows(chunk)
+            members = torch.nn.functional.one_hot(chunk_labels, len(centres)).T.to(x)
+            moments += products.sum(products.weighted(members))
+        posterior.update(Statistics(moments=moments[moments[:, 0].argsort(descending=True, stable=True)]))
+        if self.config["infer_components"] and num_rows > 2 * INITIAL_ROWS:
+            self._pilot(rows, INITIAL_ROWS / num_rows, torch.Generator().manual_seed(seed))
+
+    def _pilot(self, rows: Rows, share: float, generator: torch.Generator) -> None:
+        """Make most of the moves on a sample that is `share` of the data, where passes are cheap."""
+        assert rows.weight is not None
+        encoded = [self.encode_rows(chunk) for chunk in self.chunks(rows._replace(weight=rows.weight * share))]
+        for _ in range(PILOT_ROUNDS):
+            for _ in range(PILOT_ITERATIONS):
+                self.posterior.update(self.statistics(encoded))
+                self.learn_prior(INITIAL_ROWS)
+            self.search_structure(lambda function: add_up(map(function, encoded)), INITIAL_ROWS, generator)
+        self.posterior.update(self.statistics(encoded) * (1 / share))
+
+    def learn_prior(self, num_rows: float) -> None:
+        if self.config["learn_prior"]:
+            self.posterior.learn_prior(num_rows)
+
+    def search_structure(self, total: Total, num_rows: float, generator: torch.Generator) -> bool:
+        if not self.config["infer_components"]:
+            return False
+        # An exponential costs about as much as 50 multiply-adds.
+        pass_cost = num_rows * self.posterior.size * (self.posterior.layout.size + 50)
+        patience = min(max(int(SEARCH_BUDGET / pass_cost), MIN_PATIENCE), MAX_PATIENCE)
+        return ComponentSearch(self.posterior, total, generator).run(patience)
+
+    def warn_about_fit(self) -> None:
+        if self.config["infer_components"] and 1 < self.posterior.capacity <= self.num_active_components:
+            message = f"All {self.posterior.capacity} components are in use; a higher truncation may fit better."
+            warnings.warn(message, FitWarning, stacklevel=3)
+
+    def _with_prior(self, name: str) -> Conjugate:
+        """A block's components, followed by its prior, which stands for all the unused ones."""
+        block = self.posterior.block(name)
+        used, prior = block.distribution(self.posterior.size), block.prior.distribution()
+        return Conjugate(
+            torch.cat([used.gram_tril, prior.gram_tril[None]]), torch.cat([used.df, prior.df[None]]), used.inputs
+        )
+
+    def _log_joint(self, x: Tensor) -> Tensor:
+        """log E[π_k] plus the Student-t log density of standardised x (n, d), as (n, K + 1)."""
+        density = self._with_prior("inputs")
+        components, groups = density.df.shape
+        size, df = density.outputs, density.df
+        inflation = 1 + density.precision_tril[..., 0, 0] ** -2
+        constant = ((df + 1) / 2).lgamma() - (density.predictive_df / 2).lgamma()
+        constant = constant - (size * (math.pi * inflation).log() + log_det(density.scale_tril)) / 2
+        whitening = density.whitening()[..., 1:, :] / inflation.sqrt()[..., None, None]
+        z = torch.nn.functional.pad(x.reshape(len(x), groups, size), (1, 0), value=1.0)
+        tails = map_rows(
+            lambda chunk: (squared_norms(chunk, whitening).log1p() * (df + 1)).sum(-1), z, components * self.in_features
+        )
+        return self.posterior.weights.log_mean(self.posterior.size) + constant.sum(-1) - tails / 2

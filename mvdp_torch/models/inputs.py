@@ -1,0 +1,95 @@
+"""Checking what users hand to a model."""
+
+import math
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mvdp_torch.errors import InputError
+
+
+class Rows(NamedTuple):
+    """Checked rows in the user's units: x (n, d), y (n, o), which may have no columns, and weights (n,)."""
+
+    x: Tensor
+    y: Tensor
+    weight: Tensor | None = None
+
+    @property
+    def count(self) -> float:  # type: ignore[override]
+        """How many rows these stand for."""
+        return len(self.x) if self.weight is None else float(self.weight.sum())
+
+    def take(self, index: Tensor | slice) -> "Rows":
+        return Rows(self.x[index], self.y[index], None if self.weight is None else self.weight[index])
+
+    def to(self, device: torch.device) -> "Rows":
+        return Rows(self.x.to(device), self.y.to(device), None if self.weight is None else self.weight.to(device))
+
+
+def as_tensor(values: Any, name: str, like: Tensor) -> Tensor:
+    """`values` with the dtype and device of `like`."""
+    if not isinstance(values, Tensor):
+        try:
+            array = np.asarray(values)
+            values = torch.from_numpy(np.array(array, dtype=None if array.dtype.kind == "c" else np.float64, order="C"))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} must be an array of numbers: {error}") from None
+    if values.is_complex():
+        raise InputError(f"{name} holds complex numbers; give the real and imaginary parts as columns.")
+    return values.to(like)
+
+
+def as_columns(values: Any, name: str, columns: int, like: Tensor) -> Tensor:
+    """A finite tensor (..., columns). A vector is a column where one column is wanted, and otherwise one row."""
+    if values is None:
+        raise InputError(f"{name} is missing; this model needs {name} with {columns} column(s).")
+    tensor = as_tensor(values, name, like)
+    if columns == 1 and tensor.dim() < 2:
+        tensor = tensor[..., None]
+    if tensor.dim() == 0 or tensor.shape[-1] != columns:
+        raise InputError(f"{name} has shape {tuple(tensor.shape)}, but the model expects (rows, {columns}).")
+    if not math.isfinite(tensor.detach().sum()) and not tensor.isfinite().all():
+        flat = tensor.reshape(-1, columns)
+        row, column = (~flat.isfinite()).nonzero()[0].tolist()
+        kind = "NaN" if flat[row, column].isnan() else "infinity"
+        raise InputError(f"{name} holds {kind} in row {row}, column {column} (counting from 0).")
+    return tensor
+
+
+def as_matrix(values: Any, name: str, columns: int, like: Tensor) -> Tensor:
+    tensor = torch.atleast_2d(as_columns(values, name, columns, like))
+    if tensor.dim() > 2:
+        raise InputError(f"{name} has shape {tuple(tensor.shape)}, but the model expects (rows, {columns}).")
+    return tensor
+
+
+def as_weights(values: Any, num_rows: int, like: Tensor) -> Tensor | None:
+    if values is None:
+        return None
+    weight = as_tensor(values, "sample_weight", like)
+    if weight.shape != (num_rows,):
+        raise InputError(f"sample_weight has shape {tuple(weight.shape)}, but there are {num_rows} rows.")
+    if not (weight.isfinite() & (weight >= 0)).all() or not weight.sum() > 0:
+        raise InputError("sample_weight must be finite, not negative, and not all zero.")
+    return weight
+
+
+def check_counts(**values: Any) -> None:
+    for name, value in values.items():
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+            raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
+
+
+def check_positive(**values: Any) -> None:
+    for name, value in values.items():
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+            raise InputError(f"{name} must be a finite number above 0, not {value!r}.")
+
+
+def check_choice(name: str, value: Any, choices: Any) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Unknown {name} {value!r}; use one of {', '.join(choices)}.")

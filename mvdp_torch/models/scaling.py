@@ -1,0 +1,59 @@
+"""Standardisation, which lets one set of priors serve data in any units."""
+
+import torch
+from torch import Tensor, nn
+
+from mvdp_torch.errors import InputError
+
+# Values this many central (1% to 99%) ranges beyond that range do not move the centre or the scale.
+OUTLIER_RANGES = 3.0
+
+
+class Standardizer(nn.Module):
+    """Centres and scales `features` columns, unmoved by a few gross outliers."""
+
+    loc: Tensor
+    scale: Tensor
+
+    def __init__(self, features: int) -> None:
+        super().__init__()
+        self.register_buffer("loc", torch.zeros(features, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(features, dtype=torch.float64))
+
+    @torch.no_grad()
+    def fit(self, values: Tensor, weight: Tensor) -> None:
+        """From `values` (n, features) with positive `weight` (n,)."""
+        share = weight / weight.sum()
+        for index, column in enumerate(values.T):
+            ordered, order = column.sort()
+            ranks = torch.searchsorted(share[order].cumsum(0), share.new_tensor([0.01 + 1e-9, 0.5, 0.99 - 1e-9]))
+            low, middle, high = ordered[ranks.clamp_max(len(column) - 1)]
+            if high > low:
+                column = column.clamp(low - OUTLIER_RANGES * (high - low), high + OUTLIER_RANGES * (high - low))
+            # Working from the median keeps the digits of data with a large offset.
+            offset = share @ (column - middle)
+            scale = (share @ (column - middle - offset).square()).sqrt()
+            if not scale.isfinite():
+                raise InputError(f"Column {index} holds values too large to square; rescale it.")
+            self.loc[index] = middle + offset
+            self.scale[index] = scale if scale > 1e-15 * middle.abs() else (middle.abs() or 1.0)
+
+    def forward(self, values: Tensor) -> Tensor:
+        return (values - self.loc) / self.scale
+
+    def restore(self, values: Tensor) -> Tensor:
+        return torch.addcmul(self.loc, values, self.scale)
+
+    def log_jacobian(self) -> Tensor:
+        """What to add to a standardised log density to get one in the user's units."""
+        return -self.scale.log().sum()
+
+
+def rounding_variance(values: Tensor) -> Tensor:
+    """For each column of `values` (n, d), step² / 12 if it looks rounded to a step, and otherwise 0."""
+    variances = values.new_zeros(values.shape[1])
+    for index, column in enumerate(values.T):
+        levels = column.unique()
+        if 1 < len(levels) <= len(column) / 2:
+            variances[index] = levels.diff().median().square() / 12
+    return variances

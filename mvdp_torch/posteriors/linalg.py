@@ -1,0 +1,70 @@
+"""Cholesky factors and their unconstrained form."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.errors import FitWarning, NumericalError
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """Lower factors of (..., n, n); matrices that fail get relative jitter, with a warning."""
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    if not info.any():
+        return factor
+    if not torch.isfinite(matrix).all():
+        raise NumericalError("A covariance matrix holds NaN or infinity; look for extreme values in the data.")
+    warnings.warn("A matrix was not positive definite to rounding; its diagonal got jitter.", FitWarning, stacklevel=2)
+    jitter = torch.zeros_like(info, dtype=matrix.dtype)
+    for exponent in range(1, 12):
+        jitter = torch.where(info > 0, torch.finfo(matrix.dtype).eps * 10.0**exponent, jitter)
+        factor, info = torch.linalg.cholesky_ex(matrix + torch.diag_embed(diagonal(matrix) * jitter[..., None]))
+        if not info.any():
+            return factor
+    raise NumericalError("A covariance matrix is not positive definite, even with jitter.")
+
+
+def log_det(tril: Tensor) -> Tensor:
+    """log |L Lᵀ| for lower factors (..., n, n)."""
+    return 2 * diagonal(tril).log().sum(-1)
+
+
+def invert_tril(tril: Tensor) -> Tensor:
+    """L⁻¹, the whitening matrix of L Lᵀ."""
+    if tril.shape[-1] == 1:
+        return tril.reciprocal()
+    identity = torch.eye(tril.shape[-1], dtype=tril.dtype, device=tril.device)
+    return torch.linalg.solve_triangular(tril, identity, upper=False)
+
+
+def tril_from_raw(raw: Tensor) -> Tensor:
+    """Unconstrained (..., n, n) to a Cholesky factor: unit lower triangle times exp(diagonal), so free of scale."""
+    identity = torch.eye(raw.shape[-1], dtype=raw.dtype, device=raw.device)
+    return (raw.tril(-1) + identity) * diagonal(raw).exp()[..., None]
+
+
+def raw_from_tril(tril: Tensor) -> Tensor:
+    scale = diagonal(tril)
+    raw = tril / scale[..., None]
+    diagonal(raw).copy_(scale.log())
+    return raw
+
+
+def _half_degrees(df: Tensor, size: int) -> Tensor:
+    return (df[..., None] - torch.arange(size, dtype=df.dtype, device=df.device)) / 2
+
+
+def wishart_digamma(df: Tensor, size: int) -> Tensor:
+    """The multivariate digamma function at df / 2."""
+    return _half_degrees(df, size).digamma().sum(-1)
+
+
+def wishart_lgamma(df: Tensor, size: int) -> Tensor:
+    """The log multivariate gamma function at df / 2."""
+    return _half_degrees(df, size).lgamma().sum(-1) + size * (size - 1) / 4 * math.log(math.pi)

@@ -1,0 +1,86 @@
+"""Saving and loading models.
+
+A checkpoint is a `torch.save` of a dict: "format", "format_version", "class", "config", "metadata" and "state_dict".
+It holds only tensors and built-in types, so it is loaded with `weights_only` and cannot run code.
+"""
+
+import io
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mvdp_torch import models
+from mvdp_torch.errors import InputError
+from mvdp_torch.files import atomic_path
+from mvdp_torch.models.base import plain
+
+FORMAT = "mvdp_torch"
+FORMAT_VERSION = 1
+CLASSES = {name: getattr(models, name) for name in models.__all__}
+
+
+def save(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write `model` with its scaling and metadata. `path` is replaced whole or not at all."""
+    name = type(model).__name__
+    if CLASSES.get(name) is not type(model):
+        raise InputError(f"mv.save takes this library's models, not a {name}; use its state_dict instead.")
+    contents = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "class": name,
+        "config": model.config,
+        "metadata": plain(model.metadata),
+        "state_dict": model.state_dict(),
+    }
+    _check_plain(contents["metadata"])
+    # Through memory, because torch reports a full disk as an obscure RuntimeError.
+    buffer = io.BytesIO()
+    torch.save(contents, buffer)
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(buffer.getbuffer())
+
+
+def _check_plain(value: Any) -> None:
+    if isinstance(value, dict | list):
+        for item in [*value, *value.values()] if isinstance(value, dict) else value:
+            _check_plain(item)
+    elif value is not None and type(value) not in (str, int, float, bool):
+        raise InputError(
+            f"model.metadata holds a {type(value).__name__}; only numbers, text, lists and dicts are saved."
+        )
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"No checkpoint file at {path}.")
+    with path.open("rb") as file:
+        try:
+            # torch does not verify the archive's checksums.
+            if zipfile.ZipFile(file).testzip() is not None:
+                raise zipfile.BadZipFile
+            file.seek(0)
+            contents = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:
+            raise InputError(f"{path} is damaged, cut short, or not an mvdp_torch checkpoint.") from error
+    if not isinstance(contents, dict) or contents.get("format") != FORMAT:
+        raise InputError(f"{path} is not an mvdp_torch checkpoint; write one with mv.save.")
+    if (version := contents.get("format_version")) != FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}, newer than {FORMAT_VERSION}; upgrade mvdp_torch.")
+    return contents
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The model that `save` wrote to `path`, on the CPU."""
+    contents = _read(Path(path))
+    if contents.get("class") not in CLASSES:
+        raise InputError(f"{path} holds an unknown model, {contents.get('class')!r}; upgrade mvdp_torch.")
+    try:
+        model = CLASSES[contents["class"]](**contents["config"])
+        model.load_state_dict(contents["state_dict"])
+        model.metadata = contents["metadata"]
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise InputError(f"{path} does not match this version's {contents['class']}; it may be damaged.") from error
+    return model

@@ -1,0 +1,16 @@
+import pytest
+import torch
+
+
+@pytest.fixture
+def generator():
+    return torch.Generator().manual_seed(0)
+
+
+@pytest.fixture
+def kinked():
+    """Two noisy outputs, piecewise linear in two inputs: x (240, 2) and y (240, 2)."""
+    generator = torch.Generator().manual_seed(1)
+    x = torch.randn(240, 2, generator=generator, dtype=torch.float64)
+    noise = torch.randn(240, 2, generator=generator, dtype=torch.float64)
+    return x, torch.stack([2 * x[:, 0].abs(), x[:, 0] - x[:, 1]], 1) + 0.1 * noise
