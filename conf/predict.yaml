@@ -1,9 +1,3 @@
-defaults:
-  - _self_
-  - command
-  - override hydra/job_logging: none
-  - override hydra/hydra_logging: none
-
 checkpoint: ???  # model.ckpt, or the run's folder
 input: ???  # a CSV file with the feature columns
 output: ???  # the CSV file to write; .gz compresses it
@@ -13,6 +7,7 @@ features: null  # for a model saved without column names: the input's columns to
 hydra:
   help:
     app_name: mvdp-predict
+    footer: Change a setting with key=value. --hydra-help lists Hydra's flags.
     header: Write a model's predictions for each row of a CSV file.
     template: |
       ${hydra.help.header}

@@ -23,11 +23,19 @@ Settings = dict[str, Any]
 
 EXPECTED_ERRORS = (InputError, NumericalError, OSError, HydraException, OmegaConfBaseException, YAMLError)
 INTERRUPTED = 130
+# The commands write their own files. Overrides rather than YAML, so that they hold for a user's own config too.
+NO_HYDRA_FILES = (
+    "hydra.run.dir=.",
+    "hydra.sweep.dir='${sweep_dir:${run_dir}}'",
+    "hydra.output_subdir=null",
+    "hydra/job_logging=none",
+    "hydra/hydra_logging=none",
+)
 
 
 def config_path() -> str:
     checkout = Path(__file__).resolve().parents[2]
-    in_checkout = (checkout / "pyproject.toml").is_file() and (checkout / "conf" / "command.yaml").is_file()
+    in_checkout = (checkout / "pyproject.toml").is_file() and (checkout / "conf" / "train.yaml").is_file()
     return str(checkout / "conf") if in_checkout else "pkg://mvdp_torch.conf"
 
 
@@ -45,6 +53,8 @@ def _describe(error: BaseException) -> str:
     if isinstance(error, OverrideParseException):
         return f"Cannot read {error.override!r}; write key=value, with quotes around a value that has special signs."
     if unknown := re.match(r"Could not override '(.*?)'\.", first_line):
+        if unknown[1] in ("data.path", "data.targets"):
+            return f"{unknown[1]} is a setting of data=table; add that too."
         return f"There is no setting {unknown[1]!r} here; --help lists them, and +{unknown[1]}=... adds one."
     if first_line.startswith("Ambiguous value"):
         return f"{first_line}; add --multirun to sweep over the values."
@@ -104,7 +114,10 @@ def _settings(config: DictConfig) -> Settings:
 def _hydra_process(arguments: Sequence[str]) -> Iterator[None]:
     """Hydra reads only sys.argv, and lets exceptions through only under HYDRA_FULL_ERROR."""
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv, os.environ["HYDRA_FULL_ERROR"] = [argv[0], *arguments], "1"
+    # Overrides have to be next to each other, and the user's come last so that they win.
+    first = next((index for index, text in enumerate(arguments) if "=" in text and not text.startswith("-")), 0)
+    sys.argv = [argv[0], *arguments[:first], *NO_HYDRA_FILES, *arguments[first:]]
+    os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         yield
     finally:

@@ -13,17 +13,24 @@ from mvdp_torch.cli.run_folder import CHECKPOINT, open_run, register_sweep_dir, 
 from mvdp_torch.cli.sources import Splits
 from mvdp_torch.cli.tasks import TASKS, Task
 from mvdp_torch.errors import InputError
+from mvdp_torch.models.inputs import check_choice
 from mvdp_torch.training.checkpoint import save
-from mvdp_torch.training.fitting import fit
+from mvdp_torch.training.fitting import QUIET_TRAINER, fit
+from mvdp_torch.training.procedures import PROCEDURES
+from mvdp_torch.training.quiet import quiet_lightning
 
 MAX_SEED = 2**32 - 1
 
 
+def _group(settings: Settings, group: str) -> dict[str, Any]:
+    if not isinstance(settings.get(group), dict):
+        raise InputError(f"No {group} is chosen; --help lists the choices for {group}=...")
+    return dict(settings[group])
+
+
 def _target(settings: Settings, group: str) -> tuple[Any, dict[str, Any]]:
     """What a group's `_target_` names, and its checked options. Not `instantiate`, which wraps errors in its own."""
-    if not isinstance(settings.get(group), dict) or "_target_" not in settings[group]:
-        raise InputError(f"No {group} is chosen; --help lists the choices for {group}=...")
-    options = dict(settings[group])
+    options = _group(settings, group)
     target: Callable[..., Any] = hydra.utils.get_object(options.pop("_target_"))
     check_options(group, target, options)
     return target, options
@@ -34,34 +41,38 @@ def _check_seed(name: str, seed: Any) -> None:
         raise InputError(f"{name} must be a whole number from 0 to {MAX_SEED}, not {seed!r}.")
 
 
-def _fit_and_report(model: Any, task: Task, data: Splits, settings: Settings, folder: Path) -> dict[str, float]:
+def _fit_options(settings: Settings) -> dict[str, Any]:
+    """`fit`'s keyword arguments, from the optimizer and trainer groups."""
     # Imported late: Lightning takes seconds to load, and a mistake in the data should not wait for it.
     from pytorch_lightning import Trainer
     from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+    trainer, optimizer = _group(settings, "trainer"), _group(settings, "optimizer")
+    name = optimizer.pop("name", None)
+    check_choice("optimizer", name, PROCEDURES)
+    check_options("optimizer", PROCEDURES[name], optimizer)
+    stopping: dict[str, Any] = {key: trainer.pop(key) for key in ("max_epochs", "tolerance") if key in trainer}
+    check_options("trainer", Trainer, trainer)
+    # A trial, because inside `fit` Lightning's complaints could not be told from real faults.
+    try:
+        with quiet_lightning():
+            Trainer(**{**QUIET_TRAINER, **trainer})
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"Lightning refused the trainer's settings: {error}") from error
+    return {"optimizer": name, "seed": settings["seed"], "trainer": trainer, **stopping, **optimizer}
+
+
+def _fit_and_report(
+    model: Any, task: Task, data: Splits, options: dict[str, Any], level: float, folder: Path
+) -> dict[str, float]:
     from mvdp_torch.training.reporting import EpochBar, Reporter
 
-    trainer, optimizer = dict(settings["trainer"]), dict(settings["optimizer"])
-    stopping = {name: trainer.pop(name) for name in ("max_epochs", "tolerance") if name in trainer}
-    check_options("trainer", Trainer, trainer)
     prefix, scored = ("test", data.test) if len(data.test) else ("train", data.train)
-    reporter = Reporter(folder, partial(task.evaluate, rows=scored, level=settings["level"]), prefix)
-    callbacks = [reporter, EpochBar()] if trainer.pop("enable_progress_bar", True) else [reporter]
-    with reporter:
+    with Reporter(folder, partial(task.evaluate, rows=scored, level=level), prefix) as reporter:
+        trainer = {**options["trainer"], "logger": reporter.logger}
+        trainer["callbacks"] = [reporter, EpochBar()] if trainer.pop("enable_progress_bar", True) else [reporter]
         start = time.perf_counter()
-        try:
-            fit(
-                model,
-                data.train.x,
-                data.train.y if data.train.target_names else None,
-                optimizer=optimizer.pop("name"),
-                seed=settings["seed"],
-                trainer={**trainer, "logger": reporter.logger, "callbacks": callbacks},
-                **stopping,
-                **optimizer,
-            )
-        except MisconfigurationException as error:
-            raise InputError(f"Lightning refused the trainer's settings: {error}") from error
+        fit(model, data.train.x, data.train.y if data.train.target_names else None, **{**options, "trainer": trainer})
         seconds = time.perf_counter() - start
         # Saved first, so that nothing that goes wrong in reporting can lose the model.
         save(model, folder / CHECKPOINT)
@@ -75,7 +86,7 @@ def _fit_and_report(model: Any, task: Task, data: Splits, settings: Settings, fo
             "train/seconds": seconds,
         }
         write_metrics(folder, metrics)
-        reporter.log_figures(task.figures(model, scored, settings["level"]), outcome["epochs"])
+        reporter.log_figures(task.figures(model, scored, level), outcome["epochs"])
     return metrics
 
 
@@ -106,11 +117,12 @@ def train(settings: Settings) -> dict[str, float]:
     data = task.prepare(source(**data_options))
     model = model_class(*task.model_sizes(data.train), **model_options)
     model.metadata["columns"] = data.encoder.to_dict()
+    options = _fit_options(settings)
     with open_run(settings) as folder:
         print_notices(data.notices)
         sizes = f"rows: {len(data.train):,}, features: {model.in_features}, targets: {len(data.train.target_names)}"
-        print(f"Fitting {model_class.__name__} by {settings['optimizer']['name']} ({sizes}).")
-        metrics = _fit_and_report(model, task, data, settings, folder)
+        print(f"Fitting {model_class.__name__} by {options['optimizer']} ({sizes}).")
+        metrics = _fit_and_report(model, task, data, options, level, folder)
     _print_summary(task, data, metrics, level, folder)
     return metrics
 

@@ -44,6 +44,10 @@ def _parse(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
 def read_numbers(table: Table, name: str) -> np.ndarray:
     """The column as finite float64 (n,)."""
     values, words = _parse(table, name)
+    if words.all():
+        raise InputError(
+            f"{table.locate(name, 0)}: {table.columns[name][0]!r} is not a number, nor is any cell below it."
+        )
     if (bad := np.flatnonzero(~np.isfinite(values))).size:
         cell = table.columns[name][bad[0]].strip()
         problem = f"{cell!r} is not a {'' if words[bad[0]] else 'finite '}number" if cell else "the cell is empty"

@@ -48,8 +48,9 @@ def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("table")
     make_frame(200, 0).to_csv(folder / "données (1).csv", index=False)
     make_frame(60, 1).to_csv(folder / "test.csv", index=False)
-    files = [f"data.path={folder / 'données (1).csv'}", f"data.test_path={folder / 'test.csv'}"]
-    assert train.main(["data=table", *files, "data.targets=[2020,durée (s)]", f"run_dir={folder / 'run é'}"]) == 0
+    settings = [f"data.path={folder / 'données (1).csv'}", f"data.test_path={folder / 'test.csv'}"]
+    settings.append("trainer.max_epochs=5")
+    assert train.main(["data=table", *settings, "data.targets=[2020,durée (s)]", f"run_dir={folder / 'run é'}"]) == 0
     return folder / "run é"
 
 
@@ -122,6 +123,13 @@ def test_an_existing_run_is_refused(run, capsys):
     assert before == {path: path.read_bytes() for path in run.rglob("*.*")}
 
 
+def test_a_saved_config_repeats_its_run(run, no_figures):
+    assert train.main(["--config-dir", str(run), "--config-name", "config", "run_dir=again"]) == 0
+    first, second = (json.loads((folder / "metrics.json").read_text()) for folder in (run, Path("again")))
+    assert first["test/nll"] == second["test/nll"]
+    assert [path.name for path in Path().iterdir()] == ["again"]
+
+
 def test_a_refused_setting_leaves_the_folder_usable(no_figures):
     assert train.main([*QUICK, "run_dir=run", "optimizer.batch_size=0"]) == 1
     assert train.main([*QUICK, "run_dir=run", "data.test_size=0"]) == 0
@@ -140,6 +148,9 @@ def test_a_refused_setting_leaves_the_folder_usable(no_figures):
         ("model=forest", "choose from dpglm"),
         ("model.depth=3", "model.depth"),
         ("+model.depth=3", "model.depth"),
+        ("data.path=t.csv", "data=table"),
+        ("trainer.accelerator=abacus", "abacus"),
+        ("+optimizer.seed=3", "optimizer.seed"),
         ("seed=(", "seed=("),
         ("seed=x", "seed must"),
         ("seed=1,2", "--multirun"),
