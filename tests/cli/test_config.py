@@ -1,4 +1,5 @@
 import inspect
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -75,3 +76,11 @@ def test_column_names_arrive_as_typed(typed, names):
 def test_commas_still_sweep():
     assert list(parse("data.path=é.csv,b.csv", "-m").sweep_string_iterator()) == ["'é.csv'", "'b.csv'"]
     assert list(parse("data.targets=[a,b],[c]", "-m").sweep_string_iterator()) == ["['a','b']", "['c']"]
+
+
+def test_the_wheel_lists_every_folder():
+    root = CONF.parent
+    listed = tomllib.loads((root / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    code = {path.parent.relative_to(root) for path in root.glob("mvdp_torch/**/*.py")}
+    configs = {"mvdp_torch" / path.parent.relative_to(root) for path in CONF.rglob("*.yaml")}
+    assert set(listed) == {".".join(folder.parts) for folder in code | configs}
