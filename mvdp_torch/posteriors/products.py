@@ -112,7 +112,7 @@ class Products:
         logits = self.evaluate(coefficients)
         largest = logits.amax(0)
         odds = logits.sub_(largest).clamp_min_(MIN_LOGIT - 1).exp_()
-        functional.threshold_(odds, math.exp(MIN_LOGIT), 0.0)
+        torch.threshold_(odds, math.exp(MIN_LOGIT), 0.0)
         total = odds.sum(0)
         return odds.mul_(self.weighted(total.reciprocal())), self.weighted(total.log() + largest).sum()
 

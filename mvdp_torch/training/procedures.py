@@ -14,8 +14,8 @@ from mvdp_torch.optim import SVRG, VBEM, NaturalSVRG
 from mvdp_torch.posteriors import Statistics
 from mvdp_torch.training.source import RowSource
 
-MIN_BATCH, MAX_BATCHES = 2048, 100
-STEP_SIZE, STEP_RECOVERY = 0.5, 1.25
+MIN_BATCH, MAX_BATCHES = 2048, 128
+STEP_SIZE, STEP_RECOVERY = 0.7, 1.25
 
 Step = Callable[[Callable[[], Any]], Any]
 

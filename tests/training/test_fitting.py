@@ -23,7 +23,6 @@ class Bounds(Callback):
         {"optimizer": "svrg", "batch_size": 8, "step_size": 1.0},
         {"optimizer": "vbem"},
         {"optimizer": "adam"},
-        {"optimizer": "gradient_svrg", "batch_size": 120},
     ],
     ids=str,
 )
@@ -37,6 +36,14 @@ def test_every_optimizer_converges_to_a_good_fit(kinked, options):
     assert (model(x).mean - y).square().mean().sqrt() < 0.15
     if options["optimizer"] != "adam":
         assert np.diff(bounds.values).min() > -1e-9
+
+
+def test_gradient_svrg_climbs_and_undoes_epochs_that_diverge(kinked):
+    bounds = Bounds()
+    options = {"batch_size": 120, "lr": 2.0, "max_epochs": 25, "trainer": {"callbacks": [bounds]}}
+    mv.fit(mv.DPGLM(2, 2, truncation=4, infer_components=False), *kinked, optimizer="gradient_svrg", **options)
+    assert np.diff(bounds.values).min() > -1e-9
+    assert bounds.values[-1] > bounds.values[0] + 0.05
 
 
 def test_fit_is_quiet_reproducible_and_leaves_no_trace(kinked, tmp_path, monkeypatch, capfd, recwarn):

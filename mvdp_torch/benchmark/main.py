@@ -1,0 +1,28 @@
+"""The benchmark's command line."""
+
+import argparse
+import importlib
+import sys
+
+import torch
+
+from mvdp_torch.errors import InputError
+
+SUITES = ("dpglm", "speed")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Measure accuracy and speed. Public data comes from MVDP_DATA_DIR.")
+    parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default")
+    parser.add_argument("--splits", type=int, default=5, help="random splits a data set (default: 5)")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - set(SUITES):
+        parser.error(f"unknown suite {min(unknown)!r}; choose from {', '.join(SUITES)}")
+    if arguments.splits < 1:
+        parser.error("--splits must be at least 1")
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, float64")
+    try:
+        for suite in arguments.suites or SUITES:
+            importlib.import_module(f"mvdp_torch.benchmark.{suite}").run(arguments.splits)
+    except InputError as error:
+        sys.exit(f"error: {error}")
