@@ -33,9 +33,7 @@ def _fit_and_score(name: str, seed: int, truncation: int = 100, **options: Any) 
 def _rows(splits: int) -> Iterator[list[str]]:
     for name, target in TARGETS.items():
         found = medians([_fit_and_score(name, seed) for seed in range(splits)])
-        note = (
-            "RMSE {rmse:.3f}, EV {explained_variance:.3f}, NLL {nll:.2f}, {components:.0f} components, {seconds:.1f} s"
-        )
+        note = "RMSE {rmse:.3f}, EV {explained_variance:.3f}, NLL {nll:.2f}, K {components:.0f}, {seconds:.1f} s"
         yield target.row(name, found[target.metric], note.format(**found))
         if name in NOISY:
             coverage = Target("distance of coverage from 0.9", "≤", 0.05)

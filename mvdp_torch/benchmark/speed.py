@@ -52,8 +52,8 @@ def _timed_fit(start: DPGLM, data: Dataset, optimizer: str, epochs: int, goal: f
 
 def _iteration() -> list[str]:
     data = load_public("sarcos_13922")
-    start, joined = _start(data), torch.cat([data.x, data.y], 1)
-    joined = ((joined - joined.mean(0)) / joined.std(0)).numpy()
+    start, columns = _start(data), torch.cat([data.x, data.y], 1)
+    joined = ((columns - columns.mean(0)) / columns.std(0)).numpy()
 
     def peer(iterations: int) -> float:
         mixture = BayesianGaussianMixture(n_components=COMPONENTS, max_iter=iterations, tol=0, random_state=0)

@@ -79,7 +79,8 @@ def _fit_and_report(
         outcome = model.metadata["fit"]
         metrics = {
             **reporter.log_metrics(model, outcome["epochs"]),
-            "train/elbo": outcome["elbo"],
+            **({"train/elbo": outcome["elbo"]} if "elbo" in outcome else {}),
+            **{f"{kind}/{name}": value for kind in ("r_hat", "ess") for name, value in outcome.get(kind, {}).items()},
             "train/active_components": model.num_active_components,
             "train/epochs": outcome["epochs"],
             "train/converged": int(outcome["converged"]),
@@ -91,10 +92,14 @@ def _fit_and_report(
 
 
 def _print_summary(task: Task, data: Splits, metrics: dict[str, float], level: float, folder: Path) -> None:
+    quality = f" ELBO: {metrics['train/elbo']:.4g} a row." if "train/elbo" in metrics else ""
+    if r_hats := [value for name, value in metrics.items() if name.startswith("r_hat/")]:
+        least = min(value for name, value in metrics.items() if name.startswith("ess/"))
+        quality = f" Worst R-hat: {max(r_hats):.3f}. Least effective sample size: {least:.0f}."
     print(
         f"{'Converged' if metrics['train/converged'] else 'Stopped without converging'} at epoch "
         f"{metrics['train/epochs']} ({metrics['train/seconds']:.1f} s). "
-        f"Components: {metrics['train/active_components']}. ELBO: {metrics['train/elbo']:.4g} a row."
+        f"Components: {metrics['train/active_components']}.{quality}"
     )
     prefix = "test/" if len(data.test) else "train/"
     print(f"On {len(data.test):,} held-out rows:" if len(data.test) else "On the training rows (none were held out):")

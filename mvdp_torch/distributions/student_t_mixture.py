@@ -123,13 +123,17 @@ class StudentTMixture(CheckedDistribution):
 
     def log_prob(self, value: Any) -> Tensor:
         """The joint log density (...) of `value` (..., o)."""
+        return self.component_log_probs(value).logsumexp(-1)
+
+    def component_log_probs(self, value: Any) -> Tensor:
+        """Each component's log weight plus its log density of `value` (..., o), as (..., K)."""
         value = self._checked_value(self._with_output_dimension(value, self.loc), self.loc)
         size = self.event_shape[0]
         infinite = value.isinf()
         distance = squared_mahalanobis(self.scale_tril, value.masked_fill(infinite, 0.0).unsqueeze(-2) - self.loc)
         log_det = half_log_det(self.scale_tril) + size / 2 * self.inflation.log()
         joint = self.logits.log_softmax(-1) - log_det + log_density(distance / self.inflation, self.df, size)
-        return joint.logsumexp(-1).masked_fill(infinite.any(-1), -math.inf)
+        return joint.masked_fill(infinite.any(-1, keepdim=True), -math.inf)
 
     def cdf(self, value: Any) -> Tensor:
         """Each output's own probability (..., o) of being at most `value`, a number or (..., o)."""

@@ -2,5 +2,6 @@
 
 from mvdp_torch.models.dpglm import DPGLM
 from mvdp_torch.models.dpgmm import DPGMM
+from mvdp_torch.models.matrix_dp import MatrixDPRegression
 
-__all__ = ["DPGLM", "DPGMM"]
+__all__ = ["DPGLM", "DPGMM", "MatrixDPRegression"]

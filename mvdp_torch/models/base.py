@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.inputs import Rows, as_matrix, as_weights, check_positive
 from mvdp_torch.models.scaling import Standardizer
+from mvdp_torch.models.stash import Stash
 from mvdp_torch.posteriors.base import Posterior, Statistics, Total, add_up
 
 INITIAL_ROWS = 20_000
@@ -43,6 +44,8 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
         self.config: dict[str, Any] = plain(config)
         self.metadata: dict[str, Any] = {}
         self.x_scaler, self.y_scaler = Standardizer(in_features), Standardizer(out_features)
+        # A sampler's draws, a row per component, which replace the variational posterior in predictions.
+        self.draws = Stash()
         self.register_buffer("initialized", torch.tensor(False))
 
     @property
@@ -120,6 +123,7 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
         weight = weight.new_zeros(len(distinct)).index_add_(0, owner, weight) * (num_rows / rows.count)
         rows = Rows(distinct[:, : self.in_features], distinct[:, self.in_features :], weight)
         self._fit_scalers(rows, weight)
+        self.draws.replace({})
         self._initialize(rows, num_rows, seed)
         self.initialized.fill_(True)
 

@@ -80,8 +80,7 @@ class GaussianMixture(VariationalModel[Products]):
 
     @property
     def num_active_components(self) -> int:
-        block = self.posterior.block("inputs")
-        counts = block.df(self.posterior.size)[:, 0] - block.prior.df[0]
+        counts = self.posterior.weights.counts(self.posterior.size)
         return int((counts >= 0.5).sum().clamp_min(1)) if self.initialized else self.posterior.size
 
     @property

@@ -26,6 +26,15 @@ class Rows(NamedTuple):
     def take(self, index: Tensor | slice) -> "Rows":
         return Rows(self.x[index], self.y[index], None if self.weight is None else self.weight[index])
 
+    def repeated(self) -> "Rows":
+        """Unweighted rows, for methods that must treat each copy of a row on its own."""
+        if self.weight is None:
+            return self
+        if (self.weight % 1).any():
+            raise InputError("This optimizer repeats rows by their sample_weight, which must be whole numbers.")
+        index = torch.repeat_interleave(self.weight.long())
+        return Rows(self.x[index], self.y[index])
+
     def to(self, device: torch.device) -> "Rows":
         return Rows(self.x.to(device), self.y.to(device), None if self.weight is None else self.weight.to(device))
 
@@ -78,16 +87,23 @@ def as_weights(values: Any, num_rows: int, like: Tensor) -> Tensor | None:
     return weight
 
 
-def check_counts(**values: Any) -> None:
+def check_counts(least: int = 1, **values: Any) -> None:
     for name, value in values.items():
-        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-            raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def check_positive(**values: Any) -> None:
     for name, value in values.items():
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
             raise InputError(f"{name} must be a finite number above 0, not {value!r}.")
+
+
+def check_gamma_prior(name: str, prior: Any) -> tuple[float, float]:
+    if not isinstance(prior, list | tuple | np.ndarray) or len(prior) != 2:
+        raise InputError(f"{name} must be a pair, the shape and the rate, not {prior!r}.")
+    check_positive(**{f"{name}'s shape": prior[0], f"{name}'s rate": prior[1]})
+    return float(prior[0]), float(prior[1])
 
 
 def check_choice(name: str, value: Any, choices: Any) -> None:

@@ -17,6 +17,12 @@ MIN_PRECISION = 1e-12
 MAX_PRIOR_SHARE = 0.02
 
 
+def as_settings(name: str, settings: Any) -> dict[str, Any]:
+    if settings is not None and not isinstance(settings, Mapping):
+        raise InputError(f"{name} must be a dict of settings, not {settings!r}.")
+    return dict(settings or {})
+
+
 class ConjugatePrior(nn.Module):
     """M₀ (G, i, o), diagonal K₀ (G, i), P₀ (G, o, o) and ν₀ (G,), for G independent groups.
 
@@ -31,7 +37,7 @@ class ConjugatePrior(nn.Module):
 
     def __init__(self, groups: int, inputs: int, outputs: int, settings: Mapping[str, Any] | None = None) -> None:
         super().__init__()
-        self.settings = dict(settings or {})
+        self.settings = as_settings("A prior", settings)
         if unknown := set(self.settings) - {*DEFAULTS, "df"}:
             raise InputError(f"Unknown prior setting {sorted(unknown)[0]!r}; use loc, precision, variance or df.")
         shapes = {"loc": (inputs, outputs), "precision": (inputs,), "scale": (outputs, outputs), "df": ()}

@@ -44,6 +44,11 @@ class Weights(nn.Module, ABC):
     def value(self, size: int) -> Tensor:
         return self.raw[:size].exp()
 
+    def counts(self, size: int) -> Tensor:
+        """The expected counts (size,) that the parameters stand for."""
+        value = self.value(size).detach()
+        return (value - self.optimum(value.new_zeros(size))).reshape(size, -1)[:, 0].clamp_min(0)
+
     def kl(self, size: int) -> Tensor:
         value = self._dirichlets(self.value(size))
         prior = self._dirichlets(self.optimum(value.new_zeros(size)))

@@ -72,15 +72,21 @@ def _read(path: Path) -> dict[str, Any]:
     return contents
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """The model that `save` wrote to `path`, on the CPU."""
+def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
+    """The model that `save` wrote to `path`, on the CPU.
+
+    A file holds no code, so a module of your own that the model was built with is passed again, as in `basis=module`,
+    and gets its saved parameters.
+    """
     contents = _read(Path(path))
     if contents.get("class") not in CLASSES:
         raise InputError(f"{path} holds an unknown model, {contents.get('class')!r}; upgrade mvdp_torch.")
     try:
-        model = CLASSES[contents["class"]](**contents["config"])
+        model = CLASSES[contents["class"]](**contents["config"] | modules)
         model.load_state_dict(contents["state_dict"])
         model.metadata = contents["metadata"]
     except (KeyError, TypeError, RuntimeError) as error:
-        raise InputError(f"{path} does not match this version's {contents['class']}; it may be damaged.") from error
+        raise InputError(
+            f"{path} does not match this version's {contents['class']}; the file is damaged, or a module passed differs."
+        ) from error
     return model

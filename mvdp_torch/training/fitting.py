@@ -1,11 +1,10 @@
 """`fit`: from arrays to a trained model, through Lightning."""
 
 import inspect
-import warnings
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from mvdp_torch.errors import FitWarning, InputError
+from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.inputs import Rows, check_choice, check_counts
 from mvdp_torch.training.procedures import PROCEDURES
@@ -39,17 +38,17 @@ def fit(
 ) -> Model:
     """Train `model` in place on x (rows, in_features) and y (rows, out_features), and return it.
 
-    It prints nothing, writes no file and leaves torch's global state alone. `model.metadata["fit"]` then holds the ELBO
-    a row, the number of epochs and whether the fit converged.
+    It prints nothing, writes no file and leaves torch's global state alone. `model.metadata["fit"]` then holds the number
+    of epochs, whether the fit converged, and the ELBO a row or a sampler's diagnostics.
 
     Args:
-        optimizer: "svrg", "vbem", "adam" or "gradient_svrg".
+        optimizer: "svrg", "vbem", "adam", "gradient_svrg", "vsugs" or "gibbs".
         sample_weight: How many times each row counts, (rows,).
         max_epochs: By default, far more than convergence usually takes.
         tolerance: The gain in ELBO a row below which an epoch counts as converged.
         warm_start: Go on from the model's present posterior and scaling, rather than starting afresh.
         trainer: Arguments for `pytorch_lightning.Trainer`, such as a logger or callbacks.
-        optimizer_options: `batch_size`, and `step_size` for "svrg" or `lr` for the gradient optimizers.
+        optimizer_options: Such as `batch_size`; docs/training.md lists them.
     """
     if not isinstance(model, VariationalModel):
         raise InputError(f"mv.fit takes one of this library's models, not a {type(model).__name__}.")
@@ -58,33 +57,32 @@ def fit(
     known = list(inspect.signature(procedure_class).parameters)[1:]
     if unknown := sorted(set(optimizer_options) - set(known)):
         raise InputError(f"Optimizer {optimizer!r} has no option {unknown[0]!r}; it has {', '.join(known) or 'none'}.")
-    epochs = procedure_class.max_epochs if max_epochs is None else max_epochs
-    check_counts(max_epochs=epochs)
+    if max_epochs is not None:
+        check_counts(max_epochs=max_epochs)
     if not isinstance(tolerance, int | float) or not tolerance >= 0:
         raise InputError(f"tolerance must be a number of at least 0, not {tolerance!r}.")
     checked = model.check(x, y, sample_weight)
     rows = Rows(checked.x.detach(), checked.y.detach(), checked.weight)
     procedure = procedure_class(RowSource(model, rows), **optimizer_options)
-    if not (warm_start and model.initialized):
-        model.initialize_rows(rows, rows.count, seed)
 
     import pytorch_lightning as pl
 
     from mvdp_torch.training.module import VariationalModule
 
-    module, device = VariationalModule(procedure, seed, tolerance), model.initialized.device
+    device = model.initialized.device
     placement = {"accelerator": device.type, "devices": [device.index] if device.type == "cuda" else 1}
+    epochs = max_epochs or procedure.max_epochs
     arguments: dict[str, Any] = {**QUIET_TRAINER, **placement, "max_epochs": epochs, **(trainer or {})}
     with quiet_lightning():
         runner = pl.Trainer(**arguments)
-        runner.fit(module)
+        if runner.world_size > 1:
+            raise InputError("Training runs in one process; set the trainer's devices and num_nodes to 1.")
+        fresh = not (warm_start and model.initialized)
+        if fresh:
+            model.initialize_rows(rows, rows.count, seed)
+        model.draws.replace({})
+        procedure.start(seed, tolerance, fresh)
+        runner.fit(VariationalModule(procedure))
     model.to(device).zero_grad()
-    model.metadata["fit"] = {
-        "elbo": procedure.elbo / rows.count,
-        "epochs": runner.current_epoch,
-        "converged": module.converged,
-    }
-    if max_epochs is None and not module.converged and runner.current_epoch >= epochs:
-        warnings.warn(f"The ELBO was still rising after {epochs} epochs; raise max_epochs.", FitWarning, stacklevel=2)
-    model.warn_about_fit()
+    model.metadata["fit"] = {"epochs": procedure.epoch, **procedure.outcome()}
     return model

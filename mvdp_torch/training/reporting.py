@@ -38,7 +38,11 @@ class EpochBar(pl.Callback):
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         if self._bar is not None:
-            shown = {name.rpartition("/")[2]: f"{value:.5g}" for name, value in pl_module.progress.items()}
+            shown = {
+                name.rpartition("/")[2]: f"{value:.5g}"
+                for name, value in pl_module.progress.items()
+                if name.startswith("train/")
+            }
             self._bar.set_postfix(shown, refresh=False)
             self._bar.update()
 

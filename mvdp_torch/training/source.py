@@ -20,13 +20,13 @@ def seeded(*keys: int) -> torch.Generator:
 
 
 class RowSource:
-    """Rows in memory. Their encoded chunks are kept between passes, as far as `CACHE_BYTES` allows."""
+    """Rows in memory. Their encoded chunks are kept between passes, as far as `cache_bytes` allows."""
 
     def __init__(self, model: VariationalModel[Any], rows: Rows) -> None:
         self.model, self.rows = model, rows
         self.num_rows, self.count = len(rows.x), rows.count
         self._cache: list[Any] = []
-        self._cached_bytes = 0
+        self._cached_bytes, self.cache_bytes = 0, CACHE_BYTES
 
     def _on_device(self, rows: Rows) -> Rows:
         return rows.to(self.model.initialized.device)
@@ -39,7 +39,7 @@ class RowSource:
         size = self.model.chunk_rows
         for start in range(len(self._cache) * size, self.num_rows, size):
             chunk = self.model.encode_rows(self._on_device(self.rows.take(slice(start, start + size))))
-            if start == len(self._cache) * size and self._cached_bytes + chunk.nbytes <= CACHE_BYTES:
+            if start == len(self._cache) * size and self._cached_bytes + chunk.nbytes <= self.cache_bytes:
                 self._cache.append(chunk)
                 self._cached_bytes += chunk.nbytes
             yield chunk

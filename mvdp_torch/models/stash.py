@@ -1,0 +1,24 @@
+"""Tensors whose names and shapes are known only after training."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+
+class Stash(nn.Module):
+    """Named buffers that follow `.to` and `state_dict`, and take whatever shapes a loaded state has."""
+
+    def __bool__(self) -> bool:
+        return bool(self._buffers)
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.get_buffer(name)
+
+    def replace(self, tensors: Mapping[str, Tensor]) -> None:
+        self._buffers.clear()
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor.detach().clone())
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        self.replace({key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)})

@@ -1,0 +1,56 @@
+"""What a model's Gibbs sampler supplies, and the random draws that samplers share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mvdp_torch.models.inputs import Rows
+from mvdp_torch.samplers.urn import Concentration
+
+
+class Random:
+    """A chain's own random numbers, as float64 tensors on the CPU."""
+
+    def __init__(self, seed: Sequence[int]) -> None:
+        self.numpy = np.random.default_rng([key % 2**64 for key in seed])
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.from_numpy(self.numpy.standard_normal(shape))
+
+    def gamma(self, shape: Tensor | float, rate: Tensor) -> Tensor:
+        return torch.as_tensor(self.numpy.standard_gamma(np.asarray(shape), tuple(rate.shape))) / rate
+
+    def inverse_wishart_tril(self, scale_tril: Tensor, df: Tensor) -> Tensor:
+        """Cholesky factors (..., m, m) of draws from IW(scale, df), by Bartlett's decomposition."""
+        size = scale_tril.shape[-1]
+        degrees = (df[..., None] - torch.arange(size - 1, -1, -1)).expand(scale_tril.shape[:-1])
+        roots = self.gamma(degrees / 2, torch.full_like(degrees, 0.5)).sqrt()
+        factor = self.normal(*scale_tril.shape).tril(-1) + torch.diag_embed(roots)
+        return torch.linalg.solve_triangular(factor, scale_tril, upper=False, left=False)
+
+
+class Sampler(ABC):
+    """One Markov chain over a model's unknowns. The model's scaling and priors are already set."""
+
+    def __init__(self, model: Any, rows: Rows, random: Random, concentration: Concentration) -> None:
+        self.model, self.random, self.concentration = model, random, concentration
+
+    @abstractmethod
+    def sweep(self) -> None:
+        """Draw every unknown once."""
+
+    @abstractmethod
+    def trace(self) -> dict[str, float]:
+        """Summaries of the state that do not depend on the order of the components."""
+
+    @abstractmethod
+    def draw(self) -> dict[str, Tensor]:
+        """What the model's predictive needs of the state, a row per component."""
+
+    @abstractmethod
+    def start_variational(self) -> None:
+        """Set the model's variational posterior from the state."""

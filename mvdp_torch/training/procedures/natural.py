@@ -1,0 +1,68 @@
+"""Closed-form steps on the natural parameters: VBEM, and natural-gradient SVRG."""
+
+from mvdp_torch.models.inputs import Rows, check_positive
+from mvdp_torch.optim import VBEM, NaturalSVRG
+from mvdp_torch.training.procedures.ascent import Ascent
+from mvdp_torch.training.procedures.base import Step
+from mvdp_torch.training.source import RowSource
+
+MIN_BATCH, MAX_BATCHES = 2048, 128
+STEP_SIZE, STEP_RECOVERY = 0.7, 1.25
+# An anchor at a cold start is stale after this many steps, and then does more harm than having none.
+COLD_ANCHOR_STEPS = 32
+
+
+class BatchEM(Ascent):
+    """An epoch is one VBEM iteration."""
+
+    def __init__(self, source: RowSource) -> None:
+        super().__init__(source)
+        self.optimizer = VBEM(self.model.posterior)
+
+    def step(self, batch: Rows, step: Step) -> None:
+        statistics = self.statistics or self.measure()
+        self.model.learn_prior(self.source.count)
+        step(lambda: statistics)
+
+
+class NaturalGradient(BatchEM):
+    """Natural-gradient SVRG. An epoch that lowers the exact ELBO is undone and the step size halved, to recover later.
+
+    Rows that fit in one batch get whole steps, which is VBEM.
+    """
+
+    optimizer: NaturalSVRG
+
+    def __init__(self, source: RowSource, batch_size: int | None = None, step_size: float | None = None) -> None:
+        super().__init__(source)
+        self._set_batch_size(batch_size, max(MIN_BATCH, source.num_rows // MAX_BATCHES))
+        if step_size is not None:
+            check_positive(step_size=step_size)
+        self.max_step_size = step_size or (1.0 if self.num_batches == 1 else STEP_SIZE)
+        self.optimizer = NaturalSVRG(self.model.posterior, self.max_step_size)
+
+    def start_epoch(self) -> None:
+        if self.num_batches == 1 or (self.statistics is None and self.num_batches > COLD_ANCHOR_STEPS):
+            return
+        statistics = self.statistics or self.measure()
+        self.optimizer.set_anchor(statistics)
+        self.model.learn_prior(self.source.count)
+        # At the anchor the estimate is exact, so a whole step is safe and costs no pass.
+        self.model.posterior.update(statistics)
+
+    def step(self, batch: Rows, step: Step) -> None:
+        if self.num_batches == 1:
+            super().step(batch, step)
+            return
+        encoded = self.source.encode(batch)
+        step(lambda: self.model.statistics(encoded) * self.num_batches)
+
+    def settle(self) -> None:
+        before, group = self.elbo, self.optimizer.param_groups[0]
+        self.measure()
+        if self.elbo >= before or not self.optimizer.has_anchor:
+            group["lr"] = min(group["lr"] * STEP_RECOVERY, self.max_step_size)
+            return
+        group["lr"] /= 2
+        self.model.posterior.update(self.optimizer.anchor_statistics)
+        self.measure()
