@@ -1,8 +1,20 @@
 """Bayesian nonparametric regression and robust streaming inference in PyTorch."""
 
 from mvdp_torch.errors import FitWarning, InputError, NumericalError
+from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.models import DPGLM, DPGMM, MatrixDPRegression
 from mvdp_torch.training.checkpoint import load, save
 from mvdp_torch.training.fitting import fit
 
-__all__ = ["DPGLM", "DPGMM", "FitWarning", "InputError", "MatrixDPRegression", "NumericalError", "fit", "load", "save"]
+__all__ = [
+    "DPGLM",
+    "DPGMM",
+    "FitWarning",
+    "InputError",
+    "MatrixDPRegression",
+    "NumericalError",
+    "RegressionAdjustment",
+    "fit",
+    "load",
+    "save",
+]

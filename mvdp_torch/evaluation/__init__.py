@@ -1,5 +1,21 @@
-"""Judging predictions. Figures are in `mvdp_torch.evaluation.plots`."""
+"""Judging predictions and priors. Figures are in `mvdp_torch.evaluation.plots`."""
 
-from mvdp_torch.evaluation.metrics import IntervalCoverage, NegativeLogLikelihood, density_metrics, regression_metrics
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mvdp_torch.evaluation.metrics import (
+        IntervalCoverage,
+        NegativeLogLikelihood,
+        density_metrics,
+        regression_metrics,
+    )
 
 __all__ = ["IntervalCoverage", "NegativeLogLikelihood", "density_metrics", "regression_metrics"]
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, because torchmetrics is slow to load and `import mvdp_torch` passes through here.
+    if name in __all__:
+        return getattr(import_module("mvdp_torch.evaluation.metrics"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

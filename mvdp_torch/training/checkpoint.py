@@ -1,6 +1,7 @@
 """Saving and loading models.
 
-A checkpoint is a `torch.save` of a dict: "format", "format_version", "class", "config", "metadata" and "state_dict".
+A checkpoint is a `torch.save` of a dict: "format", "format_version", "class", "config", "metadata" and "state_dict",
+and for a `RegressionAdjustment` also "adjustment".
 It holds only tensors and built-in types, so it is loaded with `weights_only` and cannot run code.
 """
 
@@ -14,6 +15,7 @@ import torch
 
 from mvdp_torch import models
 from mvdp_torch.errors import InputError
+from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.files import atomic_path
 from mvdp_torch.models.base import plain
 
@@ -24,6 +26,9 @@ CLASSES = {name: getattr(models, name) for name in models.__all__}
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write `model` with its scaling and metadata. `path` is replaced whole or not at all."""
+    adjustment = {}
+    if type(model) is RegressionAdjustment:
+        adjustment, model = {"adjustment": model._saved()}, model.model
     name = type(model).__name__
     if CLASSES.get(name) is not type(model):
         raise InputError(f"mv.save takes this library's models, not a {name}; use its state_dict instead.")
@@ -34,6 +39,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         "config": model.config,
         "metadata": plain(model.metadata),
         "state_dict": model.state_dict(),
+        **adjustment,
     }
     _check_plain(contents["metadata"])
     # Through memory, because torch reports a full disk as an obscure RuntimeError.
@@ -85,6 +91,8 @@ def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
         model = CLASSES[contents["class"]](**contents["config"] | modules)
         model.load_state_dict(contents["state_dict"])
         model.metadata = contents["metadata"]
+        if "adjustment" in contents:
+            model = RegressionAdjustment._from_saved(model, contents["adjustment"])
     except (KeyError, TypeError, RuntimeError) as error:
         raise InputError(
             f"{path} does not match this version's {contents['class']}; the file is damaged, or a module passed differs."

@@ -1,0 +1,130 @@
+"""The regression adjustment of Ong, Nott and Jasra (2017, section 5.1), after Blum and Tran (2010)."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from mvdp_torch.errors import InputError, NumericalError
+from mvdp_torch.evaluation.checks import as_table, as_targets, without_nan
+from mvdp_torch.evaluation.particles import Particles
+from mvdp_torch.models.inputs import as_columns, check_counts
+from mvdp_torch.models.scaling import Standardizer
+
+Regression = Callable[[Tensor], Distribution]
+
+# Residuals stay this far inside (0, 1), so an outlier's particle is finite: six standard deviations out for a normal.
+RESIDUAL_MARGIN = 1e-9
+CHUNK_ROWS = 2048
+CHUNK_QUANTILES = 2**18
+
+
+class RegressionAdjustment(nn.Module):
+    """Corrects a fitted model's local misfit with the quantile residuals of the nearest training rows.
+
+    A neighbour (x_i, y_i) of x gives the particle F⁻¹(F(y_i | x_i) | x), output by output, where F is the model's cdf.
+    The residuals are computed once, so build a new adjustment after training the model further.
+
+    Args:
+        model: A fitted regression: any callable from x (n, d) to a distribution with per-output `cdf` and `icdf`.
+        x: The training inputs, (n, d). A copy is kept.
+        y: The training targets, (n, o).
+        neighbors: How many particles each prediction has; at most n.
+    """
+
+    inputs: Tensor  # (n, d), standardised
+    residuals: Tensor  # (n, o)
+
+    def __init__(self, model: Regression, x: Any, y: Any, neighbors: int = 50) -> None:
+        super().__init__()
+        if not callable(model) or getattr(model, "task", "regression") != "regression":
+            raise InputError(f"The adjustment needs a regression model, not a {type(model).__name__}.")
+        if isinstance(model, RegressionAdjustment):
+            raise InputError("This model is already adjusted; pass its .model instead.")
+        if not getattr(model, "initialized", True):
+            raise InputError("The model has not been fitted; call mv.fit before adjusting it.")
+        x, y = as_table("x", x), as_table("y", y)
+        if len(x) != len(y):
+            raise InputError(f"x has {len(x)} rows but y has {len(y)}.")
+        check_neighbors(neighbors, len(x))
+        if isinstance(model, nn.Module):
+            x = x.to(next(model.parameters(), x).device)
+        scaler = Standardizer(x.shape[1]).to(x.device)
+        scaler.fit(x, x.new_ones(len(x)))
+        self._assemble(model, neighbors, scaler, scaler(x), _quantile_residuals(model, x, y.to(x)))
+
+    def _assemble(self, model: Any, neighbors: int, scaler: Standardizer, inputs: Tensor, residuals: Tensor) -> None:
+        self.model, self.neighbors, self.x_scaler = model, int(neighbors), scaler
+        self.in_features, self.out_features = inputs.shape[1], residuals.shape[1]
+        self.register_buffer("inputs", inputs)
+        self.register_buffer("residuals", residuals)
+        self._tree: Any = None
+
+    def _saved(self) -> dict[str, Any]:
+        """What a checkpoint holds besides the model."""
+        own = {"neighbors": self.neighbors, "inputs": self.inputs, "residuals": self.residuals}
+        return own | {"scaler": self.x_scaler.state_dict()}
+
+    @classmethod
+    def _from_saved(cls, model: Regression, saved: Mapping[str, Any]) -> Self:
+        adjustment = cls.__new__(cls)
+        nn.Module.__init__(adjustment)
+        scaler = Standardizer(saved["inputs"].shape[1])
+        scaler.load_state_dict(saved["scaler"])
+        adjustment._assemble(model, saved["neighbors"], scaler, saved["inputs"], saved["residuals"])
+        return adjustment
+
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        self._tree = None
+        super()._load_from_state_dict(*arguments, **options)
+
+    def _nearest(self, x: Tensor) -> Tensor:
+        """The indices (n, k) of the training rows nearest to x (n, d), nearest first."""
+        if self._tree is None:
+            from scipy.spatial import KDTree  # Late, to keep `import mvdp_torch` quick.
+
+            self._tree = KDTree(self.inputs.cpu().numpy())
+        _, found = self._tree.query(self.x_scaler(x).detach().cpu().numpy(), self.neighbors)
+        if (found == len(self.inputs)).any():
+            raise NumericalError("A row of x is too far from the training rows to have neighbours; check its values.")
+        return torch.as_tensor(found, device=x.device).reshape(len(x), self.neighbors)
+
+    def forward(self, x: Any) -> Particles:
+        """The adjusted predictive for x (..., d), whose `particles` are (..., neighbors, o)."""
+        check_neighbors(self.neighbors, len(self.inputs))
+        x = as_columns(x, "x", self.in_features, self.inputs)
+        size = max(1, min(CHUNK_ROWS, CHUNK_QUANTILES // (self.neighbors * self.out_features)))
+        particles = torch.cat([self._particles(chunk) for chunk in x.reshape(-1, self.in_features).split(size)])
+        return Particles(particles.reshape(*x.shape[:-1], self.neighbors, self.out_features))
+
+    def _particles(self, x: Tensor) -> Tensor:
+        residuals = self.residuals[self._nearest(x).T]  # (k, n, o): neighbours are the sample dimension.
+        if not len(x):
+            return residuals.transpose(0, 1)
+        # Rounding to float32 can turn a residual into 1.
+        residuals = residuals.clamp_max(1 - torch.finfo(residuals.dtype).eps)
+        predictive = self.model(x)
+        particles = predictive.icdf(residuals.reshape(-1, *predictive.batch_shape, *predictive.event_shape))
+        without_nan("quantile", particles)
+        return particles.reshape(residuals.shape).transpose(0, 1)
+
+    def extra_repr(self) -> str:
+        return f"neighbors={self.neighbors}, rows={len(self.inputs)}"
+
+
+def check_neighbors(neighbors: Any, rows: int) -> None:
+    check_counts(neighbors=neighbors)
+    if neighbors > rows:
+        raise InputError(f"neighbors is {neighbors}, but there are only {rows} training rows; ask for fewer.")
+
+
+@torch.no_grad()
+def _quantile_residuals(model: Regression, x: Tensor, y: Tensor) -> Tensor:
+    residuals = torch.empty_like(y)
+    for inputs, targets, out in zip(*(part.split(CHUNK_ROWS) for part in (x, y, residuals)), strict=True):
+        predictive = model(inputs)
+        checked = as_targets(predictive, targets)
+        out.copy_(without_nan("cdf", predictive.cdf(checked)).reshape(out.shape))
+    return residuals.clamp_(RESIDUAL_MARGIN, 1 - RESIDUAL_MARGIN)
