@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from statistics import median
 from typing import Any
 
 from mvdp_torch.benchmark.report import TARGET_COLUMNS, Target, print_table, seconds
@@ -32,7 +33,8 @@ def _fit_and_score(name: str, seed: int, truncation: int = 100, **options: Any) 
 
 def _rows(splits: int) -> Iterator[list[str]]:
     for name, target in TARGETS.items():
-        found = medians([_fit_and_score(name, seed) for seed in range(splits)])
+        runs = [_fit_and_score(name, seed) for seed in range(splits)]
+        found = medians(runs)
         note = "RMSE {rmse:.3f}, EV {explained_variance:.3f}, NLL {nll:.2f}, K {components:.0f}, {seconds:.1f} s"
         yield target.row(name, found[target.metric], note.format(**found))
         if name in NOISY:
@@ -43,15 +45,12 @@ def _rows(splits: int) -> Iterator[list[str]]:
             high = found["components"]
             agreement = Target("change in components", "≤", 0.2)
             yield agreement.row(f"{name}, truncation 50 and 100", abs(low - high) / high, f"{low:g} and {high:g}")
-        gaps = [
-            {
-                "gap": _fit_and_score(name, seed, batch_size=SMALL_BATCH)["elbo"]
-                - _fit_and_score(name, seed, optimizer="vbem")["elbo"]
-            }
-            for seed in range(splits)
-        ]
-        worst = f"worst split {min(one['gap'] for one in gaps):.3f}"
-        yield Target("SVRG less VBEM, nats a row", "≥", -0.02).row(name, medians(gaps)["gap"], worst)
+        vbem = [_fit_and_score(name, seed, optimizer="vbem")["elbo"] for seed in range(splits)]
+        small = [_fit_and_score(name, seed, batch_size=SMALL_BATCH) for seed in range(splits)]
+        for work, svrg in ((name, runs), (f"{name}, batches of {SMALL_BATCH}", small)):
+            gaps = [run["elbo"] - elbo for run, elbo in zip(svrg, vbem, strict=True)]
+            spread = f"from {min(gaps):.3f} to {max(gaps):.3f}"
+            yield Target("SVRG less VBEM, nats a row", "≥", -0.02).row(work, round(median(gaps), 4), spread)
 
 
 def run(splits: int) -> None:

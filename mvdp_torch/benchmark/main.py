@@ -8,7 +8,7 @@ import torch
 
 from mvdp_torch.errors import InputError
 
-SUITES = ("dpglm", "speed")
+SUITES = ("dpglm", "speed", "matrix_dp", "vsugs")
 
 
 def main() -> None:

@@ -21,3 +21,8 @@ def kmeans(points: Tensor, weight: Tensor | None, clusters: int, seed: int) -> t
         search.fit(points.cpu().numpy(), sample_weight=None if weight is None else weight.cpu().numpy())
     labels = torch.from_numpy(search.labels_).to(points.device, torch.long)
     return labels, torch.from_numpy(search.cluster_centers_).to(points)
+
+
+def by_size(labels: Tensor) -> Tensor:
+    """The same partition (n,), numbered from 0 by falling size."""
+    return labels.bincount().argsort(descending=True, stable=True).argsort()[labels]

@@ -10,6 +10,7 @@ from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.chunking import CHUNK_ELEMENTS, map_rows
+from mvdp_torch.models.clustering import by_size, kmeans
 from mvdp_torch.models.inputs import (
     Rows,
     as_columns,
@@ -192,11 +193,13 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         if isinstance(self.basis, KernelBasis):
             self.basis.fit(self.x_scaler(rows.x), rows.weight, seed)
         self.warmup.replace({})
-        self._start_at_random(self.encode_rows(rows), seed)
+        self._start_from_residuals(self.encode_rows(rows), seed)
 
-    def _start_at_random(self, rows: Expanded, seed: int) -> None:
-        labels = torch.randint(self.posterior.size, (len(rows.targets),), generator=torch.Generator().manual_seed(seed))
-        self.start_from_labels(rows, labels)
+    def _start_from_residuals(self, rows: Expanded, seed: int) -> None:
+        """Cluster one regression's residuals. The paper's random start is so near symmetric that it misses modes."""
+        self.start_from_labels(rows, torch.zeros_like(rows.targets[:, 0], dtype=torch.long))
+        residuals = rows.targets - rows.features @ self.posterior.regressions.loc[0]
+        self.start_from_labels(rows, by_size(kmeans(residuals, rows.weight, self.posterior.size, seed)[0]))
 
     @torch.no_grad()
     def start_from_labels(self, rows: Expanded, labels: Tensor) -> None:
@@ -211,7 +214,7 @@ class MatrixDPRegression(VariationalModel[Expanded]):
     def warm_start(self, rows: Rows, seed: int = 0, iterations: int = WARM_ITERATIONS) -> None:
         """Replace the posterior by a Pólya-urn batch fit to `rows`, keeping the scaling and the basis."""
         encoded, previous = self.encode_rows(rows), -torch.inf
-        self._start_at_random(encoded, seed)
+        self._start_from_residuals(encoded, seed)
         for iteration in range(iterations + 1):
             statistics = self.e_step(urn=True)(encoded)
             elbo = float(self.posterior.elbo(statistics))

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mvdp_torch.models.clustering import by_size
 from mvdp_torch.models.inputs import Rows
 from mvdp_torch.models.matrix_dp import MatrixDPRegression
 from mvdp_torch.posteriors.linalg import cholesky, invert_tril, log_det
 from mvdp_torch.samplers.base import Random, Sampler
-from mvdp_torch.samplers.urn import Concentration, by_size, reassign
+from mvdp_torch.samplers.urn import Concentration, reassign
 
 
 class MatrixDPSampler(Sampler):
@@ -28,7 +29,7 @@ class MatrixDPSampler(Sampler):
         self.prior_scale, self.prior_df = posterior.regressions.prior_scale.cpu(), posterior.regressions.prior_df.cpu()
         self.tau = self.tau_prior[1] / self.tau_prior[0]
         self.omega = (self.omega_prior[1] / self.omega_prior[0]).expand(model.num_features)
-        self.labels = by_size(random.numpy.integers(posterior.size, size=len(self.targets)))
+        self.labels = by_size(torch.from_numpy(random.numpy.integers(posterior.size, size=len(self.targets)))).numpy()
         self._draw_parameters()
 
     def sweep(self) -> None:

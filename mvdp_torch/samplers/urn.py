@@ -5,6 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+
+from mvdp_torch.models.clustering import by_size
 
 
 @dataclass
@@ -57,9 +60,4 @@ def reassign(
             scores[:, label] = open_cluster(row) + rng.gumbel(size=rows)
         counts[label] += 1
         log_counts[label], chosen[row] = logs[counts[label]], label
-    return by_size(np.array(chosen))
-
-
-def by_size(labels: np.ndarray) -> np.ndarray:
-    """The same partition, numbered from 0 by falling size."""
-    return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
+    return by_size(torch.tensor(chosen)).numpy()

@@ -64,5 +64,6 @@ class NaturalGradient(BatchEM):
             group["lr"] = min(group["lr"] * STEP_RECOVERY, self.max_step_size)
             return
         group["lr"] /= 2
+        self.optimizer.return_to_anchor()
         self.model.posterior.update(self.optimizer.anchor_statistics)
         self.measure()
