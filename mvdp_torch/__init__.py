@@ -2,6 +2,7 @@
 
 from mvdp_torch.errors import FitWarning, InputError, NumericalError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
+from mvdp_torch.evaluation.prior_check import PriorCheck
 from mvdp_torch.models import DPGLM, DPGMM, MatrixDPRegression
 from mvdp_torch.training.checkpoint import load, save
 from mvdp_torch.training.fitting import fit
@@ -13,6 +14,7 @@ __all__ = [
     "InputError",
     "MatrixDPRegression",
     "NumericalError",
+    "PriorCheck",
     "RegressionAdjustment",
     "fit",
     "load",

@@ -13,14 +13,14 @@ from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.checks import as_table, as_targets, check_level, without_nan
 
 
-def regression_metrics(out_features: int, level: float = 0.9) -> MetricCollection:
+def regression_metrics(out_features: int, level: float = 0.9, *, density: bool = True) -> MetricCollection:
     """Metrics to `update(pred, y)`, with a predictive distribution over n rows and targets (n, out_features).
 
     `compute()` gives:
         rmse: the mean over outputs of each one's root mean squared error.
         mape: the mean of |error / y|, as a fraction, over targets that are not zero; infinite if all are.
         explained_variance: weighted by the outputs' variances. If none varies, 1 for exact predictions and else 0.
-        nll: the joint negative log density of a row.
+        nll: the joint negative log density of a row; `density=False` leaves it out, for particles.
         coverage: the share of targets inside their central interval of probability `level`.
     """
     if out_features < 1:
@@ -32,6 +32,8 @@ def regression_metrics(out_features: int, level: float = 0.9) -> MetricCollectio
         "nll": NegativeLogLikelihood(),
         "coverage": IntervalCoverage(level),
     }
+    if not density:
+        del metrics["nll"]
     return MetricCollection(metrics, compute_groups=False)
 
 

@@ -95,6 +95,6 @@ def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
             model = RegressionAdjustment._from_saved(model, contents["adjustment"])
     except (KeyError, TypeError, RuntimeError) as error:
         raise InputError(
-            f"{path} does not match this version's {contents['class']}; the file is damaged, or a module passed differs."
+            f"{path} does not match this version's {contents['class']}; it is damaged, or a module passed differs."
         ) from error
     return model
