@@ -9,6 +9,8 @@ defaults:
 seed: 0
 run_dir: null  # null: a new folder under lightning_logs/
 level: 0.9  # of the central interval whose coverage is measured
+adjust:
+  neighbors: null  # a number, such as 50, adds the regression adjustment
 
 hydra:
   help:

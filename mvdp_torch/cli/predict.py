@@ -14,10 +14,11 @@ from tqdm import tqdm
 from mvdp_torch.cli.command import Settings, check_level, column_names, print_error, print_notices, run_command
 from mvdp_torch.cli.overrides import MULTIRUN_FLAGS
 from mvdp_torch.cli.run_folder import CHECKPOINT
-from mvdp_torch.cli.tasks import CHUNK_ROWS, TASKS
+from mvdp_torch.cli.tasks import CHUNK_ROWS, TASKS, Regression
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.table import Table, read_table
 from mvdp_torch.errors import InputError, NumericalError
+from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.files import atomic_path
 from mvdp_torch.training.checkpoint import load
 
@@ -38,13 +39,34 @@ def _encoder(model: Any, table: Table, features: Any) -> ColumnEncoder:
     return ColumnEncoder(names, targets)
 
 
+def _load(checkpoint: Path, settings: Settings) -> tuple[Any, RegressionAdjustment | None]:
+    """The plain model, and its adjustment if it has one that is wanted."""
+    for key in ("adjust", "particles"):
+        if not isinstance(settings[key], bool):
+            raise InputError(f"{key} must be true or false, not {settings[key]!r}.")
+    model, adjustment = load(checkpoint), None
+    if isinstance(model, RegressionAdjustment):
+        model, adjustment = model.model, model if settings["adjust"] else None
+    if settings["particles"] and adjustment is None:
+        raise InputError("Only the adjustment has particles; train with adjust.neighbors=50, and leave adjust=true.")
+    return model, adjustment
+
+
+def _particle_columns(particles: Tensor, targets: Sequence[str]) -> dict[str, Tensor]:
+    return {
+        f"{target}_particle_{index}": values
+        for target, own in zip(targets, particles.unbind(2), strict=True)
+        for index, values in enumerate(own.T)
+    }
+
+
 def _check_finite(columns: Mapping[str, Tensor], lines: Sequence[int], source: str) -> None:
     for name, values in columns.items():
         if len(bad := (~values.isfinite()).nonzero()):
             raise NumericalError(f"{source}, line {lines[int(bad[0])]}: {name} overflowed; check that row's values.")
 
 
-def _write_csv(path: Path, chunks: Iterable[Mapping[str, Tensor]]) -> None:
+def write_csv(path: Path, chunks: Iterable[Mapping[str, Tensor]]) -> None:
     opener: Any = gzip.open if path.suffix == ".gz" else open
     with atomic_path(path) as temporary, opener(temporary, "wt", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
@@ -59,7 +81,7 @@ def predict(settings: Settings) -> None:
     level = check_level(settings["level"])
     checkpoint, source, output = (Path(str(settings[key])).expanduser() for key in ("checkpoint", "input", "output"))
     checkpoint = checkpoint / CHECKPOINT if checkpoint.is_dir() else checkpoint
-    model, table = load(checkpoint), read_table(source)
+    (model, adjustment), table = _load(checkpoint, settings), read_table(source)
     if output.exists() and not output.is_file():
         raise InputError(f"output {output} is not a regular file; name a CSV file.")
     if output.exists() and (output.samefile(source) or output.samefile(checkpoint)):
@@ -68,15 +90,23 @@ def predict(settings: Settings) -> None:
     x = encoder.encode_features(table)
 
     def predict_chunk(start: int) -> Mapping[str, Tensor]:
-        columns = TASKS[model.task].predict(model, x[start : start + CHUNK_ROWS], encoder, level)
+        rows = x[start : start + CHUNK_ROWS]
+        if adjustment is None:
+            columns = TASKS[model.task].predict(model, rows, encoder, level)
+        else:
+            predictive = adjustment(rows)
+            columns = Regression().columns(predictive, encoder, level)
+            if settings["particles"]:
+                columns |= _particle_columns(predictive.particles, encoder.targets)
         _check_finite(columns, table.lines[start : start + CHUNK_ROWS].tolist(), table.source)
         return columns
 
     starts = range(0, len(x), CHUNK_ROWS)
     with tqdm(starts, "Predicting", unit="chunk", delay=2, leave=False, disable=None) as progress:
-        _write_csv(output, map(predict_chunk, progress))
+        write_csv(output, map(predict_chunk, progress))
     print_notices(table.notices)
-    print(f"Wrote predictions for {len(x):,} row{'s' if len(x) > 1 else ''} to {output}")
+    kind = "" if adjustment is None else "adjusted "
+    print(f"Wrote {kind}predictions for {len(x):,} row{'s' if len(x) > 1 else ''} to {output}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

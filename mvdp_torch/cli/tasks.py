@@ -15,6 +15,7 @@ from mvdp_torch.cli.sources import Splits
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.errors import InputError
+from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +29,7 @@ SUMMARY_TARGETS = 8
 
 
 def _chunks(rows: Dataset, model: Any) -> Iterator[tuple[Tensor, Tensor]]:
-    device = model.component_weights.device
+    device = model.x_scaler.loc.device
     for x, y in zip(rows.x.split(CHUNK_ROWS), rows.y.split(CHUNK_ROWS), strict=True):
         yield x.to(device), y.to(device)
 
@@ -79,8 +80,8 @@ class Regression(Task):
 
         from mvdp_torch.evaluation.metrics import regression_metrics
 
-        names, device = rows.target_names, model.component_weights.device
-        metrics = regression_metrics(len(names), level).to(device)
+        names, device = rows.target_names, model.x_scaler.loc.device
+        metrics = regression_metrics(len(names), level, density=not isinstance(model, RegressionAdjustment)).to(device)
         rmse = MeanSquaredError(squared=False, num_outputs=len(names)).set_dtype(torch.float64).to(device)
         for x, y in _chunks(rows, model):
             predictive = model(x)
@@ -97,7 +98,7 @@ class Regression(Task):
         return {
             "RMSE": f"{scores['rmse']:.4g}{detail}",
             "Explained variance": f"{scores['explained_variance']:.4f}",
-            "NLL a row": f"{scores['nll']:.4g}",
+            **({"NLL a row": f"{scores['nll']:.4g}"} if "nll" in scores else {}),
             "Coverage": f"{scores['coverage']:.1%} of values lie in their {100 * level:g}% interval",
         }
 
@@ -112,7 +113,9 @@ class Regression(Task):
         yield "weights", plots.plot_weights(model.component_weights)
 
     def predict(self, model: Any, x: Tensor, encoder: ColumnEncoder, level: float) -> dict[str, Tensor]:
-        predictive = model(x)
+        return self.columns(model(x), encoder, level)
+
+    def columns(self, predictive: Any, encoder: ColumnEncoder, level: float) -> dict[str, Tensor]:
         parts = {
             "mean": predictive.mean,
             "std": predictive.stddev,

@@ -7,12 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import hydra.utils
+import torch
 
 from mvdp_torch.cli.command import Settings, check_level, check_options, print_notices, run_command
+from mvdp_torch.cli.prior_check import run_prior_check
 from mvdp_torch.cli.run_folder import CHECKPOINT, open_run, register_sweep_dir, sweep_job, write_metrics
 from mvdp_torch.cli.sources import Splits
 from mvdp_torch.cli.tasks import TASKS, Task
 from mvdp_torch.errors import InputError
+from mvdp_torch.evaluation.adjustment import RegressionAdjustment, check_neighbors
 from mvdp_torch.models.inputs import check_choice
 from mvdp_torch.training.checkpoint import save
 from mvdp_torch.training.fitting import QUIET_TRAINER, fit
@@ -62,8 +65,20 @@ def _fit_options(settings: Settings) -> dict[str, Any]:
     return {"optimizer": name, "seed": settings["seed"], "trainer": trainer, **stopping, **optimizer}
 
 
+def _neighbors(settings: Settings, model: Any, data: Splits) -> int | None:
+    """The adjustment's checked number of neighbours, if it is asked for."""
+    adjust = settings.get("adjust") or {}
+    if not isinstance(adjust, dict) or set(adjust) - {"neighbors"}:
+        raise InputError("The adjustment has one setting; write, for example, adjust.neighbors=50.")
+    if (neighbors := adjust.get("neighbors")) is not None:
+        if model.task != "regression":
+            raise InputError(f"{type(model).__name__} is not a regression, so it has no adjust.neighbors; remove it.")
+        check_neighbors(neighbors, len(data.train))
+    return neighbors
+
+
 def _fit_and_report(
-    model: Any, task: Task, data: Splits, options: dict[str, Any], level: float, folder: Path
+    model: Any, task: Task, data: Splits, options: dict[str, Any], level: float, folder: Path, neighbors: int | None
 ) -> dict[str, float]:
     from mvdp_torch.training.reporting import EpochBar, Reporter
 
@@ -86,9 +101,23 @@ def _fit_and_report(
             "train/converged": int(outcome["converged"]),
             "train/seconds": seconds,
         }
+        if neighbors is not None:
+            adjustment = RegressionAdjustment(model, data.train.x, data.train.y, neighbors)
+            save(adjustment, folder / CHECKPOINT)
+            with torch.no_grad():
+                scores = task.evaluate(adjustment, scored, level)
+            adjusted = {f"{prefix}/adjusted/{name}": value for name, value in scores.items()}
+            reporter.logger.log_metrics(adjusted, outcome["epochs"])
+            metrics |= adjusted
         write_metrics(folder, metrics)
         reporter.log_figures(task.figures(model, scored, level), outcome["epochs"])
     return metrics
+
+
+def _print_scores(task: Task, metrics: dict[str, float], prefix: str, level: float) -> None:
+    scores = {name.removeprefix(prefix): value for name, value in metrics.items() if name.startswith(prefix)}
+    for label, text in task.summary(scores, level).items():
+        print(f"  {label:<20}{text}")
 
 
 def _print_summary(task: Task, data: Splits, metrics: dict[str, float], level: float, folder: Path) -> None:
@@ -103,31 +132,51 @@ def _print_summary(task: Task, data: Splits, metrics: dict[str, float], level: f
     )
     prefix = "test/" if len(data.test) else "train/"
     print(f"On {len(data.test):,} held-out rows:" if len(data.test) else "On the training rows (none were held out):")
-    scores = {name.removeprefix(prefix): value for name, value in metrics.items() if name.startswith(prefix)}
-    for label, text in task.summary(scores, level).items():
-        print(f"  {label:<20}{text}")
+    _print_scores(task, metrics, prefix, level)
+    if f"{prefix}adjusted/rmse" in metrics:
+        print("With the regression adjustment:")
+        _print_scores(task, metrics, f"{prefix}adjusted/", level)
     print(f"Checkpoint, metrics and figures: {folder}")
+
+
+def _check_prior(settings: Settings) -> dict[str, float]:
+    model_class, model_options = _target(settings, "model")
+    if model_class.task != "regression":
+        raise InputError(f"A prior check needs a regression, which {model_class.__name__} is not; use model=matrix_dp.")
+    if (settings.get("adjust") or {}).get("neighbors") is not None:
+        raise InputError("A prior check has its own adjustment; set prior_check.neighbors instead.")
+    options = _fit_options(settings)
+    options["trainer"].pop("enable_progress_bar", None)
+
+    def fit_model(x: torch.Tensor, y: torch.Tensor) -> Any:
+        model = model_class(x.shape[1], y.shape[1], **model_options)
+        fit(model, x, y, **options)
+        return model
+
+    return run_prior_check(settings, fit_model)
 
 
 def train(settings: Settings) -> dict[str, float]:
     """Run one job from resolved settings, and return what its metrics.json holds."""
     if job := sweep_job():
         print(f"\nJob {job[0].name}: {job[1]}")
+    _check_seed("seed", settings["seed"])
+    if settings.get("prior_check"):
+        return _check_prior(settings)
     level = check_level(settings["level"])
     model_class, model_options = _target(settings, "model")
     source, data_options = _target(settings, "data")
-    _check_seed("seed", settings["seed"])
     _check_seed("data.seed", data_options.get("seed", 0))
     task = TASKS[model_class.task]
     data = task.prepare(source(**data_options))
     model = model_class(*task.model_sizes(data.train), **model_options)
     model.metadata["columns"] = data.encoder.to_dict()
-    options = _fit_options(settings)
+    neighbors, options = _neighbors(settings, model, data), _fit_options(settings)
     with open_run(settings) as folder:
         print_notices(data.notices)
         sizes = f"rows: {len(data.train):,}, features: {model.in_features}, targets: {len(data.train.target_names)}"
         print(f"Fitting {model_class.__name__} by {options['optimizer']} ({sizes}).")
-        metrics = _fit_and_report(model, task, data, options, level, folder)
+        metrics = _fit_and_report(model, task, data, options, level, folder, neighbors)
     _print_summary(task, data, metrics, level, folder)
     return metrics
 

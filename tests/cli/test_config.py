@@ -12,6 +12,7 @@ import mvdp_torch as mv
 from mvdp_torch.cli.command import config_path
 from mvdp_torch.cli.overrides import quote_arguments
 from mvdp_torch.cli.tasks import TASKS
+from mvdp_torch.models.base import plain
 from mvdp_torch.training.procedures import PROCEDURES
 
 CONF = Path(config_path())
@@ -19,7 +20,9 @@ CONF = Path(config_path())
 
 def defaults(function):
     parameters = inspect.signature(function).parameters.values()
-    return {parameter.name: parameter.default for parameter in parameters if parameter.default is not parameter.empty}
+    return {
+        parameter.name: plain(parameter.default) for parameter in parameters if parameter.default is not parameter.empty
+    }
 
 
 def load(path):
@@ -44,7 +47,11 @@ def test_optimizer_and_trainer_configs_mirror_fit():
 @pytest.mark.parametrize("choice", sorted(f"{path.parent.name}={path.stem}" for path in CONF.glob("*/*.yaml")))
 def test_every_choice_composes(choice):
     with initialize_config_dir(str(CONF), version_base="1.3"):
-        data = OmegaConf.to_container(compose("train", [choice]).data, resolve=True)
+        settings = compose("train", [choice])
+    if "prior_check" in settings:
+        assert callable(get_object(settings.prior_check.simulator))
+        return
+    data = OmegaConf.to_container(settings.data, resolve=True)
     source = get_object(data.pop("_target_"))
     assert set(data) == set(inspect.signature(source).parameters)
 
