@@ -34,6 +34,7 @@ from mvdp_torch.posteriors.weights import FiniteDirichlet, StickBreaking
 WEIGHTS = {"stick_breaking": StickBreaking, "polya_urn": FiniteDirichlet}
 OWN_MODULE = "module"
 URN_ITERATIONS = 4
+SEEDED_SHARE = 0.7
 WARM_ITERATIONS, WARM_TOLERANCE = 100, 1e-4
 # A sampler's components are normal; the predictive takes them as Student-t with this many degrees of freedom.
 NORMAL_DF = 1e7
@@ -196,10 +197,16 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         self._start_from_residuals(self.encode_rows(rows), seed)
 
     def _start_from_residuals(self, rows: Expanded, seed: int) -> None:
-        """Cluster one regression's residuals. The paper's random start is so near symmetric that it misses modes."""
+        """Seed two components with the two sides of one regression's residuals, and deal the other rows at random.
+
+        The paper's random start is so near symmetric that it misses modes. Seeding every component locks in misfit.
+        """
         self.start_from_labels(rows, torch.zeros_like(rows.targets[:, 0], dtype=torch.long))
         residuals = rows.targets - rows.features @ self.posterior.regressions.loc[0]
-        self.start_from_labels(rows, by_size(kmeans(residuals, rows.weight, self.posterior.size, seed)[0]))
+        size, generator = self.posterior.size, torch.Generator().manual_seed(seed)
+        sides = by_size(kmeans(residuals, rows.weight, min(2, size), seed)[0]).cpu()
+        seeded = torch.rand(len(sides), generator=generator) < SEEDED_SHARE
+        self.start_from_labels(rows, torch.where(seeded, sides, torch.randint(size, sides.shape, generator=generator)))
 
     @torch.no_grad()
     def start_from_labels(self, rows: Expanded, labels: Tensor) -> None:
