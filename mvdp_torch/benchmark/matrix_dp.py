@@ -11,7 +11,7 @@ from torch import Tensor
 from mvdp_torch.benchmark.report import TARGET_COLUMNS, Target, print_table, seconds
 from mvdp_torch.benchmark.splits import medians, split
 from mvdp_torch.errors import FitWarning
-from mvdp_torch.evaluation import RegressionAdjustment
+from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.models import MatrixDPRegression
 from mvdp_torch.training.fitting import fit
 
