@@ -8,8 +8,9 @@ from collections.abc import Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-PATH_KEYS = {"data.path", "data.test_path", "run_dir", "checkpoint", "input", "output"}
-COLUMN_KEYS = {"data.targets", "data.features", "features"}
+PATH_KEYS = {"data.path", "data.test_path", "run_dir", "checkpoint", "input", "output", "resume", "annotations"}
+NAME_KEYS = {"data.time", "scoring.name"}
+COLUMN_KEYS = {"data.targets", "data.features", "features", "data.columns", "data.covariates"}
 MULTIRUN_FLAGS = {"-m", "--multirun"}
 
 
@@ -46,7 +47,9 @@ def _quote_columns(text: str) -> str:
 def quote_override(argument: str, multirun: bool) -> str:
     key, _, value = argument.partition("=")
     name = key.lstrip("+")
-    if value in ("", "null") or name not in PATH_KEYS | COLUMN_KEYS:
+    if value in ("", "null") or name not in PATH_KEYS | NAME_KEYS | COLUMN_KEYS:
+        return argument
+    if name == "annotations" and value.startswith("["):
         return argument
     if name in COLUMN_KEYS:
         if value.startswith("${"):

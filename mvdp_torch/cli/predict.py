@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.cli.command import Settings, check_level, column_names, print_error, print_notices, run_command
 from mvdp_torch.cli.overrides import MULTIRUN_FLAGS
 from mvdp_torch.cli.run_folder import CHECKPOINT
@@ -45,6 +46,8 @@ def _load(checkpoint: Path, settings: Settings) -> tuple[Any, RegressionAdjustme
         if not isinstance(settings[key], bool):
             raise InputError(f"{key} must be true or false, not {settings[key]!r}.")
     model, adjustment = load(checkpoint), None
+    if isinstance(model, ChangepointDetector):
+        raise InputError(f"{checkpoint} holds a changepoint detector; go on from it with mvdp-detect resume=...")
     if isinstance(model, RegressionAdjustment):
         model, adjustment = model.model, model if settings["adjust"] else None
     if settings["particles"] and adjustment is None:

@@ -4,7 +4,7 @@ import functools
 import json
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -34,13 +34,13 @@ def _new_folder() -> Path:
     return folder
 
 
-def _unused_folder(run_dir: Any) -> Path:
+def _unused_folder(run_dir: Any, files: Sequence[str] = ()) -> Path:
     if run_dir is None:
         return _new_folder()
     folder = Path(str(run_dir)).expanduser()
     if folder.is_file():
         raise InputError(f"run_dir {folder} is a file; name a folder.")
-    if taken := [path.name for pattern in RUN_FILES for path in folder.glob(pattern)]:
+    if taken := [path.name for pattern in (*RUN_FILES, *files) for path in folder.glob(pattern)]:
         raise InputError(f"{folder} already holds a run's {taken[0]}; choose another run_dir, or remove that run.")
     return folder
 
@@ -61,10 +61,13 @@ def sweep_job() -> tuple[Path, str] | None:
 
 
 @contextmanager
-def open_run(settings: Mapping[str, Any]) -> Iterator[Path]:
-    """Claim a folder and write the config to it. A run whose settings are refused gives the folder back."""
+def open_run(settings: Mapping[str, Any], files: Sequence[str] = ()) -> Iterator[Path]:
+    """Claim a folder and write the config to it. A run whose settings are refused gives the folder back.
+
+    `files` are what the run will write besides the usual ones.
+    """
     job = sweep_job()
-    folder = _unused_folder(job[0] if job else settings["run_dir"])
+    folder = _unused_folder(job[0] if job else settings["run_dir"], files)
     folder.mkdir(parents=True, exist_ok=True)
     # Exclusive creation settles a race between two runs.
     (folder / CONFIG).touch(exist_ok=False)

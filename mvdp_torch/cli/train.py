@@ -160,6 +160,8 @@ def train(settings: Settings) -> dict[str, float]:
     """Run one job from resolved settings, and return what its metrics.json holds."""
     if job := sweep_job():
         print(f"\nJob {job[0].name}: {job[1]}")
+    if "detector" in settings:
+        raise InputError("This experiment finds changepoints; run it with mvdp-detect (scripts/detect.py).")
     _check_seed("seed", settings["seed"])
     if settings.get("prior_check"):
         return _check_prior(settings)

@@ -3,6 +3,20 @@
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.dose_response import bioassay
 from mvdp_torch.data.public import load_public
-from mvdp_torch.data.simulated import arm, sine
+from mvdp_torch.data.public_series import load_air_pollution, load_tcpd, load_well_log
+from mvdp_torch.data.series import Series, read_series
+from mvdp_torch.data.simulated import arm, mean_shifts, sine
 
-__all__ = ["Dataset", "arm", "bioassay", "load_public", "sine"]
+__all__ = [
+    "Dataset",
+    "Series",
+    "arm",
+    "bioassay",
+    "load_air_pollution",
+    "load_public",
+    "load_tcpd",
+    "load_well_log",
+    "mean_shifts",
+    "read_series",
+    "sine",
+]

@@ -41,14 +41,14 @@ def _parse(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     return values, words
 
 
-def read_numbers(table: Table, name: str) -> np.ndarray:
-    """The column as finite float64 (n,)."""
+def read_numbers(table: Table, name: str, allow_missing: bool = False) -> np.ndarray:
+    """The column as finite float64 (n,), with NaN for a missing value if that is allowed."""
     values, words = _parse(table, name)
     if words.all():
         raise InputError(
             f"{table.locate(name, 0)}: {table.columns[name][0]!r} is not a number, nor is any cell below it."
         )
-    if (bad := np.flatnonzero(~np.isfinite(values))).size:
+    if (bad := np.flatnonzero(words | np.isinf(values) if allow_missing else ~np.isfinite(values))).size:
         cell = table.columns[name][bad[0]].strip()
         problem = f"{cell!r} is not a {'' if words[bad[0]] else 'finite '}number" if cell else "the cell is empty"
         others = f" ({bad.size} such cells in this column)" if bad.size > 1 else ""

@@ -34,7 +34,12 @@ def public_path(name: str) -> Path:
     """Where the file of the public data set `name` lies."""
     if name not in PUBLIC_SETS:
         raise InputError(f"No public data set is called {name!r}; choose from {', '.join(PUBLIC_SETS)}.")
-    file, folder = PUBLIC_SETS[name].file, os.environ.get("MVDP_DATA_DIR")
+    return public_file(PUBLIC_SETS[name].file)
+
+
+def public_file(file: str) -> Path:
+    """The path of `file` under MVDP_DATA_DIR."""
+    folder = os.environ.get("MVDP_DATA_DIR")
     if not folder:
         raise InputError(f"MVDP_DATA_DIR is not set; set it to the folder that holds {file}.")
     path = Path(folder).expanduser() / file

@@ -1,4 +1,4 @@
-"""Simulated regression problems, after Nickl (2020)."""
+"""Simulated regression problems, after Nickl (2020), and a series with changepoints."""
 
 import math
 
@@ -34,3 +34,36 @@ def arm(num_rows: int, joints: int, seed: int = 0) -> Dataset:
     headings = angles.cumsum(1)
     hand = torch.stack([headings.cos().sum(1), headings.sin().sum(1)], 1)
     return Dataset(angles, hand, [f"angle{joint + 1}" for joint in range(joints)], ["hand_x", "hand_y"])
+
+
+def mean_shifts(
+    num_rows: int,
+    num_changes: int = 5,
+    *,
+    shift: float = 3.0,
+    outlier_share: float = 0.02,
+    outlier_size: float = 10.0,
+    seed: int = 0,
+) -> tuple[torch.Tensor, list[int]]:
+    """Unit Gaussian noise (n, 1) whose mean moves by ±`shift` at each changepoint, and those changepoints.
+
+    Each lies within a quarter of a segment of its evenly spaced place. A point is moved by ±`outlier_size` with
+    probability `outlier_share`.
+    """
+    _check_counts(num_rows=num_rows)
+    if not isinstance(num_changes, int) or not 0 <= num_changes <= max(num_rows // 4 - 1, 0):
+        raise InputError(f"num_changes must be a whole number that leaves four rows a segment, not {num_changes!r}.")
+    if not (0 <= outlier_share <= 1 and math.isfinite(shift) and math.isfinite(outlier_size)):
+        raise InputError("outlier_share must be from 0 to 1, and shift and outlier_size must be finite.")
+    generator = torch.Generator().manual_seed(seed)
+
+    def uniform(count: int) -> torch.Tensor:
+        return torch.rand(count, generator=generator, dtype=torch.float64)
+
+    places = torch.arange(1, num_changes + 1) + (uniform(num_changes) - 0.5) / 2
+    changepoints = (places * num_rows / (num_changes + 1)).round().long()
+    jumps = torch.zeros(num_rows, dtype=torch.float64)
+    jumps[changepoints] = shift * (uniform(num_changes) - 0.5).sign()
+    noise = torch.randn(num_rows, generator=generator, dtype=torch.float64)
+    outliers = outlier_size * (uniform(num_rows) - 0.5).sign() * (uniform(num_rows) < outlier_share)
+    return (jumps.cumsum(0) + noise + outliers)[:, None], changepoints.tolist()

@@ -97,7 +97,7 @@ def _sniff_separator(text: str) -> str:
     return best if agreement(best)[0] else ","
 
 
-def _read_rows(path: Path, text: str, separator: str) -> tuple[list[list[str]], list[int], list[int]]:
+def _read_rows(path: Path, text: str, separator: str, keep_blank: bool) -> tuple[list[list[str]], list[int], list[int]]:
     """The rows, the line of each, and the empty lines that were skipped between them."""
     # The csv module rather than pandas, which pads short rows, renames repeated columns and loses line numbers.
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True)
@@ -106,7 +106,7 @@ def _read_rows(path: Path, text: str, separator: str) -> tuple[list[list[str]], 
     try:
         for row in reader:
             # Under a single column, an empty line is a missing value rather than spacing.
-            if any(cell.strip() for cell in row) or (rows and len(rows[0]) == 1):
+            if any(cell.strip() for cell in row) or (rows and (len(rows[0]) == 1 or (keep_blank and len(row) > 1))):
                 rows.append(row or [""])
                 lines.append(line)
             elif rows:
@@ -119,12 +119,15 @@ def _read_rows(path: Path, text: str, separator: str) -> tuple[list[list[str]], 
     return rows, lines, [line for line in empty if line < lines[-1]]
 
 
-def read_table(path: str | os.PathLike[str]) -> Table:
-    """A CSV file with a header line. Compression, encoding and separator are detected."""
+def read_table(path: str | os.PathLike[str], keep_blank: bool = False) -> Table:
+    """A CSV file with a header line. Compression, encoding and separator are detected.
+
+    `keep_blank` keeps the rows within the data that have separators but no values.
+    """
     path = Path(path).expanduser()
     text = _read_text(path)
     separator = _sniff_separator(text)
-    rows, lines, empty = _read_rows(path, text, separator)
+    rows, lines, empty = _read_rows(path, text, separator, keep_blank)
     if len(rows) < 2:
         raise InputError(f"{path} has no rows of data; it needs a header line and at least one row.")
     header = [name.strip() for name in rows[0]]

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mvdp_torch.evaluation.changepoint_metrics import ChangepointF1, SegmentCovering
     from mvdp_torch.evaluation.metrics import (
         IntervalCoverage,
         NegativeLogLikelihood,
@@ -11,11 +12,19 @@ if TYPE_CHECKING:
         regression_metrics,
     )
 
-__all__ = ["IntervalCoverage", "NegativeLogLikelihood", "density_metrics", "regression_metrics"]
+__all__ = [
+    "ChangepointF1",
+    "IntervalCoverage",
+    "NegativeLogLikelihood",
+    "SegmentCovering",
+    "density_metrics",
+    "regression_metrics",
+]
 
 
 def __getattr__(name: str) -> Any:
     # On first use, because torchmetrics is slow to load and `import mvdp_torch` passes through here.
     if name in __all__:
-        return getattr(import_module("mvdp_torch.evaluation.metrics"), name)
+        module = "changepoint_metrics" if name in ("ChangepointF1", "SegmentCovering") else "metrics"
+        return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

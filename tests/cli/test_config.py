@@ -48,6 +48,9 @@ def test_optimizer_and_trainer_configs_mirror_fit():
 def test_every_choice_composes(choice):
     with initialize_config_dir(str(CONF), version_base="1.3"):
         settings = compose("train", [choice])
+    if "detector" in settings:
+        assert set(settings.detector) <= set(defaults(mv.ChangepointDetector))
+        return
     if "prior_check" in settings:
         assert callable(get_object(settings.prior_check.simulator))
         return

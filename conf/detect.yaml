@@ -1,0 +1,49 @@
+defaults:
+  - _self_
+  - experiment: null
+
+data:
+  path: ???  # a CSV file with a header line and a row a step
+  columns: null  # null: every numeric column with no other role
+  time: null  # carried to the outputs; null: a lone date column, if there is one
+  covariates: null  # columns that the series regress on
+  independent: false  # true: each column is a series of its own, all in one batch
+  season: null  # a number of rows, such as 7: subtract each column's mean at each phase
+  standardize: false  # true: scale each column by the whole file's mean and standard deviation
+
+detector:  # null: ChangepointDetector's default
+  beta_p: null
+  beta_rlm: null
+  learn_beta: null
+  hazard: null
+  models: null  # kinds, such as [constant,trend], or dicts, such as {kind:ar,lags:2}
+  max_run_lengths: null
+  window: null
+  warmup: null
+  prior_shape: null
+  prior_rate: null
+  prior_variance: null
+  loc: null
+  scale: null
+  level: null
+
+ordinary: false  # true: also run ordinary BOCPD, the same with both betas at 0
+outlier_threshold: 4.0  # in the forecast's standard deviations
+annotations: null  # true changepoints: a list, a list for each annotator, or a JSON file of them
+scoring:
+  name: null  # which series' annotations, in a file that has several
+  stride: 1  # the annotations index every stride-th row
+  margin: 5  # how far off a changepoint may be, in the annotations' steps
+resume: null  # an earlier run's folder or model.ckpt; data.path then holds only the new rows
+run_dir: null  # null: a new folder under lightning_logs/
+
+hydra:
+  help:
+    app_name: mvdp-detect
+    footer: Change a setting with key=value. experiment=well_log and experiment=air_pollution read MVDP_DATA_DIR.
+    header: Find the changepoints of a series in a CSV file, and write them to a run's folder.
+    template: |
+      ${hydra.help.header}
+
+      $CONFIG
+      ${hydra.help.footer}

@@ -1,0 +1,11 @@
+# @package _global_
+# For mvdp-detect: rock strata in a well-log with bursts of outliers. The detector keeps its defaults.
+data:
+  path: ${public:well_log.csv}
+
+detector: {}
+ordinary: true
+annotations: ${public:tcpd/annotations.json}
+scoring:
+  name: well_log
+  stride: 6

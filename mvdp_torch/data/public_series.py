@@ -1,0 +1,36 @@
+"""Public changepoint data, read from the folder that MVDP_DATA_DIR names. docs/data.md credits their authors."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mvdp_torch.data.public import public_file
+from mvdp_torch.data.series import Series, read_annotations, read_distances, read_json, read_series
+
+TCPD_ANNOTATIONS = "tcpd/annotations.json"
+# The well-log's annotators saw every sixth point.
+WELL_LOG_STRIDE = 6
+
+
+def tcpd_names() -> list[str]:
+    return sorted(read_json(public_file(TCPD_ANNOTATIONS)))
+
+
+def load_tcpd(name: str) -> tuple[Series, list[list[int]]]:
+    """A series of the Turing Change Point Dataset, and each annotator's changepoints."""
+    annotations = read_annotations(public_file(TCPD_ANNOTATIONS), name)
+    columns = read_json(public_file(f"tcpd/{name}.json"))["series"]
+    y = torch.from_numpy(np.array([column["raw"] for column in columns], dtype=np.float64).T.copy())
+    return Series(y, [column.get("label", f"y{index}") for index, column in enumerate(columns)]), annotations
+
+
+def load_well_log() -> tuple[Series, list[list[int]]]:
+    """The well-log with its outliers, and each annotator's changepoints as indices into every sixth point."""
+    return read_series(public_file("well_log.csv")), read_annotations(public_file(TCPD_ANNOTATIONS), "well_log")
+
+
+def load_air_pollution() -> tuple[Series, dict[str, Tensor]]:
+    """London's daily NOx less its weekday means and standardised, and the "euclidean" and "road" distances in km."""
+    series = read_series(public_file("air_pollution.csv")).without_season(7).standardized()
+    files = {kind: public_file(f"air_pollution_distances_{kind}.csv") for kind in ("euclidean", "road")}
+    return series, {kind: read_distances(path, series.names) for kind, path in files.items()}

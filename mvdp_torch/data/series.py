@@ -1,0 +1,133 @@
+"""Time series from tables: their values, covariates, time labels, and files that go with them."""
+
+import json
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mvdp_torch.data.cells import column_kind, read_numbers
+from mvdp_torch.data.encoding import UNUSABLE
+from mvdp_torch.data.table import Table, read_table
+from mvdp_torch.errors import InputError
+
+TIME_NAME = re.compile(r"t|time|timestamp|date|datetime|year|step", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Values y (time, features) in float64, NaN where missing, with covariates (time, c) and time labels if any."""
+
+    y: Tensor
+    names: list[str]
+    covariates: Tensor | None = None
+    covariate_names: list[str] = field(default_factory=list)
+    times: list[str] | None = None
+    time_name: str | None = None
+    notices: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def without_season(self, period: int) -> "Series":
+        """Less each column's mean at each phase: for daily rows, a period of 7 removes the weekday means."""
+        if type(period) is not int or not 2 <= period <= len(self) // 2:
+            raise InputError(f"The season must be a whole number of rows from 2 to half the series, not {period!r}.")
+        means = torch.stack([self.y[phase::period].nanmean(0) for phase in range(period)])
+        return replace(self, y=self.y - means[torch.arange(len(self)) % period])
+
+    def standardized(self) -> "Series":
+        """With mean 0 and standard deviation 1 in each column that varies."""
+        centred = self.y - self.y.nanmean(0)
+        scale = centred.square().nanmean(0).sqrt()
+        return replace(self, y=centred / scale.where(scale > 0, 1))
+
+
+def _find_time(table: Table, kinds: dict[str, str]) -> str | None:
+    """The lone date column or, with none, the lone column of rising numbers that is named like a time."""
+    found = [name for name, kind in kinds.items() if kind == "date"] or [
+        name
+        for name, kind in kinds.items()
+        if kind == "number"
+        and len(table.columns) > 1
+        and TIME_NAME.fullmatch(name)
+        and (np.diff(read_numbers(table, name, allow_missing=True)) > 0).all()
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def _matrix(table: Table, names: Sequence[str], allow_missing: bool = False) -> Tensor:
+    return torch.from_numpy(np.stack([read_numbers(table, name, allow_missing) for name in names], 1))
+
+
+def read_series(
+    path: str | os.PathLike[str],
+    columns: Sequence[str] | None = None,
+    time: str | None = None,
+    covariates: Sequence[str] = (),
+) -> Series:
+    """A CSV file with a row a step. By default the series is every numeric column with no other role."""
+    table = read_table(path, keep_blank=True)
+    notices = list(table.notices)
+    names, given = [table.find(name) for name in columns or ()], [table.find(name) for name in covariates]
+    time = None if time is None else table.find(time)
+    named = [*names, *given, *([time] if time else [])]
+    if len(set(named)) < len(named):
+        raise InputError(
+            f"Column {max(named, key=named.count)!r} is named twice among the series, time and covariates."
+        )
+    kinds = {name: column_kind(table, name) for name in table.columns if name not in named}
+    if time is None and (time := _find_time(table, kinds)):
+        notices.append(f"Column {time!r} is taken as the time.")
+        del kinds[time]
+    if not names:
+        names = [name for name, kind in kinds.items() if kind == "number"]
+        reasons = [f"{name!r} {UNUSABLE.get(kind, 'is text')}" for name, kind in kinds.items() if kind != "number"]
+        if not names:
+            raise InputError("; ".join([f"{table.source} has no numeric column to use as the series", *reasons]) + ".")
+        notices += [f"Column {reason}, so it is left out." for reason in reasons]
+    if all(name.lstrip("+-").isdigit() for name in table.columns):
+        notices.append("The first line is read as the header, though it holds numbers; add a header if they are data.")
+    y = _matrix(table, names, allow_missing=True)
+    if len(empty := y.isnan().all(0).nonzero()) == len(names):
+        raise InputError(f"Column {names[int(empty[0])]!r} of {table.source} has no values; choose another.")
+    if missing := int(y.isnan().sum()):
+        notices.append(f"Missing values: {missing:,} of {y.numel():,}. Their rows keep their place.")
+    times = None if time is None else [cell.strip() for cell in table.columns[time]]
+    return Series(y, names, _matrix(table, given) if given else None, given, times, time, notices)
+
+
+def read_distances(path: str | os.PathLike[str], names: Sequence[str]) -> Tensor:
+    """The distances (d, d) between the sites `names`, from a square table whose rows are in its header's order."""
+    table = read_table(path)
+    # A first column of row labels, as pandas writes, is skipped.
+    sites = list(table.columns)[len(table.columns) == len(table) + 1 :]
+    if len(sites) != len(table):
+        raise InputError(f"{table.source} has {len(table)} rows and {len(sites)} columns; distances must be square.")
+    order = [sites.index(table.find(name)) for name in names]
+    return _matrix(table, sites)[order][:, order]
+
+
+def read_json(path: str | os.PathLike[str]) -> Any:
+    try:
+        return json.loads(Path(path).expanduser().read_text(encoding="utf-8-sig"))
+    except ValueError as error:
+        raise InputError(f"{path} is not a JSON file: {error}.") from error
+
+
+def read_annotations(path: str | os.PathLike[str], name: str | None = None) -> Any:
+    """A JSON list of indices, or a list or dict of such lists. `name` picks one series' from a dict of those."""
+    contents = read_json(path)
+    by_series = isinstance(contents, dict) and any(isinstance(value, dict) for value in contents.values())
+    if by_series or name is not None:
+        if not isinstance(contents, dict) or name not in contents:
+            choices = f"; choose from {', '.join(contents)}" if isinstance(contents, dict) else ""
+            raise InputError(f"{path} has no annotations for a series with the name {name!r}{choices}.")
+        contents = contents[name]
+    return list(contents.values()) if isinstance(contents, dict) else contents
