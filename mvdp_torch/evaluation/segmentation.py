@@ -19,9 +19,9 @@ def as_indices(values: Any, name: str, length: int | None = None) -> list[int]:
     if not isinstance(values, list | tuple | set | range):
         raise InputError(f"{name} must be a list of indices, not {values!r}.")
     for value in values:
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or int(value) < 0:
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or float(value) < 0:
             raise InputError(f"{name} must be whole numbers of at least 0, not {value!r}.")
-        if length is not None and int(value) >= length:
+        if length is not None and float(value) >= length:
             raise InputError(f"{name} hold {value}, but the series has {length} points; give 0-based indices into it.")
     return sorted({int(value) for value in values})
 
