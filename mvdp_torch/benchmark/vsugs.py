@@ -22,7 +22,10 @@ def row_by_row(model: MatrixDPRegression, x: Tensor, y: Tensor) -> Tensor:
     value, outputs = posterior.regressions.distribution(), y.shape[1]
     loc, covariance = value.loc.clone(), torch.cholesky_inverse(value.precision_tril).contiguous()
     scale, df, (shape, rate) = value.scale_tril @ value.scale_tril.T, float(value.df), posterior.tau.value[0].tolist()
-    urn, inverse = posterior.weights.counts(posterior.size) + model.config["concentration"] / posterior.size, scale.inverse()
+    urn, inverse = (
+        posterior.weights.counts(posterior.size) + model.config["concentration"] / posterior.size,
+        scale.inverse(),
+    )
     for features, target in zip(rows.features, rows.targets, strict=True):
         direction, error = covariance @ features, target - features @ loc
         leverage, noise = direction @ features, rate / shape

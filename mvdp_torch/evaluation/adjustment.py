@@ -31,13 +31,13 @@ class RegressionAdjustment(nn.Module):
         model: A fitted regression: any callable from x (n, d) to a distribution with per-output `cdf` and `icdf`.
         x: The training inputs, (n, d). A copy is kept.
         y: The training targets, (n, o).
-        neighbors: How many particles each prediction has; at most n.
+        neighbors: How many particles each prediction has; at most n. 20 is the fewest that span a 90% interval.
     """
 
     inputs: Tensor  # (n, d), standardised
     residuals: Tensor  # (n, o)
 
-    def __init__(self, model: Regression, x: Any, y: Any, neighbors: int = 50) -> None:
+    def __init__(self, model: Regression, x: Any, y: Any, neighbors: int = 20) -> None:
         super().__init__()
         if not callable(model) or getattr(model, "task", "regression") != "regression":
             raise InputError(f"The adjustment needs a regression model, not a {type(model).__name__}.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -39,6 +39,9 @@ Total = Callable[[Callable[[Any], Statistics]], Statistics]
 
 class Posterior(nn.Module, ABC):
     """The variational distribution of all of a model's global variables."""
+
+    # Whether a whole update from exact statistics is sure not to lower the ELBO.
+    conjugate: ClassVar[bool] = True
 
     @abstractmethod
     def kl(self) -> Tensor:

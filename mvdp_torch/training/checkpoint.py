@@ -14,6 +14,7 @@ from typing import Any
 import torch
 
 from mvdp_torch import models
+from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.files import atomic_path
@@ -21,7 +22,7 @@ from mvdp_torch.models.base import plain
 
 FORMAT = "mvdp_torch"
 FORMAT_VERSION = 1
-CLASSES = {name: getattr(models, name) for name in models.__all__}
+CLASSES = {name: getattr(models, name) for name in models.__all__} | {"ChangepointDetector": ChangepointDetector}
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:

@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+import torch
+
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.inputs import Rows, check_choice, check_counts
@@ -42,7 +44,7 @@ def fit(
     of epochs, whether the fit converged, and the ELBO a row or a sampler's diagnostics.
 
     Args:
-        optimizer: "svrg", "vbem", "adam", "gradient_svrg", "vsugs" or "gibbs".
+        optimizer: "svrg", "vbem", "adam", "gradient_svrg", "lbfgs", "vsugs" or "gibbs".
         sample_weight: How many times each row counts, (rows,).
         max_epochs: By default, far more than convergence usually takes.
         tolerance: The gain in ELBO a row below which an epoch counts as converged.
@@ -73,7 +75,8 @@ def fit(
     placement = {"accelerator": device.type, "devices": [device.index] if device.type == "cuda" else 1}
     epochs = max_epochs or procedure.max_epochs
     arguments: dict[str, Any] = {**QUIET_TRAINER, **placement, "max_epochs": epochs, **(trainer or {})}
-    with quiet_lightning():
+    # Lightning switches gradients on and leaves them so; this puts the caller's mode back.
+    with quiet_lightning(), torch.enable_grad():
         runner = pl.Trainer(**arguments)
         if runner.world_size > 1:
             raise InputError("Training runs in one process; set the trainer's devices and num_nodes to 1.")

@@ -46,7 +46,9 @@ def test_the_elbo_and_the_predictive_match_monte_carlo(kinked):
     ratio += ((white**2).sum((1, 2, 3)) - (np.linalg.solve(root, b.mT) ** 2 / omega[:, None, None]).sum((1, 2, 3))) / 2
     ratio -= 2 * np.log(omega).sum(1) + 2 * np.log(value.precision_tril.diagonal(0, 1, 2).numpy()).sum()
     squares = (np.linalg.solve(root, (targets - features @ b).mT) ** 2).sum(2) / tau[:, None]
-    volume = 2 * np.log(2 * np.pi * tau) + np.linalg.slogdet(sigma)[1][:, None] - 2 * float(model.y_scaler.log_jacobian())
+    volume = (
+        2 * np.log(2 * np.pi * tau) + np.linalg.slogdet(sigma)[1][:, None] - 2 * float(model.y_scaler.log_jacobian())
+    )
     joint = np.log(np.c_[first, 1 - first])[..., None] - (squares + volume[:, None]) / 2
     assert float(model.elbo(x, y)) == pytest.approx(ratio.mean() + special.logsumexp(joint.mean(0), 0).sum(), abs=0.3)
     # The predictive fixes τ at its mean, so it is close rather than equal.

@@ -44,7 +44,9 @@ def literal(model, x, y):
 
         mean_log_det = log_det(new_s) - m * np.log(2) - special.digamma((nu + 1 - np.arange(m)) / 2).sum()
         mean_log_tau = np.log(new_b) - special.digamma(new_a)
-        bound += q @ (np.log(r / q) - (m * np.log(2 * np.pi) + m * mean_log_tau + mean_log_det + new_a / new_b * squares) / 2)
+        bound += q @ (
+            np.log(r / q) - (m * np.log(2 * np.pi) + m * mean_log_tau + mean_log_det + new_a / new_b * squares) / 2
+        )
         for sign, df, scale in ((1, nu, s), (-1, nu + 1, new_s)):
             normaliser = df / 2 * (log_det(scale) - m * np.log(2)) - special.multigammaln(df / 2, m)
             bound += sign * (normaliser - np.trace(scale @ precision) / 2 - (df + m + 1) / 2 * mean_log_det)

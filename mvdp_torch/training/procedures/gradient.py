@@ -1,6 +1,7 @@
 """Ordinary gradient steps on the ELBO, which also train a model's own modules, such as a neural basis."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -80,3 +81,17 @@ class GradientSVRG(Gradient):
             self.optimizer.param_groups[0]["lr"] /= 2
             self.optimizer.return_to_anchor()
             self.measure()
+
+
+class LBFGS(Gradient):
+    """An epoch is up to 20 iterations of L-BFGS on all the rows."""
+
+    patience = 1
+    default_lr = 1.0
+    optimizer_class = partial(torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_change=1e-13)
+
+    def __init__(self, source: RowSource) -> None:
+        super().__init__(source, batch_size=source.num_rows)
+
+    def refine(self) -> bool:
+        return False

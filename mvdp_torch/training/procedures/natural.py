@@ -1,5 +1,7 @@
 """Closed-form steps on the natural parameters: VBEM, and natural-gradient SVRG."""
 
+import copy
+
 from mvdp_torch.models.inputs import Rows, check_positive
 from mvdp_torch.optim import VBEM, NaturalSVRG
 from mvdp_torch.training.procedures.ascent import Ascent
@@ -10,6 +12,7 @@ MIN_BATCH, MAX_BATCHES = 2048, 128
 STEP_SIZE, STEP_RECOVERY = 0.7, 1.25
 # An anchor at a cold start is stale after this many steps, and then does more harm than having none.
 COLD_ANCHOR_STEPS = 32
+MAX_BACKTRACKS = 8
 
 
 class BatchEM(Ascent):
@@ -19,10 +22,30 @@ class BatchEM(Ascent):
         super().__init__(source)
         self.optimizer = VBEM(self.model.posterior)
 
+    def start_epoch(self) -> None:
+        if not self.model.posterior.conjugate:
+            self._origin = copy.deepcopy(self.model.posterior.state_dict()), self.statistics or self.measure()
+
     def step(self, batch: Rows, step: Step) -> None:
         statistics = self.statistics or self.measure()
         self.model.learn_prior(self.source.count)
         step(lambda: statistics)
+
+    def settle(self) -> None:
+        before = self.elbo
+        self.measure()
+        self._backtrack(before)
+
+    def _backtrack(self, before: float) -> None:
+        """Where a whole step can overshoot, shorten it until the ELBO is at least `before`."""
+        posterior = self.model.posterior
+        for halvings in range(1, 0 if posterior.conjugate else MAX_BACKTRACKS + 1):
+            if self.elbo >= before:
+                return
+            posterior.load_state_dict(self._origin[0])
+            if halvings < MAX_BACKTRACKS:
+                posterior.update(self._origin[1], 0.5**halvings)
+            self.measure()
 
 
 class NaturalGradient(BatchEM):
@@ -42,6 +65,7 @@ class NaturalGradient(BatchEM):
         self.optimizer = NaturalSVRG(self.model.posterior, self.max_step_size)
 
     def start_epoch(self) -> None:
+        super().start_epoch()
         if self.num_batches == 1 or (self.statistics is None and self.num_batches > COLD_ANCHOR_STEPS):
             return
         statistics = self.statistics or self.measure()
@@ -60,10 +84,13 @@ class NaturalGradient(BatchEM):
     def settle(self) -> None:
         before, group = self.elbo, self.optimizer.param_groups[0]
         self.measure()
-        if self.elbo >= before or not self.optimizer.has_anchor:
+        if self.num_batches == 1:
+            self._backtrack(before)
+        elif self.elbo >= before or not self.optimizer.has_anchor:
             group["lr"] = min(group["lr"] * STEP_RECOVERY, self.max_step_size)
-            return
-        group["lr"] /= 2
-        self.optimizer.return_to_anchor()
-        self.model.posterior.update(self.optimizer.anchor_statistics)
-        self.measure()
+        else:
+            group["lr"] /= 2
+            self.optimizer.return_to_anchor()
+            self.model.posterior.update(self.optimizer.anchor_statistics)
+            self.measure()
+            self._backtrack(before)

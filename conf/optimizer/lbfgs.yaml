@@ -1,0 +1,2 @@
+# L-BFGS on the ELBO of all the rows.
+name: lbfgs

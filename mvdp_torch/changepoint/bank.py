@@ -1,0 +1,135 @@
+"""The parameter posteriors of every run length, under segment models of one shape, as one batch."""
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.changepoint.segment_models import Context, SegmentModel
+from mvdp_torch.changepoint.state import Settings, State
+from mvdp_torch.posteriors import nig
+from mvdp_torch.posteriors.nig import NIG, Design
+
+# Models with up to this many coefficients are padded to one size: at such sizes, calls cost more than arithmetic.
+PADDED_SIZE = 4
+
+
+class Bank:
+    """M models with S × R × M × F posteriors, for F noise variances. Its tensors lie in a `State`, under keys that begin with `name`.
+
+    With β_p above 0, each posterior has an anchor, and a "total": the prior's natural parameters plus the
+    natural gradient, at the anchor, of every point before it. Points still in the window are brought up to date when
+    the anchor moves, and one that has left keeps its last value in the total.
+    """
+
+    def __init__(self, name: str, models: list[SegmentModel], settings: Settings) -> None:
+        self.name, self.models, self.settings = name, models, settings
+        self.shared, features = models[0].is_shared, settings.features
+        self.terms = max(len(model.terms(features, settings.covariates)) for model in models)
+        self.groups, self.size = (1, features + self.terms) if self.shared else (features, 1 + self.terms)
+        noises = 1 if settings.shared_noise else features
+        identity = torch.eye(self.size, dtype=torch.float64).expand(noises, self.groups // noises, -1, -1)
+        variance, shape, rate = identity.new_tensor(
+            [settings.prior_variance, settings.prior_shape, settings.prior_rate]
+        )
+        prior = NIG(identity[..., 0] * 0, identity * variance, shape.expand(noises), rate.expand(noises))
+        self.newborn = {f"{name}/{field}": value for field, value in prior._asdict().items()}
+        if settings.beta_p:
+            self.newborn |= {f"{name}/anchor_{field}": value for field, value in prior._asdict().items()}
+            self.newborn[f"{name}/precision"] = identity / variance
+            self.newborn[f"{name}/total"] = nig.natural(prior, identity / variance)
+            if settings.learn_beta:
+                self.newborn[f"{name}/sensitivity"] = prior.mean
+
+    def initial(self, series: int) -> dict[str, Tensor]:
+        batch = (series, self.settings.run_lengths, len(self.models))
+        return {key: value.expand(*batch, *value.shape).clone() for key, value in self.newborn.items()}
+
+    def reset(self, state: State, slots: tuple[Tensor, Tensor]) -> None:
+        for key, value in self.newborn.items():
+            state[key][slots] = value.to(state[key].device)
+
+    def get(self, state: State, prefix: str = "") -> NIG:
+        return NIG(*(state[f"{self.name}/{prefix}{field}"] for field in NIG._fields))
+
+    def put(self, state: State, value: NIG, prefix: str = "") -> None:
+        state.update({f"{self.name}/{prefix}{field}": part for field, part in value._asdict().items()})
+
+    def regressors(self, context: Context, like: Tensor) -> Tensor:
+        """(S, R, M, d, q, n), for `like` (S, R, d, n)."""
+        x = like.new_zeros(*like.shape[:2], len(self.models), like.shape[2], self.size, like.shape[3])
+        first = self.size - self.terms
+        x[..., :first, :] = torch.eye(first).to(like)[..., None] if self.shared else 1.0
+        for index, model in enumerate(self.models):
+            for column, term in enumerate(model.regressors(context), first):
+                x[:, :, index, :, column] = term
+        return x
+
+    def design(self, x: Tensor, y: Tensor, present: Tensor | None) -> Design:
+        """From regressors, y (S, R, d, n) with zeros where missing, and `present` (S, 1, d, n) if any are."""
+        y, observed = y[:, :, None], y.new_ones(1, 1, 1, y.shape[2], 1)
+        if present is not None:
+            x, observed = x * present[:, :, None, :, None], present[:, :, None]
+        if self.settings.shared_noise:
+            observed = observed.sum(3, keepdim=True)
+        # The features are split over F, G and k, of which just one is not 1.
+        sizes = (1, 1, -1) if self.shared else (1, -1, 1) if self.settings.shared_noise else (-1, 1, 1)
+        return Design(x.unflatten(3, sizes), y.unflatten(3, sizes), observed)
+
+    def marginals(self, value: NIG, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each feature's predictive centre and squared scale (S, R, M, d), from the regressors of one time."""
+        x, mean, covariance = x.squeeze(-1), value.mean.flatten(3, 4), value.covariance.flatten(3, 4)
+        spread = x @ covariance.squeeze(3) if self.shared else nig.total(x[..., None] * covariance, -2)
+        return nig.total(x * mean, -1), (1 + nig.total(spread * x, -1)) * (value.rate / value.shape)
+
+    def first_guess(self, state: State, design: Design, fresh: Tensor) -> None:
+        """Start the `fresh` (S, R) posteriors from the conjugate update. From a vague prior, steps would be tiny."""
+        old, key = self.get(state), f"{self.name}/precision"
+        pairs = zip(nig.absorb(old, design), old, strict=True)
+        self.put(state, NIG(*(torch.where(_over(fresh, new), new, kept) for new, kept in pairs)))
+        x = design.x.squeeze(-1)
+        state[key] = state[key] + nig.total(x.unsqueeze(-1) * x.unsqueeze(-2), -3) * _over(fresh, state[key])
+
+    def step(self, state: State, design: Design, weight: Tensor, counted: Tensor) -> None:
+        """One variance-reduced step on the minibatch `design`, of which the `counted` (n,) points are in the total."""
+        value, key = self.get(state), f"{self.name}/precision"
+        both = NIG(*map(torch.stack, zip(value, self.get(state, "anchor_"), strict=True)))
+        beta = state["beta_p"].view(-1, 1, 1, 1, 1)
+        now, at_anchor = nig.natural_gradient(both, design, beta, torch.stack([weight, weight * counted]))
+        target = state[f"{self.name}/total"] + (now - at_anchor)
+        value, state[key] = nig.natural_step(value, state[key], target, self.settings.prior_rate)
+        self.put(state, value)
+
+    def renew(self, state: State, window: Design, weight: Tensor, counted: Tensor, old_beta: Tensor) -> None:
+        """Move the anchor to the present posteriors, and take one exact step over the whole window."""
+        beta, value, name = state["beta_p"].view(-1, 1, 1, 1, 1), self.get(state), self.name
+        gradient, rate = nig.natural_gradient(value, window, beta, weight), self.settings.prior_rate
+        stale = nig.natural_gradient(
+            self.get(state, "anchor_"), window, old_beta.view(-1, 1, 1, 1, 1), weight * counted
+        )
+        total, precision = state[f"{name}/total"] + (gradient - stale), state[f"{name}/precision"]
+        self.put(state, value, "anchor_")
+        stepped, state[f"{name}/precision"] = nig.natural_step(value, precision, total, rate)
+        self.put(state, stepped)
+        # Points that have left the window cannot correct a total that has become no distribution, so the step's does.
+        reached = nig.natural(stepped, state[f"{name}/precision"])
+        state[f"{name}/total"] = torch.where(weight[..., -1:] > 0, reached, total)
+        if self.settings.learn_beta:
+            nudged = total - gradient + nig.natural_gradient(value, window, beta * (1 + NUDGE), weight)
+            state[f"{name}/sensitivity"] = (
+                nig.natural_step(value, precision, nudged, rate)[0].mean - stepped.mean
+            ) / NUDGE
+
+
+# The relative change in β_p by which the means' derivatives in log β_p are taken.
+NUDGE = 1e-4
+
+
+def _over(mask: Tensor, like: Tensor) -> Tensor:
+    return mask.view(*mask.shape, *[1] * (like.dim() - mask.dim()))
+
+
+def make_banks(settings: Settings) -> list[Bank]:
+    groups: dict[tuple[bool, int], list[SegmentModel]] = {}
+    for model in settings.models:
+        size = 1 + len(model.terms(settings.features, settings.covariates))
+        groups.setdefault((model.is_shared, max(size, PADDED_SIZE)), []).append(model)
+    return [Bank(f"bank{index}", models, settings) for index, models in enumerate(groups.values())]

@@ -1,0 +1,197 @@
+"""What a series may do between changes. Each model is a linear regression, known by its regressors."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.base import plain
+from mvdp_torch.models.inputs import as_tensor, check_choice, check_counts
+import os
+
+X = lambda k, d: float(os.environ.get(k, d))
+
+# A trend's slope is the change over this many steps, so that it shares the level's prior.
+TREND_STEPS = X("TS", 50.0)
+# Lags are shrunk by this, so that their coefficients' prior standard deviation is near 1.
+LAG_SHRINKAGE = 0.2
+
+
+class Context(NamedTuple):
+    """What regressors are made of, for S series, R run lengths, d features and n times. All is standardised."""
+
+    lag: Callable[[int], Tensor]  # (S, R, d, n)
+    elapsed: Tensor  # (S, R, 1, n), steps since the segment began
+    covariates: Tensor  # (S, 1, c, n)
+
+
+@dataclass(frozen=True)
+class SegmentModel(ABC):
+    """Every model has an intercept for each feature, besides the regressors it lists."""
+
+    kind: ClassVar[str]
+
+    @property
+    def max_lag(self) -> int:
+        return getattr(self, "lags", 0)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether the features share their coefficients, the intercepts aside."""
+        return getattr(self, "shared", False)
+
+    @property
+    def name(self) -> str:
+        return self.kind + (f"({self.max_lag})" if self.max_lag else "")
+
+    def __post_init__(self) -> None:
+        if hasattr(self, "lags"):
+            check_counts(lags=self.lags)
+
+    @abstractmethod
+    def terms(self, features: int, covariates: int) -> list[str]:
+        """The regressors' names."""
+
+    @abstractmethod
+    def regressors(self, context: Context) -> list[Tensor]:
+        """One tensor a term, broadcastable to (S, R, d, n)."""
+
+    def to_user_units(self, coefficients: Tensor, unit: Tensor, covariate_scale: Tensor) -> Tensor:
+        """From coefficients (d, terms) of the regressors, with the features' `unit` (d, 1)."""
+        return coefficients * LAG_SHRINKAGE
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": self.kind, **plain(asdict(self))}
+
+
+@dataclass(frozen=True)
+class Constant(SegmentModel):
+    kind = "constant"
+
+    def terms(self, features: int, covariates: int) -> list[str]:
+        return []
+
+    def regressors(self, context: Context) -> list[Tensor]:
+        return []
+
+
+@dataclass(frozen=True)
+class Trend(SegmentModel):
+    kind = "trend"
+
+    def terms(self, features: int, covariates: int) -> list[str]:
+        return ["slope"]
+
+    def regressors(self, context: Context) -> list[Tensor]:
+        return [context.elapsed / TREND_STEPS]
+
+    def to_user_units(self, coefficients: Tensor, unit: Tensor, covariate_scale: Tensor) -> Tensor:
+        return coefficients * unit / TREND_STEPS
+
+
+@dataclass(frozen=True)
+class Covariates(SegmentModel):
+    """Regression on the covariates given with each observation."""
+
+    kind = "covariates"
+
+    def terms(self, features: int, covariates: int) -> list[str]:
+        if not covariates:
+            raise InputError("The covariates model needs num_covariates of at least 1.")
+        return [f"covariate_{index}" for index in range(covariates)]
+
+    def regressors(self, context: Context) -> list[Tensor]:
+        return list(context.covariates.split(1, 2))
+
+    def to_user_units(self, coefficients: Tensor, unit: Tensor, covariate_scale: Tensor) -> Tensor:
+        return coefficients * unit / covariate_scale
+
+
+@dataclass(frozen=True)
+class AR(SegmentModel):
+    """Each feature regresses on its own last `lags` values."""
+
+    kind = "ar"
+    lags: int = 1
+
+    def terms(self, features: int, covariates: int) -> list[str]:
+        return [f"lag_{lag}" for lag in range(1, self.lags + 1)]
+
+    def regressors(self, context: Context) -> list[Tensor]:
+        return [context.lag(lag) * LAG_SHRINKAGE for lag in range(1, self.lags + 1)]
+
+
+@dataclass(frozen=True)
+class VAR(AR):
+    """Each feature regresses on the last `lags` values of all the features."""
+
+    kind = "var"
+
+    def terms(self, features: int, covariates: int) -> list[str]:
+        return [f"{lag}_feature_{index}" for lag in super().terms(features, covariates) for index in range(features)]
+
+    def regressors(self, context: Context) -> list[Tensor]:
+        return [feature for lag in super().regressors(context) for feature in lag.split(1, 2)]
+
+    def to_user_units(self, coefficients: Tensor, unit: Tensor, covariate_scale: Tensor) -> Tensor:
+        return coefficients * LAG_SHRINKAGE * unit / unit[:, 0].repeat(self.lags)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpatialVAR(AR):
+    """Each site regresses on its own lags, and on their sums over rings of neighbours.
+
+    Ring i holds the other sites whose entry in `distances` (d, d) is above radii[i - 1] and at most radii[i].
+    """
+
+    kind = "spatial_var"
+    distances: Any
+    radii: Sequence[float]
+    shared: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        like = torch.zeros((), dtype=torch.float64)
+        distances, radii = as_tensor(self.distances, "distances", like), as_tensor(self.radii, "radii", like)
+        if distances.dim() != 2 or len(distances) != distances.shape[1] or not (distances >= 0).all():
+            raise InputError("distances must be a square matrix of numbers of at least 0.")
+        if radii.dim() != 1 or not len(radii) or not (radii.diff(prepend=like[None]) > 0).all():
+            raise InputError("radii must be a rising list of distances above 0.")
+        ring = torch.bucketize(distances.contiguous(), radii).fill_diagonal_(len(radii))
+        object.__setattr__(self, "distances", distances.tolist())
+        object.__setattr__(self, "radii", radii.tolist())
+        object.__setattr__(self, "_rings", (ring == torch.arange(len(radii))[:, None, None]).double())
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind}({self.lags}, {len(self.radii)} rings{', shared' if self.shared else ''})"
+
+    def terms(self, features: int, covariates: int) -> list[str]:
+        if len(self.distances) != features:
+            raise InputError(f"distances covers {len(self.distances)} sites, but there are {features} features.")
+        rings = ["", *(f"_ring_{index + 1}" for index in range(len(self.radii)))]
+        return [lag + ring for lag in super().terms(features, covariates) for ring in rings]
+
+    def regressors(self, context: Context) -> list[Tensor]:
+        rings = vars(self)["_rings"].to(context.elapsed)
+        return [term for lag in super().regressors(context) for term in (lag, *(ring @ lag for ring in rings))]
+
+
+KINDS: dict[str, type[SegmentModel]] = {kind.kind: kind for kind in (Constant, Trend, Covariates, AR, VAR, SpatialVAR)}
+
+
+def as_model(spec: SegmentModel | str | Mapping[str, Any]) -> SegmentModel:
+    """From a model, its kind, or a dict of its "kind" and options."""
+    if isinstance(spec, SegmentModel):
+        return spec
+    options: dict[str, Any] = dict(spec) if isinstance(spec, Mapping) else {"kind": spec}
+    kind = options.pop("kind", None)
+    check_choice("segment model", kind, KINDS)
+    try:
+        return KINDS[kind](**options)
+    except TypeError as error:
+        raise InputError(f"Bad options for the segment model {kind!r}: {error}") from None

@@ -1,0 +1,154 @@
+"""Linear regression under the β-divergence (Knoblauch, Jewson and Damoulas, 2018)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.distributions import StudentTMixture
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.base import VariationalModel
+from mvdp_torch.models.chunking import CHUNK_ELEMENTS
+from mvdp_torch.models.inputs import Rows, as_columns, check_counts, check_gamma_prior, check_positive
+from mvdp_torch.models.trimmed_fit import robust_spread, trimmed_fit, weighted_median
+from mvdp_torch.posteriors import Statistics, nig
+from mvdp_torch.posteriors.beta_regression import NIGPosterior
+from mvdp_torch.posteriors.nig import NIG, Design
+
+# Stands in for β = 0, from which it differs by less than rounding does.
+MIN_BETA = 1e-14
+# The least noise, relative to the spread of y, that float64 can tell from none.
+MIN_NOISE = 1e-6
+INLIER_DEVIATIONS = 3.0
+MAX_VALUE = 1e50
+
+
+class WeightedDesign(NamedTuple):
+    design: Design
+    weight: Tensor
+
+    @property
+    def nbytes(self) -> int:
+        return self.design.x.nbytes + self.design.y.nbytes
+
+
+class BetaLinearRegression(VariationalModel[WeightedDesign]):
+    """Bayesian linear regression in which a row's influence fades as it moves away from the fit.
+
+    The β-divergence depends on units, so each output is measured in robust standard deviations of its residuals; the
+    outputs then share one noise variance.
+
+    Args:
+        beta: 0 is the ordinary conjugate posterior; influence peaks at about √(2/β) standard deviations.
+        prior_variance: Of a coefficient, between inputs and outputs that both have unit spread.
+        noise_prior: The shape and rate of the inverse-gamma prior on the standardised noise variance.
+    """
+
+    task = "regression"
+    posterior: NIGPosterior
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        beta: float = 0.25,
+        *,
+        prior_variance: float = 100.0,
+        noise_prior: Sequence[float] = (1.0, 1.0),
+    ) -> None:
+        config = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
+        check_counts(in_features=in_features, out_features=out_features)
+        check_positive(prior_variance=prior_variance, **({} if beta == 0 else {"beta": beta}))
+        shape, rate = check_gamma_prior("noise_prior", noise_prior)
+        if shape < 1:
+            raise InputError(f"noise_prior's shape must be at least 1, not {shape}.")
+        super().__init__(in_features, out_features, config)
+        self.posterior = NIGPosterior(out_features, in_features + 1, shape, rate)
+
+    @property
+    def component_weights(self) -> Tensor:
+        return torch.ones_like(self.y_scaler.scale[:1])
+
+    @property
+    def num_active_components(self) -> int:
+        return 1
+
+    @property
+    def chunk_rows(self) -> int:
+        return max(256, CHUNK_ELEMENTS // (8 * self.posterior.mean.numel()))
+
+    @property
+    def coefficients(self) -> Tensor:
+        """The slopes' posterior mean (in_features, out_features), in the user's units."""
+        return self.posterior.mean[:, 1:].T * self.y_scaler.scale / self.x_scaler.scale[:, None]
+
+    @property
+    def intercept(self) -> Tensor:
+        """(out_features,), in the user's units."""
+        return self.y_scaler.restore(self.posterior.mean[:, 0]) - self.x_scaler.loc @ self.coefficients
+
+    def _terms(self, x: Tensor) -> Tensor:
+        return torch.nn.functional.pad(self.x_scaler(x).clamp(-MAX_VALUE, MAX_VALUE), (1, 0), value=1.0)
+
+    def _beta(self) -> Tensor:
+        return self.y_scaler.scale.new_tensor([max(self.config["beta"], MIN_BETA)])
+
+    def encode_rows(self, rows: Rows) -> WeightedDesign:
+        ones = torch.ones_like(rows.y[:, 0])
+        x = self._terms(rows.x).T.contiguous().expand(self.out_features, 1, -1, -1)
+        y = self.y_scaler(rows.y).clamp(-MAX_VALUE, MAX_VALUE).T[:, None]
+        return WeightedDesign(Design(x, y, ones[:1] * self.out_features), ones if rows.weight is None else rows.weight)
+
+    def row_bound(self) -> Callable[[WeightedDesign], Tensor]:
+        value, beta = self.posterior.distribution(), self._beta()
+        return lambda rows: rows.weight @ (nig.gain(value, rows.design, beta) + self.y_scaler.log_jacobian())
+
+    def e_step(self) -> Callable[[WeightedDesign], Statistics]:
+        value, beta, bound = self.posterior.distribution(), self._beta(), self.row_bound()
+        return lambda rows: Statistics(
+            gradient=nig.natural_gradient(value, rows.design, beta, rows.weight), log_likelihood=bound(rows)
+        )
+
+    def _fit_scalers(self, rows: Rows, weight: Tensor) -> None:
+        for scaler, values in ((self.x_scaler, rows.x), (self.y_scaler, rows.y)):
+            scaler.fit(values, weight)
+            scaler.loc.copy_(weighted_median(values, weight))
+            spread = robust_spread(values - scaler.loc, weight)
+            scaler.scale.copy_(torch.where(spread > 0, spread, scaler.scale))
+
+    def _initialize(self, rows: Rows, num_rows: float, seed: int) -> None:
+        """The objective has a mode for each cluster of rows, so start from a fit to the best-fitting majority."""
+        assert rows.weight is not None
+        terms, y, posterior = self._terms(rows.x), self.y_scaler(rows.y).clamp(-MAX_VALUE, MAX_VALUE), self.posterior
+        residuals = torch.stack([trimmed_fit(terms, column, rows.weight) for column in y.T], 1)
+        # Trimming and fitting both shrink the residuals (Rousseeuw and Leroy, 1987).
+        spare = len(terms) - terms.shape[1]
+        noise = robust_spread(residuals, rows.weight) * (1 + 5 / max(spare, 1))
+        noise = noise.clamp_min(MIN_NOISE) if spare > terms.shape[1] else torch.ones_like(noise)
+        self.y_scaler.scale.mul_(noise)
+        posterior.prior_variance.copy_(self.config["prior_variance"] / noise.square())
+        weight, y = rows.weight * (residuals.abs() <= INLIER_DEVIATIONS * noise).all(1), y / noise
+        prior = posterior.prior()
+        covariance = torch.linalg.inv(
+            (terms.T * weight) @ terms + torch.diag_embed(1 / prior.covariance.diagonal(0, 1, 2))
+        )
+        mean = (covariance @ ((y.T * weight) @ terms)[..., None])[..., 0]
+        squares = (
+            weight @ (y - terms @ mean.T).square().sum(1) + (mean.square().sum(1) / posterior.prior_variance).sum()
+        )
+        posterior.assign(NIG(mean, covariance, prior.shape + weight.sum() * y.shape[1] / 2, prior.rate + squares / 2))
+
+    def forward(self, x: Any) -> StudentTMixture:
+        """The Student-t predictive of y given x (..., in_features), for a row that is not an outlier."""
+        terms, value = (
+            self._terms(as_columns(x, "x", self.in_features, self.x_scaler.loc)),
+            self.posterior.distribution(),
+        )
+        inflation = 1 + torch.einsum("...p,opq,...q->...o", terms, value.covariance, terms)
+        # The predictive has one inflation for all outputs; what an output has beyond the least goes into its scale.
+        least = inflation.amin(-1, keepdim=True)
+        scale = self.y_scaler.scale * (value.rate / value.shape * inflation / least).sqrt()
+        loc = self.y_scaler.restore(terms @ value.mean.T)[..., None, :]
+        tril = torch.diag_embed(scale)[..., None, :, :]
+        return StudentTMixture(torch.zeros_like(least), 2 * value.shape, loc, tril, least, validate_args=False)

@@ -1,0 +1,118 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, special, stats
+
+import mvdp_torch as mv
+from mvdp_torch.changepoint import AR, VAR, SpatialVAR
+from mvdp_torch.changepoint.segment_models import LAG_SHRINKAGE, TREND_STEPS
+from mvdp_torch.posteriors import nig
+from mvdp_torch.posteriors.linalg import tril_from_raw
+
+FIXED = {"loc": 0, "scale": 1, "prior_shape": 2, "prior_rate": 1, "prior_variance": 9}
+
+
+def segment_score(x, y, beta):
+    """The sum of one-step scores of y (n, d) on regressors x (n, d, q), conditioning SciPy's joint Student-t."""
+    total, x, y, size = 0.0, x.reshape(-1, x.shape[-1]), y.ravel(), y.shape[1]
+    scale = (np.eye(len(y)) + 9 * x @ x.T) / 2
+    if not beta:
+        seen = ~np.isnan(y)
+        return stats.multivariate_t.logpdf(y[seen], shape=scale[seen][:, seen], df=4)
+    assert size == 1
+    for i in range(len(y)):
+        gain = np.linalg.solve(scale[:i, :i], scale[:i, i])
+        spread = (4 + y[:i] @ np.linalg.solve(scale[:i, :i], y[:i])) / (4 + i) * (scale[i, i] - gain @ scale[:i, i])
+        grid = np.linspace(-60, 60, 4001) * spread**0.5
+        integral = integrate.trapezoid(stats.t.pdf(grid, 4 + i, scale=spread**0.5) ** (1 + beta), grid)
+        total += stats.t.pdf(y[i], 4 + i, gain @ y[:i], spread**0.5) ** beta / beta - integral / (1 + beta)
+    return total
+
+
+@pytest.mark.parametrize("beta", [0, 0.1])
+def test_the_posterior_and_the_viterbi_path_match_enumeration(beta):
+    y, hazard = np.array([0.1, -0.3, 0.2, 5.0, 5.4, 5.9, -3.0, -3.2])[:, None], 0.2
+    scores, paths = {}, {}
+    for start, stop in itertools.combinations(range(9), 2):
+        x = np.c_[np.ones(stop - start), np.arange(stop - start) / TREND_STEPS][:, None]
+        scores[start, stop] = [segment_score(x[..., :terms], y[start:stop], beta) for terms in (1, 2)]
+    for cuts in itertools.chain.from_iterable(itertools.combinations(range(1, 8), k) for k in range(8)):
+        spans = list(itertools.pairwise([0, *cuts, 8]))
+        prior = len(cuts) * np.log(hazard) + (7 - len(cuts)) * np.log1p(-hazard) - len(spans) * np.log(2)
+        for models in itertools.product((0, 1), repeat=len(spans)):
+            paths[cuts, models] = prior + sum(scores[span][model] for span, model in zip(spans, models, strict=True))
+    detector = mv.ChangepointDetector(beta_p=0, beta_rlm=beta, hazard=hazard, models=["constant", "trend"], **FIXED)
+    found, (cuts, models) = detector.detect(y), max(paths, key=paths.get)
+    assert found.changepoints == list(cuts) != []
+    assert [segment.model for segment in found.segments] == [("constant", "trend")[model] for model in models]
+    weights = special.softmax(list(paths.values()))
+    expected = np.bincount([7 - max(cuts, default=0) for cuts, _ in paths], weights)
+    np.testing.assert_allclose(np.bincount(*detector.run_length_posterior()), expected, atol=1e-7)
+    assert detector.model_posterior()["trend"] == pytest.approx(weights @ [models[-1] for _, models in paths])
+
+
+DISTANCES = np.array([[0, 1, 3], [1, 0, 2], [3, 2, 0]])
+
+
+@pytest.mark.parametrize("kind", ["ar", "var", "sites", "shared"])
+def test_lagged_models_with_a_missing_value_match_their_evidence(kind):
+    y = np.random.default_rng(0).standard_normal((6, 3))
+    y[-1, 1] = np.nan
+    lag = np.r_[np.zeros((1, 3)), y[:-1]] * LAG_SHRINKAGE
+    spatial = np.stack([lag, lag @ (DISTANCES == 1), lag @ (DISTANCES == 2)], -1)
+    model, terms = {
+        "ar": (AR(1), lag[..., None]),
+        "var": (VAR(1), lag[:, None].repeat(3, 1)),
+        "sites": (SpatialVAR(distances=DISTANCES, radii=[1.5, 2.5]), spatial),
+        "shared": (SpatialVAR(distances=DISTANCES, radii=[1.5, 2.5], shared=True), spatial),
+    }[kind]
+    own = np.eye(3)[None].repeat(6, 0)
+    terms = terms if kind == "shared" else (own[..., None] * terms[:, :, None]).reshape(6, 3, -1)
+    odds = segment_score(np.concatenate([own, terms], -1), y, 0) - segment_score(own, y, 0)
+    detector = mv.ChangepointDetector(3, beta_p=0, beta_rlm=0, hazard=1e-30, models=["constant", model], **FIXED)
+    detector.detect(y)
+    assert detector.model_posterior()[model.name] == pytest.approx(special.expit(odds))
+
+
+@pytest.mark.parametrize(("length", "slack"), [(45, 0.02), (300, 0.1)])
+def test_the_windowed_optimiser_nears_full_optimisation(generator, length, slack):
+    """300 points are several windows, so those that left must have been remembered."""
+    time = torch.arange(length, dtype=torch.float64) / TREND_STEPS
+    y = 1 + 0.5 * time + torch.randn(length, generator=generator)
+    y[5::11] += 9
+    detector = mv.ChangepointDetector(beta_p=0.3, hazard=1e-30, models=["trend"], **FIXED)
+    detector.detect(y)
+    online = nig.NIG(*(part[0, 0, 0, 0].clone() for part in detector._recursion.banks[0].get(detector._stream.state)))
+    design = nig.Design(torch.stack([time**0, time])[None, None], y[None, None], torch.ones(1).double())
+    prior = nig.NIG(torch.zeros(1, 2).double(), 9 * torch.eye(2).double()[None], *torch.tensor([2.0, 1]).double())
+    raw = torch.zeros(8, dtype=torch.float64, requires_grad=True)
+
+    def unpack():
+        tril = tril_from_raw(raw[2:6].view(1, 2, 2)) / 10
+        return nig.NIG(raw[None, :2] + 1, tril @ tril.mT, 10 * raw[6].exp(), 10 * (raw[6] + raw[7]).exp())
+
+    def closure():
+        raw.grad = None
+        loss = unpack().kl(prior) - nig.gain(unpack(), design, torch.tensor([0.3]).double()).sum()
+        loss.backward()
+        return loss
+
+    torch.optim.LBFGS([raw], max_iter=200, line_search_fn="strong_wolfe").step(closure)
+    assert online.kl(unpack()) < slack
+    assert nig.NIG(*prior).kl(unpack()) > 50
+
+
+def test_the_derivative_in_beta_rlm_matches_finite_differences(generator):
+    y = torch.randn(7, generator=generator, dtype=torch.float64) + torch.tensor([0, 0, 0, 3, 3, 3, 3])
+
+    def run(beta, rows, learn=False):
+        detector = mv.ChangepointDetector(beta_p=0, beta_rlm=beta, hazard=0.2, learn_beta=learn, **FIXED)
+        errors = (detector.detect(y[:rows]).steps.forecast[:, 0] - y[:rows]).abs()
+        return detector._stream.state, errors.sum()
+
+    (state, _), (above, higher), (below, lower) = run(0.3, 7, True), run(0.3 + 1e-6, 7), run(0.3 - 1e-6, 7)
+    alive = state["joint"].isfinite()
+    torch.testing.assert_close(state["joint_slope"][alive], ((above["joint"] - below["joint"]) / 2e-6)[alive])
+    assert float(state["loss_slope"][0, 1]) == pytest.approx(0.3 * float(higher - lower) / 2e-6, rel=1e-4)
