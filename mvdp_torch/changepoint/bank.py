@@ -10,6 +10,8 @@ from mvdp_torch.posteriors.nig import NIG, Design
 
 # Models with up to this many coefficients are padded to one size: at such sizes, calls cost more than arithmetic.
 PADDED_SIZE = 4
+# The relative change in β_p by which the means' derivatives in log β_p are taken.
+NUDGE = 1e-4
 
 
 class Bank:
@@ -117,10 +119,6 @@ class Bank:
             state[f"{name}/sensitivity"] = (
                 nig.natural_step(value, precision, nudged, rate)[0].mean - stepped.mean
             ) / NUDGE
-
-
-# The relative change in β_p by which the means' derivatives in log β_p are taken.
-NUDGE = 1e-4
 
 
 def _over(mask: Tensor, like: Tensor) -> Tensor:

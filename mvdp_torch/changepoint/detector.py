@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from mvdp_torch.changepoint.recursion import ANCHOR_PERIOD, Recursion
 from mvdp_torch.changepoint.results import Detection, Step
 from mvdp_torch.changepoint.scores import beta_for_influence, check_hazard
-from mvdp_torch.changepoint.segment_models import SegmentModel, as_model, X
+from mvdp_torch.changepoint.segment_models import SegmentModel, as_model
 from mvdp_torch.changepoint.state import Settings
 from mvdp_torch.changepoint.stream import Stream
 from mvdp_torch.distributions import StudentTMixture
@@ -21,7 +21,7 @@ from mvdp_torch.models.inputs import as_tensor, check_counts, check_positive
 from mvdp_torch.posteriors.nig import MIN_SHAPE
 
 # Where, in standard deviations, an observation's influence peaks: on the parameters, and on the run length.
-PARAMETER_PEAK, RUN_LENGTH_PEAK = 2.75, X("RP", 2.0)
+PARAMETER_PEAK, RUN_LENGTH_PEAK = 2.75, 1.9
 MAX_MAGNITUDE = 1e300
 
 
@@ -40,7 +40,7 @@ class ChangepointDetector(nn.Module):
         beta_p: Robustness of each segment's parameters; 0 is ordinary Bayes. None chooses it by `beta_for_influence`.
         beta_rlm: The same for the run length and the model. With both 0, this is ordinary BOCPD.
         learn_beta: Adjust each β that is not 0 as the stream goes, to lower the one-step absolute error.
-        hazard: The prior probability of a change at each step.
+        hazard: The prior probability of a change at each step. By default 1 / (t + 2), but at least 0.001.
         models: The segment models to choose among: `SegmentModel`s, their kinds, or dicts of "kind" and options.
             By default "constant" and "trend", and "covariates" if there are any.
         num_covariates: How many covariates come with each observation.
@@ -64,11 +64,11 @@ class ChangepointDetector(nn.Module):
         models: Sequence[SegmentModel | str | Mapping[str, Any]] | None = None,
         num_covariates: int = 0,
         max_run_lengths: int = 50,
-        window: int = int(X("W", 64)),
+        window: int = 64,
         warmup: int = 20,
-        prior_shape: float = X("A0", 1.0),
-        prior_rate: float = X("B0", 1.0),
-        prior_variance: float = X("V0", 25.0),
+        prior_shape: float = 1.0,
+        prior_rate: float = 1.0,
+        prior_variance: float = 25.0,
         loc: Any = None,
         scale: Any = None,
         level: float = 0.9,

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mvdp_torch.changepoint import scores
 from mvdp_torch.changepoint.bank import make_banks
-from mvdp_torch.changepoint.segment_models import Context, X
+from mvdp_torch.changepoint.segment_models import Context
 from mvdp_torch.changepoint.state import Settings, State
 from mvdp_torch.changepoint.units import first_unit, typical_change
 from mvdp_torch.posteriors import nig
@@ -23,6 +23,8 @@ from mvdp_torch.posteriors.nig import Design
 ANCHOR_PERIOD = 8
 # A changepoint's probability counts starts within this many steps.
 NEARBY = 5
+# The default hazard is 1 / t, which expects as many changes at every time scale, until it has fallen to this.
+MIN_HAZARD = 0.001
 # Limits on standardised values, which keep their squares finite and their regressions solvable.
 MAX_VALUE, MAX_REGRESSOR = 1e50, 1e6
 LEARNING_RATE, MAX_LOG_STEP, MAX_ERROR, BETA_RANGE = 0.5, 0.1, 5.0, (1e-4, 2.0)
@@ -106,7 +108,7 @@ class Recursion:
         spared = (state["start"] > time - settings.run_lengths // 3) & (worth > -math.inf)
         slots = (torch.arange(len(worth), device=worth.device), worth.masked_fill(spared, math.inf).argmin(1))
         # Until the second observation there is no segment to end.
-        hazard = settings.hazard or max(X("H", 0.001), X("HC", 1) / (time + 2))
+        hazard = settings.hazard or max(MIN_HAZARD, 1 / (time + 2))
         odds = math.log(hazard / (1 - hazard) / len(self.models))
         weight = torch.full_like(parent[:, :1], odds).masked_fill(state["seen"][:, None] == 0, -math.inf)
         newborn = {"start": time, "centre": state["level"], "unit": state["scale"], "joint": weight, "path": weight}

@@ -11,12 +11,9 @@ from torch import Tensor
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import plain
 from mvdp_torch.models.inputs import as_tensor, check_choice, check_counts
-import os
-
-X = lambda k, d: float(os.environ.get(k, d))
 
 # A trend's slope is the change over this many steps, so that it shares the level's prior.
-TREND_STEPS = X("TS", 50.0)
+TREND_STEPS = 50.0
 # Lags are shrunk by this, so that their coefficients' prior standard deviation is near 1.
 LAG_SHRINKAGE = 0.2
 

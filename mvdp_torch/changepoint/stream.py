@@ -14,6 +14,7 @@ from mvdp_torch.changepoint.state import State
 from mvdp_torch.errors import NumericalError
 
 FORGET_PERIOD = 1024
+MAX_OFFSET = 20.0
 
 
 class Stream:
@@ -129,6 +130,3 @@ def _summarise(forecast: Forecast, y: Tensor, level: float) -> tuple[Tensor, Ten
     reach = spread * torch.as_tensor(special.stdtrit(forecast.df.gather(1, best).cpu().numpy(), (1 + level) / 2)).to(y)
     score = ((y - mean) / spread).clamp(-1e150, 1e150).square().nanmean(1).nan_to_num().sqrt()
     return mean, mean - reach, mean + reach, score
-
-
-MAX_OFFSET = 20.0

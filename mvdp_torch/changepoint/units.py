@@ -2,10 +2,9 @@
 
 import torch
 from torch import Tensor
-from mvdp_torch.changepoint.segment_models import X
 
 # Over these gaps noise counts as itself, and a series that wanders counts by how far it moves.
-GAPS = tuple(int(X("G", 8) * k) for k in (1, 2, 4))
+GAPS = (8, 16, 32)
 # The median absolute difference of two standard normal values.
 NORMAL_DIFFERENCE = 0.9539
 MIN_RELATIVE_UNIT = 1e-13

@@ -1,5 +1,6 @@
 """Running Gibbs chains side by side: an epoch is one sweep of each."""
 
+import importlib
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -9,17 +10,22 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.errors import FitWarning, InputError
-from mvdp_torch.models import MatrixDPRegression
 from mvdp_torch.models.inputs import Rows, check_counts, check_gamma_prior
 from mvdp_torch.samplers import effective_sample_size, r_hat
-from mvdp_torch.samplers.base import Random, Sampler
+from mvdp_torch.samplers.base import Random
 from mvdp_torch.samplers.diagnostics import MIN_DRAWS
-from mvdp_torch.samplers.matrix_dp import MatrixDPSampler
 from mvdp_torch.samplers.urn import Concentration
 from mvdp_torch.training.procedures.base import Procedure, Step
 from mvdp_torch.training.source import RowSource
 
-SAMPLERS: dict[type, type[Sampler]] = {MatrixDPRegression: MatrixDPSampler}
+# Each model's sampler, as its module in `mvdp_torch.samplers` and its class.
+SAMPLERS = {
+    "DPGLM": ("gaussian_mixture", "GaussianMixtureSampler"),
+    "DPGMM": ("gaussian_mixture", "GaussianMixtureSampler"),
+    "DPLatentFactor": ("latent_factor", "LatentFactorSampler"),
+    "DPProbit": ("dp_probit", "ProbitSampler"),
+    "MatrixDPRegression": ("matrix_dp", "MatrixDPSampler"),
+}
 MAX_R_HAT = 1.1
 
 
@@ -39,16 +45,18 @@ class Gibbs(Procedure):
         concentration_prior: Sequence[float] | None = (4.0, 1.0),
     ) -> None:
         super().__init__(source)
-        samplers = [sampler for kind, sampler in SAMPLERS.items() if isinstance(self.model, kind)]
+        samplers = [SAMPLERS[kind.__name__] for kind in type(self.model).__mro__ if kind.__name__ in SAMPLERS]
         if not samplers:
-            names = ", ".join(kind.__name__ for kind in SAMPLERS)
+            names = ", ".join(SAMPLERS)
             raise InputError(f"Optimizer 'gibbs' fits {names}, not {type(self.model).__name__}.")
         check_counts(chains=chains, draws=draws, thin=thin)
         check_counts(least=0, burn_in=burn_in)
         self.prior = (
             None if concentration_prior is None else check_gamma_prior("concentration_prior", concentration_prior)
         )
-        self.sampler_class, self.rows = samplers[0], source.rows.repeated()
+        module, name = samplers[0]
+        self.sampler_class = getattr(importlib.import_module(f"mvdp_torch.samplers.{module}"), name)
+        self.rows = source.rows.repeated()
         self.num_chains, self.burn_in, self.thin = chains, burn_in, thin
         self.max_epochs = burn_in + draws * thin
 
