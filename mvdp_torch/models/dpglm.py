@@ -88,18 +88,23 @@ class DPGLM(GaussianMixture):
     def forward(self, x: Any) -> StudentTMixture:
         """The posterior predictive of y given x (..., in_features): batch shape (...), event shape (out_features,).
 
-        Its last component is the prior, which takes over far from the data.
+        Its last component is the prior, which takes over far from the data. After Gibbs sampling it is the average of
+        the draws' predictives.
         """
         x = as_columns(x, "x", self.in_features, self.x_scaler.loc)
         batch = x.shape[:-1]
         x = self.x_scaler(x).reshape(-1, self.in_features)
-        terms, experts = self._terms(x), self._with_prior("experts")
+        mixture = self._predictive_components()
+        terms, experts, gates = self._terms(x), mixture.blocks["experts"], self._log_joint(x, mixture)
+        if self.draws:
+            sizes = self.draws["draw"].bincount().tolist()
+            gates = torch.cat([draw.log_softmax(1) for draw in gates.split(sizes, 1)], 1)
         components, df = len(experts.df), experts.predictive_df[:, 0]
         whitening = invert_tril(experts.precision_tril)
         leverage = map_rows(lambda u: squared_norms(u, whitening), terms[:, None], components * experts.inputs)
         loc = self.y_scaler.restore(torch.einsum("ni,kio->nko", terms, experts.loc[:, 0]))
         return StudentTMixture(
-            self._log_joint(x).view(*batch, components),
+            gates.view(*batch, components),
             df,
             loc.reshape(*batch, components, self.out_features),
             self.y_scaler.scale[:, None] * experts.scale_tril[:, 0] / df.sqrt()[:, None, None],

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mvdp_torch.models.gaussian_mixture import MIN_VARIANCE, GaussianMixture
+from mvdp_torch.models.gaussian_mixture import MIN_VARIANCE, Components, GaussianMixture
 from mvdp_torch.models.inputs import Rows, as_columns, check_counts
 from mvdp_torch.models.scaling import rounding_variance
 
@@ -43,18 +43,21 @@ class DPGMM(GaussianMixture):
         blur = self.posterior.block("inputs").blur
         blur.copy_((rounding_variance(x) + MIN_VARIANCE).view_as(blur))
 
-    def _joint(self, x: Any) -> Tensor:
+    def _joint(self, x: Any, mixture: Components) -> Tensor:
         x = as_columns(x, "x", self.in_features, self.x_scaler.loc)
-        joint = self._log_joint(self.x_scaler(x).reshape(-1, self.in_features))
+        joint = self._log_joint(self.x_scaler(x).reshape(-1, self.in_features), mixture)
         return joint.view(*x.shape[:-1], joint.shape[-1])
 
     def log_prob(self, x: Any) -> Tensor:
         """The posterior predictive log density (...) of x (..., features), in the user's units."""
-        return self._joint(x).logsumexp(-1) + self.x_scaler.log_jacobian()
+        return self._joint(x, self._predictive_components()).logsumexp(-1) + self.x_scaler.log_jacobian()
 
     def responsibilities(self, x: Any) -> Tensor:
-        """The probabilities (..., K) that x (..., features) came from each component in use."""
-        return self._joint(x)[..., :-1].softmax(-1)
+        """The probabilities (..., K) that x (..., features) came from each component in use.
+
+        Components cannot be matched across a sampler's draws, so these are then those of the first chain's last state.
+        """
+        return self._joint(x, self._variational_components())[..., :-1].softmax(-1)
 
     def forward(self, x: Any) -> Tensor:
         return self.log_prob(x)

@@ -4,6 +4,7 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,6 +34,13 @@ SEARCH_BUDGET, MIN_PATIENCE, MAX_PATIENCE = 4e9, 2, 8
 def initial_components(num_rows: float) -> int:
     """Where the search starts. It ignores the truncation, so the result does too unless that binds."""
     return math.ceil(2 * num_rows**0.5)
+
+
+class Components(NamedTuple):
+    """What a predictive mixes: log weights (K,), and each block's distribution, of batch shape (K, G)."""
+
+    log_weights: Tensor
+    blocks: dict[str, Conjugate]
 
 
 class GaussianMixture(VariationalModel[Products]):
@@ -158,9 +166,21 @@ class GaussianMixture(VariationalModel[Products]):
             torch.cat([used.gram_tril, prior.gram_tril[None]]), torch.cat([used.df, prior.df[None]]), used.inputs
         )
 
-    def _log_joint(self, x: Tensor) -> Tensor:
-        """log E[π_k] plus the Student-t log density of standardised x (n, d), as (n, K + 1)."""
-        density = self._with_prior("inputs")
+    def _variational_components(self) -> Components:
+        blocks = {name: self._with_prior(name) for name in self.posterior.blocks}
+        return Components(self.posterior.weights.log_mean(self.posterior.size), blocks)
+
+    def _predictive_components(self) -> Components:
+        """After Gibbs sampling, the clusters of all the draws, each with its exact posterior given its rows."""
+        if not self.draws:
+            return self._variational_components()
+        like = self.x_scaler.loc
+        blocks = dict(zip(self.posterior.blocks, self.posterior.optima(self.draws["moments"].to(like)), strict=True))
+        return Components(self.draws["log_weights"].to(like) - math.log(int(self.draws["draw"][-1]) + 1), blocks)
+
+    def _log_joint(self, x: Tensor, mixture: Components) -> Tensor:
+        """log E[π_k] plus the Student-t log density of standardised x (n, d), as (n, K)."""
+        density = mixture.blocks["inputs"]
         components, groups = density.df.shape
         size, df = density.outputs, density.df
         inflation = 1 + density.precision_tril[..., 0, 0] ** -2
@@ -171,4 +191,4 @@ class GaussianMixture(VariationalModel[Products]):
         tails = map_rows(
             lambda chunk: (squared_norms(chunk, whitening).log1p() * (df + 1)).sum(-1), z, components * self.in_features
         )
-        return self.posterior.weights.log_mean(self.posterior.size) + constant.sum(-1) - tails / 2
+        return mixture.log_weights + constant.sum(-1) - tails / 2

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -35,6 +35,9 @@ class Random:
 
 class Sampler(ABC):
     """One Markov chain over a model's unknowns. The model's scaling and priors are already set."""
+
+    # The most epochs of a variational fit to run first, which sets the start and any prior that the model learns.
+    pilot_epochs: ClassVar[int] = 0
 
     def __init__(self, model: Any, rows: Rows, random: Random, concentration: Concentration) -> None:
         self.model, self.random, self.concentration = model, random, concentration

@@ -16,6 +16,7 @@ from mvdp_torch.samplers.base import Random
 from mvdp_torch.samplers.diagnostics import MIN_DRAWS
 from mvdp_torch.samplers.urn import Concentration
 from mvdp_torch.training.procedures.base import Procedure, Step
+from mvdp_torch.training.procedures.natural import NaturalGradient
 from mvdp_torch.training.source import RowSource
 
 # Each model's sampler, as its module in `mvdp_torch.samplers` and its class.
@@ -33,6 +34,7 @@ class Gibbs(Procedure):
     """After `burn_in` sweeps, each chain keeps every `thin`-th state until it has `draws`.
 
     α has the gamma prior `concentration_prior`, a shape and a rate; with None it stays at the model's value.
+    With `finish_variational`, the first chain's last state starts a variational fit, which replaces the draws.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class Gibbs(Procedure):
         draws: int = 50,
         thin: int = 10,
         concentration_prior: Sequence[float] | None = (4.0, 1.0),
+        finish_variational: bool = False,
     ) -> None:
         super().__init__(source)
         samplers = [SAMPLERS[kind.__name__] for kind in type(self.model).__mro__ if kind.__name__ in SAMPLERS]
@@ -51,6 +54,9 @@ class Gibbs(Procedure):
             raise InputError(f"Optimizer 'gibbs' fits {names}, not {type(self.model).__name__}.")
         check_counts(chains=chains, draws=draws, thin=thin)
         check_counts(least=0, burn_in=burn_in)
+        if not isinstance(finish_variational, bool):
+            raise InputError(f"finish_variational must be True or False, not {finish_variational!r}.")
+        self.finish_variational = finish_variational
         self.prior = (
             None if concentration_prior is None else check_gamma_prior("concentration_prior", concentration_prior)
         )
@@ -60,9 +66,23 @@ class Gibbs(Procedure):
         self.num_chains, self.burn_in, self.thin = chains, burn_in, thin
         self.max_epochs = burn_in + draws * thin
 
+    def _ascend(self, max_epochs: int) -> NaturalGradient:
+        """Fit the variational posterior from where it stands, as the default optimizer would."""
+        ascent = NaturalGradient(self.source)
+        ascent.start(self.seed, self.tolerance, fresh=False)
+        while not ascent.finished and ascent.epoch < max_epochs:
+            ascent.start_epoch()
+            for batch in ascent.batches():
+                ascent.step(batch, ascent.optimizer.step)
+            ascent.end_epoch()
+            ascent.epoch += 1
+        return ascent
+
     @torch.no_grad()
     def start(self, seed: int, tolerance: float, fresh: bool) -> None:
         super().start(seed, tolerance, fresh)
+        if fresh and self.sampler_class.pilot_epochs:
+            self._ascend(self.sampler_class.pilot_epochs)
         alpha = self.model.config["concentration"]
         self.chains = [
             self.sampler_class(self.model, self.rows, Random((seed, chain)), Concentration(alpha, self.prior))
@@ -100,6 +120,9 @@ class Gibbs(Procedure):
     @torch.no_grad()
     def outcome(self) -> dict[str, Any]:
         self.chains[0].start_variational()
+        if self.finish_variational:
+            self.model.draws.replace({})
+            return self._ascend(NaturalGradient.max_epochs).outcome()
         self._install(self.kept or [chain.draw() for chain in self.chains])
         names = self.traces[0][0] if len(self.traces) >= MIN_DRAWS else {}
         series = {name: np.array([[trace[name] for trace in sweep] for sweep in self.traces]).T for name in names}
