@@ -1,5 +1,6 @@
 """Multinomial probit regression with a matrix-variate Dirichlet process (Zhang, Wang, Dai and Jordan, 2014)."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from mvdp_torch.models.inputs import Rows, as_columns, check_counts, check_gamma
 from mvdp_torch.models.kernel_basis import KernelBasis
 from mvdp_torch.models.labels import as_one_hot, check_several_classes
 from mvdp_torch.posteriors import Statistics
+from mvdp_torch.posteriors.base import Total
 from mvdp_torch.posteriors.dp_probit import LabelBound, ProbitPosterior, label_bound, probit_sums
 from mvdp_torch.posteriors.inverse_gamma import InverseGamma
 from mvdp_torch.posteriors.matrix_dp import Expanded
@@ -22,7 +24,7 @@ from mvdp_torch.posteriors.probit import NODES, argmax_log_probs
 from mvdp_torch.posteriors.products import MIN_LOGIT
 from mvdp_torch.posteriors.weights import StickBreaking
 
-START_STEPS = 4
+START_STEPS, TRIAL_STEPS = 4, 10
 
 
 class DPProbit(VariationalModel[Expanded]):
@@ -144,6 +146,23 @@ class DPProbit(VariationalModel[Expanded]):
         for _ in range(START_STEPS):
             bound = label_bound(*self.posterior.scores()(rows.features), rows.targets)
             self.posterior.update(probit_sums(rows, shares, bound))
+
+    @torch.no_grad()
+    def search_structure(self, total: Total, num_rows: float, generator: torch.Generator) -> bool:
+        """Try emptying the smallest component in use, which may live only on what the others have yet to learn."""
+        posterior = self.posterior
+        counts = posterior.weights.counts(posterior.size)
+        if (counts >= 0.5).sum() < 2:
+            return False
+        kept, before = copy.deepcopy(posterior.state_dict()), posterior.elbo(total(self.e_step()))
+        posterior.empty(int(counts.masked_fill(counts < 0.5, torch.inf).argmin()))
+        for _ in range(TRIAL_STEPS):
+            statistics = total(self.e_step())
+            if posterior.elbo(statistics) > before:
+                return True
+            posterior.update(statistics)
+        posterior.load_state_dict(kept)
+        return False
 
     def forward(self, x: Any) -> Categorical:
         """The posterior predictive of the class given x (..., in_features); after sampling, averaged over the draws."""

@@ -31,15 +31,16 @@ class LabelBound(NamedTuple):
 def label_bound(mean: Tensor, variance: Tensor, chosen: Tensor) -> LabelBound:
     """For independent scores f ~ N(mean, variance) (..., C) and one-hot labels; `value` is differentiable.
 
-    P(label y | f) = E Π_j Φ(u + f_y - f_j) over the winner's noise u, which gets a normal factor for each row. The
-    losers' noise stays integrated out. Factoring it too would count even the easiest row as a full observation.
+    P(label y | f) = E Π_j Φ(u + f_y - f_j) over the winner's noise u, which for each row gets the factor
+    N(shift - (1 - noise)(f_y - mean_y), noise). The losers' noise stays integrated out: factoring it too would count
+    even the easiest row as a full observation.
     """
     nodes, weights, others = NODES.to(mean), (NODE_WEIGHTS / NODE_WEIGHTS.sum()).to(mean), 1 - chosen
     lead = (mean * chosen).sum(-1, keepdim=True) - mean
-    spread = (variance * chosen).sum(-1, keepdim=True) + variance
+    own = (variance * chosen).sum(-1, keepdim=True)
     shift, noise = torch.zeros_like(lead[..., :1]), torch.ones_like(lead[..., :1])
     for remaining in range(NEWTON_STEPS, -1, -1):
-        std = (spread + noise).sqrt()
+        std = (variance + noise.square() * own + noise).sqrt()
         margins = (lead + shift)[..., None] + std[..., None] * nodes
         log_beaten = log_ndtr(margins)
         with torch.no_grad():
@@ -48,8 +49,9 @@ def label_bound(mean: Tensor, variance: Tensor, chosen: Tensor) -> LabelBound:
             pushes, bends = push.sum(-1, keepdim=True), bend.sum(-1, keepdim=True)
             if remaining:
                 shift, noise = shift + (pushes - shift) / (1 + bends), 1 / (1 + bends)
-    value = (others * (log_beaten @ weights)).sum(-1) - (shift.square() + noise - 1 - noise.log())[..., 0] / 2
-    return LabelBound(value, chosen * pushes - push, chosen * bends + bend)
+    divergence = shift.square() + (1 - noise).square() * own + noise - 1 - noise.log()
+    value = (others * (log_beaten @ weights)).sum(-1) - divergence[..., 0] / 2
+    return LabelBound(value, chosen * pushes - push, chosen * (noise.square() * bends + (1 - noise).square()) + bend)
 
 
 def probit_sums(rows: Expanded, responsibilities: Tensor, bound: LabelBound) -> Statistics:
@@ -107,6 +109,14 @@ class ProbitPosterior(Posterior):
         self.loc.zero_()
         self.raw_precision.zero_()
         self.scales.assign(self._scale_shapes()[:, None].expand(-1, 2))
+
+    @torch.no_grad()
+    def empty(self, component: int) -> None:
+        """Return a component to the prior."""
+        counts = self.weights.counts(self.size)
+        counts[component], self.loc[component] = 0, 0
+        self.weights.update(counts)
+        self.raw_precision[component] = (self.scales.mean_inverse()[self.groups].log() / 2).diag()
 
     def _scale_shapes(self) -> Tensor:
         return self.scales.prior[0] + self.by_group(torch.ones_like(self.loc)) / 2

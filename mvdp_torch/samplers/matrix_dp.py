@@ -1,6 +1,7 @@
 """The Gibbs sampler for matrix-variate DP regression (Zhang, Wang, Dai and Jordan, 2014, appendix I)."""
 
 import math
+from abc import abstractmethod
 
 import numpy as np
 import torch
@@ -14,23 +15,21 @@ from mvdp_torch.samplers.base import Random, Sampler
 from mvdp_torch.samplers.urn import Concentration, reassign
 
 
-class MatrixDPSampler(Sampler):
-    """The clusters are not truncated. Σ is drawn with the coefficients integrated out."""
+class SharedNoiseSampler(Sampler):
+    """The steps for targets ~ N(Bᵀfeatures, τΣ), with B from a Dirichlet process whose base is MN(0, diag ω, Σ).
 
-    model: MatrixDPRegression
+    The clusters are not truncated. Σ is drawn with the coefficients integrated out.
+    """
+
+    features: Tensor  # (n, N)
+    targets: Tensor  # (n, m)
+    labels: np.ndarray  # (n,)
     coefficients: Tensor  # (K, N, m)
     covariance_tril: Tensor  # (m, m), chol Σ
-
-    def __init__(self, model: MatrixDPRegression, rows: Rows, random: Random, concentration: Concentration) -> None:
-        super().__init__(model, rows, random, concentration)
-        posterior, self.encoded = model.posterior, model.encode_rows(rows)
-        self.features, self.targets = self.encoded.features.cpu(), self.encoded.targets.cpu()
-        self.tau_prior, self.omega_prior = posterior.tau.prior.cpu(), posterior.omega.prior.cpu()
-        self.prior_scale, self.prior_df = posterior.regressions.prior_scale.cpu(), posterior.regressions.prior_df.cpu()
-        self.tau = self.tau_prior[1] / self.tau_prior[0]
-        self.omega = (self.omega_prior[1] / self.omega_prior[0]).expand(model.num_features)
-        self.labels = by_size(torch.from_numpy(random.numpy.integers(posterior.size, size=len(self.targets)))).numpy()
-        self._draw_parameters()
+    tau: Tensor  # ()
+    omega: Tensor  # (N,)
+    prior_scale: Tensor
+    prior_df: Tensor
 
     def sweep(self) -> None:
         self._draw_labels()
@@ -57,10 +56,16 @@ class MatrixDPSampler(Sampler):
         existing = log_likelihood(self.coefficients @ whitening).T
         self.labels = reassign(self.labels, existing, log_new.numpy(), open_cluster, self.random.numpy)
 
+    @abstractmethod
     def _draw_parameters(self) -> None:
-        random, (rows, outputs) = self.random, self.targets.shape
+        """Draw everything but the labels and α."""
+
+    def _clusters(self) -> list[tuple[Tensor, Tensor]]:
         members = torch.from_numpy(self.labels).argsort(stable=True).split(np.bincount(self.labels).tolist())
-        parts = [(self.features[index], self.targets[index]) for index in members]
+        return [(self.features[index], self.targets[index]) for index in members]
+
+    def _draw_regressions(self) -> None:
+        random, rows, parts = self.random, len(self.targets), self._clusters()
         tril = cholesky(torch.stack([part.T @ part for part, _ in parts]) / self.tau + (1 / self.omega).diag())
         cross = torch.stack([part.T @ targets for part, targets in parts]) / self.tau
         half = torch.linalg.solve_triangular(tril, cross, upper=False)
@@ -69,15 +74,44 @@ class MatrixDPSampler(Sampler):
         noise = random.normal(*half.shape) @ self.covariance_tril.T
         self.coefficients = torch.linalg.solve_triangular(tril.mT, half + noise, upper=True)
 
-        whitening = invert_tril(self.covariance_tril).T
-        errors = torch.cat([y - part @ own for (part, y), own in zip(parts, self.coefficients, strict=True)])
+    def _draw_variance(self, prior: Tensor, count: Tensor | int, squares: Tensor) -> Tensor:
+        return 1 / self.random.gamma(prior[0] + count / 2, prior[1] + squares / 2)
+
+    def _urn(self) -> dict[str, Tensor]:
+        """The clusters, then a new one with its coefficients integrated out."""
+        urn = torch.from_numpy(np.append(np.bincount(self.labels), self.concentration.value))
+        variances = urn.new_zeros(len(urn), len(self.omega))
+        variances[-1] = self.omega / self.tau
+        return {
+            "log_weights": (urn / urn.sum()).log(),
+            "coefficients": torch.cat([self.coefficients, torch.zeros_like(self.coefficients[:1])]),
+            "coefficient_variances": variances,
+        }
+
+
+class MatrixDPSampler(SharedNoiseSampler):
+    model: MatrixDPRegression
+
+    def __init__(self, model: MatrixDPRegression, rows: Rows, random: Random, concentration: Concentration) -> None:
+        super().__init__(model, rows, random, concentration)
+        posterior, self.encoded = model.posterior, model.encode_rows(rows)
+        self.features, self.targets = self.encoded.features.cpu(), self.encoded.targets.cpu()
+        self.tau_prior, self.omega_prior = posterior.tau.prior.cpu(), posterior.omega.prior.cpu()
+        self.prior_scale, self.prior_df = posterior.regressions.prior_scale.cpu(), posterior.regressions.prior_df.cpu()
+        self.tau = self.tau_prior[1] / self.tau_prior[0]
+        self.omega = (self.omega_prior[1] / self.omega_prior[0]).expand(model.num_features)
+        self.labels = by_size(torch.from_numpy(random.numpy.integers(posterior.size, size=len(self.targets)))).numpy()
+        self._draw_parameters()
+
+    def _draw_parameters(self) -> None:
+        self._draw_regressions()
+        (rows, outputs), whitening = self.targets.shape, invert_tril(self.covariance_tril).T
+        parts = zip(self._clusters(), self.coefficients, strict=True)
+        errors = torch.cat([targets - part @ own for (part, targets), own in parts])
         self.squared_error = (errors @ whitening).square().sum()
         self.tau = self._draw_variance(self.tau_prior, rows * outputs, self.squared_error)
         squares = (self.coefficients @ whitening).square().sum((0, 2))
-        self.omega = self._draw_variance(self.omega_prior, len(parts) * outputs, squares)
-
-    def _draw_variance(self, prior: Tensor, count: int, squares: Tensor) -> Tensor:
-        return 1 / self.random.gamma(prior[0] + count / 2, prior[1] + squares / 2)
+        self.omega = self._draw_variance(self.omega_prior, len(self.coefficients) * outputs, squares)
 
     def trace(self) -> dict[str, float]:
         rows, outputs = self.targets.shape
@@ -91,16 +125,8 @@ class MatrixDPSampler(Sampler):
         }
 
     def draw(self) -> dict[str, Tensor]:
-        """The clusters, then a new one with its coefficients integrated out."""
-        urn = torch.from_numpy(np.append(np.bincount(self.labels), self.concentration.value))
-        variances = urn.new_zeros(len(urn), len(self.omega))
-        variances[-1] = self.omega / self.tau
-        return {
-            "log_weights": (urn / urn.sum()).log(),
-            "coefficients": torch.cat([self.coefficients, torch.zeros_like(self.coefficients[:1])]),
-            "coefficient_variances": variances,
-            "noise_tril": (self.tau.sqrt() * self.covariance_tril).expand(len(urn), -1, -1),
-        }
+        noise_tril = (self.tau.sqrt() * self.covariance_tril).expand(len(self.coefficients) + 1, -1, -1)
+        return self._urn() | {"noise_tril": noise_tril}
 
     def start_variational(self) -> None:
         labels = torch.from_numpy(self.labels).clamp_max(self.model.posterior.size - 1)
