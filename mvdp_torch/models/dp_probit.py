@@ -30,7 +30,7 @@ START_STEPS, TRIAL_STEPS = 4, 10
 class DPProbit(VariationalModel[Expanded]):
     """The class is the largest entry of Bᵀg(x) plus normal noise, where each row draws B from a Dirichlet process.
 
-    g(x) is 1, the standardised inputs, and Gaussian kernels. Each of the three has a prior variance λ, which is learned.
+    g(x) is 1, the standardised inputs, and Gaussian kernels. Each of the three has a learned prior variance λ.
 
     Args:
         num_basis: How many kernels; with 0, each component is linear.

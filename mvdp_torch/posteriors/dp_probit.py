@@ -139,9 +139,9 @@ class ProbitPosterior(Posterior):
         )
         tril = cholesky(precision(steps, before))
         gradient = statistics["slope"] - before * self.loc
-        self.loc += along_first(steps, self.loc) * torch.cholesky_solve(gradient[..., None], tril)[..., 0]
+        self.loc.add_(along_first(steps, self.loc) * torch.cholesky_solve(gradient[..., None], tril)[..., 0])
         # Adding one function to every class's score changes no probability, and the prior prefers none.
-        self.loc -= self.loc.mean(1, keepdim=True)
+        self.loc.sub_(self.loc.mean(1, keepdim=True))
 
         after = self._next_precisions(invert_tril(tril).square().sum(-2), step)
         moved = tril @ tril.mT
@@ -149,8 +149,8 @@ class ProbitPosterior(Posterior):
         moved, failed = torch.linalg.cholesky_ex(moved)
         if not failed.any():
             pull = (before - after[self.groups]) * self.loc
-            self.loc += torch.cholesky_solve(pull[..., None], moved)[..., 0]
-            self.loc -= self.loc.mean(1, keepdim=True)
+            self.loc.add_(torch.cholesky_solve(pull[..., None], moved)[..., 0])
+            self.loc.sub_(self.loc.mean(1, keepdim=True))
             tril, shapes = moved, self._scale_shapes()
             self.scales.assign(torch.stack([shapes, shapes / after], 1))
         self.raw_precision.copy_(raw_from_tril(tril))
