@@ -1,6 +1,8 @@
 # Read from the folder that MVDP_DATA_DIR names.
 _target_: mvdp_torch.cli.sources.public
-name: energy  # cmb, concrete, energy, jura, kin8nm, mcycle, sarcos_4449 or sarcos_13922
+# Regression: cmb, concrete, energy, jura, kin8nm, mcycle, sarcos_4449, sarcos_13922.
+# Multi-class: balance_scale, car_evaluation, parkinsons, synthetic_control, waveform. Multi-label: scene, yeast.
+name: energy
 test_size: 0.2
-split: null  # random or position; null: whichever suits the data set
+split: null  # random or position; null: whichever suits the data set, or its own test file
 seed: ${seed}

@@ -5,3 +5,4 @@ burn_in: 500
 draws: 50
 thin: 10
 concentration_prior: [4.0, 1.0]  # gamma shape and rate; null holds model.concentration fixed
+finish_variational: false  # true starts a variational fit from the last state, in place of the draws

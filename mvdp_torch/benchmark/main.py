@@ -8,21 +8,22 @@ import torch
 
 from mvdp_torch.errors import InputError
 
-SUITES = ("dpglm", "speed", "matrix_dp", "vsugs", "changepoints", "detector_speed")
+SUITES = ("dpglm", "speed", "matrix_dp", "vsugs", "changepoints", "detector_speed", "classification")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Measure accuracy and speed. Public data comes from MVDP_DATA_DIR.")
     parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default")
-    parser.add_argument("--splits", type=int, default=5, help="random splits a data set (default: 5)")
+    parser.add_argument("--splits", type=int, help="random splits a data set (default: 5; 10 for classification)")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"unknown suite {min(unknown)!r}; choose from {', '.join(SUITES)}")
-    if arguments.splits < 1:
+    if arguments.splits is not None and arguments.splits < 1:
         parser.error("--splits must be at least 1")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, float64")
     try:
         for suite in arguments.suites or SUITES:
-            importlib.import_module(f"mvdp_torch.benchmark.{suite}").run(arguments.splits)
+            module = importlib.import_module(f"mvdp_torch.benchmark.{suite}")
+            module.run(arguments.splits or getattr(module, "DEFAULT_SPLITS", 5))
     except InputError as error:
         sys.exit(f"error: {error}")

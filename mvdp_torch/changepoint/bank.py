@@ -15,7 +15,7 @@ NUDGE = 1e-4
 
 
 class Bank:
-    """M models with S × R × M × F posteriors, for F noise variances. Its tensors lie in a `State`, under keys that begin with `name`.
+    """M models with S × R × M × F posteriors, for F noise variances. They lie in a `State`, under `name`.
 
     With β_p above 0, each posterior has an anchor, and a "total": the prior's natural parameters plus the
     natural gradient, at the anchor, of every point before it. Points still in the window are brought up to date when

@@ -212,8 +212,8 @@ class ChangepointDetector(nn.Module):
     ) -> Any:
         """`update` through y (time, num_features), and return a `Detection`; for (series, time, num_features), a list.
 
-        It starts afresh unless `resume` is set. `run_lengths` also keeps each step's run-length posterior, and `on_step`
-        is called after each step.
+        It starts afresh unless `resume` is set. `run_lengths` also keeps each step's run-length posterior, and
+        `on_step` is called after each step.
         """
         y, covariates, batched = self._check_rows(y, covariates, 2, fresh=not resume)
         if not y.shape[1]:
@@ -265,7 +265,7 @@ class ChangepointDetector(nn.Module):
 
     @torch.no_grad()
     def forecast(self, covariates: Any = None) -> StudentTMixture:
-        """The predictive of the next observation, over all run lengths and models; a batch shape of (series,) if any."""
+        """The predictive of the next observation, over all run lengths and models; batched if the series are."""
         stream = self._started().settled().copy()
         blank = self._like.new_full((len(stream.links), self.num_features), math.nan)
         blank, covariates, _ = self._check_rows(blank, covariates, 1, fresh=False)

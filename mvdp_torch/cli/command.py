@@ -89,7 +89,8 @@ def brief_warnings() -> Iterator[None]:
 
 def check_options(group: str, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
     """Refuse the settings of a config group that `function` does not take."""
-    if unknown := sorted(set(options) - set(inspect.signature(function).parameters)):
+    parameters = inspect.signature(function).parameters.values()
+    if unknown := sorted(set(options) - {one.name for one in parameters if one.kind != one.POSITIONAL_ONLY}):
         raise InputError(f"There is no setting '{group}.{unknown[0]}'; --help lists them.")
 
 

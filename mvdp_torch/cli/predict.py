@@ -4,6 +4,7 @@ import csv
 import gzip
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from mvdp_torch.cli.command import Settings, check_level, column_names, print_er
 from mvdp_torch.cli.overrides import MULTIRUN_FLAGS
 from mvdp_torch.cli.run_folder import CHECKPOINT
 from mvdp_torch.cli.tasks import CHUNK_ROWS, TASKS, Regression
-from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.encoding import ColumnEncoder, missing_notices
 from mvdp_torch.data.table import Table, read_table
 from mvdp_torch.errors import InputError, NumericalError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
@@ -26,18 +27,20 @@ from mvdp_torch.training.checkpoint import load
 
 def _encoder(model: Any, table: Table, features: Any) -> ColumnEncoder:
     """The model's own encoder or, for a model saved from Python without one, the table's columns in order."""
+    allow_missing = getattr(model, "takes_missing_inputs", False)
     if "columns" in model.metadata:
         if features is not None:
             raise InputError("This model knows its columns by name; remove features=...")
-        return ColumnEncoder.from_dict(model.metadata["columns"])
+        return replace(ColumnEncoder.from_dict(model.metadata["columns"]), allow_missing=allow_missing)
     names = list(table.columns) if features is None else column_names(features)
     if len(names) != model.in_features:
         raise InputError(
             f"The model has no column names and takes {model.in_features} columns, but got {len(names)}; "
             "list the ones to use, in order, with features=[...]."
         )
-    targets = ["y"] if model.out_features == 1 else [f"y{index + 1}" for index in range(model.out_features)]
-    return ColumnEncoder(names, targets)
+    single = model.task == "multiclass" or model.out_features == 1
+    targets = ["y"] if single else [f"y{index + 1}" for index in range(model.out_features)]
+    return ColumnEncoder(names, targets, allow_missing=allow_missing)
 
 
 def _load(checkpoint: Path, settings: Settings) -> tuple[Any, RegressionAdjustment | None]:
@@ -63,13 +66,13 @@ def _particle_columns(particles: Tensor, targets: Sequence[str]) -> dict[str, Te
     }
 
 
-def _check_finite(columns: Mapping[str, Tensor], lines: Sequence[int], source: str) -> None:
+def _check_finite(columns: Mapping[str, Any], lines: Sequence[int], source: str) -> None:
     for name, values in columns.items():
-        if len(bad := (~values.isfinite()).nonzero()):
+        if isinstance(values, Tensor) and len(bad := (~values.isfinite()).nonzero()):
             raise NumericalError(f"{source}, line {lines[int(bad[0])]}: {name} overflowed; check that row's values.")
 
 
-def write_csv(path: Path, chunks: Iterable[Mapping[str, Tensor]]) -> None:
+def write_csv(path: Path, chunks: Iterable[Mapping[str, Any]]) -> None:
     opener: Any = gzip.open if path.suffix == ".gz" else open
     with atomic_path(path) as temporary, opener(temporary, "wt", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
@@ -91,8 +94,10 @@ def predict(settings: Settings) -> None:
         raise InputError(f"output would overwrite {output}, which is being read; name another file.")
     encoder = _encoder(model, table, settings["features"])
     x = encoder.encode_features(table)
+    if adjustment is not None and x.isnan().any():
+        raise InputError(f"{table.source} has missing features, which the adjustment cannot take; add adjust=false.")
 
-    def predict_chunk(start: int) -> Mapping[str, Tensor]:
+    def predict_chunk(start: int) -> Mapping[str, Any]:
         rows = x[start : start + CHUNK_ROWS]
         if adjustment is None:
             columns = TASKS[model.task].predict(model, rows, encoder, level)
@@ -107,7 +112,7 @@ def predict(settings: Settings) -> None:
     starts = range(0, len(x), CHUNK_ROWS)
     with tqdm(starts, "Predicting", unit="chunk", delay=2, leave=False, disable=None) as progress:
         write_csv(output, map(predict_chunk, progress))
-    print_notices(table.notices)
+    print_notices(table.notices + missing_notices(x, table.source))
     kind = "" if adjustment is None else "adjusted "
     print(f"Wrote {kind}predictions for {len(x):,} row{'s' if len(x) > 1 else ''} to {output}")
 

@@ -1,15 +1,33 @@
-"""The `data` config group: each function takes its YAML's settings and returns training and test rows."""
+"""The `data` config group: each function takes the model's needs and its YAML's settings, and returns the rows."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from mvdp_torch.cli.command import column_names
 from mvdp_torch.data import simulated
 from mvdp_torch.data.dataset import Dataset, count_test_rows
-from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.public import PUBLIC_SETS, public_path
+from mvdp_torch.data.encoding import ColumnEncoder, missing_notices
+from mvdp_torch.data.public import PUBLIC_SETS, public_file, public_path
 from mvdp_torch.data.table import read_table
 from mvdp_torch.errors import InputError
+
+MODELS_FOR = {
+    "regression": "a regression, such as model=dpglm",
+    "multiclass": "model=dp_probit, or model=dp_latent_factor model.task=multiclass",
+    "multilabel": "model=dp_latent_factor model.task=multilabel",
+}
+
+
+class Needs(NamedTuple):
+    """What the model asks of the data."""
+
+    task: str = "regression"
+    allow_missing: bool = False
+
+    def check(self, task: str) -> None:
+        """Refuse a data set that is meant for another `task`."""
+        if self.task not in (task, "density"):
+            raise InputError(f"This is a {task} data set, and the model's task is {self.task}; use {MODELS_FOR[task]}.")
 
 
 @dataclass(frozen=True)
@@ -27,35 +45,54 @@ def _hold_out(rows: Dataset, test_size: float, split: str, seed: int) -> tuple[D
         return rows.split_at(len(rows) - count_test_rows(len(rows), test_size))
     if split != "random":
         raise InputError(f"data.split must be random or position, not {split!r}.")
-    return rows.split(test_size, seed)
+    return rows.split_by_class(test_size, seed) if rows.class_names else rows.split(test_size, seed)
 
 
-def _simulated(rows: Dataset, test_size: float) -> Splits:
+def _simulated(needs: Needs, rows: Dataset, test_size: float) -> Splits:
+    needs.check("regression")
     # The rows are independent draws, so the last ones are a random sample.
-    return Splits(*_hold_out(rows, test_size, "position", 0), ColumnEncoder(rows.feature_names, rows.target_names))
+    return Splits(
+        *_hold_out(rows, test_size, "position", 0),
+        ColumnEncoder(rows.feature_names, rows.target_names, allow_missing=needs.allow_missing),
+    )
 
 
-def sine(num_rows: int, test_size: float, seed: int) -> Splits:
-    return _simulated(simulated.sine(num_rows, seed), test_size)
+def sine(needs: Needs, /, num_rows: int, test_size: float, seed: int) -> Splits:
+    return _simulated(needs, simulated.sine(num_rows, seed), test_size)
 
 
-def arm(joints: int, num_rows: int, test_size: float, seed: int) -> Splits:
-    return _simulated(simulated.arm(num_rows, joints, seed), test_size)
+def arm(needs: Needs, /, joints: int, num_rows: int, test_size: float, seed: int) -> Splits:
+    return _simulated(needs, simulated.arm(num_rows, joints, seed), test_size)
 
 
-def table(path: Any, targets: Any, features: Any, test_path: Any, test_size: float, split: str, seed: int) -> Splits:
+def latent_classes(needs: Needs, /, num_rows: int, test_size: float, seed: int) -> Splits:
+    needs.check("multiclass")
+    rows = simulated.latent_classes(num_rows, seed)
+    classes = {rows.target_names[0]: rows.class_names}
+    encoder = ColumnEncoder(rows.feature_names, rows.target_names, {}, {}, classes, *needs)
+    return Splits(*rows.split_by_class(test_size, seed), encoder)
+
+
+def table(
+    needs: Needs, /, path: Any, targets: Any, features: Any, test_path: Any, test_size: float, split: str, seed: int
+) -> Splits:
     if not path:
         raise InputError("data.path is empty; name a CSV file.")
     cells = read_table(str(path))
-    encoder = ColumnEncoder.infer(cells, column_names(targets), None if features is None else column_names(features))
-    rows, notices = encoder.encode(cells), cells.notices + encoder.notices
+    features = None if features is None else column_names(features)
+    encoder = ColumnEncoder.infer(cells, column_names(targets), features, **needs._asdict())
+    rows = encoder.encode(cells)
+    notices = cells.notices + encoder.notices + missing_notices(rows.x, cells.source)
     if test_path is None:
         return Splits(*_hold_out(rows, test_size, split, seed), encoder, notices)
     test_cells = read_table(str(test_path))
-    return Splits(rows, encoder.encode(test_cells), encoder, notices + test_cells.notices)
+    test = encoder.encode(test_cells)
+    return Splits(rows, test, encoder, notices + test_cells.notices + missing_notices(test.x, test_cells.source))
 
 
-def public(name: str, test_size: float, split: str | None, seed: int) -> Splits:
-    path = public_path(str(name))
-    split = split or ("position" if PUBLIC_SETS[name].split_by_position else "random")
-    return table(path, PUBLIC_SETS[name].targets, None, None, test_size, split, seed)
+def public(needs: Needs, /, name: str, test_size: float, split: str | None, seed: int) -> Splits:
+    path, entry = public_path(str(name)), PUBLIC_SETS[name]
+    needs.check(entry.task)
+    test_path = public_file(entry.test_file) if entry.test_file and split is None else None
+    split = split or ("position" if entry.split_by_position else "random")
+    return table(needs, path, entry.targets, None, test_path, test_size, split, seed)

@@ -4,14 +4,17 @@ Metrics and plots are imported where they are used, so that prediction does not 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Bernoulli, Categorical
 
 from mvdp_torch.cli.sources import Splits
+from mvdp_torch.data.classes import listing
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.errors import InputError
@@ -21,6 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Figures = Iterator[tuple[str, "Figure"]]
+# Numbers as tensors, and labels as arrays of text.
+Columns = dict[str, Any]
 
 # A predictive holds rows × components × outputs numbers.
 CHUNK_ROWS = 2048
@@ -36,6 +41,26 @@ def _chunks(rows: Dataset, model: Any) -> Iterator[tuple[Tensor, Tensor]]:
 
 def _figure_rows(rows: Dataset) -> Dataset:
     return rows if len(rows) <= FIGURE_ROWS else rows.split(FIGURE_ROWS)[1]
+
+
+def _require_targets(data: Splits, kind: str) -> None:
+    if not data.encoder.targets:
+        example = data.encoder.features[-1]
+        raise InputError(f"{kind} needs the columns to predict; add, for example, data.targets=[{example}]")
+
+
+def _latent_figures(model: Any, rows: Dataset) -> Figures:
+    """The weights and, for a model that has one, the embedding."""
+    from mvdp_torch.evaluation import class_plots, plots
+
+    yield "weights", plots.plot_weights(model.component_weights)
+    if hasattr(model, "embed"):
+        names = rows.class_names or rows.target_names
+        yield "embedding", class_plots.plot_embedding(model.embed(rows.x), rows.y, names, model.task)
+
+
+def _labels(names: Sequence[str], positions: Tensor) -> np.ndarray:
+    return np.array(names, dtype=object)[positions.cpu().numpy()]
 
 
 class Task(ABC):
@@ -60,16 +85,13 @@ class Task(ABC):
         """Figures with their file names, drawn one at a time."""
 
     @abstractmethod
-    def predict(self, model: Any, x: Tensor, encoder: ColumnEncoder, level: float) -> dict[str, Tensor]:
+    def predict(self, model: Any, x: Tensor, encoder: ColumnEncoder, level: float) -> Columns:
         """The output file's columns, each (n,), for x (n, d)."""
 
 
 class Regression(Task):
     def prepare(self, data: Splits) -> Splits:
-        if not data.encoder.targets:
-            raise InputError(
-                f"Regression needs the columns to predict; add, for example, data.targets=[{data.encoder.features[-1]}]"
-            )
+        _require_targets(data, "Regression")
         return data
 
     def model_sizes(self, rows: Dataset) -> tuple[int, ...]:
@@ -107,10 +129,11 @@ class Regression(Task):
 
         rows = _figure_rows(rows)
         predictive = model(rows.x)
-        yield "fit", plots.plot_fit(model, rows.x, rows.y, rows.feature_names, rows.target_names, level)
+        complete = model.impute(rows.x) if rows.x.isnan().any() else rows.x
+        yield "fit", plots.plot_fit(model, complete, rows.y, rows.feature_names, rows.target_names, level)
         yield "predicted_observed", plots.plot_predicted_observed(predictive, rows.y, rows.target_names)
         yield "calibration", plots.plot_calibration(predictive, rows.y, rows.target_names)
-        yield "weights", plots.plot_weights(model.component_weights)
+        yield from _latent_figures(model, rows)
 
     def predict(self, model: Any, x: Tensor, encoder: ColumnEncoder, level: float) -> dict[str, Tensor]:
         return self.columns(model(x), encoder, level)
@@ -140,7 +163,7 @@ class Density(Task):
             return Dataset(torch.cat([rows.x, rows.y], 1), rows.y[:, :0], rows.feature_names + rows.target_names, [])
 
         notice = f"A density has no targets, so it also covers {', '.join(map(repr, encoder.targets))}."
-        joined = replace(encoder, features=encoder.features + encoder.targets, targets=[])
+        joined = replace(encoder, features=encoder.features + encoder.targets, targets=[], classes={})
         return Splits(join(data.train), join(data.test), joined, [*data.notices, notice])
 
     def model_sizes(self, rows: Dataset) -> tuple[int, ...]:
@@ -169,4 +192,95 @@ class Density(Task):
         return {"log_prob": model.log_prob(x), "component": model.responsibilities(x).argmax(-1)}
 
 
-TASKS: dict[str, Task] = {"regression": Regression(), "density": Density()}
+class Classification(Task):
+    multilabel: bool
+
+    def evaluate(self, model: Any, rows: Dataset, level: float) -> dict[str, float]:
+        from mvdp_torch.evaluation.metrics import classification_metrics
+
+        metrics = classification_metrics(self.model_sizes(rows)[1], multilabel=self.multilabel)
+        metrics.to(model.x_scaler.loc.device)
+        for x, y in _chunks(rows, model):
+            metrics.update(model(x), y)
+        return {name: float(value) for name, value in metrics.compute().items()}
+
+    def summary(self, scores: Mapping[str, float], level: float) -> dict[str, str]:
+        return {
+            "Accuracy": f"{scores['accuracy']:.1%}{' of labels' if self.multilabel else ''}",
+            "F1": f"{scores['macro_f1']:.3f} macro, {scores['micro_f1']:.3f} micro",
+            "NLL a row": f"{scores['nll']:.4g}",
+            "Calibration error": f"{scores['calibration_error']:.3f}",
+        }
+
+    def figures(self, model: Any, rows: Dataset, level: float) -> Figures:
+        from mvdp_torch.evaluation import class_plots
+
+        # These two count every row, so that they agree with the metrics.
+        probs = torch.cat([model(x).probs for x, _ in _chunks(rows, model)])
+        predictive = (Bernoulli if self.multilabel else Categorical)(probs)
+        yield "reliability", class_plots.plot_reliability(predictive, rows.y)
+        yield "confusion", class_plots.plot_confusion(predictive, rows.y, rows.class_names or rows.target_names)
+        yield from _latent_figures(model, _figure_rows(rows))
+
+
+class Multiclass(Classification):
+    multilabel = False
+
+    def prepare(self, data: Splits) -> Splits:
+        _require_targets(data, "A classifier")
+        (target,), names = data.encoder.targets, data.train.class_names
+        seen, tested = ([names[int(index)] for index in rows.y.unique()] for rows in (data.train, data.test))
+        if len(seen) < 2:
+            raise InputError(f"Every training row has {target} = {seen[0]!r}; a classifier needs at least two classes.")
+        if unseen := [name for name in tested if name not in seen]:
+            raise InputError(
+                f"The class {unseen[0]!r} is in the held-out rows but was not seen in training; "
+                "use data.split=random, which keeps every class in training."
+            )
+        return replace(
+            data, notices=[*data.notices, f"The target {target!r} has {len(names)} classes: {listing(names)}."]
+        )
+
+    def model_sizes(self, rows: Dataset) -> tuple[int, ...]:
+        return len(rows.feature_names), len(rows.class_names)
+
+    def predict(self, model: Any, x: Tensor, encoder: ColumnEncoder, level: float) -> Columns:
+        probs, (target,) = model(x).probs, encoder.targets
+        names = encoder.classes.get(target) or [str(index) for index in range(probs.shape[1])]
+        by_class = {f"{target}_prob_{name}": values for name, values in zip(names, probs.T, strict=True)}
+        return {f"{target}_pred": _labels(names, probs.argmax(1)), **by_class}
+
+
+class Multilabel(Classification):
+    multilabel = True
+
+    def prepare(self, data: Splits) -> Splits:
+        _require_targets(data, "A classifier")
+        targets, y, notices = data.encoder.targets, data.train.y, list(data.notices)
+        constant = [name for name, same in zip(targets, (y == y[0]).all(0), strict=True) if same]
+        if constant == targets:
+            raise InputError("Every training row has the same labels; a classifier needs rows that differ.")
+        if constant:
+            notices.append(f"Every training row has the same {listing(constant)}, so the other value cannot be learnt.")
+        for name, (absent, present) in data.encoder.classes.items():
+            if present != "1":
+                notices.append(f"The label {name!r} is present where it is {present!r}, and absent where {absent!r}.")
+        return replace(data, notices=notices)
+
+    def model_sizes(self, rows: Dataset) -> tuple[int, ...]:
+        return len(rows.feature_names), len(rows.target_names)
+
+    def predict(self, model: Any, x: Tensor, encoder: ColumnEncoder, level: float) -> Columns:
+        columns: Columns = {}
+        for target, probs in zip(encoder.targets, model(x).probs.T, strict=True):
+            columns[f"{target}_pred"] = _labels(encoder.classes.get(target, ["0", "1"]), (probs > 0.5).long())
+            columns[f"{target}_prob"] = probs
+        return columns
+
+
+TASKS: dict[str, Task] = {
+    "regression": Regression(),
+    "density": Density(),
+    "multiclass": Multiclass(),
+    "multilabel": Multilabel(),
+}

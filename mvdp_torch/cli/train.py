@@ -10,9 +10,10 @@ import hydra.utils
 import torch
 
 from mvdp_torch.cli.command import Settings, check_level, check_options, print_notices, run_command
+from mvdp_torch.cli.comparison import run_comparison
 from mvdp_torch.cli.prior_check import run_prior_check
 from mvdp_torch.cli.run_folder import CHECKPOINT, open_run, register_sweep_dir, sweep_job, write_metrics
-from mvdp_torch.cli.sources import Splits
+from mvdp_torch.cli.sources import MODELS_FOR, Needs, Splits
 from mvdp_torch.cli.tasks import TASKS, Task
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment, check_neighbors
@@ -44,6 +45,25 @@ def _check_seed(name: str, seed: Any) -> None:
         raise InputError(f"{name} must be a whole number from 0 to {MAX_SEED}, not {seed!r}.")
 
 
+def _task_name(model_class: Any, model_options: dict[str, Any]) -> str:
+    """The model's task, which is a setting for some models and fixed for the others."""
+    if "task" not in model_options:
+        return getattr(model_class, "task", "regression")
+    check_choice("model.task", model_options["task"], MODELS_FOR)
+    return model_options["task"]
+
+
+def _load_data(settings: Settings, seed_offset: int = 0) -> Splits:
+    """The `data` group's rows, as the model takes them."""
+    model_class, model_options = _target(settings, "model")
+    source, options = _target(settings, "data")
+    _check_seed("data.seed", options.get("seed", 0))
+    if "seed" in options:
+        options["seed"] += seed_offset
+    needs = Needs(_task_name(model_class, model_options), getattr(model_class, "takes_missing_inputs", False))
+    return TASKS[needs.task].prepare(source(needs, **options))
+
+
 def _fit_options(settings: Settings) -> dict[str, Any]:
     """`fit`'s keyword arguments, from the optimizer and trainer groups."""
     # Imported late: Lightning takes seconds to load, and a mistake in the data should not wait for it.
@@ -73,6 +93,8 @@ def _neighbors(settings: Settings, model: Any, data: Splits) -> int | None:
     if (neighbors := adjust.get("neighbors")) is not None:
         if model.task != "regression":
             raise InputError(f"{type(model).__name__} is not a regression, so it has no adjust.neighbors; remove it.")
+        if data.train.x.isnan().any() or data.test.x.isnan().any():
+            raise InputError("The adjustment cannot take missing features; remove adjust.neighbors, or fill them in.")
         check_neighbors(neighbors, len(data.train))
     return neighbors
 
@@ -141,7 +163,7 @@ def _print_summary(task: Task, data: Splits, metrics: dict[str, float], level: f
 
 def _check_prior(settings: Settings) -> dict[str, float]:
     model_class, model_options = _target(settings, "model")
-    if model_class.task != "regression":
+    if _task_name(model_class, model_options) != "regression":
         raise InputError(f"A prior check needs a regression, which {model_class.__name__} is not; use model=matrix_dp.")
     if (settings.get("adjust") or {}).get("neighbors") is not None:
         raise InputError("A prior check has its own adjustment; set prior_check.neighbors instead.")
@@ -156,6 +178,19 @@ def _check_prior(settings: Settings) -> dict[str, float]:
     return run_prior_check(settings, fit_model)
 
 
+def _compare(settings: Settings) -> dict[str, float]:
+    model_class, model_options = _target(settings, "model")
+    if "num_factors" not in model_options:
+        raise InputError(f"A comparison is of latent factors, which {model_class.__name__} lacks; remove model=...")
+    if (settings.get("adjust") or {}).get("neighbors") is not None:
+        raise InputError("A comparison has no adjustment; remove adjust.neighbors.")
+    options = _fit_options(settings)
+    options["trainer"].pop("enable_progress_bar", None)
+    return run_comparison(
+        settings, partial(_load_data, settings), partial(model_class, **model_options), partial(fit, **options)
+    )
+
+
 def train(settings: Settings) -> dict[str, float]:
     """Run one job from resolved settings, and return what its metrics.json holds."""
     if job := sweep_job():
@@ -165,12 +200,11 @@ def train(settings: Settings) -> dict[str, float]:
     _check_seed("seed", settings["seed"])
     if settings.get("prior_check"):
         return _check_prior(settings)
+    if settings.get("comparison"):
+        return _compare(settings)
     level = check_level(settings["level"])
     model_class, model_options = _target(settings, "model")
-    source, data_options = _target(settings, "data")
-    _check_seed("data.seed", data_options.get("seed", 0))
-    task = TASKS[model_class.task]
-    data = task.prepare(source(**data_options))
+    task, data = TASKS[_task_name(model_class, model_options)], _load_data(settings)
     model = model_class(*task.model_sizes(data.train), **model_options)
     model.metadata["columns"] = data.encoder.to_dict()
     neighbors, options = _neighbors(settings, model, data), _fit_options(settings)

@@ -5,13 +5,14 @@ from mvdp_torch.data.dose_response import bioassay
 from mvdp_torch.data.public import load_public
 from mvdp_torch.data.public_series import load_air_pollution, load_tcpd, load_well_log
 from mvdp_torch.data.series import Series, read_series
-from mvdp_torch.data.simulated import arm, mean_shifts, sine
+from mvdp_torch.data.simulated import arm, latent_classes, mean_shifts, sine
 
 __all__ = [
     "Dataset",
     "Series",
     "arm",
     "bioassay",
+    "latent_classes",
     "load_air_pollution",
     "load_public",
     "load_tcpd",

@@ -56,12 +56,14 @@ def read_numbers(table: Table, name: str, allow_missing: bool = False) -> np.nda
     return values
 
 
-def read_labels(table: Table, name: str) -> list[str]:
-    """The column as text. "NA" may be a real category, so only an empty cell or NaN counts as missing."""
-    labels = [cell.strip() for cell in table.columns[name]]
-    for row, label in enumerate(labels):
-        if label in ("", "NaN", "nan"):
-            raise InputError(f"{table.locate(name, row)}: the value is missing; fill it in or remove the row.")
+def read_labels(table: Table, name: str, allow_missing: bool = False) -> list[str]:
+    """The column as text, with "" for a missing value if that is allowed.
+
+    "NA" may be a real category, so only an empty cell or NaN counts as missing.
+    """
+    labels = ["" if cell.strip() in ("NaN", "nan") else cell.strip() for cell in table.columns[name]]
+    if not allow_missing and "" in labels:
+        raise InputError(f"{table.locate(name, labels.index(''))}: the value is missing; fill it in or remove the row.")
     return labels
 
 

@@ -1,6 +1,6 @@
 """Rows in memory, with the names of their columns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -21,12 +21,16 @@ def count_test_rows(num_rows: int, test_size: float) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Inputs x (n, d) and targets y (n, o) in float64. Without targets, o is 0."""
+    """Inputs x (n, d) and targets y (n, o) in float64. Without targets, o is 0.
+
+    With `class_names`, y is (n, 1) and holds positions in that list.
+    """
 
     x: Tensor
     y: Tensor
     feature_names: list[str]
     target_names: list[str]
+    class_names: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         expected = (len(self.x), len(self.feature_names)), (len(self.x), len(self.target_names))
@@ -47,6 +51,26 @@ class Dataset:
         count = count_test_rows(len(self), test_size)
         order = torch.randperm(len(self), generator=torch.Generator().manual_seed(seed))
         return self.take(order[count:]), self.take(order[:count])
+
+    def split_by_class(self, test_size: float = 0.2, seed: int = 0) -> tuple["Dataset", "Dataset"]:
+        """Random (train, test) rows with the classes in proportion, and every class among the training rows."""
+        if self.y.shape[1] != 1:
+            raise InputError(f"Splitting by class needs one target column, not {self.y.shape[1]}.")
+        count = count_test_rows(len(self), test_size)
+        rows = self.take(torch.randperm(len(self), generator=torch.Generator().manual_seed(seed)))
+        classes = rows.y[:, 0].unique()
+        if count > len(self) - len(classes):
+            raise InputError(
+                f"Holding out {count} of {len(self)} rows leaves a class none to train on; lower test_size."
+            )
+        # Each row's quantile within its class. The lowest are held out, and a class's last row never is.
+        quantile = torch.empty(len(rows), dtype=torch.float64)
+        for value in classes:
+            members = (rows.y[:, 0] == value).nonzero()[:, 0]
+            quantile[members] = (torch.arange(len(members)).to(quantile) + 0.5) / len(members)
+            quantile[members[-1]] = torch.inf
+        held_out = quantile.argsort(stable=True).argsort() < count
+        return rows.take(~held_out), rows.take(held_out)
 
     def split_at(self, num_train: int) -> tuple["Dataset", "Dataset"]:
         """The first `num_train` rows, and the rest: for recordings whose neighbouring rows are alike."""

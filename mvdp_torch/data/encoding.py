@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.data.cells import column_kind, read_labels, read_numbers
+from mvdp_torch.data.classes import class_numbers, find_absent_present, find_classes, listing
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
@@ -17,17 +18,51 @@ MAX_CATEGORIES = 200
 UNUSABLE = {"ID": "looks like an ID", "date": "holds dates or times", "empty": "is empty"}
 
 
+def _target_classes(table: Table, targets: Sequence[str], task: str) -> dict[str, list[str]]:
+    if task == "multilabel":
+        return {name: find_absent_present(table, name) for name in targets}
+    if task == "multiclass":
+        if len(targets) > 1:
+            raise InputError(
+                f"A multi-class model predicts one column, not {len(targets)}; "
+                "for several 0/1 columns, use model=dp_latent_factor model.task=multilabel."
+            )
+        return {name: find_classes(table, name) for name in targets}
+    for name in targets:
+        if task == "regression" and column_kind(table, name) == "category":
+            raise InputError(
+                f"The target {name!r} is text, which a regression cannot predict; "
+                "use a classifier: model=dp_probit, or model=dp_latent_factor model.task=multiclass."
+            )
+    return {}
+
+
 @dataclass(frozen=True)
 class ColumnEncoder:
-    """Which columns are features and targets, the `categories` of the text ones, and why others were `left_out`."""
+    """Which columns are features and targets, the `categories` of the text ones, and why others were `left_out`.
+
+    `classes` holds the labels of a classifier's targets; for the task "multilabel", absent and then present. With
+    `allow_missing`, a missing feature becomes NaN.
+    """
 
     features: list[str]
     targets: list[str]
     categories: dict[str, list[str]] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
+    classes: dict[str, list[str]] = field(default_factory=dict)
+    task: str = "regression"
+    allow_missing: bool = False
 
     @classmethod
-    def infer(cls, table: Table, targets: Sequence[str] = (), features: Sequence[str] | None = None) -> "ColumnEncoder":
+    def infer(
+        cls,
+        table: Table,
+        targets: Sequence[str] = (),
+        features: Sequence[str] | None = None,
+        *,
+        task: str = "regression",
+        allow_missing: bool = False,
+    ) -> "ColumnEncoder":
         """The encoder for `table`. By default every usable column that is not a target is a feature."""
         targets = [table.find(name) for name in targets]
         if features is None:
@@ -43,7 +78,7 @@ class ColumnEncoder:
             if kind in UNUSABLE and features is None:
                 left_out[name] = UNUSABLE[kind]
             elif kind == "category":
-                categories[name] = sorted(set(read_labels(table, name)))
+                categories[name] = sorted(set(read_labels(table, name, allow_missing)) - {""})
                 if (count := len(categories[name])) > MAX_CATEGORIES:
                     raise InputError(
                         f"Column {name!r} has {count} categories, and the limit is {MAX_CATEGORIES}; "
@@ -53,7 +88,7 @@ class ColumnEncoder:
         if not kept:
             reasons = "".join(f"; {name!r} {reason}" for name, reason in left_out.items())
             raise InputError(f"{table.source} has no column left to use as a feature{reasons}.")
-        return cls(kept, targets, categories, left_out)
+        return cls(kept, targets, categories, left_out, _target_classes(table, targets, task), task, allow_missing)
 
     @classmethod
     def from_dict(cls, contents: Mapping[str, Any]) -> "ColumnEncoder":
@@ -82,25 +117,29 @@ class ColumnEncoder:
         ]
 
     def _one_hot(self, table: Table, column: str, known: list[str]) -> np.ndarray:
-        positions = {label: index for index, label in enumerate(known)}
-        labels = read_labels(table, column)
+        positions = {label: index for index, label in enumerate([*known, ""])}
+        labels = read_labels(table, column, self.allow_missing)
         codes = np.array([positions.get(label, -1) for label in labels])
         if (unseen := np.flatnonzero(codes < 0)).size:
-            listed = ", ".join(map(repr, known[:8])) + (", ..." if len(known) > 8 else "")
             raise InputError(
-                f"{table.locate(column, unseen[0])}: {labels[unseen[0]]!r} was not seen in training, only {listed}."
+                f"{table.locate(column, unseen[0])}: {labels[unseen[0]]!r} was not seen in training, "
+                f"only {listing(known)}."
             )
-        return np.eye(len(known))[codes]
+        return np.vstack([np.eye(len(known)), np.full(len(known), np.nan)])[codes]
+
+    def _block(self, table: Table, name: str, column: str) -> np.ndarray:
+        if name in self.classes:
+            return class_numbers(table, column, self.classes[name])[:, None]
+        if name in self.categories:
+            return self._one_hot(table, column, self.categories[name])
+        return read_numbers(table, column, self.allow_missing and name not in self.targets)[:, None]
 
     def _encode(self, table: Table, names: list[str]) -> Tensor:
         columns = [table.find(name) for name in names]
         if len(set(columns)) < len(columns):
             raise InputError(f"{table.source} needs the columns {', '.join(map(repr, names))}, in that letter case.")
-        blocks = [np.empty((len(table), 0))]
-        for name, column in zip(names, columns, strict=True):
-            known = self.categories.get(name)
-            blocks.append(self._one_hot(table, column, known) if known else read_numbers(table, column)[:, None])
-        return torch.from_numpy(np.hstack(blocks))
+        blocks = [self._block(table, name, column) for name, column in zip(names, columns, strict=True)]
+        return torch.from_numpy(np.hstack([np.empty((len(table), 0)), *blocks]))
 
     def encode_features(self, table: Table) -> Tensor:
         """x (n, d). Columns are matched by name, and others are ignored."""
@@ -108,4 +147,13 @@ class ColumnEncoder:
 
     def encode(self, table: Table) -> Dataset:
         """The features and the targets of `table`."""
-        return Dataset(self.encode_features(table), self._encode(table, self.targets), self.feature_names, self.targets)
+        x, y = self.encode_features(table), self._encode(table, self.targets)
+        class_names = self.classes[self.targets[0]] if self.task == "multiclass" and self.targets else []
+        return Dataset(x, y, self.feature_names, self.targets, class_names)
+
+
+def missing_notices(x: Tensor, source: str) -> list[str]:
+    """What the user should be told about the NaN in the features x (n, d) of the file `source`."""
+    if not (rows := int(x.isnan().any(1).sum())):
+        return []
+    return [f"{source} has missing features in {rows:,} of {len(x):,} rows; the model uses the cells that are there."]

@@ -1,8 +1,11 @@
-"""Public regression data sets, read from the folder that MVDP_DATA_DIR names. docs/data.md credits their authors."""
+"""Public data sets, read from the folder that MVDP_DATA_DIR names. docs/data.md credits their authors."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
+
+import torch
 
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.encoding import ColumnEncoder
@@ -15,6 +18,14 @@ class PublicSet(NamedTuple):
     targets: list[str]
     # Neighbouring rows are so alike that a random hold-out would flatter any model.
     split_by_position: bool = False
+    task: str = "regression"
+    # The test rows of a set that comes already split.
+    test_file: str | None = None
+
+
+def _multilabel(file: str, labels: int) -> PublicSet:
+    targets = [f"label_{index + 1}" for index in range(labels)]
+    return PublicSet(file.format("train"), targets, task="multilabel", test_file=file.format("test"))
 
 
 TORQUES = [f"u{joint}" for joint in range(1, 8)]
@@ -27,6 +38,13 @@ PUBLIC_SETS = {
     "mcycle": PublicSet("mcycle.csv", ["accel"]),
     "sarcos_4449": PublicSet("sarcos_4449.csv", TORQUES),
     "sarcos_13922": PublicSet("sarcos_13922.csv.gz", TORQUES, split_by_position=True),
+    "balance_scale": PublicSet("balance_scale.csv", ["label"], task="multiclass"),
+    "car_evaluation": PublicSet("car_evaluation.csv", ["label"], task="multiclass"),
+    "parkinsons": PublicSet("parkinsons.csv", ["status"], task="multiclass"),
+    "synthetic_control": PublicSet("synthetic_control.csv", ["label"], task="multiclass"),
+    "waveform": PublicSet("waveform.csv", ["label"], task="multiclass"),
+    "scene": _multilabel("scene_{}.csv.gz", 6),
+    "yeast": _multilabel("yeast_{}.csv", 14),
 }
 
 
@@ -49,6 +67,16 @@ def public_file(file: str) -> Path:
 
 
 def load_public(name: str) -> Dataset:
-    """All rows of a public data set, in the order of its file."""
-    table = read_table(public_path(name))
-    return ColumnEncoder.infer(table, PUBLIC_SETS[name].targets).encode(table)
+    """All rows of a public data set, in the order of its file. Those of a separate test file come last."""
+    table, entry = read_table(public_path(name)), PUBLIC_SETS[name]
+    encoder = ColumnEncoder.infer(table, entry.targets, task=entry.task)
+    rows = encoder.encode(table)
+    if entry.test_file is None:
+        return rows
+    test = encoder.encode(read_table(public_file(entry.test_file)))
+    return replace(rows, x=torch.cat([rows.x, test.x]), y=torch.cat([rows.y, test.y]))
+
+
+def parkinsons_subjects() -> list[str]:
+    """Whose voice each row of `parkinsons` is: its name, less the number of the recording."""
+    return [name.rpartition("_")[0] for name in read_table(public_path("parkinsons")).columns["name"]]

@@ -1,4 +1,4 @@
-"""Simulated regression problems, after Nickl (2020), and a series with changepoints."""
+"""Simulated regression problems, after Nickl (2020), a classification problem, and a series with changepoints."""
 
 import math
 
@@ -34,6 +34,33 @@ def arm(num_rows: int, joints: int, seed: int = 0) -> Dataset:
     headings = angles.cumsum(1)
     hand = torch.stack([headings.cos().sum(1), headings.sin().sum(1)], 1)
     return Dataset(angles, hand, [f"angle{joint + 1}" for joint in range(joints)], ["hand_x", "hand_y"])
+
+
+def latent_classes(num_rows: int, seed: int = 0) -> Dataset:
+    """Ten inputs and four classes that share two latent factors, after Zhang, Wang, Dai and Jordan, section 6.3.
+
+    The seed also draws the problem: two equally likely factor analysers for the inputs and for the classes' logits.
+    """
+    _check_counts(num_rows=num_rows)
+    components, factors, features, classes = 2, 2, 10, 4
+    generator = torch.Generator().manual_seed(seed)
+
+    def normal(*shape: int) -> torch.Tensor:
+        return torch.randn(shape, generator=generator, dtype=torch.float64)
+
+    def analyser(size: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        # The log variances of the loadings and of the noise have standard deviations 2 and 1.
+        loadings = normal(components, 1, 1).exp() * normal(components, size, factors)
+        return loadings, 2 * normal(components, size), (normal(components, size) / 2).exp()
+
+    analysers = [analyser(features), analyser(classes)]
+    owner, latent = torch.randint(components, (num_rows,), generator=generator), normal(num_rows, factors, 1)
+    x, logits = (
+        (loadings[owner] @ latent)[..., 0] + mean[owner] + noise[owner] * normal(num_rows, mean.shape[1])
+        for loadings, mean, noise in analysers
+    )
+    y = torch.multinomial(logits.softmax(1), 1, generator=generator).double()
+    return Dataset(x, y, [f"x{index + 1}" for index in range(features)], ["label"], list("ABCD"))
 
 
 def mean_shifts(

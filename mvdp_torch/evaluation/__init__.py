@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from mvdp_torch.evaluation.metrics import (
         IntervalCoverage,
         NegativeLogLikelihood,
+        classification_metrics,
         density_metrics,
         regression_metrics,
     )
@@ -17,6 +18,7 @@ __all__ = [
     "IntervalCoverage",
     "NegativeLogLikelihood",
     "SegmentCovering",
+    "classification_metrics",
     "density_metrics",
     "regression_metrics",
 ]

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Bernoulli, Categorical, Distribution
 
 from mvdp_torch.distributions.base import as_tensor_like
 from mvdp_torch.errors import InputError, NumericalError
@@ -29,6 +29,18 @@ def as_targets(pred: Distribution, y: Any) -> Tensor:
     if table.shape not in (shape, (*shape, 1)):
         raise InputError(f"y has shape {tuple(table.shape)} but the prediction has {tuple(shape)}; make them agree.")
     return table.reshape(shape)
+
+
+def as_classified(pred: Distribution, y: Any) -> tuple[Tensor, Tensor]:
+    """The probabilities (n, size), and y as integers: (n,) for a Categorical, and (n, size) for a Bernoulli."""
+    if not isinstance(pred, Categorical | Bernoulli):
+        raise InputError(f"The prediction is a {type(pred).__name__}; pass what a classifier's model(x) returns.")
+    labels = as_targets(pred, y)
+    probs = without_nan("probability", pred.probs).reshape(len(labels), -1)
+    count = probs.shape[1] if isinstance(pred, Categorical) else 2
+    if ((labels % 1 != 0) | (labels < 0) | (labels >= count)).any():
+        raise InputError(f"y must hold whole numbers from 0 to {count - 1}.")
+    return probs, labels.long().reshape(-1 if isinstance(pred, Categorical) else probs.shape).to(probs.device)
 
 
 def without_nan(name: str, values: Tensor) -> Tensor:

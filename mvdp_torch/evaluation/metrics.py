@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 from torchmetrics import MeanAbsolutePercentageError, MeanSquaredError, Metric, MetricCollection
+from torchmetrics import classification as scores
 from torchmetrics.utilities import dim_zero_cat
 
 from mvdp_torch.errors import InputError
-from mvdp_torch.evaluation.checks import as_table, as_targets, check_level, without_nan
+from mvdp_torch.evaluation.checks import as_classified, as_table, as_targets, check_level, without_nan
+from mvdp_torch.models.inputs import check_counts
 
 
 def regression_metrics(out_features: int, level: float = 0.9, *, density: bool = True) -> MetricCollection:
@@ -35,6 +37,39 @@ def regression_metrics(out_features: int, level: float = 0.9, *, density: bool =
     if not density:
         del metrics["nll"]
     return MetricCollection(metrics, compute_groups=False)
+
+
+def classification_metrics(size: int, *, multilabel: bool = False) -> MetricCollection:
+    """Metrics to `update(pred, y)`, for `size` classes or labels.
+
+    `pred` is a Categorical and y holds class numbers (n,); or with `multilabel`, a Bernoulli, and y (n, size) 0 and 1.
+
+    `compute()` gives:
+        accuracy: the share of rows whose likeliest class is right, or of labels that are right at probability 0.5.
+        macro_f1, micro_f1: the mean of the classes' or labels' F1, and the F1 of their pooled counts.
+        nll: the negative log probability of a row.
+        calibration_error: the mean gap between probability and frequency in 15 bins: of the likeliest class, or of
+            all labels pooled.
+    """
+    check_counts(least=1 if multilabel else 2, size=size)
+    parts: dict[str, Metric]
+    if not multilabel:
+        parts = {
+            "accuracy": scores.MulticlassAccuracy(size, average="micro"),
+            "macro_f1": scores.MulticlassF1Score(size, average="macro"),
+            "micro_f1": scores.MulticlassF1Score(size, average="micro"),
+            "calibration_error": scores.MulticlassCalibrationError(size),
+        }
+    else:
+        parts = {
+            "accuracy": scores.BinaryAccuracy(),
+            # torchmetrics has no multi-label metrics for one label.
+            "macro_f1": scores.MultilabelF1Score(size, average="macro") if size > 1 else scores.BinaryF1Score(),
+            "micro_f1": scores.BinaryF1Score(),
+            "calibration_error": scores.BinaryCalibrationError(),
+        }
+    metrics: dict[str, Any] = {name: _OfProbabilities(part, size, multilabel) for name, part in parts.items()}
+    return MetricCollection(metrics | {"nll": NegativeLogLikelihood()}, compute_groups=False)
 
 
 def density_metrics() -> MetricCollection:
@@ -94,6 +129,38 @@ class IntervalCoverage(_Average):
         y = as_targets(pred, y)
         cdf = without_nan("cdf", pred.cdf(y))
         self._add((cdf - 0.5).abs() <= self.level / 2)
+
+
+class _OfProbabilities(Metric):
+    """Hands a classifier's probabilities to one of torchmetrics' own metrics."""
+
+    is_differentiable = False
+    full_state_update = True
+
+    def __init__(self, metric: Metric, size: int, multilabel: bool) -> None:
+        super().__init__()
+        self.metric, self.size, self.multilabel = metric, size, multilabel
+
+    def update(self, pred: Distribution, y: Any) -> None:
+        probs, labels = as_classified(pred, y)
+        if probs.shape[1] != self.size or (labels.ndim == 2) != self.multilabel:
+            wanted = (
+                f"Bernoulli over {self.size} labels" if self.multilabel else f"Categorical over {self.size} classes"
+            )
+            raise InputError(f"These metrics take a {wanted}, not a {type(pred).__name__} over {probs.shape[1]}.")
+        self.metric.update(probs, labels)
+
+    def forward(self, pred: Distribution, y: Any) -> Tensor:
+        self.update(pred, y)
+        return self.metric.clone()(*as_classified(pred, y))
+
+    def compute(self) -> Tensor:
+        _require_rows(self.metric.update_count)
+        return self.metric.compute()
+
+    def reset(self) -> None:
+        super().reset()
+        self.metric.reset()
 
 
 class _RootMeanSquaredError(MeanSquaredError):

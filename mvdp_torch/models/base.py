@@ -34,7 +34,9 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
     `config` holds the constructor's arguments, and `metadata` anything plain that should be saved with the model.
     """
 
-    task: ClassVar[str]
+    task: str
+    # Whether NaN in x is a missing cell, rather than an error.
+    takes_missing_inputs: ClassVar[bool] = False
     posterior: Posterior
     initialized: Tensor
 
@@ -92,7 +94,7 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
     def check(self, x: Any, y: Any = None, sample_weight: Any = None) -> Rows:
         """Tensors or arrays as checked rows."""
         like = self.x_scaler.loc
-        x = as_matrix(x, "x", self.in_features, like)
+        x = as_matrix(x, "x", self.in_features, like, self.takes_missing_inputs)
         if not self.out_features and y is not None:
             raise InputError(f"{type(self).__name__} models x alone, but y was given.")
         y = self._check_targets(y) if self.out_features else x[:, :0]
@@ -118,7 +120,8 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
         if len(rows.x) > INITIAL_ROWS:
             rows = rows.take(torch.randperm(len(rows.x), generator=torch.Generator().manual_seed(seed))[:INITIAL_ROWS])
         # Distinct rows in sorted order: the start is then the same for any order, and for weights as for repeats.
-        distinct, owner = torch.cat([rows.x, rows.y], 1).unique(dim=0, return_inverse=True)
+        distinct, owner = torch.cat([rows.x, rows.y], 1).nan_to_num(torch.inf).unique(dim=0, return_inverse=True)
+        distinct = distinct.masked_fill(distinct.isinf(), torch.nan)
         weight = torch.ones_like(rows.x[:, 0]) if rows.weight is None else rows.weight
         weight = weight.new_zeros(len(distinct)).index_add_(0, owner, weight) * (num_rows / rows.count)
         rows = Rows(distinct[:, : self.in_features], distinct[:, self.in_features :], weight)

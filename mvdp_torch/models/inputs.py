@@ -52,7 +52,7 @@ def as_tensor(values: Any, name: str, like: Tensor) -> Tensor:
     return values.to(like)
 
 
-def as_columns(values: Any, name: str, columns: int, like: Tensor) -> Tensor:
+def as_columns(values: Any, name: str, columns: int, like: Tensor, allow_missing: bool = False) -> Tensor:
     """A finite tensor (..., columns). A vector is a column where one column is wanted, and otherwise one row."""
     if values is None:
         raise InputError(f"{name} is missing; this model needs {name} with {columns} column(s).")
@@ -61,16 +61,18 @@ def as_columns(values: Any, name: str, columns: int, like: Tensor) -> Tensor:
         tensor = tensor[..., None]
     if tensor.dim() == 0 or tensor.shape[-1] != columns:
         raise InputError(f"{name} has shape {tuple(tensor.shape)}, but the model expects (rows, {columns}).")
-    if not math.isfinite(tensor.detach().sum()) and not tensor.isfinite().all():
-        flat = tensor.reshape(-1, columns)
-        row, column = (~flat.isfinite()).nonzero()[0].tolist()
+    if math.isfinite(tensor.detach().sum()):
+        return tensor
+    flat = tensor.reshape(-1, columns)
+    if (bad := flat.isinf() if allow_missing else ~flat.isfinite()).any():
+        row, column = bad.nonzero()[0].tolist()
         kind = "NaN" if flat[row, column].isnan() else "infinity"
         raise InputError(f"{name} holds {kind} in row {row}, column {column} (counting from 0).")
     return tensor
 
 
-def as_matrix(values: Any, name: str, columns: int, like: Tensor) -> Tensor:
-    tensor = torch.atleast_2d(as_columns(values, name, columns, like))
+def as_matrix(values: Any, name: str, columns: int, like: Tensor, allow_missing: bool = False) -> Tensor:
+    tensor = torch.atleast_2d(as_columns(values, name, columns, like, allow_missing))
     if tensor.dim() > 2:
         raise InputError(f"{name} has shape {tuple(tensor.shape)}, but the model expects (rows, {columns}).")
     return tensor

@@ -22,9 +22,12 @@ class Standardizer(nn.Module):
 
     @torch.no_grad()
     def fit(self, values: Tensor, weight: Tensor) -> None:
-        """From `values` (n, features) with positive `weight` (n,)."""
-        share = weight / weight.sum()
-        for index, column in enumerate(values.T):
+        """From `values` (n, features), which may hold NaN, with positive `weight` (n,)."""
+        for index, cells in enumerate(values.T):
+            present = ~cells.isnan()
+            if not present.any():
+                raise InputError(f"Column {index} (counting from 0) has no values; leave it out.")
+            column, share = cells[present], weight[present] / weight[present].sum()
             ordered, order = column.sort()
             ranks = torch.searchsorted(share[order].cumsum(0), share.new_tensor([0.01 + 1e-9, 0.5, 0.99 - 1e-9]))
             low, middle, high = ordered[ranks.clamp_max(len(column) - 1)]
@@ -52,7 +55,8 @@ class Standardizer(nn.Module):
 def rounding_variance(values: Tensor) -> Tensor:
     """For each column of `values` (n, d), step² / 12 if it looks rounded to a step, and otherwise 0."""
     variances = values.new_zeros(values.shape[1])
-    for index, column in enumerate(values.T):
+    for index, cells in enumerate(values.T):
+        column = cells[~cells.isnan()]
         levels = column.unique()
         if 1 < len(levels) <= len(column) / 2:
             variances[index] = levels.diff().median().square() / 12

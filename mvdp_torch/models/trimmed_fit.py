@@ -23,7 +23,7 @@ def robust_spread(deviations: Tensor, weight: Tensor) -> Tensor:
 def trimmed_fit(terms: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     """The residuals (n,) of least trimmed squares of y (n,) on standardised `terms` (n, p).
 
-    Concentration steps (Rousseeuw and Van Driessen, 2006) are run from the rows that are central in x, in y and in both.
+    Concentration steps (Rousseeuw and Van Driessen, 2006) start from the rows that are central in x, in y and in both.
     """
     ridge, fits = 1e-10 * torch.eye(terms.shape[1]).to(terms), []
     central = terms.square().sum(1)

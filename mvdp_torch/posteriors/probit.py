@@ -31,6 +31,9 @@ def argmax_expectations(mean: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
     Both are one-dimensional integrals over the winning score (Girolami and Rogers, 2006).
     """
     lead = (mean * chosen).sum(-1, keepdim=True) - mean
+    if mean.shape[-1] == 2:
+        log_prob, expected = sign_expectations(margin := lead.sum(-1, keepdim=True) / math.sqrt(2), lead.new_ones(()))
+        return log_prob, mean + (2 * chosen - 1) * (expected - margin) / math.sqrt(2)
     # An unlikely label's integrand lies far out, so the nodes are moved to meet it.
     behind = (-lead.detach()).sort(-1, descending=True).values.cumsum(-1)
     shift = (behind / torch.arange(2, mean.shape[-1] + 2).to(mean)).amax(-1, keepdim=True).clamp_min(0)

@@ -40,8 +40,8 @@ def fit(
 ) -> Model:
     """Train `model` in place on x (rows, in_features) and y (rows, out_features), and return it.
 
-    It prints nothing, writes no file and leaves torch's global state alone. `model.metadata["fit"]` then holds the number
-    of epochs, whether the fit converged, and the ELBO a row or a sampler's diagnostics.
+    It prints nothing, writes no file and leaves torch's global state alone. `model.metadata["fit"]` then holds the
+    number of epochs, whether the fit converged, and the ELBO a row or a sampler's diagnostics.
 
     Args:
         optimizer: "svrg", "vbem", "adam", "gradient_svrg", "lbfgs", "vsugs" or "gibbs".

@@ -34,7 +34,7 @@ def test_model_configs_mirror_the_constructors(path):
     options = load(path)
     model_class = get_object(options.pop("_target_"))
     assert options == defaults(model_class)
-    assert model_class.task in TASKS
+    assert (options.get("task") or model_class.task) in TASKS
 
 
 def test_optimizer_and_trainer_configs_mirror_fit():
@@ -56,7 +56,7 @@ def test_every_choice_composes(choice):
         return
     data = OmegaConf.to_container(settings.data, resolve=True)
     source = get_object(data.pop("_target_"))
-    assert set(data) == set(inspect.signature(source).parameters)
+    assert set(data) == set(inspect.signature(source).parameters) - {"needs"}
 
 
 def parse(*arguments):

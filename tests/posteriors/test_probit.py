@@ -22,6 +22,8 @@ def test_links_match_monte_carlo():
 
 
 @pytest.mark.parametrize("lead", [-60.0, -8.0, 0.0, 9.0])
-def test_two_classes_are_exact_far_in_the_tails(lead):
-    log_prob, _ = argmax_expectations(torch.tensor([lead, 0]).double(), torch.tensor([1.0, 0]).double())
+def test_quadrature_and_the_two_class_form_agree_far_in_the_tails(lead):
+    mean, chosen = torch.tensor([[lead, 0, -500], [1, 0, 0]]).double()
+    log_prob, expected = argmax_expectations(mean, chosen)
+    torch.testing.assert_close(argmax_expectations(mean[:2], chosen[:2]), (log_prob, expected[:2]), atol=1e-4, rtol=0)
     assert float(log_prob) == pytest.approx(special.log_ndtr(lead / 2**0.5), abs=1e-4)

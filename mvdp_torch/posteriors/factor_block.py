@@ -1,0 +1,118 @@
+"""The loadings and noise of a group of columns, in each component of a mixture of factor analysers."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mvdp_torch.posteriors.base import along_first, feasible_step
+from mvdp_torch.posteriors.inverse_gamma import gamma_kl
+from mvdp_torch.posteriors.linalg import cholesky, diagonal, log_det, raw_from_tril, tril_from_raw
+
+NOISE_SHAPE, NOISE_RATE = 1.0, 0.01
+RELEVANCE_RANGE = (1e-6, 1e9)
+
+
+class Loadings(NamedTuple):
+    """What the rows need of a block: for K components, t = 1 + factors terms and D columns."""
+
+    loc: Tensor  # (K, t, D)
+    covariance: Tensor  # (K, t, t), of a column's loadings over its noise variance
+    precision: Tensor  # (K, D), E[1/σ²]
+    log_precision: Tensor  # (K, D), E[log 1/σ²]
+
+
+class FactorBlock(nn.Module):
+    """q(w_j, σ_j²) for column j ~ N(w_jᵀ[1, η], σ_j²), with the prior w_j ~ N(0, σ_j² / relevance).
+
+    The columns share the precision of their loadings, so the cost is linear in their number. Probit scores have
+    `unit_noise`. With `pooled`, the terms have one relevance; otherwise a factor's own can switch it off.
+    """
+
+    relevance: Tensor
+    blur: Tensor
+
+    def __init__(self, capacity: int, terms: int, columns: int, unit_noise: bool, pooled: bool) -> None:
+        super().__init__()
+        self.unit_noise, self.pooled = unit_noise, pooled
+        self.loc = nn.Parameter(torch.zeros(capacity, terms, columns, dtype=torch.float64))
+        self.raw_precision = nn.Parameter(torch.zeros(capacity, terms, terms, dtype=torch.float64))
+        noises = 0 if unit_noise else columns
+        # The first entry is the log of the noise's shape, and the others are the columns' log variances.
+        self.raw_noise = nn.Parameter(torch.zeros(capacity, 1 + noises, dtype=torch.float64))
+        self.register_buffer("relevance", torch.ones(capacity, terms, dtype=torch.float64))
+        self.register_buffer("blur", torch.zeros(columns, dtype=torch.float64))
+
+    def noise(self, size: int) -> tuple[Tensor, Tensor]:
+        """The shapes (K, 1) and rates (K, D) of the noise variances; D is 0 with unit noise."""
+        shape = self.raw_noise[:size, :1].exp() + NOISE_SHAPE
+        return shape, shape * self.raw_noise[:size, 1:].exp()
+
+    def loadings(self, size: int) -> Loadings:
+        loc, covariance = self.loc[:size], torch.cholesky_inverse(tril_from_raw(self.raw_precision[:size]))
+        if self.unit_noise:
+            return Loadings(loc, covariance, torch.ones_like(loc[:, 0]), torch.zeros_like(loc[:, 0]))
+        shape, rate = self.noise(size)
+        return Loadings(loc, covariance, shape / rate, shape.digamma() - rate.log())
+
+    def _squares(self, size: int) -> Tensor:
+        """The mean over the columns of E[w² / σ²], (K, t)."""
+        value = self.loadings(size)
+        return (value.loc.square() * value.precision[:, None]).mean(-1) + diagonal(value.covariance)
+
+    def kl(self, size: int) -> Tensor:
+        relevance, (shape, rate) = self.relevance[:size], self.noise(size)
+        terms = (relevance * self._squares(size) - relevance.log() - 1).sum()
+        normal = self.loc.shape[-1] * (terms + log_det(tril_from_raw(self.raw_precision[:size])).sum()) / 2
+        return normal + gamma_kl(shape, rate, shape.new_tensor(NOISE_SHAPE), shape.new_tensor(NOISE_RATE)).sum()
+
+    @torch.no_grad()
+    def learn_relevance(self, size: int) -> None:
+        squares = self._squares(size)
+        squares = squares.mean(1, keepdim=True) if self.pooled else squares
+        relevance = squares.reciprocal()
+        if not self.pooled:
+            # MacKay's form has the same fixed points, and switches a factor off in a few steps rather than hundreds.
+            unknown = diagonal(self.loadings(size).covariance)
+            leap = (1 - self.relevance[:size] * unknown) / (squares - unknown).clamp_min(1e-30)
+            relevance = torch.where(leap > relevance, torch.minimum(leap, 2 * relevance), relevance)
+        self.relevance[:size] = relevance.clamp(*RELEVANCE_RANGE)
+
+    @torch.no_grad()
+    def change_basis(self, basis: Tensor) -> None:
+        """Rewrite the loadings for terms u′, where u = `basis` (K, t, t) times u′."""
+        size = len(basis)
+        root = torch.linalg.solve(basis, tril_from_raw(self.raw_precision[:size]))
+        self.loc[:size], self.raw_precision[:size] = basis.mT @ self.loc[:size], raw_from_tril(cholesky(root @ root.mT))
+
+    @torch.no_grad()
+    def update(self, gram: Tensor, cross: Tensor, squares: Tensor, step_size: float | None) -> None:
+        """From the sums of uuᵀ (K, t, t), u vᵀ (K, t, D) and v² (K, D), where u = [1, η]."""
+        size, counts, noises = len(gram), gram[:, 0, :1], self.raw_noise.shape[1] - 1
+        precision = gram + torch.diag_embed(self.relevance[:size])
+        natural = [precision, cross, NOISE_SHAPE + counts / 2, NOISE_RATE + (squares + counts * self.blur)[:, :noises] / 2]
+        if step_size is not None:
+            natural = self._towards(natural, step_size)
+        tril = cholesky(natural[0])
+        loc = torch.cholesky_solve(natural[1], tril)
+        rate = natural[3] - (loc * natural[1]).sum(1)[:, :noises] / 2
+        self.loc[:size], self.raw_precision[:size] = loc, raw_from_tril(tril)
+        counted = (natural[2] - NOISE_SHAPE).clamp_min(1e-12)
+        self.raw_noise[:size] = torch.cat([counted, rate.clamp_min(NOISE_RATE) / natural[2]], 1).log()
+
+    def _towards(self, target: list[Tensor], step_size: float) -> list[Tensor]:
+        size, noises = len(target[0]), target[3].shape[1]
+        tril, loc, (shape, rate) = tril_from_raw(self.raw_precision[:size]), self.loc[:size], self.noise(size)
+        cross = tril @ (tril.mT @ loc)
+        current = [tril @ tril.mT, cross, shape, rate + (loc * cross).sum(1)[:, :noises] / 2]
+
+        def stepped(steps: Tensor) -> list[Tensor]:
+            return [torch.lerp(old, new, along_first(steps, old)) for old, new in zip(current, target, strict=True)]
+
+        def is_valid(steps: Tensor) -> Tensor:
+            precision, cross, shape, rate = stepped(steps)
+            factor, failed = torch.linalg.cholesky_ex(precision)
+            explained = torch.linalg.solve_triangular(factor, cross[..., :noises], upper=False).square().sum(1)
+            return (failed == 0) & (shape[:, 0] >= NOISE_SHAPE) & (rate > explained / 2).all(1)
+
+        return stepped(feasible_step(step_size, tril, is_valid))

@@ -1,0 +1,95 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mvdp_torch as mv
+from mvdp_torch.cli import predict, train
+from mvdp_torch.cli.tasks import Classification
+
+TABLE = ["data=table", "data.path=rows.csv", "run_dir=run", "trainer.max_epochs=4"]
+PREDICT = ["checkpoint=run", "input=rows.csv", "output=out.csv"]
+
+
+@pytest.fixture(autouse=True)
+def frame(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+    rng = np.random.default_rng(0)
+    side = rng.choice([-1, 1], 80)
+    frame = pd.DataFrame(3 * side[:, None] + rng.normal(size=(80, 3)), columns=list("abc"))
+    frame["kind"] = np.where(side > 0, "thé", "a, b")
+    frame.to_csv("rows.csv", index=False)
+    return frame
+
+
+def metrics():
+    return json.loads(Path("run/metrics.json").read_text())
+
+
+def test_text_classes_go_through_training_and_prediction(frame, monkeypatch):
+    monkeypatch.setattr(Classification, "figures", lambda *arguments: [])
+    frame.loc[79, "kind"] = "rare"
+    frame.to_csv("rows.csv", index=False)
+    assert train.main([*TABLE, "model=dp_probit", "data.targets=kind", "data.test_size=0.5"]) == 0
+    assert {f"test/{name}" for name in ("macro_f1", "micro_f1", "nll", "calibration_error")} < set(metrics())
+    assert metrics()["test/accuracy"] > 0.9
+    assert predict.main(PREDICT) == 0
+    out = pd.read_csv("out.csv")
+    assert list(out) == ["kind_pred", "kind_prob_a, b", "kind_prob_rare", "kind_prob_thé"]
+    assert (out["kind_pred"] == frame["kind"]).mean() > 0.9
+    np.testing.assert_allclose(out.iloc[:, 1:], mv.load("run/model.ckpt")(frame[list("abc")].to_numpy()).probs.detach())
+
+
+def test_labels_with_missing_features(frame, capsys):
+    frame = frame.assign(up=np.where(frame["a"] > 0, "yes", "no"), down=(frame["a"] < 0) * 1).drop(columns="kind")
+    frame.loc[::8, "b"] = np.nan
+    frame.to_csv("rows.csv", index=False)
+    assert train.main([*TABLE, "model=dp_latent_factor", "model.task=multilabel", "data.targets=[up,down]"]) == 0
+    assert predict.main(PREDICT) == 0
+    assert capsys.readouterr().out.count("missing features in 10 of 80 rows") == 2
+    assert {path.stem for path in Path("run/figures").iterdir()} == {"reliability", "confusion", "weights", "embedding"}
+    out = pd.read_csv("out.csv")
+    assert list(out) == ["up_pred", "up_prob", "down_pred", "down_prob"]
+    assert min((out[f"{name}_pred"] == frame[name]).mean() for name in ("up", "down")) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["model=dpglm"], "use a classifier"),
+        (["model=dp_probit", "data.test_path=late.csv"], "line 81, column 'kind': the class 'new' was not seen"),
+        (["model=dp_probit", "data.path=late.csv", "data.split=position"], "'new' is in the held-out rows"),
+        (["model=dp_probit", "data.path=one.csv"], "at least two classes"),
+        (["model=dp_latent_factor", "model.task=ranking"], "model.task"),
+    ],
+)
+def test_mistakes_get_one_line(frame, capsys, arguments, message):
+    frame.assign(kind="same").to_csv("one.csv", index=False)
+    frame.assign(kind=[*frame["kind"][:-1], "new"]).to_csv("late.csv", index=False)
+    assert train.main([*TABLE, "data.targets=kind", *arguments]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+@pytest.mark.parametrize(
+    ("arguments", "peer", "score"),
+    [
+        (["experiment=latent_simulated", "data.num_rows=100", "data.test_size=50"], "pca_probit", "accuracy"),
+        (["experiment=latent_sarcos", "data.test_size=20"], "one_component", "mse/u7"),
+    ],
+)
+def test_comparisons_write_a_table_its_means_and_a_figure(monkeypatch, arguments, peer, score):
+    rows = np.random.default_rng(0).normal(size=(60, 10))
+    pd.DataFrame(rows, columns=[*"abc", *(f"u{joint}" for joint in range(1, 8))]).to_csv("sarcos_4449.csv", index=False)
+    monkeypatch.setenv("MVDP_DATA_DIR", ".")
+    quick = ["comparison.factors=2", "comparison.repeats=2", "trainer.max_epochs=1", "model.truncation=2"]
+    assert train.main([*arguments, *quick, "run_dir=run"]) == 0
+    table = pd.read_csv("run/comparison.csv")
+    first, second = table.loc[table["method"] == peer, score]
+    assert len(table) == 6
+    assert first != second
+    assert metrics()[f"{peer}/factors_2/{score}"] == pytest.approx((first + second) / 2)
+    assert Path("run/figures/comparison.png").is_file()
