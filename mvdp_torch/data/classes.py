@@ -1,11 +1,11 @@
 """Target columns as classes: finding their labels, and numbering them."""
 
 import math
-import re
 
 import numpy as np
 
-from mvdp_torch.data.cells import MISSING, read_labels
+from mvdp_torch.data.cells import distinct_labels, label_positions, read_labels
+from mvdp_torch.data.spelling import MISSING
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 
@@ -26,15 +26,10 @@ def _is_number(label: str) -> bool:
         return False
 
 
-def _read(table: Table, column: str) -> list[str]:
-    """The column's labels. One file's 1.0 is another's 1."""
-    return [re.sub(r"^(-?\d+)\.0+$", r"\1", label) for label in read_labels(table, column)]
-
-
 def _distinct(table: Table, column: str) -> list[str]:
     """The column's distinct labels, in numerical order if they are numbers."""
-    labels = _read(table, column)
-    distinct = sorted(set(labels))
+    labels = read_labels(table, column)
+    distinct = distinct_labels(labels)
     words = [label for label in distinct if not _is_number(label)]
     if 0 < len(words) < len(distinct) and all(word.casefold() in MISSING for word in words):
         place = table.locate(column, labels.index(words[0]))
@@ -70,11 +65,8 @@ def find_absent_present(table: Table, column: str) -> list[str]:
 
 def class_numbers(table: Table, column: str, classes: list[str]) -> np.ndarray:
     """Each row's position (n,) in `classes`, as float64. Letter case is ignored where that is unambiguous."""
-    folded = {label.casefold(): index for index, label in enumerate(classes)}
-    exact = {label: index for index, label in enumerate(classes)}
-    folded = folded if len(folded) == len(classes) else {}
-    labels = _read(table, column)
-    numbers = np.array([exact.get(label, folded.get(label.casefold(), -1)) for label in labels], dtype=np.float64)
+    labels = read_labels(table, column)
+    numbers = label_positions(labels, classes).astype(np.float64)
     if (unseen := np.flatnonzero(numbers < 0)).size:
         raise InputError(
             f"{table.locate(column, unseen[0])}: the class {labels[unseen[0]]!r} was not seen in training, only "

@@ -23,7 +23,7 @@ def count_test_rows(num_rows: int, test_size: float) -> int:
 class Dataset:
     """Inputs x (n, d) and targets y (n, o) in float64. Without targets, o is 0.
 
-    With `class_names`, y is (n, 1) and holds positions in that list.
+    With `class_names`, y is (n, 1) and holds positions in that list. `weight` (n,) is how many rows each counts as.
     """
 
     x: Tensor
@@ -31,6 +31,7 @@ class Dataset:
     feature_names: list[str]
     target_names: list[str]
     class_names: list[str] = field(default_factory=list)
+    weight: Tensor | None = None
 
     def __post_init__(self) -> None:
         expected = (len(self.x), len(self.feature_names)), (len(self.x), len(self.target_names))
@@ -39,12 +40,14 @@ class Dataset:
                 f"x and y have shapes {tuple(self.x.shape)} and {tuple(self.y.shape)}, "
                 f"but their names call for {expected[0]} and {expected[1]}."
             )
+        if self.weight is not None and self.weight.shape != (len(self.x),):
+            raise InputError(f"weight has shape {tuple(self.weight.shape)}, but there are {len(self.x)} rows.")
 
     def __len__(self) -> int:
         return len(self.x)
 
     def take(self, rows: Tensor | slice) -> "Dataset":
-        return replace(self, x=self.x[rows], y=self.y[rows])
+        return replace(self, x=self.x[rows], y=self.y[rows], weight=None if self.weight is None else self.weight[rows])
 
     def split(self, test_size: float = 0.2, seed: int = 0) -> tuple["Dataset", "Dataset"]:
         """Random (train, test) rows. `test_size` is a share below 1, or a whole number of rows."""

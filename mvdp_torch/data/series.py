@@ -1,6 +1,7 @@
 """Time series from tables: their values, covariates, time labels, and files that go with them."""
 
 import json
+import operator
 import os
 import re
 from collections.abc import Sequence
@@ -12,12 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.data.cells import column_kind, read_numbers
-from mvdp_torch.data.encoding import UNUSABLE
-from mvdp_torch.data.table import Table, read_table
+from mvdp_torch.data.cells import column_kind, read_numbers, read_text
+from mvdp_torch.data.encoding import UNUSABLE, check_named_once
+from mvdp_torch.data.read_options import ReadOptions
+from mvdp_torch.data.table import DETECT, Table, read_table
 from mvdp_torch.errors import InputError
 
 TIME_NAME = re.compile(r"t|time|timestamp|date|datetime|year|step", re.IGNORECASE)
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,23 @@ class Series:
         return replace(self, y=centred / scale.where(scale > 0, 1))
 
 
+def _rises(values: np.ndarray) -> bool:
+    return bool((np.diff(values[~np.isnan(values)]) > 0).all())
+
+
+def _without_spacing(table: Table, time: str, notices: list[str]) -> Table:
+    """Where steps have times, a wholly empty row is spacing rather than a step with missing values."""
+    rows = np.flatnonzero([not label for label in read_text(table, time)])
+    for name in table.columns:
+        rows = rows[[not label for label in read_text(table.take(rows), name)]]
+    if not len(rows):
+        return table
+    notices.append(
+        f"{table.source}: skipped empty rows ({len(rows):,}, the first at {table.unit} {table.lines[rows[0]]})."
+    )
+    return table.take(np.delete(np.arange(len(table)), rows))
+
+
 def _find_time(table: Table, kinds: dict[str, str]) -> str | None:
     """The lone date column or, with none, the lone column of rising numbers that is named like a time."""
     found = [name for name, kind in kinds.items() if kind == "date"] or [
@@ -57,7 +77,7 @@ def _find_time(table: Table, kinds: dict[str, str]) -> str | None:
         if kind == "number"
         and len(table.columns) > 1
         and TIME_NAME.fullmatch(name)
-        and (np.diff(read_numbers(table, name, allow_missing=True)) > 0).all()
+        and _rises(read_numbers(table, name, allow_missing=True))
     ]
     return found[0] if len(found) == 1 else None
 
@@ -71,17 +91,16 @@ def read_series(
     columns: Sequence[str] | None = None,
     time: str | None = None,
     covariates: Sequence[str] = (),
+    *,
+    options: ReadOptions = DETECT,
 ) -> Series:
-    """A CSV file with a row a step. By default the series is every numeric column with no other role."""
-    table = read_table(path, keep_blank=True)
+    """A table with a row a step. By default the series is every numeric column with no other role."""
+    table = read_table(path, keep_blank=True, options=options)
     notices = list(table.notices)
-    names, given = [table.find(name) for name in columns or ()], [table.find(name) for name in covariates]
+    names, given = table.find_all(columns or ()), table.find_all(covariates)
     time = None if time is None else table.find(time)
     named = [*names, *given, *([time] if time else [])]
-    if len(set(named)) < len(named):
-        raise InputError(
-            f"Column {max(named, key=named.count)!r} is named twice among the series, time and covariates."
-        )
+    check_named_once(named, "series, time and covariates")
     kinds = {name: column_kind(table, name) for name in table.columns if name not in named}
     if time is None and (time := _find_time(table, kinds)):
         notices.append(f"Column {time!r} is taken as the time.")
@@ -92,14 +111,16 @@ def read_series(
         if not names:
             raise InputError("; ".join([f"{table.source} has no numeric column to use as the series", *reasons]) + ".")
         notices += [f"Column {reason}, so it is left out." for reason in reasons]
-    if all(name.lstrip("+-").isdigit() for name in table.columns):
-        notices.append("The first line is read as the header, though it holds numbers; add a header if they are data.")
+    if time is not None:
+        table = _without_spacing(table, time, notices)
     y = _matrix(table, names, allow_missing=True)
     if len(empty := y.isnan().all(0).nonzero()) == len(names):
         raise InputError(f"Column {names[int(empty[0])]!r} of {table.source} has no values; choose another.")
     if missing := int(y.isnan().sum()):
         notices.append(f"Missing values: {missing:,} of {y.numel():,}. Their rows keep their place.")
-    times = None if time is None else [cell.strip() for cell in table.columns[time]]
+    times = None if time is None else read_text(table, time)
+    if times and len(times) > 2 and all(map(ISO_DATE.match, times)) and all(map(operator.gt, times, times[1:])):
+        notices.append(f"The dates in {time!r} run backwards, and the rows are read in the file's order.")
     return Series(y, names, _matrix(table, given) if given else None, given, times, time, notices)
 
 

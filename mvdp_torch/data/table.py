@@ -1,150 +1,166 @@
-"""Reading a file into a table of cells. All input files are opened here."""
+"""Reading a file into a table of cells, whole or in chunks. All input tables are opened here."""
 
-import codecs
-import csv
 import difflib
-import gzip
-import io
 import os
-import re
-import zlib
-from collections import Counter
-from dataclasses import dataclass, field
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
+from mvdp_torch.data import binary_formats, delimited
+from mvdp_torch.data.layout import Layout, Row
+from mvdp_torch.data.read_options import ReadOptions
+from mvdp_torch.data.spelling import AMBIGUOUS, decimal_marks, parse_number, tidy
 from mvdp_torch.errors import InputError
 
-SEPARATORS = ("\t", ";", ",", "|")
-SNIFFED_ROWS = 50
-# UTF-32 first: its little-endian mark begins with UTF-16's.
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-DECIMAL = re.compile(r"[+-]?\d*[.,]\d+([eE][+-]?\d+)?")
+DETECT = ReadOptions()
+OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+
+
+def _loosely(name: str) -> str:
+    # Under an ASCII locale, an accent on the command line arrives as undecoded bytes.
+    name = name.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+    return tidy(name).casefold().removeprefix("# ").replace(", ", ",")
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Named columns of text cells, each an object array (n,), and the line (n,) of `source` that each row starts on."""
+    """Named columns (n,), and the line (n,) of `source` that each row starts on, or its row if `unit` says so.
+
+    A column is an object array of text or, from a typed file, a numeric array. `decimals` has the columns' decimal
+    marks, where known.
+    """
 
     source: str
     columns: dict[str, np.ndarray]
     lines: np.ndarray
-    separator: str = ","
+    decimals: dict[str, str | None] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
+    unit: str = "line"
 
     def __len__(self) -> int:
         return len(self.lines)
 
+    def take(self, rows: np.ndarray | slice) -> "Table":
+        return replace(self, columns={name: one[rows] for name, one in self.columns.items()}, lines=self.lines[rows])
+
+    def _matches(self, name: str) -> list[str]:
+        if name in self.columns:
+            return [name]
+        wanted = _loosely(name)
+        return [column for column in self.columns if _loosely(column) == wanted]
+
     def find(self, name: str) -> str:
         """The table's spelling of the column `name`. Letter case matters only where it tells columns apart."""
-        if name in self.columns:
-            return name
-        alike = [column for column in self.columns if column.casefold() == name.strip().casefold()]
-        if len(alike) == 1:
+        if len(alike := self._matches(name)) == 1:
             return alike[0]
         names = list(self.columns)
-        if close := difflib.get_close_matches(name, names, n=1):
+        if close := alike or difflib.get_close_matches(name, names, n=1):
             hint = f"did you mean {close[0]!r}?"
         else:
             hint = f"its columns are {', '.join(map(repr, names[:12]))}{', ...' if len(names) > 12 else '.'}"
         raise InputError(f"{self.source} has no column {name!r}; {hint}")
 
+    def find_all(self, names: Sequence[str]) -> list[str]:
+        """`find` for a list from the command line, where a name with commas may have been cut at them."""
+        found, start = [], 0
+        while start < len(names):
+            stops = range(start + 1, min(len(names), start + 8) + 1)
+            stop = next((stop for stop in stops if self._matches(",".join(names[start:stop]))), start + 1)
+            found.append(self.find(",".join(names[start:stop])))
+            start = stop
+        return found
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, {self.unit} {self.lines[row]}"
+
     def locate(self, name: str, row: int) -> str:
-        return f"{self.source}, line {self.lines[row]}, column {name!r}"
+        return f"{self.place(row)}, column {name!r}"
 
 
-def _read_text(path: Path) -> str:
+def _guess_notices(source: str, columns: dict[str, list[str]], decimals: dict[str, str | None]) -> list[str]:
+    """The first cell, if any, that is not read as Python would and could be read another way."""
+    for name, cells in columns.items():
+        for cell in cells if decimals[name] else ():
+            if ("," in cell or decimals[name] == ",") and AMBIGUOUS.fullmatch(cell):
+                value = parse_number(cell, decimals[name])
+                return [f"{source}: {cell!r} in column {name!r} is read as {value:g}; data.read.decimal changes that."]
+    return []
+
+
+def _from_rows(
+    layout: Layout, rows: Iterator[Row], size: int | None, options: ReadOptions, usual_mark: str | None = None
+) -> Iterator[Table]:
+    names, sample, data = layout.read(rows, options.header)
+    decimals = dict.fromkeys(names, options.decimal)
+    if options.decimal is None:
+        columns = {name: [cells[index] for _, cells in sample] for index, name in enumerate(names)}
+        decimals = decimal_marks(columns, usual_mark)
+        layout.notices += _guess_notices(layout.source, columns, decimals)
+    # A row is read ahead, so that the last chunk carries the notices that only the end of the file gives.
+    ahead = list(islice(data, 1))
+    while ahead:
+        chunk = ahead + list(islice(data, (size or sys.maxsize) - 1))
+        ahead = list(islice(data, 1))
+        lines, cells = np.array([line for line, _ in chunk]), np.array([row for _, row in chunk], dtype=object)
+        del chunk
+        yield Table(layout.source, dict(zip(names, cells.T, strict=True)), lines, decimals, unit=layout.unit)
+
+
+def _from_columns(source: str, chunks: Iterator[binary_formats.Columns], options: ReadOptions) -> Iterator[Table]:
+    done = 0
+    for columns in chunks:
+        if count := len(next(iter(columns.values()), ())):
+            lines = np.arange(done, done := done + count) + 1
+            yield Table(source, columns, lines, dict.fromkeys(columns, options.decimal), unit="row")
+    if not done:
+        raise InputError(f"{source} has no rows of data.")
+
+
+def _tables(path: Path, size: int | None, keep_blank: bool, options: ReadOptions, notes: list[str]) -> Iterator[Table]:
+    """The format is told by the file's first bytes, whatever its name."""
     if not path.exists() or path.is_dir():
-        raise InputError(f"{path} is a folder; name a CSV file." if path.is_dir() else f"No file at {path}.")
-    raw = path.read_bytes()
-    if raw.startswith(b"\x1f\x8b"):
-        try:
-            raw = gzip.decompress(raw)
-        except (EOFError, OSError, zlib.error) as error:
-            raise InputError(f"{path} is a damaged or cut-short gzip file.") from error
-    marked = [encoding for mark, encoding in BYTE_ORDER_MARKS.items() if raw.startswith(mark)]
-    for encoding in marked[:1] or ["utf-8-sig", "cp1252", "latin-1"]:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text
-    raise InputError(f"{path} is not a text table; save it as CSV in UTF-8.")
+        raise InputError(f"{path} is a folder; name a file." if path.is_dir() else f"No file at {path}.")
+    source = str(path)
+    with path.open("rb") as file:
+        start = file.peek(8)
+        if start.startswith(OLD_EXCEL):
+            raise InputError(f"{path} is an old .xls workbook, or has a password; save it as plain xlsx or as CSV.")
+        if start.startswith(b"PAR1") and not start[4:5].decode("latin-1").isprintable():
+            yield from _from_columns(source, binary_formats.parquet_chunks(source, size, notes), options)
+        elif start.startswith(b"\x93NUMPY"):
+            yield from _from_columns(source, binary_formats.npy_chunks(source, size), options)
+        elif not start.startswith(b"PK\x03\x04"):
+            rows, separator = delimited.read_rows(source, file, options, notes)
+            layout = Layout(source, "line", notes, keep_blank)
+            # Semicolons are what spreadsheets write where the comma is the decimal mark.
+            yield from _from_rows(layout, rows, size, options, "," if separator == ";" else None)
+        elif binary_formats.zip_kind(source) == "npz":
+            yield from _from_columns(source, binary_formats.npz_chunks(source, size), options)
+        else:
+            rows = binary_formats.sheet_rows(source, options.sheet, notes)
+            yield from _from_rows(Layout(source, "row", notes, keep_blank), rows, size, options)
 
 
-def _sniff_separator(text: str) -> str:
-    """The separator that splits the header, and gives the most of the first rows as many cells."""
-
-    def agreement(separator: str) -> tuple[float, int]:
-        rows = filter(None, csv.reader(io.StringIO(sample, newline=""), delimiter=separator, skipinitialspace=True))
-        try:
-            widths = [len(row) for row in islice(rows, SNIFFED_ROWS)]
-        except csv.Error:
-            return 0, 0
-        # Commas lose a tie, since they may be decimal ones.
-        return (widths.count(widths[0]) / len(widths), separator != ",") if widths and widths[0] > 1 else (0, 0)
-
-    sample = text[: 2**20]
-    best = max(SEPARATORS, key=agreement)
-    return best if agreement(best)[0] else ","
+def read_chunks(
+    path: str | os.PathLike[str], rows: int | None, keep_blank: bool = False, *, options: ReadOptions = DETECT
+) -> Iterator[Table]:
+    """`read_table` in pieces of `rows` rows, in bounded memory but for npz. Each notice comes with one piece."""
+    if rows is not None and (type(rows) is not int or rows < 1):
+        raise InputError(f"A chunk needs a whole number of rows, at least 1, not {rows!r}.")
+    notices: list[str] = []
+    for table in _tables(Path(path).expanduser(), rows, keep_blank, options, notices):
+        yield replace(table, notices=notices.copy())
+        notices.clear()
 
 
-def _read_rows(path: Path, text: str, separator: str, keep_blank: bool) -> tuple[list[list[str]], list[int], list[int]]:
-    """The rows, the line of each, and the empty lines that were skipped between them."""
-    # The csv module rather than pandas, which pads short rows, renames repeated columns and loses line numbers.
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True)
-    rows: list[list[str]] = []
-    lines, empty, line = [], [], 1
-    try:
-        for row in reader:
-            # Under a single column, an empty line is a missing value rather than spacing.
-            if any(cell.strip() for cell in row) or (rows and (len(rows[0]) == 1 or (keep_blank and len(row) > 1))):
-                rows.append(row or [""])
-                lines.append(line)
-            elif rows:
-                empty.append(line)
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{path}, line {line}: {error}; check the quotation marks.") from error
-    while rows and not "".join(rows[-1]).strip():
-        del rows[-1], lines[-1]
-    return rows, lines, [line for line in empty if line < lines[-1]]
-
-
-def read_table(path: str | os.PathLike[str], keep_blank: bool = False) -> Table:
-    """A CSV file with a header line. Compression, encoding and separator are detected.
+def read_table(path: str | os.PathLike[str], keep_blank: bool = False, *, options: ReadOptions = DETECT) -> Table:
+    """A delimited text file, gzipped or not, or a Parquet, xlsx or NumPy file. docs/data.md says what is detected.
 
     `keep_blank` keeps the rows within the data that have separators but no values.
     """
-    path = Path(path).expanduser()
-    text = _read_text(path)
-    separator = _sniff_separator(text)
-    rows, lines, empty = _read_rows(path, text, separator, keep_blank)
-    if len(rows) < 2:
-        raise InputError(f"{path} has no rows of data; it needs a header line and at least one row.")
-    header = [name.strip() for name in rows[0]]
-    if all(DECIMAL.fullmatch(name) or name.lstrip("+-").isdigit() for name in header) and any(
-        DECIMAL.fullmatch(name) for name in header
-    ):
-        raise InputError(f"{path} starts with numbers; add a header line that names the columns.")
-    for row, line in zip(rows, lines, strict=True):
-        if len(row) != len(header):
-            raise InputError(f"{path}, line {line}: {len(row)} cells, but the header has {len(header)}.")
-    if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
-        raise InputError(f"{path} has more than one column called {repeated[0]!r}; rename one.")
-    cells = np.array(rows[1:], dtype=object)
-    columns = {
-        name or f"Unnamed: {index}": cells[:, index]
-        for index, name in enumerate(header)
-        if name or any(cell.strip() for cell in cells[:, index])
-    }
-    notices = [f"{path}: skipped empty lines ({len(empty)}, the first at line {empty[0]})."] if empty else []
-    return Table(str(path), columns, np.array(lines[1:]), separator, notices)
+    (table,) = read_chunks(path, None, keep_blank, options=options)
+    return table

@@ -66,7 +66,8 @@ def test_floats_round_trip_exactly(table):
         ("x,y\n", "no rows"),
         ("", "no rows"),
         ("y\n1\n", "no column left"),
-        (b"PK\x03\x04\0\0", "not a text table"),
+        (b"PK\x03\x04\0\0", "damaged or cut short"),
+        (bytes(range(256)), "not a text table"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "gzip"),
     ],
 )

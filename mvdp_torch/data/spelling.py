@@ -1,0 +1,78 @@
+"""How numbers, dates, names and missing values are spelled in a cell."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
+MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?"
+DATE = re.compile(
+    r"([a-z]{3,9},? )?"
+    r"(\d{4}[-/]\d\d?([-/]\d\d?)?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}|\d{4}\.\d\d?\.\d\d?|\d\d?/\d{4}|\d{4}[- ]?[qw]\d\d?"
+    rf"|\d\d?\.?[- ][^\W\d]{{3,9}}\.?[- ]\d{{2,4}}|{MONTH}[- ](\d\d?,? )?\d{{2,4}}|\d{{4}}年\d\d?月(\d\d?日)?)"
+    rf"((T|,? )\d\d?:\d\d.*)?|{CLOCK}",
+    re.IGNORECASE,
+)
+SIGNS = str.maketrans({"−": "-", "－": "-", "．": ".", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b"))
+# By decimal mark. Digits may be grouped in threes by the other mark, a space or an apostrophe.
+NUMBER = {
+    mark: re.compile(rf"[+-]?(\d*|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?([eE][+-]?\d+)?")
+    for mark, other in (".,", ",.")
+}
+# 1,250 and 1.250 can each be read both ways.
+AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def tidy(text: str) -> str:
+    """Without the differences that cannot be seen: kinds and runs of spaces, and how accents are composed."""
+    return " ".join(unicodedata.normalize("NFC", text.translate(INVISIBLE)).split())
+
+
+def parse_number(cell: str, mark: str | None = None) -> float | None:
+    """The cell's number under the decimal `mark`, or None. Without a mark, 1.250 is 1.25 and 1,250 is not read."""
+    cell = cell.translate(SIGNS).strip()
+    if mark is None:
+        if "," not in cell:
+            return parse_number(cell, ".")
+        return None if AMBIGUOUS.fullmatch(cell) else parse_number(cell, "." if _fits(cell, ".") else ",")
+    if _fits(cell, mark):
+        cell = re.sub(f"[ '{',' if mark == '.' else '.'}]", "", cell).replace(",", ".")
+    elif not cell.lstrip("+-").isalpha():
+        return None
+    try:
+        return float(cell)
+    except ValueError:
+        return None
+
+
+def _fits(cell: str, mark: str) -> bool:
+    return NUMBER[mark].fullmatch(cell) is not None
+
+
+def cell_type(cell: str) -> str:
+    """One of "missing", "number", "date" and "text"."""
+    if (cell := cell.strip()).casefold() in MISSING:
+        return "missing"
+    if parse_number(cell, ".") is not None or parse_number(cell, ",") is not None:
+        return "number"
+    return "date" if DATE.fullmatch(cell) else "text"
+
+
+def _own_mark(cells: Sequence[str]) -> str | None:
+    """The decimal mark that most of the cells which can be read only one way call for."""
+    marked = [cell.translate(SIGNS).strip() for cell in cells if "," in cell or "." in cell]
+    lead = sum(_fits(cell, ",") - _fits(cell, ".") for cell in marked)
+    return None if not lead else "," if lead > 0 else "."
+
+
+def decimal_marks(columns: Mapping[str, Sequence[str]], default: str | None) -> dict[str, str | None]:
+    """Each column's decimal mark. One that shows none follows the others if they agree, or `default` if none does."""
+    own = {name: _own_mark(cells) for name, cells in columns.items()}
+    shown = set(own.values()) - {None}
+    shared = None if len(shown) > 1 else shown.pop() if shown else None
+    return {
+        name: mark or shared or (default if not shown and "," in "".join(columns[name]) else None)
+        for name, mark in own.items()
+    }
