@@ -19,9 +19,9 @@ from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment, check_neighbors
 from mvdp_torch.models.inputs import check_choice
 from mvdp_torch.training.checkpoint import save
-from mvdp_torch.training.fitting import QUIET_TRAINER, fit
+from mvdp_torch.training.fitting import fit
 from mvdp_torch.training.procedures import PROCEDURES
-from mvdp_torch.training.quiet import quiet_lightning
+from mvdp_torch.training.quiet import QUIET_TRAINER, quiet_lightning
 
 MAX_SEED = 2**32 - 1
 

@@ -31,6 +31,7 @@ class ProbitSampler(SharedNoiseSampler):
     """
 
     model: DPProbit
+    changing = (*SharedNoiseSampler.changing, "targets")
 
     def __init__(self, model: DPProbit, rows: Rows, random: Random, concentration: Concentration) -> None:
         super().__init__(model, rows, random, concentration)

@@ -23,6 +23,7 @@ class GaussianMixtureSampler(Sampler):
 
     model: GaussianMixture
     pilot_epochs = 200
+    changing = ("labels", "moments")
     labels: Tensor  # (n,), numbered by falling size
     moments: Tensor  # (K, F), each cluster's summed products
 

@@ -1,6 +1,7 @@
 """The Gibbs sampler for the DP latent factor model (Zhang, Wang, Dai and Jordan, 2014, section 5 and appendix II)."""
 
 import math
+from typing import Any
 
 import torch
 from scipy import special
@@ -29,6 +30,7 @@ class LatentFactorSampler(Sampler):
 
     model: DPLatentFactor
     pilot_epochs = 100
+    changing = ("labels", "factors", "loadings", "noise_variances", "values")
     labels: Tensor  # (n,), numbered by falling size
     factors: Tensor  # (n, r), η
     loadings: Tensor  # (K, D, 1 + r), W
@@ -55,6 +57,12 @@ class LatentFactorSampler(Sampler):
         self._allocate(log_weights, loadings, noise_variances, known)
         self.prior.resample(self.loadings, self.noise_variances)
         self._draw_given_factors()
+
+    def _places(self) -> list[tuple[Any, str]]:
+        prior = self.prior
+        normal = [(part, name) for part in (prior.offsets, prior.log_noise) for name in ("mean", "variance")]
+        matrix_normal = [(part, name) for part in prior.slopes for name in ("row_variances", "column_tril")]
+        return [*super()._places(), *normal, *matrix_normal]
 
     def sweep(self) -> None:
         log_weights = draw_weights(self.counts, self.concentration, self.capacity, self.random)

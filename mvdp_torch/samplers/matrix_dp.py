@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ class SharedNoiseSampler(Sampler):
     The clusters are not truncated. Σ is drawn with the coefficients integrated out.
     """
 
+    changing: ClassVar[tuple[str, ...]] = ("labels", "coefficients", "covariance_tril", "tau", "omega")
     features: Tensor  # (n, N)
     targets: Tensor  # (n, m)
     labels: np.ndarray  # (n,)

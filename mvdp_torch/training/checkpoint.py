@@ -22,6 +22,8 @@ from mvdp_torch.models.base import plain
 
 FORMAT = "mvdp_torch"
 FORMAT_VERSION = 1
+RESUME_FORMAT = "mvdp_torch.resume"
+KINDS = {FORMAT: "checkpoint", RESUME_FORMAT: "resume file"}
 CLASSES = {name: getattr(models, name) for name in models.__all__} | {"ChangepointDetector": ChangepointDetector}
 
 
@@ -34,8 +36,6 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     if CLASSES.get(name) is not type(model):
         raise InputError(f"mv.save takes this library's models, not a {name}; use its state_dict instead.")
     contents = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
         "class": name,
         "config": model.config,
         "metadata": plain(model.metadata),
@@ -43,9 +43,14 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         **adjustment,
     }
     _check_plain(contents["metadata"])
+    write_archive(path, FORMAT, FORMAT_VERSION, contents)
+
+
+def write_archive(path: str | os.PathLike[str], name: str, version: int, contents: dict[str, Any]) -> None:
+    """Write `contents` under the format's `name` and `version`."""
     # Through memory, because torch reports a full disk as an obscure RuntimeError.
     buffer = io.BytesIO()
-    torch.save(contents, buffer)
+    torch.save({"format": name, "format_version": version, **contents}, buffer)
     with atomic_path(path) as temporary:
         temporary.write_bytes(buffer.getbuffer())
 
@@ -60,9 +65,11 @@ def _check_plain(value: Any) -> None:
         )
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read_archive(path: Path, name: str, version: int) -> dict[str, Any]:
+    """What `write_archive` wrote in that format."""
+    kind = KINDS[name]
     if not path.is_file():
-        raise InputError(f"No checkpoint file at {path}.")
+        raise InputError(f"{path} is a folder; name a {kind}." if path.is_dir() else f"No {kind} at {path}.")
     with path.open("rb") as file:
         try:
             # torch does not verify the archive's checksums.
@@ -71,11 +78,14 @@ def _read(path: Path) -> dict[str, Any]:
             file.seek(0)
             contents = torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:
-            raise InputError(f"{path} is damaged, cut short, or not an mvdp_torch checkpoint.") from error
-    if not isinstance(contents, dict) or contents.get("format") != FORMAT:
-        raise InputError(f"{path} is not an mvdp_torch checkpoint; write one with mv.save.")
-    if (version := contents.get("format_version")) != FORMAT_VERSION:
-        raise InputError(f"{path} has format version {version}, newer than {FORMAT_VERSION}; upgrade mvdp_torch.")
+            raise InputError(f"{path} is damaged, cut short, or not an mvdp_torch {kind}.") from error
+    found = contents.get("format") if isinstance(contents, dict) else None
+    if found != name:
+        other = f" but a {KINDS[found]}" if found in list(KINDS) else ""
+        advice = "write one with mv.save" if name == FORMAT else "name another file"
+        raise InputError(f"{path} is not an mvdp_torch {kind}{other}; {advice}.")
+    if (written := contents.get("format_version")) != version:
+        raise InputError(f"{path} has format version {written}, newer than {version}; upgrade mvdp_torch.")
     return contents
 
 
@@ -85,7 +95,7 @@ def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
     A file holds no code, so a module of your own that the model was built with is passed again, as in `basis=module`,
     and gets its saved parameters.
     """
-    contents = _read(Path(path))
+    contents = read_archive(Path(path), FORMAT, FORMAT_VERSION)
     if contents.get("class") not in CLASSES:
         raise InputError(f"{path} holds an unknown model, {contents.get('class')!r}; upgrade mvdp_torch.")
     try:

@@ -1,27 +1,40 @@
 """`fit`: from arrays to a trained model, through Lightning."""
 
 import inspect
+import os
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-import torch
-
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
-from mvdp_torch.models.inputs import Rows, check_choice, check_counts
+from mvdp_torch.models.inputs import check_choice, check_counts
 from mvdp_torch.training.procedures import PROCEDURES
-from mvdp_torch.training.quiet import quiet_lightning
+from mvdp_torch.training.resume import ResumeFile, describe_fit
 from mvdp_torch.training.source import RowSource
+from mvdp_torch.training.stores import open_rows
 
 Model = TypeVar("Model", bound=VariationalModel[Any])
 
-QUIET_TRAINER = {
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-    "log_every_n_steps": 1,
-}
+
+def _all_options(optimizer: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The optimizer's defaults, replaced by `options`."""
+    check_choice("optimizer", optimizer, PROCEDURES)
+    _, *parameters = inspect.signature(PROCEDURES[optimizer]).parameters.values()
+    known = {parameter.name: parameter.default for parameter in parameters}
+    if unknown := sorted(set(options) - set(known)):
+        raise InputError(f"Optimizer {optimizer!r} has no option {unknown[0]!r}; it has {', '.join(known) or 'none'}.")
+    return {**known, **options}
+
+
+def _check_settings(model: Any, max_epochs: Any, tolerance: Any, resume: Any) -> None:
+    if not isinstance(model, VariationalModel):
+        raise InputError(f"mv.fit takes one of this library's models, not a {type(model).__name__}.")
+    if max_epochs is not None:
+        check_counts(max_epochs=max_epochs)
+    if not isinstance(tolerance, int | float) or not tolerance >= 0:
+        raise InputError(f"tolerance must be a number of at least 0, not {tolerance!r}.")
+    if not isinstance(resume, str | os.PathLike | None):
+        raise InputError(f"resume must be the path of a file to keep the fit's state in, not {resume!r}.")
 
 
 def fit(
@@ -35,13 +48,16 @@ def fit(
     max_epochs: int | None = None,
     tolerance: float = 1e-4,
     warm_start: bool = False,
+    resume: str | os.PathLike[str] | None = None,
     trainer: Mapping[str, Any] | None = None,
     **optimizer_options: Any,
 ) -> Model:
     """Train `model` in place on x (rows, in_features) and y (rows, out_features), and return it.
 
-    It prints nothing, writes no file and leaves torch's global state alone. `model.metadata["fit"]` then holds the
+    It prints nothing, leaves no file and leaves torch's global state alone. `model.metadata["fit"]` then holds the
     number of epochs, whether the fit converged, and the ELBO a row or a sampler's diagnostics.
+
+    For data larger than memory, `x` is instead an iterable of chunks: x, (x, y) or (x, y, sample_weight).
 
     Args:
         optimizer: "svrg", "vbem", "adam", "gradient_svrg", "lbfgs", "vsugs" or "gibbs".
@@ -49,43 +65,23 @@ def fit(
         max_epochs: By default, far more than convergence usually takes.
         tolerance: The gain in ELBO a row below which an epoch counts as converged.
         warm_start: Go on from the model's present posterior and scaling, rather than starting afresh.
-        trainer: Arguments for `pytorch_lightning.Trainer`, such as a logger or callbacks.
+        resume: A file to keep the fit's state in. If it exists, the fit goes on from there to the same result.
+        trainer: Arguments for `pytorch_lightning.Trainer`, such as a logger or callbacks. With `{"strategy": "ddp"}`,
+            several processes fit one model, each given its own rows; see docs/scale.md.
         optimizer_options: Such as `batch_size`; docs/training.md lists them.
     """
-    if not isinstance(model, VariationalModel):
-        raise InputError(f"mv.fit takes one of this library's models, not a {type(model).__name__}.")
-    check_choice("optimizer", optimizer, PROCEDURES)
-    procedure_class = PROCEDURES[optimizer]
-    known = list(inspect.signature(procedure_class).parameters)[1:]
-    if unknown := sorted(set(optimizer_options) - set(known)):
-        raise InputError(f"Optimizer {optimizer!r} has no option {unknown[0]!r}; it has {', '.join(known) or 'none'}.")
-    if max_epochs is not None:
-        check_counts(max_epochs=max_epochs)
-    if not isinstance(tolerance, int | float) or not tolerance >= 0:
-        raise InputError(f"tolerance must be a number of at least 0, not {tolerance!r}.")
-    checked = model.check(x, y, sample_weight)
-    rows = Rows(checked.x.detach(), checked.y.detach(), checked.weight)
-    procedure = procedure_class(RowSource(model, rows), **optimizer_options)
+    _check_settings(model, max_epochs, tolerance, resume)
+    options = _all_options(optimizer, optimizer_options)
 
-    import pytorch_lightning as pl
+    from mvdp_torch.training.launch import join_team
+    from mvdp_torch.training.running import run
 
-    from mvdp_torch.training.module import VariationalModule
-
-    device = model.initialized.device
-    placement = {"accelerator": device.type, "devices": [device.index] if device.type == "cuda" else 1}
-    epochs = max_epochs or procedure.max_epochs
-    arguments: dict[str, Any] = {**QUIET_TRAINER, **placement, "max_epochs": epochs, **(trainer or {})}
-    # Lightning switches gradients on and leaves them so; this puts the caller's mode back.
-    with quiet_lightning(), torch.enable_grad():
-        runner = pl.Trainer(**arguments)
-        if runner.world_size > 1:
-            raise InputError("Training runs in one process; set the trainer's devices and num_nodes to 1.")
-        fresh = not (warm_start and model.initialized)
-        if fresh:
-            model.initialize_rows(rows, rows.count, seed)
-        model.draws.replace({})
-        procedure.start(seed, tolerance, fresh)
-        runner.fit(VariationalModule(procedure))
-    model.to(device).zero_grad()
-    model.metadata["fit"] = {"epochs": procedure.epoch, **procedure.outcome()}
+    team = join_team(trainer or {}, optimizer, model.initialized.device)
+    with team.together(), open_rows(model, x, y, sample_weight) as rows:
+        procedure = PROCEDURES[optimizer](RowSource(model, rows, team), **options)
+        settings = describe_fit(
+            procedure, optimizer=optimizer, seed=seed, tolerance=tolerance, warm_start=warm_start, **options
+        )
+        run(procedure, ResumeFile(resume, procedure, settings), trainer or {}, max_epochs)
+        model.metadata["fit"] = {"epochs": procedure.epoch, **procedure.outcome()}
     return model

@@ -8,6 +8,7 @@ from torch.optim import Optimizer
 
 from mvdp_torch.models.inputs import Rows
 from mvdp_torch.training.procedures import Procedure
+from mvdp_torch.training.resume import ResumeFile
 
 
 class Minibatches:
@@ -26,10 +27,10 @@ class Minibatches:
 class VariationalModule(pl.LightningModule):
     """Runs `procedure` until it has finished. `progress` holds the last epoch's figures, for callbacks."""
 
-    def __init__(self, procedure: Procedure) -> None:
+    def __init__(self, procedure: Procedure, resume: ResumeFile) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.model, self.procedure = procedure.model, procedure
+        self.model, self.procedure, self.resume = procedure.model, procedure, resume
         self.progress: dict[str, float] = {}
 
     def configure_optimizers(self) -> Optimizer | None:
@@ -43,15 +44,27 @@ class VariationalModule(pl.LightningModule):
         return batch
 
     def on_train_epoch_start(self) -> None:
-        self.procedure.start_epoch()
+        if not self.procedure.steps_done:
+            self.procedure.start_epoch()
+        self.procedure.source.team.roll_call()
 
     def training_step(self, batch: Rows, batch_idx: int) -> None:
+        procedure = self.procedure
+        # A fit may resume in the middle of an epoch.
+        if batch_idx < procedure.steps_done:
+            return
         optimizer: Any = self.optimizers()
-        self.procedure.step(batch, optimizer.step)
+        procedure.step(batch, optimizer.step)
+        procedure.steps_done += 1
         # Not in on_train_epoch_end, which Lightning calls only after the callbacks'.
         if batch_idx + 1 == self.trainer.num_training_batches:
-            self.progress = self.procedure.end_epoch()
+            self.progress = procedure.end_epoch()
             for logger in self.loggers:
-                logger.log_metrics(self.progress, step=self.current_epoch)
-            self.procedure.epoch += 1
-            self.trainer.should_stop |= self.procedure.finished
+                logger.log_metrics(self.progress, step=procedure.epoch)
+            procedure.epoch, procedure.steps_done = procedure.epoch + 1, 0
+            self.trainer.should_stop |= procedure.finished
+        self.resume.write_if_due()
+
+    def on_train_batch_end(self, outputs: Any, batch: Rows, batch_idx: int) -> None:
+        # Before each step Lightning makes an exchange of its own, which a process that has failed would never join.
+        self.procedure.source.team.roll_call()

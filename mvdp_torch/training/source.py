@@ -1,16 +1,22 @@
 """The training rows: shuffled minibatches, and exact passes over all of them."""
 
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
-from mvdp_torch.models.base import VariationalModel
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.base import INITIAL_ROWS, VariationalModel
 from mvdp_torch.models.inputs import Rows
 from mvdp_torch.posteriors.base import Statistics, add_up
+from mvdp_torch.training.sample import sample_distinct
+from mvdp_torch.training.stores import RowsInMemory, RowStore, as_array
+from mvdp_torch.training.team import Team
 
 CACHE_BYTES = 2**29
+MAX_STREAM_BATCH = 8192
 
 
 def seeded(*keys: int) -> torch.Generator:
@@ -19,17 +25,45 @@ def seeded(*keys: int) -> torch.Generator:
     return torch.Generator().manual_seed(int(state[0]))
 
 
-class RowSource:
-    """Rows in memory. Their encoded chunks are kept between passes, as far as `cache_bytes` allows."""
+def _own_rows(store: RowStore, team: Team) -> RowStore:
+    """If every process was given the same rows, each takes a share, so that none counts twice."""
+    if team.size == 1 or len(set(team.gather(store.fingerprint))) > 1:
+        return store
+    if store.num_rows < team.size:
+        raise InputError(f"{team.size} processes cannot share {store.num_rows} row(s); use fewer processes.")
+    return store.part(store.num_rows * team.rank // team.size, store.num_rows * (team.rank + 1) // team.size)
 
-    def __init__(self, model: VariationalModel[Any], rows: Rows) -> None:
-        self.model, self.rows = model, rows
-        self.num_rows, self.count = len(rows.x), rows.count
+
+class RowSource:
+    """This process's rows. `num_rows`, `count` and all statistics are those of the whole team's.
+
+    Encoded chunks are kept between passes as far as `cache_bytes` allows; a stream's never are.
+    """
+
+    def __init__(self, model: VariationalModel[Any], store: RowStore, team: Team) -> None:
+        self.model, self.store, self.team = model, _own_rows(store, team), team
+        sizes = team.gather((self.store.num_rows, sum(block.count for block in self.store.blocks())))
+        self.num_rows, self.count = sum(rows for rows, _ in sizes), sum(count for _, count in sizes)
+        in_memory = isinstance(store, RowsInMemory)
+        self.max_default_batch = team.broadcast(sys.maxsize if in_memory else MAX_STREAM_BATCH * team.size)
         self._cache: list[Any] = []
-        self._cached_bytes, self.cache_bytes = 0, CACHE_BYTES
+        self._cached_bytes, self.cache_bytes = 0, CACHE_BYTES if in_memory else 0
 
     def _on_device(self, rows: Rows) -> Rows:
         return rows.to(self.model.initialized.device)
+
+    def initialize_model(self, seed: int) -> None:
+        """Start the leader's model from a sample of all the rows."""
+        table = sample_distinct(map(as_array, self.store.blocks()), INITIAL_ROWS, seed, self.team)
+        if self.team.leads:
+            values, inputs = torch.from_numpy(table).to(self.model.x_scaler.loc), self.model.in_features
+            self.model.initialize_rows(Rows(values[:, :inputs], values[:, inputs:-1], values[:, -1]), self.count, seed)
+
+    def agree_on_model(self) -> None:
+        """Give every process the leader's scaling, priors and posterior."""
+        if self.team.size > 1:
+            state = {name: value.cpu() for name, value in self.model.state_dict().items()}
+            self.model.load_state_dict(self.team.broadcast(state))
 
     def encode(self, rows: Rows) -> list[Any]:
         return [self.model.encode_rows(chunk) for chunk in self.model.chunks(self._on_device(rows))]
@@ -37,8 +71,8 @@ class RowSource:
     def encoded(self) -> Iterator[Any]:
         yield from self._cache
         size = self.model.chunk_rows
-        for start in range(len(self._cache) * size, self.num_rows, size):
-            chunk = self.model.encode_rows(self._on_device(self.rows.take(slice(start, start + size))))
+        for start in range(len(self._cache) * size, self.store.num_rows, size):
+            chunk = self.model.encode_rows(self._on_device(self.store.read(start, start + size)))
             if start == len(self._cache) * size and self._cached_bytes + chunk.nbytes <= self.cache_bytes:
                 self._cache.append(chunk)
                 self._cached_bytes += chunk.nbytes
@@ -47,16 +81,17 @@ class RowSource:
     @torch.no_grad()
     def total(self, function: Callable[[Any], Statistics]) -> Statistics:
         """The sum of `function` over all the encoded chunks."""
-        return add_up(map(function, self.encoded()))
+        return self.team.sum(add_up(map(function, self.encoded())))
 
     @torch.no_grad()
     def statistics(self) -> Statistics:
         return self.total(self.model.e_step())
 
     def minibatches(self, count: int, generator: torch.Generator) -> Iterator[Rows]:
-        """All the rows, shuffled, in `count` batches of nearly equal size. Whole batches are sliced, never collated."""
+        """This process's part of `count` shuffled batches. A lone batch is left empty: its step makes a whole pass."""
         if count == 1:
-            yield self.rows
+            yield self.store.read(0, 0)
             return
-        for index in torch.randperm(self.num_rows, generator=generator).tensor_split(count):
-            yield self.rows.take(index)
+        for batch in self.store.minibatches(count, generator):
+            # A shard with fewer rows than there are batches must still send statistics, of zero.
+            yield batch if len(batch.x) else self.store.read(0, 1)._replace(weight=batch.x.new_zeros(1))

@@ -5,6 +5,7 @@ import warnings
 from typing import Any, ClassVar
 
 import torch
+from torch import Tensor
 from torch.optim import Optimizer
 
 from mvdp_torch.errors import FitWarning, NumericalError
@@ -21,6 +22,7 @@ class Ascent(Procedure):
 
     # How many epochs without a gain make a plateau.
     patience: ClassVar[int] = 1
+    changing = (*Procedure.changing, "elbo", "_best", "_stalled", "_least_gain")
     optimizer: Optimizer
 
     def start(self, seed: int, tolerance: float, fresh: bool) -> None:
@@ -29,11 +31,22 @@ class Ascent(Procedure):
         self.elbo = self._best = -math.inf
         self._stalled, self._least_gain = 0, max(SEARCH_GAIN, tolerance)
 
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"statistics": dict(self.statistics or {})}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        super().load_state(state)
+        self.statistics = self._on_device(state["statistics"]) or None
+
+    def _on_device(self, saved: dict[str, Tensor]) -> Statistics:
+        return Statistics({name: value.to(self.model.initialized.device) for name, value in saved.items()})
+
     @torch.no_grad()
     def measure(self) -> Statistics:
         """Make one exact pass."""
         self.statistics = self.source.statistics()
-        self.elbo = float(self.model.posterior.elbo(self.statistics))
+        # The leader's, so that rounding cannot make processes decide differently.
+        self.elbo = self.source.team.broadcast(float(self.model.posterior.elbo(self.statistics)))
         return self.statistics
 
     def settle(self) -> None:
@@ -64,6 +77,7 @@ class Ascent(Procedure):
         if self.model.search_structure(source.total, source.count, seeded(self.seed, self.epoch, 1)):
             # What the optimizer remembers of the old components is void.
             self.optimizer.state.clear()
+            source.agree_on_model()
             self.measure()
             if self.elbo - before > self.tolerance * source.count:
                 return

@@ -47,7 +47,8 @@ class Gradient(Ascent):
     def step(self, batch: Rows, step: Step) -> None:
         def closure() -> Tensor:
             self.optimizer.zero_grad()
-            return self._backward(self.source.encode(batch), self.num_batches)
+            encoded = self.source.encoded() if self.num_batches == 1 else self.source.encode(batch)
+            return self._backward(encoded, self.num_batches)
 
         step(closure)
 

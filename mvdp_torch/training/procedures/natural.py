@@ -1,9 +1,11 @@
 """Closed-form steps on the natural parameters: VBEM, and natural-gradient SVRG."""
 
 import copy
+from typing import Any
 
 from mvdp_torch.models.inputs import Rows, check_positive
 from mvdp_torch.optim import VBEM, NaturalSVRG
+from mvdp_torch.posteriors import Statistics
 from mvdp_torch.training.procedures.ascent import Ascent
 from mvdp_torch.training.procedures.base import Step
 from mvdp_torch.training.source import RowSource
@@ -18,9 +20,20 @@ MAX_BACKTRACKS = 8
 class BatchEM(Ascent):
     """An epoch is one VBEM iteration."""
 
+    shares_rows = True
+
     def __init__(self, source: RowSource) -> None:
         super().__init__(source)
         self.optimizer = VBEM(self.model.posterior)
+        # Where the epoch began: the posterior's state, and its statistics.
+        self._origin: tuple[dict[str, Any], Statistics] = {}, Statistics()
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"origin": [dict(part) for part in self._origin]}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        super().load_state(state)
+        self._origin = state["origin"][0], self._on_device(state["origin"][1])
 
     def start_epoch(self) -> None:
         if not self.model.posterior.conjugate:
@@ -79,7 +92,7 @@ class NaturalGradient(BatchEM):
             super().step(batch, step)
             return
         encoded = self.source.encode(batch)
-        step(lambda: self.model.statistics(encoded) * self.num_batches)
+        step(lambda: self.source.team.sum(self.model.statistics(encoded)) * self.num_batches)
 
     def settle(self) -> None:
         before, group = self.elbo, self.optimizer.param_groups[0]

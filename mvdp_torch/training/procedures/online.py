@@ -4,14 +4,13 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import torch
-
 from mvdp_torch.errors import InputError
 from mvdp_torch.models import MatrixDPRegression
 from mvdp_torch.models.inputs import Rows
 from mvdp_torch.optim import VSUGS
 from mvdp_torch.training.procedures.base import Procedure, Step
 from mvdp_torch.training.source import RowSource, seeded
+from mvdp_torch.training.stores import RowsInMemory
 
 BATCH_ROWS = 4096
 
@@ -21,26 +20,41 @@ class OnePass(Procedure):
 
     model: MatrixDPRegression
     max_epochs = 1
+    changing = (*Procedure.changing, "warmup_rows")
 
     def __init__(self, source: RowSource, shuffle: bool = True) -> None:
         super().__init__(source)
         if not isinstance(self.model, MatrixDPRegression):
             raise InputError(f"Optimizer 'vsugs' fits only MatrixDPRegression, not {type(self.model).__name__}.")
-        self.rows, self.shuffle = source.rows.repeated(), shuffle
+        self.store, self.shuffle = source.store, shuffle
+        if isinstance(self.store, RowsInMemory):
+            self.store = RowsInMemory(self.store.rows.repeated())
+        else:
+            # Refuses fractional weights now, rather than halfway through the pass.
+            for block in self.store.blocks():
+                block.repeated()
+        # The first batch holds all of the warm start.
+        self.batch_rows = max(BATCH_ROWS, 2 * self.model.config["warmup_rows"])
+        self.num_batches = math.ceil(self.store.num_rows / self.batch_rows)
         self.optimizer = VSUGS(self.model.posterior)
+
+    def _all_rows(self) -> Iterator[Rows]:
+        store = self.store
+        parts = (
+            store.minibatches(self.num_batches, seeded(self.seed)) if self.shuffle else store.blocks(self.batch_rows)
+        )
+        return (part.repeated() for part in parts)
 
     def start(self, seed: int, tolerance: float, fresh: bool) -> None:
         super().start(seed, tolerance, fresh)
-        count = len(self.rows.x)
-        order = torch.randperm(count, generator=seeded(seed)) if self.shuffle else torch.arange(count)
-        first = self.model.config["warmup_rows"] if fresh else 0
+        self.warmup_rows = self.model.config["warmup_rows"] if fresh else 0
         if fresh:
-            self.model.warm_start(self.rows.take(order[:first]), seed)
-        self.order = order[first:]
-        self.num_batches = max(1, math.ceil(len(self.order) / BATCH_ROWS))
+            first = next(self._all_rows()).take(slice(self.warmup_rows))
+            self.model.warm_start(first.to(self.model.initialized.device), seed)
 
     def batches(self) -> Iterator[Rows]:
-        return map(self.rows.take, self.order.split(BATCH_ROWS))
+        for index, rows in enumerate(self._all_rows()):
+            yield rows if index else rows.take(slice(self.warmup_rows, None))
 
     def step(self, batch: Rows, step: Step) -> None:
         step(lambda: self.source.encode(batch))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.errors import FitWarning, InputError
+from mvdp_torch.models.base import plain
 from mvdp_torch.models.inputs import Rows, check_counts, check_gamma_prior
 from mvdp_torch.samplers import effective_sample_size, r_hat
 from mvdp_torch.samplers.base import Random
@@ -18,6 +19,7 @@ from mvdp_torch.samplers.urn import Concentration
 from mvdp_torch.training.procedures.base import Procedure, Step
 from mvdp_torch.training.procedures.natural import NaturalGradient
 from mvdp_torch.training.source import RowSource
+from mvdp_torch.training.stores import RowsInMemory
 
 # Each model's sampler, as its module in `mvdp_torch.samplers` and its class.
 SAMPLERS = {
@@ -36,6 +38,8 @@ class Gibbs(Procedure):
     α has the gamma prior `concentration_prior`, a shape and a rate; with None it stays at the model's value.
     With `finish_variational`, the first chain's last state starts a variational fit, which replaces the draws.
     """
+
+    changing = (*Procedure.changing, "kept", "traces")
 
     def __init__(
         self,
@@ -62,7 +66,9 @@ class Gibbs(Procedure):
         )
         module, name = samplers[0]
         self.sampler_class = getattr(importlib.import_module(f"mvdp_torch.samplers.{module}"), name)
-        self.rows = source.rows.repeated()
+        if not isinstance(source.store, RowsInMemory):
+            raise InputError("Optimizer 'gibbs' keeps every row in memory, so it cannot take a stream; use 'svrg'.")
+        self.rows = source.store.rows.repeated()
         self.num_chains, self.burn_in, self.thin = chains, burn_in, thin
         self.max_epochs = burn_in + draws * thin
 
@@ -91,6 +97,14 @@ class Gibbs(Procedure):
         self.kept: list[dict[str, Tensor]] = []
         self.traces: list[list[dict[str, float]]] = []
 
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"chains": [chain.state() for chain in self.chains]}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        super().load_state(state)
+        for chain, saved in zip(self.chains, state["chains"], strict=True):
+            chain.load_state(saved)
+
     @torch.no_grad()
     def step(self, batch: Rows, step: Step) -> None:
         for chain in self.chains:
@@ -98,7 +112,8 @@ class Gibbs(Procedure):
 
     @torch.no_grad()
     def end_epoch(self) -> dict[str, float]:
-        traces, past_burn_in = [chain.trace() for chain in self.chains], self.epoch + 1 - self.burn_in
+        traces = [plain(chain.trace()) for chain in self.chains]
+        past_burn_in = self.epoch + 1 - self.burn_in
         if past_burn_in > 0:
             self.traces.append(traces)
             if past_burn_in % self.thin == 0:

@@ -1,0 +1,111 @@
+"""Making Lightning's Trainer, for one process or for several."""
+
+import atexit
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.strategies import DDPStrategy
+from torch import distributed
+
+from mvdp_torch.errors import InputError
+from mvdp_torch.training.procedures import PROCEDURES
+from mvdp_torch.training.quiet import QUIET_TRAINER, quiet_lightning
+from mvdp_torch.training.team import Team
+
+PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy", "plugins")
+
+
+class JoinedGroup(LightningEnvironment):
+    """Processes that are already connected. Lightning sees each as a node with one device."""
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def local_rank(self) -> int:
+        return 0
+
+    def node_rank(self) -> int:
+        return distributed.get_rank()
+
+    def teardown(self) -> None:
+        """The group outlives a fit."""
+
+
+class SummedStatistics(DDPStrategy):
+    """DDP without the module's wrapper, which would average gradients and resend the buffers at every step."""
+
+    def __init__(self, team: Team) -> None:
+        super().__init__(cluster_environment=JoinedGroup())
+        self.team = team
+
+    def configure_ddp(self) -> None:
+        """The source sums the statistics."""
+
+    def barrier(self, *arguments: Any, **options: Any) -> None:
+        self.team.roll_call()
+
+    def broadcast(self, obj: Any, src: int = 0) -> Any:
+        return self.team.gather(obj)[src]
+
+
+def _leave_group() -> None:
+    if distributed.is_initialized():
+        distributed.destroy_process_group()
+
+
+def _check_can_share(optimizer: str) -> None:
+    if not PROCEDURES[optimizer].shares_rows:
+        able = " or ".join(repr(name) for name, procedure in PROCEDURES.items() if procedure.shares_rows)
+        raise InputError(f"Optimizer {optimizer!r} runs in one process; under DDP, use {able}.")
+
+
+def join_team(trainer: Mapping[str, Any], optimizer: str, device: torch.device) -> Team:
+    """Connect the processes that the Trainer's arguments ask for, starting them if nothing else has."""
+    placement = {"accelerator": device.type, "devices": 1} | {key: trainer[key] for key in PLACEMENT if key in trainer}
+    if not {"devices", "num_nodes", "strategy"} & set(trainer):
+        return Team()
+    with quiet_lightning():
+        probe = pl.Trainer(**QUIET_TRAINER, **placement)
+        strategy = probe.strategy
+        if not isinstance(strategy, DDPStrategy) and probe.world_size == 1:
+            return Team()
+        if type(strategy) is not DDPStrategy or strategy.launcher is None or strategy._start_method != "popen":
+            raise InputError("Several processes need the trainer's strategy to be 'ddp', which runs a script in each.")
+        if distributed.is_initialized():
+            size = distributed.get_world_size()
+        else:
+            size = int(os.environ.get("WORLD_SIZE", 1)) if "RANK" in os.environ else probe.world_size
+        if size == 1:
+            return Team()
+        _check_can_share(optimizer)
+        if not distributed.is_initialized():
+            _connect(strategy)
+    return Team(joined=True)
+
+
+def _connect(strategy: Any) -> None:
+    if "RANK" not in os.environ:
+        strategy.launcher.launch(strategy.setup_environment)
+    elif strategy.root_device.type == "cuda":
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
+        distributed.init_process_group(strategy.process_group_backend or "nccl")
+    else:
+        distributed.init_process_group(strategy.process_group_backend or "gloo")
+    atexit.register(_leave_group)
+
+
+def make_trainer(trainer: Mapping[str, Any], team: Team, device: torch.device, max_epochs: int) -> pl.Trainer:
+    """A quiet Trainer on `device`, unless the user's arguments `trainer` say otherwise."""
+    placement = {"accelerator": device.type, "devices": [device.index] if device.type == "cuda" else 1}
+    arguments: dict[str, Any] = {**QUIET_TRAINER, **placement, "max_epochs": max_epochs, **trainer}
+    if team.size > 1:
+        devices = [team.device.index] if team.device.type == "cuda" else 1
+        arguments |= {"strategy": SummedStatistics(team), "devices": devices, "num_nodes": team.size, "plugins": None}
+    elif arguments.get("strategy") == "ddp":
+        del arguments["strategy"]
+    return pl.Trainer(**arguments)

@@ -1,0 +1,53 @@
+"""Running a procedure under Lightning, from its start or from a resume file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from mvdp_torch.errors import InputError
+from mvdp_torch.training.launch import make_trainer
+from mvdp_torch.training.module import VariationalModule
+from mvdp_torch.training.procedures import Procedure
+from mvdp_torch.training.quiet import quiet_lightning
+from mvdp_torch.training.resume import ResumeFile
+
+
+def _start(procedure: Procedure, seed: int, tolerance: float, warm_start: bool) -> None:
+    model, source = procedure.model, procedure.source
+    fresh = source.team.broadcast(not (warm_start and model.initialized))
+    if fresh:
+        source.initialize_model(seed)
+    model.draws.replace({})
+    source.agree_on_model()
+    procedure.start(seed, tolerance, fresh)
+
+
+def _restore(procedure: Procedure, seed: int, tolerance: float, saved: dict[str, Any], device: torch.device) -> None:
+    try:
+        procedure.model.load_state_dict(saved["state_dict"])
+        procedure.start(seed, tolerance, fresh=False)
+        procedure.model.to(device)
+        procedure.load_state(saved["procedure"])
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError("The resume file does not match this model or version; remove it to start afresh.") from error
+
+
+def run(procedure: Procedure, resume: ResumeFile, trainer: Mapping[str, Any], max_epochs: int | None) -> None:
+    """Train the procedure's model, and leave it on the device where it was."""
+    model, device = procedure.model, procedure.model.initialized.device
+    seed, tolerance, warm_start = (resume.settings[name] for name in ("seed", "tolerance", "warm_start"))
+    # Lightning switches gradients on and leaves them so; this puts the caller's mode back.
+    with quiet_lightning(), torch.enable_grad():
+        runner = make_trainer(trainer, procedure.source.team, device, max_epochs or procedure.max_epochs)
+        if saved := resume.read():
+            _restore(procedure, seed, tolerance, saved, runner.strategy.root_device)
+        else:
+            _start(procedure, seed, tolerance, warm_start)
+        epochs = runner.fit_loop.epoch_progress.current
+        epochs.ready = epochs.started = epochs.processed = epochs.completed = procedure.epoch
+        if not procedure.finished:
+            runner.fit(VariationalModule(procedure, resume))
+            resume.write()
+    model.to(device).zero_grad()
+    procedure.source.agree_on_model()

@@ -1,0 +1,167 @@
+"""Where a process keeps its training rows: in memory, or for a stream in a temporary file."""
+
+import copy
+import hashlib
+import tempfile
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from io import FileIO
+from typing import Any
+
+import numpy as np
+import torch
+
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.base import VariationalModel
+from mvdp_torch.models.inputs import Rows, as_tensor
+
+BLOCK_CELLS = 2**18
+# A stream's minibatch has a run of rows from each of this many stretches of the file.
+STRETCHES = 256
+
+
+class RowStore(ABC):
+    num_rows: int
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> Rows:
+        """The rows from `start` up to `stop`, or to the end."""
+
+    @abstractmethod
+    def part(self, start: int, stop: int) -> "RowStore":
+        """A store of those rows alone."""
+
+    @abstractmethod
+    def minibatches(self, count: int, generator: torch.Generator) -> Iterator[Rows]:
+        """All the rows, shuffled, in `count` batches of nearly equal size."""
+
+    def blocks(self, size: int | None = None) -> Iterator[Rows]:
+        """All the rows in order, `size` at a time."""
+        first = self.read(0, 1)
+        size = size or max(1, BLOCK_CELLS // (first.x.numel() + first.y.numel()))
+        return (self.read(start, start + size) for start in range(0, self.num_rows, size))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256()
+        for block in self.blocks():
+            digest.update(as_array(block).data)
+        return digest.hexdigest()
+
+
+def as_array(rows: Rows) -> np.ndarray:
+    """[x, y, weight] as float64 (n, d + o + 1)."""
+    weight = rows.x.new_ones(len(rows.x)) if rows.weight is None else rows.weight
+    return torch.cat([rows.x, rows.y, weight[:, None]], 1).detach().to("cpu", torch.float64).contiguous().numpy()
+
+
+class RowsInMemory(RowStore):
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.num_rows = rows, len(rows.x)
+
+    def read(self, start: int, stop: int) -> Rows:
+        return self.rows.take(slice(start, stop))
+
+    def part(self, start: int, stop: int) -> "RowsInMemory":
+        return RowsInMemory(self.read(start, stop))
+
+    def minibatches(self, count: int, generator: torch.Generator) -> Iterator[Rows]:
+        return map(self.rows.take, torch.randperm(self.num_rows, generator=generator).tensor_split(count))
+
+
+class RowsOnDisk(RowStore):
+    """Read by offset. Not mapped, since mapped pages count towards the process's memory."""
+
+    def __init__(self, file: FileIO, model: VariationalModel[Any], chunks: Iterable[Rows]) -> None:
+        self.file, self.dtype, self.in_features = file, model.x_scaler.loc.dtype, model.in_features
+        self.first = self.num_rows = 0
+        self.weighted = False
+        for rows in chunks:
+            table = as_array(rows)
+            self._write(table)
+            self.width, self.weighted = table.shape[1], self.weighted or rows.weight is not None
+            self.num_rows += len(table)
+        if not self.num_rows:
+            raise InputError("The stream has no rows; if it is a generator, it may have been used up already.")
+
+    def _write(self, table: np.ndarray) -> None:
+        left = table.data.cast("B")
+        try:
+            while left:
+                left = left[self.file.write(left) :]
+        except OSError as error:
+            place = f"the stream's temporary copy in {tempfile.gettempdir()}; set TMPDIR to a larger disk"
+            raise OSError(error.errno, error.strerror, place) from error
+
+    def _read_runs(self, starts: list[int], stops: list[int]) -> Rows:
+        table, row_bytes = np.empty((sum(stops) - sum(starts), self.width)), 8 * self.width
+        left = table.reshape(-1).view(np.uint8).data
+        for start, stop in zip(starts, stops, strict=True):
+            size = (stop - start) * row_bytes
+            self.file.seek((self.first + start) * row_bytes)
+            if self.file.readinto(left[:size]) != size:
+                raise OSError("The stream's temporary copy could not be read back.")
+            left = left[size:]
+        values = torch.from_numpy(table).to(self.dtype)
+        weight = values[:, -1].contiguous() if self.weighted else None
+        return Rows(values[:, : self.in_features], values[:, self.in_features : -1], weight)
+
+    def read(self, start: int, stop: int) -> Rows:
+        return self._read_runs([start], [min(stop, self.num_rows)])
+
+    def part(self, start: int, stop: int) -> "RowsOnDisk":
+        part = copy.copy(self)
+        part.first, part.num_rows = self.first + start, stop - start
+        vars(part).pop("fingerprint", None)
+        return part
+
+    def minibatches(self, count: int, generator: torch.Generator) -> Iterator[Rows]:
+        """A stratified sample, so a sorted file does as well as a shuffled one, and no index of the rows is needed."""
+        stretches = max(1, min(STRETCHES, self.num_rows // count))
+        shifts = torch.randint(count, (stretches,), generator=generator)
+        for turn in torch.randperm(count, generator=generator).numpy():
+            runs = (torch.arange(stretches) * count + (shifts + int(turn)) % count).tolist()
+            starts, stops = ([(run + end) * self.num_rows // (stretches * count) for run in runs] for end in (0, 1))
+            rows = self._read_runs(starts, stops)
+            yield rows.take(torch.randperm(len(rows.x), generator=generator))
+
+
+def _is_stream(x: Any) -> bool:
+    """Whether `x` holds chunks, where an array or a list of lists holds rows."""
+    if isinstance(x, list | tuple):
+        first = x[0] if x else None
+        if isinstance(first, list | tuple):
+            return bool(first) and getattr(first[0], "ndim", 0) > 0
+        return getattr(first, "ndim", 0) > 1
+    is_dataset = isinstance(x, torch.utils.data.IterableDataset)
+    return is_dataset or (isinstance(x, Iterable) and not hasattr(x, "shape") and not isinstance(x, str | dict | range))
+
+
+def _checked_chunks(model: VariationalModel[Any], chunks: Iterable[Any]) -> Iterator[Rows]:
+    for number, chunk in enumerate(chunks):
+        parts = tuple(chunk) if isinstance(chunk, list | tuple) else (chunk,)
+        try:
+            if not 1 <= len(parts) <= 3:
+                raise InputError(f"it has {len(parts)} parts, and should be x, (x, y) or (x, y, sample_weight).")
+            x, y, weight = (*parts, None, None)[:3]
+            weightless = weight is not None and not as_tensor(weight, "sample_weight", model.x_scaler.loc).any()
+            if not weightless and 0 not in getattr(x, "shape", ())[:1]:
+                yield model.check(x, y, weight)
+        except InputError as error:
+            raise InputError(f"Chunk {number} of the stream (counting from 0): {error}") from error
+
+
+@contextmanager
+def open_rows(model: VariationalModel[Any], x: Any, y: Any, sample_weight: Any) -> Iterator[RowStore]:
+    """Checked rows from arrays, or from a stream of chunks `x`, which is read once."""
+    if not _is_stream(x):
+        rows = model.check(x, y, sample_weight)
+        yield RowsInMemory(Rows(rows.x.detach(), rows.y.detach(), rows.weight))
+        return
+    if y is not None or sample_weight is not None:
+        raise InputError("With a stream, y and sample_weight come in its chunks, as (x, y) or (x, y, sample_weight).")
+    # The file has no name, so not even a kill leaves it behind.
+    with tempfile.TemporaryFile(buffering=0) as file:
+        yield RowsOnDisk(file, model, _checked_chunks(model, x))
