@@ -3,13 +3,19 @@ defaults:
   - experiment: null
 
 data:
-  path: ???  # a CSV file with a header line and a row a step
+  path: ???  # a CSV, TSV, Parquet, xlsx or NumPy file with a row a step
   columns: null  # null: every numeric column with no other role
   time: null  # carried to the outputs; null: a lone date column, if there is one
   covariates: null  # columns that the series regress on
   independent: false  # true: each column is a series of its own, all in one batch
   season: null  # a number of rows, such as 7: subtract each column's mean at each phase
   standardize: false  # true: scale each column by the whole file's mean and standard deviation
+  read:  # null: detected
+    encoding: null  # such as cp1251
+    separator: null  # a character, tab or space
+    decimal: null  # "." or ","
+    header: null  # the line that names the columns, from 1; false: there is none
+    sheet: null  # of an xlsx file
 
 detector:  # null: ChangepointDetector's default
   beta_p: null
@@ -40,8 +46,8 @@ run_dir: null  # null: a new folder under lightning_logs/
 hydra:
   help:
     app_name: mvdp-detect
-    footer: Change a setting with key=value. experiment=well_log and experiment=air_pollution read MVDP_DATA_DIR.
-    header: Find the changepoints of a series in a CSV file, and write them to a run's folder.
+    footer: Change a setting with key=value. experiment=well_log and experiment=air_pollution use public data.
+    header: Find the changepoints of a series in a file, and write them to a run's folder.
     template: |
       ${hydra.help.header}
 

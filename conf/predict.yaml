@@ -1,16 +1,23 @@
 checkpoint: ???  # model.ckpt, or the run's folder
-input: ???  # a CSV file with the feature columns
-output: ???  # the CSV file to write; .gz compresses it
+input: ???  # a CSV, TSV, Parquet, xlsx or NumPy file with the feature columns
+output: ???  # the CSV or TSV file to write; .gz compresses it
 level: 0.9  # of the central interval from _lower to _upper
 features: null  # for a model saved without column names: the input's columns to use, in order
 adjust: true  # false ignores a regression adjustment that the checkpoint holds
 particles: false  # true adds a column for each of the adjustment's particles
+data:
+  read:  # null: detected
+    encoding: null  # such as cp1251
+    separator: null  # a character, tab or space
+    decimal: null  # "." or ","
+    header: null  # the line that names the columns, from 1; false: there is none
+    sheet: null  # of an xlsx file
 
 hydra:
   help:
     app_name: mvdp-predict
     footer: Change a setting with key=value. --hydra-help lists Hydra's flags.
-    header: Write a model's predictions for each row of a CSV file.
+    header: Write a model's predictions for each row of a file.
     template: |
       ${hydra.help.header}
 

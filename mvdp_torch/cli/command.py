@@ -1,6 +1,7 @@
 """What all commands share: starting Hydra, and reporting a mistake or a warning in one line."""
 
 import inspect
+import io
 import os
 import re
 import sys
@@ -53,7 +54,7 @@ def _describe(error: BaseException) -> str:
     if isinstance(error, OverrideParseException):
         return f"Cannot read {error.override!r}; write key=value, with quotes around a value that has special signs."
     if unknown := re.match(r"Could not override '(.*?)'\.", first_line):
-        if unknown[1] in ("data.path", "data.targets"):
+        if unknown[1] in ("data.path", "data.targets", "data.weight"):
             return f"{unknown[1]} is a setting of data=table; add that too."
         return f"There is no setting {unknown[1]!r} here; --help lists them, and +{unknown[1]}=... adds one."
     if first_line.startswith("Ambiguous value"):
@@ -133,6 +134,9 @@ def run_command(config_name: str, job: Callable[[Settings], Any], arguments: Seq
     """Run `job` on the resolved config, once for each point of a sweep, and return the exit status."""
     handled = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else EXPECTED_ERRORS
     status = 0
+    # A console that cannot show a column's name is no reason to stop.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
     # Caught for each job, because Hydra would report only a sweep's first failure.
     def guarded(config: DictConfig) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mvdp_torch.changepoint import Detection
 from mvdp_torch.data.series import Series
+from mvdp_torch.data.writing import write_csv
 from mvdp_torch.evaluation.segmentation import find_outliers
 from mvdp_torch.files import atomic_path
 
@@ -64,8 +65,7 @@ def write_tables(
         if name := series.time_name:
             times = [metadata["times"][index] for index in table["index"]]
             table.insert(1, f"time_{name}" if name in table else name, times)
-        with atomic_path(folder / file) as temporary:
-            table.to_csv(temporary, index=False, lineterminator="\n")
+        write_csv(folder / file, [dict(table.items())])
 
 
 def _log_curves(writer: Any, prefix: str, detection: Detection) -> None:

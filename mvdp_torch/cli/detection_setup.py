@@ -6,6 +6,7 @@ from typing import Any
 from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.cli.command import Settings, check_options, column_names
 from mvdp_torch.cli.run_folder import CHECKPOINT
+from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.series import Series, read_annotations, read_distances, read_series
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.segmentation import as_annotators
@@ -14,7 +15,7 @@ from mvdp_torch.training.checkpoint import load
 
 ORDINARY = "ordinary"
 GROUPS = {
-    "data": {"path", "columns", "time", "covariates", "independent", "season", "standardize"},
+    "data": {"path", "columns", "time", "covariates", "independent", "season", "standardize", "read"},
     "scoring": {"name", "stride", "margin"},
 }
 
@@ -37,7 +38,9 @@ def check_settings(settings: Settings) -> None:
 
 def _read(data: dict[str, Any]) -> Series:
     time = None if data["time"] is None else str(data["time"])
-    series = read_series(str(data["path"]), column_names(data["columns"]), time, column_names(data["covariates"]))
+    columns, covariates = column_names(data["columns"]), column_names(data["covariates"])
+    options = ReadOptions.from_settings(data.get("read"))
+    series = read_series(str(data["path"]), columns, time, covariates, options=options)
     series = series if data["season"] is None else series.without_season(data["season"])
     return series.standardized() if data["standardize"] else series
 
@@ -100,7 +103,7 @@ def resume(settings: Settings) -> tuple[Series, list[ChangepointDetector]]:
     series = _read(data)
     roles = _roles(series, data["independent"])
     for key, value in roles.items():
-        if saved.get(key) is not None and saved[key] != value:
+        if saved.get(key) is not None and str(saved[key]).casefold() != str(value).casefold():
             raise InputError(f"{path} was run with data.{key}={saved[key]}, not {value}; remove that setting.")
     asked = ChangepointDetector(**config | _options(settings, series)).config
     if changed := [name for name in config if asked[name] != config[name]]:

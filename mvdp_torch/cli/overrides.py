@@ -9,7 +9,9 @@ from collections.abc import Sequence
 from hydra.core.override_parser.types import Quote, QuotedString
 
 PATH_KEYS = {"data.path", "data.test_path", "run_dir", "checkpoint", "input", "output", "resume", "annotations"}
-NAME_KEYS = {"data.time", "scoring.name"}
+NAME_KEYS = {"data.time", "data.weight", "data.read.sheet", "scoring.name"}
+# Single signs, which a comma does not turn into a sweep.
+SIGN_KEYS = {"data.read.separator", "data.read.decimal"}
 COLUMN_KEYS = {"data.targets", "data.features", "features", "data.columns", "data.covariates"}
 MULTIRUN_FLAGS = {"-m", "--multirun"}
 
@@ -47,6 +49,8 @@ def _quote_columns(text: str) -> str:
 def quote_override(argument: str, multirun: bool) -> str:
     key, _, value = argument.partition("=")
     name = key.lstrip("+")
+    if name in SIGN_KEYS and value not in ("", "null"):
+        return f"{key}={_quote(value)}"
     if value in ("", "null") or name not in PATH_KEYS | NAME_KEYS | COLUMN_KEYS:
         return argument
     if name == "annotations" and value.startswith("["):

@@ -1,13 +1,13 @@
 """mvdp-predict: from a checkpoint and a table to a table of predictions."""
 
-import csv
-import gzip
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -17,11 +17,13 @@ from mvdp_torch.cli.command import Settings, check_level, column_names, print_er
 from mvdp_torch.cli.overrides import MULTIRUN_FLAGS
 from mvdp_torch.cli.run_folder import CHECKPOINT
 from mvdp_torch.cli.tasks import CHUNK_ROWS, TASKS, Regression
-from mvdp_torch.data.encoding import ColumnEncoder, missing_notices
-from mvdp_torch.data.table import Table, read_table
+from mvdp_torch.data.classes import listing
+from mvdp_torch.data.encoding import ColumnEncoder, count_missing, describe_missing
+from mvdp_torch.data.read_options import ReadOptions
+from mvdp_torch.data.table import Table, read_chunks
+from mvdp_torch.data.writing import write_csv
 from mvdp_torch.errors import InputError, NumericalError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
-from mvdp_torch.files import atomic_path
 from mvdp_torch.training.checkpoint import load
 
 
@@ -32,7 +34,7 @@ def _encoder(model: Any, table: Table, features: Any) -> ColumnEncoder:
         if features is not None:
             raise InputError("This model knows its columns by name; remove features=...")
         return replace(ColumnEncoder.from_dict(model.metadata["columns"]), allow_missing=allow_missing)
-    names = list(table.columns) if features is None else column_names(features)
+    names = list(table.columns) if features is None else table.find_all(column_names(features))
     if len(names) != model.in_features:
         raise InputError(
             f"The model has no column names and takes {model.in_features} columns, but got {len(names)}; "
@@ -66,20 +68,33 @@ def _particle_columns(particles: Tensor, targets: Sequence[str]) -> dict[str, Te
     }
 
 
-def _check_finite(columns: Mapping[str, Any], lines: Sequence[int], source: str) -> None:
+def _check_finite(columns: Mapping[str, Any], table: Table) -> None:
     for name, values in columns.items():
         if isinstance(values, Tensor) and len(bad := (~values.isfinite()).nonzero()):
-            raise NumericalError(f"{source}, line {lines[int(bad[0])]}: {name} overflowed; check that row's values.")
+            raise NumericalError(f"{table.place(int(bad[0]))}: {name} overflowed; check that row's values.")
 
 
-def write_csv(path: Path, chunks: Iterable[Mapping[str, Any]]) -> None:
-    opener: Any = gzip.open if path.suffix == ".gz" else open
-    with atomic_path(path) as temporary, opener(temporary, "wt", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        for index, columns in enumerate(chunks):
+def _named(tables: Iterator[Table], features: list[str], notices: list[str]) -> Iterator[Table]:
+    """Columns without names, as in a NumPy array, are the model's features if there are just as many."""
+    for index, table in enumerate(tables):
+        notices += table.notices
+        if list(table.columns) == list(map(str, range(len(features)))) and set(table.columns) != set(features):
             if not index:
-                writer.writerow(columns)
-            writer.writerows(zip(*(values.tolist() for values in columns.values()), strict=True))
+                notices.append(f"{table.source} has no column names, so its columns are taken as {listing(features)}.")
+            columns = dict(zip(features, table.columns.values(), strict=True))
+            table = replace(table, columns=columns, decimals=dict(zip(features, table.decimals.values(), strict=True)))
+        yield table
+
+
+def _read(model: Any, source: Path, settings: Settings, notices: list[str]) -> tuple[ColumnEncoder, Iterator[Table]]:
+    """The model's encoder, and the input in chunks. `notices` grows as they are read."""
+    data = settings["data"]
+    if not isinstance(data, dict) or set(data) != {"read"}:
+        raise InputError("Prediction has only the data.read settings; name the file with input=...")
+    tables = read_chunks(source, CHUNK_ROWS, options=ReadOptions.from_settings(data["read"]))
+    first = next(tables)
+    encoder = _encoder(model, first, settings["features"])
+    return encoder, _named(chain([first], tables), encoder.features, notices)
 
 
 @torch.no_grad()
@@ -87,34 +102,37 @@ def predict(settings: Settings) -> None:
     level = check_level(settings["level"])
     checkpoint, source, output = (Path(str(settings[key])).expanduser() for key in ("checkpoint", "input", "output"))
     checkpoint = checkpoint / CHECKPOINT if checkpoint.is_dir() else checkpoint
-    (model, adjustment), table = _load(checkpoint, settings), read_table(source)
+    notices: list[str] = []
+    model, adjustment = _load(checkpoint, settings)
+    encoder, tables = _read(model, source, settings, notices)
     if output.exists() and not output.is_file():
         raise InputError(f"output {output} is not a regular file; name a CSV file.")
     if output.exists() and (output.samefile(source) or output.samefile(checkpoint)):
         raise InputError(f"output would overwrite {output}, which is being read; name another file.")
-    encoder = _encoder(model, table, settings["features"])
-    x = encoder.encode_features(table)
-    if adjustment is not None and x.isnan().any():
-        raise InputError(f"{table.source} has missing features, which the adjustment cannot take; add adjust=false.")
+    counts = np.zeros(3, dtype=np.int64)
 
-    def predict_chunk(start: int) -> Mapping[str, Any]:
-        rows = x[start : start + CHUNK_ROWS]
+    def predict_chunk(table: Table) -> Mapping[str, Any]:
+        x = encoder.encode_features(table)
+        counts[:] += count_missing(x, encoder)
         if adjustment is None:
-            columns = TASKS[model.task].predict(model, rows, encoder, level)
+            columns = TASKS[model.task].predict(model, x, encoder, level)
+        elif x.isnan().any():
+            place = table.place(int(x.isnan().nonzero()[0, 0]))
+            raise InputError(f"{place} has missing features, which the adjustment cannot take; add adjust=false.")
         else:
-            predictive = adjustment(rows)
+            predictive = adjustment(x)
             columns = Regression().columns(predictive, encoder, level)
             if settings["particles"]:
                 columns |= _particle_columns(predictive.particles, encoder.targets)
-        _check_finite(columns, table.lines[start : start + CHUNK_ROWS].tolist(), table.source)
+        _check_finite(columns, table)
+        progress.update(len(x))
         return columns
 
-    starts = range(0, len(x), CHUNK_ROWS)
-    with tqdm(starts, "Predicting", unit="chunk", delay=2, leave=False, disable=None) as progress:
-        write_csv(output, map(predict_chunk, progress))
-    print_notices(table.notices + missing_notices(x, table.source))
-    kind = "" if adjustment is None else "adjusted "
-    print(f"Wrote {kind}predictions for {len(x):,} row{'s' if len(x) > 1 else ''} to {output}")
+    with tqdm(desc="Predicting", unit="row", unit_scale=True, delay=2, leave=False, disable=None) as progress:
+        write_csv(output, map(predict_chunk, tables))
+    print_notices(notices + describe_missing(counts, str(source)))
+    kind, rows = "" if adjustment is None else "adjusted ", counts[-1]
+    print(f"Wrote {kind}predictions for {rows:,} row{'s' if rows > 1 else ''} to {output}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,6 +1,6 @@
 """The `data` config group: each function takes the model's needs and its YAML's settings, and returns the rows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from mvdp_torch.cli.command import column_names
@@ -8,6 +8,7 @@ from mvdp_torch.data import simulated
 from mvdp_torch.data.dataset import Dataset, count_test_rows
 from mvdp_torch.data.encoding import ColumnEncoder, missing_notices
 from mvdp_torch.data.public import PUBLIC_SETS, public_file, public_path
+from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import read_table
 from mvdp_torch.errors import InputError
 
@@ -74,20 +75,33 @@ def latent_classes(needs: Needs, /, num_rows: int, test_size: float, seed: int) 
 
 
 def table(
-    needs: Needs, /, path: Any, targets: Any, features: Any, test_path: Any, test_size: float, split: str, seed: int
+    needs: Needs,
+    /,
+    path: Any,
+    targets: Any,
+    features: Any,
+    test_path: Any,
+    test_size: float,
+    split: str,
+    seed: int,
+    weight: Any = None,
+    read: Any = None,
 ) -> Splits:
     if not path:
-        raise InputError("data.path is empty; name a CSV file.")
-    cells = read_table(str(path))
+        raise InputError("data.path is empty; name a file.")
+    options = ReadOptions.from_settings(read)
+    cells = read_table(str(path), options=options)
     features = None if features is None else column_names(features)
-    encoder = ColumnEncoder.infer(cells, column_names(targets), features, **needs._asdict())
+    weight = None if weight is None else str(weight)
+    encoder = ColumnEncoder.infer(cells, column_names(targets), features, weight=weight, **needs._asdict())
     rows = encoder.encode(cells)
-    notices = cells.notices + encoder.notices + missing_notices(rows.x, cells.source)
+    notices = cells.notices + encoder.notices + missing_notices(rows.x, cells.source, encoder)
     if test_path is None:
         return Splits(*_hold_out(rows, test_size, split, seed), encoder, notices)
-    test_cells = read_table(str(test_path))
-    test = encoder.encode(test_cells)
-    return Splits(rows, test, encoder, notices + test_cells.notices + missing_notices(test.x, test_cells.source))
+    test_cells = read_table(str(test_path), options=options)
+    test = replace(encoder, weight=None).encode(test_cells)
+    notices += test_cells.notices + missing_notices(test.x, test_cells.source, encoder)
+    return Splits(rows, test, encoder, notices)
 
 
 def public(needs: Needs, /, name: str, test_size: float, split: str | None, seed: int) -> Splits:

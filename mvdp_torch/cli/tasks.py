@@ -43,6 +43,11 @@ def _figure_rows(rows: Dataset) -> Dataset:
     return rows if len(rows) <= FIGURE_ROWS else rows.split(FIGURE_ROWS)[1]
 
 
+def _with_features(rows: Dataset, count: int) -> Dataset:
+    """The rows in which none of the first `count` features is missing."""
+    return rows.take(~rows.x[:, :count].isnan().any(1))
+
+
 def _require_targets(data: Splits, kind: str) -> None:
     if not data.encoder.targets:
         example = data.encoder.features[-1]
@@ -129,8 +134,9 @@ class Regression(Task):
 
         rows = _figure_rows(rows)
         predictive = model(rows.x)
-        complete = model.impute(rows.x) if rows.x.isnan().any() else rows.x
-        yield "fit", plots.plot_fit(model, complete, rows.y, rows.feature_names, rows.target_names, level)
+        # A lone input is the figure's axis, so a row without it has no place.
+        if len(drawn := rows if rows.x.shape[1] > 1 else _with_features(rows, 1)):
+            yield "fit", plots.plot_fit(model, drawn.x, drawn.y, rows.feature_names, rows.target_names, level)
         yield "predicted_observed", plots.plot_predicted_observed(predictive, rows.y, rows.target_names)
         yield "calibration", plots.plot_calibration(predictive, rows.y, rows.target_names)
         yield from _latent_figures(model, rows)
@@ -160,7 +166,8 @@ class Density(Task):
             return data
 
         def join(rows: Dataset) -> Dataset:
-            return Dataset(torch.cat([rows.x, rows.y], 1), rows.y[:, :0], rows.feature_names + rows.target_names, [])
+            x, names = torch.cat([rows.x, rows.y], 1), rows.feature_names + rows.target_names
+            return Dataset(x, rows.y[:, :0], names, [], weight=rows.weight)
 
         notice = f"A density has no targets, so it also covers {', '.join(map(repr, encoder.targets))}."
         joined = replace(encoder, features=encoder.features + encoder.targets, targets=[], classes={})
@@ -184,8 +191,10 @@ class Density(Task):
         from mvdp_torch.evaluation import plots
 
         rows = _figure_rows(rows)
-        labels = model.responsibilities(rows.x).argmax(-1)
-        yield "density", plots.plot_density(model.log_prob, rows.x, labels, rows.feature_names)
+        # Only the first two columns are drawn.
+        if len(rows := _with_features(rows, 2)):
+            labels = model.responsibilities(rows.x).argmax(-1)
+            yield "density", plots.plot_density(model.log_prob, rows.x.nan_to_num(), labels, rows.feature_names)
         yield "weights", plots.plot_weights(model.component_weights)
 
     def predict(self, model: Any, x: Tensor, encoder: ColumnEncoder, level: float) -> dict[str, Tensor]:

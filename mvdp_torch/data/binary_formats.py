@@ -5,6 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ def parquet_chunks(source: str, rows: int | None, notices: list[str]) -> Iterato
 
     def convert(column: Any) -> np.ndarray:
         if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-            return column.to_numpy(zero_copy_only=False)
+            return column.to_numpy()
         return _cells(column.to_pylist())
 
     # Without a buffer size, a whole row group would be read at once.
@@ -67,8 +68,13 @@ def parquet_chunks(source: str, rows: int | None, notices: list[str]) -> Iterato
         flat = [index for index, kind in enumerate(schema.types) if not pa.types.is_nested(kind)]
         for index in sorted(set(range(len(names))) - set(flat)):
             notices.append(f"Column {names[index]!r} holds lists or records, so it is left out.")
-        for batch in file.iter_batches(rows or max(1, file.metadata.num_rows), use_threads=False):
-            yield {names[index]: convert(batch.column(index)) for index in flat}
+        size, held = rows or max(1, file.metadata.num_rows), schema.empty_table()
+        # A batch may end early, with its row group. None marks the end of the file.
+        for batch in chain(file.iter_batches(size, use_threads=False), [None]):
+            held = held if batch is None else pa.Table.from_batches([*held.to_batches(), batch])
+            while len(held) >= (1 if batch is None else size):
+                yield {names[index]: convert(held.column(index)[:size]) for index in flat}
+                held = held.slice(min(size, len(held)))
 
 
 def _array_columns(source: str, array: np.ndarray, name: str = "") -> Columns:

@@ -45,19 +45,19 @@ def _parse(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     return np.array(values, dtype=np.float64), np.array([value is None for value in values], dtype=bool)
 
 
-def _explain(cell: str, is_word: bool, is_first: bool) -> tuple[str, str]:
+def _explain(cell: str, is_word: bool, is_heading: bool) -> tuple[str, str]:
     """What is wrong with a cell that should hold a number, and what to do."""
     advice = "correct it or remove the row"
     if not is_word:
         return f"{cell!r} is not a finite number" if cell else "the cell is empty", advice
     if AMBIGUOUS.fullmatch(cell):
-        return f"the comma in {cell!r} may mark decimals or thousands", "set data.read.decimal=, or data.read.decimal=."
+        return f"the comma in {cell!r} may mark decimals or thousands", "set data.read.decimal to ',' or '.'"
     if cell_type(cell) == "number":
         return f"{cell!r} has another decimal mark than the rest", "correct it, or check data.read.decimal"
     if DECORATED.fullmatch(cell):
         advice = "write plain numbers, like -1234.5"
-    elif is_first:
-        advice += " (if the names of the columns are here, give this line as data.read.header)"
+    elif is_heading:
+        advice = "remove the row if it holds units, or give its number as data.read.header if it names the columns"
     return f"{cell!r} is not a number", advice
 
 
@@ -66,11 +66,10 @@ def read_numbers(table: Table, name: str, allow_missing: bool = False) -> np.nda
     values, words = _parse(table, name)
     if (bad := np.flatnonzero(words | np.isinf(values) if allow_missing else ~np.isfinite(values))).size:
         row = bad[0]
-        problem, advice = _explain(
-            str(table.columns[name][row]).strip(), words[row], table.lines[row] <= 20 and not row
-        )
+        is_heading = not row and not any(cell_type(str(cells[0])) == "number" for cells in table.columns.values())
+        problem, advice = _explain(str(table.columns[name][row]).strip(), words[row], is_heading)
         others = f" ({bad.size:,} such cells in this column)" if bad.size > 1 else ""
-        raise InputError(f"{table.locate(name, row)}: {problem}{others}; {advice.removesuffix('.')}.")
+        raise InputError(f"{table.locate(name, row)}: {problem}{others}; {advice}.")
     return values
 
 

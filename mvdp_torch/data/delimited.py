@@ -86,7 +86,8 @@ def _lines(source: str, file: Any, encoding: str | None, notices: list[str]) -> 
                             f"{source}, line {number} is not UTF-8, so it is read as Windows-1252: {example!r}. "
                             "If that looks wrong, set data.read.encoding."
                         )
-            yield line
+            # The fence around a table that was copied from Markdown.
+            yield "\n" if line.startswith("```") and re.fullmatch(r"```\w*\s*", line) else line
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"{source} is a damaged or cut-short gzip file.") from error
     except UnicodeError as error:
@@ -116,8 +117,10 @@ def _agreement(sample: list[str], separator: str) -> float:
         numeric = sum(cell_type(cell) != "text" for cell in rows[-1]) > width / 2
         return 0.01 if numeric and count == len(rows) else 0
     # A lone name over 1,5 and 2,5 is one column with decimal commas.
-    if first and separator == "," and cell_type(",".join(rows[first])) == "number":
-        return 0
+    if first and separator == ",":
+        numbers = sum(cell_type(",".join(row)) == "number" for row in rows[first:])
+        if cell_type(",".join(rows[first])) == "number" and numbers > (len(rows) - first) / 2:
+            return 0
     return count / len(rows) if count >= (len(rows) - first) / 2 or len(split) > len(rows) / 2 else 0
 
 

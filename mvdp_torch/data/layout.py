@@ -62,11 +62,11 @@ def _find_header(rows: Sequence[Row]) -> int:
     def is_data(position: int) -> bool:
         return 2 * sum(_cell(types[position], index) == kind for index, kind in typed.items()) > len(typed)
 
-    def rank(position: int) -> tuple[int, int, int]:
+    def rank(position: int) -> tuple[int, bool, int, int]:
         line, cells = rows[position]
         names = {cell for cell, kind in zip(cells, types[position], strict=False) if kind == "text"}
         # Of equals, one after a gap beats the export details above it, and the first beats the units below it.
-        return len(names), line - position, -position
+        return len(names), not cells[0].startswith("#"), line - position, -position
 
     wide = [position for position in range(len(rows)) if is_wide(position)]
     first_data = next((position for position in wide if is_data(position)), 0)
@@ -162,10 +162,16 @@ class Layout:
     def _without_blanks(self, rows: Iterator[Row], width: int) -> Iterator[Row]:
         """Blank rows count only once a row of data follows them."""
         pending: list[int] = []
-        skipped, first = 0, 0
+        skipped, first, warned = 0, 0, False
         waiting, first_waiting = 0, 0
         for line, cells in rows:
             if not _is_blank(cells):
+                if pending and width == 1 and not warned:
+                    warned = True
+                    self.notices.append(
+                        f"{self.source} has one column, so an empty {self.unit}, such as {self.unit} {pending[0]}, "
+                        "is read as a missing value; remove those that are only spacing."
+                    )
                 yield from ((number, []) for number in pending)
                 skipped, first = skipped + waiting, first or first_waiting
                 pending, waiting, first_waiting = [], 0, 0

@@ -95,7 +95,7 @@ def _from_rows(
     layout: Layout, rows: Iterator[Row], size: int | None, options: ReadOptions, usual_mark: str | None = None
 ) -> Iterator[Table]:
     names, sample, data = layout.read(rows, options.header)
-    decimals = dict.fromkeys(names, options.decimal)
+    decimals: dict[str, str | None] = dict.fromkeys(names, options.decimal)
     if options.decimal is None:
         columns = {name: [cells[index] for _, cells in sample] for index, name in enumerate(names)}
         decimals = decimal_marks(columns, usual_mark)

@@ -49,7 +49,9 @@ def plot_fit(
     One input is drawn along its own axis. With several, the rows are sorted by their predicted mean.
     """
     check_level(level)
-    x, y = as_table("x", x), as_table("y", y)
+    # Several inputs are not drawn, so a tensor of them may have NaN if `predict` takes that.
+    undrawn = isinstance(x, Tensor) and x.dim() == 2 and x.shape[1] > 1 and bool(x.isnan().any())
+    x, y = x if undrawn else as_table("x", x), as_table("y", y)
     if len(x) != len(y):
         raise InputError(f"x has {len(x)} rows but y has {len(y)}; pass the same rows of both.")
     features, targets = column_names(feature_names, x.shape[1], "x"), column_names(target_names, y.shape[1], "y")

@@ -145,7 +145,7 @@ def test_a_refused_setting_leaves_the_folder_usable(no_figures):
         ("data=table data.path=absent.csv data.targets=[y]", "absent.csv"),
         ("data=table data.path=t.csv", "data.targets="),
         ("data=table data.path=t.csv data.targets=[w]", "no column 'w'"),
-        ("model=forest", "choose from dpglm"),
+        ("model=forest", "dpglm, dpgmm"),
         ("model.depth=3", "model.depth"),
         ("+model.depth=3", "model.depth"),
         ("data.path=t.csv", "data=table"),
@@ -169,7 +169,7 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(arguments, message, capsys):
     ("contents", "extra", "message"),
     [
         ("x\n1\n", "level=0.9", "no column 'colour'"),
-        ("x,colour\n1,red\nnan,red\n", "level=0.9", "line 3, column 'x'"),
+        ("x,colour\n1,red\noops,red\n", "level=0.9", "line 3, column 'x'"),
         ("x,colour\n1,red\n", "level=90", "level must"),
         ("x,colour\n1,red\n", "output=new.csv", "would overwrite"),
     ],

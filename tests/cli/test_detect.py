@@ -60,6 +60,7 @@ def test_no_change_still_gives_a_header(no_figures):
 )
 def test_a_mistake_is_one_line(setting, cause, capsys, monkeypatch):
     monkeypatch.delenv("MVDP_DATA_DIR", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(Path.cwd()))
     assert detect.main(["data.path=s.csv", setting, "run_dir=r"]) == 1
     error = capsys.readouterr().err
     assert cause in error and error.count("\n") == 1 and not Path("r").exists()

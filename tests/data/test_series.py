@@ -40,3 +40,15 @@ def test_mean_shifts_have_their_size_and_outliers():
     assert torch.stack([one.median() for one in segments]).diff().abs().tolist() == pytest.approx([3] * 3, abs=0.1)
     far = sum(int(((one - one.median()).abs() > 5).sum()) for one in segments)
     assert far / len(y) == pytest.approx(0.02, abs=0.004)
+
+
+def test_an_empty_row_among_timed_steps_is_spacing(tmp_path):
+    (tmp_path / "s.csv").write_text("t,y\n1,5\n,\n2,\n3,7\n")
+    series = read_series(tmp_path / "s.csv")
+    assert (series.times, series.y[:, 0].nan_to_num(-1).tolist()) == (["1", "2", "3"], [5, -1, 7])
+    assert any("the first at line 3" in notice for notice in series.notices)
+
+
+def test_dates_that_run_backwards_are_pointed_out(tmp_path):
+    (tmp_path / "s.csv").write_text("day,y\n2024-01-03,1\n2024-01-02,2\n2024-01-01,3\n")
+    assert "backwards" in read_series(tmp_path / "s.csv").notices[-1]

@@ -1,0 +1,97 @@
+import csv
+import io
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch.distributions import Categorical
+
+import mvdp_torch as mv
+from mvdp_torch.cli import detect, predict, sources, train
+from mvdp_torch.cli.tasks import TASKS, Regression
+from mvdp_torch.data.writing import write_csv
+from mvdp_torch.errors import InputError
+from mvdp_torch.evaluation.class_plots import plot_confusion, plot_embedding
+
+NOT_MATHS = r"$\frac$"
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+
+
+def test_a_workbook_trains_and_other_formats_predict_alike(monkeypatch, capsys):
+    monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
+    monkeypatch.setattr(predict, "CHUNK_ROWS", 16)
+    a, b = np.random.default_rng(0).normal(size=(2, 40)).round(6)
+    frame = pd.DataFrame({"a": a, "007": b, "@cost, net": a - b})
+    frame.loc[[3, 35], "a"] = np.nan
+    frame.to_excel("mes données, 2.xlsx", sheet_name="2024", index=False)
+    frame[["007", "a"]].to_parquet("2025")
+    frame.rename(columns=str.upper).to_csv("new.csv", sep=":", decimal=",", encoding="utf-16", index=False)
+    np.save("new.npy", frame[["a", "007"]])
+    settings = ["data.path=mes données, 2.xlsx", "data.read.sheet=2024", "data.targets=[@cost, net]"]
+    assert train.main(["data=table", *settings, "optimizer=vbem", "trainer.max_epochs=2", "run_dir=1"]) == 0
+    outputs = []
+    for source in (
+        ["input=2025"],
+        ["input=new.csv", "data.read.separator=:", "data.read.decimal=,"],
+        ["input=new.npy"],
+    ):
+        assert predict.main(["checkpoint=1", *source, "output=p.csv"]) == 0
+        outputs.append(Path("p.csv").read_text())
+    assert capsys.readouterr().out.count("missing features in 2 of 40 rows (2 cells)") == 4
+    assert outputs[0] == outputs[1] == outputs[2]
+    written = pd.read_csv("p.csv")["'@cost, net_mean"]
+    assert written.tolist() == pytest.approx(mv.load("1/model.ckpt")(np.load("new.npy")).mean[:, 0].tolist())
+
+
+def test_detection_keeps_text_as_text_on_an_ascii_console(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    values = np.random.default_rng(0).normal(size=20)
+    pd.DataFrame({"when": [f"={NOT_MATHS}{row}" for row in range(20)], f"@é{NOT_MATHS}": values}).to_parquet("s")
+    assert detect.main(["data.path=s", "data.time=WHEN", "detector.beta_p=0", "detector.beta_rlm=0", "run_dir=r"]) == 0
+    steps = pd.read_csv("r/steps.csv")
+    assert steps["when"][0] == f"'={NOT_MATHS}0"
+    assert steps[f"'@é{NOT_MATHS}_observed"].tolist() == pytest.approx(values)
+
+
+def test_formulas_are_guarded_and_numbers_are_not():
+    write_csv(Path("p.tsv"), [{"a": np.array(["=1+1", "+x", "-2+3", "@A1", "-1", "-", "a\tb"], dtype=object)}])
+    with open("p.tsv", newline="") as file:
+        cells = [cell for (cell,) in csv.reader(file, delimiter="\t")]
+    assert cells == ["a", "'=1+1", "'+x", "'-2+3", "'@A1", "-1", "-", "a\tb"]
+    with pytest.raises(InputError, match=r"end its name in \.csv"):
+        write_csv(Path("p.parquet"), [])
+
+
+def test_class_names_are_drawn_as_typed():
+    names, y = [NOT_MATHS, "_b"], torch.tensor([0, 1])
+    for figure in (
+        plot_confusion(Categorical(torch.eye(2)), y, names),
+        plot_embedding(torch.eye(2), y, names, "multiclass"),
+    ):
+        figure.draw_without_rendering()
+        assert set(names) <= {text.get_text() for text in figure.findobj(lambda one: hasattr(one, "get_text"))}
+
+
+@pytest.mark.parametrize("task", ["regression", "density"])
+def test_weights_follow_their_rows_and_figures_take_missing_cells(task):
+    Path("t.csv").write_text(
+        f"{NOT_MATHS},b,w,y\n,1,0,0\n" + "".join(f"{row % 3},{row % 4},{row},{row}\n" for row in range(1, 12))
+    )
+    data = sources.table(sources.Needs(task, True), "t.csv", ["y"], None, None, 0, "random", 0, weight="W")
+    rows = TASKS[task].prepare(data).train
+    assert "w" not in rows.feature_names
+    assert rows.weight.tolist() == torch.cat([rows.x, rows.y], 1)[:, -1].tolist()
+    model, y = (mv.DPGLM(2, 1), rows.y) if task == "regression" else (mv.DPGMM(3), None)
+    mv.fit(model, rows.x, y, optimizer="vbem", max_epochs=1)
+    with torch.no_grad():
+        _, figure = next(TASKS[task].figures(model, rows, 0.9))
+    figure.draw_without_rendering()
+    assert len(figure.axes[0].collections[0].get_offsets()) == (12 if task == "regression" else 11)
