@@ -1,5 +1,10 @@
+import os
+
 import pytest
 import torch
+
+# Set on import, so that it also holds for wider fixtures and for the commands that tests start.
+os.environ["MVDP_OFFLINE"] = "1"
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Public data sets, read from the folder that MVDP_DATA_DIR names. docs/data.md credits their authors."""
+"""Public data sets, found in MVDP_DATA_DIR or downloaded. docs/data.md credits their authors."""
 
 import os
 from dataclasses import replace
@@ -8,7 +8,9 @@ from typing import NamedTuple
 import torch
 
 from mvdp_torch.data.dataset import Dataset
+from mvdp_torch.data.download import download
 from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.originals import BY_HAND, ORIGINALS
 from mvdp_torch.data.table import read_table
 from mvdp_torch.errors import InputError
 
@@ -56,14 +58,21 @@ def public_path(name: str) -> Path:
 
 
 def public_file(file: str) -> Path:
-    """The path of `file` under MVDP_DATA_DIR."""
+    """The path of `file` under MVDP_DATA_DIR or, without that, the user's cache. It is downloaded if it is missing."""
     folder = os.environ.get("MVDP_DATA_DIR")
-    if not folder:
-        raise InputError(f"MVDP_DATA_DIR is not set; set it to the folder that holds {file}.")
-    path = Path(folder).expanduser() / file
-    if not path.is_file():
-        raise InputError(f"{file} is not in {folder}; put it there, or point MVDP_DATA_DIR at its folder.")
-    return path
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "mvdp_torch"
+    path = Path(folder or cache).expanduser() / file
+    if path.is_file():
+        return path
+    if file not in ORIGINALS:
+        reason = next((why for start, why in BY_HAND.items() if file.startswith(start)), "no source is known for it")
+    elif os.environ.get("MVDP_OFFLINE", "0") not in ("", "0"):
+        reason = "MVDP_OFFLINE is set"
+    else:
+        download(ORIGINALS[file], path)
+        return path
+    absent = f"{file} is not in {folder}, and" if folder else f"MVDP_DATA_DIR is not set, and {file}"
+    raise InputError(f"{absent} cannot be downloaded: {reason}; point MVDP_DATA_DIR at a folder that holds it.")
 
 
 def load_public(name: str) -> Dataset:

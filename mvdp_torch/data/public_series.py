@@ -1,4 +1,4 @@
-"""Public changepoint data, read from the folder that MVDP_DATA_DIR names. docs/data.md credits their authors."""
+"""Public changepoint data, found in MVDP_DATA_DIR or downloaded. docs/data.md credits their authors."""
 
 import numpy as np
 import torch

@@ -62,6 +62,7 @@ def test_names_must_match_shapes():
 
 def test_public_data_comes_from_the_named_folder(tmp_path, monkeypatch):
     monkeypatch.delenv("MVDP_DATA_DIR", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     with pytest.raises(InputError, match="MVDP_DATA_DIR is not set"):
         load_public("mcycle")
     monkeypatch.setenv("MVDP_DATA_DIR", str(tmp_path))
