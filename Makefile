@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: train test lint install
+.PHONY: train test lint wheel-check install
 
 # Overrides go in ARGS: make train ARGS="data=arm3 optimizer=vbem"
 train: $(INSTALLED)
@@ -17,6 +17,10 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# A git URL in SOURCE is checked instead of the checkout: make wheel-check SOURCE=git+file://$PWD
+wheel-check: $(INSTALLED)
+	.ci/check_install $(BIN)/python "$(SOURCE)"
 
 install: $(INSTALLED)
 
