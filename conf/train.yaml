@@ -8,6 +8,7 @@ defaults:
 
 seed: 0
 run_dir: null  # null: a new folder under lightning_logs/
+resume: false  # true goes on with the run in run_dir, if there is one
 level: 0.9  # of the central interval whose coverage is measured
 adjust:
   neighbors: null  # a number, such as 50, adds the regression adjustment

@@ -15,12 +15,12 @@ from hydra.types import RunMode
 from omegaconf import OmegaConf
 
 from mvdp_torch.errors import InputError
-from mvdp_torch.files import atomic_path
+from mvdp_torch.files import atomic_path, remove_leftovers
 
 RUNS = Path("lightning_logs")
-CONFIG, CHECKPOINT, METRICS = "config.yaml", "model.ckpt", "metrics.json"
+CONFIG, CHECKPOINT, METRICS, RESUME = "config.yaml", "model.ckpt", "metrics.json", "model.resume"
 EVENTS = "events.out.tfevents.*"
-RUN_FILES = (CHECKPOINT, METRICS, CONFIG, "multirun.yaml", "figures", EVENTS)
+RUN_FILES = (CHECKPOINT, METRICS, RESUME, CONFIG, "multirun.yaml", "figures", EVENTS)
 
 
 def _new_folder() -> Path:
@@ -41,7 +41,8 @@ def _unused_folder(run_dir: Any, files: Sequence[str] = ()) -> Path:
     if folder.is_file():
         raise InputError(f"run_dir {folder} is a file; name a folder.")
     if taken := [path.name for pattern in (*RUN_FILES, *files) for path in folder.glob(pattern)]:
-        raise InputError(f"{folder} already holds a run's {taken[0]}; choose another run_dir, or remove that run.")
+        other = "go on with resume=true" if (folder / RESUME).exists() else "remove that run"
+        raise InputError(f"{folder} already holds a run's {taken[0]}; choose another run_dir, or {other}.")
     return folder
 
 
@@ -60,6 +61,11 @@ def sweep_job() -> tuple[Path, str] | None:
     return Path(hydra.sweep.dir) / str(hydra.sweep.subdir), " ".join(overrides)
 
 
+def _write_config(folder: Path, settings: Mapping[str, Any]) -> None:
+    with atomic_path(folder / CONFIG) as temporary:
+        OmegaConf.save(OmegaConf.create({**settings, "run_dir": str(folder)}), temporary)
+
+
 @contextmanager
 def open_run(settings: Mapping[str, Any], files: Sequence[str] = ()) -> Iterator[Path]:
     """Claim a folder and write the config to it. A run whose settings are refused gives the folder back.
@@ -72,17 +78,40 @@ def open_run(settings: Mapping[str, Any], files: Sequence[str] = ()) -> Iterator
     # Exclusive creation settles a race between two runs.
     (folder / CONFIG).touch(exist_ok=False)
     try:
-        with atomic_path(folder / CONFIG) as temporary:
-            OmegaConf.save(OmegaConf.create({**settings, "run_dir": str(folder)}), temporary)
+        _write_config(folder, settings)
         yield folder
     except InputError:
         # Only a refused setting: the curves of a fit that broke down or was interrupted are worth keeping.
-        if not (folder / CHECKPOINT).exists():
+        if not (folder / CHECKPOINT).exists() and not (folder / RESUME).exists():
             for path in [folder / CONFIG, *folder.glob(EVENTS)]:
                 path.unlink()
             if settings["run_dir"] is None:
                 with suppress(OSError):
                     folder.rmdir()
+        raise
+
+
+@contextmanager
+def reopen_run(settings: Mapping[str, Any]) -> Iterator[Path]:
+    """`open_run` for a folder that may hold the run already. If the settings are refused, it is left as it was."""
+    folder = Path(str(settings["run_dir"])).expanduser()
+    if not (folder / CONFIG).is_file():
+        with open_run(settings) as folder:
+            yield folder
+        return
+    if not (folder / RESUME).exists() and any((folder / name).exists() for name in (CHECKPOINT, METRICS)):
+        raise InputError(f"{folder} holds a finished run with no {RESUME}; choose another run_dir.")
+    for name in (CONFIG, CHECKPOINT, METRICS):
+        remove_leftovers(folder / name)
+    config, events = (folder / CONFIG).read_bytes(), set(folder.glob(EVENTS))
+    _write_config(folder, settings)
+    try:
+        yield folder
+    except InputError:
+        with atomic_path(folder / CONFIG) as temporary:
+            temporary.write_bytes(config)
+        for path in set(folder.glob(EVENTS)) - events:
+            path.unlink()
         raise
 
 

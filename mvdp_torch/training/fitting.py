@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
-from mvdp_torch.models.inputs import check_choice, check_counts
+from mvdp_torch.models.inputs import check_choice, check_counts, check_seed
 from mvdp_torch.training.procedures import PROCEDURES
 from mvdp_torch.training.resume import ResumeFile, describe_fit
 from mvdp_torch.training.source import RowSource
@@ -71,7 +71,7 @@ def fit(
         optimizer_options: Such as `batch_size`; docs/training.md lists them.
     """
     _check_settings(model, max_epochs, tolerance, resume)
-    options = _all_options(optimizer, optimizer_options)
+    options, seed = _all_options(optimizer, optimizer_options), check_seed(seed)
 
     from mvdp_torch.training.launch import join_team
     from mvdp_torch.training.running import run

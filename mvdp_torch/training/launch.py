@@ -14,9 +14,7 @@ from torch import distributed
 from mvdp_torch.errors import InputError
 from mvdp_torch.training.procedures import PROCEDURES
 from mvdp_torch.training.quiet import QUIET_TRAINER, quiet_lightning
-from mvdp_torch.training.team import Team
-
-PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy", "plugins")
+from mvdp_torch.training.team import TEAM_ARGUMENTS, Team
 
 
 class JoinedGroup(LightningEnvironment):
@@ -64,27 +62,37 @@ def _check_can_share(optimizer: str) -> None:
         raise InputError(f"Optimizer {optimizer!r} runs in one process; under DDP, use {able}.")
 
 
+def _probe(trainer: Mapping[str, Any], device: torch.device) -> pl.Trainer:
+    """A Trainer that shows what Lightning makes of the arguments that place a fit."""
+    given = {key: trainer[key] for key in ("accelerator", "plugins", *TEAM_ARGUMENTS) if key in trainer}
+    with quiet_lightning():
+        return pl.Trainer(**{**QUIET_TRAINER, "accelerator": device.type, "devices": 1, **given})
+
+
+def count_processes(trainer: Mapping[str, Any], device: torch.device) -> int:
+    """How many processes the Trainer's arguments ask for; where a launcher has started them, all of its."""
+    if not TEAM_ARGUMENTS & set(trainer):
+        return 1
+    probe = _probe(trainer, device)
+    strategy = probe.strategy
+    if not isinstance(strategy, DDPStrategy) and probe.world_size == 1:
+        return 1
+    if type(strategy) is not DDPStrategy or strategy._start_method != "popen":
+        raise InputError("Several processes need the trainer's strategy to be 'ddp', which runs the script in each.")
+    if distributed.is_initialized():
+        return distributed.get_world_size()
+    return int(os.environ.get("WORLD_SIZE", 1)) if "RANK" in os.environ else probe.world_size
+
+
 def join_team(trainer: Mapping[str, Any], optimizer: str, device: torch.device) -> Team:
     """Connect the processes that the Trainer's arguments ask for, starting them if nothing else has."""
-    placement = {"accelerator": device.type, "devices": 1} | {key: trainer[key] for key in PLACEMENT if key in trainer}
-    if not {"devices", "num_nodes", "strategy"} & set(trainer):
+    if count_processes(trainer, device) == 1:
         return Team()
-    with quiet_lightning():
-        probe = pl.Trainer(**QUIET_TRAINER, **placement)
-        strategy = probe.strategy
-        if not isinstance(strategy, DDPStrategy) and probe.world_size == 1:
-            return Team()
-        if type(strategy) is not DDPStrategy or strategy.launcher is None or strategy._start_method != "popen":
-            raise InputError("Several processes need the trainer's strategy to be 'ddp', which runs a script in each.")
-        if distributed.is_initialized():
-            size = distributed.get_world_size()
-        else:
-            size = int(os.environ.get("WORLD_SIZE", 1)) if "RANK" in os.environ else probe.world_size
-        if size == 1:
-            return Team()
-        _check_can_share(optimizer)
-        if not distributed.is_initialized():
-            _connect(strategy)
+    _check_can_share(optimizer)
+    if not distributed.is_initialized():
+        with quiet_lightning():
+            probe = _probe(trainer, device)
+            _connect(probe.strategy)
     return Team(joined=True)
 
 

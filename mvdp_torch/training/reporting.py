@@ -3,7 +3,8 @@
 import math
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -20,6 +21,19 @@ if TYPE_CHECKING:
 FIGURE_DPI = 150
 
 
+@contextmanager
+def unsynced_metrics() -> Iterator[None]:
+    """Metrics made within the block use this process's rows alone; otherwise they wait for all the other processes."""
+    from torchmetrics import metric
+
+    default = metric.jit_distributed_available
+    metric.jit_distributed_available = lambda: False
+    try:
+        yield
+    finally:
+        metric.jit_distributed_available = default
+
+
 class EpochBar(pl.Callback):
     """One line that counts epochs and shows the module's `progress`. It has no end: a fit stops when it converges."""
 
@@ -29,6 +43,7 @@ class EpochBar(pl.Callback):
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._bar = tqdm(
             file=sys.stdout,
+            initial=trainer.current_epoch,
             bar_format="Epoch {n} [{elapsed}{postfix}]",
             # A log file keeps every redraw.
             mininterval=0.1 if sys.stdout.isatty() else 10,

@@ -12,6 +12,8 @@ from mvdp_torch.posteriors.base import Statistics
 
 Value = TypeVar("Value")
 
+# The arguments of Lightning's Trainer that can ask for several processes.
+TEAM_ARGUMENTS = frozenset({"devices", "num_nodes", "strategy"})
 PASSED_ON: dict[str, type[Exception]] = {"InputError": InputError, "NumericalError": NumericalError}
 
 

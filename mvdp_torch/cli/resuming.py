@@ -1,0 +1,43 @@
+"""`resume=true`: the settings with which a run goes on."""
+
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import OmegaConf
+
+from mvdp_torch.cli.command import Settings
+from mvdp_torch.cli.run_folder import CONFIG, sweep_job
+from mvdp_torch.errors import InputError
+
+
+def _with_typed(saved: Any, settings: Settings) -> Any:
+    """The `saved` config, with the settings that this command line names. A config file of its own replaces it."""
+    if not HydraConfig.initialized():
+        return settings
+    hydra, given = HydraConfig.get(), OmegaConf.create(settings)
+    typed = [override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task]
+    if hydra.job.config_name != "train" or "experiment" in typed:
+        return settings
+    for key in typed:
+        OmegaConf.update(saved, key, OmegaConf.select(given, key), merge=False)
+    return OmegaConf.to_container(saved)
+
+
+def resumed_settings(settings: Settings) -> tuple[Settings, bool]:
+    """The settings to run with, and whether to resume."""
+    resume = str(settings.get("resume") or False).lower()
+    if resume not in ("true", "false"):
+        raise InputError(f"resume must be true or false, not {settings['resume']!r}; run_dir names the run.")
+    if resume == "false":
+        return settings, False
+    if sweep_job():
+        raise InputError("A sweep resumes a job at a time; drop --multirun, and give the job's folder as run_dir.")
+    if settings["run_dir"] is None:
+        raise InputError("resume=true needs the run's folder; add run_dir=...")
+    config = Path(str(settings["run_dir"])).expanduser() / CONFIG
+    if config.is_file() and "trainer" in (saved := OmegaConf.load(config)):
+        settings = _with_typed(saved, settings) | {"run_dir": settings["run_dir"]}
+    if settings.get("prior_check") or settings.get("comparison"):
+        raise InputError("A prior check or a comparison cannot be resumed; run it again in a new run_dir.")
+    return settings | {"resume": False}, True

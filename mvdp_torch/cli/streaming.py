@@ -1,0 +1,137 @@
+"""`data=stream`: files larger than memory, and a file or a share of one for each process."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mvdp_torch.cli.command import column_names, print_notices
+from mvdp_torch.cli.sources import Needs, Splits
+from mvdp_torch.data.dataset import Dataset, count_test_rows
+from mvdp_torch.data.encoding import ColumnEncoder, count_missing, describe_missing, missing_notices
+from mvdp_torch.data.read_options import ReadOptions
+from mvdp_torch.data.survey import Survey, highest_kept, join_tables, survey
+from mvdp_torch.data.table import read_chunks, read_table
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.inputs import check_counts
+from mvdp_torch.training.team import Team
+
+CHUNK_CELLS = 2**17
+# Kept besides those that may be held out, to judge the columns by.
+SPARE_ROWS = 2000
+
+Chunks = Iterator[tuple[Tensor, Tensor | None, Tensor | None]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Streamed(Splits):
+    """`train` is a sample of the `num_rows` training rows, and `chunks()` reads all of this process's."""
+
+    num_rows: int
+    chunks: Callable[[], Chunks]
+
+
+def _own_path(pattern: str, team: Team) -> Path:
+    path, beyond = (Path(pattern.replace("{rank}", str(rank))).expanduser() for rank in (team.rank, team.size))
+    if "{rank}" in pattern and beyond.exists():
+        raise InputError(f"No process would read {beyond}; run as many processes as there are files.")
+    if path.exists() and not path.is_file() and not path.is_dir():
+        raise InputError(f"{path} is a pipe or a device, and a stream is read twice; save it as a file.")
+    return path
+
+
+def _share_surveys(own: Survey, size: int, team: Team) -> tuple[list[Survey], int, range]:
+    """A survey of each distinct file, which of them is this process's, and its share of that file's rows."""
+    digests = team.gather(own.digest)
+    readers = [rank for rank, digest in enumerate(digests) if digest == digests[team.rank]]
+    place, distinct = readers.index(team.rank), sorted({digests.index(digest) for digest in digests})
+    keys = team.gather(own.keys)
+    surveys = team.gather(own.up_to(highest_kept(np.concatenate([keys[rank] for rank in distinct]), size)))
+    share = range(own.num_rows * place // len(readers), own.num_rows * (place + 1) // len(readers))
+    return [surveys[rank] for rank in distinct], distinct.index(readers[0]), share
+
+
+def _held_out(surveys: list[Survey], encoder: ColumnEncoder, count: int) -> list[np.ndarray]:
+    """Which of each survey's rows to hold out. The first of each category and class stays, so that none is unseen."""
+    labelled = [*encoder.categories, *encoder.classes]
+    keys = np.concatenate([np.where(one.is_first(labelled), np.inf, one.keys) for one in surveys])
+    held = (keys.argsort(kind="stable").argsort() < count) & np.isfinite(keys)
+    return np.split(held, np.cumsum([len(one.keys) for one in surveys])[:-1])
+
+
+def _encode_all(surveys: list[Survey], encoder: ColumnEncoder) -> Dataset:
+    """File by file, so that a bad cell is reported where it is."""
+    parts = [encoder.encode(one.table) for one in surveys]
+    return replace(parts[0], x=torch.cat([p.x for p in parts]), y=torch.cat([p.y for p in parts]), weight=None)
+
+
+def _training_chunks(
+    own: Survey, share: range, held: np.ndarray, encoder: ColumnEncoder, options: ReadOptions, team: Team
+) -> Chunks:
+    size = max(1, CHUNK_CELLS // max(len(own.table.columns), len(encoder.feature_names)))
+    start, missing = 0, np.zeros(3, dtype=int)
+    for table in read_chunks(own.table.source, size, options=options):
+        positions = np.arange(start, start := start + len(table))
+        wanted = (positions >= share.start) & (positions < share.stop) & ~np.isin(positions, held)
+        if wanted.any():
+            rows = encoder.encode(table.take(wanted))
+            missing += count_missing(rows.x, encoder)
+            if encoder.task == "density":
+                yield torch.cat([rows.x, rows.y], 1), None, rows.weight
+            else:
+                yield rows.x, rows.y, rows.weight
+        if start >= share.stop:
+            break
+    if start < share.stop:
+        raise InputError(f"{own.table.source} became shorter while it was being read.")
+    print_notices(describe_missing(np.sum(team.gather(missing), 0), "The stream"))
+
+
+def stream(
+    needs: Needs,
+    /,
+    path: Any,
+    targets: Any,
+    features: Any,
+    weight: Any,
+    test_path: Any,
+    test_size: float,
+    max_test_rows: int,
+    seed: int,
+    read: Any,
+) -> Streamed:
+    if not path:
+        raise InputError("data.path is empty; name a file.")
+    check_counts(**{"data.max_test_rows": max_test_rows})
+    count_test_rows(2**62, test_size)
+    team, options = Team(joined=torch.distributed.is_initialized()), ReadOptions.from_settings(read)
+    file, size = _own_path(str(path), team), max_test_rows + SPARE_ROWS
+    width = len(next(read_chunks(file, 1, options=options)).columns)
+    own = survey(read_chunks(file, max(1, CHUNK_CELLS // width), options=options), size, seed)
+    surveys, index, share = _share_surveys(own, size, team)
+    encoder = ColumnEncoder.infer(
+        join_tables([one.table for one in surveys]),
+        column_names(targets),
+        None if features is None else column_names(features),
+        weight=None if weight is None else str(weight),
+        **needs._asdict(),
+    )
+    num_rows, notices = sum(one.num_rows for one in surveys), [note for one in surveys for note in one.notices]
+    count = min(count_test_rows(num_rows, test_size), max_test_rows) if test_path is None else 0
+    if count == max_test_rows < test_size:
+        notices.append(f"Only {count:,} rows are held out; data.max_test_rows raises that.")
+    held = _held_out(surveys, encoder, count)
+    sample, is_test = _encode_all(surveys, encoder), torch.from_numpy(np.concatenate(held))
+    test = sample.take(is_test)
+    if test_path is not None:
+        cells = read_table(str(test_path), options=options)
+        test = replace(encoder, weight=None).encode(cells)
+        notices += cells.notices + missing_notices(test.x, cells.source, encoder)
+    chunks = partial(_training_chunks, own, share, surveys[index].positions[held[index]], encoder, options, team)
+    num_rows -= int(is_test.sum())
+    return Streamed(sample.take(~is_test), test, encoder, notices + encoder.notices, num_rows=num_rows, chunks=chunks)

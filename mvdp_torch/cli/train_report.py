@@ -1,0 +1,84 @@
+"""Fitting into a run's folder, and telling the user how it went."""
+
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mvdp_torch.cli.run_folder import CHECKPOINT, RESUME, write_metrics
+from mvdp_torch.cli.sources import Splits
+from mvdp_torch.cli.streaming import Streamed
+from mvdp_torch.cli.tasks import Task
+from mvdp_torch.cli.train_setup import training_rows
+from mvdp_torch.evaluation.adjustment import RegressionAdjustment
+from mvdp_torch.training.checkpoint import save
+from mvdp_torch.training.fitting import fit
+
+
+def fit_and_report(
+    model: Any, task: Task, data: Splits, options: dict[str, Any], level: float, folder: Path, neighbors: int | None
+) -> dict[str, float]:
+    from mvdp_torch.training.reporting import EpochBar, Reporter, unsynced_metrics
+
+    prefix, scored = ("test", data.test) if len(data.test) else ("train", data.train)
+    with unsynced_metrics(), Reporter(folder, partial(task.evaluate, rows=scored, level=level), prefix) as reporter:
+        trainer = {**options["trainer"], "logger": reporter.logger}
+        trainer["callbacks"] = [reporter, EpochBar()] if trainer.pop("enable_progress_bar", True) else [reporter]
+        start = time.perf_counter()
+        fit(model, **training_rows(data), **{**options, "trainer": trainer}, resume=folder / RESUME)
+        seconds = time.perf_counter() - start
+        # Saved first, so that nothing that goes wrong in reporting can lose the model.
+        save(model, folder / CHECKPOINT)
+        outcome = model.metadata["fit"]
+        metrics = {
+            **reporter.log_metrics(model, outcome["epochs"]),
+            **({"train/elbo": outcome["elbo"]} if "elbo" in outcome else {}),
+            **{f"{kind}/{name}": value for kind in ("r_hat", "ess") for name, value in outcome.get(kind, {}).items()},
+            "train/active_components": model.num_active_components,
+            "train/epochs": outcome["epochs"],
+            "train/converged": int(outcome["converged"]),
+            "train/seconds": seconds,
+        }
+        if neighbors is not None:
+            adjustment = RegressionAdjustment(model, data.train.x, data.train.y, neighbors)
+            save(adjustment, folder / CHECKPOINT)
+            with torch.no_grad():
+                scores = task.evaluate(adjustment, scored, level)
+            adjusted = {f"{prefix}/adjusted/{name}": value for name, value in scores.items()}
+            reporter.logger.log_metrics(adjusted, outcome["epochs"])
+            metrics |= adjusted
+        write_metrics(folder, metrics)
+        reporter.log_figures(task.figures(model, scored, level), outcome["epochs"])
+    return metrics
+
+
+def _print_scores(task: Task, metrics: dict[str, float], prefix: str, level: float) -> None:
+    scores = {name.removeprefix(prefix): value for name, value in metrics.items() if name.startswith(prefix)}
+    for label, text in task.summary(scores, level).items():
+        print(f"  {label:<20}{text}")
+
+
+def print_summary(task: Task, data: Splits, metrics: dict[str, float], level: float, folder: Path) -> None:
+    quality = f" ELBO: {metrics['train/elbo']:.4g} a row." if "train/elbo" in metrics else ""
+    if r_hats := [value for name, value in metrics.items() if name.startswith("r_hat/")]:
+        least = min(value for name, value in metrics.items() if name.startswith("ess/"))
+        quality = f" Worst R-hat: {max(r_hats):.3f}. Least effective sample size: {least:.0f}."
+    print(
+        f"{'Converged' if metrics['train/converged'] else 'Stopped without converging'} at epoch "
+        f"{metrics['train/epochs']} ({metrics['train/seconds']:.1f} s). "
+        f"Components: {metrics['train/active_components']}.{quality}"
+    )
+    prefix = "test/" if len(data.test) else "train/"
+    training = f"{len(data.train):,} of the" if isinstance(data, Streamed) else "the"
+    print(
+        f"On {len(data.test):,} held-out rows:"
+        if len(data.test)
+        else f"On {training} training rows (none were held out):"
+    )
+    _print_scores(task, metrics, prefix, level)
+    if f"{prefix}adjusted/rmse" in metrics:
+        print("With the regression adjustment:")
+        _print_scores(task, metrics, f"{prefix}adjusted/", level)
+    print(f"Checkpoint, metrics and figures: {folder}")

@@ -1,0 +1,125 @@
+"""mvdp-train's settings, checked and turned into data, processes and the arguments of `fit`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import hydra.utils
+import torch
+
+from mvdp_torch.cli.command import Settings, check_options
+from mvdp_torch.cli.run_folder import sweep_job
+from mvdp_torch.cli.sources import MODELS_FOR, Needs, Splits
+from mvdp_torch.cli.streaming import Streamed
+from mvdp_torch.cli.tasks import TASKS
+from mvdp_torch.errors import InputError
+from mvdp_torch.evaluation.adjustment import check_neighbors
+from mvdp_torch.models.inputs import check_choice
+from mvdp_torch.training.procedures import PROCEDURES
+from mvdp_torch.training.quiet import QUIET_TRAINER, quiet_lightning
+from mvdp_torch.training.team import TEAM_ARGUMENTS, Team
+
+MAX_SEED = 2**32 - 1
+
+
+def _group(settings: Settings, group: str) -> dict[str, Any]:
+    if not isinstance(settings.get(group), dict):
+        raise InputError(f"No {group} is chosen; --help lists the choices for {group}=...")
+    return dict(settings[group])
+
+
+def group_target(settings: Settings, group: str) -> tuple[Any, dict[str, Any]]:
+    """What a group's `_target_` names, and its checked options. Not `instantiate`, which wraps errors in its own."""
+    options = _group(settings, group)
+    target: Callable[..., Any] = hydra.utils.get_object(options.pop("_target_"))
+    check_options(group, target, options)
+    return target, options
+
+
+def check_seed(name: str, seed: Any) -> None:
+    if type(seed) is not int or not 0 <= seed <= MAX_SEED:
+        raise InputError(f"{name} must be a whole number from 0 to {MAX_SEED}, not {seed!r}.")
+
+
+def task_name(model_class: Any, model_options: dict[str, Any]) -> str:
+    """The model's task, which is a setting for some models and fixed for the others."""
+    if "task" not in model_options:
+        return getattr(model_class, "task", "regression")
+    check_choice("model.task", model_options["task"], MODELS_FOR)
+    return model_options["task"]
+
+
+def load_data(settings: Settings, seed_offset: int = 0) -> Splits:
+    """The `data` group's rows, as the model takes them."""
+    model_class, model_options = group_target(settings, "model")
+    source, options = group_target(settings, "data")
+    check_seed("data.seed", options.get("seed", 0))
+    if "seed" in options:
+        options["seed"] += seed_offset
+    needs = Needs(task_name(model_class, model_options), getattr(model_class, "takes_missing_inputs", False))
+    data = source(needs, **options)
+    # Preparing must not make plain splits of a stream.
+    return replace(data, **vars(TASKS[needs.task].prepare(data)))
+
+
+def fit_options(settings: Settings) -> dict[str, Any]:
+    """`fit`'s keyword arguments, from the optimizer and trainer groups."""
+    # Imported late: Lightning takes seconds to load, and a mistake in the data should not wait for it.
+    from pytorch_lightning import Trainer
+    from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+    trainer, optimizer = _group(settings, "trainer"), _group(settings, "optimizer")
+    name = optimizer.pop("name", None)
+    check_choice("optimizer", name, PROCEDURES)
+    check_options("optimizer", PROCEDURES[name], optimizer)
+    stopping: dict[str, Any] = {key: trainer.pop(key) for key in ("max_epochs", "tolerance") if key in trainer}
+    check_options("trainer", Trainer, trainer)
+    # A trial, because inside `fit` Lightning's complaints could not be told from real faults.
+    try:
+        with quiet_lightning():
+            Trainer(**{**QUIET_TRAINER, **trainer})
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"Lightning refused the trainer's settings: {error}") from error
+    return {"optimizer": name, "seed": settings["seed"], "trainer": trainer, **stopping, **optimizer}
+
+
+def adjustment_neighbors(settings: Settings, model: Any, data: Splits) -> int | None:
+    """The adjustment's checked number of neighbours, if it is asked for."""
+    adjust = settings.get("adjust") or {}
+    if not isinstance(adjust, dict) or set(adjust) - {"neighbors"}:
+        raise InputError("The adjustment has one setting; write, for example, adjust.neighbors=50.")
+    if (neighbors := adjust.get("neighbors")) is not None:
+        if model.task != "regression":
+            raise InputError(f"{type(model).__name__} is not a regression, so it has no adjust.neighbors; remove it.")
+        if isinstance(data, Streamed):
+            raise InputError("The adjustment keeps every training row; remove adjust.neighbors, or use data=table.")
+        if data.train.weight is not None:
+            raise InputError("The adjustment cannot take weighted rows; remove adjust.neighbors or data.weight.")
+        if data.train.x.isnan().any() or data.test.x.isnan().any():
+            raise InputError("The adjustment cannot take missing features; remove adjust.neighbors, or fill them in.")
+        check_neighbors(neighbors, len(data.train))
+    return neighbors
+
+
+def training_rows(data: Splits) -> dict[str, Any]:
+    """`fit`'s arguments that hold the data."""
+    if isinstance(data, Streamed):
+        return {"x": data.chunks()}
+    return {
+        "x": data.train.x,
+        "y": data.train.y if data.train.target_names else None,
+        "sample_weight": data.train.weight,
+    }
+
+
+def join_processes(settings: Settings) -> Team:
+    """Connect the processes that the trainer's settings ask for. That comes first, since each reads its own data."""
+    if not TEAM_ARGUMENTS & set(_group(settings, "trainer")):
+        return Team()
+    from mvdp_torch.training.launch import count_processes, join_team
+
+    options, cpu = fit_options(settings), torch.device("cpu")
+    is_batch = sweep_job() or settings.get("prior_check") or settings.get("comparison")
+    if is_batch and count_processes(options["trainer"], cpu) > 1:
+        raise InputError("Sweeps, prior checks and comparisons run in one process; use trainer=default.")
+    return join_team(options["trainer"], options["optimizer"], cpu)

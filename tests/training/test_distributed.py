@@ -1,0 +1,137 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+
+import mvdp_torch as mv
+from mvdp_torch.cli import train
+from mvdp_torch.cli.tasks import Regression
+from mvdp_torch.training import source
+
+pytestmark = pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")
+
+# Fewer than the rows, so that the start depends on which are sampled.
+INITIAL_ROWS = 150
+NOISE = torch.randn(240, 4, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+X = NOISE[:, :2]
+Y = torch.stack([2 * X[:, 0].abs(), X[:, 0] - X[:, 1]], 1) + 0.1 * NOISE[:, 2:]
+
+
+@pytest.fixture(autouse=True)
+def small_start(monkeypatch):
+    monkeypatch.setattr(source, "INITIAL_ROWS", INITIAL_ROWS)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Where two processes have run two_processes.py, on loopback."""
+    folder, here = tmp_path_factory.mktemp("ddp"), Path(__file__).resolve().parent
+    torch.save((X, Y), folder / "rows.pt")
+    frame = pd.DataFrame({"x": X[:, 0], "site": ["north"] * 70 + ["south"] * 170, "y": Y[:, 0]})
+    for name, part in {"whole": frame, "part0": frame[:70], "part1": frame[70:], "only0": frame}.items():
+        part.to_csv(folder / f"{name}.csv", index=False)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2", "OMP_NUM_THREADS": "1"}
+    shared |= {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "PYTHONPATH": str(here.parents[1])}
+    processes = []
+    try:
+        for rank in "01":
+            with (folder / f"output{rank}").open("w") as output:
+                command = [sys.executable, here / "two_processes.py", str(INITIAL_ROWS)]
+                environment = {**os.environ, **shared, "RANK": rank}
+                processes.append(subprocess.Popen(command, cwd=folder, env=environment, stdout=output, stderr=output))
+        statuses = [process.wait(120) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert statuses == [0, 0], "".join(path.read_text() for path in folder.glob("output*"))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def cases(folder):
+    first, second = (torch.load(folder / f"cases{rank}.pt") for rank in "01")
+    return {name: (first[name], second[name]) for name in first}
+
+
+@pytest.fixture(scope="module")
+def alone():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(source, "INITIAL_ROWS", INITIAL_ROWS)
+        return mv.fit(mv.DPGLM(2, 2, truncation=8), X, Y, optimizer="vbem")
+
+
+def test_vbem_equals_one_process_component_moves_included(cases, alone):
+    assert alone.num_active_components < 8
+    for result in cases["vbem"]:
+        assert result["fit"] == pytest.approx(alone.metadata["fit"], rel=1e-9)
+        torch.testing.assert_close(result["mean"], alone(X).mean, rtol=0, atol=1e-8)
+
+
+def test_rows_given_to_both_count_once(cases):
+    model = mv.fit(mv.DPGLM(2, 2, truncation=8), X, Y, optimizer="vbem", max_epochs=2)
+    torch.testing.assert_close(cases["same rows"][1]["mean"], model(X).mean, rtol=0, atol=1e-8)
+
+
+def test_svrg_converges_to_one_model(cases, alone):
+    first, second = cases["svrg"]
+    assert first["fit"]["converged"]
+    assert first["fit"]["elbo"] > alone.metadata["fit"]["elbo"] - 0.02
+    assert torch.equal(first["mean"], second["mean"])
+
+
+def test_a_streamed_shard_may_have_fewer_rows_than_batches(cases):
+    assert (cases["tiny stream"][1]["mean"] - Y).square().mean().sqrt() < 0.15
+
+
+def test_a_failed_fit_resumes_from_the_first_process_s_file(cases, folder):
+    assert [path.name for path in folder.glob("*.resume")] == ["0.resume"]
+    assert all(torch.equal(result["mean"], cases["svrg"][0]["mean"]) for result in cases["resumed"])
+
+
+@pytest.mark.parametrize(
+    ("case", "first", "second"),
+    [
+        ("bad shard", "InputError: Process 1: y holds infinity", "InputError: y holds infinity"),
+        ("fault", "Process 1 stopped with MemoryError", "MemoryError: out of memory"),
+        ("other settings", "model.truncation is 8, not 9", "model.truncation is 8, not 9"),
+        ("gibbs", "'gibbs' runs in one process", "use 'svrg' or 'vbem'"),
+        ("vsugs", "'vsugs' runs in one process", "use 'svrg' or 'vbem'"),
+    ],
+)
+def test_an_error_reaches_both_processes(cases, case, first, second):
+    assert first in cases[case][0]
+    assert second in cases[case][1]
+
+
+@pytest.mark.parametrize(("case", "run", "test_size"), [("a file each", "each", 0), ("one file", "one", 0.2)])
+def test_the_command_equals_one_process(cases, folder, tmp_path, monkeypatch, case, run, test_size):
+    monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
+    arguments = ["data=stream", "data.targets=y", "optimizer=vbem", "trainer.max_epochs=3", "model.truncation=4"]
+    arguments += [f"data.path={folder / 'whole.csv'}", f"data.test_size={test_size}", f"run_dir={tmp_path}"]
+    assert (train.main(arguments), cases[case]) == (0, (0, 0))
+    one, two = (json.loads((place / "metrics.json").read_text()) for place in (tmp_path, folder / run))
+    assert two | {"train/seconds": 0} == pytest.approx(one | {"train/seconds": 0}, rel=1e-7)
+    assert len(list((folder / run).glob("events.*"))) == 1
+
+
+def test_a_missing_shard_stops_the_command_and_only_the_first_process_reports(cases, folder):
+    assert (cases["missing file"], (folder / "missing").exists()) == ((1, 1), False)
+    assert "error: Process 1: No file at only1.csv." in (folder / "output0").read_text()
+    assert (folder / "output1").read_text() == "error: No file at only1.csv.\n"
+
+
+def test_what_cannot_be_shared_is_refused_before_any_process_starts(capsys, tmp_path):
+    with pytest.raises(mv.InputError, match="'adam' runs in one process"):
+        mv.fit(mv.DPGLM(2, 2), X, Y, optimizer="adam", trainer={"devices": 2})
+    with pytest.raises(mv.InputError, match="strategy to be 'ddp'"):
+        mv.fit(mv.DPGLM(2, 2), X, Y, trainer={"devices": 2, "strategy": "ddp_spawn"})
+    assert train.main(["optimizer=gibbs", "trainer=ddp", "trainer.devices=2", f"run_dir={tmp_path}"]) == 1
+    assert "'gibbs' runs in one process" in capsys.readouterr().err

@@ -1,0 +1,60 @@
+"""What each process of test_distributed.py runs. It saves what came of each case, for the tests to judge."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import torch
+from pytorch_lightning import Callback
+
+import mvdp_torch as mv
+from mvdp_torch.cli import train
+from mvdp_torch.cli.tasks import Regression
+from mvdp_torch.training import source
+
+RANK, DDP = int(os.environ["RANK"]), {"strategy": "ddp"}
+
+
+class Fault(Callback):
+    def on_train_epoch_end(self, trainer, module):
+        if RANK == 1 and trainer.current_epoch == 1:
+            raise MemoryError("out of memory")
+
+
+def fit(*rows, truncation=8, trainer=DDP, **options):
+    try:
+        model = mv.fit(mv.DPGLM(2, 2, truncation=truncation), *rows, trainer=trainer, **options)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return {"fit": model.metadata["fit"], "mean": model(x).mean.detach()}
+
+
+def command(*arguments):
+    common = ["data=stream", "data.targets=y", "trainer=ddp", "optimizer=vbem", "trainer.max_epochs=3"]
+    return train.main([*common, "model.truncation=4", *arguments])
+
+
+warnings.simplefilter("ignore")
+source.INITIAL_ROWS = int(sys.argv[1])
+Regression.figures = lambda *arguments: []
+x, y = torch.load("rows.pt")
+# Uneven shards, of different regions.
+mine = (x[:, 0] > 0.7) == bool(RANK)
+own, tiny = (x[mine], y[mine]), (x[:3], y[:3]) if RANK else (x[3:], y[3:])
+cases = {
+    "vbem": fit(*own, optimizer="vbem"),
+    "bad shard": fit(own[0], own[1] / (1 - RANK)),
+    "other settings": fit(*own, truncation=8 + RANK),
+    "gibbs": fit(*own, optimizer="gibbs"),
+    "vsugs": fit(*own, optimizer="vsugs"),
+    "same rows": fit(x, y, optimizer="vbem", max_epochs=2),
+    "svrg": fit(*own, batch_size=80),
+    "fault": fit(*own, batch_size=80, resume=f"{RANK}.resume", trainer={**DDP, "callbacks": [Fault()]}),
+    "resumed": fit(*own, batch_size=80, resume=f"{RANK}.resume"),
+    "tiny stream": fit([tiny], batch_size=48, max_epochs=3),
+    "a file each": command("data.path=part{rank}.csv", "data.test_size=0", "run_dir=each"),
+    "one file": command("data.path=whole.csv", "run_dir=one"),
+    "missing file": command("data.path=only{rank}.csv", "run_dir=missing"),
+}
+torch.save(cases, Path(f"cases{RANK}.pt"))
