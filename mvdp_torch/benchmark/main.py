@@ -8,7 +8,7 @@ import torch
 
 from mvdp_torch.errors import InputError
 
-SUITES = ("dpglm", "speed", "matrix_dp", "vsugs", "changepoints", "detector_speed", "classification")
+SUITES = ("dpglm", "speed", "matrix_dp", "vsugs", "changepoints", "detector_speed", "classification", "scale")
 
 
 def main() -> None:

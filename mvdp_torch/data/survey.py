@@ -61,26 +61,37 @@ def highest_kept(keys: np.ndarray, size: int) -> float:
     return float(np.partition(keys, size - 1)[size - 1]) if len(keys) >= size else np.inf
 
 
-def _note_firsts(chunk: Table, start: int, firsts: dict[str, dict[str, int]]) -> None:
+def _note_firsts(chunk: Table, start: int, firsts: dict[str, dict[str, int]]) -> np.ndarray:
+    """Add the chunk's new labels to `firsts`, and return which rows (n,) brought any."""
+    is_first = np.zeros(len(chunk), dtype=bool)
     for name in chunk.columns:
         seen = firsts.setdefault(name, {})
-        if len(seen) < MAX_LABELS:
-            for row, label in enumerate(read_text(chunk, name), start):
-                if seen.setdefault(label, row) == row and len(seen) == MAX_LABELS:
-                    break
+        for row, label in enumerate(read_text(chunk, name) if len(seen) < MAX_LABELS else ()):
+            if label not in seen and len(seen) < MAX_LABELS:
+                seen[label], is_first[row] = start + row, True
+    return is_first
 
 
 def survey(chunks: Iterable[Table], size: int, seed: int) -> Survey:
     """About `size` random rows of `chunks`, and a row for every category, however rare or late."""
-    rng, found = np.random.default_rng(seed), None
+    rng, num_rows, highest, waiting = np.random.default_rng(seed), 0, np.inf, 0
+    parts: list[tuple[Table, np.ndarray, np.ndarray]] = []
+    firsts: dict[str, dict[str, int]] = {}
+    notices: list[str] = []
+
+    def merged() -> Survey:
+        tables, positions, keys = zip(*parts, strict=True)
+        found = Survey(join_tables(tables), np.concatenate(positions), np.concatenate(keys), firsts, num_rows, notices)
+        return found.up_to(highest_kept(found.keys, size))
+
     for chunk in chunks:
-        start, firsts, notices = (found.num_rows, found.firsts, found.notices) if found else (0, {}, [])
-        _note_firsts(chunk, start, firsts)
-        stop, notices = start + len(chunk), notices + chunk.notices
-        positions, keys = np.arange(start, stop), rng.random(len(chunk))
-        if found:
-            chunk = join_tables([found.table, chunk])
-            positions, keys = np.append(found.positions, positions), np.append(found.keys, keys)
-        found = Survey(chunk, positions, keys, firsts, stop, notices).up_to(highest_kept(keys, size))
-    assert found is not None
-    return found
+        keys = rng.random(len(chunk))
+        if (kept := np.flatnonzero(_note_firsts(chunk, num_rows, firsts) | (keys <= highest))).size:
+            parts.append((chunk.take(kept), num_rows + kept, keys[kept]))
+        num_rows, waiting = num_rows + len(chunk), waiting + len(kept)
+        notices += chunk.notices
+        # Merging copies the whole sample, so it waits until there is enough to drop.
+        if waiting > size / 4:
+            found, waiting = merged(), 0
+            parts, highest = [(found.table, found.positions, found.keys)], highest_kept(found.keys, size)
+    return merged()

@@ -44,7 +44,7 @@ def run(procedure: Procedure, resume: ResumeFile, trainer: Mapping[str, Any], ma
             _restore(procedure, seed, tolerance, saved, runner.strategy.root_device)
         else:
             _start(procedure, seed, tolerance, warm_start)
-        epochs = runner.fit_loop.epoch_progress.current
+        epochs: Any = runner.fit_loop.epoch_progress.current
         epochs.ready = epochs.started = epochs.processed = epochs.completed = procedure.epoch
         if not procedure.finished:
             runner.fit(VariationalModule(procedure, resume))
