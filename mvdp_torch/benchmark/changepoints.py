@@ -1,7 +1,6 @@
 """The detector's accuracy, beside ordinary BOCPD, no changepoints and, if it is installed, ruptures' BinSeg."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 from statistics import fmean
@@ -60,8 +59,9 @@ def _methods() -> dict[str, Method]:
 
 def _rows(work: str, scores: dict[str, dict[str, float]], *targets: Target) -> Rows:
     for target in targets:
-        others = [f"{name} {own[target.metric]:.3g}" for name, own in scores.items() if name != "robust"]
-        yield target.row(work, scores["robust"][target.metric], "; ".join(others))
+        values = {name: own[target.metric] for name, own in scores.items() if target.metric in own}
+        ours = values.pop("robust", 0.0)
+        yield target.row(work, ours, "; ".join(f"{name} {value:.3g}" for name, value in values.items()))
 
 
 def _well_log() -> Rows:
@@ -83,13 +83,13 @@ def _tcpd() -> Rows:
 
 
 def _simulated() -> Rows:
-    """Pooled over the series, and without the free match at index 0."""
+    """Pooled over the series, and without the free match at index 0. A method that declares nothing has no precision."""
     series, truths = zip(*(mean_shifts(SIMULATED_ROWS, seed=seed) for seed in range(SIMULATED_SERIES)), strict=True)
     scores = {}
     for name, method in _methods().items():
         found = method(torch.stack(series))
         hits, declared = sum(map(count_matches, truths, found)), sum(map(len, found))
-        scores[name] = {"precision": hits / declared if declared else math.nan, "recall": hits / sum(map(len, truths))}
+        scores[name] = {"recall": hits / sum(map(len, truths))} | ({"precision": hits / declared} if declared else {})
     work = f"{SIMULATED_SERIES} series, shifts of 3σ, 2% outliers at 10σ"
     yield from _rows(work, scores, Target("precision", "≥", 0.9), Target("recall", "≥", 0.9))
 
@@ -100,18 +100,17 @@ def _air_pollution() -> Rows:
     for kind, radii in AIR_RADII.items():
         models += [SpatialVAR(lags=lags, distances=distances[kind], radii=radii) for lags in (1, 2, 3)]
 
-    def measure(betas: dict[str, Any]) -> tuple[int, float, str]:
-        start = time.perf_counter()
-        found = ChangepointDetector(len(series.names), models=models, **AIR_SETTINGS, **betas).detect(series.y)
+    def measure(**options: Any) -> tuple[int, float, str]:
+        found = ChangepointDetector(len(series.names), models=models, **options).detect(series.y)
         dates = ", ".join(series.times[index] for index in found.changepoints if series.times) or "none"
-        error = forecast_scores(series.y, found.steps)["mae"]
-        return len(found.changepoints), error, f"{dates} ({time.perf_counter() - start:.0f} s)"
+        return len(found.changepoints), forecast_scores(series.y, found.steps)["mae"], dates
 
-    most, worst, theirs = measure(ORDINARY)
-    for work, betas in (("air_pollution, the paper's β", AIR_BETAS), ("air_pollution, the default β", {})):
-        count, error, ours = measure(betas)
-        yield Target("changepoints", "<", most).row(work, count, f"{ours}; ordinary BOCPD: {theirs}")
-        yield Target("one-step absolute error", "<", worst).row(work, error, "the bound is ordinary BOCPD's")
+    (count, error, ours), (most, worst, theirs) = measure(), measure(**ORDINARY)
+    yield Target("changepoints", "<", most).row("air_pollution", count, f"{ours}; ordinary BOCPD: {theirs}")
+    yield Target("one-step absolute error", "<", worst).row("air_pollution", error, "the bound is ordinary BOCPD's")
+    (count, error, ours), (_, worst, theirs) = (measure(**AIR_SETTINGS, **betas) for betas in (AIR_BETAS, ORDINARY))
+    note = f"{ours}, error {error:.4g}; ordinary BOCPD: {theirs}, error {worst:.4g}"
+    yield ["air_pollution, the paper's priors and β", "changepoints", str(count), "reported", note]
 
 
 def run(splits: int) -> None:

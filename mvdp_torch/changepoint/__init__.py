@@ -3,13 +3,23 @@
 from mvdp_torch.changepoint.detector import ChangepointDetector
 from mvdp_torch.changepoint.results import Detection, Segment, Step
 from mvdp_torch.changepoint.scores import beta_for_influence, growth_odds_bound
-from mvdp_torch.changepoint.segment_models import AR, VAR, Constant, Covariates, SegmentModel, SpatialVAR, Trend
+from mvdp_torch.changepoint.segment_models import (
+    AR,
+    VAR,
+    Constant,
+    Correlated,
+    Covariates,
+    SegmentModel,
+    SpatialVAR,
+    Trend,
+)
 
 __all__ = [
     "AR",
     "VAR",
     "ChangepointDetector",
     "Constant",
+    "Correlated",
     "Covariates",
     "Detection",
     "Segment",

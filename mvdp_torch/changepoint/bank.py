@@ -28,21 +28,24 @@ class Bank:
         self.terms = max(len(model.terms(features, settings.covariates)) for model in models)
         self.groups, self.size = (1, features + self.terms) if self.shared else (features, 1 + self.terms)
         noises = 1 if settings.shared_noise else features
-        identity = torch.eye(self.size, dtype=torch.float64).expand(noises, self.groups // noises, -1, -1)
+        identity = torch.eye(self.size, dtype=torch.float64).expand(len(models), noises, self.groups // noises, -1, -1)
         variance, shape, rate = identity.new_tensor(
             [settings.prior_variance, settings.prior_shape, settings.prior_rate]
         )
-        prior = NIG(identity[..., 0] * 0, identity * variance, shape.expand(noises), rate.expand(noises))
+        mean = identity[..., 0] * 0
+        for own, model in zip(mean, models, strict=True):
+            own[..., self.size - self.terms :] = model.prior_mean
+        prior = NIG(mean, identity * variance, shape.expand(mean.shape[:2]), rate.expand(mean.shape[:2]))
         self.newborn = {f"{name}/{field}": value for field, value in prior._asdict().items()}
         if settings.beta_p:
             self.newborn |= {f"{name}/anchor_{field}": value for field, value in prior._asdict().items()}
             self.newborn[f"{name}/precision"] = identity / variance
             self.newborn[f"{name}/total"] = nig.natural(prior, identity / variance)
             if settings.learn_beta:
-                self.newborn[f"{name}/sensitivity"] = prior.mean
+                self.newborn[f"{name}/sensitivity"] = torch.zeros_like(mean)
 
     def initial(self, series: int) -> dict[str, Tensor]:
-        batch = (series, self.settings.run_lengths, len(self.models))
+        batch = (series, self.settings.run_lengths)
         return {key: value.expand(*batch, *value.shape).clone() for key, value in self.newborn.items()}
 
     def reset(self, state: State, slots: tuple[Tensor, Tensor]) -> None:

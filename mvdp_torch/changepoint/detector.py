@@ -21,7 +21,7 @@ from mvdp_torch.models.inputs import as_tensor, check_counts, check_positive
 from mvdp_torch.posteriors.nig import MIN_SHAPE
 
 # Where, in standard deviations, an observation's influence peaks: on the parameters, and on the run length.
-PARAMETER_PEAK, RUN_LENGTH_PEAK = 2.75, 1.9
+PARAMETER_PEAK, RUN_LENGTH_PEAK = 2.75, 2.0
 MAX_MAGNITUDE = 1e300
 
 
@@ -42,7 +42,7 @@ class ChangepointDetector(nn.Module):
         learn_beta: Adjust each β that is not 0 as the stream goes, to lower the one-step absolute error.
         hazard: The prior probability of a change at each step. By default 1 / (t + 2), but at least 0.001.
         models: The segment models to choose among: `SegmentModel`s, their kinds, or dicts of "kind" and options.
-            By default "constant" and "trend", and "covariates" if there are any.
+            By default "constant", "trend", "correlated" unless `beta_rlm` is 0, and "covariates" if there are any.
         num_covariates: How many covariates come with each observation.
         max_run_lengths: How many hypotheses about the present segment's start are kept.
         window: How many recent observations the robust posteriors revisit, and the scale is taken from.
@@ -68,7 +68,7 @@ class ChangepointDetector(nn.Module):
         warmup: int = 20,
         prior_shape: float = 1.0,
         prior_rate: float = 1.0,
-        prior_variance: float = 25.0,
+        prior_variance: float = 10.0,
         loc: Any = None,
         scale: Any = None,
         level: float = 0.9,
@@ -87,7 +87,7 @@ class ChangepointDetector(nn.Module):
         if prior_shape < MIN_SHAPE:
             raise InputError(f"prior_shape must be at least {MIN_SHAPE}, so that forecasts have a mean.")
         if models is None:
-            models = ["constant", "trend", *["covariates"] * bool(num_covariates)]
+            models = ["constant", "trend", *["correlated"] * (beta_rlm != 0), *["covariates"] * bool(num_covariates)]
         if not isinstance(models, list | tuple) or not models:
             raise InputError(f"models must be a list of at least one segment model, not {models!r}.")
         universe = [as_model(model) for model in models]

@@ -241,10 +241,11 @@ class Recursion:
             for bank, design in zip(self.banks, designs, strict=True):
                 bank.renew(state, design, inside, ages >= ANCHOR_PERIOD, old_beta)
         if settings.loc is None:
-            state["level"] = state["filled"][..., : 2 * ANCHOR_PERIOD].median(-1).values
+            state["level"] = state["filled"][..., : 2 * ANCHOR_PERIOD].quantile(0.5, -1)
         if settings.scale is None:
-            enough = (~state["values"].isnan()).sum(-1) >= min(3 * ANCHOR_PERIOD, settings.window)
-            state["scale"] = torch.where(enough, typical_change(state["values"], state["scale"]), state["scale"])
+            values = state["values"][..., : settings.window]
+            enough = (~values.isnan()).sum(-1) >= min(3 * ANCHOR_PERIOD, settings.window)
+            state["scale"] = torch.where(enough, typical_change(values, state["scale"]), state["scale"])
 
     def _add_loss_slope(self, state: State, forecast: Forecast, regressors: list[Tensor], y: Tensor) -> None:
         """Add the derivatives, in log β_p and log β_rlm, of the forecast's absolute error, which is bounded."""

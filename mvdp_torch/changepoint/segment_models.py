@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -13,9 +14,11 @@ from mvdp_torch.models.base import plain
 from mvdp_torch.models.inputs import as_tensor, check_choice, check_counts
 
 # A trend's slope is the change over this many steps, so that it shares the level's prior.
-TREND_STEPS = 50.0
+TREND_STEPS = 10.0
 # Lags are shrunk by this, so that their coefficients' prior standard deviation is near 1.
-LAG_SHRINKAGE = 0.2
+LAG_SHRINKAGE = 0.3
+# A far greater shrinkage holds a correlation near its prior mean, and a value beyond the reach is not carried forward.
+CORRELATION_SHRINKAGE, CORRELATION_REACH = 0.005, 5.0
 
 
 class Context(NamedTuple):
@@ -43,7 +46,12 @@ class SegmentModel(ABC):
 
     @property
     def name(self) -> str:
-        return self.kind + (f"({self.max_lag})" if self.max_lag else "")
+        return self.kind + (f"({self.max_lag})" if hasattr(self, "lags") else "")
+
+    @property
+    def prior_mean(self) -> float:
+        """Of each regressor's coefficient."""
+        return 0.0
 
     def __post_init__(self) -> None:
         if hasattr(self, "lags"):
@@ -74,6 +82,40 @@ class Constant(SegmentModel):
 
     def regressors(self, context: Context) -> list[Tensor]:
         return []
+
+
+@dataclass(frozen=True)
+class Correlated(SegmentModel):
+    """A constant level under noise whose lag-one correlation is near `correlation`.
+
+    A free AR coefficient can go to 1, and then explains any jump as one outlier. This one cannot, so it takes up slow
+    wander and leaves jumps to be found.
+    """
+
+    kind = "correlated"
+    correlation: float = 0.25
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.correlation, Real) or not -1 < self.correlation < 1:
+            raise InputError(f"correlation must be a number between -1 and 1, not {self.correlation!r}.")
+
+    @property
+    def max_lag(self) -> int:
+        return 1
+
+    @property
+    def prior_mean(self) -> float:
+        return self.correlation / CORRELATION_SHRINKAGE
+
+    def terms(self, features: int, covariates: int) -> list[str]:
+        return ["correlation"]
+
+    def regressors(self, context: Context) -> list[Tensor]:
+        lag = context.lag(1)
+        return [lag * ((lag.abs() < CORRELATION_REACH) & (context.elapsed > 0)) * CORRELATION_SHRINKAGE]
+
+    def to_user_units(self, coefficients: Tensor, unit: Tensor, covariate_scale: Tensor) -> Tensor:
+        return coefficients * CORRELATION_SHRINKAGE
 
 
 @dataclass(frozen=True)
@@ -178,7 +220,9 @@ class SpatialVAR(AR):
         return [term for lag in super().regressors(context) for term in (lag, *(ring @ lag for ring in rings))]
 
 
-KINDS: dict[str, type[SegmentModel]] = {kind.kind: kind for kind in (Constant, Trend, Covariates, AR, VAR, SpatialVAR)}
+KINDS: dict[str, type[SegmentModel]] = {
+    kind.kind: kind for kind in (Constant, Correlated, Trend, Covariates, AR, VAR, SpatialVAR)
+}
 
 
 def as_model(spec: SegmentModel | str | Mapping[str, Any]) -> SegmentModel:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mvdp_torch.changepoint.recursion import Recursion
 from mvdp_torch.changepoint.results import Segment
+from mvdp_torch.changepoint.segment_models import AR
 from mvdp_torch.changepoint.state import State
 
 # For one series, by a segment's start: when it was declared, and the summary of the segment before it.
@@ -68,8 +69,10 @@ def _describe(
     coefficients = model.to_user_units(coefficients, unit[:, None], covariate_scale)
     if model.kind == "covariates":
         level = level - coefficients @ covariate_loc
+    elif model.kind == "correlated":
+        level = centre + (level - centre) / (1 - coefficients[:, 0])
     parameters = {"level": level, **dict(zip(terms, coefficients.T, strict=True)), "noise_std": noise * unit}
-    if model.max_lag:
+    if isinstance(model, AR):
         parameters["centre"] = centre
     listed = {name: value.tolist() for name, value in parameters.items()}
     return Segment(int(start), stop, recursion.names[int(index)], listed, probability if start else 1.0, declared_at)

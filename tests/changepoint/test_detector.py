@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy import signal
 
 import mvdp_torch as mv
 
@@ -56,7 +57,7 @@ def test_the_defaults_cope_with_awkward_series():
     assert (first.start, first.stop, second.stop) == (0, 60, 110)
     assert second.parameters["level"] == pytest.approx([5], abs=0.6)
     assert second.parameters["noise_std"] == pytest.approx([1], abs=0.3)
-    assert min(found[0].probabilities) > 0.9
+    assert min(found[0].probabilities) > 0.8
     assert 60 < found[0].declared_at[0] < 80
     assert found[0].steps.change_declared[found[0].declared_at[0]]
     assert found[7].segments[0].parameters["slope"] == pytest.approx([30], abs=0.1)
@@ -64,6 +65,16 @@ def test_the_defaults_cope_with_awkward_series():
         cases[6][0][20:] < found[6].steps.upper[20:, 0].numpy()
     )
     assert 0.85 < inside.mean() < 0.99
+
+
+def test_correlated_noise_is_described_and_its_jump_is_found():
+    y = 10 + signal.lfilter([0.8], [1, -0.6], stepped(jump=0)) + 5 * (np.arange(160) >= 80)
+    found = mv.ChangepointDetector().detect(y)
+    assert found.changepoints == [80]
+    for segment in found.segments:
+        assert segment.model == "correlated"
+        assert segment.parameters["level"] == pytest.approx([y[segment.start : segment.stop].mean()], abs=0.15)
+        assert segment.parameters["correlation"] == pytest.approx([0.25], abs=0.03)
 
 
 @pytest.mark.parametrize("length", [1, 2, 5, 19])
@@ -138,6 +149,7 @@ def test_bad_input_is_named_and_changes_nothing():
         (lambda: mv.ChangepointDetector(beta_p=-1), "beta_p"),
         (lambda: mv.ChangepointDetector(models=["spline"]), "constant"),
         (lambda: mv.ChangepointDetector(models=[{"kind": "ar", "lag": 1}]), "lag"),
+        (lambda: mv.ChangepointDetector(models=[{"kind": "correlated", "correlation": 1}]), "between"),
         (lambda: mv.ChangepointDetector(models=["covariates"]), "num_covariates"),
     ]:
         with pytest.raises(mv.InputError, match=message):

@@ -6,8 +6,8 @@ import torch
 from scipy import integrate, special, stats
 
 import mvdp_torch as mv
-from mvdp_torch.changepoint import AR, VAR, SpatialVAR
-from mvdp_torch.changepoint.segment_models import LAG_SHRINKAGE, TREND_STEPS
+from mvdp_torch.changepoint import AR, VAR, Correlated, SpatialVAR
+from mvdp_torch.changepoint.segment_models import CORRELATION_SHRINKAGE, LAG_SHRINKAGE, TREND_STEPS
 from mvdp_torch.posteriors import nig
 from mvdp_torch.posteriors.linalg import tril_from_raw
 
@@ -51,6 +51,17 @@ def test_the_posterior_and_the_viterbi_path_match_enumeration(beta):
     expected = np.bincount([7 - max(cuts, default=0) for cuts, _ in paths], weights)
     np.testing.assert_allclose(np.bincount(*detector.run_length_posterior()), expected, atol=1e-7)
     assert detector.model_posterior()["trend"] == pytest.approx(weights @ [models[-1] for _, models in paths])
+
+
+def test_the_correlated_model_matches_its_evidence_and_carries_no_outlier():
+    y = np.array([0.4, 1.1, 0.9, 7.0, -0.2, -0.8])[:, None]
+    lag = np.array([0, 0.4, 1.1, 0.9, 0, -0.2])[:, None]
+    x = np.c_[np.ones(6), lag * CORRELATION_SHRINKAGE][:, None]
+    odds = segment_score(x, y - 0.5 * lag, 0) - segment_score(x[..., :1], y, 0)
+    models = ["constant", Correlated(0.5)]
+    detector = mv.ChangepointDetector(beta_p=0, beta_rlm=0, hazard=1e-30, models=models, **FIXED)
+    detector.detect(y)
+    assert detector.model_posterior()["correlated"] == pytest.approx(special.expit(odds))
 
 
 DISTANCES = np.array([[0, 1, 3], [1, 0, 2], [3, 2, 0]])
