@@ -1,6 +1,5 @@
 """The Dirichlet process latent factor model (Zhang, Wang, Dai and Jordan, 2014)."""
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,8 +14,9 @@ from mvdp_torch.models.clustering import by_size, kmeans
 from mvdp_torch.models.factor_heads import HEADS, Moments
 from mvdp_torch.models.inputs import Rows, as_columns, check_choice, check_counts, check_positive
 from mvdp_torch.models.scaling import rounding_variance
+from mvdp_torch.optim.factor_search import FactorSearch
 from mvdp_torch.posteriors.base import Statistics, Total
-from mvdp_torch.posteriors.factor_block import FactorBlock, Loadings
+from mvdp_torch.posteriors.factor_block import ACTIVE_SIGNAL, FactorBlock, Loadings
 from mvdp_torch.posteriors.factor_scores import Potential, Scores
 from mvdp_torch.posteriors.latent_factor import LatentFactorPosterior
 from mvdp_torch.posteriors.weights import StickBreaking
@@ -24,10 +24,7 @@ from mvdp_torch.posteriors.weights import StickBreaking
 MAX_DEFAULT_FACTORS = 32
 # The least standardised noise variance: without it, one collinear column would outweigh all the others.
 MIN_VARIANCE = 1e-3
-ROWS_PER_COMPONENT = 30
-TRIAL_ITERATIONS, TRIAL_FAILURES = 6, 2
-# A factor is in use if its loadings explain this share of one column's noise variance.
-ACTIVE_SIGNAL = 0.05
+ROWS_PER_COMPONENT = 12
 
 
 class Cells(NamedTuple):
@@ -86,7 +83,11 @@ class DPLatentFactor(VariationalModel[Cells]):
         """The log weights and the two blocks that predictions use: a sampler's draws, or else the posterior's."""
         posterior, size = self.posterior, self.posterior.size
         if not self.draws:
-            return posterior.weights.log_mean(size)[:-1], posterior.inputs.loadings(size), posterior.outputs.loadings(size)
+            return (
+                posterior.weights.log_mean(size)[:-1],
+                posterior.inputs.loadings(size),
+                posterior.outputs.loadings(size),
+            )
         loc, precision = self.draws["loadings"].mT, 1 / self.draws["noise_variances"]
         certain = loc.new_zeros(1, loc.shape[1], loc.shape[1])
         inputs, outputs = (
@@ -116,15 +117,14 @@ class DPLatentFactor(VariationalModel[Cells]):
             return len(self.component_weights)
         return max(1, int((self.posterior.weights.counts(self.posterior.size) >= 0.5).sum()))
 
-    def _signal(self) -> Tensor:
-        """How much each factor explains in each component, (K, r)."""
-        _, loadings, noise = self.components()
-        return (loadings[..., 1:].square() / noise[..., None]).sum(1)
-
     @property
     def num_active_factors(self) -> int:
-        """The most factors that any one component uses."""
-        return int((self._signal() > ACTIVE_SIGNAL).sum(1).max())
+        """The most factors that any one component uses for x."""
+        return int((self._parts()[1].signal > ACTIVE_SIGNAL).sum(1).max())
+
+    @property
+    def tolerance_scale(self) -> float:
+        return self.in_features + self.out_features
 
     @property
     def chunk_rows(self) -> int:
@@ -146,13 +146,17 @@ class DPLatentFactor(VariationalModel[Cells]):
         weight = torch.ones_like(x[:, 0]) if rows.weight is None else rows.weight
         return Cells(x, missing.to(x) if missing.any() else None, self.y_scaler(rows.y), weight)
 
-    def _infer(self, log_weights: Tensor, inputs: Loadings, outputs: Loadings, rows: Cells) -> tuple[Tensor, Scores, Tensor]:
+    def _infer(
+        self, log_weights: Tensor, inputs: Loadings, outputs: Loadings, rows: Cells
+    ) -> tuple[Tensor, Scores, Tensor]:
         """The expected log joints (K, n), the factors, and y or its expected scores (K or 1, n, o)."""
         of_x = Potential.of(inputs, rows.x, rows.missing, self.posterior.inputs.blur)
         scores, targets = self._head.infer(of_x, outputs, rows.y, self.posterior.outputs.blur)
+        return log_weights[:, None] + scores.log_evidence + self._log_jacobian(rows), scores, targets
+
+    def _log_jacobian(self, rows: Cells) -> Tensor:
         observed = torch.ones_like(rows.x) if rows.missing is None else 1 - rows.missing
-        jacobian = self.y_scaler.log_jacobian() - observed @ self.x_scaler.scale.log()
-        return log_weights[:, None] + scores.log_evidence + jacobian, scores, targets
+        return self.y_scaler.log_jacobian() - observed @ self.x_scaler.scale.log()
 
     def _expected_parts(self) -> tuple[Tensor, Loadings, Loadings]:
         posterior, size = self.posterior, self.posterior.size
@@ -197,12 +201,14 @@ class DPLatentFactor(VariationalModel[Cells]):
         joined = torch.cat([cells.x, self._head.first_scores(cells.y)], 1)
         clusters = min(posterior.weights.capacity, math.ceil(num_rows / ROWS_PER_COMPONENT))
         labels = by_size(kmeans(joined, cells.weight, clusters, seed)[0])
-        parts = [_principal_sums(joined[labels == k], cells.weight[labels == k], self.num_factors) for k in labels.unique()]
+        parts = [
+            _principal_sums(joined[labels == k], cells.weight[labels == k], self.num_factors) for k in labels.unique()
+        ]
         self._start(Statistics({name: torch.stack([part[name] for part in parts]) for name in parts[0]}))
 
     def _start(self, statistics: Statistics) -> None:
-        self.posterior.inputs.relevance.fill_(1.0)
-        self.posterior.outputs.relevance.fill_(1.0)
+        self.posterior.inputs.reset_prior()
+        self.posterior.outputs.reset_prior()
         self.posterior.update(statistics)
 
     @torch.no_grad()
@@ -216,44 +222,40 @@ class DPLatentFactor(VariationalModel[Cells]):
 
     def learn_prior(self, num_rows: float) -> None:
         self.posterior.learn_relevance()
+        for block in (self.posterior.inputs, self.posterior.outputs):
+            block.learn_noise_prior(self.posterior.size)
+
+    def _input_bound(self) -> Callable[[Cells], Statistics]:
+        """A chunk's expected log likelihood, had only x been seen."""
+        (log_weights, inputs, _), blur = self._expected_parts(), self.posterior.inputs.blur
+
+        def bound(rows: Cells) -> Statistics:
+            scores = Potential.of(inputs, rows.x, rows.missing, blur).scores()
+            joint = log_weights[:, None] + scores.log_evidence + self._log_jacobian(rows)
+            return Statistics(log_likelihood=joint.logsumexp(0) @ rows.weight)
+
+        return bound
 
     @torch.no_grad()
     def search_structure(self, total: Total, num_rows: float, generator: torch.Generator) -> bool:
-        """Delete the smallest components, as long as a few iterations then end above as many without the deletion."""
-        posterior = self.posterior
-        if posterior.size == 1:
-            return False
-
-        def iterate() -> tuple[float, float]:
-            """The ELBO after a few iterations, and the last one's gain."""
-            bounds = []
-            for _ in range(TRIAL_ITERATIONS):
-                statistics = total(self.e_step())
-                bounds.append(float(posterior.elbo(statistics)))
-                posterior.update(statistics)
-            return bounds[-1], bounds[-1] - bounds[-2]
-
-        counts = posterior.weights.counts(posterior.size)
-        posterior.keep(counts.argsort(descending=True, stable=True)[: self.num_active_components])
-        (best, drift), failures = iterate(), 0
-        while failures < min(TRIAL_FAILURES, posterior.size - 1):
-            saved, order = copy.deepcopy(posterior.state_dict()), posterior.weights.counts(posterior.size).argsort(descending=True)
-            posterior.keep(order[order != order[-1 - failures]])
-            found = iterate()[0]
-            if found > best + TRIAL_ITERATIONS * max(drift, 0):
-                best, failures = found, 0
-            else:
-                posterior.load_state_dict(saved)
-                failures += 1
+        search = FactorSearch(self.posterior, lambda: total(self.e_step()), lambda: total(self._input_bound()))
+        # Labels say too little to defend the components that they need, so a classifier keeps all that hold rows.
+        if not self._head.unit_noise:
+            search.delete_components()
+        search.delete_factors()
         return True
 
-    def _given_inputs(self, x: Any, read: Callable[[Tensor, Scores, Loadings, Loadings], tuple[Tensor, ...]]) -> list[Tensor]:
-        """What `read` makes, with rows first, of the log gates (K, n) and factors given x, and the blocks; by chunks."""
+    def _given_inputs(
+        self, x: Any, read: Callable[[Tensor, Scores, Loadings, Loadings], tuple[Tensor, ...]]
+    ) -> list[Tensor]:
+        """What `read` makes, with rows first, of the log gates (K, n) and factors given x, and the blocks."""
         x = as_columns(x, "x", self.in_features, self.x_scaler.loc, allow_missing=True)
         (log_weights, inputs, outputs), flat, found = self._parts(), x.reshape(-1, self.in_features), []
         for chunk in flat.split(max(1, self.chunk_rows * self.posterior.weights.capacity // len(log_weights))):
             cells = self.encode_rows(Rows(chunk, self.y_scaler.loc))
-            scores = Potential.of(inputs, cells.x, cells.missing, 0.0 if self.draws else self.posterior.inputs.blur).scores()
+            scores = Potential.of(
+                inputs, cells.x, cells.missing, 0.0 if self.draws else self.posterior.inputs.blur
+            ).scores()
             joint = log_weights[:, None] + scores.log_evidence
             groups = joint.split(self.draws["draw"].bincount().tolist()) if self.draws else [joint]
             gates = torch.cat([group.log_softmax(0) for group in groups]) - math.log(len(groups))
@@ -274,11 +276,13 @@ class DPLatentFactor(VariationalModel[Cells]):
 
         Each component has its own axes, so compare rows of one component, or fit with `truncation=1`.
         """
-        order = self._signal().argsort(1, descending=True)[:, None]
+        order = self._parts()[1].signal.argsort(1, descending=True)[:, None]
         usable = (self.draws["draw"] == self.draws["draw"][-1]).log()[:, None] if self.draws else 0.0
 
         def read(gates: Tensor, scores: Scores, inputs: Loadings, outputs: Loadings) -> tuple[Tensor, ...]:
-            return (scores.mean.take_along_dim(order, -1).take_along_dim((gates + usable).argmax(0)[None, :, None], 0)[0],)
+            return (
+                scores.mean.take_along_dim(order, -1).take_along_dim((gates + usable).argmax(0)[None, :, None], 0)[0],
+            )
 
         return self._given_inputs(x, read)[0]
 
@@ -301,4 +305,6 @@ def _principal_sums(values: Tensor, weight: Tensor, factors: int) -> Statistics:
     noise = variances[min(kept, len(singular) - 1) :].mean()
     cross = values.new_zeros(1 + factors, values.shape[1])
     cross[0], cross[1 : 1 + kept] = mean, axes[:kept] * (variances[:kept, None] - noise / 2).clamp_min(0).sqrt() * 0.98
-    return Statistics(gram=count * torch.eye(1 + factors).to(values), cross=count * cross, squares=weight @ values.square())
+    return Statistics(
+        gram=count * torch.eye(1 + factors).to(values), cross=count * cross, squares=weight @ values.square()
+    )

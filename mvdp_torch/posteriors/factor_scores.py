@@ -18,7 +18,9 @@ class Potential(NamedTuple):
     constant: Tensor  # (K, n)
 
     @classmethod
-    def of(cls, block: Loadings, values: Tensor, missing: Tensor | None = None, blur: Tensor | float = 0.0) -> "Potential":
+    def of(
+        cls, block: Loadings, values: Tensor, missing: Tensor | None = None, blur: Tensor | float = 0.0
+    ) -> "Potential":
         """The expected log likelihood of `values` (n, D), which are 0 where `missing` (n, D) is 1."""
         scaled = block.loc * block.precision[:, None]
         curvature = (scaled @ block.loc.mT + values.shape[1] * block.covariance)[:, None]
