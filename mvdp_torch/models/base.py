@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.inputs import Rows, as_matrix, as_weights, check_positive
+from mvdp_torch.models.inputs import Rows, as_matrix, as_weights, check_positive, check_seed
+from mvdp_torch.models.outliers import Fence
 from mvdp_torch.models.scaling import Standardizer
 from mvdp_torch.models.stash import Stash
 from mvdp_torch.posteriors.base import Posterior, Statistics, Total, add_up
@@ -37,6 +38,8 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
     task: str
     # Whether NaN in x is a missing cell, rather than an error.
     takes_missing_inputs: ClassVar[bool] = False
+    # Whether `fence` is fitted; `encode_rows` must then pass its rows through `fence.screen`.
+    screens_outliers: ClassVar[bool] = False
     posterior: Posterior
     initialized: Tensor
 
@@ -46,6 +49,7 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
         self.config: dict[str, Any] = plain(config)
         self.metadata: dict[str, Any] = {}
         self.x_scaler, self.y_scaler = Standardizer(in_features), Standardizer(out_features)
+        self.fence = Fence()
         # A sampler's draws, a row per component, which replace the variational posterior in predictions.
         self.draws = Stash()
         self.register_buffer("initialized", torch.tensor(False))
@@ -115,6 +119,7 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
     @torch.no_grad()
     def initialize_rows(self, rows: Rows, num_rows: float, seed: int) -> None:
         """`initialize` from a sample that stands for `num_rows` rows."""
+        seed = check_seed(seed)
         if rows.weight is not None:
             rows = rows.take(rows.weight > 0)
         if len(rows.x) > INITIAL_ROWS:
@@ -125,7 +130,15 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
         weight = torch.ones_like(rows.x[:, 0]) if rows.weight is None else rows.weight
         weight = weight.new_zeros(len(distinct)).index_add_(0, owner, weight) * (num_rows / rows.count)
         rows = Rows(distinct[:, : self.in_features], distinct[:, self.in_features :], weight)
-        self._fit_scalers(rows, weight)
+        fence = Fence()
+        if self.screens_outliers:
+            fence.fit(rows)
+            # If every row has an outlier somewhere, they are what the data is like.
+            fence = Fence() if fence.outside(rows).any(1).all() else fence
+        rows = fence.screen(rows)
+        assert rows.weight is not None
+        self._fit_scalers(rows, rows.weight)
+        self.fence = fence
         self.draws.replace({})
         self._initialize(rows, num_rows, seed)
         self.initialized.fill_(True)

@@ -10,7 +10,7 @@ from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.chunking import CHUNK_ELEMENTS
-from mvdp_torch.models.inputs import Rows, as_columns, check_counts, check_gamma_prior, check_positive
+from mvdp_torch.models.inputs import Rows, as_columns, check_counts, check_gamma_prior, check_model_size, check_positive
 from mvdp_torch.models.trimmed_fit import robust_spread, trimmed_fit, weighted_median
 from mvdp_torch.posteriors import Statistics, nig
 from mvdp_torch.posteriors.beta_regression import NIGPosterior
@@ -59,6 +59,7 @@ class BetaLinearRegression(VariationalModel[WeightedDesign]):
     ) -> None:
         config = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         check_counts(in_features=in_features, out_features=out_features)
+        check_model_size(lambda d, o: o * (d + 1) * (d + 2), in_features=in_features, out_features=out_features)
         check_positive(prior_variance=prior_variance, **({} if beta == 0 else {"beta": beta}))
         shape, rate = check_gamma_prior("noise_prior", noise_prior)
         if shape < 1:

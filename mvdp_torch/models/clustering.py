@@ -1,11 +1,18 @@
 """A first partition of the rows."""
 
+import math
 import warnings
 
 import torch
 from torch import Tensor
 
 KMEANS_ITERATIONS = 10
+MAX_DONORS = 1000
+
+
+def initial_components(num_rows: float) -> int:
+    """Where the search starts. It ignores the truncation, so the result does too unless that binds."""
+    return math.ceil(2 * num_rows**0.5)
 
 
 def kmeans(points: Tensor, weight: Tensor | None, clusters: int, seed: int) -> tuple[Tensor, Tensor]:
@@ -21,6 +28,17 @@ def kmeans(points: Tensor, weight: Tensor | None, clusters: int, seed: int) -> t
         search.fit(points.cpu().numpy(), sample_weight=None if weight is None else weight.cpu().numpy())
     labels = torch.from_numpy(search.labels_).to(points.device, torch.long)
     return labels, torch.from_numpy(search.cluster_centers_).to(points)
+
+
+def fill_from_neighbours(points: Tensor) -> Tensor:
+    """`points` (n, d), with each NaN taken from the nearest row that has that cell. Means would make false clusters."""
+    if not points.isnan().any():
+        return points
+    from sklearn.impute import KNNImputer
+
+    values = points.cpu().numpy()
+    imputer = KNNImputer(n_neighbors=1, keep_empty_features=True).fit(values[:: math.ceil(len(values) / MAX_DONORS)])
+    return torch.from_numpy(imputer.transform(values)).to(points)
 
 
 def by_size(labels: Tensor) -> Tensor:

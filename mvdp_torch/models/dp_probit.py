@@ -11,7 +11,7 @@ from torch.distributions import Categorical
 
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.chunking import CHUNK_ELEMENTS, map_rows
-from mvdp_torch.models.inputs import Rows, as_columns, check_counts, check_gamma_prior, check_positive
+from mvdp_torch.models.inputs import Rows, as_columns, check_counts, check_gamma_prior, check_model_size, check_positive
 from mvdp_torch.models.kernel_basis import KernelBasis
 from mvdp_torch.models.labels import as_one_hot, check_several_classes
 from mvdp_torch.posteriors import Statistics
@@ -59,6 +59,13 @@ class DPProbit(VariationalModel[Expanded]):
         check_counts(least=2, num_classes=num_classes)
         check_counts(least=0, num_basis=num_basis)
         check_positive(concentration=concentration)
+        check_model_size(
+            lambda d, classes, basis, size: size * classes * ((1 + d + basis) ** 2 + classes),
+            in_features=in_features,
+            num_classes=num_classes,
+            num_basis=num_basis,
+            truncation=truncation,
+        )
         super().__init__(in_features, num_classes, config)
         self.num_classes, self.num_features = self.out_features, int(1 + in_features + num_basis)
         self.basis = KernelBasis(in_features, num_basis, "gaussian", kernel_width) if num_basis else None

@@ -1,7 +1,7 @@
 """The Dirichlet process mixture of linear models (Hannah, Blei and Powell, 2011; Nickl, 2020)."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -11,18 +11,23 @@ from torch import Tensor
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.chunking import map_rows, squared_norms
-from mvdp_torch.models.gaussian_mixture import MIN_VARIANCE, GaussianMixture
-from mvdp_torch.models.inputs import Rows, as_columns, check_counts
+from mvdp_torch.models.conditioning import Conditional, map_conditionals
+from mvdp_torch.models.gaussian_mixture import MIN_VARIANCE, Components, GaussianMixture
+from mvdp_torch.models.inputs import Rows, as_columns, as_matrix, check_counts, check_model_size
 from mvdp_torch.models.scaling import rounding_variance
 from mvdp_torch.posteriors.block import ConjugateBlock
-from mvdp_torch.posteriors.linalg import invert_tril
+from mvdp_torch.posteriors.linalg import cholesky, invert_tril
 
 MAX_EXPERT_TERMS = 2000
 MIN_GATE_WIDTH = 0.25
+# How far from the origin, in standard deviations, the components of one region lie.
+ORDINARY_DISTANCE = 3.0
 
 
 class DPGLM(GaussianMixture):
     """Regression by a mixture of local experts, each a Gaussian over x and a Bayesian linear model of y given x.
+
+    NaN is a missing cell: in y when training, and with linear experts also in x, when training and predicting.
 
     Args:
         truncation: The most components that may be used.
@@ -56,18 +61,41 @@ class DPGLM(GaussianMixture):
     ) -> None:
         config = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         check_counts(in_features=in_features, out_features=out_features, degree=degree, truncation=truncation)
-        super().__init__(in_features, out_features, config)
-        terms = math.comb(in_features + degree, degree)
+        # Capped, since the count itself is slow to find for absurd settings.
+        terms = math.comb(int(in_features) + min(int(degree), MAX_EXPERT_TERMS), min(int(degree), MAX_EXPERT_TERMS))
         if terms > MAX_EXPERT_TERMS:
             raise InputError(
-                f"Degree {degree} in {in_features} inputs gives {terms} terms; the limit is {MAX_EXPERT_TERMS}."
+                f"Degree {degree} in {in_features} inputs gives more terms than the limit of {MAX_EXPERT_TERMS}."
             )
+        check_model_size(
+            lambda d, o, size, _: size * ((4 * d if covariance == "diagonal" else d * d) + (terms + o) ** 2),
+            in_features=in_features,
+            out_features=out_features,
+            truncation=truncation,
+            degree=degree,
+        )
+        super().__init__(in_features, out_features, config)
         # Products of `degree` entries of [1, x]: in this order they begin with 1 and then x.
         monomials = list(combinations_with_replacement(range(in_features + 1), degree))
         self.register_buffer("monomials", torch.tensor(monomials), persistent=False)
         width = terms + self.out_features
         experts = ConjugateBlock(truncation, 1, terms, self.out_features, self.config["expert_prior"])
         self._build(width, {"experts": (experts, torch.arange(width)[None])})
+
+    def check(self, x: Any, y: Any = None, sample_weight: Any = None) -> Rows:
+        rows = super().check(x, y, sample_weight)
+        self._check_gaps(rows.x)
+        return rows
+
+    def _check_targets(self, y: Any) -> Tensor:
+        return as_matrix(y, "y", self.out_features, self.x_scaler.loc, allow_missing=True)
+
+    def _check_gaps(self, x: Tensor) -> None:
+        if self.config["degree"] > 1 and x.isnan().any():
+            row, column = x.isnan().nonzero()[0].tolist()
+            raise InputError(
+                f"x holds NaN in row {row}, column {column} (counting from 0); missing inputs need degree=1."
+            )
 
     def _terms(self, x: Tensor) -> Tensor:
         """The experts' regressors (n, terms), from standardised x (n, d)."""
@@ -85,29 +113,63 @@ class DPGLM(GaussianMixture):
         inputs.blur.copy_((rounding_variance(x) + floor).view_as(inputs.blur))
         experts.blur.copy_(rounding_variance(y) + MIN_VARIANCE)
 
+    def _experts(self, x: Tensor, mixture: Components) -> Sequence[Tensor]:
+        """Log gates (n, K), means (n, K, o), uᵀK⁻¹u (n, K) and chol P (K, o, o), for standardised x (n, d)."""
+        terms, experts = self._terms(x), mixture.blocks["experts"]
+        whitening = invert_tril(experts.precision_tril)
+        leverage = map_rows(lambda u: squared_norms(u, whitening), terms[:, None], len(experts.df) * experts.inputs)
+        loc = torch.einsum("ni,kio->nko", terms, experts.loc[:, 0])
+        return self._log_joint(x, mixture), loc, leverage, experts.scale_tril[:, 0]
+
+    def _marginal_experts(self, x: Tensor, mixture: Components) -> Sequence[Tensor]:
+        """The same where x holds NaN. Each row has its own P, which gives the expert its exact covariance."""
+        experts = mixture.blocks["experts"]
+        coefficients, whitening = experts.loc[:, 0], invert_tril(experts.precision_tril[:, 0])
+        uncertainty = (whitening.mT @ whitening)[:, 1:, 1:]
+        noise, excess_df = experts.scale_tril @ experts.scale_tril.mT, experts.predictive_df - 2
+
+        def read(given: Conditional) -> tuple[Tensor, ...]:
+            terms, gaps = self._terms(given.filled), given.gaps
+            leverage = (terms @ whitening.mT).square().sum(-1)
+            leverage = leverage + (gaps.blocks(uncertainty)[:, gaps.pattern_of] * given.covariance).sum((2, 3))
+            slopes = coefficients[:, 1 + gaps.columns]
+            spread = slopes.mT @ given.covariance @ slopes * (excess_df / (1 + leverage))[..., None, None]
+            return (
+                given.log_density + mixture.log_weights[:, None],
+                terms @ coefficients,
+                leverage,
+                cholesky(noise + spread),
+            )
+
+        return map_conditionals(mixture.blocks["inputs"], x, read)
+
     def forward(self, x: Any) -> StudentTMixture:
         """The posterior predictive of y given x (..., in_features): batch shape (...), event shape (out_features,).
 
         Its last component is the prior, which takes over far from the data. After Gibbs sampling it is the average of
-        the draws' predictives.
+        the draws' predictives. Inputs that are NaN are integrated out.
         """
-        x = as_columns(x, "x", self.in_features, self.x_scaler.loc)
+        x = as_columns(x, "x", self.in_features, self.x_scaler.loc, allow_missing=True)
         batch = x.shape[:-1]
-        x = self.x_scaler(x).reshape(-1, self.in_features)
+        x = self.x_scaler.query(x, self.config["degree"]).reshape(-1, self.in_features)
+        self._check_gaps(x)
         mixture = self._predictive_components()
-        terms, experts, gates = self._terms(x), mixture.blocks["experts"], self._log_joint(x, mixture)
+        gates, loc, leverage, tril = (self._marginal_experts if x.isnan().any() else self._experts)(x, mixture)
+        if self.memory:
+            # A stream may have stretched the prior over regions far apart. Its weight shrinks to match, or its
+            # variance would swamp the experts' within each region.
+            stretch = (mixture.blocks["inputs"].loc.detach().abs().amax() / ORDINARY_DISTANCE).clamp_min(1)
+            gates = torch.cat([gates[:, :-1], gates[:, -1:] - 2 * stretch.log()], 1)
         if self.draws:
             sizes = self.draws["draw"].bincount().tolist()
             gates = torch.cat([draw.log_softmax(1) for draw in gates.split(sizes, 1)], 1)
-        components, df = len(experts.df), experts.predictive_df[:, 0]
-        whitening = invert_tril(experts.precision_tril)
-        leverage = map_rows(lambda u: squared_norms(u, whitening), terms[:, None], components * experts.inputs)
-        loc = self.y_scaler.restore(torch.einsum("ni,kio->nko", terms, experts.loc[:, 0]))
+        df = mixture.blocks["experts"].predictive_df[:, 0]
+        components, tril = len(df), self.y_scaler.scale[:, None] * tril / df.sqrt()[:, None, None]
         return StudentTMixture(
-            gates.view(*batch, components),
+            gates.reshape(*batch, components),
             df,
-            loc.reshape(*batch, components, self.out_features),
-            self.y_scaler.scale[:, None] * experts.scale_tril[:, 0] / df.sqrt()[:, None, None],
+            self.y_scaler.restore(loc).reshape(*batch, components, self.out_features),
+            tril if tril.dim() == 3 else tril.reshape(*batch, *tril.shape[1:]),
             1 + leverage.reshape(*batch, components),
             validate_args=False,
         )

@@ -4,23 +4,26 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from mvdp_torch.errors import FitWarning
+from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models.base import INITIAL_ROWS, VariationalModel
 from mvdp_torch.models.chunking import map_rows, squared_norms
-from mvdp_torch.models.clustering import kmeans
-from mvdp_torch.models.inputs import Rows, check_choice, check_counts, check_positive
+from mvdp_torch.models.clustering import fill_from_neighbours, initial_components, kmeans
+from mvdp_torch.models.inputs import Rows, check_choice, check_positive
+from mvdp_torch.models.mixture_stream import MixtureStream
+from mvdp_torch.models.stash import Stash
 from mvdp_torch.optim.component_search import ComponentSearch
 from mvdp_torch.posteriors.base import Statistics, Total, add_up
 from mvdp_torch.posteriors.block import ConjugateBlock
 from mvdp_torch.posteriors.conjugate import Conjugate
+from mvdp_torch.posteriors.incomplete import Chunk, IncompleteChunk
 from mvdp_torch.posteriors.linalg import log_det
 from mvdp_torch.posteriors.mixture import MixturePosterior
-from mvdp_torch.posteriors.products import Layout, Products
+from mvdp_torch.posteriors.products import Layout
 from mvdp_torch.posteriors.weights import make_weights
 
 # Standardised variance below which float64 sums of squares cannot tell spread from rounding.
@@ -31,11 +34,6 @@ PILOT_ROUNDS, PILOT_ITERATIONS = 3, 10
 SEARCH_BUDGET, MIN_PATIENCE, MAX_PATIENCE = 4e9, 2, 8
 
 
-def initial_components(num_rows: float) -> int:
-    """Where the search starts. It ignores the truncation, so the result does too unless that binds."""
-    return math.ceil(2 * num_rows**0.5)
-
-
 class Components(NamedTuple):
     """What a predictive mixes: log weights (K,), and each block's distribution, of batch shape (K, G)."""
 
@@ -43,14 +41,14 @@ class Components(NamedTuple):
     blocks: dict[str, Conjugate]
 
 
-class GaussianMixture(VariationalModel[Products]):
+class GaussianMixture(VariationalModel[Chunk]):
     """Subclasses lay out the standardised columns z = [1, x, ...], and may add a block for y."""
 
+    takes_missing_inputs = screens_outliers = True
     posterior: MixturePosterior
 
     def _build(self, width: int, blocks: Mapping[str, tuple[ConjugateBlock, Tensor]]) -> None:
         config, features = self.config, self.in_features
-        check_counts(truncation=config["truncation"])
         check_positive(concentration=config["concentration"])
         check_choice("covariance", config["covariance"], ("full", "diagonal"))
         groups = 1 if config["covariance"] == "full" else features
@@ -61,6 +59,7 @@ class GaussianMixture(VariationalModel[Products]):
             make_weights(config["weights"], config["truncation"], config["concentration"]),
             {"inputs": (inputs, columns), **blocks},
         )
+        self.memory = Stash()
         # Distinct components, so that gradient descent on the predictive alone has no symmetry to break.
         self.posterior.size = min(UNTRAINED_COMPONENTS, config["truncation"])
         generator = torch.Generator().manual_seed(0)
@@ -95,35 +94,52 @@ class GaussianMixture(VariationalModel[Products]):
     def chunk_rows(self) -> int:
         return self.posterior.layout.chunk_rows(self.posterior.capacity)
 
-    def encode_rows(self, rows: Rows) -> Products:
-        return self.posterior.layout.products(self._columns(rows), rows.weight)
+    def encode_rows(self, rows: Rows) -> Chunk:
+        rows = self.fence.screen(rows)
+        z, layout = self._columns(rows), self.posterior.layout
+        if not z.detach().sum().isnan():
+            return layout.products(z, rows.weight)
+        log_scales = z.new_zeros(layout.width)
+        log_scales[1 : 1 + self.in_features] = self.x_scaler.scale.log()
+        log_scales[layout.width - self.out_features :] = self.y_scaler.scale.log()
+        return IncompleteChunk(layout, z, rows.weight, log_scales, self.posterior.capacity)
 
     def _coefficients(self) -> Tensor:
         coefficients = self.posterior.coefficients()
         coefficients[:, 0] += self.x_scaler.log_jacobian() + self.y_scaler.log_jacobian()
         return coefficients
 
-    def e_step(self) -> Callable[[Products], Statistics]:
+    def e_step(self) -> Callable[[Chunk], Statistics]:
         coefficients = self._coefficients().detach()
-        return lambda products: products.expectation(coefficients)
+        return lambda chunk: add_up(rows.expectation(coefficients) for rows in chunk.pieces)
 
-    def row_bound(self) -> Callable[[Products], Tensor]:
+    def row_bound(self) -> Callable[[Chunk], Tensor]:
         coefficients = self._coefficients()
-        return lambda products: products.weighted(products.evaluate(coefficients).logsumexp(0)).sum()
+        return lambda chunk: torch.cat(
+            [rows.weighted(rows.evaluate(coefficients).logsumexp(0)) for rows in chunk.pieces]
+        ).sum()
 
     def _initialize(self, rows: Rows, num_rows: float, seed: int) -> None:
         posterior = self.posterior
         x, y = self.x_scaler(rows.x), self.y_scaler(rows.y)
+        self.memory.replace({})
         for block, _ in posterior.parts():
             block.prior.reset()
         self._set_blur(x, y, num_rows)
         clusters = posterior.capacity
         if self.config["infer_components"]:
             clusters = min(clusters, initial_components(num_rows))
-        labels, centres = kmeans(torch.cat([x, y], 1), rows.weight, clusters, seed)
+        points = fill_from_neighbours(torch.cat([x, y], 1))
+        labels, centres = kmeans(points, rows.weight, clusters, seed)
+        x, y = points.tensor_split([self.in_features], 1)
+        filled = Rows(
+            torch.where(rows.x.isnan(), self.x_scaler.restore(x), rows.x),
+            torch.where(rows.y.isnan(), self.y_scaler.restore(y), rows.y),
+            rows.weight,
+        )
         moments = x.new_zeros(len(centres), posterior.layout.size)
-        for chunk, chunk_labels in zip(self.chunks(rows), labels.split(self.chunk_rows), strict=True):
-            products = self.encode_rows(chunk)
+        for chunk, chunk_labels in zip(self.chunks(filled), labels.split(self.chunk_rows), strict=True):
+            products = posterior.layout.products(self._columns(chunk), chunk.weight)
             members = torch.nn.functional.one_hot(chunk_labels, len(centres)).T.to(x)
             moments += products.sum(products.weighted(members))
         posterior.update(Statistics(moments=moments[moments[:, 0].argsort(descending=True, stable=True)]))
@@ -140,6 +156,19 @@ class GaussianMixture(VariationalModel[Products]):
                 self.learn_prior(INITIAL_ROWS)
             self.search_structure(lambda function: add_up(map(function, encoded)), INITIAL_ROWS, generator)
         self.posterior.update(self.statistics(encoded) * (1 / share))
+
+    def partial_fit(self, x: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
+        """Learn from one more row or batch without the earlier ones, in constant memory; new regions get components.
+
+        It starts a new model, or goes on from any variational fit.
+        """
+        rows = self.check(x, y, sample_weight)
+        if self.draws:
+            raise InputError("This model holds a sampler's draws, which cannot be updated; fit it variationally first.")
+        with torch.no_grad():
+            MixtureStream(self).learn(rows)
+        self.warn_about_fit()
+        return self
 
     def learn_prior(self, num_rows: float) -> None:
         if self.config["learn_prior"]:

@@ -1,6 +1,7 @@
 """Checking what users hand to a model."""
 
 import math
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -9,6 +10,9 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.errors import InputError
+
+# 0.8 GB as float64. A fit needs about ten times a model's own memory.
+MAX_MODEL_SIZE = 10**8
 
 
 class Rows(NamedTuple):
@@ -93,6 +97,20 @@ def check_counts(least: int = 1, **values: Any) -> None:
     for name, value in values.items():
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
             raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_model_size(size: Callable[..., int], **settings: int) -> None:
+    """Refuse a model before it is built if it would hold too many numbers: `size` of the `settings`, in their order."""
+    if size(*map(int, settings.values())) > MAX_MODEL_SIZE:
+        named = ", ".join(f"{name}={value}" for name, value in settings.items())
+        raise InputError(f"A model with {named} exceeds the limit of {MAX_MODEL_SIZE:,} parameters; lower one of them.")
+
+
+def check_seed(seed: Any) -> int:
+    """Any whole number, as one that torch's generators take."""
+    if not isinstance(seed, Integral):
+        raise InputError(f"seed must be a whole number, not {seed!r}.")
+    return int(seed) % 2**64
 
 
 def check_positive(**values: Any) -> None:

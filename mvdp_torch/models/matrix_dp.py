@@ -18,7 +18,9 @@ from mvdp_torch.models.inputs import (
     check_choice,
     check_counts,
     check_gamma_prior,
+    check_model_size,
     check_positive,
+    check_seed,
 )
 from mvdp_torch.models.kernel_basis import KernelBasis
 from mvdp_torch.models.stash import Stash
@@ -56,6 +58,16 @@ def _covariance_prior(settings: Mapping[str, Any] | None, outputs: int) -> tuple
     return scale, df
 
 
+def _check_size(in_features: int, out_features: int, num_basis: int, truncation: int) -> None:
+    check_model_size(
+        lambda d, m, basis, size: size * (basis + 1) * (basis + 1 + m) + basis * d + m * m,
+        in_features=in_features,
+        out_features=out_features,
+        num_basis=num_basis,
+        truncation=truncation,
+    )
+
+
 class MatrixDPRegression(VariationalModel[Expanded]):
     """y ~ N(BᵀE(x), τΣ), where each row draws its coefficient matrix B from a Dirichlet process. E(x) = [1, basis(x)].
 
@@ -75,6 +87,7 @@ class MatrixDPRegression(VariationalModel[Expanded]):
     """
 
     task = "regression"
+    screens_outliers = True
     posterior: MatrixDPPosterior
 
     def __init__(
@@ -97,11 +110,15 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         check_counts(in_features=in_features, out_features=out_features, truncation=truncation, warmup_rows=warmup_rows)
         check_positive(concentration=concentration)
         check_choice("weights", weights, WEIGHTS)
+        kernels = 1 if isinstance(basis, nn.Module) else num_basis
+        check_counts(num_basis=kernels)
+        _check_size(in_features, out_features, kernels, truncation)
         if basis == OWN_MODULE:
             raise InputError("This model's basis is your own module; rebuild it, and call mv.load(path, basis=module).")
         super().__init__(in_features, out_features, config | {"basis": basis if isinstance(basis, str) else OWN_MODULE})
         self.basis = basis if isinstance(basis, nn.Module) else KernelBasis(in_features, num_basis, basis, kernel_width)
         self.num_features = self._count_features()
+        _check_size(in_features, out_features, self.num_features - 1, truncation)
         noise_prior = _covariance_prior(covariance_prior, out_features)
         self.posterior = MatrixDPPosterior(
             WEIGHTS[weights](truncation, concentration),
@@ -157,6 +174,9 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         return float(self.posterior.online_bound + rows_seen * self.y_scaler.log_jacobian())
 
     def encode_rows(self, rows: Rows) -> Expanded:
+        return self._expand(self.fence.screen(rows))
+
+    def _expand(self, rows: Rows) -> Expanded:
         return Expanded(self._features(rows.x), self.y_scaler(rows.y), rows.weight)
 
     def _allocator(self, urn: bool) -> Callable[[Expanded], tuple[Tensor, Tensor]]:
@@ -220,8 +240,9 @@ class MatrixDPRegression(VariationalModel[Expanded]):
     @torch.no_grad()
     def warm_start(self, rows: Rows, seed: int = 0, iterations: int = WARM_ITERATIONS) -> None:
         """Replace the posterior by a Pólya-urn batch fit to `rows`, keeping the scaling and the basis."""
-        encoded, previous = self.encode_rows(rows), -torch.inf
-        self._start_from_residuals(encoded, seed)
+        rows = self.fence.screen(rows)
+        encoded, previous = self._expand(rows), -torch.inf
+        self._start_from_residuals(encoded, check_seed(seed))
         for iteration in range(iterations + 1):
             statistics = self.e_step(urn=True)(encoded)
             elbo = float(self.posterior.elbo(statistics))
@@ -249,8 +270,9 @@ class MatrixDPRegression(VariationalModel[Expanded]):
             self.initialize_rows(first, first.count, seed=0)
             self.warm_start(first, iterations=WARM_ITERATIONS if first.count == wanted else 1)
             self.warmup.replace({} if first.count == wanted else {"x": first.x, "y": first.y})
+        rows = self.fence.screen(rows)
         if len(rows.x):
-            VSUGS(self.posterior).step(lambda: map(self.encode_rows, self.chunks(rows)))
+            VSUGS(self.posterior).step(lambda: map(self._expand, self.chunks(rows)))
         return self
 
     def forward(self, x: Any) -> StudentTMixture:
@@ -283,6 +305,6 @@ class MatrixDPRegression(VariationalModel[Expanded]):
                 groups = joint.split(draw.unique_consecutive(return_counts=True)[1].tolist(), 1)
                 shares = torch.cat([group.softmax(1) for group in groups], 1) / len(groups)
             else:
-                shares = allocate(self.encode_rows(chunk))[0].T
+                shares = allocate(self._expand(chunk))[0].T
             fitted.append((shares[:, None] @ predictive.loc)[:, 0])
         return torch.cat(fitted)

@@ -7,6 +7,8 @@ from mvdp_torch.errors import InputError
 
 # Values this many central (1% to 99%) ranges beyond that range do not move the centre or the scale.
 OUTLIER_RANGES = 3.0
+# A query beyond this many standard deviations is answered as if it were there, since its squares could overflow.
+MAX_DEVIATIONS = 1e50
 
 
 class Standardizer(nn.Module):
@@ -43,6 +45,11 @@ class Standardizer(nn.Module):
 
     def forward(self, values: Tensor) -> Tensor:
         return (values - self.loc) / self.scale
+
+    def query(self, values: Tensor, degree: int = 1) -> Tensor:
+        """Standardise `values` to predict at, whose powers up to `degree` will be squared."""
+        limit = min(MAX_DEVIATIONS, torch.finfo(self.loc.dtype).max ** 0.25) ** (1 / degree)
+        return self(values).clamp(-limit, limit)
 
     def restore(self, values: Tensor) -> Tensor:
         return torch.addcmul(self.loc, values, self.scale)

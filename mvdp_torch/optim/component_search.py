@@ -7,12 +7,14 @@ A move is kept only if the exact ELBO rises.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mvdp_torch.posteriors.base import Statistics, Total
+from mvdp_torch.posteriors.base import Statistics, Total, add_up
+from mvdp_torch.posteriors.block import ROUNDING
 from mvdp_torch.posteriors.conjugate import Conjugate
 from mvdp_torch.posteriors.mixture import MixturePosterior
 from mvdp_torch.posteriors.products import Products
@@ -21,7 +23,6 @@ TRIAL_ITERATIONS = 2
 SPLIT_ITERATIONS = 6
 MIN_GAIN = 1e-3
 EMPTY_COUNT = 1e-6
-MERGE_ELEMENTS = 2**22
 
 
 class State(NamedTuple):
@@ -39,7 +40,10 @@ class ComponentSearch:
     """One round of moves on `posterior`, over the rows that `total` sums."""
 
     def __init__(self, posterior: MixturePosterior, total: Total, generator: torch.Generator) -> None:
-        self.posterior, self.total, self.generator = posterior, total, generator
+        self.posterior, self._total, self.generator = posterior, total, generator
+
+    def total(self, function: Callable[[Products], Statistics]) -> Statistics:
+        return self._total(lambda chunk: add_up(map(function, chunk.pieces)))
 
     @torch.no_grad()
     def run(self, patience: int) -> bool:
@@ -132,14 +136,7 @@ class ComponentSearch:
 
         sums = self.total(overlaps)
         counts, overlap = state.moments[:, 0], sums["overlap"]
-        first, second = torch.triu_indices(size, size, 1, device=counts.device)
-        pairs_at_once = max(1, MERGE_ELEMENTS // self.posterior.layout.size)
-        merged = torch.cat(
-            [
-                self.posterior.log_evidence(self.posterior.optima(state.moments[a] + state.moments[b]))
-                for a, b in zip(first.split(pairs_at_once), second.split(pairs_at_once), strict=True)
-            ]
-        )
+        first, second, merged = self.posterior.merged_evidence(state.moments)
         # 2 log 2 √(pq) is a close upper bound on the entropy that merging p and q gives up.
         merge_gain = merged - state.evidence[first] - state.evidence[second] - math.log(4) * overlap[first, second]
         merge_gain -= _log_split_odds(counts[first], counts[second], self.posterior.weights.concentration)
@@ -152,14 +149,15 @@ class ComponentSearch:
 
     def _cuts(self, moments: Tensor, principal: bool) -> Tensor:
         """A plane (K, D) through each component: across its longest axis, or at random in its whitened space."""
-        mean, covariance = self.posterior.layout.covariance(moments)
-        variances, axes = torch.linalg.eigh(covariance)
-        normal = axes[..., -1]
+        mean, variances, from_axes = self.posterior.layout.principal_axes(moments)
+        scores = torch.zeros_like(variances)
+        scores[:, -1] = 1
         if not principal:
             noise = torch.randn(variances.shape, generator=self.generator, dtype=torch.float64).to(variances)
             floor = variances[:, -1:] * 1e-8 + 1e-30
             # Directions without variance hold only rounding error.
-            normal = (axes @ torch.where(variances > floor, noise / variances.sqrt(), 0.0)[..., None])[..., 0]
+            scores = torch.where(variances > floor, noise / variances.sqrt(), 0.0)
+        normal = from_axes(scores[:, None])[:, 0]
         return torch.cat([-(normal * mean).sum(1, keepdim=True), normal], 1)
 
     def _split(self, state: State, principal: bool) -> State:
@@ -169,29 +167,28 @@ class ComponentSearch:
         if room == 0:
             return state
         parents, cuts = self._coefficients(state), self._cuts(state.moments, principal)
-        contrast: Tensor | None = None
+
+        def cut(rows: Products) -> Statistics:
+            rows = rows.given(parents)
+            share, log_likelihood = rows.assign(parents)
+            first = (rows.project(cuts).sign() * 30).sigmoid()
+            return Statistics(first=rows.sum(share * first), whole=rows.sum(share), log_likelihood=log_likelihood)
 
         def divide(rows: Products) -> Statistics:
-            share, log_likelihood = rows.assign(parents)
-            odds = (cuts @ rows.z.T).sign() * 30 if contrast is None else rows.evaluate(contrast).clamp_(-30, 30)
-            first = odds.sigmoid()
-            sums = Statistics(first=rows.sum(share * first))
-            if contrast is None:
-                sums.update(whole=rows.sum(share), log_likelihood=log_likelihood)
-            elif last:
-                sums["entropy"] = (share * (torch.nn.functional.softplus(odds) - first * odds)).sum(1)
-            return sums
+            rows = rows.given(parents)
+            return rows.divide(rows.assign(parents)[0], both, last)
 
-        last = False
-        sums = self.total(divide)
-        whole = sums["whole"]
+        sums = self.total(cut)
+        whole, squares = sums["whole"], posterior.layout.squares
         entropy = float(sums["log_likelihood"] - (parents * whole).sum())
+        # Far from the origin, the rounding error of a difference would otherwise pass for a negative variance.
+        padded = whole.index_add(1, squares, whole[:, squares], alpha=ROUNDING)
+        first, second = sums["first"], padded - sums["first"]
         for iteration in range(SPLIT_ITERATIONS):
-            halves = torch.cat([sums["first"], whole - sums["first"]])
+            halves, last = torch.cat([first, second]), iteration == SPLIT_ITERATIONS - 1
             both = posterior.coefficients_of(posterior.optima(halves), (halves[:, 0].clamp_min(0) + 1).digamma())
-            contrast, last = both[:size] - both[size:], iteration == SPLIT_ITERATIONS - 1
             sums = self.total(divide)
-        first, second = sums["first"], whole - sums["first"]
+            first, second = sums["first"], padded - sums["first"] + sums["surplus"]
         gain = posterior.log_evidence(posterior.optima(first)) + posterior.log_evidence(posterior.optima(second))
         gain += sums["entropy"] - posterior.log_evidence(posterior.optima(whole))
         gain += _log_split_odds(first[:, 0], second[:, 0], posterior.weights.concentration)

@@ -11,6 +11,9 @@ from mvdp_torch.posteriors.conjugate import Conjugate
 from mvdp_torch.posteriors.linalg import cholesky, diagonal, raw_from_tril, tril_from_raw
 from mvdp_torch.posteriors.prior import ConjugatePrior
 
+# Sums of squares resolve no variance below this share of a value's square, so every value is blurred by that much too.
+ROUNDING = 1e-14
+
 
 class ConjugateBlock(nn.Module):
     """q(B, Σ) for up to `capacity` components of `groups` independent regressions of v (o) on u (i), where u₀ = 1.
@@ -56,6 +59,7 @@ class ConjugateBlock(nn.Module):
         """The Gram matrix and ν that are optimal for Σ r [u, v][u, v]ᵀ, (K, G, i + o, i + o)."""
         prior, counts = self.prior.distribution(), moments[..., 0, 0]
         gram = prior.gram + moments
+        diagonal(gram)[..., 1:] += ROUNDING * diagonal(moments)[..., 1:]
         diagonal(gram)[..., self.inputs :] += counts[..., None] * self.blur
         return gram, prior.df + counts
 
@@ -88,9 +92,16 @@ class ConjugateBlock(nn.Module):
     def quadratic_form(self, value: Conjugate) -> Tensor:
         """A (K, G, i + o, i + o) such that the expected log density of z = [u, v], blurred, is zᵀAz."""
         form, constant = value.expected_log_density()
-        corner = torch.zeros_like(form)
-        corner[..., 0, 0] = constant + (diagonal(form)[..., self.inputs :] * self.blur).sum(-1)
-        return form + corner
+        corner = constant + (diagonal(form)[..., self.inputs :] * self.blur).sum(-1)
+        return form + torch.diag_embed(torch.cat([corner[..., None], ROUNDING * diagonal(form)[..., 1:]], -1))
+
+    @torch.no_grad()
+    def moments(self, size: int) -> Tensor:
+        """The sums (size, G, i + o, i + o) for which the parameters are optimal: the inverse of `natural_optimum`."""
+        moments = self.distribution(size).gram - self.prior.distribution().gram
+        diagonal(moments)[..., self.inputs :] -= moments[..., :1, 0] * self.blur
+        diagonal(moments)[..., 1:] /= 1 + ROUNDING
+        return moments
 
     def kl(self, size: int) -> Tensor:
         return self.distribution(size).kl(self.prior.distribution()).sum()

@@ -11,6 +11,10 @@ from mvdp_torch.posteriors.conjugate import Conjugate
 from mvdp_torch.posteriors.products import Layout
 from mvdp_torch.posteriors.weights import Weights
 
+MERGE_ELEMENTS = 2**22
+# With fewer rows for each column of z, empirical Bayes overfits.
+ROWS_PER_COLUMN = 8
+
 
 class MixturePosterior(Posterior):
     """Weights and blocks for the `size` components in use. The rest, up to the capacity, cost nothing.
@@ -78,6 +82,20 @@ class MixturePosterior(Posterior):
         """What `update` would make of each block, leaving the parameters alone."""
         return [block.optimum(self._gather(moments, positions)) for block, positions in self.parts()]
 
+    def moments(self) -> Tensor:
+        """The summed products (K, F) that the parameters stand for, read from the last block, which spans all of z."""
+        block, positions = self.parts()[-1]
+        sums = block.moments(self.size).flatten(1)
+        moments = sums.new_zeros(self.size, self.layout.size)
+        return moments.scatter_reduce_(1, positions.flatten().expand_as(sums), sums, "mean", include_self=False)
+
+    def merged_evidence(self, moments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Every pair of components, as two indices, with the `log_evidence` of the two merged."""
+        first, second = torch.triu_indices(len(moments), len(moments), 1, device=moments.device)
+        at_once = max(1, MERGE_ELEMENTS // self.layout.size)
+        pairs = zip(first.split(at_once), second.split(at_once), strict=True)
+        return first, second, torch.cat([self.log_evidence(self.optima(moments[a] + moments[b])) for a, b in pairs])
+
     def log_evidence(self, optima: list[Conjugate]) -> Tensor:
         """Each component's share (K,) of the ELBO, without the weights and the assignments' entropy."""
         pairs = zip(self.parts(), optima, strict=True)
@@ -86,4 +104,6 @@ class MixturePosterior(Posterior):
     @torch.no_grad()
     def learn_prior(self, num_rows: float) -> None:
         for block, _ in self.parts():
-            block.prior.learn(block.distribution(self.size), num_rows)
+            block.prior.learn(
+                block.distribution(self.size), num_rows, scarce=num_rows < ROWS_PER_COLUMN * self.layout.width
+            )

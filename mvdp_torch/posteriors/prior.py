@@ -13,7 +13,7 @@ from mvdp_torch.posteriors.conjugate import Conjugate
 from mvdp_torch.posteriors.linalg import cholesky, diagonal, log_det, wishart_digamma
 
 DEFAULTS = {"loc": 0.0, "precision": 0.05, "variance": 0.1}
-MIN_PRECISION = 1e-12
+MIN_PRECISION = 1e-16
 MAX_PRIOR_SHARE = 0.02
 
 
@@ -66,15 +66,23 @@ class ConjugatePrior(nn.Module):
         variance = self._setting("variance", DEFAULTS["variance"], diagonal(self.scale), 0)
         self.scale.copy_(torch.diag_embed(variance * (self.df - outputs - 1)[:, None]))
 
+    def reach(self, distance: float) -> None:
+        """Loosen a learned precision for components that lie `distance` from the origin; `learn` tightens it again."""
+        if "precision" not in self.settings:
+            self.precision.clamp_max_(DEFAULTS["precision"])
+            self.precision[:, 0].clamp_max_(max(DEFAULTS["precision"] / distance**2, MIN_PRECISION))
+
     def distribution(self) -> Conjugate:
         return Conjugate.of(self.loc, torch.diag_embed(self.precision.sqrt()), cholesky(self.scale), self.df)
 
     @torch.no_grad()
-    def learn(self, posterior: Conjugate, num_rows: float) -> None:
+    def learn(self, posterior: Conjugate, num_rows: float, scarce: bool = False) -> None:
         """Raise the ELBO over the free settings, given the components' posteriors, of batch shape (K, G).
 
         The prior may never weigh more than a share of the `num_rows` that it was learned from: with few components it
-        would otherwise collapse onto them, erase the model's uncertainty and block every split.
+        would otherwise collapse onto them, erase the model's uncertainty and block every split. With `scarce` rows
+        the slopes share one precision, the variance is one number that can only rise, and loc and df stay as they
+        are: more freedom would fit the rows exactly.
         """
         inputs, outputs = posterior.inputs, posterior.outputs
         whitening = posterior.whitening()
@@ -83,14 +91,22 @@ class ConjugatePrior(nn.Module):
         mean_precision = noise_precision.mean(0)
         precision_tril = cholesky(mean_precision)
         loc = posterior.loc
-        max_weight = num_rows * MAX_PRIOR_SHARE
-        if "loc" not in self.settings:
+        # Around a fixed loc, a high precision is honest shrinkage, of which more inputs need more.
+        max_weight = max(num_rows * MAX_PRIOR_SHARE, scarce * (inputs - 1))
+        if "loc" not in self.settings and not scarce:
             self.loc.copy_(torch.cholesky_solve((loc @ noise_precision).mean(0).mT, precision_tril).mT)
         if "precision" not in self.settings:
             spread = ((loc - self.loc) @ noise_root.mT).square().sum(-1).mean(0) / outputs
             spread += whitening[..., :inputs, :inputs].square().sum(-2).mean(0)
+            if scarce:
+                spread[:, 1:] = spread[:, 1:].mean(1, keepdim=True)
             self.precision.copy_(spread.reciprocal().clamp(MIN_PRECISION, max(max_weight, DEFAULTS["precision"])))
         if "variance" in self.settings:
+            return
+        if scarce:
+            least = DEFAULTS["variance"] * (self.df - outputs - 1)
+            level = torch.maximum(self.df / diagonal(mean_precision).mean(-1), least)
+            self.scale.copy_(torch.diag_embed(level[:, None].expand(-1, outputs)))
             return
         if "df" not in self.settings:
             expected_log_det = wishart_digamma(posterior.df, outputs) - log_det(posterior.scale_tril)

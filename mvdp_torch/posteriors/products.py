@@ -5,6 +5,7 @@ observation, the E-step is the product WΦᵀ and the statistics are RΦ.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -40,6 +41,11 @@ class Layout(nn.Module):
             self.register_buffer(name, index, persistent=False)
 
     @property
+    def squares(self) -> Tensor:
+        """Where each z_j² is, (D,)."""
+        return self.position.diagonal()
+
+    @property
     def is_wide(self) -> bool:
         return self.cross_products and self.width > MAX_PRODUCT_WIDTH
 
@@ -48,12 +54,18 @@ class Layout(nn.Module):
         per_row = max(self.width if self.is_wide else self.size, 4 * components)
         return max(256, CHUNK_ELEMENTS // per_row)
 
-    def covariance(self, moments: Tensor) -> tuple[Tensor, Tensor]:
-        """The means (K, D - 1) and covariances (K, D - 1, D - 1) of z[1:], from summed products (K, F)."""
+    def principal_axes(self, moments: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+        """The means and the rising principal variances (K, D - 1) of z[1:], from summed products (K, F).
+
+        The function turns scores (K, n, D - 1) on the principal axes into deviations from the means.
+        """
         moments = moments / moments[:, :1].clamp_min(1e-100)
         mean = moments[:, 1 : self.width]
-        covariance = moments[:, self.position[1:, 1:]] - mean[:, :, None] * mean[:, None, :]
-        return mean, covariance if self.cross_products else covariance.tril().triu()
+        if self.cross_products:
+            variances, axes = torch.linalg.eigh(moments[:, self.position[1:, 1:]] - mean[:, :, None] * mean[:, None, :])
+            return mean, variances, lambda scores: scores @ axes.mT
+        variances, order = (moments[:, self.width :] - mean.square()).sort(1)
+        return mean, variances, lambda scores: scores.take_along_dim(order.argsort(1)[:, None], 2)
 
     def products(self, z: Tensor, weight: Tensor | None = None) -> "Products":
         return (WideProducts if self.is_wide else Products)(self, z, weight)
@@ -62,12 +74,24 @@ class Layout(nn.Module):
 class Products:
     """A chunk of rows z (n, D) with their weights (n,), ready for repeated E-steps."""
 
+    # What each row's logits get back for the units of its missing cells.
+    log_units: Tensor | float = 0.0
+
     def __init__(self, layout: Layout, z: Tensor, weight: Tensor | None = None) -> None:
         self.layout, self.z, self.weight = layout, z, weight
 
     @property
     def nbytes(self) -> int:
         return self.z.nbytes + len(self.z) * self.layout.size * self.z.element_size()
+
+    @property
+    def pieces(self) -> list["Products"]:
+        """The parts that take an E-step on their own. Only a chunk with missing cells has several."""
+        return [self]
+
+    def given(self, coefficients: Tensor) -> "Products":
+        """The rows as the components with these `coefficients` (K, F) would fill in their missing cells."""
+        return self
 
     @cached_property
     def table(self) -> Tensor:
@@ -104,6 +128,18 @@ class Products:
                 )
         return responsibilities @ self.table
 
+    def project(self, planes: Tensor) -> Tensor:
+        """Linear forms (K, n), from their coefficients (K, D)."""
+        return planes @ self.z.T
+
+    def row_means(self, owner: Tensor) -> Tensor:
+        """The expected z (n, D), given every row's component, `owner` (n,)."""
+        return self.z
+
+    def row_moments(self, owner: Tensor, rows: Tensor) -> Tensor:
+        """The unweighted products (len(rows), F) of some `rows`, given every row's component, `owner` (n,)."""
+        return Products(self.layout, self.z[rows]).table
+
     def weighted(self, values: Tensor) -> Tensor:
         return values if self.weight is None else values * self.weight
 
@@ -118,8 +154,26 @@ class Products:
 
     def expectation(self, coefficients: Tensor) -> Statistics:
         """The chunk's "moments" (K, F) and "log_likelihood" under the expected log joint `coefficients`."""
-        responsibilities, log_likelihood = self.assign(coefficients)
-        return Statistics(moments=self.sum(responsibilities), log_likelihood=log_likelihood)
+        rows = self.given(coefficients)
+        responsibilities, log_likelihood = rows.assign(coefficients)
+        return Statistics(moments=rows.sum(responsibilities), log_likelihood=log_likelihood)
+
+    def divide(self, share: Tensor, halves: Tensor, with_entropy: bool) -> Statistics:
+        """Divide each component's `share` (K, n) between two halves, whose coefficients are `halves` (2K, F).
+
+        Gives the "first" halves' moments, the "surplus" of both halves' over the whole's, and the "entropy" gained.
+        """
+        sums = divide_by_odds(self, share, self.evaluate(torch.sub(*halves.chunk(2))), with_entropy)[1]
+        return Statistics(sums, surplus=torch.zeros_like(sums["first"]))
+
+
+def divide_by_odds(rows: Products, share: Tensor, odds: Tensor, with_entropy: bool) -> tuple[Tensor, Statistics]:
+    """The first halves' probabilities (K, n) under the log `odds`, with their moments and the choice's entropy."""
+    first = odds.clamp_(-30, 30).sigmoid()
+    sums = Statistics(first=rows.sum(share * first))
+    if with_entropy:
+        sums["entropy"] = (share * (functional.softplus(odds) - first * odds)).sum(1)
+    return first, sums
 
 
 class WideProducts(Products):
