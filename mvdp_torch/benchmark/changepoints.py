@@ -83,7 +83,7 @@ def _tcpd() -> Rows:
 
 
 def _simulated() -> Rows:
-    """Pooled over the series, and without the free match at index 0. A method that declares nothing has no precision."""
+    """Pooled over the series, and without the free match at index 0. Declaring nothing has no precision."""
     series, truths = zip(*(mean_shifts(SIMULATED_ROWS, seed=seed) for seed in range(SIMULATED_SERIES)), strict=True)
     scores = {}
     for name, method in _methods().items():

@@ -85,13 +85,13 @@ class Bank:
         spread = x @ covariance.squeeze(3) if self.shared else nig.total(x[..., None] * covariance, -2)
         return nig.total(x * mean, -1), (1 + nig.total(spread * x, -1)) * (value.rate / value.shape)
 
-    def first_guess(self, state: State, design: Design, fresh: Tensor) -> None:
-        """Start the `fresh` (S, R) posteriors from the conjugate update. From a vague prior, steps would be tiny."""
-        old, key = self.get(state), f"{self.name}/precision"
-        pairs = zip(nig.absorb(old, design), old, strict=True)
-        self.put(state, NIG(*(torch.where(_over(fresh, new), new, kept) for new, kept in pairs)))
+    def first_guess(self, state: State, design: Design, slots: tuple[Tensor, ...]) -> None:
+        """Start the `slots`' posteriors from the conjugate update by their `design`. From the prior, steps are tiny."""
         x = design.x.squeeze(-1)
-        state[key] = state[key] + nig.total(x.unsqueeze(-1) * x.unsqueeze(-2), -3) * _over(fresh, state[key])
+        prior = NIG(*(self.newborn[f"{self.name}/{field}"].to(x.device) for field in NIG._fields))
+        for whole, part in zip(self.get(state), nig.absorb(prior, design), strict=True):
+            whole[slots] = part
+        state[f"{self.name}/precision"][slots] += nig.total(x.unsqueeze(-1) * x.unsqueeze(-2), -3)
 
     def step(self, state: State, design: Design, weight: Tensor, counted: Tensor) -> None:
         """One variance-reduced step on the minibatch `design`, of which the `counted` (n,) points are in the total."""
@@ -122,10 +122,6 @@ class Bank:
             state[f"{name}/sensitivity"] = (
                 nig.natural_step(value, precision, nudged, rate)[0].mean - stepped.mean
             ) / NUDGE
-
-
-def _over(mask: Tensor, like: Tensor) -> Tensor:
-    return mask.view(*mask.shape, *[1] * (like.dim() - mask.dim()))
 
 
 def make_banks(settings: Settings) -> list[Bank]:

@@ -19,8 +19,8 @@ from mvdp_torch.changepoint.units import first_unit, typical_change
 from mvdp_torch.posteriors import nig
 from mvdp_torch.posteriors.nig import Design
 
-# The anchor moves every this many points. A minibatch is this many newest points, and as many of the older ones.
-ANCHOR_PERIOD = 8
+# The anchor moves every this many points. A minibatch is that many newest points, and a few of the older ones.
+ANCHOR_PERIOD, OLDER_POINTS = 8, 4
 # A changepoint's probability counts starts within this many steps.
 NEARBY = 5
 # The default hazard is 1 / t, which expects as many changes at every time scale, until it has fallen to this.
@@ -218,18 +218,21 @@ class Recursion:
     def _optimise(self, state: State, time: int, fresh: Tensor) -> None:
         window = self.settings.window
         # The older points take turns, and those in a segment stand for all of its older points.
-        stride = max(1, math.ceil((window - ANCHOR_PERIOD) / ANCHOR_PERIOD))
+        stride = max(1, math.ceil((window - ANCHOR_PERIOD) / OLDER_POINTS))
         older = range(ANCHOR_PERIOD + 2 * time % stride, window, stride)
         ages = state["seen"].new_tensor([*range(ANCHOR_PERIOD), *older])
         _, designs, inside = self._designs(state, time, ages)
         recent, sampled = inside[..., :ANCHOR_PERIOD], inside[..., ANCHOR_PERIOD:]
         count = (time + 1 - state["start"]).clamp_max(window)[..., None, None, None] - ANCHOR_PERIOD
         weight = torch.cat([recent, sampled * (count / sampled.sum(-1, keepdim=True).clamp_min(1))], -1)
+        slots = fresh.nonzero(as_tuple=True)
         for bank, design in zip(self.banks, designs, strict=True):
-            point = Design(*(part[..., :1] for part in design))
+            point = Design(*(part[..., :1].expand(*fresh.shape, *part.shape[2:-1], 1)[slots] for part in design))
             # The first observation may be an outlier, and the centre is a safer start.
-            bank.first_guess(state, point._replace(y=point.y * 0) if self.settings.loc is None else point, fresh)
-            bank.step(state, design, weight, ages > time % ANCHOR_PERIOD)
+            bank.first_guess(state, point._replace(y=point.y * 0) if self.settings.loc is None else point, slots)
+            # When the anchor is about to move, its exact step takes this one's place.
+            if (time + 1) % ANCHOR_PERIOD:
+                bank.step(state, design, weight, ages > time % ANCHOR_PERIOD)
 
     def _renew(self, state: State, time: int) -> None:
         settings, old_beta = self.settings, state["beta_p"]
