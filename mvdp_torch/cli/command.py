@@ -109,7 +109,11 @@ def column_names(value: Any) -> list[str]:
 def _settings(config: DictConfig) -> Settings:
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"A setting is missing; add {' '.join(f'{key}=...' for key in missing)}")
-    return cast(Settings, OmegaConf.to_container(config, resolve=True))
+    settings = cast(Settings, OmegaConf.to_container(config, resolve=True))
+    # Bytes that the locale could not decode, which TensorBoard cannot have in a path.
+    if re.search("[\udc80-\udcff]", str(settings.get("run_dir"))):
+        raise InputError("run_dir has letters that this locale lacks; set PYTHONUTF8=1, or choose a plain name.")
+    return settings
 
 
 @contextmanager

@@ -28,10 +28,11 @@ PLACEHOLDER = re.compile(r"[-–—.*]+|#.*[!?]|#+|err(or)?(:\d+)?|missing|none"
 
 def _parse(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's number (n,), or NaN, and whether it is a word (n,). Python's parser rounds floats correctly."""
-    cells, mark = table.columns[name], table.decimals.get(name)
-    no_words = np.zeros(len(cells), dtype=bool)
-    if cells.dtype != object:
-        return cells.astype(np.float64), no_words
+    column, mark = table.columns[name], table.decimals.get(name)
+    no_words = np.zeros(len(column), dtype=bool)
+    if column.dtype != object:
+        return column.astype(np.float64), no_words
+    cells = column.tolist()
     joined = "".join(cells)
     # Python would read the label 1_2 as twelve.
     if "_" not in joined and not (mark == "," and "." in joined):

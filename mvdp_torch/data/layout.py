@@ -53,18 +53,22 @@ def _find_header(rows: Sequence[Row]) -> int:
             usual[index] = found.most_common(1)[0][0]
     typed = {index: kind for index, kind in usual.items() if kind != "text"}
 
+    def has_index(cells: list[str]) -> bool:
+        """pandas leaves its index column without a name."""
+        return 0 in usual and not cells[0].strip() and all(map(str.strip, cells[1 : len(usual)]))
+
     def is_wide(position: int) -> bool:
         cells = rows[position][1][:HEADER_COLUMNS]
-        # pandas leaves its index column without a name.
-        filled = sum(bool(cell.strip()) for cell in cells) + (0 in usual and not cells[0].strip())
+        filled = sum(bool(cell.strip()) for cell in cells) + has_index(cells)
         return filled >= max(len(usual) / 2, min(len(usual), 2))
 
     def is_data(position: int) -> bool:
         return 2 * sum(_cell(types[position], index) == kind for index, kind in typed.items()) > len(typed)
 
-    def rank(position: int) -> tuple[int, bool, int, int]:
+    def rank(position: int) -> tuple[int, ...]:
         line, cells = rows[position]
         names = {cell for cell, kind in zip(cells, types[position], strict=False) if kind == "text"}
+        names |= {""} if has_index(cells) else set()
         # Of equals, one after a gap beats the export details above it, and the first beats the units below it.
         return len(names), not cells[0].startswith("#"), line - position, -position
 

@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -103,11 +103,14 @@ def _from_rows(
     # A row is read ahead, so that the last chunk carries the notices that only the end of the file gives.
     ahead = list(islice(data, 1))
     while ahead:
-        chunk = ahead + list(islice(data, (size or sys.maxsize) - 1))
+        lines, cells = [], []
+        # One flat list, since a list for each row would keep the garbage collector busy.
+        for line, row in chain(ahead, islice(data, (size or sys.maxsize) - 1)):
+            lines.append(line)
+            cells += row
         ahead = list(islice(data, 1))
-        lines, cells = np.array([line for line, _ in chunk]), np.array([row for _, row in chunk], dtype=object)
-        del chunk
-        yield Table(layout.source, dict(zip(names, cells.T, strict=True)), lines, decimals, unit=layout.unit)
+        matrix = np.array(cells, dtype=object).reshape(len(lines), -1)
+        yield Table(layout.source, dict(zip(names, matrix.T, strict=True)), np.array(lines), decimals, unit=layout.unit)
 
 
 def _from_columns(source: str, chunks: Iterator[binary_formats.Columns], options: ReadOptions) -> Iterator[Table]:

@@ -155,6 +155,7 @@ def test_a_refused_setting_leaves_the_folder_usable(no_figures):
         ("seed=x", "seed must"),
         ("seed=1,2", "--multirun"),
         ("run_dir=t.csv/run", "t.csv"),
+        ("run_dir=\udcc3\udca9", "PYTHONUTF8"),
     ],
 )
 def test_a_mistake_gets_one_line_and_leaves_nothing(arguments, message, capsys):

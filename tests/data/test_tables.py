@@ -35,7 +35,10 @@ def encode(table):
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",\n")),
         CLEAN.replace(",", ";").replace(".", ","),
         gzip.compress(CLEAN.encode(), mtime=0),
-        *(title + CLEAN for title in ("Results\n", "Results,,\n,,\n", "sep=,\n", "By,Ann\nRows,2\n\n", "In,,Out\n")),
+        *(
+            title + CLEAN
+            for title in ("Results\n", "Results,,\n,,\n", "sep=,\n", "By,Ann\nRows,2\n\n", "In,,Out\n", ",,Out\n")
+        ),
         "Results, by day\n" + CLEAN.replace(",", ";"),
         f"```csv\n{CLEAN}```\n",
         CLEAN.replace("é", "e\u0301").replace("-4", "−4"),
@@ -74,6 +77,7 @@ def test_floats_round_trip_exactly(table):
         ("1.5,2\n3,4\n", "add a header"),
         ("x,y\n", "no rows"),
         ("2024-01-01,2,a\n2024-01-02,4,a\n", "starts with data"),
+        (",x,c,y\na,oops,red,n\nb,2,red,1\nc,3,red,1\nd,4,red,2\n", "line 2, column 'x': 'oops'"),
         ("x,y\nkg,m\n1,2\n3,4\n", "line 2.*if it holds units"),
         ('x,y\n"1,250",2\n"3,500",4\n', "'1,250' may mark decimals or thousands"),
         ("x;y\n1,5;2\n2,5;4\n3.5;4\n", "line 4.*another decimal mark"),
