@@ -167,10 +167,10 @@ class MixtureStream:
         weight = torch.cat([piece.weighted(mask.to(points))[mask] for piece, mask in zip(novel, masks, strict=True)])
         for piece, mask in zip(novel, masks, strict=True):
             moments += piece.sum(piece.assign(coefficients)[0] * ~mask)
-        moments, share = moments[moments[:, 0] > EMPTY_COUNT], float(weight.sum()) / count
+        moments, share = moments[moments[:, 0] > EMPTY_COUNT], min(float(weight.sum()) / count, 1.0)
         wanted = min(initial_components(float(weight.sum())), math.ceil(len(points) / 2))
-        # At the truncation, old components make way in proportion to the new rows, or for one that a region needs.
-        fair = max(round(share * posterior.capacity), int(len(points) > MAX_OUTLIERS))
+        # At the truncation, old components make way for a new region; the two share by the roots of their sizes.
+        fair = math.ceil(posterior.capacity / (1 + math.sqrt(1 / share - 1))) if len(points) > MAX_OUTLIERS else 0
         wanted = min(wanted, max(posterior.capacity - len(moments), min(fair, posterior.capacity - 1)))
         if not wanted:
             return

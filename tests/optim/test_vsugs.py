@@ -104,7 +104,9 @@ def test_a_bad_batch_leaves_the_stream_as_it_was(kinked):
         model.partial_fit(x, y * torch.nan)
     with pytest.warns(mv.FitWarning, match="outlier"):
         model.partial_fit(x, y * 1e200)
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
     model.fence.replace({})
+    before = copy.deepcopy(model.state_dict())
     with pytest.raises(mv.NumericalError):
         model.partial_fit(x, torch.cat([y[:-1], y[-1:] * 1e200]))
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
