@@ -111,8 +111,9 @@ class Recursion:
         hazard = settings.hazard or max(MIN_HAZARD, 1 / (time + 2))
         odds = math.log(hazard / (1 - hazard) / len(self.models))
         weight = torch.full_like(parent[:, :1], odds).masked_fill(state["seen"][:, None] == 0, -math.inf)
-        newborn = {"start": time, "centre": state["level"], "unit": state["scale"], "joint": weight, "path": weight}
-        for name, value in (newborn | {"probability": 0.0, "declared": False, "parent": parent}).items():
+        newborn: dict[str, Tensor | float] = {"start": time, "probability": 0.0, "declared": False, "parent": parent}
+        newborn |= {"centre": state["level"], "unit": state["scale"], "joint": weight, "path": weight}
+        for name, value in newborn.items():
             state[name][slots] = value
         if settings.learn_beta:
             state["joint_slope"][slots] = 0.0
@@ -123,13 +124,17 @@ class Recursion:
     def _designs(self, state: State, time: int, ages: Tensor) -> tuple[list[Tensor], list[Design], Tensor]:
         """Each bank's regressors and design for the points `ages` (n,) steps ago, and which are in each segment."""
         centre, unit = state["centre"][..., None], state["unit"][..., None]
-        values, elapsed = state["values"][:, None, :, ages], (time - ages - state["start"][..., None, None]).to(unit)
+
+        def past(name: str, steps: Tensor) -> Tensor:
+            return state[name].index_select(-1, steps).unsqueeze(1)
+
+        values, elapsed = past("values", ages), (time - ages - state["start"][..., None, None]).to(unit)
         y = ((values - centre) / unit).clamp_(-MAX_VALUE, MAX_VALUE).nan_to_num_(0.0)
 
         def lag(steps: int) -> Tensor:
-            return ((state["filled"][:, None, :, ages + steps] - centre) / unit).clamp_(-MAX_REGRESSOR, MAX_REGRESSOR)
+            return ((past("filled", ages + steps) - centre) / unit).clamp_(-MAX_REGRESSOR, MAX_REGRESSOR)
 
-        context = Context(lag, elapsed, state["covariates"][:, None, :, ages])
+        context = Context(lag, elapsed, past("covariates", ages))
         regressors, missing = [bank.regressors(context, y) for bank in self.banks], values.isnan()
         inside = (elapsed >= 0).to(y)
         if len(ages) > 1:
