@@ -1,7 +1,6 @@
 """mvdp-train: from a config to a run's folder."""
 
 import io
-import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from functools import partial
@@ -75,7 +74,8 @@ def _fit_one(settings: Settings, team: Team, resume: bool) -> dict[str, float]:
     neighbors, options = adjustment_neighbors(settings, model, data), fit_options(settings)
     if not team.leads:
         options["trainer"]["enable_progress_bar"] = False
-        with redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
+        # Warnings are kept, since they may be about this process's rows.
+        with redirect_stdout(io.StringIO()):
             fit(model, **training_rows(data), **options)
         return {}
     with (reopen_run if resume else open_run)(settings) as folder:

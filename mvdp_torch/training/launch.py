@@ -99,7 +99,7 @@ def join_team(trainer: Mapping[str, Any], optimizer: str, device: torch.device) 
 def _connect(strategy: Any) -> None:
     if "RANK" not in os.environ:
         strategy.launcher.launch(strategy.setup_environment)
-    elif strategy.root_device.type == "cuda":
+    elif strategy.parallel_devices[0].type == "cuda":
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
         distributed.init_process_group(strategy.process_group_backend or "nccl")
     else:

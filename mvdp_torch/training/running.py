@@ -1,9 +1,12 @@
 """Running a procedure under Lightning, from its start or from a resume file."""
 
+import signal
 from collections.abc import Mapping
 from typing import Any
 
 import torch
+from pytorch_lightning import Trainer
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from mvdp_torch.errors import InputError
 from mvdp_torch.training.launch import make_trainer
@@ -33,6 +36,16 @@ def _restore(procedure: Procedure, seed: int, tolerance: float, saved: dict[str,
         raise InputError("The resume file does not match this model or version; remove it to start afresh.") from error
 
 
+def _fit(runner: Trainer, procedure: Procedure, resume: ResumeFile) -> None:
+    try:
+        runner.fit(VariationalModule(procedure, resume))
+    except SIGTERMException:
+        # Lightning holds the signal until a step has ended, and would then exit as if all were well.
+        resume.write()
+        raise SystemExit(128 + signal.SIGTERM) from None
+    resume.write()
+
+
 def run(procedure: Procedure, resume: ResumeFile, trainer: Mapping[str, Any], max_epochs: int | None) -> None:
     """Train the procedure's model, and leave it on the device where it was."""
     model, device = procedure.model, procedure.model.initialized.device
@@ -47,7 +60,6 @@ def run(procedure: Procedure, resume: ResumeFile, trainer: Mapping[str, Any], ma
         epochs: Any = runner.fit_loop.epoch_progress.current
         epochs.ready = epochs.started = epochs.processed = epochs.completed = procedure.epoch
         if not procedure.finished:
-            runner.fit(VariationalModule(procedure, resume))
-            resume.write()
+            _fit(runner, procedure, resume)
     model.to(device).zero_grad()
     procedure.source.agree_on_model()

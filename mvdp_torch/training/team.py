@@ -103,8 +103,10 @@ class Team:
         """The sum over the processes, sent as one vector."""
         if self.size == 1:
             return statistics
-        flat = torch.cat([value.flatten() for value in statistics.values()])
+        # Different kinds of chunk may name the same statistics in another order.
+        own = {name: statistics[name] for name in sorted(statistics)}
+        flat = torch.cat([value.flatten() for value in own.values()])
         self.roll_call(len(flat))
-        parts = self._all_reduce(flat, distributed.ReduceOp.SUM).split([part.numel() for part in statistics.values()])
-        pairs = zip(statistics.items(), parts, strict=True)
+        parts = self._all_reduce(flat, distributed.ReduceOp.SUM).split([value.numel() for value in own.values()])
+        pairs = zip(own.items(), parts, strict=True)
         return Statistics({name: part.to(value).view(value.shape) for (name, value), part in pairs})

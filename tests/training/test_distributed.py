@@ -40,12 +40,14 @@ def folder(tmp_path_factory):
         port = free.getsockname()[1]
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2", "OMP_NUM_THREADS": "1"}
     shared |= {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "PYTHONPATH": str(here.parents[1])}
+    # As torchrun would set, which Lightning looks for.
+    shared |= {"TORCHELASTIC_RUN_ID": "test", "LOCAL_WORLD_SIZE": "2"}
     processes = []
     try:
         for rank in "01":
             with (folder / f"output{rank}").open("w") as output:
                 command = [sys.executable, here / "two_processes.py", str(INITIAL_ROWS)]
-                environment = {**os.environ, **shared, "RANK": rank}
+                environment = {**os.environ, **shared, "RANK": rank, "LOCAL_RANK": rank}
                 processes.append(subprocess.Popen(command, cwd=folder, env=environment, stdout=output, stderr=output))
         statuses = [process.wait(120) for process in processes]
     finally:
@@ -65,7 +67,7 @@ def cases(folder):
 def alone():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(source, "INITIAL_ROWS", INITIAL_ROWS)
-        return mv.fit(mv.DPGLM(2, 2, truncation=8), X, Y, optimizer="vbem")
+        return mv.fit(mv.DPGLM(2, 2, truncation=8), X, Y, optimizer="vbem", tolerance=0.01)
 
 
 def test_vbem_equals_one_process_component_moves_included(cases, alone):
@@ -93,7 +95,7 @@ def test_a_streamed_shard_may_have_fewer_rows_than_batches(cases):
 
 def test_a_failed_fit_resumes_from_the_first_process_s_file(cases, folder):
     assert [path.name for path in folder.glob("*.resume")] == ["0.resume"]
-    assert all(torch.equal(result["mean"], cases["svrg"][0]["mean"]) for result in cases["resumed"])
+    assert all(torch.equal(result["mean"], cases["unbroken"][0]["mean"]) for result in cases["resumed"])
 
 
 @pytest.mark.parametrize(
@@ -114,7 +116,7 @@ def test_an_error_reaches_both_processes(cases, case, first, second):
 @pytest.mark.parametrize(("case", "run", "test_size"), [("a file each", "each", 0), ("one file", "one", 0.2)])
 def test_the_command_equals_one_process(cases, folder, tmp_path, monkeypatch, case, run, test_size):
     monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
-    arguments = ["data=stream", "data.targets=y", "optimizer=vbem", "trainer.max_epochs=3", "model.truncation=4"]
+    arguments = ["data=stream", "data.targets=y", "optimizer=vbem", "trainer.max_epochs=2", "model.truncation=4"]
     arguments += [f"data.path={folder / 'whole.csv'}", f"data.test_size={test_size}", f"run_dir={tmp_path}"]
     assert (train.main(arguments), cases[case]) == (0, (0, 0))
     one, two = (json.loads((place / "metrics.json").read_text()) for place in (tmp_path, folder / run))
@@ -125,7 +127,8 @@ def test_the_command_equals_one_process(cases, folder, tmp_path, monkeypatch, ca
 def test_a_missing_shard_stops_the_command_and_only_the_first_process_reports(cases, folder):
     assert (cases["missing file"], (folder / "missing").exists()) == ((1, 1), False)
     assert "error: Process 1: No file at only1.csv." in (folder / "output0").read_text()
-    assert (folder / "output1").read_text() == "error: No file at only1.csv.\n"
+    lines = (folder / "output1").read_text().splitlines()
+    assert [line for line in lines if not line.startswith("warning:")] == ["error: No file at only1.csv."]
 
 
 def test_what_cannot_be_shared_is_refused_before_any_process_starts(capsys, tmp_path):

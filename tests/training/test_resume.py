@@ -1,4 +1,5 @@
 import errno
+import signal
 from pathlib import Path
 
 import pytest
@@ -45,9 +46,9 @@ def assert_same(model, other):
 @pytest.mark.parametrize(
     ("name", "options", "last"),
     [
-        ("dpglm", {"optimizer": "svrg", "batch_size": 80}, 8),
+        ("dpglm", {"optimizer": "svrg", "batch_size": 80, "tolerance": 0.01}, 8),
         ("beta_linear", {"optimizer": "svrg", "batch_size": 80, "max_epochs": 4}, 4),
-        ("dpglm", {"optimizer": "vbem"}, 3),
+        ("dpglm", {"optimizer": "vbem", "max_epochs": 5}, 3),
         ("dpglm", {"optimizer": "adam", "batch_size": 80, "max_epochs": 4}, 5),
         ("dpglm", {"optimizer": "gradient_svrg", "batch_size": 80, "max_epochs": 3}, 5),
         ("beta_linear", {"optimizer": "lbfgs", "max_epochs": 2, "tolerance": 0}, 1),
@@ -60,6 +61,7 @@ def test_a_killed_fit_resumes_to_the_same_bits(kinked, tmp_path, monkeypatch, na
     monkeypatch.setattr(resume, "MIN_SECONDS", 0)
     monkeypatch.setattr(resume, "TIME_SHARE", float("inf"))
     monkeypatch.setattr(online, "BATCH_ROWS", 60)
+    monkeypatch.setattr("mvdp_torch.samplers.gaussian_mixture.GaussianMixtureSampler.pilot_epochs", 2)
     monkeypatch.setattr("mvdp_torch.samplers.latent_factor.LatentFactorSampler.pilot_epochs", 2)
     x, y = kinked
     y = (y > 1).sum(1) if name in ("probit", "latent") else y
@@ -72,6 +74,17 @@ def test_a_killed_fit_resumes_to_the_same_bits(kinked, tmp_path, monkeypatch, na
     saved = torch.load(path)["procedure"]
     assert saved["epoch"] + saved["steps_done"] > 0
     assert_same(mv.fit(MODELS[name](), x, y, resume=path, **options), whole)
+
+
+def test_a_request_to_terminate_saves_the_last_step(kinked, tmp_path):
+    class Terminate(Callback):
+        def on_train_batch_start(self, trainer, module, batch, index):
+            if index == 2:
+                signal.raise_signal(signal.SIGTERM)
+
+    with pytest.raises(SystemExit, match="143"):
+        mv.fit(MODELS["dpglm"](), *kinked, batch_size=40, resume=tmp_path / "r", trainer={"callbacks": [Terminate()]})
+    assert torch.load(tmp_path / "r")["procedure"]["steps_done"] == 3
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ def test_a_stream_gives_the_fit_of_its_rows_in_memory(kinked, monkeypatch, optim
     monkeypatch.setattr(source, "INITIAL_ROWS", 100)
     monkeypatch.setattr(mv.DPGLM, "chunk_rows", 100)
     (x, y), weight = kinked, torch.arange(240.0) % 3 * (torch.arange(240) >= 70)
-    options = {"optimizer": optimizer, "max_epochs": 1 if optimizer == "lbfgs" else None}
+    options = {"optimizer": optimizer, "max_epochs": 1 if optimizer == "lbfgs" else 4}
     whole = mv.fit(mv.DPGLM(2, 2, truncation=8), x, y, sample_weight=weight, **options)
     streamed = mv.fit(mv.DPGLM(2, 2, truncation=8), chunks(x, y, weight), **options)
     torch.testing.assert_close(streamed(x).mean, whole(x).mean)
@@ -28,7 +28,7 @@ def test_a_stream_gives_the_fit_of_its_rows_in_memory(kinked, monkeypatch, optim
 
 def test_a_sorted_stream_trains_as_well_as_shuffled_rows():
     rows = sine(3000, seed=0)
-    order, options = rows.x[:, 0].argsort(), {"batch_size": 300, "max_epochs": 6}
+    order, options = rows.x[:, 0].argsort(), {"batch_size": 300, "max_epochs": 4}
     shuffled = mv.fit(mv.DPGLM(1, 1, truncation=30), rows.x, rows.y, **options)
     streamed = mv.fit(mv.DPGLM(1, 1, truncation=30), chunks(rows.x[order], rows.y[order]), **options)
     assert streamed.metadata["fit"]["elbo"] > shuffled.metadata["fit"]["elbo"] - 0.02

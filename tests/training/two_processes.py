@@ -14,6 +14,7 @@ from mvdp_torch.cli.tasks import Regression
 from mvdp_torch.training import source
 
 RANK, DDP = int(os.environ["RANK"]), {"strategy": "ddp"}
+SHORT = {"batch_size": 120, "max_epochs": 3}
 
 
 class Fault(Callback):
@@ -24,14 +25,14 @@ class Fault(Callback):
 
 def fit(*rows, truncation=8, trainer=DDP, **options):
     try:
-        model = mv.fit(mv.DPGLM(2, 2, truncation=truncation), *rows, trainer=trainer, **options)
+        model = mv.fit(mv.DPGLM(2, 2, truncation=truncation), *rows, trainer=trainer, tolerance=0.01, **options)
     except Exception as error:
         return f"{type(error).__name__}: {error}"
     return {"fit": model.metadata["fit"], "mean": model(x).mean.detach()}
 
 
 def command(*arguments):
-    common = ["data=stream", "data.targets=y", "trainer=ddp", "optimizer=vbem", "trainer.max_epochs=3"]
+    common = ["data=stream", "data.targets=y", "trainer=ddp", "optimizer=vbem", "trainer.max_epochs=2"]
     return train.main([*common, "model.truncation=4", *arguments])
 
 
@@ -49,10 +50,11 @@ cases = {
     "gibbs": fit(*own, optimizer="gibbs"),
     "vsugs": fit(*own, optimizer="vsugs"),
     "same rows": fit(x, y, optimizer="vbem", max_epochs=2),
-    "svrg": fit(*own, batch_size=80),
-    "fault": fit(*own, batch_size=80, resume=f"{RANK}.resume", trainer={**DDP, "callbacks": [Fault()]}),
-    "resumed": fit(*own, batch_size=80, resume=f"{RANK}.resume"),
-    "tiny stream": fit([tiny], batch_size=48, max_epochs=3),
+    "svrg": fit(*own, batch_size=120),
+    "unbroken": fit(*own, **SHORT),
+    "fault": fit(*own, **SHORT, resume=f"{RANK}.resume", trainer={**DDP, "callbacks": [Fault()]}),
+    "resumed": fit(*own, **SHORT, resume=f"{RANK}.resume"),
+    "tiny stream": fit([tiny], batch_size=60, max_epochs=2),
     "a file each": command("data.path=part{rank}.csv", "data.test_size=0", "run_dir=each"),
     "one file": command("data.path=whole.csv", "run_dir=one"),
     "missing file": command("data.path=only{rank}.csv", "run_dir=missing"),

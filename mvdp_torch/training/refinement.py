@@ -1,0 +1,84 @@
+"""Refining a fitted ensemble of DPGLMs: a rehearsal without some rows decides how long to tune, if at all."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from mvdp_torch.errors import FitWarning
+from mvdp_torch.models.dpglm import DPGLM
+from mvdp_torch.models.ensemble import Ensemble
+from mvdp_torch.models.experts import Experts
+from mvdp_torch.models.inputs import Rows
+from mvdp_torch.optim.expert_tuning import Sample, calibrate, descend, ensemble_loss, rescaled
+
+MIN_ROWS, MAX_ROWS = 50, 50_000
+HELD_BACK_SHARE, MAX_HELD_BACK = 0.15, 1000
+MIN_STEPS, MAX_STEPS, ROWS_PER_STEP = 600, 2000, 4
+# Tuning stops when the held-back loss has not fallen for this many steps, plus half of those taken.
+PATIENCE = 100
+FORGETTING_ITERATIONS = 5
+# Rows beyond this many standard deviations are left to the variational fit.
+MAX_DEVIATION = 100.0
+# The most numbers in the members' gates.
+MAX_SIZE = 5_000_000
+
+
+def _without(member: DPGLM, kept: Rows) -> DPGLM:
+    """A copy that has been fitted again to `kept` alone, so that the other rows are news to it."""
+    member = copy.deepcopy(member)
+    encoded = [member.encode_rows(chunk) for chunk in member.chunks(kept)]
+    for _ in range(FORGETTING_ITERATIONS):
+        member.posterior.update(member.statistics(encoded))
+    return member
+
+
+def _in_scaling_of(first: DPGLM, rows: Rows) -> tuple[Sample, torch.Tensor]:
+    """The rows as the experts take them, and which are usable (n,): those that are complete and not far out."""
+    assert rows.weight is not None
+    x, y = first.x_scaler(rows.x), first.y_scaler(rows.y)
+    return Sample(first._terms(x), y, rows.weight), (torch.cat([x, y], 1).abs() < MAX_DEVIATION).all(1)
+
+
+@torch.no_grad()
+def refine(
+    ensemble: Ensemble, rows: Rows, whole: bool, generator: torch.Generator, report: Callable[[int, float], None]
+) -> dict[str, Any]:
+    """Tune on distinct, weighted `rows`, which are all the training rows if `whole`, and return facts about it.
+
+    `report` gets each step's number and held-back loss.
+    """
+    members = list(ensemble)
+    sample, usable = _in_scaling_of(members[0], rows)
+    order = usable.nonzero()[:, 0]
+    order = order[torch.randperm(len(order), generator=generator)]
+    size = len(members) * max(member.posterior.size for member in members) * sample.terms.shape[1] ** 2
+    if size > MAX_SIZE:
+        warnings.warn("The ensemble has too many inputs and components to be refined.", FitWarning, stacklevel=4)
+    if size > MAX_SIZE or len(order) < MIN_ROWS:
+        return {"steps": 0}
+    held, rest = order.tensor_split([min(int(HELD_BACK_SHARE * len(order)), MAX_HELD_BACK)])
+    kept = rows.take(torch.ones_like(usable).index_fill(0, held, False))
+    start, held_back = (
+        Experts.of([_without(member, kept) for member in members] if whole else members),
+        sample.take(held),
+    )
+    best, best_steps = start, 0
+    unrefined = best_loss = ensemble_loss(start, held_back)
+    report(0, unrefined)
+    most = min(max(MIN_STEPS, len(order) // ROWS_PER_STEP), MAX_STEPS)
+    for steps, experts in descend(start, sample.take(rest), most, generator):
+        report(steps, loss := ensemble_loss(experts, held_back))
+        if loss < best_loss:
+            best, best_steps, best_loss = experts, steps, loss
+        elif steps > 1.5 * best_steps + PATIENCE:
+            break
+    if best_steps:
+        log_factors = calibrate(best, held_back)
+        if whole:
+            for _, experts in descend(Experts.of(members), sample.take(order), best_steps, generator):
+                best = experts if all(value.isfinite().all() for value in experts) else best
+        ensemble.refinement.replace(rescaled(best, log_factors)._asdict())
+    return {"steps": best_steps, "held_back_loss": best_loss, "unrefined_loss": unrefined}
