@@ -12,7 +12,7 @@ from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.chunking import CHUNK_ELEMENTS
 from mvdp_torch.models.clustering import by_size, kmeans
 from mvdp_torch.models.factor_heads import HEADS, Moments
-from mvdp_torch.models.inputs import Rows, as_columns, check_choice, check_counts, check_positive
+from mvdp_torch.models.inputs import Rows, as_columns, check_choice, check_counts, check_model_size, check_positive
 from mvdp_torch.models.scaling import rounding_variance
 from mvdp_torch.optim.factor_search import FactorSearch
 from mvdp_torch.posteriors.base import Statistics, Total
@@ -51,7 +51,7 @@ class DPLatentFactor(VariationalModel[Cells]):
         concentration: The Dirichlet process's α.
     """
 
-    takes_missing_inputs = True
+    takes_missing_inputs = screens_outliers = True
     posterior: LatentFactorPosterior
 
     def __init__(
@@ -71,6 +71,13 @@ class DPLatentFactor(VariationalModel[Cells]):
         check_positive(concentration=concentration)
         self.num_factors = min(in_features, MAX_DEFAULT_FACTORS) if num_factors is None else num_factors
         check_counts(num_factors=self.num_factors)
+        check_model_size(
+            lambda d, o, r, size: size * (r + 2) * (d + o + 2 * r),
+            in_features=in_features,
+            out_features=out_features,
+            num_factors=self.num_factors,
+            truncation=truncation,
+        )
         super().__init__(in_features, out_features, config)
         self.task, self._head = task, HEADS[task]
         self.posterior = LatentFactorPosterior(
@@ -141,8 +148,11 @@ class DPLatentFactor(VariationalModel[Cells]):
             self.y_scaler.fit(rows.y, weight)
 
     def encode_rows(self, rows: Rows) -> Cells:
+        return self._cells(self.fence.screen(rows))
+
+    def _cells(self, rows: Rows) -> Cells:
         missing = rows.x.isnan()
-        x = self.x_scaler(torch.where(missing, self.x_scaler.loc, rows.x))
+        x = self.x_scaler.query(torch.where(missing, self.x_scaler.loc, rows.x))
         weight = torch.ones_like(x[:, 0]) if rows.weight is None else rows.weight
         return Cells(x, missing.to(x) if missing.any() else None, self.y_scaler(rows.y), weight)
 
@@ -252,7 +262,7 @@ class DPLatentFactor(VariationalModel[Cells]):
         x = as_columns(x, "x", self.in_features, self.x_scaler.loc, allow_missing=True)
         (log_weights, inputs, outputs), flat, found = self._parts(), x.reshape(-1, self.in_features), []
         for chunk in flat.split(max(1, self.chunk_rows * self.posterior.weights.capacity // len(log_weights))):
-            cells = self.encode_rows(Rows(chunk, self.y_scaler.loc))
+            cells = self._cells(Rows(chunk, self.y_scaler.loc))
             scores = Potential.of(
                 inputs, cells.x, cells.missing, 0.0 if self.draws else self.posterior.inputs.blur
             ).scores()

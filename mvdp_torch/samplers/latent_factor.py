@@ -38,7 +38,8 @@ class LatentFactorSampler(Sampler):
 
     def __init__(self, model: DPLatentFactor, rows: Rows, random: Random, concentration: Concentration) -> None:
         super().__init__(model, rows, random, concentration)
-        rows, inputs, measured = rows.to(model.initialized.device), model.in_features, model.task == "regression"
+        rows = model.fence.screen(rows.to(model.initialized.device))
+        inputs, measured = model.in_features, model.task == "regression"
         self.rows, self.capacity = rows, model.config["truncation"]
         values = torch.cat([model.x_scaler(rows.x), model.y_scaler(rows.y) if measured else 2 * rows.y - 1], 1)
         values = values.to("cpu", torch.float64)

@@ -119,8 +119,6 @@ def test_fewer_rows_than_components_and_columns(name, rows, copies):
 @each_model
 @pytest.mark.parametrize(("in_x", "in_y"), [(1e6, 0), (0, -1e6), (1e12, 1e12)])
 def test_one_gross_outlier(name, in_x, in_y):
-    if name == "latent_factor" and not mv.DPLatentFactor.screens_outliers:
-        pytest.xfail("DPLatentFactor does not screen its rows.")
     x, y = X.clone(), Y.clone()
     x[5] += in_x
     y[5] += in_y
@@ -135,7 +133,7 @@ def test_any_seed_and_queries_far_outside(name, seed):
     predict = fitted(name, X, Y, seed=seed)
     near = predict(X_NEW)
     assert_accurate(near)
-    farthest = 1e30 if name == "latent_factor" else 1e300
+    farthest = 1e300
     far = predict(torch.tensor([[1e3, 0], [-1e12, 1e12], [farthest, farthest]], dtype=torch.float64))
     for values in (far.mean, far.stddev, far.icdf(0.05), far.log_prob(Y[:3])):
         assert values.isfinite().all()
