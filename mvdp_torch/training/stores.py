@@ -135,8 +135,7 @@ def _is_stream(x: Any) -> bool:
         if isinstance(first, list | tuple):
             return bool(first) and getattr(first[0], "ndim", 0) > 0
         return getattr(first, "ndim", 0) > 1
-    is_dataset = isinstance(x, torch.utils.data.IterableDataset)
-    return is_dataset or (isinstance(x, Iterable) and not hasattr(x, "shape") and not isinstance(x, str | dict | range))
+    return isinstance(x, Iterable) and not hasattr(x, "shape") and not isinstance(x, str | dict | range)
 
 
 def _checked_chunks(model: VariationalModel[Any], chunks: Iterable[Any]) -> Iterator[Rows]:
