@@ -1,6 +1,6 @@
 defaults:
   - _self_
-  - model: dpglm
+  - model: dpglm_ensemble
   - optimizer: svrg
   - data: sine
   - trainer: default
@@ -10,6 +10,9 @@ seed: 0
 run_dir: null  # null: a new folder under lightning_logs/
 resume: false  # true goes on with the run in run_dir, if there is one
 level: 0.9  # of the central interval whose coverage is measured
+ensemble:
+  size: null  # a number averages that many fits of the model
+  refine: null  # tune gates and experts afterwards; null: true for an ensemble of dpglm
 adjust:
   neighbors: null  # a number, such as 50, adds the regression adjustment
 

@@ -4,7 +4,7 @@ from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.errors import FitWarning, InputError, NumericalError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.evaluation.prior_check import PriorCheck
-from mvdp_torch.models import DPGLM, DPGMM, BetaLinearRegression, DPLatentFactor, DPProbit, MatrixDPRegression
+from mvdp_torch.models import DPGLM, DPGMM, BetaLinearRegression, DPLatentFactor, DPProbit, Ensemble, MatrixDPRegression
 from mvdp_torch.training.checkpoint import load, save
 from mvdp_torch.training.fitting import fit
 
@@ -15,6 +15,7 @@ __all__ = [
     "ChangepointDetector",
     "DPLatentFactor",
     "DPProbit",
+    "Ensemble",
     "FitWarning",
     "InputError",
     "MatrixDPRegression",

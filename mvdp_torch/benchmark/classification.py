@@ -130,6 +130,7 @@ def multilabel_rows(name: str) -> Iterator[list[str]]:
     tuned = np.array([_f1(test_y, new > best_threshold(known, train_y)) for known, new in methods])
     for index, (average, paper) in enumerate(zip(AVERAGES, papers, strict=True)):
         further = " / ".join(f"{value:.3f}" for value in tuned[:, index])
+        further += ", held" if tuned[0, index] >= paper else ", MISSED"
         yield _row([name, "DPLatentFactor", f"{average} F1"], plain[None, :, index], "≥", paper, elapsed, further)
 
 

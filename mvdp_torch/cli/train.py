@@ -23,10 +23,12 @@ from mvdp_torch.cli.train_setup import (
     group_target,
     join_processes,
     load_data,
+    model_builder,
     task_name,
     training_rows,
 )
 from mvdp_torch.errors import InputError
+from mvdp_torch.models.ensemble import Ensemble
 from mvdp_torch.training.fitting import fit
 from mvdp_torch.training.team import Team
 
@@ -41,9 +43,7 @@ def _check_prior(settings: Settings) -> dict[str, float]:
     options["trainer"].pop("enable_progress_bar", None)
 
     def fit_model(x: torch.Tensor, y: torch.Tensor) -> Any:
-        model = model_class(x.shape[1], y.shape[1], **model_options)
-        fit(model, x, y, **options)
-        return model
+        return fit(model_builder(settings)(x.shape[1], y.shape[1]), x, y, **options)
 
     return run_prior_check(settings, fit_model)
 
@@ -58,16 +58,14 @@ def _compare(settings: Settings) -> dict[str, float]:
         raise InputError("A comparison takes unweighted rows in memory; use data=table, without data.weight.")
     options = fit_options(settings)
     options["trainer"].pop("enable_progress_bar", None)
-    return run_comparison(
-        settings, partial(load_data, settings), partial(model_class, **model_options), partial(fit, **options)
-    )
+    return run_comparison(settings, partial(load_data, settings), model_builder(settings), partial(fit, **options))
 
 
 def _fit_one(settings: Settings, team: Team, resume: bool) -> dict[str, float]:
     level = check_level(settings["level"])
     model_class, model_options = group_target(settings, "model")
     task, data = TASKS[task_name(model_class, model_options)], load_data(settings)
-    model = model_class(*task.model_sizes(data.train), **model_options)
+    model = model_builder(settings)(*task.model_sizes(data.train))
     model.metadata["columns"] = columns = data.encoder.to_dict()
     if any(other != columns for other in team.gather(columns)):
         raise InputError("The processes' files differ in their columns or categories; data=stream reconciles them.")
@@ -85,7 +83,8 @@ def _fit_one(settings: Settings, team: Team, resume: bool) -> dict[str, float]:
         rows = data.num_rows if isinstance(data, Streamed) else len(data.train)
         sizes = f"rows: {rows:,}, features: {model.in_features}, targets: {len(data.train.target_names)}"
         processes = f" in {team.size} processes" if team.size > 1 else ""
-        print(f"Fitting {model_class.__name__} by {options['optimizer']}{processes} ({sizes}).")
+        copies = f"an ensemble of {len(model.members)} " if isinstance(model, Ensemble) else ""
+        print(f"Fitting {copies}{model_class.__name__} by {options['optimizer']}{processes} ({sizes}).")
         metrics = fit_and_report(model, task, data, options, level, folder, neighbors)
     print_summary(task, data, metrics, level, folder)
     return metrics

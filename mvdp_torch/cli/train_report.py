@@ -25,10 +25,12 @@ def fit_and_report(
     prefix, scored = ("test", data.test) if len(data.test) else ("train", data.train)
     with unsynced_metrics(), Reporter(folder, partial(task.evaluate, rows=scored, level=level), prefix) as reporter:
         trainer = {**options["trainer"], "logger": reporter.logger}
-        trainer["callbacks"] = [reporter, EpochBar()] if trainer.pop("enable_progress_bar", True) else [reporter]
+        bar = EpochBar()
+        trainer["callbacks"] = [reporter, bar] if trainer.pop("enable_progress_bar", True) else [reporter]
         start = time.perf_counter()
         fit(model, **training_rows(data), **{**options, "trainer": trainer}, resume=folder / RESUME)
         seconds = time.perf_counter() - start
+        bar.close()
         # Saved first, so that nothing that goes wrong in reporting can lose the model.
         save(model, folder / CHECKPOINT)
         outcome = model.metadata["fit"]
@@ -40,6 +42,7 @@ def fit_and_report(
             "train/epochs": outcome["epochs"],
             "train/converged": int(outcome["converged"]),
             "train/seconds": seconds,
+            **({"train/refinement_steps": outcome["refinement"]["steps"]} if "refinement" in outcome else {}),
         }
         if neighbors is not None:
             adjustment = RegressionAdjustment(model, data.train.x, data.train.y, neighbors)
@@ -65,6 +68,8 @@ def print_summary(task: Task, data: Splits, metrics: dict[str, float], level: fl
     if r_hats := [value for name, value in metrics.items() if name.startswith("r_hat/")]:
         least = min(value for name, value in metrics.items() if name.startswith("ess/"))
         quality = f" Worst R-hat: {max(r_hats):.3f}. Least effective sample size: {least:.0f}."
+    if "train/refinement_steps" in metrics:
+        quality += f" Refinement steps: {metrics['train/refinement_steps']}."
     print(
         f"{'Converged' if metrics['train/converged'] else 'Stopped without converging'} at epoch "
         f"{metrics['train/epochs']} ({metrics['train/seconds']:.1f} s). "

@@ -14,6 +14,7 @@ from mvdp_torch.cli.streaming import Streamed
 from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import check_neighbors
+from mvdp_torch.models.ensemble import Ensemble
 from mvdp_torch.models.inputs import check_choice
 from mvdp_torch.training.procedures import PROCEDURES
 from mvdp_torch.training.quiet import QUIET_TRAINER, quiet_lightning
@@ -47,6 +48,20 @@ def task_name(model_class: Any, model_options: dict[str, Any]) -> str:
         return getattr(model_class, "task", "regression")
     check_choice("model.task", model_options["task"], MODELS_FOR)
     return model_options["task"]
+
+
+def model_builder(settings: Settings) -> Callable[..., Any]:
+    """Makes the `model` group's model from its sizes and any other options; an ensemble of it if that is asked for."""
+    (model_class, model_options), ensemble = group_target(settings, "model"), settings.get("ensemble") or {}
+    if not isinstance(ensemble, dict) or set(ensemble) - {"size", "refine"}:
+        raise InputError("An ensemble has two settings; write, for example, ensemble.size=8 ensemble.refine=false.")
+    size, refine = ensemble.get("size"), ensemble.get("refine")
+
+    def build(*sizes: int, **options: Any) -> Any:
+        model = model_class(*sizes, **model_options | options)
+        return model if size is None and not refine else Ensemble(model, 1 if size is None else size, refine)
+
+    return build
 
 
 def load_data(settings: Settings, seed_offset: int = 0) -> Splits:

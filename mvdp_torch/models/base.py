@@ -65,6 +65,11 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
         """How many components explain at least half a training row."""
 
     @property
+    def tolerance_scale(self) -> float:
+        """What the gains in ELBO a row are divided by, before a fit compares them with its tolerance."""
+        return 1.0
+
+    @property
     @abstractmethod
     def chunk_rows(self) -> int:
         """How many rows to encode at once, so that the working memory is bounded."""

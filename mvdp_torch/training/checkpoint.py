@@ -1,7 +1,7 @@
 """Saving and loading models.
 
 A checkpoint is a `torch.save` of a dict: "format", "format_version", "class", "config", "metadata" and "state_dict",
-and for a `RegressionAdjustment` also "adjustment".
+for an `Ensemble` also "members", and for a `RegressionAdjustment` also "adjustment".
 It holds only tensors and built-in types, so it is loaded with `weights_only` and cannot run code.
 """
 
@@ -27,23 +27,41 @@ KINDS = {FORMAT: "checkpoint", RESUME_FORMAT: "resume file"}
 CLASSES = {name: getattr(models, name) for name in models.__all__} | {"ChangepointDetector": ChangepointDetector}
 
 
+def _class_name(model: Any) -> str:
+    name = type(model).__name__
+    if CLASSES.get(name) is not type(model):
+        raise InputError(f"mv.save takes this library's models, not a {name}; use its state_dict instead.")
+    return name
+
+
 def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write `model` with its scaling and metadata. `path` is replaced whole or not at all."""
     adjustment = {}
     if type(model) is RegressionAdjustment:
         adjustment, model = {"adjustment": model._saved()}, model.model
-    name = type(model).__name__
-    if CLASSES.get(name) is not type(model):
-        raise InputError(f"mv.save takes this library's models, not a {name}; use its state_dict instead.")
     contents = {
-        "class": name,
+        "class": _class_name(model),
         "config": model.config,
+        **_members(model),
         "metadata": plain(model.metadata),
         "state_dict": model.state_dict(),
         **adjustment,
     }
     _check_plain(contents["metadata"])
     write_archive(path, FORMAT, FORMAT_VERSION, contents)
+
+
+def _members(model: Any) -> dict[str, Any]:
+    if not isinstance(model, models.Ensemble):
+        return {}
+    first = next(iter(model))
+    described = {
+        "class": _class_name(first),
+        "config": first.config,
+        "metadata": [plain(one.metadata) for one in model],
+    }
+    _check_plain(described["metadata"])
+    return {"members": described}
 
 
 def write_archive(path: str | os.PathLike[str], name: str, version: int, contents: dict[str, Any]) -> None:
@@ -89,6 +107,15 @@ def read_archive(path: Path, name: str, version: int) -> dict[str, Any]:
     return contents
 
 
+def _build(contents: dict[str, Any], modules: dict[str, torch.nn.Module]) -> Any:
+    if "members" not in contents:
+        return CLASSES[contents["class"]](**contents["config"] | modules)
+    ensemble = models.Ensemble(_build(contents["members"], modules), **contents["config"])
+    for member, metadata in zip(ensemble, contents["members"]["metadata"], strict=False):
+        member.metadata = metadata
+    return ensemble
+
+
 def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
     """The model that `save` wrote to `path`, on the CPU.
 
@@ -99,7 +126,7 @@ def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
     if contents.get("class") not in CLASSES:
         raise InputError(f"{path} holds an unknown model, {contents.get('class')!r}; upgrade mvdp_torch.")
     try:
-        model = CLASSES[contents["class"]](**contents["config"] | modules)
+        model = _build(contents, modules)
         model.load_state_dict(contents["state_dict"])
         model.metadata = contents["metadata"]
         if "adjustment" in contents:

@@ -7,13 +7,15 @@ from typing import Any, TypeVar
 
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
+from mvdp_torch.models.ensemble import Ensemble
 from mvdp_torch.models.inputs import check_choice, check_counts, check_seed
+from mvdp_torch.training.ensembles import fit_ensemble
 from mvdp_torch.training.procedures import PROCEDURES
 from mvdp_torch.training.resume import ResumeFile, describe_fit
 from mvdp_torch.training.source import RowSource
 from mvdp_torch.training.stores import open_rows
 
-Model = TypeVar("Model", bound=VariationalModel[Any])
+Model = TypeVar("Model", bound=VariationalModel[Any] | Ensemble)
 
 
 def _all_options(optimizer: str, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -27,7 +29,7 @@ def _all_options(optimizer: str, options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _check_settings(model: Any, max_epochs: Any, tolerance: Any, resume: Any) -> None:
-    if not isinstance(model, VariationalModel):
+    if not isinstance(model, VariationalModel | Ensemble):
         raise InputError(f"mv.fit takes one of this library's models, not a {type(model).__name__}.")
     if max_epochs is not None:
         check_counts(max_epochs=max_epochs)
@@ -56,6 +58,7 @@ def fit(
 
     It prints nothing, leaves no file and leaves torch's global state alone. `model.metadata["fit"]` then holds the
     number of epochs, whether the fit converged, and the ELBO a row or a sampler's diagnostics.
+    An `Ensemble`'s members are each fitted with these settings, and then refined.
 
     For data larger than memory, `x` is instead an iterable of chunks: x, (x, y) or (x, y, sample_weight).
 
@@ -77,11 +80,21 @@ def fit(
     from mvdp_torch.training.running import run
 
     team = join_team(trainer or {}, optimizer, model.initialized.device)
-    with team.together(), open_rows(model, x, y, sample_weight) as rows:
-        procedure = PROCEDURES[optimizer](RowSource(model, rows, team), **options)
-        settings = describe_fit(
-            procedure, optimizer=optimizer, seed=seed, tolerance=tolerance, warm_start=warm_start, **options
-        )
-        run(procedure, ResumeFile(resume, procedure, settings), trainer or {}, max_epochs)
-        model.metadata["fit"] = {"epochs": procedure.epoch, **procedure.outcome()}
+    first = next(iter(model)) if isinstance(model, Ensemble) else model
+    with team.together(), open_rows(first, x, y, sample_weight) as rows:
+
+        def fit_one(one: VariationalModel[Any], seed: int, resume: Any, first_step: int = 0) -> RowSource:
+            procedure = PROCEDURES[optimizer](RowSource(one, rows, team), **options)
+            settings = describe_fit(
+                procedure, optimizer=optimizer, seed=seed, tolerance=tolerance, warm_start=warm_start, **options
+            )
+            run(procedure, ResumeFile(resume, procedure, settings), trainer or {}, max_epochs, first_step)
+            one.metadata["fit"] = {"epochs": procedure.epoch, **procedure.outcome()}
+            procedure.source.clear_cache()
+            return procedure.source
+
+        if isinstance(model, Ensemble):
+            fit_ensemble(model, fit_one, seed, resume, trainer or {})
+        else:
+            fit_one(first, seed, resume)
     return model

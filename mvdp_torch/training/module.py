@@ -27,10 +27,11 @@ class Minibatches:
 class VariationalModule(pl.LightningModule):
     """Runs `procedure` until it has finished. `progress` holds the last epoch's figures, for callbacks."""
 
-    def __init__(self, procedure: Procedure, resume: ResumeFile) -> None:
+    def __init__(self, procedure: Procedure, resume: ResumeFile, first_step: int = 0) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.model, self.procedure, self.resume = procedure.model, procedure, resume
+        self.first_step = first_step
         self.progress: dict[str, float] = {}
 
     def configure_optimizers(self) -> Optimizer | None:
@@ -60,7 +61,7 @@ class VariationalModule(pl.LightningModule):
         if batch_idx + 1 == self.trainer.num_training_batches:
             self.progress = procedure.end_epoch()
             for logger in self.loggers:
-                logger.log_metrics(self.progress, step=procedure.epoch)
+                logger.log_metrics(self.progress, step=self.first_step + procedure.epoch)
             procedure.epoch, procedure.steps_done = procedure.epoch + 1, 0
             self.trainer.should_stop |= procedure.finished
         self.resume.write_if_due()

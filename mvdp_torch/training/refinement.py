@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from mvdp_torch.errors import FitWarning
+from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models.dpglm import DPGLM
 from mvdp_torch.models.ensemble import Ensemble
 from mvdp_torch.models.experts import Experts
@@ -35,7 +35,7 @@ def _without(member: DPGLM, kept: Rows) -> DPGLM:
     return member
 
 
-def _in_scaling_of(first: DPGLM, rows: Rows) -> tuple[Sample, torch.Tensor]:
+def _standardised(first: DPGLM, rows: Rows) -> tuple[Sample, torch.Tensor]:
     """The rows as the experts take them, and which are usable (n,): those that are complete and not far out."""
     assert rows.weight is not None
     x, y = first.x_scaler(rows.x), first.y_scaler(rows.y)
@@ -51,7 +51,10 @@ def refine(
     `report` gets each step's number and held-back loss.
     """
     members = list(ensemble)
-    sample, usable = _in_scaling_of(members[0], rows)
+    scalings = [torch.cat([*member.x_scaler.buffers(), *member.y_scaler.buffers()]) for member in members]
+    if not all(torch.equal(scaling, scalings[0]) for scaling in scalings):
+        raise InputError("The members were started on different rows, so they cannot be refined; drop warm_start.")
+    sample, usable = _standardised(members[0], rows)
     order = usable.nonzero()[:, 0]
     order = order[torch.randperm(len(order), generator=generator)]
     size = len(members) * max(member.posterior.size for member in members) * sample.terms.shape[1] ** 2

@@ -40,16 +40,31 @@ class EpochBar(pl.Callback):
     def __init__(self) -> None:
         self._bar: tqdm | None = None
 
-    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+    def _open(self, label: str, initial: int, shown: bool) -> tqdm:
+        self.close()
         self._bar = tqdm(
             file=sys.stdout,
-            initial=trainer.current_epoch,
-            bar_format="Epoch {n} [{elapsed}{postfix}]",
+            initial=initial,
+            bar_format=label + " {n} [{elapsed}{postfix}]",
             # A log file keeps every redraw.
             mininterval=0.1 if sys.stdout.isatty() else 10,
             miniters=1,
-            disable=not trainer.is_global_zero,
+            disable=not shown,
         )
+        return self._bar
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
+
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._open("Epoch", trainer.current_epoch, trainer.is_global_zero)
+
+    def on_refinement_step(self, step: int, loss: float) -> None:
+        bar = self._open("Refinement step", step, True) if self._bar is None else self._bar
+        bar.set_postfix(held_back_loss=f"{loss:.5g}", refresh=False)
+        bar.update(step - bar.n)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         if self._bar is not None:
@@ -62,11 +77,10 @@ class EpochBar(pl.Callback):
             self._bar.update()
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        self.close()
 
     def on_exception(self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException) -> None:
-        self.on_train_end(trainer, pl_module)
+        self.close()
 
 
 class EventLogger(TensorBoardLogger):
@@ -108,10 +122,10 @@ class Reporter(pl.Callback):
     def __exit__(self, *exception: object) -> None:
         self.logger.experiment.close()
 
-    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         start = self.clock()
         if trainer.is_global_zero and start >= self._due:
-            self.log_metrics(pl_module.model, trainer.current_epoch)
+            self.log_metrics(pl_module.model, pl_module.first_step + trainer.current_epoch)
             self._due = start + (self.clock() - start) / self.time_share
 
     @torch.no_grad()

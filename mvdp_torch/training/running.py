@@ -36,9 +36,9 @@ def _restore(procedure: Procedure, seed: int, tolerance: float, saved: dict[str,
         raise InputError("The resume file does not match this model or version; remove it to start afresh.") from error
 
 
-def _fit(runner: Trainer, procedure: Procedure, resume: ResumeFile) -> None:
+def _fit(runner: Trainer, procedure: Procedure, resume: ResumeFile, first_step: int) -> None:
     try:
-        runner.fit(VariationalModule(procedure, resume))
+        runner.fit(VariationalModule(procedure, resume, first_step))
     except SIGTERMException:
         # Lightning holds the signal until a step has ended, and would then exit as if all were well.
         resume.write()
@@ -46,8 +46,10 @@ def _fit(runner: Trainer, procedure: Procedure, resume: ResumeFile) -> None:
     resume.write()
 
 
-def run(procedure: Procedure, resume: ResumeFile, trainer: Mapping[str, Any], max_epochs: int | None) -> None:
-    """Train the procedure's model, and leave it on the device where it was."""
+def run(
+    procedure: Procedure, resume: ResumeFile, trainer: Mapping[str, Any], max_epochs: int | None, first_step: int
+) -> None:
+    """Train the procedure's model, and leave it on the device where it was. Logs count from `first_step`."""
     model, device = procedure.model, procedure.model.initialized.device
     seed, tolerance, warm_start = (resume.settings[name] for name in ("seed", "tolerance", "warm_start"))
     # Lightning switches gradients on and leaves them so; this puts the caller's mode back.
@@ -60,6 +62,6 @@ def run(procedure: Procedure, resume: ResumeFile, trainer: Mapping[str, Any], ma
         epochs: Any = runner.fit_loop.epoch_progress.current
         epochs.ready = epochs.started = epochs.processed = epochs.completed = procedure.epoch
         if not procedure.finished:
-            _fit(runner, procedure, resume)
+            _fit(runner, procedure, resume, first_step)
     model.to(device).zero_grad()
     procedure.source.agree_on_model()

@@ -46,18 +46,27 @@ class RowSource:
         self.num_rows, self.count = sum(rows for rows, _ in sizes), sum(count for _, count in sizes)
         in_memory = isinstance(store, RowsInMemory)
         self.max_default_batch = team.broadcast(sys.maxsize if in_memory else MAX_STREAM_BATCH * team.size)
+        self.cache_bytes = CACHE_BYTES if in_memory else 0
+        self.clear_cache()
+
+    def clear_cache(self) -> None:
         self._cache: list[Any] = []
-        self._cached_bytes, self.cache_bytes = 0, CACHE_BYTES if in_memory else 0
+        self._cached_bytes = 0
 
     def _on_device(self, rows: Rows) -> Rows:
         return rows.to(self.model.initialized.device)
 
+    def sample(self, size: int) -> Rows:
+        """At most `size` distinct, weighted rows of the whole team's. Every member of an ensemble gets the same."""
+        table = sample_distinct(map(as_array, self.store.blocks()), size, self.team)
+        values, inputs = torch.from_numpy(table).to(self.model.x_scaler.loc), self.model.in_features
+        return Rows(values[:, :inputs], values[:, inputs:-1], values[:, -1])
+
     def initialize_model(self, seed: int) -> None:
-        """Start the leader's model from a sample of all the rows."""
-        table = sample_distinct(map(as_array, self.store.blocks()), INITIAL_ROWS, seed, self.team)
+        """Start the leader's model."""
+        rows = self.sample(INITIAL_ROWS)
         if self.team.leads:
-            values, inputs = torch.from_numpy(table).to(self.model.x_scaler.loc), self.model.in_features
-            self.model.initialize_rows(Rows(values[:, :inputs], values[:, inputs:-1], values[:, -1]), self.count, seed)
+            self.model.initialize_rows(rows, self.count, seed)
 
     def agree_on_model(self) -> None:
         """Give every process the leader's scaling, priors and posterior."""

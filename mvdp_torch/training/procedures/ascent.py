@@ -57,11 +57,15 @@ class Ascent(Procedure):
         """On a plateau, take smaller steps if that can help; False if there is nothing left to try."""
         return False
 
+    def _gain(self, before: float) -> float:
+        """Since the ELBO was `before`, in the tolerance's units."""
+        return (self.elbo - before) / (self.source.count * self.model.tolerance_scale)
+
     def end_epoch(self) -> dict[str, float]:
         self.settle()
         if not math.isfinite(self.elbo):
             raise NumericalError(f"The ELBO became {self.elbo} in epoch {self.epoch}; lower the step size.")
-        self._stalled = self._stalled + 1 if self.elbo - self._best < self._least_gain * self.source.count else 0
+        self._stalled = self._stalled + 1 if self._gain(self._best) < self._least_gain else 0
         if self._stalled >= self.patience:
             self._stalled = 0
             self._on_plateau()
@@ -79,7 +83,7 @@ class Ascent(Procedure):
             self.optimizer.state.clear()
             source.agree_on_model()
             self.measure()
-            if self.elbo - before > self.tolerance * source.count:
+            if self._gain(before) > self.tolerance:
                 return
         if self._least_gain > self.tolerance:
             self._least_gain = self.tolerance
