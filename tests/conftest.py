@@ -3,6 +3,8 @@ import os
 import pytest
 import torch
 
+from mvdp_torch.training import refinement
+
 # Set on import, so that it also holds for wider fixtures and for the commands that tests start.
 os.environ["MVDP_OFFLINE"] = "1"
 
@@ -19,3 +21,11 @@ def kinked():
     x = torch.randn(240, 2, generator=generator, dtype=torch.float64)
     noise = torch.randn(240, 2, generator=generator, dtype=torch.float64)
     return x, torch.stack([2 * x[:, 0].abs(), x[:, 0] - x[:, 1]], 1) + 0.1 * noise
+
+
+@pytest.fixture(autouse=True, scope="session")
+def short_refinements():
+    """Enough steps to run every part of a refinement; the tests of its accuracy take more."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(refinement, "MIN_STEPS", 50)
+        yield

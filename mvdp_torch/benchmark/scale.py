@@ -45,7 +45,7 @@ def _peak_megabytes(data: Dataset) -> float:
         path, names = Path(folder, "rows.csv"), data.feature_names + data.target_names
         pd.DataFrame(torch.cat([data.x, data.y], 1).numpy(), columns=names).to_csv(path, index=False, float_format="%g")
         settings = ["data=stream", f"data.path={path}", f"data.targets=[{','.join(data.target_names)}]"]
-        settings += ["trainer.max_epochs=2", f"run_dir={Path(folder, 'run')}"]
+        settings += ["model=dpglm", "trainer.max_epochs=2", f"run_dir={Path(folder, 'run')}"]
         package = [str(Path(__file__).resolve().parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
         environment = {**os.environ, "PYTHONPATH": os.pathsep.join(package)}
         return (

@@ -15,7 +15,7 @@ from mvdp_torch.cli import predict, train
 from mvdp_torch.cli.tasks import Regression
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
-QUICK = ["data.num_rows=120", "data.test_size=20", "trainer.max_epochs=2"]
+QUICK = ["ensemble.size=null", "data.num_rows=120", "data.test_size=20", "trainer.max_epochs=2"]
 TARGETS = ["2020", "durée (s)"]
 
 
@@ -49,7 +49,7 @@ def run(tmp_path_factory):
     make_frame(200, 0).to_csv(folder / "données (1).csv", index=False)
     make_frame(60, 1).to_csv(folder / "test.csv", index=False)
     settings = [f"data.path={folder / 'données (1).csv'}", f"data.test_path={folder / 'test.csv'}"]
-    settings.append("trainer.max_epochs=5")
+    settings += ["trainer.max_epochs=5", "ensemble.size=2"]
     assert train.main(["data=table", *settings, "data.targets=[2020,durée (s)]", f"run_dir={folder / 'run é'}"]) == 0
     return folder / "run é"
 
@@ -67,6 +67,7 @@ def test_a_run_holds_its_files(run):
     assert OmegaConf.load(run / "config.yaml").data.targets == TARGETS
     tags = EventAccumulator(str(run)).Reload().Tags()
     assert {"train/elbo", "train/active_components", "test/rmse", "test/nll", "test/coverage"} <= set(tags["scalars"])
+    assert "refinement/held_back_loss" in tags["scalars"]
     assert set(tags["images"]) == {f"figures/{name}" for name in figures}
 
 
@@ -145,7 +146,9 @@ def test_a_refused_setting_leaves_the_folder_usable(no_figures):
         ("data=table data.path=absent.csv data.targets=[y]", "absent.csv"),
         ("data=table data.path=t.csv", "data.targets="),
         ("data=table data.path=t.csv data.targets=[w]", "no column 'w'"),
-        ("model=forest", "dpglm, dpgmm"),
+        ("model=forest", "dpglm, dpglm_ensemble, dpgmm"),
+        ("ensemble.size=0", "size must"),
+        ("model=dpgmm ensemble.refine=true", "Only a DPGLM"),
         ("model.depth=3", "model.depth"),
         ("+model.depth=3", "model.depth"),
         ("data.path=t.csv", "data=table"),

@@ -14,8 +14,22 @@ from mvdp_torch.cli.sources import Needs
 from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.training import resume
 
-SINE = ["data.num_rows=200", "data.test_size=20", "model.truncation=5", "optimizer.batch_size=60", "seed=3"]
-STREAM = ["data=stream", "data.path=t.csv", "optimizer=vbem", "trainer.max_epochs=2", "model.truncation=4"]
+SINE = [
+    "model=dpglm",
+    "data.num_rows=200",
+    "data.test_size=20",
+    "model.truncation=5",
+    "optimizer.batch_size=60",
+    "seed=3",
+]
+STREAM = [
+    "data=stream",
+    "ensemble.size=null",
+    "data.path=t.csv",
+    "optimizer=vbem",
+    "trainer.max_epochs=2",
+    "model.truncation=4",
+]
 
 
 @pytest.fixture(autouse=True)

@@ -36,7 +36,9 @@ def test_a_workbook_trains_and_other_formats_predict_alike(monkeypatch, capsys):
     frame.rename(columns=str.upper).to_csv("new.csv", sep=":", decimal=",", encoding="utf-16", index=False)
     np.save("new.npy", frame[["a", "007"]])
     settings = ["data.path=mes données, 2.xlsx", "data.read.sheet=2024", "data.targets=[@cost, net]"]
-    assert train.main(["data=table", *settings, "optimizer=vbem", "trainer.max_epochs=2", "run_dir=1"]) == 0
+    assert (
+        train.main(["model=dpglm", "data=table", *settings, "optimizer=vbem", "trainer.max_epochs=2", "run_dir=1"]) == 0
+    )
     outputs = []
     for source in (
         ["input=2025"],

@@ -11,7 +11,7 @@ from pytorch_lightning import Callback
 import mvdp_torch as mv
 from mvdp_torch.cli import train
 from mvdp_torch.cli.tasks import Regression
-from mvdp_torch.training import source
+from mvdp_torch.training import refinement, source
 
 RANK, DDP = int(os.environ["RANK"]), {"strategy": "ddp"}
 SHORT = {"batch_size": 120, "max_epochs": 3}
@@ -33,10 +33,11 @@ def fit(*rows, truncation=8, trainer=DDP, **options):
 
 def command(*arguments):
     common = ["data=stream", "data.targets=y", "trainer=ddp", "optimizer=vbem", "trainer.max_epochs=2"]
-    return train.main([*common, "model.truncation=4", *arguments])
+    return train.main([*common, "model.truncation=4", "ensemble.size=2", *arguments])
 
 
 warnings.simplefilter("ignore")
+refinement.MIN_STEPS = 50
 source.INITIAL_ROWS = int(sys.argv[1])
 Regression.figures = lambda *arguments: []
 x, y = torch.load("rows.pt")
