@@ -12,16 +12,21 @@ from mvdp_torch.errors import InputError
 
 
 def broadcast_shape(what: str, *shapes: Sequence[int]) -> torch.Size:
-    try:
-        return torch.Size(np.broadcast_shapes(*shapes))  # Several times quicker than torch's.
-    except ValueError:
-        listed = ", ".join(str(tuple(shape)) for shape in shapes)
-        raise InputError(f"{what} have shapes {listed}, which do not broadcast; make them agree.") from None
+    """Several times quicker than torch's and NumPy's."""
+    sizes = [1] * max(map(len, shapes))
+    for shape in shapes:
+        for dim, size in enumerate(shape, -len(shape)):
+            if sizes[dim] == 1:
+                sizes[dim] = size
+            elif size not in (1, sizes[dim]):
+                listed = ", ".join(str(tuple(shape)) for shape in shapes)
+                raise InputError(f"{what} have shapes {listed}, which do not broadcast; make them agree.")
+    return torch.Size(sizes)
 
 
 def as_tensor_like(value: Any, like: Tensor) -> Tensor:
     if isinstance(value, Tensor):
-        return value.to(like)
+        return value if value.dtype == like.dtype and value.device == like.device else value.to(like)
     try:
         array = np.array(value, dtype=np.float64, order="C")  # torch refuses reversed and read-only arrays.
     except (TypeError, ValueError):

@@ -17,6 +17,8 @@ def squared_mahalanobis(scale_tril: Tensor, residual: Tensor) -> Tensor:
     A broadcast solve would copy L for every vector. Here the vectors that share an L are its right-hand sides.
     """
     *batch, size = residual.shape
+    if scale_tril.shape[:-2] == residual.shape[:-1]:
+        return torch.linalg.solve_triangular(scale_tril, residual.unsqueeze(-1), upper=False).square().sum((-2, -1))
     factors = (1,) * (len(batch) + 2 - scale_tril.ndim) + scale_tril.shape[:-2]
     own = [dim for dim, count in enumerate(factors) if count != 1]
     shared = [dim for dim, count in enumerate(factors) if count == 1]

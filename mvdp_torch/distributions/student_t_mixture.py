@@ -15,6 +15,11 @@ from mvdp_torch.distributions.student_t import log_density, variance_factor
 from mvdp_torch.errors import InputError
 
 
+def _weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
+    """Of values (..., K, m) by weights (..., K)."""
+    return weights @ values if values.ndim == 2 else (weights.unsqueeze(-2) @ values).squeeze(-2)
+
+
 class StudentTMixture(CheckedDistribution):
     """K Student-t components over o outputs. Component k has the scale matrix `inflation * scale_tril scale_trilᵀ`.
 
@@ -57,8 +62,9 @@ class StudentTMixture(CheckedDistribution):
             "The components of logits, df, loc, scale_tril and inflation",
             *(logits.shape, self.df.shape, loc.shape[:-1], scale_tril.shape[:-2], self.inflation.shape),
         )
-        self.logits = as_tensor_like(logits, loc).expand(shape)
-        self.loc = loc.expand(*shape, -1)
+        logits = as_tensor_like(logits, loc)
+        self.logits = logits if logits.shape == shape else logits.expand(shape)
+        self.loc = loc if loc.shape[:-1] == shape else loc.expand(*shape, -1)
         super().__init__(shape[:-1], loc.shape[-1:], validate_args)
 
     def _check_parameters(self) -> None:
@@ -77,7 +83,7 @@ class StudentTMixture(CheckedDistribution):
 
     @property
     def mean(self) -> Tensor:
-        return (self.weights.unsqueeze(-2) @ self.loc).squeeze(-2)
+        return _weighted_sum(self.weights, self.loc)
 
     @property
     def likeliest_mean(self) -> Tensor:
@@ -86,40 +92,46 @@ class StudentTMixture(CheckedDistribution):
 
     @property
     def variance(self) -> Tensor:
-        return self._within_variance(self.inflation) + self._disagreement().square().sum(-2)
+        return self._variance(self.inflation)
 
     @property
     def noise_variance(self) -> Tensor:
         """The part of `variance` that the components would have with no inflation, (..., o)."""
-        return self._within_variance(1.0)
+        return self._within(self.weights, self.scale_tril.square().sum(-1))
 
     @property
     def model_variance(self) -> Tensor:
         """The rest of `variance`: the inflation, and the disagreement between components; (..., o)."""
-        return self._within_variance(self.inflation - 1) + self._disagreement().square().sum(-2)
+        return self._variance(self.inflation - 1)
 
     @property
     def covariance_matrix(self) -> Tensor:
         """The outputs' covariance, (..., o, o)."""
-        scale = (self.scale_tril @ self.scale_tril.mT).flatten(-2)
-        within = self._average_over_components(scale, self.inflation).unflatten(-1, self.event_shape * 2)
-        disagreement = self._disagreement()
-        return within + disagreement.mT @ disagreement
+        weights, scale = self.weights, (self.scale_tril @ self.scale_tril.mT).flatten(-2)
+        within = self._within(weights * self.inflation, scale).unflatten(-1, self.event_shape * 2)
+        offset = self._offset(weights)
+        return within + (weights.unsqueeze(-1) * offset).mT @ offset
 
-    def _within_variance(self, inflation: Tensor | float) -> Tensor:
-        return self._average_over_components(self.scale_tril.square().sum(-1), inflation)
+    def _variance(self, inflation: Tensor) -> Tensor:
+        weights, tril = self.weights, self.scale_tril
+        offset = self._offset(weights)
+        # Weighted before it is squared, so that a far component of no weight cannot overflow.
+        between = (weights.unsqueeze(-1) * offset * offset).sum(-2)
+        return self._within(weights * inflation, (tril * tril).sum(-1)) + between
 
-    def _average_over_components(self, scale: Tensor, inflation: Tensor | float) -> Tensor:
-        """The weighted second moments (..., m) of components with the scale matrix entries `scale` (..., K, m)."""
-        share = self.weights * inflation
-        scale = scale.expand(*scale.shape[:-2], share.shape[-1], -1)
-        moment = ((share * variance_factor(self.df)).unsqueeze(-2) @ scale).squeeze(-2)
-        return moment.masked_fill(((share > 0) & (self.df <= 2)).any(-1, keepdim=True), math.inf)
+    def _within(self, share: Tensor, scale: Tensor) -> Tensor:
+        """The second moments (..., m) of components with the scale matrix entries `scale` (..., K, m), by `share`."""
+        if scale.shape[-2:-1] != share.shape[-1:]:
+            scale = scale.expand(*scale.shape[:-2], share.shape[-1], -1)
+        excess = self.df - 2
+        if not excess.numel() or float(excess.detach().min()) > 0:
+            return _weighted_sum(share * (self.df / excess), scale)
+        moment = _weighted_sum(share * variance_factor(self.df), scale)
+        return moment.masked_fill(((share > 0) & (excess <= 0)).any(-1, keepdim=True), math.inf)
 
-    def _disagreement(self) -> Tensor:
-        """√weight (loc - mean), (..., K, o). Centring before squaring keeps large offsets harmless."""
-        root_weights = (self.logits.log_softmax(-1) / 2).exp()  # A square root's gradient is NaN at zero.
-        return root_weights.unsqueeze(-1) * (self.loc - self.mean.unsqueeze(-2))
+    def _offset(self, weights: Tensor) -> Tensor:
+        """loc - mean, (..., K, o). Centring before squaring keeps large offsets harmless."""
+        return self.loc - _weighted_sum(weights, self.loc).unsqueeze(-2)
 
     def log_prob(self, value: Any) -> Tensor:
         """The joint log density (...) of `value` (..., o)."""
@@ -129,11 +141,13 @@ class StudentTMixture(CheckedDistribution):
         """Each component's log weight plus its log density of `value` (..., o), as (..., K)."""
         value = self._checked_value(self._with_output_dimension(value, self.loc), self.loc)
         size = self.event_shape[0]
-        infinite = value.isinf()
-        distance = squared_mahalanobis(self.scale_tril, value.masked_fill(infinite, 0.0).unsqueeze(-2) - self.loc)
+        # One sum is far cheaper than masks, which few values need.
+        if not math.isfinite(value.detach().sum()) and (infinite := value.isinf()).any():
+            joint = self.component_log_probs(value.masked_fill(infinite, 0.0))
+            return joint.masked_fill(infinite.any(-1, keepdim=True), -math.inf)
+        distance = squared_mahalanobis(self.scale_tril, value.unsqueeze(-2) - self.loc)
         log_det = half_log_det(self.scale_tril) + size / 2 * self.inflation.log()
-        joint = self.logits.log_softmax(-1) - log_det + log_density(distance / self.inflation, self.df, size)
-        return joint.masked_fill(infinite.any(-1, keepdim=True), -math.inf)
+        return self.logits.log_softmax(-1) - log_det + log_density(distance / self.inflation, self.df, size)
 
     def cdf(self, value: Any) -> Tensor:
         """Each output's own probability (..., o) of being at most `value`, a number or (..., o)."""

@@ -11,8 +11,9 @@ from torch import Tensor
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.chunking import map_rows, squared_norms
+from mvdp_torch.models.components import Components
 from mvdp_torch.models.conditioning import Conditional, map_conditionals
-from mvdp_torch.models.gaussian_mixture import MIN_VARIANCE, Components, GaussianMixture
+from mvdp_torch.models.gaussian_mixture import MIN_VARIANCE, GaussianMixture
 from mvdp_torch.models.inputs import Rows, as_columns, as_matrix, check_counts, check_model_size
 from mvdp_torch.models.scaling import rounding_variance
 from mvdp_torch.posteriors.block import ConjugateBlock
@@ -114,12 +115,10 @@ class DPGLM(GaussianMixture):
         experts.blur.copy_(rounding_variance(y) + MIN_VARIANCE)
 
     def _experts(self, x: Tensor, mixture: Components) -> Sequence[Tensor]:
-        """Log gates (n, K), means (n, K, o), uᵀK⁻¹u (n, K) and chol P (K, o, o), for standardised x (n, d)."""
-        terms, experts = self._terms(x), mixture.blocks["experts"]
-        whitening = invert_tril(experts.precision_tril)
-        leverage = map_rows(lambda u: squared_norms(u, whitening), terms[:, None], len(experts.df) * experts.inputs)
-        loc = torch.einsum("ni,kio->nko", terms, experts.loc[:, 0])
-        return self._log_joint(x, mixture), loc, leverage, experts.scale_tril[:, 0]
+        """Log gates (n, K), means (n, K, o), uᵀK⁻¹u (n, K) and chol(P / df) (K, o, o), for standardised x (n, d)."""
+        terms, (coefficients, whitening, df, scale_tril) = self._terms(x), mixture.regressions
+        leverage = map_rows(lambda u: squared_norms(u, whitening), terms[:, None], df.numel() * terms.shape[1])
+        return mixture.log_joint(x), terms @ coefficients, leverage, scale_tril
 
     def _marginal_experts(self, x: Tensor, mixture: Components) -> Sequence[Tensor]:
         """The same where x holds NaN. Each row has its own P, which gives the expert its exact covariance."""
@@ -138,7 +137,7 @@ class DPGLM(GaussianMixture):
                 given.log_density + mixture.log_weights[:, None],
                 terms @ coefficients,
                 leverage,
-                cholesky(noise + spread),
+                cholesky((noise + spread) / experts.predictive_df[..., None, None]),
             )
 
         return map_conditionals(mixture.blocks["inputs"], x, read)
@@ -149,12 +148,14 @@ class DPGLM(GaussianMixture):
         Its last component is the prior, which takes over far from the data. After Gibbs sampling it is the average of
         the draws' predictives. Inputs that are NaN are integrated out.
         """
-        x = as_columns(x, "x", self.in_features, self.x_scaler.loc, allow_missing=True)
+        x_scaler, y_scaler = self.x_scaler, self.y_scaler
+        x = as_columns(x, "x", self.in_features, x_scaler.loc, allow_missing=True)
         batch = x.shape[:-1]
-        x = self.x_scaler.query(x, self.config["degree"]).reshape(-1, self.in_features)
-        self._check_gaps(x)
+        x = x_scaler.query(x, self.config["degree"]).reshape(-1, self.in_features)
+        if has_gaps := math.isnan(x.detach().sum()):
+            self._check_gaps(x)
         mixture = self._predictive_components()
-        gates, loc, leverage, tril = (self._marginal_experts if x.isnan().any() else self._experts)(x, mixture)
+        gates, loc, leverage, tril = (self._marginal_experts if has_gaps else self._experts)(x, mixture)
         if self.memory:
             # A stream may have stretched the prior over regions far apart. Its weight shrinks to match, or its
             # variance would swamp the experts' within each region.
@@ -163,13 +164,13 @@ class DPGLM(GaussianMixture):
         if self.draws:
             sizes = self.draws["draw"].bincount().tolist()
             gates = torch.cat([draw.log_softmax(1) for draw in gates.split(sizes, 1)], 1)
-        df = mixture.blocks["experts"].predictive_df[:, 0]
-        components, tril = len(df), self.y_scaler.scale[:, None] * tril / df.sqrt()[:, None, None]
+        df, tril = mixture.regressions.df.clone(), y_scaler.scale[:, None] * tril
+        shape = (*batch, df.numel())
         return StudentTMixture(
-            gates.reshape(*batch, components),
+            gates.reshape(shape),
             df,
-            self.y_scaler.restore(loc).reshape(*batch, components, self.out_features),
+            y_scaler.restore(loc.reshape(*shape, self.out_features)),
             tril if tril.dim() == 3 else tril.reshape(*batch, *tril.shape[1:]),
-            1 + leverage.reshape(*batch, components),
+            1 + leverage.reshape(shape),
             validate_args=False,
         )

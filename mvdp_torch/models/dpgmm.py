@@ -9,8 +9,9 @@ from torch import Tensor
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import plain
+from mvdp_torch.models.components import Components
 from mvdp_torch.models.conditioning import Conditional, map_conditionals
-from mvdp_torch.models.gaussian_mixture import MIN_VARIANCE, Components, GaussianMixture
+from mvdp_torch.models.gaussian_mixture import MIN_VARIANCE, GaussianMixture
 from mvdp_torch.models.inputs import Rows, as_columns, check_counts, check_model_size
 from mvdp_torch.models.scaling import rounding_variance
 from mvdp_torch.posteriors.linalg import cholesky
@@ -61,7 +62,7 @@ class DPGMM(GaussianMixture):
             log_density = map_conditionals(mixture.blocks["inputs"], flat, lambda given: (given.log_density,))[0]
             joint = mixture.log_weights + log_density - (~missing).to(flat) @ self.x_scaler.scale.log()[:, None]
         else:
-            joint = self._log_joint(flat, mixture) + self.x_scaler.log_jacobian()
+            joint = mixture.log_joint(flat) + self.x_scaler.log_jacobian()
         return joint.view(*x.shape[:-1], joint.shape[-1])
 
     def log_prob(self, x: Any) -> Tensor:

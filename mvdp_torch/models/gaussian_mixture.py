@@ -4,16 +4,17 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models.base import INITIAL_ROWS, VariationalModel
-from mvdp_torch.models.chunking import map_rows, squared_norms
 from mvdp_torch.models.clustering import fill_from_neighbours, initial_components, kmeans
+from mvdp_torch.models.components import Components
 from mvdp_torch.models.inputs import Rows, check_choice, check_positive
+from mvdp_torch.models.memo import Memo
 from mvdp_torch.models.mixture_stream import MixtureStream
 from mvdp_torch.models.stash import Stash
 from mvdp_torch.optim.component_search import ComponentSearch
@@ -21,7 +22,6 @@ from mvdp_torch.posteriors.base import Statistics, Total, add_up
 from mvdp_torch.posteriors.block import ConjugateBlock
 from mvdp_torch.posteriors.conjugate import Conjugate
 from mvdp_torch.posteriors.incomplete import Chunk, IncompleteChunk
-from mvdp_torch.posteriors.linalg import log_det
 from mvdp_torch.posteriors.mixture import MixturePosterior
 from mvdp_torch.posteriors.products import Layout
 from mvdp_torch.posteriors.weights import make_weights
@@ -32,13 +32,6 @@ UNTRAINED_COMPONENTS = 8
 PILOT_ROUNDS, PILOT_ITERATIONS = 3, 10
 # Multiply-adds that a round of moves may spend on failed removals, and the range of their number.
 SEARCH_BUDGET, MIN_PATIENCE, MAX_PATIENCE = 4e9, 2, 8
-
-
-class Components(NamedTuple):
-    """What a predictive mixes: log weights (K,), and each block's distribution, of batch shape (K, G)."""
-
-    log_weights: Tensor
-    blocks: dict[str, Conjugate]
 
 
 class GaussianMixture(VariationalModel[Chunk]):
@@ -60,6 +53,7 @@ class GaussianMixture(VariationalModel[Chunk]):
             {"inputs": (inputs, columns), **blocks},
         )
         self.memory = Stash()
+        self._memo: Memo[Components] = Memo()
         # Distinct components, so that gradient descent on the predictive alone has no symmetry to break.
         self.posterior.size = min(UNTRAINED_COMPONENTS, config["truncation"])
         generator = torch.Generator().manual_seed(0)
@@ -200,24 +194,12 @@ class GaussianMixture(VariationalModel[Chunk]):
         return Components(self.posterior.weights.log_mean(self.posterior.size), blocks)
 
     def _predictive_components(self) -> Components:
-        """After Gibbs sampling, the clusters of all the draws, each with its exact posterior given its rows."""
-        if not self.draws:
-            return self._variational_components()
+        posterior, draws = self.posterior, self.draws
+        build = self._sampled_components if draws else self._variational_components
+        return self._memo.get(build, posterior, draws, rows=posterior.size, key=posterior.weights.concentration)
+
+    def _sampled_components(self) -> Components:
+        """The clusters of all a sampler's draws, each with its exact posterior given its rows."""
         like = self.x_scaler.loc
         blocks = dict(zip(self.posterior.blocks, self.posterior.optima(self.draws["moments"].to(like)), strict=True))
         return Components(self.draws["log_weights"].to(like) - math.log(int(self.draws["draw"][-1]) + 1), blocks)
-
-    def _log_joint(self, x: Tensor, mixture: Components) -> Tensor:
-        """log E[π_k] plus the Student-t log density of standardised x (n, d), as (n, K)."""
-        density = mixture.blocks["inputs"]
-        components, groups = density.df.shape
-        size, df = density.outputs, density.df
-        inflation = 1 + density.precision_tril[..., 0, 0] ** -2
-        constant = ((df + 1) / 2).lgamma() - (density.predictive_df / 2).lgamma()
-        constant = constant - (size * (math.pi * inflation).log() + log_det(density.scale_tril)) / 2
-        whitening = density.whitening()[..., 1:, :] / inflation.sqrt()[..., None, None]
-        z = torch.nn.functional.pad(x.reshape(len(x), groups, size), (1, 0), value=1.0)
-        tails = map_rows(
-            lambda chunk: (squared_norms(chunk, whitening).log1p() * (df + 1)).sum(-1), z, components * self.in_features
-        )
-        return mixture.log_weights + constant.sum(-1) - tails / 2

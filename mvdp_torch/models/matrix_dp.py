@@ -283,12 +283,12 @@ class MatrixDPRegression(VariationalModel[Expanded]):
             logits, loc, tril = self.draws["log_weights"], self.draws["coefficients"], self.draws["noise_tril"]
             df, inflation = NORMAL_DF, 1 + features.square() @ self.draws["coefficient_variances"].T
         else:
-            value, kappa = self.posterior.regressions.distribution(), self.posterior.tau.mean_inverse()
-            logits, loc = self.posterior.weights.log_mean(self.posterior.size)[:-1], value.loc
-            df = value.df - self.out_features + 1  # type: ignore[assignment]
-            tril = (value.scale_tril / (kappa * df).sqrt()).expand(len(loc), -1, -1)
-            leverage = map_rows(lambda part: value.whiten(part).square().sum(1).T, features, loc[..., 0].numel())
-            inflation = 1 + kappa * leverage
+            regressions, kappa = self.posterior.regressions, self.posterior.tau.mean_inverse()
+            logits, loc = self.posterior.weights.log_mean(self.posterior.size)[:-1], regressions.loc
+            scale_tril, noise_df = regressions.noise()
+            df = noise_df - self.out_features + 1  # type: ignore[assignment]
+            tril = (scale_tril / (kappa * df).sqrt()).expand(len(loc), -1, -1)
+            inflation = 1 + kappa * map_rows(regressions.leverage, features, loc[..., 0].numel())
         shape = (*x.shape[:-1], len(logits))
         loc = self.y_scaler.restore(torch.einsum("nf,kfo->nko", features, loc)).reshape(*shape, self.out_features)
         tril = self.y_scaler.scale[:, None] * tril

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from mvdp_torch.posteriors.base import MAX_HALVINGS
 from mvdp_torch.posteriors.linalg import (
     cholesky,
+    diagonal,
     invert_tril,
     log_det,
     raw_from_tril,
@@ -70,9 +71,19 @@ class SharedNoiseBlock(nn.Module):
         self.raw_scale = nn.Parameter(torch.zeros(outputs, outputs, dtype=torch.float64))
         self.raw_count = nn.Parameter(torch.zeros((), dtype=torch.float64))
 
-    def distribution(self) -> Regressions:
+    def noise(self) -> tuple[Tensor, Tensor]:
+        """chol S (m, m) and df."""
         df = self.prior_df + self.raw_count.exp()
-        return Regressions(self.loc, tril_from_raw(self.raw_precision), tril_from_raw(self.raw_scale) * df.sqrt(), df)
+        return tril_from_raw(self.raw_scale) * df.sqrt(), df
+
+    def leverage(self, features: Tensor) -> Tensor:
+        """eᵀV_j⁻¹e (n, T) for `features` (n, N). It never forms chol V, which costs more than solving for a row."""
+        scaled = features.T / diagonal(self.raw_precision).exp().unsqueeze(-1)
+        whitened = torch.linalg.solve_triangular(self.raw_precision, scaled, upper=False, unitriangular=True)
+        return whitened.square().sum(1).T
+
+    def distribution(self) -> Regressions:
+        return Regressions(self.loc, tril_from_raw(self.raw_precision), *self.noise())
 
     @torch.no_grad()
     def assign(self, value: Regressions) -> None:

@@ -84,7 +84,7 @@ def test_a_missing_input_is_integrated_out_of_the_predictive(kinked, covariance)
     x, y = kinked[0][:60] @ torch.tensor([[1, 0.6], [0, 0.8]]).double(), kinked[1][:60]
     model = started(mv.DPGLM(2, 2, truncation=3, covariance=covariance, input_prior={"df": 12}), x, y)
     rows = along_grid(x[0], 0)
-    share = model._log_joint(model.x_scaler(rows), model._predictive_components()).logsumexp(1).softmax(0)
+    share = model._predictive_components().log_joint(model.x_scaler(rows)).logsumexp(1).softmax(0)
     each, pred = model(rows), model(torch.tensor([[NAN, x[0, 1]], x[1].tolist(), [NAN, NAN]], dtype=torch.float64))
     mean = share @ each.mean
     spread = (each.mean - mean).T * share @ (each.mean - mean) + (share[:, None, None] * each.covariance_matrix).sum(0)
