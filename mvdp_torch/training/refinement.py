@@ -12,7 +12,7 @@ from mvdp_torch.models.dpglm import DPGLM
 from mvdp_torch.models.ensemble import Ensemble
 from mvdp_torch.models.experts import Experts
 from mvdp_torch.models.inputs import Rows
-from mvdp_torch.optim.expert_tuning import Sample, calibrate, descend, ensemble_loss, rescaled
+from mvdp_torch.training.expert_tuning import Sample, calibrate, descend, ensemble_loss, rescaled
 
 MIN_ROWS, MAX_ROWS = 50, 50_000
 HELD_BACK_SHARE, MAX_HELD_BACK = 0.15, 1000

@@ -25,14 +25,14 @@ X_NEW, Y_NEW = smooth(500, 1)
 
 
 @pytest.fixture(autouse=True, scope="module")
-def short_refinements():
+def longer_refinements():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(refinement, "MIN_STEPS", 150)
         yield
 
 
 @pytest.fixture(scope="module")
-def refined(short_refinements):
+def refined(longer_refinements):
     return mv.fit(mv.Ensemble(mv.DPGLM(3, 2), size=2), X, Y, **QUICK)
 
 
