@@ -1,41 +1,45 @@
 """The time of the detector's `update` beside fast-bocpd's online detector, and its cost as a stream grows."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import time
+from collections.abc import Iterator, Mapping, Sequence
 from importlib.util import find_spec
-from statistics import median
+from statistics import fmean
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mvdp_torch.benchmark.report import TARGET_COLUMNS, Target, print_table, seconds
+from mvdp_torch.benchmark.report import TARGET_COLUMNS, Target, print_table
 from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.data import load_well_log, mean_shifts
 from mvdp_torch.errors import InputError
 
 BATCH_SERIES, BATCH_ROWS = 256, 600
-STREAM_ROWS, SEGMENT_ROWS = 2000, 200
+STREAM_ROWS, SEGMENT_ROWS = 1000, 200
+# Whatever is compared takes this many turns, so that a change in the machine's pace slows all alike.
+TURNS = 25
 # What still counts as the same, given the noise of timing.
 SAME = 1.2
 
 
-def _feed(detector: Any, stream: Iterable[Any]) -> float:
-    def work() -> None:
-        for value in stream:
-            detector.update(value)
+def _race(*runners: tuple[Any, Sequence[Any] | Tensor]) -> list[float]:
+    """The CPU seconds a step that each detector takes over its stream."""
+    totals = [0.0] * len(runners)
+    for turn in range(TURNS):
+        for index, (detector, stream) in enumerate(runners):
+            part, start = stream[len(stream) * turn // TURNS : len(stream) * (turn + 1) // TURNS], time.process_time()
+            for value in part:
+                detector.update(value)
+            totals[index] += (time.process_time() - start) / len(stream)
+    return totals
 
-    return seconds(work)
 
-
-def _peer(y: Tensor) -> float:
-    """Seconds a point on y (time, 1), with the peer's default of 200 run lengths."""
+def _peer(y: Tensor) -> tuple[Any, list[float]]:
+    """The peer, with its default of 200 run lengths, and y (time, 1) as it takes it."""
     import fast_bocpd as peer
 
-    values, times = ((y - y.mean()) / y.std())[:, 0].tolist(), []
-    for _ in range(3):
-        detector = peer.OnlineChangeDetector(peer.BOCPD(peer.GaussianNIG(0, 1, 1, 1), peer.ConstantHazard(100)))
-        times.append(_feed(detector, values) / len(values))
-    return median(times)
+    detector = peer.OnlineChangeDetector(peer.BOCPD(peer.GaussianNIG(0, 1, 1, 1), peer.ConstantHazard(100)))
+    return detector, ((y - y.mean()) / y.std())[:, 0].tolist()
 
 
 def _against_peer(work: str, bound: float, ours: float, theirs: float) -> list[str]:
@@ -45,16 +49,18 @@ def _against_peer(work: str, bound: float, ours: float, theirs: float) -> list[s
 
 def _well_log() -> Iterator[list[str]]:
     y = load_well_log()[0].y
-    ours = _feed(ChangepointDetector(max_run_lengths=50), y) / len(y)
-    yield _against_peer("Robust detector, well_log, 50 run lengths", 100, ours, _peer(y))
+    ours, *theirs = _race((ChangepointDetector(max_run_lengths=50), y), *(_peer(y) for _ in range(3)))
+    yield _against_peer("Robust detector, well_log, 50 run lengths", 100, ours, fmean(theirs))
 
 
 def _batch() -> Iterator[list[str]]:
     y = torch.stack([mean_shifts(BATCH_ROWS, seed=seed)[0] for seed in range(BATCH_SERIES)], 1)
-    theirs = median(_peer(one) for one in y.unbind(1)[:8])
-    for name, models in (("the constant model, as the peer", ["constant"]), ("the default models", None)):
-        ours = _feed(ChangepointDetector(beta_p=0, beta_rlm=0, models=models), y) / y.numel()
-        yield _against_peer(f"Ordinary BOCPD, {BATCH_SERIES} series, {name}", 1, ours, theirs)
+    universes = {"the constant model, as the peer": ["constant"], "the default models": None}
+    runners = [(ChangepointDetector(beta_p=0, beta_rlm=0, models=models), y) for models in universes.values()]
+    times = _race(*runners, *map(_peer, y.unbind(1)[:8]))
+    for name, ours in zip(universes, times, strict=False):
+        work = f"Ordinary BOCPD, {BATCH_SERIES} series, {name}"
+        yield _against_peer(work, 1, ours / BATCH_SERIES, fmean(times[len(runners) :]))
 
 
 def state_bytes(state: Any) -> int:
@@ -68,10 +74,10 @@ def state_bytes(state: Any) -> int:
 
 def _long_stream() -> Iterator[list[str]]:
     y = mean_shifts(10 * STREAM_ROWS, 10 * STREAM_ROWS // SEGMENT_ROWS)[0]
-    detector = ChangepointDetector()
-    first, small = _feed(detector, y[:STREAM_ROWS]), state_bytes(detector.state_dict())
-    whole, large = first + _feed(detector, y[STREAM_ROWS:]), state_bytes(detector.state_dict())
-    work, short, long = f"A stream of {len(y):,} points against {STREAM_ROWS:,}", first / STREAM_ROWS, whole / len(y)
+    young, old = ChangepointDetector(), ChangepointDetector()
+    short, long = _race((young, y[:STREAM_ROWS]), (old, y))
+    small, large = state_bytes(young.state_dict()), state_bytes(old.state_dict())
+    work = f"A stream of {len(y):,} points against {STREAM_ROWS:,}"
     yield Target("ratio of times a point", "≤", SAME).row(
         work, long / short, f"{long * 1e3:.2f} ms; {short * 1e3:.2f} ms"
     )

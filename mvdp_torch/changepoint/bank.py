@@ -1,12 +1,14 @@
 """The parameter posteriors of every run length, under segment models of one shape, as one batch."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from mvdp_torch.changepoint.segment_models import Context, SegmentModel
 from mvdp_torch.changepoint.state import Settings, State
 from mvdp_torch.posteriors import nig
-from mvdp_torch.posteriors.nig import NIG, Design
+from mvdp_torch.posteriors.nig import NIG, Design, Residuals
 
 # Models with up to this many coefficients are padded to one size: at such sizes, calls cost more than arithmetic.
 PADDED_SIZE = 4
@@ -44,46 +46,65 @@ class Bank:
             if settings.learn_beta:
                 self.newborn[f"{name}/sensitivity"] = torch.zeros_like(mean)
 
-    def initial(self, series: int) -> dict[str, Tensor]:
+    def _empty(self, like: Tensor, *shape: int) -> Tensor:
+        """For a `shape` that begins (S, R). Tiny conjugate updates vectorise only if those two are innermost."""
+        if self.size > 2 or self.settings.beta_p:
+            return like.new_empty(shape)
+        return like.new_empty(*shape[2:], *shape[:2]).movedim((-2, -1), (0, 1))
+
+    def initial(self, series: int, like: Tensor) -> dict[str, Tensor]:
         batch = (series, self.settings.run_lengths)
-        return {key: value.expand(*batch, *value.shape).clone() for key, value in self.newborn.items()}
+        return {key: self._empty(like, *batch, *value.shape).copy_(value) for key, value in self.newborn.items()}
 
     def reset(self, state: State, slots: tuple[Tensor, Tensor]) -> None:
-        for key, value in self.newborn.items():
-            state[key][slots] = value.to(state[key].device)
+        state.fill(slots, self.newborn)
+
+    @cached_property
+    def started(self) -> dict[str, Tensor]:
+        """A posterior after a first observation at the segment's centre, whose only regressor is the 1."""
+        state = State({key: value[None, None].clone() for key, value in self.newborn.items()})
+        y = torch.zeros(1, 1, self.settings.features, 1, dtype=torch.float64)
+        self.first_guess(state, self.design(self._intercepts(y), y, None), (torch.tensor([0]),))
+        keys = [f"{self.name}/{field}" for field in (*NIG._fields, "precision")]
+        return {key: state[key][0, 0] for key in keys if key in state}
 
     def get(self, state: State, prefix: str = "") -> NIG:
-        return NIG(*(state[f"{self.name}/{prefix}{field}"] for field in NIG._fields))
+        stem = f"{self.name}/{prefix}"
+        return NIG._make([state[stem + field] for field in NIG._fields])
 
     def put(self, state: State, value: NIG, prefix: str = "") -> None:
-        state.update({f"{self.name}/{prefix}{field}": part for field, part in value._asdict().items()})
+        for field, part in zip(NIG._fields, value, strict=True):
+            state[f"{self.name}/{prefix}{field}"] = part
+
+    def _intercepts(self, like: Tensor) -> Tensor:
+        series, slots, features, points = like.shape
+        x = self._empty(like, series, slots, len(self.models), features, self.size, points).zero_()
+        (x.diagonal(dim1=3, dim2=4) if self.shared else x.select(4, 0)).fill_(1.0)
+        return x
 
     def regressors(self, context: Context, like: Tensor) -> Tensor:
         """(S, R, M, d, q, n), for `like` (S, R, d, n)."""
-        x = like.new_zeros(*like.shape[:2], len(self.models), like.shape[2], self.size, like.shape[3])
-        first = self.size - self.terms
-        x[..., :first, :] = torch.eye(first).to(like)[..., None] if self.shared else 1.0
+        x = self._intercepts(like)
         for index, model in enumerate(self.models):
-            for column, term in enumerate(model.regressors(context), first):
-                x[:, :, index, :, column] = term
+            for column, term in enumerate(model.regressors(context), self.size - self.terms):
+                x.select(4, column).select(2, index).copy_(term)
         return x
 
     def design(self, x: Tensor, y: Tensor, present: Tensor | None) -> Design:
         """From regressors, y (S, R, d, n) with zeros where missing, and `present` (S, 1, d, n) if any are."""
-        y, observed = y[:, :, None], y.new_ones(1, 1, 1, y.shape[2], 1)
+        y, observed = y.unsqueeze(2), y.new_ones(1, 1, 1, y.shape[2], 1)
         if present is not None:
             x, observed = x * present[:, :, None, :, None], present[:, :, None]
         if self.settings.shared_noise:
             observed = observed.sum(3, keepdim=True)
         # The features are split over F, G and k, of which just one is not 1.
         sizes = (1, 1, -1) if self.shared else (1, -1, 1) if self.settings.shared_noise else (-1, 1, 1)
-        return Design(x.unflatten(3, sizes), y.unflatten(3, sizes), observed)
+        return Design(torch.unflatten(x, 3, sizes), torch.unflatten(y, 3, sizes), observed)
 
-    def marginals(self, value: NIG, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Each feature's predictive centre and squared scale (S, R, M, d), from the regressors of one time."""
-        x, mean, covariance = x.squeeze(-1), value.mean.flatten(3, 4), value.covariance.flatten(3, 4)
-        spread = x @ covariance.squeeze(3) if self.shared else nig.total(x[..., None] * covariance, -2)
-        return nig.total(x * mean, -1), (1 + nig.total(spread * x, -1)) * (value.rate / value.shape)
+    def marginals(self, state: State, fit: Residuals) -> tuple[Tensor, Tensor]:
+        """Each feature's predictive centre and squared scale (S, R, M, d), from the `fit` of one complete point."""
+        value = self.get(state)
+        return fit.fitted.flatten(3), fit.variance.flatten(3) * (value.rate / value.shape)
 
     def first_guess(self, state: State, design: Design, slots: tuple[Tensor, ...]) -> None:
         """Start the `slots`' posteriors from the conjugate update by their `design`. From the prior, steps are tiny."""
@@ -91,7 +112,8 @@ class Bank:
         prior = NIG(*(self.newborn[f"{self.name}/{field}"].to(x.device) for field in NIG._fields))
         for whole, part in zip(self.get(state), nig.absorb(prior, design), strict=True):
             whole[slots] = part
-        state[f"{self.name}/precision"][slots] += nig.total(x.unsqueeze(-1) * x.unsqueeze(-2), -3)
+        if self.settings.beta_p:
+            state[f"{self.name}/precision"][slots] += nig.total(x.unsqueeze(-1) * x.unsqueeze(-2), -3)
 
     def step(self, state: State, design: Design, weight: Tensor, counted: Tensor) -> None:
         """One variance-reduced step on the minibatch `design`, of which the `counted` (n,) points are in the total."""

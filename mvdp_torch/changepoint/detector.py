@@ -160,6 +160,8 @@ class ChangepointDetector(nn.Module):
         if tensor.dim() not in (dims, dims + 1) or tensor.shape[-1] != columns or 0 in tensor.shape[:-dims]:
             one = "time, " * (dims - 1) + str(columns)
             raise InputError(f"{name} has shape {tuple(tensor.shape)}; give ({one}), or (series, {one}) for a batch.")
+        if float(tensor.abs().sum()) <= MAX_MAGNITUDE:
+            return tensor
         if (bad := (tensor.abs() > MAX_MAGNITUDE) | (tensor.isnan() & (name != "y"))).any():
             where = tuple(bad.nonzero()[0].tolist())
             raise InputError(

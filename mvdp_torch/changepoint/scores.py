@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize, special
 from torch import Tensor
 
 from mvdp_torch.errors import InputError
@@ -14,14 +14,16 @@ from mvdp_torch.posteriors.nig import total
 
 def log_peak(shape: Tensor, rate: Tensor, log_det: Tensor, size: Tensor) -> Tensor:
     """The log density at the centre of a Student-t in `size` dimensions, with 2 shape df and scale C rate / shape."""
-    return (shape + size / 2).lgamma() - shape.lgamma() - (size * (2 * math.pi * rate).log() + log_det) / 2
+    log_volume = log_det.addcmul(size, (rate * (2 * math.pi)).log())
+    return (shape.add(size, alpha=0.5).lgamma() - shape.lgamma()).sub(log_volume, alpha=0.5)
 
 
 def log_power_integral(peak: Tensor, shape: Tensor, size: Tensor, beta: Tensor) -> Tensor:
     """log ∫ f^(1+β) for that Student-t, whose `log_peak` is `peak`."""
-    raised = shape + size / 2
-    stretched = (1 + beta) * raised
-    return beta * peak + raised.lgamma() - shape.lgamma() + (stretched - size / 2).lgamma() - stretched.lgamma()
+    raised = shape.add(size, alpha=0.5)
+    stretched = raised.addcmul(beta, raised)
+    log_ratios = raised.lgamma() - shape.lgamma() + stretched.sub(size, alpha=0.5).lgamma() - stretched.lgamma()
+    return log_ratios.addcmul(beta, peak)
 
 
 def beta_score(log_density: Tensor, peak: Tensor, shape: Tensor, size: Tensor, beta: Tensor) -> Tensor:
@@ -29,8 +31,8 @@ def beta_score(log_density: Tensor, peak: Tensor, shape: Tensor, size: Tensor, b
 
     The density is a product of independent Student-t, along the last dimension of `peak`, `shape` and `size`.
     """
-    integral = total(log_power_integral(peak, shape, size, beta[..., None]), -1).exp()
-    return (beta * log_density).expm1() / beta - integral / (1 + beta)
+    integral = total(log_power_integral(peak, shape, size, beta.unsqueeze(-1)), -1).exp()
+    return (beta * log_density).expm1() / beta - integral / (beta + 1.0)
 
 
 def beta_score_slope(log_density: Tensor, peak: Tensor, shape: Tensor, size: Tensor, beta: Tensor) -> Tensor:
@@ -52,7 +54,7 @@ def beta_for_influence(deviations: float = 2.75, num_features: int = 1) -> float
     check_positive(deviations=deviations)
     if not 1.5 <= deviations <= 30:
         raise InputError(f"deviations must be from 1.5 to 30, not {deviations}.")
-    size, wanted = num_features, special.chdtri(num_features, special.chdtrc(1, deviations**2))
+    size, wanted = num_features, scipy.special.chdtri(num_features, scipy.special.chdtrc(1, deviations**2))
 
     def slope(beta: float) -> float:
         """Of the squared influence, in the squared distance, at the wanted distance; over a positive factor."""
@@ -60,7 +62,7 @@ def beta_for_influence(deviations: float = 2.75, num_features: int = 1) -> float
         on_variance = weight * (wanted - size) + size * beta * (1 + beta) ** (-size / 2 - 1)
         return float(weight * (1 - beta * wanted) + on_variance * (1 - beta * (wanted - size) / 2) / size)
 
-    return float(optimize.brentq(slope, 1e-12, 2 / (wanted - size)))
+    return float(scipy.optimize.brentq(slope, 1e-12, 2 / (wanted - size)))
 
 
 def growth_odds_bound(

@@ -34,6 +34,8 @@ class SegmentModel(ABC):
     """Every model has an intercept for each feature, besides the regressors it lists."""
 
     kind: ClassVar[str]
+    # Whether every regressor is 0 at a segment's first point, so that all segments start alike.
+    starts_at_intercept: ClassVar[bool] = False
 
     @property
     def max_lag(self) -> int:
@@ -76,6 +78,7 @@ class SegmentModel(ABC):
 @dataclass(frozen=True)
 class Constant(SegmentModel):
     kind = "constant"
+    starts_at_intercept = True
 
     def terms(self, features: int, covariates: int) -> list[str]:
         return []
@@ -93,6 +96,7 @@ class Correlated(SegmentModel):
     """
 
     kind = "correlated"
+    starts_at_intercept = True
     correlation: float = 0.25
 
     def __post_init__(self) -> None:
@@ -112,7 +116,9 @@ class Correlated(SegmentModel):
 
     def regressors(self, context: Context) -> list[Tensor]:
         lag = context.lag(1)
-        return [lag * ((lag.abs() < CORRELATION_REACH) & (context.elapsed > 0)) * CORRELATION_SHRINKAGE]
+        return [
+            torch.where((lag.abs() < CORRELATION_REACH) & (context.elapsed > 0.0), lag * CORRELATION_SHRINKAGE, 0.0)
+        ]
 
     def to_user_units(self, coefficients: Tensor, unit: Tensor, covariate_scale: Tensor) -> Tensor:
         return coefficients * CORRELATION_SHRINKAGE
@@ -121,6 +127,7 @@ class Correlated(SegmentModel):
 @dataclass(frozen=True)
 class Trend(SegmentModel):
     kind = "trend"
+    starts_at_intercept = True
 
     def terms(self, features: int, covariates: int) -> list[str]:
         return ["slope"]

@@ -16,12 +16,15 @@ Links = dict[int, Any]
 
 def declare(state: State, links: list[Links], time: int) -> tuple[Tensor, Tensor]:
     """The likeliest starts (S,), and whether each is new. A new one is added to its series' links."""
-    best = state["path"].amax(2).argmax(1, keepdim=True)
-    start, new = state["start"].gather(1, best)[:, 0], ~state["declared"].gather(1, best)[:, 0]
-    for series in new.nonzero()[:, 0].tolist():
-        slot = int(best[series])
-        state["declared"][series, slot] = True
-        links[series][int(start[series])] = [time, state["parent"][series, slot].tolist()]
+    best = state["best_slot"].unsqueeze(1)
+    start, new = state["start"].gather(1, best).squeeze(1), ~state["declared"].gather(1, best).squeeze(1)
+    if new.any():
+        series = new.nonzero().squeeze(1)
+        slots = (series, state["best_slot"][series])
+        state["declared"][slots] = True
+        parents = state["parent"][slots].tolist()
+        for index, first, parent in zip(series.tolist(), start[series].tolist(), parents, strict=True):
+            links[index][first] = [time, parent]
     return start, new
 
 

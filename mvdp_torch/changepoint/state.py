@@ -40,6 +40,11 @@ class State(dict[str, Tensor]):
         for name, value in other.items():
             self[name] = self[name].index_put((series,), value)
 
+    def fill(self, slots: tuple[Tensor, Tensor], values: dict[str, Tensor]) -> None:
+        """Write the named `values`, in place, to the `slots`: indices of series, and of a run length in each."""
+        for name, value in values.items():
+            self[name].index_put_(slots, value.to(slots[0].device))
+
     def push(self, name: str, newest: Tensor) -> None:
         """Add `newest` (S, d) to the front of a history (S, d, ages), and drop its oldest entry."""
-        self[name] = torch.cat([newest[..., None], self[name][..., :-1]], -1)
+        self[name] = torch.cat([newest.unsqueeze(-1), self[name][..., :-1]], -1)

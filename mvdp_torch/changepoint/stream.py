@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 
 from mvdp_torch.changepoint import segmentation
@@ -54,7 +54,7 @@ class Stream:
         warming = bool(waiting.any())
         fed = y.masked_fill(waiting[:, None], math.nan) if warming else y
         forecast = _summarise(self.recursion.step(self.state, time, fed, covariates), fed, level)
-        if self.state["joint"].isnan().any():
+        if math.isnan(self.state["joint"].sum()):
             raise NumericalError(f"The run-length posterior broke down at observation {time}; reset the detector.")
         self.time += 1
         start, new = segmentation.declare(self.state, self.links, time)
@@ -118,15 +118,15 @@ class Stream:
 
 def _summarise(forecast: Forecast, y: Tensor, level: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The mixture's mean, an interval and y's score, from one Student-t with its spread and its likeliest df."""
-    weights = forecast.log_weights.clamp_min(-700).exp()[..., None]
-    best = forecast.log_weights.argmax(1, keepdim=True)
-    origin = forecast.loc.take_along_dim(best[..., None], 1)
-    scale = forecast.scale.take_along_dim(best[..., None], 1)
+    weights = forecast.log_weights.clamp_min(-700.0).exp().unsqueeze(1)
+    best = (torch.arange(y.shape[0], device=y.device), forecast.log_weights.max(1).indices)
+    origin, scale = forecast.loc[best], forecast.scale[best]
     # A hypothesis that began on an outlier is unlikely but far away, and must not drag the forecast after it.
-    offset = ((forecast.loc - origin) / scale).clamp(-MAX_OFFSET, MAX_OFFSET)
-    shift = (weights * offset).sum(1)
-    second = (weights * (offset.square() + (forecast.scale / scale).clamp_max(MAX_OFFSET).square())).sum(1)
-    mean, spread = origin[:, 0] + scale[:, 0] * shift, scale[:, 0] * (second - shift.square()).sqrt()
-    reach = spread * torch.as_tensor(special.stdtrit(forecast.df.gather(1, best).cpu().numpy(), (1 + level) / 2)).to(y)
-    score = ((y - mean) / spread).clamp(-1e150, 1e150).square().nanmean(1).nan_to_num().sqrt()
-    return mean, mean - reach, mean + reach, score
+    offset = ((forecast.loc - origin.unsqueeze(1)) / scale.unsqueeze(1)).clamp_(-MAX_OFFSET, MAX_OFFSET)
+    width = (forecast.scale / scale.unsqueeze(1)).clamp_max_(MAX_OFFSET)
+    shift, second = weights.bmm(offset).squeeze(1), weights.bmm((offset * offset).addcmul_(width, width)).squeeze(1)
+    mean, spread = origin.addcmul(scale, shift), scale * second.addcmul(shift, shift, value=-1).sqrt()
+    quantile = scipy.special.stdtrit(forecast.df[best].numpy(force=True)[:, None], (1 + level) / 2)
+    reach, squares = spread * torch.from_numpy(quantile).to(y), ((y - mean) / spread).clamp_(-1e150, 1e150).square()
+    score = squares.squeeze(1) if y.shape[1] == 1 else squares.nanmean(1)
+    return mean, mean - reach, mean + reach, score.nan_to_num().sqrt()

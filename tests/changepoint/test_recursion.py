@@ -127,3 +127,14 @@ def test_the_derivative_in_beta_rlm_matches_finite_differences(generator):
     alive = state["joint"].isfinite()
     torch.testing.assert_close(state["joint_slope"][alive], ((above["joint"] - below["joint"]) / 2e-6)[alive])
     assert float(state["loss_slope"][0, 1]) == pytest.approx(0.3 * float(higher - lower) / 2e-6, rel=1e-4)
+
+
+@pytest.mark.parametrize("options", [{"learn_beta": True}, {"beta_p": 0, "beta_rlm": 0}], ids=str)
+def test_the_usual_step_equals_the_general_one(generator, options):
+    y = torch.randn(2, 26, 2, generator=generator, dtype=torch.float64) + 9 * (torch.arange(26) > 12)[:, None]
+    y[0, 9, 1] = y[1, 14] = torch.nan
+    usual, general = (mv.ChangepointDetector(2, warmup=4, max_run_lengths=8, **options) for _ in range(2))
+    general._recursion.starts_alike = False
+    for found, expected in zip(usual.detect(y), general.detect(y), strict=True):
+        torch.testing.assert_close(found.steps, expected.steps)
+    torch.testing.assert_close(usual._stream.state, general._stream.state, equal_nan=True)
