@@ -24,6 +24,7 @@ class Components(NamedTuple):
     peak: Tensor  # The weighted density at `loc`.
 
 
+@torch.inference_mode()
 def solve_quantiles(mixtures: Components, p: Tensor) -> Tensor:
     """The x (entries,) at which each mixture's cdf is p (entries,), for 0 < p < 1."""
     # Mirroring the upper half leaves only lower tails, whose probabilities keep all their digits.
@@ -37,10 +38,10 @@ def solve_quantiles(mixtures: Components, p: Tensor) -> Tensor:
 
     for _ in range(_MAX_ITERATIONS):
         error, step = _error_and_step(mixtures, x, tail)
-        low, high = torch.where(error < 0, x, low), torch.where(error > 0, x, high)
+        low, high = torch.where(error < 0.0, x, low), torch.where(error > 0.0, x, high)
         error = error.abs()
         proposal = x - step
-        converged = ((error < _LAST_STEP) & (step.abs() < _LAST_STEP * narrowest)) | ((proposal == x) & (error < 1))
+        converged = ((error < _LAST_STEP) & (step.abs() < _LAST_STEP * narrowest)) | ((proposal == x) & (error < 1.0))
         stalled = ~(converged | ((proposal > low) & (proposal < high) & (error < 0.7 * last_error)))
         if stalled.any():
             at = stalled.nonzero().squeeze(1)
@@ -83,14 +84,14 @@ def _error_and_step(mixtures: Components, x: Tensor, tail: Tensor) -> tuple[Tens
     kernel = t.square().div_(df)
     log_kernel = kernel.log1p()
     cdf = cdf_values(t, df, log_kernel).mul_(weight).sum(0)
-    power = df + 1
+    power = df + 1.0
     densities = log_kernel.mul_(power).mul_(-0.5).exp_().mul_(peak)
     density = densities.sum(0)
-    falloff = densities.mul_(t).mul_(power).div_(kernel.add_(1).mul_(df).mul_(scale)).sum(0)
+    falloff = densities.mul_(t).mul_(power).div_(kernel.add_(1.0).mul_(df).mul_(scale)).sum(0)
     error = (cdf / tail).log_()
     slope = density / cdf
     newton = error / slope
-    return error, newton / (1 + 0.5 * newton * (falloff / density + slope)).clamp_(0.5, 2.0)
+    return error, newton / slope.addcdiv_(falloff, density).mul_(newton).mul_(0.5).add_(1.0).clamp_(0.5, 2.0)
 
 
 def _midpoint(low: Tensor, high: Tensor, centre: Tensor, scale: Tensor) -> Tensor:

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
@@ -12,18 +12,23 @@ from torch.autograd.function import once_differentiable
 _EXPANSION_MIN_DF = 100.0
 # Above this df it holds, with one term fewer, until the cdf underflows.
 _SHORT_EXPANSION_MIN_DF = 1e5
+# For fewer values than this, its many steps cost more than they save.
+_EXPANSION_MIN_SIZE = 256
 
 
 def log_normaliser(df: Tensor, size: int = 1) -> Tensor:
     """The log density at the centre of a standard Student-t in `size` dimensions."""
     wide = df.double()
-    exact = torch.lgamma((wide + size) / 2) - torch.lgamma(wide / 2) - size / 2 * torch.log(wide * math.pi)
+    half = wide * 0.5
+    exact = ((half + size / 2).lgamma() - half.lgamma()).sub((wide * math.pi).log(), alpha=size / 2)
+    if (moderate := wide < 1e6).all():
+        return exact.to(df.dtype)
     limit = size * (size - 2) / 4 / wide - size / 2 * math.log(2 * math.pi)
-    return torch.where(wide < 1e6, exact, limit).to(df.dtype)  # The log-gammas cancel when df is huge.
+    return torch.where(moderate, exact, limit).to(df.dtype)  # The log-gammas cancel when df is huge.
 
 
 def log_density(squared_distance: Tensor, df: Tensor, size: int = 1) -> Tensor:
-    return log_normaliser(df, size) - (df + size) / 2 * torch.log1p(squared_distance / df)
+    return log_normaliser(df, size).addcmul(df + float(size), (squared_distance / df).log1p(), value=-0.5)
 
 
 def variance_factor(df: Tensor) -> Tensor:
@@ -33,7 +38,7 @@ def variance_factor(df: Tensor) -> Tensor:
 
 def cdf_values(t: Tensor, df: Tensor, log_kernel: Tensor | None = None) -> Tensor:
     """The cdf, without gradients, for float64 CPU tensors. `log_kernel` is log(1 + t²/df), if already known."""
-    if t.numel() == 0 or df.max() < _EXPANSION_MIN_DF:
+    if t.numel() < _EXPANSION_MIN_SIZE or df.max() < _EXPANSION_MIN_DF:
         return _exact_cdf(t, df)
     if log_kernel is None:
         log_kernel = t.square().div_(df).log1p_()
@@ -57,7 +62,7 @@ def cdf_values(t: Tensor, df: Tensor, log_kernel: Tensor | None = None) -> Tenso
 
 
 def _exact_cdf(t: Tensor, df: Tensor) -> Tensor:
-    return torch.as_tensor(special.stdtr(df.detach().numpy(), t.detach().numpy()))
+    return torch.as_tensor(scipy.special.stdtr(df.detach().numpy(), t.detach().numpy()))
 
 
 class StudentTCdf(torch.autograd.Function):

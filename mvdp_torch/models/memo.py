@@ -28,7 +28,7 @@ class Memo(Generic[Value]):
 
         The value is shared between calls, so it must not be changed or handed to the user.
         """
-        if torch.is_grad_enabled() or torch.is_autocast_enabled("cpu") or torch._C._are_functorch_transforms_active():
+        if torch.is_grad_enabled() or _is_transformed():
             return build()
         tensors, modules = [], list(sources)
         # Several times quicker than parameters() and buffers().
@@ -45,6 +45,12 @@ class Memo(Generic[Value]):
         if entry is None or entry[0] != fingerprint:
             entry = self._entry = fingerprint, build()
         return entry[1]
+
+
+def _is_transformed() -> bool:
+    """Whether torch is recording or altering operations, so that results belong to this call alone."""
+    recorded = torch.compiler.is_compiling() or torch._C._get_tracing_state() is not None
+    return recorded or torch.is_autocast_enabled("cpu") or torch._C._are_functorch_transforms_active()
 
 
 def _contents(tensor: Tensor) -> Hashable:

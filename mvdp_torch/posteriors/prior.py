@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize, special
 from torch import Tensor, nn
 
 from mvdp_torch.errors import InputError
@@ -119,9 +119,9 @@ def _best_df(gap: float, size: int, max_weight: float) -> float:
     """The Wishart's maximum-likelihood df, where `gap` is mean E log|Σ⁻¹/2| - log|mean E Σ⁻¹|."""
 
     def slope(df: float) -> float:
-        return float(gap + size * np.log(df) - special.digamma((df - np.arange(size)) / 2).sum())
+        return float(gap + size * np.log(df) - scipy.special.digamma((df - np.arange(size)) / 2).sum())
 
     low, high = size + 2.0, size + 2.0 + max_weight
     if slope(low) <= 0:
         return low
-    return high if slope(high) >= 0 else float(optimize.brentq(slope, low, high))
+    return high if slope(high) >= 0 else float(scipy.optimize.brentq(slope, low, high))
