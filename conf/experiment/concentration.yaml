@@ -1,0 +1,15 @@
+# @package _global_
+# Nickl's (2020) sweeps over the concentration of the stick-breaking prior and of the finite Dirichlet prior.
+defaults:
+  - override /model: dpglm
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      model.weights: stick_breaking,dirichlet
+      model.concentration: 0.1,1,10,100,1000,10000
+      seed: range(3)
+  callbacks:
+    summary:
+      _target_: mvdp_torch.cli.sweep_summary.SweepSummary
