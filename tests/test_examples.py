@@ -1,0 +1,33 @@
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    def run(name, *arguments):
+        """The table that an example prints, as {row's name: its three figures}."""
+        with torch.random.fork_rng(devices=[]):
+            runpy.run_path(str(EXAMPLES / f"{name}.py"))["main"]([str(tmp_path / "new"), *arguments])
+        assert (tmp_path / "new" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        rows = [line.rsplit(maxsplit=3) for line in capsys.readouterr().out.splitlines()[1:]]
+        return {label: [float(figure) for figure in figures] for label, *figures in rows}
+
+    return run
+
+
+def test_an_encoder_beats_the_head_alone(run):
+    table = run("encoder_head", "--rows=800", "--steps=200")
+    assert table["encoder and head"][0] < table["head alone"][0] - 0.1
+
+
+def test_a_mixture_reaches_targets_that_a_gaussian_misses(run):
+    table = run("inverse_kinematics", "--rows=300", "--steps=100")
+    gaussian_nll, gaussian_miss, _ = table["Gaussian, mean"]
+    nll, miss, _ = table["DPGLM, likeliest_mean"]
+    assert nll < gaussian_nll - 1
+    assert miss < gaussian_miss / 5
