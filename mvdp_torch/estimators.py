@@ -1,0 +1,296 @@
+"""scikit-learn estimators over the models. Each holds its fitted torch model in `model_`."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin, DensityMixin, RegressorMixin
+from sklearn.utils import Tags, check_random_state, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets, is_multilabel
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor, nn
+
+from mvdp_torch.errors import InputError
+from mvdp_torch.models import DPGLM, DPGMM, BetaLinearRegression, DPLatentFactor, DPProbit, Ensemble, MatrixDPRegression
+from mvdp_torch.models.inputs import as_tensor, check_counts
+from mvdp_torch.training.fitting import fit
+
+__all__ = [
+    "BetaLinearRegressor",
+    "DPGLMRegressor",
+    "DPGMMDensity",
+    "DPLatentFactorClassifier",
+    "DPLatentFactorRegressor",
+    "DPProbitClassifier",
+    "MatrixDPRegressor",
+]
+
+# A predictive holds rows × components × outputs numbers, so many rows are read in slices.
+SLICE_ROWS = 4096
+
+Class = TypeVar("Class", bound=type)
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False)
+def _parameters(cls: Class) -> Class:
+    """Write the constructor that scikit-learn wants, which only stores its arguments, from the annotations."""
+    return dataclass(kw_only=True, repr=False, eq=False)(cls)  # type: ignore[return-value]
+
+
+@_parameters
+class _Estimator(BaseEstimator):
+    """The fields here are for `mv.fit`. Those that subclasses add go to the model's constructor."""
+
+    _model_class: ClassVar[Any]
+
+    optimizer: str = "svrg"
+    max_epochs: int | None = None
+    tolerance: float = 1e-4
+    fit_options: Mapping[str, Any] | None = None
+    random_state: int | np.random.RandomState | None = None
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self._model_class.takes_missing_inputs and getattr(self, "degree", 1) == 1
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
+
+    def _x_checks(self) -> dict[str, Any]:
+        missing = self.__sklearn_tags__().input_tags.allow_nan
+        return {"dtype": np.float64, "ensure_all_finite": "allow-nan" if missing else True}
+
+    def _training_data(self, X: Any, y: Any, **y_checks: Any) -> Any:
+        # If this fit fails, the last one's model must not answer under the new columns and classes.
+        vars(self).pop("model_", None)
+        if not self.__sklearn_tags__().target_tags.required:
+            return validate_data(self, X, **self._x_checks())
+        return validate_data(self, X, y, validate_separately=(self._x_checks(), {"ensure_2d": False, **y_checks}))
+
+    def _build(self, *shape: Any) -> Any:
+        others = {field.name for field in fields(_Supervised)} | {"refine"}
+        options = {name: value for name, value in self.get_params(deep=False).items() if name not in others}
+        # A copy, since a gradient optimizer would train a basis module in place.
+        return self._model_class(self.n_features_in_, *shape, **copy.deepcopy(options))
+
+    def _train(self, model: Any, X: np.ndarray, y: np.ndarray | None, sample_weight: Any) -> Self:
+        state = self.random_state
+        settings = {
+            "optimizer": self.optimizer,
+            "max_epochs": self.max_epochs,
+            "tolerance": self.tolerance,
+            "seed": state if isinstance(state, Integral) else check_random_state(state).randint(2**31 - 1),
+            "sample_weight": sample_weight,
+        }
+        if not isinstance(self.fit_options, Mapping | None) or settings.keys() & (self.fit_options or {}):
+            raise InputError(f"fit_options must be a dict of mv.fit's arguments other than {', '.join(settings)}.")
+        self.model_ = fit(model, X, y, **settings, **(self.fit_options or {})).eval()
+        return self
+
+    def _query(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False, **self._x_checks())
+
+    @torch.no_grad()
+    def _map(self, read: Callable[[np.ndarray], Tensor], X: Any) -> np.ndarray:
+        X = self._query(X)
+        return torch.cat([read(X[start : start + SLICE_ROWS]) for start in range(0, len(X), SLICE_ROWS)]).cpu().numpy()
+
+
+@_parameters
+class _Supervised(_Estimator):
+    ensemble_size: int = 1
+
+    def _build(self, *shape: Any) -> Any:
+        check_counts(ensemble_size=self.ensemble_size)
+        model, refine = super()._build(*shape), getattr(self, "refine", False)
+        return Ensemble(model, self.ensemble_size, refine) if self.ensemble_size > 1 or refine else model
+
+    @torch.no_grad()
+    def predict_distribution(self, X: Any) -> Any:
+        """The whole predictive: a torch distribution with a batch entry for each row of X."""
+        X = self._query(X)
+        return self.model_(X)
+
+
+class _Regressor(RegressorMixin, _Supervised):
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learn y, (n,) or (n, outputs), from X (n, d). A row counts `sample_weight` times."""
+        X, y = self._training_data(X, y, dtype=np.float64, ensure_all_finite="allow-nan")
+        self._target_shape = y.shape[1:]
+        y = y.reshape(len(y), -1)
+        return self._train(self._build(y.shape[1]), X, y, sample_weight)
+
+    def _summarise(self, X: Any, read: Callable[[Any], list[Tensor]]) -> np.ndarray:
+        """The k summaries that `read` takes from the predictive, each shaped as y was: (n, [outputs,] k)."""
+        found = self._map(lambda rows: torch.stack(read(self.model_(rows)), -1), X)
+        return found.reshape(len(found), *self._target_shape, -1)
+
+    def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The predictive mean, shaped as y was; with `return_std` also its standard deviation, noise included."""
+        found = self._summarise(X, lambda given: [given.mean, given.stddev] if return_std else [given.mean])
+        return (found[..., 0], found[..., 1]) if return_std else found[..., 0]
+
+    def predict_quantiles(self, X: Any, quantiles: float | Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
+        """Each output's predictive quantiles: shaped as `predict`, with one more axis if `quantiles` is a list."""
+        levels = as_tensor(quantiles, "quantiles", torch.empty(0, dtype=torch.float64))
+        if not levels.numel():
+            raise InputError("quantiles is empty; give probabilities such as [0.05, 0.95].")
+        found = self._summarise(X, lambda given: [given.icdf(level) for level in levels.flatten().tolist()])
+        return found.reshape(*found.shape[:-1], *levels.shape)
+
+
+class _Classifier(ClassifierMixin, _Supervised):
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learn labels y (n,), numbers or text, from X (n, d). A row counts `sample_weight` times."""
+        X, y = self._training_data(X, y, dtype=None)
+        check_classification_targets(y)
+        if self.__sklearn_tags__().classifier_tags.multi_label and is_multilabel(y):
+            self.classes_ = np.arange(y.shape[1])
+            return self._train(self._build(y.shape[1], "multilabel"), X, y, sample_weight)
+        self.classes_, y = np.unique(column_or_1d(y, warn=True), return_inverse=True)
+        if len(self.classes_) < 2:
+            raise InputError(f"y has only one class, {self.classes_[0]}; a classifier needs at least two.")
+        task = ["multiclass"] if self._model_class is DPLatentFactor else []
+        return self._train(self._build(len(self.classes_), *task), X, y, sample_weight)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probabilities (n, classes), in the order of `classes_`."""
+        return self._map(lambda rows: self.model_(rows).probs, X)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest class (n,); after a multilabel fit, 0 or 1 for each label (n, labels)."""
+        probabilities = self.predict_proba(X)
+        if self.model_.task == "multilabel":
+            return (probabilities > 0.5).astype(int)
+        return self.classes_[probabilities.argmax(1)]
+
+
+@_parameters
+class _GaussianMixtureOptions:
+    truncation: int = 100
+    weights: str = "stick_breaking"
+    concentration: float = 1.0
+    covariance: str = "full"
+    learn_prior: bool = True
+    infer_components: bool = True
+    input_prior: Mapping[str, Any] | None = None
+
+
+@_parameters
+class _LatentFactorOptions:
+    _model_class: ClassVar[Any] = DPLatentFactor
+
+    num_factors: int | None = None
+    truncation: int = 20
+    concentration: float = 1.0
+
+
+@_parameters
+class DPGLMRegressor(_GaussianMixtureOptions, _Regressor):
+    """A refined `mv.Ensemble` of `mv.DPGLM`; with `ensemble_size=1, refine=False`, one plain model."""
+
+    _model_class = DPGLM
+
+    ensemble_size: int = 4
+    refine: bool = True
+    degree: int = 1
+    expert_prior: Mapping[str, Any] | None = None
+
+
+@_parameters
+class MatrixDPRegressor(_Regressor):
+    """`mv.MatrixDPRegression`, with its options."""
+
+    _model_class = MatrixDPRegression
+
+    basis: str | nn.Module = "laplace"
+    num_basis: int = 200
+    kernel_width: float | None = None
+    truncation: int = 10
+    weights: str = "stick_breaking"
+    concentration: float = 3.0
+    tau_prior: Sequence[float] = (5.0, 0.5)
+    omega_prior: Sequence[float] = (20.0, 0.5)
+    covariance_prior: Mapping[str, Any] | None = None
+    warmup_rows: int = 500
+
+
+@_parameters
+class BetaLinearRegressor(_Regressor):
+    """`mv.BetaLinearRegression`, with its options."""
+
+    _model_class = BetaLinearRegression
+
+    beta: float = 0.25
+    prior_variance: float = 100.0
+    noise_prior: Sequence[float] = (1.0, 1.0)
+
+
+@_parameters
+class DPLatentFactorRegressor(_LatentFactorOptions, _Regressor):
+    """`mv.DPLatentFactor` for regression, with its options."""
+
+
+@_parameters
+class DPProbitClassifier(_Classifier):
+    """`mv.DPProbit`, with its options."""
+
+    _model_class = DPProbit
+
+    num_basis: int = 100
+    kernel_width: float | None = None
+    truncation: int = 3
+    concentration: float = 1.0
+    scale_prior: Sequence[float] = (0.5, 0.5)
+
+
+@_parameters
+class DPLatentFactorClassifier(_LatentFactorOptions, _Classifier):
+    """`mv.DPLatentFactor` for classes, or for several labels a row if y is a matrix of 0 and 1."""
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
+
+
+@_parameters
+class DPGMMDensity(_GaussianMixtureOptions, DensityMixin, _Estimator):
+    """`mv.DPGMM`, with its options: a density, and a clustering into its components."""
+
+    _model_class = DPGMM
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Learn the density of X (n, d); y is ignored. A row counts `sample_weight` times."""
+        X = self._training_data(X, None)
+        return self._train(self._build(), X, None, sample_weight)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Each row's log density (n,)."""
+        return self._map(lambda rows: self.model_.log_prob(rows), X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean log density of the rows."""
+        return float(np.average(self.score_samples(X), weights=sample_weight))
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probabilities (n, components) that each row came from each component."""
+        return self._map(lambda rows: self.model_.responsibilities(rows), X)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Each row's likeliest component (n,)."""
+        return self.predict_proba(X).argmax(1)
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        return self.fit(X, sample_weight=sample_weight).predict(X)
