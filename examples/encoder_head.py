@@ -36,9 +36,7 @@ def train_end_to_end(x: Tensor, y: Tensor, steps: int) -> tuple[nn.Module, mv.DP
     groups = [{"params": encoder.parameters(), "weight_decay": 1.0}, {"params": head.parameters(), "weight_decay": 0.0}]
     optimizer = torch.optim.AdamW(groups, lr=0.02)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for step in range(steps):
-        # A batch's own statistics shake the features, which the head would learn as noise. So they are then frozen.
-        encoder.train(step < steps / 2)
+    for _ in range(steps):
         batch = torch.randint(len(x), (BATCH_ROWS,))
         # Not the ELBO: it also scores the features' own density, which an encoder raises by collapsing them.
         loss = -head(encoder(x[batch])).log_prob(y[batch]).mean()
