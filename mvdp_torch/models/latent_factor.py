@@ -248,10 +248,11 @@ class DPLatentFactor(VariationalModel[Cells]):
 
     @torch.no_grad()
     def search_structure(self, total: Total, num_rows: float, generator: torch.Generator) -> bool:
+        # Labels say too little to defend the components and factors that they need against the ELBO of x.
+        if self._head.unit_noise:
+            return False
         search = FactorSearch(self.posterior, lambda: total(self.e_step()), lambda: total(self._input_bound()))
-        # Labels say too little to defend the components that they need, so a classifier keeps all that hold rows.
-        if not self._head.unit_noise:
-            search.delete_components()
+        search.delete_components()
         search.delete_factors()
         return True
 
