@@ -16,18 +16,19 @@ from mvdp_torch.errors import InputError
 
 BATCH_SERIES, BATCH_ROWS = 256, 600
 STREAM_ROWS, SEGMENT_ROWS = 1000, 200
-# Whatever is compared takes this many turns, so that a change in the machine's pace slows all alike.
-TURNS = 25
+# Detectors take turns, so that a change in the machine's pace slows all alike. Shorter turns than this would charge
+# the peer for refilling the caches.
+TURN_ROWS = 150
 # What still counts as the same, given the noise of timing.
 SAME = 1.2
 
 
 def _race(*runners: tuple[Any, Sequence[Any] | Tensor]) -> list[float]:
     """The CPU seconds a step that each detector takes over its stream."""
-    totals = [0.0] * len(runners)
-    for turn in range(TURNS):
+    totals, turns = [0.0] * len(runners), min(len(stream) for _, stream in runners) // TURN_ROWS
+    for turn in range(turns):
         for index, (detector, stream) in enumerate(runners):
-            part, start = stream[len(stream) * turn // TURNS : len(stream) * (turn + 1) // TURNS], time.process_time()
+            part, start = stream[len(stream) * turn // turns : len(stream) * (turn + 1) // turns], time.process_time()
             for value in part:
                 detector.update(value)
             totals[index] += (time.process_time() - start) / len(stream)
