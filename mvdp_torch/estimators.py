@@ -67,7 +67,7 @@ class _Estimator(BaseEstimator):
 
     def _training_data(self, X: Any, y: Any, **y_checks: Any) -> Any:
         # If this fit fails, the last one's model must not answer under the new columns and classes.
-        vars(self).pop("model_", None)
+        self.__dict__.pop("model_", None)
         if not self.__sklearn_tags__().target_tags.required:
             return validate_data(self, X, **self._x_checks())
         return validate_data(self, X, y, validate_separately=(self._x_checks(), {"ensure_2d": False, **y_checks}))
