@@ -16,6 +16,8 @@ from mvdp_torch.models.stash import Stash
 from mvdp_torch.posteriors.base import Posterior, Statistics, Total, add_up
 
 INITIAL_ROWS = 20_000
+# A sampler's components are normal; the predictive takes them as Student-t with this many degrees of freedom.
+NORMAL_DF = 1e7
 
 Encoded = TypeVar("Encoded")
 
@@ -40,6 +42,8 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
     takes_missing_inputs: ClassVar[bool] = False
     # Whether `fence` is fitted; `encode_rows` must then pass its rows through `fence.screen`.
     screens_outliers: ClassVar[bool] = False
+    # Whether the last component of each of a sampler's draws stands for the unused ones.
+    draws_end_with_prior: ClassVar[bool] = True
     posterior: Posterior
     initialized: Tensor
 
@@ -55,14 +59,21 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
         self.register_buffer("initialized", torch.tensor(False))
 
     @property
-    @abstractmethod
     def component_weights(self) -> Tensor:
-        """The expected weights (K,) of the components in use."""
+        """The expected weights (K,) of the components in use; after sampling, those of the last draw."""
+        if self.draws:
+            log_weights = self.draws["log_weights"][self.draws["draw"] == self.draws["draw"][-1]]
+            return (log_weights[:-1] if self.draws_end_with_prior else log_weights).softmax(0)
+        mixture: Any = self.posterior
+        return mixture.weights.log_mean(mixture.size)[:-1].detach().softmax(0)
 
     @property
-    @abstractmethod
     def num_active_components(self) -> int:
         """How many components explain at least half a training row."""
+        mixture: Any = self.posterior
+        if self.draws:
+            return len(self.component_weights)
+        return max(1, int((mixture.weights.counts(mixture.size) >= 0.5).sum()))
 
     @property
     def tolerance_scale(self) -> float:

@@ -87,18 +87,6 @@ class DPProbit(VariationalModel[Expanded]):
         return torch.cat([torch.ones_like(x[:, :1]), x / math.sqrt(self.in_features), *kernels], 1)
 
     @property
-    def component_weights(self) -> Tensor:
-        if self.draws:
-            return self.draws["log_weights"][self.draws["draw"] == self.draws["draw"][-1]][:-1].softmax(0)
-        return self.posterior.weights.log_mean(self.posterior.size)[:-1].detach().softmax(0)
-
-    @property
-    def num_active_components(self) -> int:
-        if self.draws:
-            return len(self.component_weights)
-        return max(1, int((self.posterior.weights.counts(self.posterior.size) >= 0.5).sum()))
-
-    @property
     def chunk_rows(self) -> int:
         return max(256, CHUNK_ELEMENTS // self.posterior.loc.numel())
 

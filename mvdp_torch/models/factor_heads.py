@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution
 
 from mvdp_torch.distributions import StudentTMixture
+from mvdp_torch.models.base import NORMAL_DF
 from mvdp_torch.models.inputs import as_matrix
 from mvdp_torch.models.labels import as_indicators, as_one_hot, check_several_classes
 from mvdp_torch.models.scaling import Standardizer
@@ -18,8 +19,6 @@ from mvdp_torch.posteriors.linalg import cholesky, diagonal
 
 # Rounds between a row's factors and its probit scores. Any number gives a valid bound.
 SCORE_ITERATIONS = 4
-# A sampler's components are normal; the predictive takes them as Student-t with this many degrees of freedom.
-NORMAL_DF = 1e7
 
 
 class Moments(NamedTuple):

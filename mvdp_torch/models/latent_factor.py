@@ -52,6 +52,7 @@ class DPLatentFactor(VariationalModel[Cells]):
     """
 
     takes_missing_inputs = screens_outliers = True
+    draws_end_with_prior = False
     posterior: LatentFactorPosterior
 
     def __init__(
@@ -112,17 +113,6 @@ class DPLatentFactor(VariationalModel[Cells]):
         log_weights, *blocks = self._parts()
         loadings = torch.cat([block.loc for block in blocks], -1).mT
         return log_weights.log_softmax(0), loadings, 1 / torch.cat([block.precision for block in blocks], -1)
-
-    @property
-    def component_weights(self) -> Tensor:
-        log_weights = self._parts()[0].detach()
-        return (log_weights[self.draws["draw"] == self.draws["draw"][-1]] if self.draws else log_weights).softmax(0)
-
-    @property
-    def num_active_components(self) -> int:
-        if self.draws:
-            return len(self.component_weights)
-        return max(1, int((self.posterior.weights.counts(self.posterior.size) >= 0.5).sum()))
 
     @property
     def num_active_factors(self) -> int:

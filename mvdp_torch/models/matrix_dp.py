@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.base import VariationalModel
+from mvdp_torch.models.base import NORMAL_DF, VariationalModel
 from mvdp_torch.models.chunking import CHUNK_ELEMENTS, map_rows
 from mvdp_torch.models.clustering import by_size, kmeans
 from mvdp_torch.models.inputs import (
@@ -38,8 +38,6 @@ OWN_MODULE = "module"
 URN_ITERATIONS = 4
 SEEDED_SHARE = 0.7
 WARM_ITERATIONS, WARM_TOLERANCE = 100, 1e-4
-# A sampler's components are normal; the predictive takes them as Student-t with this many degrees of freedom.
-NORMAL_DF = 1e7
 
 
 def _covariance_prior(settings: Mapping[str, Any] | None, outputs: int) -> tuple[Tensor | None, float | None]:
@@ -150,18 +148,6 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         if not features.detach().sum().isfinite():
             raise InputError("The basis returned NaN or infinity.")
         return nn.functional.pad(features, (1, 0), value=1.0)
-
-    @property
-    def component_weights(self) -> Tensor:
-        if self.draws:
-            return self.draws["log_weights"][self.draws["draw"] == self.draws["draw"][-1]][:-1].softmax(0)
-        return self.posterior.weights.log_mean(self.posterior.size)[:-1].detach().softmax(0)
-
-    @property
-    def num_active_components(self) -> int:
-        if self.draws:
-            return len(self.component_weights)
-        return max(1, int((self.posterior.weights.counts(self.posterior.size) >= 0.5).sum()))
 
     @property
     def chunk_rows(self) -> int:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.linalg.lapack import dpotrf, dtrtri
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -33,7 +33,7 @@ class Trace(NamedTuple):
 
 def _whitening(scale: np.ndarray) -> np.ndarray:
     """U⁻¹, where UᵀU = `scale`."""
-    return dtrtri(dpotrf(scale)[0])[0]
+    return scipy.linalg.lapack.dtrtri(scipy.linalg.lapack.dpotrf(scale)[0])[0]
 
 
 def _recursion(table: np.ndarray, urn: np.ndarray, scale: np.ndarray, df: float, shape: float, rate: float) -> Trace:

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from mvdp_torch.errors import InputError
 
@@ -20,7 +20,7 @@ def _halves(traces: Any) -> np.ndarray:
     values = np.concatenate([values[:, :half], values[:, -half:]])
     ordered = np.sort(values, axis=None)
     ranks = (ordered.searchsorted(values, "left") + ordered.searchsorted(values, "right") + 1) / 2
-    return special.ndtri((ranks - 0.375) / (values.size + 0.25))
+    return scipy.special.ndtri((ranks - 0.375) / (values.size + 0.25))
 
 
 def _variances(chains: np.ndarray) -> tuple[float, float]:

@@ -27,12 +27,13 @@ def _merged(outcomes: Sequence[dict[str, Any]]) -> dict[str, Any]:
     return merged
 
 
+def _listed(found: Any) -> list[Any]:
+    return list(found) if isinstance(found, list | tuple) else [found]
+
+
 def _reporter(trainer: Mapping[str, Any]) -> Callable[[int, float], None]:
     """Tells the trainer's loggers, and its callbacks that have `on_refinement_step`, of the held-back loss."""
-    loggers, callbacks = (
-        list(found) if isinstance(found := trainer.get(key), list | tuple) else [found]
-        for key in ("logger", "callbacks")
-    )
+    loggers, callbacks = _listed(trainer.get("logger")), _listed(trainer.get("callbacks"))
 
     def report(step: int, loss: float) -> None:
         for logger in loggers:

@@ -100,7 +100,8 @@ def descend(start: Experts, rows: Sample, steps: int, generator: torch.Generator
         with torch.enable_grad():
             experts = offsets()
             optimizer.zero_grad()
-            _loss(*experts.scores(experts.evaluate(batch.terms), batch.y), share).sum().backward()
+            log_density, errors = experts.scores(experts.evaluate(batch.terms), batch.y)
+            _loss(log_density, errors, share).sum().backward()
         optimizer.step()
         for mean, value in zip(average.parameters(), offsets.parameters(), strict=True):
             mean.lerp_(value.detach(), max(AVERAGING, 3 / (step + 2)))
