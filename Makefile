@@ -10,8 +10,9 @@ INSTALLED := $(VENV)/.installed
 train: $(INSTALLED)
 	$(BIN)/python scripts/train.py $(ARGS)
 
+# The tests' tensors are small, so processes use the cores better than threads do. ARGS="-n 0" runs in one.
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -q $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n logical --maxprocesses 4 --dist loadfile $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

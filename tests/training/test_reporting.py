@@ -18,7 +18,7 @@ def test_costly_evaluations_are_spaced_out(tmp_path, cost, steps):
         clock.now += cost
         return {"rmse": 1.0}
 
-    module = SimpleNamespace(model=SimpleNamespace(component_weights=torch.tensor([0.7, 0.3])))
+    module = SimpleNamespace(first_step=0, model=SimpleNamespace(component_weights=torch.tensor([0.7, 0.3])))
     with Reporter(tmp_path, evaluate, time_share=0.1, clock=lambda: clock.now) as reporter:
         for epoch in range(100):
             clock.now += 1
