@@ -79,5 +79,5 @@ def write_missing():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    refinement.MIN_STEPS = 100
+    refinement.MIN_STEPS, refinement.MIN_ROWS = 100, 50
     write_missing()

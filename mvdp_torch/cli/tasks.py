@@ -55,10 +55,11 @@ def _require_targets(data: Splits, kind: str) -> None:
 
 
 def _latent_figures(model: Any, rows: Dataset) -> Figures:
-    """The weights and, for a model that has one, the embedding."""
+    """The weights and, for a model that has one, the embedding: in an ensemble, the first member's."""
     from mvdp_torch.evaluation import class_plots, plots
 
     yield "weights", plots.plot_weights(model.component_weights)
+    model = getattr(model, "members", [model])[0]
     if hasattr(model, "embed"):
         names = rows.class_names or rows.target_names
         yield "embedding", class_plots.plot_embedding(model.embed(rows.x), rows.y, names, model.task)

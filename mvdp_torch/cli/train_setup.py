@@ -56,6 +56,9 @@ def model_builder(settings: Settings) -> Callable[..., Any]:
     if not isinstance(ensemble, dict) or set(ensemble) - {"size", "refine"}:
         raise InputError("An ensemble has two settings; write, for example, ensemble.size=8 ensemble.refine=false.")
     size, refine = ensemble.get("size"), ensemble.get("refine")
+    # The adjustment's residuals are those of training rows, which a refinement makes too small.
+    if refine is None and isinstance(adjust := settings.get("adjust"), dict) and adjust.get("neighbors") is not None:
+        refine = False
 
     def build(*sizes: int, **options: Any) -> Any:
         model = model_class(*sizes, **model_options | options)

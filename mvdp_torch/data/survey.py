@@ -74,7 +74,8 @@ def _note_firsts(chunk: Table, start: int, firsts: dict[str, dict[str, int]]) ->
 
 def survey(chunks: Iterable[Table], size: int, seed: int) -> Survey:
     """About `size` random rows of `chunks`, and a row for every category, however rare or late."""
-    rng, num_rows, highest, waiting = np.random.default_rng(seed), 0, np.inf, 0
+    # Not the seed's own stream, which may be the very one that simulated a column.
+    rng, num_rows, highest, waiting = np.random.default_rng([seed, 0x5EED]), 0, np.inf, 0
     parts: list[tuple[Table, np.ndarray, np.ndarray]] = []
     firsts: dict[str, dict[str, int]] = {}
     notices: list[str] = []

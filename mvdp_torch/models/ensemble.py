@@ -20,7 +20,7 @@ from mvdp_torch.models.scaling import Standardizer
 
 
 class Refinement(nn.ParameterDict):
-    """The fields of `Experts` as parameters, or nothing. It takes whatever shapes a loaded state has."""
+    """The fields of `Experts` as parameters, or nothing."""
 
     def replace(self, tensors: Mapping[str, Tensor]) -> None:
         self.clear()
@@ -28,10 +28,6 @@ class Refinement(nn.ParameterDict):
 
     def experts(self) -> Experts:
         return Experts._make(self._parameters[name] for name in Experts._fields)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        found = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
-        self.replace({name: found[name] for name in Experts._fields} if found else {})
 
 
 class Ensemble(nn.Module):
@@ -121,6 +117,15 @@ class Ensemble(nn.Module):
             found[0] if len(found) == 1 else Outputs._make(torch.cat(each, -1) for each in zip(*found, strict=True))
         )
         return experts.predictive(outputs, x.shape[:-1], first.y_scaler)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Give the refinement the shapes that the state has, before the values are copied in as usual."""
+        keys = {name: f"{prefix}refinement.{name}" for name in Experts._fields}
+        found = {name: state_dict[key] for name, key in keys.items() if key in state_dict}
+        shapes, own = ({name: value.shape for name, value in each.items()} for each in (found, self.refinement))
+        if shapes != own and (found or f"{prefix}members.0.initialized" in state_dict):
+            self.refinement.replace({name: value.to(self.x_scaler.loc) for name, value in found.items()})
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.config.items())

@@ -24,7 +24,8 @@ from mvdp_torch.posteriors.weights import StickBreaking
 MAX_DEFAULT_FACTORS = 32
 # The least standardised noise variance: without it, one collinear column would outweigh all the others.
 MIN_VARIANCE = 1e-3
-ROWS_PER_COMPONENT = 12
+# At the start. A component of few rows soon loses its factors: it can still name a class, but not follow a slope.
+ROWS_PER_CLASSIFIER, ROWS_PER_REGRESSION = 12, 60
 
 
 class Cells(NamedTuple):
@@ -199,7 +200,8 @@ class DPLatentFactor(VariationalModel[Cells]):
         if not self._head.unit_noise:
             posterior.outputs.blur.copy_(rounding_variance(cells.y) + MIN_VARIANCE)
         joined = torch.cat([cells.x, self._head.first_scores(cells.y)], 1)
-        clusters = min(posterior.weights.capacity, math.ceil(num_rows / ROWS_PER_COMPONENT))
+        each = ROWS_PER_CLASSIFIER if self._head.unit_noise else ROWS_PER_REGRESSION
+        clusters = min(posterior.weights.capacity, math.ceil(num_rows / each))
         labels = by_size(kmeans(joined, cells.weight, clusters, seed)[0])
         parts = [
             _principal_sums(joined[labels == k], cells.weight[labels == k], self.num_factors) for k in labels.unique()

@@ -12,6 +12,8 @@ from mvdp_torch.posteriors.factor_block import ACTIVE_SIGNAL, RELEVANCE_RANGE
 from mvdp_torch.posteriors.latent_factor import LatentFactorPosterior
 
 TRIAL_ITERATIONS, TRIAL_FAILURES = 6, 2
+# The nats about y that deleting a factor may cost.
+FACTOR_SLACK = 3.0
 
 
 class Trial(NamedTuple):
@@ -44,14 +46,16 @@ class FactorSearch:
         about_y = statistics["log_likelihood"] - conditional - posterior.outputs.kl(posterior.size)
         return Trial(elbo, elbo - before, float(about_y))
 
-    def _attempt(self, move: Callable[[], None], guard_y: bool) -> bool:
-        """Keep `move` if a few iterations then end above where as many would have without it."""
+    def _attempt(self, move: Callable[[], None], slack: float) -> bool:
+        """Keep `move` if a few iterations then end above where as many would have without it.
+
+        The share about y may fall by `slack`.
+        """
         saved, best = copy.deepcopy(self.posterior.state_dict()), self.best
         move()
         found = self._iterate()
-        if found.elbo > best.elbo + TRIAL_ITERATIONS * max(best.drift, 0) and (
-            not guard_y or found.about_y > best.about_y
-        ):
+        rose = found.elbo > best.elbo + TRIAL_ITERATIONS * max(best.drift, 0)
+        if rose and found.about_y > best.about_y - slack:
             self.best = found._replace(drift=best.drift)
             return True
         self.posterior.load_state_dict(saved)
@@ -62,7 +66,7 @@ class FactorSearch:
         posterior, failures = self.posterior, 0
         while failures < min(TRIAL_FAILURES, posterior.size - 1):
             order = posterior.weights.counts(posterior.size).argsort(descending=True)
-            kept = self._attempt(partial(posterior.keep, order[order != order[-1 - failures]]), guard_y=True)
+            kept = self._attempt(partial(posterior.keep, order[order != order[-1 - failures]]), slack=0.0)
             failures = 0 if kept else failures + 1
 
     def delete_factors(self) -> None:
@@ -70,7 +74,7 @@ class FactorSearch:
         for _ in range(self.posterior.inputs.loc.shape[1] - 1):
             signal = self.posterior.inputs.loadings(self.posterior.size).signal
             weakest = signal.where(signal > ACTIVE_SIGNAL, torch.inf).argmin(1)
-            if signal.max() <= ACTIVE_SIGNAL or not self._attempt(partial(self._switch_off, 1 + weakest), False):
+            if signal.max() <= ACTIVE_SIGNAL or not self._attempt(partial(self._switch_off, 1 + weakest), FACTOR_SLACK):
                 return
 
     def _switch_off(self, terms: torch.Tensor) -> None:

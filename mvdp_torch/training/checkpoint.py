@@ -117,7 +117,7 @@ def _build(contents: dict[str, Any], modules: dict[str, torch.nn.Module]) -> Any
 
 
 def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
-    """The model that `save` wrote to `path`, on the CPU.
+    """The model that `save` wrote to `path`, on the CPU and in float64.
 
     A file holds no code, so a module of your own that the model was built with is passed again, as in `basis=module`,
     and gets its saved parameters.
@@ -128,6 +128,8 @@ def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
     try:
         model = _build(contents, modules)
         model.load_state_dict(contents["state_dict"])
+        # Tensors whose shapes come from the file keep its dtype, which may be float32.
+        model.double()
         model.metadata = contents["metadata"]
         if "adjustment" in contents:
             model = RegressionAdjustment._from_saved(model, contents["adjustment"])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from mvdp_torch.errors import InputError
 from mvdp_torch.models.ensemble import Ensemble
 from mvdp_torch.training.refinement import MAX_ROWS, refine
 from mvdp_torch.training.source import RowSource, seeded
@@ -69,11 +70,16 @@ def fit_ensemble(
     trainer: Mapping[str, Any],
 ) -> None:
     """The first member has `seed` and `resume` themselves, so it is the model that a fit of one would give."""
+    earlier, epochs = dict(ensemble.refinement), 0
     ensemble.refinement.clear()
-    epochs = 0
     for index, member in enumerate(ensemble):
         path = None if resume is None else os.fspath(resume) + (f".{index}" if index else "")
-        source = fit_member(member, seeded(seed, index, 3).initial_seed() if index else seed, path, epochs)
+        try:
+            source = fit_member(member, seeded(seed, index, 3).initial_seed() if index else seed, path, epochs)
+        except InputError:
+            # A refused fit leaves the model as it was.
+            ensemble.refinement.update({} if index else earlier)
+            raise
         epochs += member.metadata["fit"]["epochs"]
     outcome = _merged([member.metadata["fit"] for member in ensemble])
     # A sampler's draws are an average already, which a refinement would replace.

@@ -26,14 +26,15 @@ CALIBRATION_PRIOR = 3.0
 
 
 class Sample(NamedTuple):
-    """Standardised rows: the experts' terms (n, t), y (n, o) and weights (n,)."""
+    """Standardised rows: the experts' terms (n, t), y (n, o) and weights (n,); and the least variances (o,) of y."""
 
     terms: Tensor
     y: Tensor
     weight: Tensor
+    floor: Tensor
 
     def take(self, index: Tensor) -> "Sample":
-        return Sample(self.terms[index], self.y[index], self.weight[index])
+        return Sample(self.terms[index], self.y[index], self.weight[index], self.floor)
 
 
 class Offsets(nn.Module):
@@ -82,10 +83,15 @@ class Offsets(nn.Module):
         )
 
 
-def _loss(log_density: Tensor, errors: Tensor, share: Tensor) -> Tensor:
+def _floored(experts: Experts, floor: Tensor) -> Experts:
+    """Without it, the noise of a constant or rounded y would shrink for ever."""
+    return experts._replace(log_noise=experts.log_noise.clamp_min(floor.log() / 2))
+
+
+def _loss(log_density: Tensor, errors: Tensor, share: Tensor, floor: Tensor) -> Tensor:
     """From log densities (..., n), errors (..., o, n) and the rows' shares (n,)."""
     squares = (errors / GROSS_ERROR).square().log1p() @ share * GROSS_ERROR**2
-    return (squares + 1e-30).log().sum(-1) / 2 - DENSITY_WEIGHT * (log_density @ share)
+    return (squares + floor).log().sum(-1) / 2 - DENSITY_WEIGHT * (log_density @ share)
 
 
 def descend(start: Experts, rows: Sample, steps: int, generator: torch.Generator) -> Iterator[tuple[int, Experts]]:
@@ -98,15 +104,15 @@ def descend(start: Experts, rows: Sample, steps: int, generator: torch.Generator
         draws = torch.rand(BATCH_ROWS, generator=generator, dtype=cumulative.dtype)
         batch = rows.take(torch.searchsorted(cumulative, draws))
         with torch.enable_grad():
-            experts = offsets()
+            experts = _floored(offsets(), rows.floor)
             optimizer.zero_grad()
             log_density, errors = experts.scores(experts.evaluate(batch.terms), batch.y)
-            _loss(log_density, errors, share).sum().backward()
+            _loss(log_density, errors, share, rows.floor).sum().backward()
         optimizer.step()
         for mean, value in zip(average.parameters(), offsets.parameters(), strict=True):
             mean.lerp_(value.detach(), max(AVERAGING, 3 / (step + 2)))
         if step % REPORT_STEPS == 0:
-            yield step, average()
+            yield step, _floored(average(), rows.floor)
 
 
 def _together(experts: Experts, outputs: Outputs, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -117,17 +123,19 @@ def _together(experts: Experts, outputs: Outputs, y: Tensor) -> tuple[Tensor, Te
 
 @torch.no_grad()
 def ensemble_loss(experts: Experts, rows: Sample) -> float:
-    return float(_loss(*_together(experts, experts.evaluate(rows.terms), rows.y), rows.weight / rows.weight.sum()))
+    log_density, errors = _together(experts, experts.evaluate(rows.terms), rows.y)
+    return float(_loss(log_density, errors, rows.weight / rows.weight.sum(), rows.floor))
 
 
-def rescaled(experts: Experts, log_factors: Tensor) -> Experts:
+def rescaled(experts: Experts, log_factors: Tensor, floor: Tensor) -> Experts:
     """With other spreads of the members and the experts, df, and noise of each output: `log_factors` is (3 + o,)."""
-    return experts._replace(
+    changed = experts._replace(
         log_member_spread=experts.log_member_spread + log_factors[0],
         log_expert_spread=experts.log_expert_spread + log_factors[1],
         log_excess_df=experts.log_excess_df + log_factors[2],
         log_noise=experts.log_noise + log_factors[3:],
     )
+    return _floored(changed, floor)
 
 
 def calibrate(experts: Experts, rows: Sample) -> Tensor:
@@ -138,7 +146,7 @@ def calibrate(experts: Experts, rows: Sample) -> Tensor:
 
     def closure() -> Tensor:
         optimizer.zero_grad()
-        log_density = _together(rescaled(experts, log_factors), outputs, rows.y)[0]
+        log_density = _together(rescaled(experts, log_factors, rows.floor), outputs, rows.y)[0]
         loss = CALIBRATION_PRIOR * log_factors.square().sum() / len(share) - log_density @ share
         loss.backward()
         return loss.detach()

@@ -81,13 +81,14 @@ def fit(
 
     team = join_team(trainer or {}, optimizer, model.initialized.device)
     first = next(iter(model)) if isinstance(model, Ensemble) else model
+    described = {"optimizer": optimizer, "tolerance": tolerance, "warm_start": warm_start, **options}
+    if isinstance(model, Ensemble):
+        described |= {f"ensemble.{name}": value for name, value in model.config.items()}
     with team.together(), open_rows(first, x, y, sample_weight) as rows:
 
         def fit_one(one: VariationalModel[Any], seed: int, resume: Any, first_step: int = 0) -> RowSource:
             procedure = PROCEDURES[optimizer](RowSource(one, rows, team), **options)
-            settings = describe_fit(
-                procedure, optimizer=optimizer, seed=seed, tolerance=tolerance, warm_start=warm_start, **options
-            )
+            settings = describe_fit(procedure, seed=seed, **described)
             run(procedure, ResumeFile(resume, procedure, settings), trainer or {}, max_epochs, first_step)
             one.metadata["fit"] = {"epochs": procedure.epoch, **procedure.outcome()}
             procedure.source.clear_cache()

@@ -14,7 +14,8 @@ from mvdp_torch.models.experts import Experts
 from mvdp_torch.models.inputs import Rows
 from mvdp_torch.training.expert_tuning import Sample, calibrate, descend, ensemble_loss, rescaled
 
-MIN_ROWS, MAX_ROWS = 50, 50_000
+# With fewer rows, too few are held back to judge by.
+MIN_ROWS, MAX_ROWS = 200, 50_000
 HELD_BACK_SHARE, MAX_HELD_BACK = 0.15, 1000
 MIN_STEPS, MAX_STEPS, ROWS_PER_STEP = 600, 2000, 4
 # Tuning stops when the held-back loss has not fallen for this many steps, plus half of those taken.
@@ -24,12 +25,14 @@ FORGETTING_ITERATIONS = 5
 MAX_DEVIATION = 100.0
 # The most numbers in the members' gates.
 MAX_SIZE = 5_000_000
+# The greatest share of the rows that may lie in components where most rows have gaps.
+MAX_UNSEEN = 0.02
 
 
 def _without(member: DPGLM, kept: Rows) -> DPGLM:
     """A copy that has been fitted again to `kept` alone, so that the other rows are news to it."""
     member = copy.deepcopy(member)
-    encoded = [member.encode_rows(chunk) for chunk in member.chunks(kept)]
+    encoded = member.encode(*kept)
     for _ in range(FORGETTING_ITERATIONS):
         member.posterior.update(member.statistics(encoded))
     return member
@@ -39,9 +42,20 @@ def _standardised(first: DPGLM, rows: Rows) -> tuple[Sample, torch.Tensor]:
     """The rows as the experts take them, and which are usable (n,): those that are complete and not far out."""
     assert rows.weight is not None
     x, y = first.x_scaler(rows.x), first.y_scaler(rows.y)
-    return Sample(first._terms(x), y, rows.weight), (torch.cat([x, y], 1).abs() < MAX_DEVIATION).all(1)
+    return Sample(first._terms(x), y, rows.weight, first.posterior.block("experts").blur[0]), (
+        torch.cat([x, y], 1).abs() < MAX_DEVIATION
+    ).all(1)
 
 
+def _unseen_share(member: DPGLM, rows: Rows, usable: torch.Tensor) -> float:
+    """The weight of the components that tuning would move with few of their own rows to hold them in place."""
+    if usable.all():
+        return 0.0
+    counts, seen = (member.statistics(member.encode(*part))["moments"][:, 0] for part in (rows, rows.take(usable)))
+    return float(counts[seen < counts / 2].sum() / counts.sum())
+
+
+@torch.inference_mode(False)
 @torch.no_grad()
 def refine(
     ensemble: Ensemble, rows: Rows, whole: bool, generator: torch.Generator, report: Callable[[int, float], None]
@@ -60,7 +74,7 @@ def refine(
     size = len(members) * max(member.posterior.size for member in members) * sample.terms.shape[1] ** 2
     if size > MAX_SIZE:
         warnings.warn("The ensemble has too many inputs and components to be refined.", FitWarning, stacklevel=4)
-    if size > MAX_SIZE or len(order) < MIN_ROWS:
+    if size > MAX_SIZE or len(order) < MIN_ROWS or _unseen_share(members[0], rows, usable) > MAX_UNSEEN:
         return {"steps": 0}
     held, rest = order.tensor_split([min(int(HELD_BACK_SHARE * len(order)), MAX_HELD_BACK)])
     kept = rows.take(torch.ones_like(usable).index_fill(0, held, False))
@@ -83,5 +97,5 @@ def refine(
         if whole:
             for _, experts in descend(Experts.of(members), sample.take(order), best_steps, generator):
                 best = experts if all(value.isfinite().all() for value in experts) else best
-        ensemble.refinement.replace(rescaled(best, log_factors)._asdict())
+        ensemble.refinement.replace(rescaled(best, log_factors, sample.floor)._asdict())
     return {"steps": best_steps, "held_back_loss": best_loss, "unrefined_loss": unrefined}

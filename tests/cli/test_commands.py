@@ -46,7 +46,7 @@ def read(path):
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("table")
-    make_frame(200, 0).to_csv(folder / "données (1).csv", index=False)
+    make_frame(220, 0).to_csv(folder / "données (1).csv", index=False)
     make_frame(60, 1).to_csv(folder / "test.csv", index=False)
     settings = [f"data.path={folder / 'données (1).csv'}", f"data.test_path={folder / 'test.csv'}"]
     settings += ["trainer.max_epochs=5", "ensemble.size=2"]

@@ -123,6 +123,8 @@ def test_a_stream_and_a_resumed_fit_give_the_same(refined, tmp_path):
         chunks = zip(X.split(150), Y.split(150), strict=True)
         model = mv.fit(mv.Ensemble(mv.DPGLM(3, 2), size=2), chunks, resume=tmp_path / "state", **QUICK)
         torch.testing.assert_close(model(X_NEW).mean, refined(X_NEW).mean, atol=1e-4, rtol=0)
+    with pytest.raises(mv.InputError, match="size is 2, not 1"):
+        mv.fit(mv.Ensemble(mv.DPGLM(3, 2), size=1), X, Y, resume=tmp_path / "state", **QUICK)
 
 
 @pytest.mark.parametrize(
@@ -154,3 +156,31 @@ def test_bad_settings_are_named():
         mv.Ensemble(mv.DPGMM(1), refine=True)
     with pytest.raises(mv.InputError, match="not a Linear"):
         mv.Ensemble(torch.nn.Linear(1, 1))
+
+
+def test_a_region_of_rows_with_gaps_is_not_refined_away():
+    y = Y.clone()
+    y[X[:, 0] > 0.3, 1] = torch.nan
+    assert not mv.fit(mv.Ensemble(mv.DPGLM(3, 2), size=1), X, y, **QUICK).refinement
+
+
+def test_a_constant_target_keeps_its_variance_floor_even_in_inference_mode():
+    with torch.inference_mode():
+        y = torch.cat([Y, torch.ones_like(Y[:, :1])], 1)
+        model = mv.fit(mv.Ensemble(mv.DPGLM(3, 3), size=1), X, y, **QUICK)
+        assert model.refinement and model(X_NEW).variance[:, 2].min() >= 1e-9
+
+
+def test_a_refused_fit_or_a_partial_state_keeps_the_refinement(refined, tmp_path):
+    model, before = copy.deepcopy(refined), refined(X_NEW).mean
+    parameters = list(model.parameters())
+    with pytest.raises(mv.InputError, match="batch_size"):
+        mv.fit(model, X, Y, batch_size=-1)
+    model.load_state_dict({}, strict=False)
+    model.load_state_dict(refined.state_dict())
+    assert set(map(id, parameters)) == set(map(id, model.parameters()))
+    assert torch.equal(model(X_NEW).mean, before)
+    mv.save(model.float(), tmp_path / "model.ckpt")
+    torch.testing.assert_close(mv.load(tmp_path / "model.ckpt")(X_NEW).mean, before, atol=1e-4, rtol=0)
+    model.load_state_dict(unrefined(refined).state_dict())
+    assert not model.refinement

@@ -125,3 +125,11 @@ def test_bad_input_is_named():
     x[:, 3] = np.nan
     with pytest.raises(mv.InputError, match="3"):
         mv.fit(mv.DPLatentFactor(8, 2), x, y)
+
+
+@torch.no_grad()
+def test_a_small_table_with_a_category_keeps_its_factors():
+    rng = np.random.default_rng(0)
+    x = np.c_[rng.normal(size=(500, 2)), np.eye(3)[rng.integers(3, size=500)]]
+    model = mv.fit(mv.DPLatentFactor(5, 1), x[:200], x[:200, 0] + 0.2 * rng.normal(size=200))
+    assert model.num_active_factors and np.abs(model(x[200:]).mean[:, 0].numpy() - x[200:, 0]).mean() < 0.08
