@@ -13,10 +13,14 @@ level: 0.9  # of the central interval whose coverage is measured
 ensemble:
   size: null  # a number averages that many fits of the model
   refine: null  # tune gates and experts afterwards; null: true for an ensemble of dpglm
+  redundancy: null  # how many consecutive rows count as one; null: measured, and above 1 only in a dense recording
 adjust:
   neighbors: null  # a number, such as 50, adds the regression adjustment
 
 hydra:
+  callbacks:
+    summary:
+      _target_: mvdp_torch.cli.sweep_summary.SweepSummary
   help:
     app_name: mvdp-train
     footer: Change a setting with key=value. --hydra-help lists Hydra's flags.

@@ -10,6 +10,3 @@ hydra:
       model.weights: stick_breaking,dirichlet
       model.concentration: 0.1,1,10,100,1000,10000
       seed: range(3)
-  callbacks:
-    summary:
-      _target_: mvdp_torch.cli.sweep_summary.SweepSummary

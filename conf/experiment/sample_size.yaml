@@ -14,6 +14,3 @@ hydra:
     params:
       data.num_rows: 550,800,1050,1300,1800
       seed: range(3)
-  callbacks:
-    summary:
-      _target_: mvdp_torch.cli.sweep_summary.SweepSummary

@@ -53,16 +53,17 @@ def task_name(model_class: Any, model_options: dict[str, Any]) -> str:
 def model_builder(settings: Settings) -> Callable[..., Any]:
     """Makes the `model` group's model from its sizes and any other options; an ensemble of it if that is asked for."""
     (model_class, model_options), ensemble = group_target(settings, "model"), settings.get("ensemble") or {}
-    if not isinstance(ensemble, dict) or set(ensemble) - {"size", "refine"}:
-        raise InputError("An ensemble has two settings; write, for example, ensemble.size=8 ensemble.refine=false.")
-    size, refine = ensemble.get("size"), ensemble.get("refine")
+    if not isinstance(ensemble, dict) or set(ensemble) - {"size", "refine", "redundancy"}:
+        raise InputError("An ensemble has size, refine and redundancy; write, for example, ensemble.size=8.")
+    size, refine, redundancy = ensemble.get("size"), ensemble.get("refine"), ensemble.get("redundancy")
     # The adjustment's residuals are those of training rows, which a refinement makes too small.
     if refine is None and isinstance(adjust := settings.get("adjust"), dict) and adjust.get("neighbors") is not None:
         refine = False
 
     def build(*sizes: int, **options: Any) -> Any:
         model = model_class(*sizes, **model_options | options)
-        return model if size is None and not refine else Ensemble(model, 1 if size is None else size, refine)
+        alone = size is None and not refine and redundancy is None
+        return model if alone else Ensemble(model, 1 if size is None else size, refine, redundancy)
 
     return build
 

@@ -15,7 +15,7 @@ from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.chunking import CHUNK_ELEMENTS
 from mvdp_torch.models.dpglm import DPGLM
 from mvdp_torch.models.experts import Experts, Outputs
-from mvdp_torch.models.inputs import as_columns, check_counts, check_model_size
+from mvdp_torch.models.inputs import as_columns, check_counts, check_model_size, check_positive
 from mvdp_torch.models.scaling import Standardizer
 
 
@@ -35,9 +35,13 @@ class Ensemble(nn.Module):
 
     Args:
         refine: After the fits, tune gates and experts on a loss of y given x. Only a `DPGLM` can be, and by default is.
+        redundancy: How many consecutive rows count as one. By default it is measured for a `DPGLM`, and is above 1 only
+            in a dense recording, such as a robot's trajectory.
     """
 
-    def __init__(self, model: VariationalModel[Any], size: int = 4, refine: bool | None = None) -> None:
+    def __init__(
+        self, model: VariationalModel[Any], size: int = 4, refine: bool | None = None, redundancy: float | None = None
+    ) -> None:
         super().__init__()
         if not isinstance(model, VariationalModel):
             raise InputError(f"An ensemble is made of one of this library's models, not a {type(model).__name__}.")
@@ -47,7 +51,15 @@ class Ensemble(nn.Module):
             raise InputError(f"refine must be True, False or None, not {refine!r}.")
         if refine and not isinstance(model, DPGLM):
             raise InputError(f"Only a DPGLM can be refined, not a {type(model).__name__}; leave refine unset.")
-        self.config = {"size": int(size), "refine": isinstance(model, DPGLM) if refine is None else bool(refine)}
+        if redundancy is not None:
+            check_positive(redundancy=redundancy)
+            if redundancy < 1:
+                raise InputError(f"redundancy must be at least 1, not {redundancy}.")
+        self.config: dict[str, Any] = {
+            "size": int(size),
+            "refine": isinstance(model, DPGLM) if refine is None else bool(refine),
+            "redundancy": None if redundancy is None else float(redundancy),
+        }
         self.in_features, self.out_features, self.task = model.in_features, model.out_features, model.task
         self.metadata: dict[str, Any] = {}
         self.members = nn.ModuleList(copy.deepcopy(model) for _ in range(size))

@@ -1,5 +1,6 @@
 """Fitting an ensemble: each member in turn, and then the refinement."""
 
+import math
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -9,12 +10,27 @@ import numpy as np
 import torch
 
 from mvdp_torch.errors import InputError
+from mvdp_torch.models.dpglm import DPGLM
 from mvdp_torch.models.ensemble import Ensemble
+from mvdp_torch.models.inputs import Rows
+from mvdp_torch.training.recordings import measure_redundancy
 from mvdp_torch.training.refinement import MAX_ROWS, refine
 from mvdp_torch.training.source import RowSource, seeded
+from mvdp_torch.training.stores import RowStore
+from mvdp_torch.training.team import Team
 
 # Takes a member, its seed, its resume file and its first step in the logs, and returns its rows.
 FitMember = Callable[[Any, int, str | None, int], RowSource]
+
+
+def choose_redundancy(ensemble: Ensemble, rows: RowStore, optimizer: str, team: Team) -> float:
+    """The ensemble's own, or the one that the leader measures on its first rows."""
+    if (given := ensemble.config["redundancy"]) is not None:
+        return given
+    # A sampler takes only whole weights.
+    if not isinstance(next(iter(ensemble)), DPGLM) or optimizer == "gibbs":
+        return 1.0
+    return team.broadcast(measure_redundancy(rows.read(0, MAX_ROWS)) if team.leads else 1.0)
 
 
 def _merged(outcomes: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -47,14 +63,23 @@ def _reporter(trainer: Mapping[str, Any]) -> Callable[[int, float], None]:
     return report
 
 
-def _refine(ensemble: Ensemble, source: RowSource, seed: int, trainer: Mapping[str, Any]) -> dict[str, Any]:
-    """The leader refines on a sample of all the processes' rows, and the others take its result."""
-    start, rows, facts = time.perf_counter(), source.sample(MAX_ROWS), {}
+def _tuning_rows(source: RowSource, recording: bool) -> tuple[Rows, bool]:
+    """A bounded sample of all the processes' rows, and whether it leaves none out."""
+    if recording:
+        return source.thinned(math.ceil(source.num_rows / MAX_ROWS)), source.num_rows <= MAX_ROWS
+    rows = source.sample(MAX_ROWS)
+    # Sorted, so that which rows are held back does not depend on their units.
+    order = torch.from_numpy(np.lexsort(torch.cat([rows.x, rows.y], 1).cpu().numpy().T[::-1]))
+    return rows.take(order), len(order) < MAX_ROWS
+
+
+def _refine(
+    ensemble: Ensemble, source: RowSource, recording: bool, seed: int, trainer: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The leader refines, and the others take its result."""
+    start, (rows, whole), facts = time.perf_counter(), _tuning_rows(source, recording), {}
     if source.team.leads:
-        # Sorted, so that which rows are held back does not depend on their units.
-        order = torch.from_numpy(np.lexsort(torch.cat([rows.x, rows.y], 1).cpu().numpy().T[::-1]))
-        rows = rows.take(order)
-        facts = refine(ensemble, rows, len(order) < MAX_ROWS, seeded(seed, 0, 2), _reporter(trainer))
+        facts = refine(ensemble, rows, whole, recording, seeded(seed, 0, 2), _reporter(trainer))
     if source.team.size > 1:
         state = {name: value.cpu() for name, value in ensemble.refinement.state_dict().items()}
         facts, state = source.team.broadcast((facts, state))
@@ -68,6 +93,7 @@ def fit_ensemble(
     seed: int,
     resume: str | os.PathLike[str] | None,
     trainer: Mapping[str, Any],
+    redundancy: float,
 ) -> None:
     """The first member has `seed` and `resume` themselves, so it is the model that a fit of one would give."""
     earlier, epochs = dict(ensemble.refinement), 0
@@ -81,8 +107,8 @@ def fit_ensemble(
             ensemble.refinement.update({} if index else earlier)
             raise
         epochs += member.metadata["fit"]["epochs"]
-    outcome = _merged([member.metadata["fit"] for member in ensemble])
+    outcome = _merged([member.metadata["fit"] for member in ensemble]) | {"redundancy": redundancy}
     # A sampler's draws are an average already, which a refinement would replace.
     if ensemble.config["refine"] and not member.draws:
-        outcome["refinement"] = _refine(ensemble, source, seed, trainer)
+        outcome["refinement"] = _refine(ensemble, source, redundancy > 1, seed, trainer)
     ensemble.metadata["fit"] = outcome

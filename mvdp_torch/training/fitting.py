@@ -9,7 +9,7 @@ from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.ensemble import Ensemble
 from mvdp_torch.models.inputs import check_choice, check_counts, check_seed
-from mvdp_torch.training.ensembles import fit_ensemble
+from mvdp_torch.training.ensembles import choose_redundancy, fit_ensemble
 from mvdp_torch.training.procedures import PROCEDURES
 from mvdp_torch.training.resume import ResumeFile, describe_fit
 from mvdp_torch.training.source import RowSource
@@ -85,9 +85,11 @@ def fit(
     if isinstance(model, Ensemble):
         described |= {f"ensemble.{name}": value for name, value in model.config.items()}
     with team.together(), open_rows(first, x, y, sample_weight) as rows:
+        redundancy = choose_redundancy(model, rows, optimizer, team) if isinstance(model, Ensemble) else 1.0
+        counted = rows if redundancy == 1 else rows.scaled(1 / redundancy)
 
         def fit_one(one: VariationalModel[Any], seed: int, resume: Any, first_step: int = 0) -> RowSource:
-            procedure = PROCEDURES[optimizer](RowSource(one, rows, team), **options)
+            procedure = PROCEDURES[optimizer](RowSource(one, counted, team), **options)
             settings = describe_fit(procedure, seed=seed, **described)
             run(procedure, ResumeFile(resume, procedure, settings), trainer or {}, max_epochs, first_step)
             one.metadata["fit"] = {"epochs": procedure.epoch, **procedure.outcome()}
@@ -95,7 +97,7 @@ def fit(
             return procedure.source
 
         if isinstance(model, Ensemble):
-            fit_ensemble(model, fit_one, seed, resume, trainer or {})
+            fit_ensemble(model, fit_one, seed, resume, trainer or {}, redundancy)
         else:
             fit_one(first, seed, resume)
     return model

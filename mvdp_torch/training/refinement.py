@@ -13,6 +13,7 @@ from mvdp_torch.models.ensemble import Ensemble
 from mvdp_torch.models.experts import Experts
 from mvdp_torch.models.inputs import Rows
 from mvdp_torch.training.expert_tuning import Sample, calibrate, descend, ensemble_loss, rescaled
+from mvdp_torch.training.recordings import stretches
 
 # With fewer rows, too few are held back to judge by.
 MIN_ROWS, MAX_ROWS = 200, 50_000
@@ -55,14 +56,29 @@ def _unseen_share(member: DPGLM, rows: Rows, usable: torch.Tensor) -> float:
     return float(counts[seen < counts / 2].sum() / counts.sum())
 
 
+def _hold_back(order: torch.Tensor, num_rows: int, recording: bool) -> tuple[torch.Tensor, ...]:
+    """From the usable rows' shuffled indices, those to hold back and those to tune on."""
+    if recording:
+        # A lone row's neighbours would give its y away.
+        inside = stretches(num_rows, HELD_BACK_SHARE).to(order.device)[order]
+        if inside.any() and not inside.all():
+            return order[inside], order[~inside]
+    return order.tensor_split([min(int(HELD_BACK_SHARE * len(order)), MAX_HELD_BACK)])
+
+
 @torch.inference_mode(False)
 @torch.no_grad()
 def refine(
-    ensemble: Ensemble, rows: Rows, whole: bool, generator: torch.Generator, report: Callable[[int, float], None]
+    ensemble: Ensemble,
+    rows: Rows,
+    whole: bool,
+    recording: bool,
+    generator: torch.Generator,
+    report: Callable[[int, float], None],
 ) -> dict[str, Any]:
-    """Tune on distinct, weighted `rows`, which are all the training rows if `whole`, and return facts about it.
+    """Tune on weighted `rows`, which are all the training rows if `whole`, and return facts about it.
 
-    `report` gets each step's number and held-back loss.
+    A `recording`'s rows are in order; others are distinct. `report` gets each step's number and held-back loss.
     """
     members = list(ensemble)
     scalings = [torch.cat([*member.x_scaler.buffers(), *member.y_scaler.buffers()]) for member in members]
@@ -76,11 +92,11 @@ def refine(
         warnings.warn("The ensemble has too many inputs and components to be refined.", FitWarning, stacklevel=4)
     if size > MAX_SIZE or len(order) < MIN_ROWS or _unseen_share(members[0], rows, usable) > MAX_UNSEEN:
         return {"steps": 0}
-    held, rest = order.tensor_split([min(int(HELD_BACK_SHARE * len(order)), MAX_HELD_BACK)])
+    held, rest = _hold_back(order, len(usable), recording)
     kept = rows.take(torch.ones_like(usable).index_fill(0, held, False))
     start, held_back = (
         Experts.of([_without(member, kept) for member in members] if whole else members),
-        sample.take(held),
+        sample.take(held[:MAX_HELD_BACK]),
     )
     best, best_steps = start, 0
     unrefined = best_loss = ensemble_loss(start, held_back)

@@ -58,7 +58,18 @@ class RowSource:
 
     def sample(self, size: int) -> Rows:
         """At most `size` distinct, weighted rows of the whole team's. Every member of an ensemble gets the same."""
-        table = sample_distinct(map(as_array, self.store.blocks()), size, self.team)
+        return self._from_table(sample_distinct(map(as_array, self.store.blocks()), size, self.team))
+
+    def thinned(self, stride: int) -> Rows:
+        """Every `stride`-th row of each process in turn, in order and weighted, without those of no weight."""
+        parts, start = [], 0
+        for block in self.store.blocks():
+            parts.append(as_array(block.take(slice(-start % stride, None, stride))))
+            start += len(block.x)
+        table = np.concatenate(self.team.gather(np.concatenate(parts)))
+        return self._from_table(table[table[:, -1] > 0])
+
+    def _from_table(self, table: np.ndarray) -> Rows:
         values, inputs = torch.from_numpy(table).to(self.model.x_scaler.loc), self.model.in_features
         return Rows(values[:, :inputs], values[:, inputs:-1], values[:, -1])
 

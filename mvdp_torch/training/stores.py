@@ -34,6 +34,10 @@ class RowStore(ABC):
         """A store of those rows alone."""
 
     @abstractmethod
+    def scaled(self, factor: float) -> "RowStore":
+        """A store of the same rows, with their weights times `factor`."""
+
+    @abstractmethod
     def minibatches(self, count: int, generator: torch.Generator) -> Iterator[Rows]:
         """All the rows, shuffled, in `count` batches of nearly equal size."""
 
@@ -67,6 +71,10 @@ class RowsInMemory(RowStore):
     def part(self, start: int, stop: int) -> "RowsInMemory":
         return RowsInMemory(self.read(start, stop))
 
+    def scaled(self, factor: float) -> "RowsInMemory":
+        weight = self.rows.x.new_ones(self.num_rows) if self.rows.weight is None else self.rows.weight
+        return RowsInMemory(self.rows._replace(weight=weight * factor))
+
     def minibatches(self, count: int, generator: torch.Generator) -> Iterator[Rows]:
         return map(self.rows.take, torch.randperm(self.num_rows, generator=generator).tensor_split(count))
 
@@ -77,7 +85,7 @@ class RowsOnDisk(RowStore):
     def __init__(self, file: FileIO, model: VariationalModel[Any], chunks: Iterable[Rows]) -> None:
         self.file, self.dtype, self.in_features = file, model.x_scaler.loc.dtype, model.in_features
         self.first = self.num_rows = 0
-        self.weighted = False
+        self.weighted, self.factor = False, 1.0
         for rows in chunks:
             table = as_array(rows)
             self._write(table)
@@ -105,17 +113,23 @@ class RowsOnDisk(RowStore):
                 raise OSError("The stream's temporary copy could not be read back.")
             left = left[size:]
         values = torch.from_numpy(table).to(self.dtype)
-        weight = values[:, -1].contiguous() if self.weighted else None
+        weight = values[:, -1] * self.factor if self.weighted else None
         return Rows(values[:, : self.in_features], values[:, self.in_features : -1], weight)
 
     def read(self, start: int, stop: int) -> Rows:
         return self._read_runs([start], [min(stop, self.num_rows)])
 
     def part(self, start: int, stop: int) -> "RowsOnDisk":
-        part = copy.copy(self)
-        part.first, part.num_rows = self.first + start, stop - start
-        vars(part).pop("fingerprint", None)
-        return part
+        return self._changed(first=self.first + start, num_rows=stop - start)
+
+    def scaled(self, factor: float) -> "RowsOnDisk":
+        return self._changed(weighted=True, factor=self.factor * factor)
+
+    def _changed(self, **attributes: Any) -> "RowsOnDisk":
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        vars(changed).pop("fingerprint", None)
+        return changed
 
     def minibatches(self, count: int, generator: torch.Generator) -> Iterator[Rows]:
         """A stratified sample, so a sorted file does as well as a shuffled one, and no index of the rows is needed."""

@@ -1,0 +1,45 @@
+"""Telling a dense recording, whose consecutive rows are nearly copies, from independent rows."""
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.models.inputs import Rows
+
+PROBES = 256
+# Rows this share of the recording apart belong to different passes through a region.
+PASS_SHARE = 0.02
+# A lower redundancy is not worth acting on, and none may leave fewer rows than this.
+MIN_REDUNDANCY, MIN_ROWS_LEFT = 1.5, 1000
+STRETCHES = 10
+
+
+def measure_redundancy(rows: Rows) -> float:
+    """How many consecutive rows it takes to move as far as the nearest other pass of the recording lies; at least 1.
+
+    It is 1 for shuffled rows, for rows sorted by a column, and for a grid or a panel.
+    """
+    x = rows.x if rows.weight is None else rows.x[rows.weight > 0]
+    x = x[x.isfinite().all(1)].double()
+    if len(x) < MIN_REDUNDANCY * MIN_ROWS_LEFT:
+        return 1.0
+    x = x.unique_consecutive(dim=0)
+    # A column that mostly stands still labels the passes, as a subject does in a panel, and does not set them apart.
+    x = x[:, (x.diff(dim=0) != 0).sum(0) > len(x) / 2]
+    if x.shape[1] < 2:
+        return 1.0
+    x, window = (x - x.mean(0)) / x.std(0), PASS_SHARE * len(x)
+    probes = torch.linspace(0, len(x) - 2, PROBES, dtype=torch.float64, device=x.device).long()
+    lags = (torch.arange(len(x), device=x.device) - probes[:, None]).abs()
+    gaps, nearest = torch.cdist(x[probes], x).masked_fill(lags <= window, torch.inf).min(1)
+    # On a curve that never returns, the nearest row outside the window is just the curve's continuation.
+    returns = lags.gather(1, nearest[:, None])[:, 0] > 2 * window
+    ratios = (gaps / (x[probes + 1] - x[probes]).norm(dim=1)).where(returns, 1.0)
+    redundancy = min(float(ratios.nanmedian()), len(x) / MIN_ROWS_LEFT)
+    # Rounded, so that it does not depend on the units.
+    return round(redundancy, 1) if redundancy >= MIN_REDUNDANCY else 1.0
+
+
+def stretches(num_rows: int, share: float) -> Tensor:
+    """Marks (num_rows,) about `share` of the rows, in evenly spaced runs."""
+    phase = torch.arange(num_rows, dtype=torch.float64) * STRETCHES / num_rows % 1
+    return (phase - 0.5).abs() < share / 2
