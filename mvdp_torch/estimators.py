@@ -73,7 +73,7 @@ class _Estimator(BaseEstimator):
         return validate_data(self, X, y, validate_separately=(self._x_checks(), {"ensure_2d": False, **y_checks}))
 
     def _build(self, *shape: Any) -> Any:
-        others = {field.name for field in fields(_Supervised)} | {"refine"}
+        others = {field.name for field in fields(_Supervised)} | {"refine", "redundancy"}
         options = {name: value for name, value in self.get_params(deep=False).items() if name not in others}
         # A copy, since a gradient optimizer would train a basis module in place.
         return self._model_class(self.n_features_in_, *shape, **copy.deepcopy(options))
@@ -108,8 +108,10 @@ class _Supervised(_Estimator):
 
     def _build(self, *shape: Any) -> Any:
         check_counts(ensemble_size=self.ensemble_size)
-        model, refine = super()._build(*shape), getattr(self, "refine", False)
-        return Ensemble(model, self.ensemble_size, refine) if self.ensemble_size > 1 or refine else model
+        model = super()._build(*shape)
+        refine, redundancy = getattr(self, "refine", False), getattr(self, "redundancy", None)
+        alone = self.ensemble_size == 1 and not refine and redundancy is None
+        return model if alone else Ensemble(model, self.ensemble_size, refine, redundancy)
 
     @torch.no_grad()
     def predict_distribution(self, X: Any) -> Any:
@@ -204,6 +206,7 @@ class DPGLMRegressor(_GaussianMixtureOptions, _Regressor):
 
     ensemble_size: int = 4
     refine: bool = True
+    redundancy: float | None = None
     degree: int = 1
     expert_prior: Mapping[str, Any] | None = None
 

@@ -1,6 +1,5 @@
 """One method's scores and times on one split, kept in a folder so that an interrupted benchmark goes on."""
 
-import copy
 import json
 import time
 from collections.abc import Callable
@@ -9,7 +8,6 @@ from statistics import median
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -23,7 +21,12 @@ from mvdp_torch.models import DPGLM, Ensemble
 from mvdp_torch.training.checkpoint import load, save
 from mvdp_torch.training.fitting import fit
 
-OURS = ("DPGLM", "ensemble", "refined ensemble")
+# From a `DPGLM` to what is fitted.
+OURS: dict[str, Callable[[DPGLM], Any]] = {
+    "DPGLM": lambda model: model,
+    "plain ensemble of 8": lambda model: Ensemble(model, 8, refine=False),
+    "refined ensemble": Ensemble,
+}
 FORMAT_VERSION = 1
 LATENCY_SECONDS = 0.3
 
@@ -31,32 +34,11 @@ Model = Callable[[Tensor], Distribution]
 Figures = dict[str, float]
 
 
-class _MemberClock(Callback):
-    """The CPU time at which each member's fit ended."""
-
-    def __init__(self) -> None:
-        self.ends: list[float] = []
-
-    def on_fit_end(self, *_: Any) -> None:
-        self.ends.append(time.process_time())
-
-
-def _fit_ensemble(train: Dataset, seed: int) -> Ensemble:
-    """The refined ensemble. On its way the fit passes through the other two of `OURS`, whose times are noted."""
-    ensemble, clock, start = Ensemble(DPGLM(train.x.shape[1], train.y.shape[1])), _MemberClock(), time.process_time()
-    fit(ensemble, train.x, train.y, seed=seed, trainer={"callbacks": [clock]})
-    ends = (clock.ends[0], clock.ends[-1], time.process_time())
-    ensemble.metadata["cpu_seconds"] = {method: end - start for method, end in zip(OURS, ends, strict=True)}
-    return ensemble
-
-
-def _stage(ensemble: Ensemble, method: str) -> Model:
-    if method == "DPGLM":
-        return next(iter(ensemble))
-    if method == "ensemble":
-        ensemble = copy.deepcopy(ensemble)
-        ensemble.refinement.clear()
-    return ensemble
+def _fit_ours(method: str, train: Dataset, seed: int) -> Any:
+    model, start = OURS[method](DPGLM(train.x.shape[1], train.y.shape[1])), time.process_time()
+    fit(model, train.x, train.y, seed=seed)
+    model.metadata["cpu_seconds"] = time.process_time() - start
+    return model
 
 
 @torch.no_grad()
@@ -78,10 +60,6 @@ def _latency(model: Model, x: Tensor) -> float:
     return median(times)
 
 
-def _result_path(folder: Path, method: str) -> Path:
-    return folder / f"{method.lower().replace(' ', '_')}.json"
-
-
 def _remembered(path: Path, compute: Callable[[], Figures]) -> Figures:
     if not path.exists():
         text = json.dumps({"format_version": FORMAT_VERSION, "figures": compute()})
@@ -99,8 +77,7 @@ def _remembered(path: Path, compute: Callable[[], Figures]) -> Figures:
 def measure(name: str, method: str, seed: int, cache: Path) -> Figures:
     """The scores, "fit_seconds" and "latency" of one of `OURS` or `PEERS`. Our latency is measured anew each time."""
     train, test = split(name, seed)
-    folder = cache / name / f"split_{seed}"
-    result = _result_path(folder, method)
+    result = cache / name / f"split_{seed}" / f"{method.lower().replace(' ', '_')}.json"
 
     def run_peer() -> Figures:
         start = time.process_time()
@@ -109,13 +86,11 @@ def measure(name: str, method: str, seed: int, cache: Path) -> Figures:
 
     if method in PEERS:
         return _remembered(result, run_peer)
-    checkpoint = folder / "ensemble.ckpt"
+    checkpoint = result.with_suffix(".ckpt")
     if not checkpoint.exists():
         # Scores of an earlier fit must not stand beside this one's times.
-        for stale in OURS:
-            _result_path(folder, stale).unlink(missing_ok=True)
-        save(_fit_ensemble(train, seed), checkpoint)
-    ensemble = load(checkpoint)
-    model = _stage(ensemble, method)
-    times = {"fit_seconds": ensemble.metadata["cpu_seconds"][method], "latency": _latency(model, test.x)}
+        result.unlink(missing_ok=True)
+        save(_fit_ours(method, train, seed), checkpoint)
+    model = load(checkpoint)
+    times = {"fit_seconds": model.metadata["cpu_seconds"], "latency": _latency(model, test.x)}
     return _remembered(result, lambda: _scores(model, test)) | times

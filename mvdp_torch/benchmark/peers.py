@@ -20,12 +20,12 @@ from mvdp_torch.errors import InputError
 DATA_SETS = ("mcycle", "jura", "cmb", "energy", "concrete", "sarcos_4449", "kin8nm", "sarcos_13922")
 # The peers take minutes a fit on these, so the methods are compared on one split.
 LARGE = ("sarcos_4449", "kin8nm", "sarcos_13922")
-DEFAULT = "refined ensemble"
+PLAIN, DEFAULT = "plain ensemble of 8", "refined ensemble"
 TARGETS = (
-    ("sarcos_4449", "ensemble", Target("rmse", "≤", 0.17)),
-    ("sarcos_4449", "ensemble", Target("nll", "≤", -4.8)),
-    ("sarcos_13922", "ensemble", Target("rmse", "≤", 0.22)),
-    ("sarcos_13922", "ensemble", Target("nll", "≤", -2)),
+    ("sarcos_4449", PLAIN, Target("rmse", "≤", 0.17)),
+    ("sarcos_4449", PLAIN, Target("nll", "≤", -4.8)),
+    ("sarcos_13922", PLAIN, Target("rmse", "≤", 0.22)),
+    ("sarcos_13922", PLAIN, Target("nll", "≤", -2)),
     ("energy", DEFAULT, Target("rmse", "≤", 0.10)),
     ("concrete", DEFAULT, Target("rmse", "≤", 0.32)),
 )
@@ -64,7 +64,7 @@ def _row(method: str, found: Figures) -> list[str]:
 def _target_rows(figures: Medians, splits: int) -> Iterator[list[str]]:
     for name, method, target in TARGETS:
         count = 1 if is_recording(name) else splits
-        other = DEFAULT if method == "ensemble" else "ensemble"
+        other = DEFAULT if method == PLAIN else PLAIN
         note = f"{_over(count)}; {other} {figures(name, other, count)[target.metric]:.4g}"
         yield target.row(f"{name}, {method}", figures(name, method, count)[target.metric], note)
 

@@ -42,6 +42,7 @@ def fit_and_report(
             "train/epochs": outcome["epochs"],
             "train/converged": int(outcome["converged"]),
             "train/seconds": seconds,
+            **({"train/redundancy": outcome["redundancy"]} if "redundancy" in outcome else {}),
             **({"train/refinement_steps": outcome["refinement"]["steps"]} if "refinement" in outcome else {}),
         }
         if neighbors is not None:
@@ -75,6 +76,8 @@ def print_summary(task: Task, data: Splits, metrics: dict[str, float], level: fl
         f"{metrics['train/epochs']} ({metrics['train/seconds']:.1f} s). "
         f"Components: {metrics['train/active_components']}.{quality}"
     )
+    if (redundancy := metrics.get("train/redundancy", 1)) > 1:
+        print(f"Taken as a dense recording: {redundancy:g} consecutive rows counted as one (ensemble.redundancy).")
     prefix = "test/" if len(data.test) else "train/"
     training = f"{len(data.train):,} of the" if isinstance(data, Streamed) else "the"
     print(
