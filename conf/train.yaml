@@ -10,6 +10,7 @@ seed: 0
 run_dir: null  # null: a new folder under lightning_logs/
 resume: false  # true goes on with the run in run_dir, if there is one
 level: 0.9  # of the central interval whose coverage is measured
+threshold: null  # multi-label: the probability above which a label is predicted; null: 0.5; f1: the best on training rows
 ensemble:
   size: null  # a number averages that many fits of the model
   refine: null  # tune gates and experts afterwards; null: true for an ensemble of dpglm

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import f1_score
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
@@ -13,11 +14,13 @@ from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
+from torch.distributions import Bernoulli
 
 import mvdp_torch as mv
 from mvdp_torch.benchmark.report import RELATIONS, print_table, seconds
 from mvdp_torch.data import Dataset, load_public
 from mvdp_torch.data.public import parkinsons_subjects
+from mvdp_torch.evaluation import f1_threshold
 
 DEFAULT_SPLITS = 10
 FOLDS = 5
@@ -109,9 +112,9 @@ def _f1(y: np.ndarray, predicted: np.ndarray) -> list[float]:
     return [f1_score(y, predicted, average=average, zero_division=0) for average in AVERAGES]
 
 
-def best_threshold(scores: np.ndarray, y: np.ndarray) -> float:
-    """The one cut of `scores` (n, labels), among their percentiles, with the best sum of macro and micro F1."""
-    return float(max(np.percentile(scores, np.arange(1, 100)), key=lambda cut: sum(_f1(y, scores > cut))))
+def _f1_at_tuned_threshold(known: np.ndarray, known_y: np.ndarray, new: np.ndarray, new_y: np.ndarray) -> list[float]:
+    """Takes the log odds, or an SVM's margins, of the training rows and the new ones."""
+    return _f1(new_y, expit(new) > f1_threshold(Bernoulli(logits=torch.from_numpy(known)), known_y))
 
 
 def multilabel_rows(name: str) -> Iterator[list[str]]:
@@ -127,7 +130,7 @@ def multilabel_rows(name: str) -> Iterator[list[str]]:
         fitted = make_pipeline(StandardScaler(), OneVsRestClassifier(peer)).fit(train.x.numpy(), train_y)
         methods.append([fitted.decision_function(rows.x.numpy()) for rows in (train, test)])
     plain = np.array([_f1(test_y, new > 0) for _, new in methods])
-    tuned = np.array([_f1(test_y, new > best_threshold(known, train_y)) for known, new in methods])
+    tuned = np.array([_f1_at_tuned_threshold(known, train_y, new, test_y) for known, new in methods])
     for index, (average, paper) in enumerate(zip(AVERAGES, papers, strict=True)):
         further = " / ".join(f"{value:.3f}" for value in tuned[:, index])
         further += ", held" if tuned[0, index] >= paper else ", MISSED"
@@ -146,6 +149,6 @@ def run(splits: int) -> None:
         f"Classification, mean ± standard deviation of {splits} splits or {FOLDS} folds", COLUMNS, _rows(splits)
     )
     print(
-        "\nF1 is at probability 0.5 (the SVM's margin at 0). The tuned threshold is one for all labels, with the best "
-        f"sum of macro and micro F1 on the training rows. A fit may take {TIME_LIMIT:g} s."
+        "\nF1 is at probability 0.5 (the SVM's margin at 0). The tuned threshold is that of threshold=f1, "
+        f"chosen on the training rows. A fit may take {TIME_LIMIT:g} s."
     )

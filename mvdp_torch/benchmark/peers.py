@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from functools import cache as memoised
 from importlib import import_module
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -21,13 +22,12 @@ DATA_SETS = ("mcycle", "jura", "cmb", "energy", "concrete", "sarcos_4449", "kin8
 # The peers take minutes a fit on these, so the methods are compared on one split.
 LARGE = ("sarcos_4449", "kin8nm", "sarcos_13922")
 PLAIN, DEFAULT = "plain ensemble of 8", "refined ensemble"
+# A data set, the methods that are held to its targets, and those.
 TARGETS = (
-    ("sarcos_4449", PLAIN, Target("rmse", "≤", 0.17)),
-    ("sarcos_4449", PLAIN, Target("nll", "≤", -4.8)),
-    ("sarcos_13922", PLAIN, Target("rmse", "≤", 0.22)),
-    ("sarcos_13922", PLAIN, Target("nll", "≤", -2)),
-    ("energy", DEFAULT, Target("rmse", "≤", 0.10)),
-    ("concrete", DEFAULT, Target("rmse", "≤", 0.32)),
+    ("sarcos_4449", (DEFAULT, PLAIN), (Target("rmse", "≤", 0.17), Target("nll", "≤", -4.8))),
+    ("sarcos_13922", (DEFAULT, PLAIN), (Target("rmse", "≤", 0.22), Target("nll", "≤", -2))),
+    ("energy", (DEFAULT,), (Target("rmse", "≤", 0.10),)),
+    ("concrete", (DEFAULT,), (Target("rmse", "≤", 0.32),)),
 )
 COLUMNS = ["Method", "RMSE", "NLL", "Marginal NLL", "CRPS", "90% coverage", "Fit, s", "One row, ms"]
 PREAMBLE = """
@@ -62,11 +62,10 @@ def _row(method: str, found: Figures) -> list[str]:
 
 
 def _target_rows(figures: Medians, splits: int) -> Iterator[list[str]]:
-    for name, method, target in TARGETS:
+    for name, methods, targets in TARGETS:
         count = 1 if is_recording(name) else splits
-        other = DEFAULT if method == PLAIN else PLAIN
-        note = f"{_over(count)}; {other} {figures(name, other, count)[target.metric]:.4g}"
-        yield target.row(f"{name}, {method}", figures(name, method, count)[target.metric], note)
+        for method, target in product(methods, targets):
+            yield target.row(f"{name}, {method}", figures(name, method, count)[target.metric], _over(count))
 
 
 def wins_row(results: Mapping[str, Mapping[str, Figures]]) -> list[str]:

@@ -65,6 +65,15 @@ def _latent_figures(model: Any, rows: Dataset) -> Figures:
         yield "embedding", class_plots.plot_embedding(model.embed(rows.x), rows.y, names, model.task)
 
 
+def _threshold(model: Any) -> float:
+    return model.metadata.get("threshold", 0.5)
+
+
+def label_probabilities(model: Any, rows: Dataset) -> Tensor:
+    """A classifier's probabilities (n, classes or labels)."""
+    return torch.cat([model(x).probs for x, _ in _chunks(rows, model)])
+
+
 def _labels(names: Sequence[str], positions: Tensor) -> np.ndarray:
     return np.array(names, dtype=object)[positions.cpu().numpy()]
 
@@ -208,7 +217,9 @@ class Classification(Task):
     def evaluate(self, model: Any, rows: Dataset, level: float) -> dict[str, float]:
         from mvdp_torch.evaluation.metrics import classification_metrics
 
-        metrics = classification_metrics(self.model_sizes(rows)[1], multilabel=self.multilabel)
+        metrics = classification_metrics(
+            self.model_sizes(rows)[1], multilabel=self.multilabel, threshold=_threshold(model)
+        )
         metrics.to(model.x_scaler.loc.device)
         for x, y in _chunks(rows, model):
             metrics.update(model(x), y)
@@ -226,10 +237,10 @@ class Classification(Task):
         from mvdp_torch.evaluation import class_plots
 
         # These two count every row, so that they agree with the metrics.
-        probs = torch.cat([model(x).probs for x, _ in _chunks(rows, model)])
-        predictive = (Bernoulli if self.multilabel else Categorical)(probs)
+        predictive = (Bernoulli if self.multilabel else Categorical)(label_probabilities(model, rows))
+        names = rows.class_names or rows.target_names
         yield "reliability", class_plots.plot_reliability(predictive, rows.y)
-        yield "confusion", class_plots.plot_confusion(predictive, rows.y, rows.class_names or rows.target_names)
+        yield "confusion", class_plots.plot_confusion(predictive, rows.y, names, _threshold(model))
         yield from _latent_figures(model, _figure_rows(rows))
 
 
@@ -283,7 +294,8 @@ class Multilabel(Classification):
     def predict(self, model: Any, x: Tensor, encoder: ColumnEncoder, level: float) -> Columns:
         columns: Columns = {}
         for target, probs in zip(encoder.targets, model(x).probs.T, strict=True):
-            columns[f"{target}_pred"] = _labels(encoder.classes.get(target, ["0", "1"]), (probs > 0.5).long())
+            present = probs > _threshold(model)
+            columns[f"{target}_pred"] = _labels(encoder.classes.get(target, ["0", "1"]), present.long())
             columns[f"{target}_prob"] = probs
         return columns
 

@@ -22,6 +22,7 @@ from mvdp_torch.cli.train_setup import (
     fit_options,
     group_target,
     join_processes,
+    label_threshold,
     load_data,
     model_builder,
     task_name,
@@ -70,6 +71,7 @@ def _fit_one(settings: Settings, team: Team, resume: bool) -> dict[str, float]:
     if any(other != columns for other in team.gather(columns)):
         raise InputError("The processes' files differ in their columns or categories; data=stream reconciles them.")
     neighbors, options = adjustment_neighbors(settings, model, data), fit_options(settings)
+    threshold = label_threshold(settings, model)
     if not team.leads:
         options["trainer"]["enable_progress_bar"] = False
         # Warnings are kept, since they may be about this process's rows.
@@ -85,7 +87,7 @@ def _fit_one(settings: Settings, team: Team, resume: bool) -> dict[str, float]:
         processes = f" in {team.size} processes" if team.size > 1 else ""
         copies = f"an ensemble of {len(model.members)} " if isinstance(model, Ensemble) else ""
         print(f"Fitting {copies}{model_class.__name__} by {options['optimizer']}{processes} ({sizes}).")
-        metrics = fit_and_report(model, task, data, options, level, folder, neighbors)
+        metrics = fit_and_report(model, task, data, options, level, folder, neighbors, threshold)
     print_summary(task, data, metrics, level, folder)
     return metrics
 

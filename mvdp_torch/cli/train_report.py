@@ -6,19 +6,33 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.distributions import Bernoulli
 
 from mvdp_torch.cli.run_folder import CHECKPOINT, RESUME, write_metrics
 from mvdp_torch.cli.sources import Splits
 from mvdp_torch.cli.streaming import Streamed
-from mvdp_torch.cli.tasks import Task
+from mvdp_torch.cli.tasks import Task, label_probabilities
 from mvdp_torch.cli.train_setup import training_rows
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
+from mvdp_torch.evaluation.thresholds import f1_threshold
 from mvdp_torch.training.checkpoint import save
 from mvdp_torch.training.fitting import fit
 
 
+@torch.no_grad()
+def _best_threshold(model: Any, data: Splits) -> float:
+    return f1_threshold(Bernoulli(label_probabilities(model, data.train)), data.train.y, data.train.weight)
+
+
 def fit_and_report(
-    model: Any, task: Task, data: Splits, options: dict[str, Any], level: float, folder: Path, neighbors: int | None
+    model: Any,
+    task: Task,
+    data: Splits,
+    options: dict[str, Any],
+    level: float,
+    folder: Path,
+    neighbors: int | None,
+    threshold: float | str | None,
 ) -> dict[str, float]:
     from mvdp_torch.training.reporting import EpochBar, Reporter, unsynced_metrics
 
@@ -33,6 +47,9 @@ def fit_and_report(
         bar.close()
         # Saved first, so that nothing that goes wrong in reporting can lose the model.
         save(model, folder / CHECKPOINT)
+        if threshold is not None:
+            model.metadata["threshold"] = _best_threshold(model, data) if threshold == "f1" else threshold
+            save(model, folder / CHECKPOINT)
         outcome = model.metadata["fit"]
         metrics = {
             **reporter.log_metrics(model, outcome["epochs"]),
@@ -42,6 +59,7 @@ def fit_and_report(
             "train/epochs": outcome["epochs"],
             "train/converged": int(outcome["converged"]),
             "train/seconds": seconds,
+            **({"train/threshold": model.metadata["threshold"]} if threshold is not None else {}),
             **({"train/redundancy": outcome["redundancy"]} if "redundancy" in outcome else {}),
             **({"train/refinement_steps": outcome["refinement"]["steps"]} if "refinement" in outcome else {}),
         }
@@ -69,6 +87,8 @@ def print_summary(task: Task, data: Splits, metrics: dict[str, float], level: fl
     if r_hats := [value for name, value in metrics.items() if name.startswith("r_hat/")]:
         least = min(value for name, value in metrics.items() if name.startswith("ess/"))
         quality = f" Worst R-hat: {max(r_hats):.3f}. Least effective sample size: {least:.0f}."
+    if "train/threshold" in metrics:
+        quality += f" Threshold: {metrics['train/threshold']:g}."
     if "train/refinement_steps" in metrics:
         quality += f" Refinement steps: {metrics['train/refinement_steps']}."
     print(

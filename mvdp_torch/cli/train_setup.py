@@ -120,6 +120,16 @@ def adjustment_neighbors(settings: Settings, model: Any, data: Splits) -> int | 
     return neighbors
 
 
+def label_threshold(settings: Settings, model: Any) -> float | str | None:
+    """The checked threshold of a multi-label model, if one is asked for: a probability, or "f1"."""
+    if (threshold := settings.get("threshold")) is not None:
+        if model.task != "multilabel":
+            raise InputError("Only model.task=multilabel has a threshold; remove it.")
+        if threshold != "f1" and not (isinstance(threshold, float) and 0 < threshold < 1):
+            raise InputError(f"threshold must be f1 or a probability between 0 and 1, not {threshold!r}.")
+    return threshold
+
+
 def training_rows(data: Splits) -> dict[str, Any]:
     """`fit`'s arguments that hold the data."""
     if isinstance(data, Streamed):

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mvdp_torch.evaluation.thresholds import f1_threshold
+
 if TYPE_CHECKING:
     from mvdp_torch.evaluation.changepoint_metrics import ChangepointF1, SegmentCovering
     from mvdp_torch.evaluation.metrics import (
@@ -20,6 +22,7 @@ __all__ = [
     "SegmentCovering",
     "classification_metrics",
     "density_metrics",
+    "f1_threshold",
     "regression_metrics",
 ]
 

@@ -49,6 +49,6 @@ def without_nan(name: str, values: Tensor) -> Tensor:
     return values.detach().double()
 
 
-def check_level(level: float) -> None:
+def check_level(level: float, name: str = "level") -> None:
     if not 0 < level < 1:
-        raise InputError(f"level is {level}; pass a probability strictly between 0 and 1, such as 0.9.")
+        raise InputError(f"{name} is {level}; pass a probability strictly between 0 and 1, such as 0.9.")

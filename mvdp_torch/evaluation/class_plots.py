@@ -65,13 +65,13 @@ def _ticks(names: Sequence[str]) -> tuple[range, list[str]]:
     return places, [names[place] if len(names[place]) <= 24 else f"{names[place][:23]}…" for place in places]
 
 
-def plot_confusion(pred: Distribution, y: Any, names: Sequence[str] | None = None) -> Figure:
-    """Counts of true against predicted classes or, for labels, of each one's four outcomes at probability 0.5."""
+def plot_confusion(pred: Distribution, y: Any, names: Sequence[str] | None = None, threshold: float = 0.5) -> Figure:
+    """Counts of true against predicted classes or, for labels, of each one's four outcomes at that `threshold`."""
     probs, labels = _arrays(pred, y)
     size, multilabel = probs.shape[1], labels.ndim == 2
     names = column_names(names, size, "label " if multilabel else "class ")
     if multilabel:
-        outcome = 2 * (1 - labels) + (probs <= 0.5)
+        outcome = 2 * (1 - labels) + (probs <= threshold)
         counts = np.stack([(outcome == index).sum(0) for index in range(len(OUTCOMES))], 1)
         totals = counts.reshape(size, 2, 2).sum(2).repeat(2, 1)
     else:

@@ -39,19 +39,21 @@ def regression_metrics(out_features: int, level: float = 0.9, *, density: bool =
     return MetricCollection(metrics, compute_groups=False)
 
 
-def classification_metrics(size: int, *, multilabel: bool = False) -> MetricCollection:
+def classification_metrics(size: int, *, multilabel: bool = False, threshold: float = 0.5) -> MetricCollection:
     """Metrics to `update(pred, y)`, for `size` classes or labels.
 
     `pred` is a Categorical and y holds class numbers (n,); or with `multilabel`, a Bernoulli, and y (n, size) 0 and 1.
 
     `compute()` gives:
-        accuracy: the share of rows whose likeliest class is right, or of labels that are right at probability 0.5.
+        accuracy: the share of rows whose likeliest class is right, or of labels that are right, when those
+            above the probability `threshold` are predicted.
         macro_f1, micro_f1: the mean of the classes' or labels' F1, and the F1 of their pooled counts.
         nll: the negative log probability of a row.
         calibration_error: the mean gap between probability and frequency in 15 bins: of the likeliest class, or of
             all labels pooled.
     """
     check_counts(least=1 if multilabel else 2, size=size)
+    check_level(threshold, "threshold")
     parts: dict[str, Metric]
     if not multilabel:
         parts = {
@@ -62,10 +64,10 @@ def classification_metrics(size: int, *, multilabel: bool = False) -> MetricColl
         }
     else:
         parts = {
-            "accuracy": scores.BinaryAccuracy(),
+            "accuracy": scores.BinaryAccuracy(threshold),
             # torchmetrics has no multi-label metrics for one label.
-            "macro_f1": scores.MultilabelF1Score(size, average="macro") if size > 1 else scores.BinaryF1Score(),
-            "micro_f1": scores.BinaryF1Score(),
+            "macro_f1": scores.MultilabelF1Score(size, threshold) if size > 1 else scores.BinaryF1Score(threshold),
+            "micro_f1": scores.BinaryF1Score(threshold),
             "calibration_error": scores.BinaryCalibrationError(),
         }
     metrics: dict[str, Any] = {name: _OfProbabilities(part, size, multilabel) for name, part in parts.items()}

@@ -1,12 +1,4 @@
-import numpy as np
-
-from mvdp_torch.benchmark.classification import best_threshold, parkinsons_folds
-
-
-def test_the_threshold_separates_what_can_be_separated():
-    scores = np.linspace(-3, 0, 40).reshape(20, 2)
-    y = (scores > -1).astype(int)
-    assert np.array_equal(scores > best_threshold(scores, y), y)
+from mvdp_torch.benchmark.classification import parkinsons_folds
 
 
 def test_folds_by_subject_keep_a_subject_on_one_side(tmp_path, monkeypatch):

@@ -70,7 +70,7 @@ def test_wins_are_against_the_best_peer_and_ties_lose():
 def test_the_suite_names_missing_peers_and_goes_on_from_its_cache(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(splits.SIZES, "arm1", (60, 10))
     monkeypatch.setattr(peers, "DATA_SETS", ("arm1",))
-    monkeypatch.setattr(peers, "TARGETS", [("arm1", peers.PLAIN, Target("rmse", "≤", 0.0))])
+    monkeypatch.setattr(peers, "TARGETS", [("arm1", [peers.PLAIN], [Target("rmse", "≤", 0.0)])])
     monkeypatch.setattr(peers, "find_spec", lambda package: package == "sklearn")
     monkeypatch.setattr(peer_models, "TREES", 3)
     monkeypatch.setattr(peer_runs, "LATENCY_SECONDS", 0)

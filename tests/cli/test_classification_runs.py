@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import f1_score
 
 import mvdp_torch as mv
 from mvdp_torch.cli import predict, train
@@ -56,6 +57,21 @@ def test_labels_with_missing_features(frame, capsys):
     assert min((out[f"{name}_pred"] == frame[name]).mean() for name in ("up", "down")) > 0.9
 
 
+@pytest.mark.parametrize("threshold", [0.2, "f1"])
+def test_a_threshold_is_kept_for_the_metrics_and_predictions(frame, monkeypatch, threshold):
+    monkeypatch.setattr(Classification, "figures", lambda *arguments: [])
+    rare = np.random.default_rng(1).random(80) < np.where(frame["a"] > 0, 0.35, 0.02)
+    frame.assign(rare=rare * 1).drop(columns="kind").to_csv("rows.csv", index=False)
+    settings = [*TABLE, "model=dp_latent_factor", "model.task=multilabel", "data.targets=rare", "data.test_size=0"]
+    assert train.main([*settings, "threshold=2"]) == 1
+    assert train.main([*settings, f"threshold={threshold}", "model.truncation=1"]) == 0
+    assert predict.main(PREDICT) == 0
+    out, used = pd.read_csv("out.csv"), metrics()["train/threshold"]
+    assert used == threshold or (threshold == "f1" and used < 0.5)
+    assert out["rare_pred"].eq(out["rare_prob"] > used).all() and not out["rare_pred"].eq(out["rare_prob"] > 0.5).all()
+    assert metrics()["train/micro_f1"] == pytest.approx(f1_score(rare, out["rare_pred"]))
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -64,6 +80,7 @@ def test_labels_with_missing_features(frame, capsys):
         (["model=dp_probit", "data.path=late.csv", "data.split=position"], "'new' is in the held-out rows"),
         (["model=dp_probit", "data.path=one.csv"], "at least two classes"),
         (["model=dp_latent_factor", "model.task=ranking"], "model.task"),
+        (["model=dp_probit", "threshold=0.3"], "Only model.task=multilabel"),
     ],
 )
 def test_mistakes_get_one_line(frame, capsys, arguments, message):

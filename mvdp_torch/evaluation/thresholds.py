@@ -1,0 +1,33 @@
+"""The probability above which a label is predicted."""
+
+from typing import Any
+
+import torch
+from torch.distributions import Distribution
+
+from mvdp_torch.errors import InputError
+from mvdp_torch.evaluation.checks import as_classified
+from mvdp_torch.models.inputs import as_weights
+
+# In percent, nearest to a half first, which settles ties.
+CANDIDATES = sorted(range(1, 100), key=lambda percent: abs(percent - 50))
+
+
+@torch.no_grad()
+def f1_threshold(pred: Distribution, y: Any, sample_weight: Any = None) -> float:
+    """The one threshold, from 0.01 to 0.99, with the best sum of macro and micro F1.
+
+    `pred` is a Bernoulli (n, labels) and y (n, labels) holds 0 and 1, both of training rows.
+    """
+    probs, labels = as_classified(pred, y)
+    if labels.ndim != 2:
+        raise InputError(f"A threshold is for a Bernoulli over labels, not a {type(pred).__name__}.")
+    given = as_weights(sample_weight, len(probs), probs)
+    weight = probs.new_ones(len(probs)) if given is None else given
+
+    def score(percent: int) -> float:
+        predicted = (probs > percent / 100).to(probs)
+        hits, counts = weight @ (predicted * labels), weight @ (predicted + labels)
+        return float((hits / counts).nan_to_num().mean() + (hits.sum() / counts.sum()).nan_to_num())
+
+    return max(CANDIDATES, key=score) / 100
