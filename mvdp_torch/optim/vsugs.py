@@ -69,7 +69,11 @@ class VSUGS(Optimizer):
         value, base = posterior.regressions.distribution(), weights.concentration / posterior.size
         running = RunningPosterior(
             _array(value.loc),
-            [matrix.T for matrix in _array(value.precision_tril @ value.precision_tril.mT)],
+            np.zeros(value.loc.shape),
+            [
+                matrix.T
+                for matrix in np.ascontiguousarray(_array((value.precision_tril @ value.precision_tril.mT).triu()))
+            ],
             [np.asfortranarray(tril) for tril in _array(value.precision_tril)],
             _array(weights.counts(posterior.size) + base),
             _array(value.scale_tril @ value.scale_tril.T),
@@ -80,7 +84,7 @@ class VSUGS(Optimizer):
         loc, trils, scale, df, tau, urn, bound = (
             torch.from_numpy(np.array(part, dtype=np.float64)).to(value.loc)
             for part in (
-                running.loc,
+                running.loc(),
                 running.trils,
                 running.scale,
                 running.df,

@@ -15,6 +15,7 @@ from mvdp_torch.posteriors.linalg import cholesky
 
 # The recursion runs on this many rows at a time, then passes their effect to the block's later rows in one product.
 PANEL_ROWS = 16
+NEGLIGIBLE = 1e-17
 
 
 class Trace(NamedTuple):
@@ -26,9 +27,11 @@ class Trace(NamedTuple):
     rates: np.ndarray  # (n,), τ's b
 
 
-def _factor(precision: np.ndarray) -> np.ndarray:
-    tril, failed = scipy.linalg.lapack.dpotrf(precision, lower=1)
-    return np.asfortranarray(cholesky(torch.from_numpy(precision)).numpy()) if failed else tril
+def _factor(precision: np.ndarray, tril: np.ndarray) -> None:
+    """Write the Cholesky factor into `tril`. Both are in Fortran order, with zeros above the diagonal."""
+    tril[:] = precision
+    if scipy.linalg.lapack.dpotrf(tril, lower=1, clean=0, overwrite_a=1)[1]:
+        tril[:] = cholesky(torch.from_numpy(precision)).numpy()
 
 
 def _eliminate(table: np.ndarray, gains: np.ndarray, row: int) -> None:
@@ -44,10 +47,11 @@ def _eliminate(table: np.ndarray, gains: np.ndarray, row: int) -> None:
 
 @dataclass
 class RunningPosterior:
-    """The posterior of T components, N features and m outputs. Only the lower triangles of V are kept up."""
+    """The posterior of T components, N features and m outputs, with β̂ = `start` + V⁻¹ `pulls`."""
 
-    loc: np.ndarray  # (T, N, m)
-    precisions: list[np.ndarray]  # T of (N, N) in Fortran order, V
+    start: np.ndarray  # (T, N, m)
+    pulls: np.ndarray  # (T, N, m)
+    precisions: list[np.ndarray]  # T of (N, N) in Fortran order, the lower triangles of V
     trils: list[np.ndarray]  # the same, chol V
     urn: np.ndarray  # (T,), the counts plus α / T
     scale: np.ndarray  # (m, m), S
@@ -55,26 +59,34 @@ class RunningPosterior:
     shape: float
     rate: float
 
+    def loc(self) -> np.ndarray:
+        pairs = zip(self.trils, self.pulls, strict=True)
+        return self.start + np.stack([scipy.linalg.lapack.dpotrs(tril, pull, lower=1)[0] for tril, pull in pairs])
+
     def absorb(self, features: np.ndarray, targets: np.ndarray) -> Trace:
         """Take in the rows, (n, N) and (n, m), as if one by one."""
         blas, (rows, outputs) = scipy.linalg.blas, targets.shape
-        table, residuals = np.empty((len(self.loc), rows, rows + outputs)), targets - features @ self.loc
-        table[:, :, rows:] = residuals
-        for gram, tril in zip(table[:, :, :rows], self.trils, strict=True):
-            gram[:] = blas.dsyrk(1.0, blas.dtrsm(1.0, tril, features.T, lower=1), trans=1, lower=1).T
+        table, residuals = np.empty((len(self.trils), rows, rows + outputs)), targets - features @ self.start
+        columns = np.ascontiguousarray(features.T)
+        for part, tril, pull in zip(table, self.trils, self.pulls, strict=True):
+            stacked = np.concatenate([columns, -pull], 1).T
+            whitened = blas.dtrsm(1.0, tril, stacked, side=1, lower=1, trans_a=1, overwrite_b=1)
+            part[:] = blas.dsyrk(1.0, whitened, lower=1).T[:rows]
+        table[:, :, rows:] += residuals
         shapes = self.shape + np.arange(rows) * (outputs / 2)
         trace = self._recursion(table)
         if not np.isfinite(self.rate):
             raise NumericalError("The online update overflowed and was not made; look for extreme values.")
         strengths = trace.shares.T * (shapes / trace.rates)
-        # Negligible shares become subnormal in the product, which is slow.
-        strengths[strengths < 1e-100] = 0
-        pulls = features.T @ (strengths[:, :, None] * residuals)
-        for index, root in enumerate(np.sqrt(strengths)):
-            scaled = (features * root[:, None]).T
-            self.precisions[index] = blas.dsyrk(1.0, scaled, 1.0, self.precisions[index], lower=1, overwrite_c=1)
-            self.trils[index] = _factor(self.precisions[index])
-            self.loc[index] += scipy.linalg.lapack.dpotrs(self.trils[index], pulls[index], lower=1)[0]
+        self.pulls += features.T @ (strengths[:, :, None] * residuals)
+        # A row that changes V by less than its rounding, in every direction, is left out.
+        felt = strengths * trace.leverages.T > NEGLIGIBLE
+        for precision, tril, root, used in zip(self.precisions, self.trils, np.sqrt(strengths), felt, strict=True):
+            if used.any():
+                scaled = features[used]
+                scaled *= root[used, None]
+                blas.dsyrk(1.0, scaled.T, 1.0, precision, lower=1, overwrite_c=1)
+                _factor(precision, tril)
         return trace
 
     def _recursion(self, table: np.ndarray) -> Trace:
@@ -82,13 +94,13 @@ class RunningPosterior:
 
         `table` (T, n, n + m) holds the upper triangle of the rows' Gram matrix under each V_j⁻¹, then their residuals.
         """
-        (size, rows, width), solve = table.shape, scipy.linalg.lapack.dposv
+        (size, rows, width), factor, solve = table.shape, scipy.linalg.lapack.dpotrf, scipy.linalg.blas.dtrsm
         outputs, urn, scale, df, shape, rate = width - rows, self.urn, self.scale, self.df, self.shape, self.rate
         shares, leverages, rates = np.empty((rows, size)), np.empty((rows, size)), np.empty(rows)
         gains, errors, logs = np.empty((size, rows)), np.zeros((rows + 1, size, outputs)), np.empty((2, size))
         flat, ones, powers = errors.reshape(-1, outputs), np.ones(outputs), np.array([0.0, -outputs / 2])
         leverages[0], errors[0] = table[:, 0, 0], table[:, 0, rows:]
-        distance = (solve(scale, errors[0].T)[1].T * errors[0]).dot(ones)
+        distance = np.square(solve(1.0, factor(scale)[0], errors[0], 1)).dot(ones)
         for row, (leverage, error) in enumerate(zip(leverages, errors, strict=False)):
             rates[row], noise, powers[0] = rate, rate / shape, -(df + 1) / 2
             spread = leverage + noise
@@ -104,7 +116,7 @@ class RunningPosterior:
                 leverages[row + 1], errors[row + 1] = table[:, row + 1, row + 1], table[:, row + 1, rows:]
             # One solve with the new S serves this row's update of τ and the next row's allocation.
             both = flat[row * size : (row + 2) * size]
-            distances = (solve(scale, both.T)[1].T * both).dot(ones)
+            distances = np.square(solve(1.0, factor(scale)[0], both, 1)).dot(ones)
             distance, squares = distances[size:], float((gain * inverse).dot(distances[:size]))
             rate += noise * (df * noise * squares + outputs * float(gain.dot(leverage))) / 2
         self.urn, self.scale, self.df, self.shape, self.rate = urn, scale, df, shape, rate
