@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Iterator
+from functools import partial
+from statistics import median
 
 import torch
 from torch import Tensor
@@ -13,6 +15,7 @@ from mvdp_torch.models.inputs import Rows
 
 FULL_SARCOS_ROWS = 44_484
 LONG_STREAM_ROWS = 1_000_000
+TURNS = 3
 
 
 @torch.no_grad()
@@ -51,8 +54,12 @@ def _rows() -> Iterator[list[str]]:
         return data.x[index], data.y[index]
 
     start = MatrixDPRegression(21, 7, weights="polya_urn", concentration=12.0).partial_fit(*resample(500))
-    model, (x, y) = copy.deepcopy(start), resample(FULL_SARCOS_ROWS)
-    ours, theirs = seconds(lambda: model.partial_fit(x, y)), seconds(lambda: row_by_row(start, x, y))
+    (x, y), turns = resample(FULL_SARCOS_ROWS), []
+    # The two take turns, so that both meet the same load. The median leaves out the first call's imports.
+    for _ in range(TURNS):
+        model = copy.deepcopy(start)
+        turns.append((seconds(partial(model.partial_fit, x, y)), seconds(partial(row_by_row, start, x, y))))
+    ours, theirs = map(median, zip(*turns, strict=True))
     note = f"{ours:.1f} s, {ours / len(x) * 1e3:.2f} ms a row; row by row {theirs:.1f} s; the paper 584 min"
     work = f"{FULL_SARCOS_ROWS:,} rows resampled from sarcos_4449"
     yield Target("times as fast as row by row", "≥", 4).row(work, theirs / ours, note)
