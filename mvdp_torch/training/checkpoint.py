@@ -116,24 +116,30 @@ def _build(contents: dict[str, Any], modules: dict[str, torch.nn.Module]) -> Any
     return ensemble
 
 
+def _in_float64(state: dict[str, Any]) -> dict[str, Any]:
+    """Tensors that take their shapes from the file take its dtype too. A user's module copies, and keeps its own."""
+    for key, value in state.items():
+        if isinstance(value, torch.Tensor) and value.is_floating_point():
+            state[key] = value.double()
+    return state
+
+
 def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
     """The model that `save` wrote to `path`, on the CPU and in float64.
 
     A file holds no code, so a module of your own that the model was built with is passed again, as in `basis=module`,
-    and gets its saved parameters.
+    and gets its saved parameters in its own dtype.
     """
     contents = read_archive(Path(path), FORMAT, FORMAT_VERSION)
     if contents.get("class") not in CLASSES:
         raise InputError(f"{path} holds an unknown model, {contents.get('class')!r}; upgrade mvdp_torch.")
     try:
         model = _build(contents, modules)
-        model.load_state_dict(contents["state_dict"])
-        # Tensors whose shapes come from the file keep its dtype, which may be float32.
-        model.double()
+        model.load_state_dict(_in_float64(contents["state_dict"]))
         model.metadata = contents["metadata"]
         if "adjustment" in contents:
             model = RegressionAdjustment._from_saved(model, contents["adjustment"])
-    except (KeyError, TypeError, RuntimeError) as error:
+    except (AttributeError, KeyError, TypeError, RuntimeError) as error:
         raise InputError(
             f"{path} does not match this version's {contents['class']}; it is damaged, or a module passed differs."
         ) from error
