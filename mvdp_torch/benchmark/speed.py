@@ -19,7 +19,7 @@ from mvdp_torch.models import DPGLM
 from mvdp_torch.training.fitting import fit
 
 COMPONENTS = 50
-REPEATS = 3
+TURNS = 7
 
 
 class Stopwatch(Callback):
@@ -61,10 +61,13 @@ def _iteration() -> list[str]:
             warnings.simplefilter("ignore", ConvergenceWarning)
             return seconds(partial(mixture.fit, joined))
 
-    # Iterations 2 to 21 on both sides, which leaves out the start.
-    theirs = median((peer(21) - peer(1)) / 20 for _ in range(REPEATS))
-    runs = [_timed_fit(start, data, "vbem", 21).times for _ in range(REPEATS)]
-    ours = median((times[-1] - times[0]) / (len(times) - 1) for times in runs)
+    def turn() -> tuple[float, float]:
+        """Iterations 2 to 21 on both sides, which leaves out the start."""
+        times = _timed_fit(start, data, "vbem", 21).times
+        return (times[-1] - times[0]) / (len(times) - 1), (peer(21) - peer(1)) / 20
+
+    # The two take turns, so that both meet the same load.
+    ours, theirs = map(median, zip(*(turn() for _ in range(TURNS)), strict=True))
     note = f"{ours * 1e3:.1f} ms through Lightning; scikit-learn {theirs * 1e3:.0f} ms"
     return Target("times as fast as scikit-learn", "≥", 5).row("A VBEM iteration, sarcos_13922", theirs / ours, note)
 

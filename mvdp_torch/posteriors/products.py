@@ -20,6 +20,7 @@ MAX_PRODUCT_WIDTH = 64
 CHUNK_ELEMENTS = 2**21
 SPARSE_MIN_PRODUCTS = 100
 SPARSE_MAX_DENSITY = 0.12
+BLOCK_ROWS = 1024
 
 
 class Layout(nn.Module):
@@ -68,7 +69,9 @@ class Layout(nn.Module):
         return mean, variances, lambda scores: scores.take_along_dim(order.argsort(1)[:, None], 2)
 
     def products(self, z: Tensor, weight: Tensor | None = None) -> "Products":
-        return (WideProducts if self.is_wide else Products)(self, z, weight)
+        if self.is_wide:
+            return WideProducts(self, z, weight)
+        return (SparseProducts if self.size >= SPARSE_MIN_PRODUCTS and z.is_cpu else Products)(self, z, weight)
 
 
 class Products:
@@ -113,19 +116,6 @@ class Products:
 
     def sum(self, responsibilities: Tensor) -> Tensor:
         """Summed products (K, F), under `responsibilities` (K, n) that already include the rows' weights."""
-        if self.layout.size >= SPARSE_MIN_PRODUCTS and responsibilities.is_cpu:
-            # In many dimensions a row belongs to very few components.
-            used = responsibilities != 0
-            counts = used.sum(1)
-            if counts.sum() < SPARSE_MAX_DENSITY * used.numel():
-                components, rows = used.nonzero(as_tuple=True)
-                return functional.embedding_bag(
-                    rows,
-                    self.table,
-                    counts.cumsum(0) - counts,
-                    mode="sum",
-                    per_sample_weights=responsibilities[components, rows],
-                )
         return responsibilities @ self.table
 
     def project(self, planes: Tensor) -> Tensor:
@@ -146,7 +136,9 @@ class Products:
     def assign(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """The E-step: weighted responsibilities (K, n), and the weighted sum of the rows' log normalisers."""
         logits = self.evaluate(coefficients)
-        largest = logits.amax(0)
+        return self._normalise(logits, logits.amax(0))
+
+    def _normalise(self, logits: Tensor, largest: Tensor) -> tuple[Tensor, Tensor]:
         odds = logits.sub_(largest).clamp_min_(MIN_LOGIT - 1).exp_()
         torch.threshold_(odds, math.exp(MIN_LOGIT), 0.0)
         total = odds.sum(0)
@@ -174,6 +166,41 @@ def divide_by_odds(rows: Products, share: Tensor, odds: Tensor, with_entropy: bo
     if with_entropy:
         sums["entropy"] = (share * (functional.softplus(odds) - first * odds)).sum(1)
     return first, sums
+
+
+def _is_sparse(used: Tensor) -> bool:
+    return bool(used.count_nonzero() < SPARSE_MAX_DENSITY * used.numel())
+
+
+class SparseProducts(Products):
+    """The same in many dimensions, where a row belongs to very few components and only those need any more work."""
+
+    def evaluate(self, coefficients: Tensor) -> Tensor:
+        if torch.is_grad_enabled():
+            return super().evaluate(coefficients)
+        # MKL is a sixth faster on blocks that stay in the cache.
+        forms = coefficients.new_empty(len(coefficients), len(self.z))
+        for block, out in zip(self.table.split(BLOCK_ROWS), forms.split(BLOCK_ROWS, 1), strict=True):
+            torch.mm(coefficients, block.T, out=out)
+        return forms
+
+    def sum(self, responsibilities: Tensor) -> Tensor:
+        return super().sum(responsibilities.to_sparse() if _is_sparse(responsibilities.bool()) else responsibilities)
+
+    def expectation(self, coefficients: Tensor) -> Statistics:
+        logits = self.evaluate(coefficients)
+        largest = logits.amax(0)
+        used = logits >= largest + MIN_LOGIT
+        if not _is_sparse(used):
+            responsibilities, log_likelihood = self._normalise(logits, largest)
+            return Statistics(moments=super().sum(responsibilities), log_likelihood=log_likelihood)
+        pairs = used.nonzero().T
+        components, rows = pairs
+        odds = (logits[components, rows] - largest[rows]).exp_()
+        total = torch.zeros_like(largest).index_add_(0, rows, odds)
+        odds *= self.weighted(total.reciprocal())[rows]
+        shares = torch.sparse_coo_tensor(pairs, odds, logits.shape, is_coalesced=True, check_invariants=False)
+        return Statistics(moments=super().sum(shares), log_likelihood=self.weighted(total.log() + largest).sum())
 
 
 class WideProducts(Products):

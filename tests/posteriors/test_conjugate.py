@@ -7,7 +7,7 @@ from mvdp_torch import FitWarning, NumericalError
 from mvdp_torch.posteriors.block import ConjugateBlock
 from mvdp_torch.posteriors.conjugate import Conjugate
 from mvdp_torch.posteriors.linalg import cholesky
-from mvdp_torch.posteriors.products import Layout, Products, WideProducts
+from mvdp_torch.posteriors.products import Layout, Products, SparseProducts, WideProducts
 from mvdp_torch.posteriors.weights import FiniteDirichlet, StickBreaking
 
 
@@ -58,7 +58,7 @@ def test_jitter_is_warned_about_and_spares_good_matrices():
         cholesky(matrices * torch.nan)
 
 
-@pytest.mark.parametrize("kind", [Products, WideProducts])
+@pytest.mark.parametrize("kind", [Products, SparseProducts, WideProducts])
 @pytest.mark.parametrize(("width", "density"), [(4, 1.0), (16, 1.0), (16, 0.05)])
 def test_products_equal_the_plain_quadratic_forms(kind, width, density, generator):
     layout = Layout(width)
@@ -69,6 +69,24 @@ def test_products_equal_the_plain_quadratic_forms(kind, width, density, generato
     plain = (z[:, :, None] * z[:, None, :])[:, layout.left, layout.right]
     torch.testing.assert_close(kind(layout, z).evaluate(coefficients), coefficients @ plain.T)
     torch.testing.assert_close(kind(layout, z).sum(share), share @ plain)
+
+
+@pytest.mark.parametrize("kind", [Products, SparseProducts, WideProducts])
+@pytest.mark.parametrize("sharpness", [0.1, 30.0, 1e18])
+@torch.no_grad()
+def test_an_e_step_equals_the_plain_softmax(kind, sharpness, generator, monkeypatch):
+    monkeypatch.setattr("mvdp_torch.posteriors.products.BLOCK_ROWS", 25)
+    layout = Layout(16)
+    z = torch.randn(60, 16, generator=generator, dtype=torch.float64)
+    weight = torch.rand(60, generator=generator, dtype=torch.float64)
+    coefficients = sharpness * torch.randn(30, layout.size, generator=generator, dtype=torch.float64)
+    plain = (z[:, :, None] * z[:, None, :])[:, layout.left, layout.right]
+    logits = coefficients @ plain.T
+    found = kind(layout, z, weight).expectation(coefficients)
+    torch.testing.assert_close(found["moments"], (logits.softmax(0) * weight) @ plain)
+    torch.testing.assert_close(found["log_likelihood"], logits.logsumexp(0) @ weight)
+    coefficients[3, 5] = torch.nan
+    assert kind(layout, z, weight).expectation(coefficients)["log_likelihood"].isnan()
 
 
 def test_weights_match_monte_carlo():
