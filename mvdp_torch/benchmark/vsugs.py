@@ -15,7 +15,7 @@ from mvdp_torch.models.inputs import Rows
 
 FULL_SARCOS_ROWS = 44_484
 LONG_STREAM_ROWS = 1_000_000
-TURNS = 3
+TURNS = 5
 
 
 @torch.no_grad()
@@ -34,7 +34,7 @@ def row_by_row(model: MatrixDPRegression, x: Tensor, y: Tensor) -> Tensor:
         leverage, noise = direction @ features, rate / shape
         distance = ((error @ inverse) * error).sum(1) / (leverage + noise)
         share = (urn.log() - outputs / 2 * (leverage + noise).log() - (df + 1) / 2 * distance.log1p()).softmax(0)
-        # As in the blocks, negligible shares are dropped before they become slow subnormal numbers.
+        # Negligible shares are dropped before they become slow subnormal numbers.
         gain = torch.threshold(share, 1e-100, 0.0) / (noise + share * leverage)
         step = (gain[:, None] * direction)[:, :, None]
         loc.addcmul_(step, error[:, None])

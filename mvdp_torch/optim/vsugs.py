@@ -26,8 +26,10 @@ def _absorb(running: RunningPosterior, chunk: Expanded) -> Tensor:
 
     q(ω) affects no row and is left out.
     """
-    urn, scale, df, shape = torch.from_numpy(running.urn), torch.from_numpy(running.scale), running.df, running.shape
-    blocks = zip(chunk.features.split(BLOCK_ROWS), chunk.targets.split(BLOCK_ROWS), strict=True)
+    urn, scale, df, shape = torch.tensor(running.urn), torch.tensor(running.scale), running.df, running.shape
+    # Equal blocks, as a short last one would cost as many factorisations as the others.
+    count = max(1, round(len(chunk.features) / BLOCK_ROWS))
+    blocks = zip(chunk.features.tensor_split(count), chunk.targets.tensor_split(count), strict=True)
     with np.errstate(all="ignore"):
         traces = [running.absorb(_array(features), _array(targets)) for features, targets in blocks]
     shares, leverages, errors, rates = (torch.from_numpy(np.concatenate(part)) for part in zip(*traces, strict=True))

@@ -59,7 +59,9 @@ def literal(model, x, y):
     return beta, v, s, [a, b], counts, bound
 
 
-def test_blocks_equal_the_papers_formulas(kinked):
+@pytest.mark.parametrize("underflow", [0.0, np.inf], ids=["plain densities", "rescaled densities"])
+def test_blocks_equal_the_papers_formulas(kinked, underflow, monkeypatch):
+    monkeypatch.setattr("mvdp_torch.optim.vsugs_blocks.UNDERFLOW", underflow)
     x, y = kinked
     model = warm(x, y)
     before, (beta, v, s, tau, counts, bound) = float(model.posterior.online_bound), literal(model, x[40:], y[40:])
