@@ -3,6 +3,7 @@
 import operator
 import time
 from collections.abc import Callable, Iterable, Sequence
+from statistics import median
 from typing import Any, NamedTuple
 
 RELATIONS = {"≤": operator.le, "≥": operator.ge, "<": operator.lt}
@@ -28,6 +29,12 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]
     for row in rows:
         cells = [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row]
         print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def median_turns(turn: Callable[[], tuple[float, float]], count: int) -> tuple[float, float]:
+    """The medians of our time and the peer's. `turn` times one and then the other, so that both meet the same load."""
+    ours, theirs = zip(*(turn() for _ in range(count)), strict=True)
+    return median(ours), median(theirs)
 
 
 def seconds(work: Callable[[], Any]) -> float:

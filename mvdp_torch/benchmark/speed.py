@@ -5,7 +5,6 @@ import math
 import time
 import warnings
 from functools import partial
-from statistics import median
 from typing import Any
 
 import torch
@@ -13,7 +12,7 @@ from pytorch_lightning import Callback, Trainer
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import BayesianGaussianMixture
 
-from mvdp_torch.benchmark.report import TARGET_COLUMNS, Target, print_table, seconds
+from mvdp_torch.benchmark.report import TARGET_COLUMNS, Target, median_turns, print_table, seconds
 from mvdp_torch.data import Dataset, arm, load_public
 from mvdp_torch.models import DPGLM
 from mvdp_torch.training.fitting import fit
@@ -66,8 +65,7 @@ def _iteration() -> list[str]:
         times = _timed_fit(start, data, "vbem", 21).times
         return (times[-1] - times[0]) / (len(times) - 1), (peer(21) - peer(1)) / 20
 
-    # The two take turns, so that both meet the same load.
-    ours, theirs = map(median, zip(*(turn() for _ in range(TURNS)), strict=True))
+    ours, theirs = median_turns(turn, TURNS)
     note = f"{ours * 1e3:.1f} ms through Lightning; scikit-learn {theirs * 1e3:.0f} ms"
     return Target("times as fast as scikit-learn", "≥", 5).row("A VBEM iteration, sarcos_13922", theirs / ours, note)
 

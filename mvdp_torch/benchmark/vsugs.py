@@ -3,12 +3,11 @@
 import copy
 from collections.abc import Iterator
 from functools import partial
-from statistics import median
 
 import torch
 from torch import Tensor
 
-from mvdp_torch.benchmark.report import TARGET_COLUMNS, Target, print_table, seconds
+from mvdp_torch.benchmark.report import TARGET_COLUMNS, Target, median_turns, print_table, seconds
 from mvdp_torch.data import load_public
 from mvdp_torch.models import MatrixDPRegression
 from mvdp_torch.models.inputs import Rows
@@ -54,12 +53,16 @@ def _rows() -> Iterator[list[str]]:
         return data.x[index], data.y[index]
 
     start = MatrixDPRegression(21, 7, weights="polya_urn", concentration=12.0).partial_fit(*resample(500))
-    (x, y), turns = resample(FULL_SARCOS_ROWS), []
-    # The two take turns, so that both meet the same load. The median leaves out the first call's imports.
-    for _ in range(TURNS):
+    x, y = resample(FULL_SARCOS_ROWS)
+    model = start
+
+    def turn() -> tuple[float, float]:
+        nonlocal model
         model = copy.deepcopy(start)
-        turns.append((seconds(partial(model.partial_fit, x, y)), seconds(partial(row_by_row, start, x, y))))
-    ours, theirs = map(median, zip(*turns, strict=True))
+        return seconds(partial(model.partial_fit, x, y)), seconds(partial(row_by_row, start, x, y))
+
+    # The median leaves out the first call's imports.
+    ours, theirs = median_turns(turn, TURNS)
     note = f"{ours:.1f} s, {ours / len(x) * 1e3:.2f} ms a row; row by row {theirs:.1f} s; the paper 584 min"
     work = f"{FULL_SARCOS_ROWS:,} rows resampled from sarcos_4449"
     yield Target("times as fast as row by row", "≥", 4).row(work, theirs / ours, note)

@@ -89,7 +89,8 @@ class RunningPosterior:
         felt = strengths * trace.leverages.T > NEGLIGIBLE
         for precision, tril, root, used in zip(self.precisions, self.trils, np.sqrt(strengths), felt, strict=True):
             if used.any():
-                scaled = features * root[:, None] if used.all() else features[used] * root[used, None]
+                scaled = features[used]
+                scaled *= root[used, None]
                 blas.dsyrk(1.0, scaled.T, 1.0, precision, lower=1, overwrite_c=1)
                 _factor(precision, tril)
         return trace

@@ -74,6 +74,10 @@ class Layout(nn.Module):
         return (SparseProducts if self.size >= SPARSE_MIN_PRODUCTS and z.is_cpu else Products)(self, z, weight)
 
 
+def _is_sparse(used: Tensor) -> bool:
+    return bool(used.count_nonzero() < SPARSE_MAX_DENSITY * used.numel())
+
+
 class Products:
     """A chunk of rows z (n, D) with their weights (n,), ready for repeated E-steps."""
 
@@ -116,6 +120,8 @@ class Products:
 
     def sum(self, responsibilities: Tensor) -> Tensor:
         """Summed products (K, F), under `responsibilities` (K, n) that already include the rows' weights."""
+        if self.layout.size >= SPARSE_MIN_PRODUCTS and responsibilities.is_cpu and _is_sparse(responsibilities.bool()):
+            responsibilities = responsibilities.to_sparse()
         return responsibilities @ self.table
 
     def project(self, planes: Tensor) -> Tensor:
@@ -168,10 +174,6 @@ def divide_by_odds(rows: Products, share: Tensor, odds: Tensor, with_entropy: bo
     return first, sums
 
 
-def _is_sparse(used: Tensor) -> bool:
-    return bool(used.count_nonzero() < SPARSE_MAX_DENSITY * used.numel())
-
-
 class SparseProducts(Products):
     """The same in many dimensions, where a row belongs to very few components and only those need any more work."""
 
@@ -184,23 +186,20 @@ class SparseProducts(Products):
             torch.mm(coefficients, block.T, out=out)
         return forms
 
-    def sum(self, responsibilities: Tensor) -> Tensor:
-        return super().sum(responsibilities.to_sparse() if _is_sparse(responsibilities.bool()) else responsibilities)
-
     def expectation(self, coefficients: Tensor) -> Statistics:
         logits = self.evaluate(coefficients)
         largest = logits.amax(0)
         used = logits >= largest + MIN_LOGIT
         if not _is_sparse(used):
             responsibilities, log_likelihood = self._normalise(logits, largest)
-            return Statistics(moments=super().sum(responsibilities), log_likelihood=log_likelihood)
+            return Statistics(moments=responsibilities @ self.table, log_likelihood=log_likelihood)
         pairs = used.nonzero().T
         components, rows = pairs
         odds = (logits[components, rows] - largest[rows]).exp_()
         total = torch.zeros_like(largest).index_add_(0, rows, odds)
         odds *= self.weighted(total.reciprocal())[rows]
         shares = torch.sparse_coo_tensor(pairs, odds, logits.shape, is_coalesced=True, check_invariants=False)
-        return Statistics(moments=super().sum(shares), log_likelihood=self.weighted(total.log() + largest).sum())
+        return Statistics(moments=shares @ self.table, log_likelihood=self.weighted(total.log() + largest).sum())
 
 
 class WideProducts(Products):
