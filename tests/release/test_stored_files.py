@@ -1,0 +1,70 @@
+"""What users stored with a release opens, and gives the answers that it gave."""
+
+import json
+import shutil
+
+import pandas as pd
+import pytest
+
+import mvdp_torch as mv
+from tests.release.stored_files import FIXTURES, RESUMABLE, X, Y, answers, carry_on
+from tests.release.surface import run
+
+pytestmark = pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")
+
+
+def stored(pattern):
+    paths = sorted(FIXTURES.glob(pattern))
+    return pytest.mark.parametrize("path", paths, ids=[str(path.relative_to(FIXTURES)) for path in paths])
+
+
+def recorded(path):
+    return pytest.approx(json.loads(path.read_text()), rel=1e-6)
+
+
+@stored("*/*.ckpt")
+def test_a_checkpoint_gives_the_answers_it_gave_also_when_saved_again(path, tmp_path):
+    assert answers(mv.load(path)) == recorded(path.with_suffix(".json"))
+    mv.save(mv.load(path), tmp_path / "again.ckpt")
+    assert answers(mv.load(tmp_path / "again.ckpt")) == recorded(path.with_suffix(".json"))
+    if path.stem.endswith("online"):
+        model = mv.load(path).partial_fit(X[:5], Y[:5])
+        assert answers(model) == pytest.approx(answers(mv.load(path)), abs=0.5)
+
+
+@stored("*/*.resume")
+def test_a_resume_file_goes_on_to_the_same_result(path, tmp_path, monkeypatch):
+    fit, _, epochs = RESUMABLE[path.stem]
+    for model_class in (mv.DPGLM, mv.DPProbit):
+        monkeypatch.setattr(model_class, "initialize_rows", None)
+    model = fit(max_epochs=epochs, resume=shutil.copy(path, tmp_path))
+    assert model.metadata["fit"]["epochs"] == epochs
+    assert answers(model) == recorded(path.with_suffix(".resume.json"))
+
+
+@stored("*/run")
+def test_a_run_on_text_columns_predicts_what_it_did(path, tmp_path):
+    run("predict", f"checkpoint={path}", f"input={path / 'table.csv'}", f"output={tmp_path / 'now.csv'}")
+    then = pd.read_csv(path / "predictions.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "now.csv")[then.columns], then, rtol=1e-6)
+
+
+@stored("*/run")
+def test_a_saved_config_runs_again(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(path / "table.csv", tmp_path)
+    run("train", "--config-dir", str(path), "--config-name", "config", "trainer.max_epochs=20", "run_dir=again")
+    assert json.loads((tmp_path / "again" / "metrics.json").read_text())["test/explained_variance"] > 0.7
+
+
+@stored("*/stream/detector.ckpt")
+def test_a_default_detector_stopped_mid_stream_carries_on(path):
+    found = carry_on(mv.load(path))
+    assert found == recorded(path.with_suffix(".json"))
+    assert found[-2:] == [70, 150]
+
+
+def test_every_class_that_can_be_saved_has_a_fixture():
+    saved = {type(mv.load(path)).__name__ for path in FIXTURES.glob("*/*.ckpt")}
+    assert saved >= {name for name in mv.__all__ if name.startswith("DP") or name.endswith("Regression")}
+    assert saved >= {"ChangepointDetector", "Ensemble", "RegressionAdjustment"}
