@@ -12,6 +12,7 @@ data:
     decimal: null  # "." or ","
     header: null  # the line that names the columns, from 1; false: there is none
     sheet: null  # of an xlsx file
+    day_first: null  # true reads 01/02/2024 as the first of February
 
 hydra:
   help:

@@ -1,22 +1,27 @@
 """scikit-learn estimators over the models. Each holds its fitted torch model in `model_`."""
 
 import copy
+import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator, ClassifierMixin, DensityMixin, RegressorMixin
-from sklearn.utils import Tags, check_random_state, column_or_1d
+from sklearn.utils import Tags, check_array, check_random_state, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets, is_multilabel
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
-from mvdp_torch.errors import InputError
+from mvdp_torch.core.inputs import as_tensor, check_counts
+from mvdp_torch.data.frames import array_table, as_pandas, needs_encoder
+from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models import DPGLM, DPGMM, BetaLinearRegression, DPLatentFactor, DPProbit, Ensemble, MatrixDPRegression
-from mvdp_torch.models.inputs import as_tensor, check_counts
+from mvdp_torch.models.base import plain
+from mvdp_torch.training.checkpoint import check_plain
 from mvdp_torch.training.fitting import fit
 
 __all__ = [
@@ -41,6 +46,26 @@ def _parameters(cls: Class) -> Class:
     return dataclass(kw_only=True, repr=False, eq=False)(cls)  # type: ignore[return-value]
 
 
+def _unmasked(values: Any) -> Any:
+    """scikit-learn would drop a masked array's mask."""
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    return np.ma.filled(values.astype(np.float64 if values.dtype.kind in "biuf" else object), np.nan)
+
+
+def _from_saved(model: Any, saved: Mapping[str, Any], modules: Mapping[str, nn.Module]) -> Any:
+    """The estimator that `_saved` described, around its loaded `model`."""
+    if saved["class"] not in __all__:
+        raise KeyError(saved["class"])
+    estimator = globals()[saved["class"]](**saved["parameters"], **modules)
+    for name in ("classes_", "feature_names_in_"):
+        if name in saved["arrays"]:
+            setattr(estimator, name, np.array(saved["arrays"][name][1], dtype=saved["arrays"][name][0]))
+    estimator.n_features_in_, estimator.model_ = saved["values"]["n_features_in_"], model.eval()
+    estimator._target_shape = tuple(saved["values"].get("_target_shape", ()))
+    return estimator
+
+
 @_parameters
 class _Estimator(BaseEstimator):
     """The fields here are for `mv.fit`. Those that subclasses add go to the model's constructor."""
@@ -52,25 +77,52 @@ class _Estimator(BaseEstimator):
     tolerance: float = 1e-4
     fit_options: Mapping[str, Any] | None = None
     random_state: int | np.random.RandomState | None = None
+    missing_targets: str = "skip"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self._model_class.takes_missing_inputs and getattr(self, "degree", 1) == 1
+        tags.input_tags.allow_nan = True
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
 
-    def _x_checks(self) -> dict[str, Any]:
-        missing = self.__sklearn_tags__().input_tags.allow_nan
-        return {"dtype": np.float64, "ensure_all_finite": "allow-nan" if missing else True}
+    def _check_x(self, X: Any, reset: bool) -> Any:
+        """A frame is left to the model's encoder, which finds columns by name. An array gets scikit-learn's checks."""
+        if reset:
+            # If this fit fails, the last one's model must not answer under the new columns and classes.
+            self.__dict__.pop("model_", None)
+        if needs_encoder(X) and (reset or not (self.model_.encoder is None or self.model_.encoder.is_positional)):
+            X = as_pandas(X)
+            if not len(X):
+                raise InputError("X has no rows.")
+            return validate_data(self, X.rename(columns=str), skip_check_array=True) if reset else X
+        return validate_data(self, _unmasked(X), reset=reset, dtype=np.float64, ensure_all_finite="allow-nan")
 
-    def _training_data(self, X: Any, y: Any, **y_checks: Any) -> Any:
-        # If this fit fails, the last one's model must not answer under the new columns and classes.
-        self.__dict__.pop("model_", None)
-        if not self.__sklearn_tags__().target_tags.required:
-            return validate_data(self, X, **self._x_checks())
-        return validate_data(self, X, y, validate_separately=(self._x_checks(), {"ensure_2d": False, **y_checks}))
+    def _saved(self) -> dict[str, Any]:
+        """What a checkpoint holds besides the model."""
+        check_is_fitted(self)
+        parameters = {}
+        for name, value in self.get_params(deep=False).items():
+            try:
+                check_plain(plain(value))
+                parameters[name] = plain(value)
+            except InputError:
+                message = (
+                    f"{name} holds objects that a checkpoint cannot; predictions are the same, but a new fit lacks it."
+                )
+                warnings.warn(message, FitWarning, stacklevel=3)
+        arrays = {name: vars(self)[name] for name in ("classes_", "feature_names_in_") if name in vars(self)}
+        saved = {
+            "class": type(self).__name__,
+            "parameters": parameters,
+            "arrays": {name: [value.dtype.str, plain(value.tolist())] for name, value in arrays.items()},
+            "values": {
+                name: plain(vars(self)[name]) for name in ("n_features_in_", "_target_shape") if name in vars(self)
+            },
+        }
+        check_plain(saved)
+        return saved
 
     def _build(self, *shape: Any) -> Any:
         others = {field.name for field in fields(_Supervised)} | {"refine", "redundancy"}
@@ -78,7 +130,7 @@ class _Estimator(BaseEstimator):
         # A copy, since a gradient optimizer would train a basis module in place.
         return self._model_class(self.n_features_in_, *shape, **copy.deepcopy(options))
 
-    def _train(self, model: Any, X: np.ndarray, y: np.ndarray | None, sample_weight: Any) -> Self:
+    def _train(self, model: Any, X: Any, y: Any, sample_weight: Any) -> Self:
         state = self.random_state
         settings = {
             "optimizer": self.optimizer,
@@ -86,18 +138,22 @@ class _Estimator(BaseEstimator):
             "tolerance": self.tolerance,
             "seed": state if isinstance(state, Integral) else check_random_state(state).randint(2**31 - 1),
             "sample_weight": sample_weight,
+            "missing_targets": self.missing_targets,
         }
         if not isinstance(self.fit_options, Mapping | None) or settings.keys() & (self.fit_options or {}):
             raise InputError(f"fit_options must be a dict of mv.fit's arguments other than {', '.join(settings)}.")
         self.model_ = fit(model, X, y, **settings, **(self.fit_options or {})).eval()
         return self
 
-    def _query(self, X: Any) -> np.ndarray:
+    def _query(self, X: Any) -> Any:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, **self._x_checks())
+        X, encoder = self._check_x(X, reset=False), self.model_.encoder
+        if isinstance(X, np.ndarray) and encoder is not None and encoder.inputs:
+            return encoder.encode_features(array_table(X, encoder.inputs))
+        return self.model_.as_features(X)
 
     @torch.no_grad()
-    def _map(self, read: Callable[[np.ndarray], Tensor], X: Any) -> np.ndarray:
+    def _map(self, read: Callable[[Any], Tensor], X: Any) -> np.ndarray:
         X = self._query(X)
         return torch.cat([read(X[start : start + SLICE_ROWS]) for start in range(0, len(X), SLICE_ROWS)]).cpu().numpy()
 
@@ -112,6 +168,11 @@ class _Supervised(_Estimator):
         refine, redundancy = getattr(self, "refine", False), getattr(self, "redundancy", None)
         alone = self.ensemble_size == 1 and not refine and redundancy is None
         return model if alone else Ensemble(model, self.ensemble_size, refine, redundancy)
+
+    def _required(self, y: Any) -> Any:
+        if y is None:
+            raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        return as_pandas(y)
 
     @torch.no_grad()
     def predict_distribution(self, X: Any) -> Any:
@@ -128,10 +189,13 @@ class _Regressor(RegressorMixin, _Supervised):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn y, (n,) or (n, outputs), from X (n, d). A row counts `sample_weight` times."""
-        X, y = self._training_data(X, y, dtype=np.float64, ensure_all_finite="allow-nan")
+        X, y = self._check_x(X, reset=True), self._required(y)
+        if not hasattr(y, "isna"):
+            y = check_array(
+                _unmasked(y), dtype=np.float64, ensure_2d=False, ensure_all_finite="allow-nan", input_name="y"
+            )
         self._target_shape = y.shape[1:]
-        y = y.reshape(len(y), -1)
-        return self._train(self._build(y.shape[1]), X, y, sample_weight)
+        return self._train(self._build(math.prod(y.shape[1:])), X, y, sample_weight)
 
     def _summarise(self, X: Any, read: Callable[[Any], list[Tensor]]) -> np.ndarray:
         """The k summaries that `read` takes from the predictive, each shaped as y was: (n, [outputs,] k)."""
@@ -155,16 +219,38 @@ class _Regressor(RegressorMixin, _Supervised):
 class _Classifier(ClassifierMixin, _Supervised):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn labels y (n,), numbers or text, from X (n, d). A row counts `sample_weight` times."""
-        X, y = self._training_data(X, y, dtype=None)
-        check_classification_targets(y)
-        if self.__sklearn_tags__().classifier_tags.multi_label and is_multilabel(y):
+        import pandas as pd
+
+        X, given = self._check_x(X, reset=True), self._required(y)
+        y = check_array(_unmasked(given), dtype=None, ensure_2d=False, ensure_all_finite=False, input_name="y")
+        known = ~pd.isna(y).reshape(len(y), -1).any(1)
+        if not known.any():
+            raise InputError("y has no row with a label: every one is NaN or missing.")
+        # Without its gaps, a column of objects may turn out to hold numbers or booleans.
+        labels = (
+            y[known]
+            if y.dtype != object
+            else pd.DataFrame(y[known]).infer_objects().to_numpy().reshape(-1, *y.shape[1:])
+        )
+        check_classification_targets(labels)
+        if self.__sklearn_tags__().classifier_tags.multi_label and is_multilabel(labels):
             self.classes_ = np.arange(y.shape[1])
-            return self._train(self._build(y.shape[1], "multilabel"), X, y, sample_weight)
-        self.classes_, y = np.unique(column_or_1d(y, warn=True), return_inverse=True)
+            return self._train(self._build(y.shape[1], "multilabel"), X, given, sample_weight)
+        numbers = np.full(len(y), np.nan)
+        self.classes_, numbers[known] = np.unique(column_or_1d(labels, warn=True), return_inverse=True)
         if len(self.classes_) < 2:
             raise InputError(f"y has only one class, {self.classes_[0]}; a classifier needs at least two.")
         task = ["multiclass"] if self._model_class is DPLatentFactor else []
-        return self._train(self._build(len(self.classes_), *task), X, y, sample_weight)
+        self._train(
+            self._build(len(self.classes_), *task),
+            X,
+            pd.Series(numbers, name=getattr(given, "name", None)),
+            sample_weight,
+        )
+        if (encoder := self.model_.encoder) is not None:
+            classes = {encoder.targets[0]: list(map(str, self.classes_))}
+            self.model_.metadata["columns"] = replace(encoder, classes=classes).to_dict()
+        return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probabilities (n, classes), in the order of `classes_`."""
@@ -276,7 +362,7 @@ class DPGMMDensity(_GaussianMixtureOptions, DensityMixin, _Estimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Learn the density of X (n, d); y is ignored. A row counts `sample_weight` times."""
-        X = self._training_data(X, None)
+        X = self._check_x(X, reset=True)
         return self._train(self._build(), X, None, sample_weight)
 
     def score_samples(self, X: Any) -> np.ndarray:

@@ -98,12 +98,12 @@ def test_missing_cells_go_to_the_models_that_take_them(data):
     estimator = DPGLMRegressor(**PLAIN).fit(x, y)
     spread = estimator.predict(x, return_std=True)[1][:, 0]
     assert spread[0] > 3 * np.median(spread)
-    with pytest.raises(ValueError, match="X contains NaN"):
-        estimator.set_params(degree=2).fit(x, y)
+    with pytest.raises(mv.InputError, match="y is missing in row 1"):
+        BetaLinearRegressor(missing_targets="error").fit(data[0], y)
+    with pytest.raises(ValueError, match="infinity"):
+        estimator.fit(data[0] * np.inf, y)
     with pytest.raises(NotFittedError):
         estimator.predict(data[0])
-    with pytest.raises(mv.InputError, match="y holds NaN in row 1"):
-        BetaLinearRegressor().fit(data[0], y)
 
 
 def test_classifiers_take_text_labels_and_several_labels_a_row(data):

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "mvdp_torch"
-ORDER = "distributions posteriors optim models samplers changepoint evaluation data training cli benchmark".split()  # noqa: SIM905
+ORDER = "core data distributions posteriors optim models samplers changepoint evaluation training cli benchmark".split()  # noqa: SIM905
 OWNERS = {"pytorch_lightning": {"training", "cli", "benchmark"}, "hydra": {"cli"}, "omegaconf": {"cli"}}
 
 

@@ -4,6 +4,7 @@ path: ???  # with several processes, {rank} in it stands for each one's number
 targets: []  # the columns to predict
 features: null  # null: every other usable column
 weight: null  # a column that says how many rows each row counts as
+missing_targets: skip  # or error
 test_path: null  # a file of test rows, which replaces the hold-out and is read whole
 test_size: 0.2  # a share, or a number of rows; 0 trains on every row
 max_test_rows: 10000  # held-out rows are kept in memory
@@ -14,3 +15,4 @@ read:  # null: detect
   decimal: null
   header: null
   sheet: null
+  day_first: null

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.benchmark.report import TARGET_COLUMNS, Target, median_turns, print_table, seconds
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.data import load_public
 from mvdp_torch.models import MatrixDPRegression
-from mvdp_torch.models.inputs import Rows
 
 FULL_SARCOS_ROWS = 44_484
 LONG_STREAM_ROWS = 1_000_000

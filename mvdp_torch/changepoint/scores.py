@@ -7,8 +7,8 @@ import scipy
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.inputs import check_counts, check_positive
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.inputs import check_counts, check_positive
 from mvdp_torch.posteriors.nig import total
 
 

@@ -9,9 +9,9 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.inputs import as_tensor, check_choice, check_counts
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import plain
-from mvdp_torch.models.inputs import as_tensor, check_choice, check_counts
 
 # A trend's slope is the change over this many steps, so that it shares the level's prior.
 TREND_STEPS = 10.0

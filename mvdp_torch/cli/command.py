@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from importlib.resources import files
 from pathlib import Path
 from typing import Any, cast
 
@@ -38,6 +39,12 @@ def config_path() -> str:
     checkout = Path(__file__).resolve().parents[2]
     in_checkout = (checkout / "pyproject.toml").is_file() and (checkout / "conf" / "train.yaml").is_file()
     return str(checkout / "conf") if in_checkout else "pkg://mvdp_torch.conf"
+
+
+def config_text(name: str) -> str:
+    """A file of the config folder, such as model/dpglm.yaml."""
+    folder = config_path()
+    return (files(folder[6:]) if folder.startswith("pkg://") else Path(folder)).joinpath(name).read_text("utf-8")
 
 
 def _describe(error: BaseException) -> str:

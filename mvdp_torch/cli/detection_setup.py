@@ -6,11 +6,11 @@ from typing import Any
 from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.cli.command import Settings, check_options, column_names
 from mvdp_torch.cli.run_folder import CHECKPOINT
+from mvdp_torch.core.inputs import check_counts, check_positive
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.series import Series, read_annotations, read_distances, read_series
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.segmentation import as_annotators
-from mvdp_torch.models.inputs import check_counts, check_positive
 from mvdp_torch.training.checkpoint import load
 
 ORDINARY = "ordinary"

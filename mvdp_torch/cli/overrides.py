@@ -69,3 +69,12 @@ def quote_arguments(arguments: Sequence[str]) -> list[str]:
     multirun = bool(MULTIRUN_FLAGS.intersection(arguments))
     quoted = [quote_override(argument, multirun) for argument in arguments if argument not in MULTIRUN_FLAGS]
     return ["--multirun", *quoted] if multirun else quoted
+
+
+def with_table_source(arguments: Sequence[str]) -> list[str]:
+    """A command line that has `data.path`, and nothing else that could choose the data, means `data=table`."""
+    keys = [argument.partition("=")[0] for argument in arguments]
+    if "data.path" not in keys or {"data", "experiment", "--config-name", "-cn"}.intersection(keys):
+        return list(arguments)
+    position = keys.index("data.path")
+    return [*arguments[:position], "data=table", *arguments[position:]]

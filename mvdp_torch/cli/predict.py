@@ -7,7 +7,6 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -17,8 +16,8 @@ from mvdp_torch.cli.command import Settings, check_level, column_names, print_er
 from mvdp_torch.cli.overrides import MULTIRUN_FLAGS
 from mvdp_torch.cli.run_folder import CHECKPOINT
 from mvdp_torch.cli.tasks import CHUNK_ROWS, TASKS, Regression
-from mvdp_torch.data.classes import listing
-from mvdp_torch.data.encoding import ColumnEncoder, count_missing, describe_missing
+from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.notes import Tally, listing
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import Table, read_chunks
 from mvdp_torch.data.writing import write_csv
@@ -27,22 +26,25 @@ from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.training.checkpoint import load
 
 
-def _encoder(model: Any, table: Table, features: Any) -> ColumnEncoder:
-    """The model's own encoder or, for a model saved from Python without one, the table's columns in order."""
-    allow_missing = getattr(model, "takes_missing_inputs", False)
-    if "columns" in model.metadata:
+def _encoder(model: Any, table: Table, features: Any) -> tuple[ColumnEncoder, list[str] | None]:
+    """The model's encoder and, if the model has no names for its inputs, the table's columns that they stand for."""
+    encoder = model.encoder
+    if encoder is None:
+        single = model.task == "multiclass" or model.out_features == 1
+        targets = ["y"] if single else [f"y{index + 1}" for index in range(model.out_features)]
+        inputs = list(map(str, range(model.in_features)))
+        encoder = ColumnEncoder(inputs, targets, inputs=inputs)
+    elif not encoder.is_positional or (features is None and set(encoder.features) <= set(table.columns)):
         if features is not None:
             raise InputError("This model knows its columns by name; remove features=...")
-        return replace(ColumnEncoder.from_dict(model.metadata["columns"]), allow_missing=allow_missing)
+        return encoder, None
     names = list(table.columns) if features is None else table.find_all(column_names(features))
-    if len(names) != model.in_features:
+    if len(names) != len(encoder.inputs):
         raise InputError(
-            f"The model has no column names and takes {model.in_features} columns, but got {len(names)}; "
+            f"The model has no column names and takes {len(encoder.inputs)} columns, but got {len(names)}; "
             "list the ones to use, in order, with features=[...]."
         )
-    single = model.task == "multiclass" or model.out_features == 1
-    targets = ["y"] if single else [f"y{index + 1}" for index in range(model.out_features)]
-    return ColumnEncoder(names, targets, allow_missing=allow_missing)
+    return encoder, names
 
 
 def _load(checkpoint: Path, settings: Settings) -> tuple[Any, RegressionAdjustment | None]:
@@ -53,6 +55,7 @@ def _load(checkpoint: Path, settings: Settings) -> tuple[Any, RegressionAdjustme
     model, adjustment = load(checkpoint), None
     if isinstance(model, ChangepointDetector):
         raise InputError(f"{checkpoint} holds a changepoint detector; go on from it with mvdp-detect resume=...")
+    model = getattr(model, "model_", model)
     if isinstance(model, RegressionAdjustment):
         model, adjustment = model.model, model if settings["adjust"] else None
     if settings["particles"] and adjustment is None:
@@ -74,16 +77,19 @@ def _check_finite(columns: Mapping[str, Any], table: Table) -> None:
             raise NumericalError(f"{table.place(int(bad[0]))}: {name} overflowed; check that row's values.")
 
 
-def _named(tables: Iterator[Table], features: list[str], notices: list[str]) -> Iterator[Table]:
-    """Columns without names, as in a NumPy array, are the model's features if there are just as many."""
+def _named(
+    tables: Iterator[Table], encoder: ColumnEncoder, used: list[str] | None, notices: list[str]
+) -> Iterator[Table]:
+    """With the columns `used` under the encoder's names. Columns without names, as in a NumPy array, go in order."""
     for index, table in enumerate(tables):
         notices += table.notices
-        if list(table.columns) == list(map(str, range(len(features)))) and set(table.columns) != set(features):
+        own = list(table.columns)
+        names = encoder.inputs if used or len(own) == len(encoder.inputs) else encoder.features
+        if not used and own == list(map(str, range(len(names)))) and not set(encoder.features) <= set(own):
             if not index:
-                notices.append(f"{table.source} has no column names, so its columns are taken as {listing(features)}.")
-            columns = dict(zip(features, table.columns.values(), strict=True))
-            table = replace(table, columns=columns, decimals=dict(zip(features, table.decimals.values(), strict=True)))
-        yield table
+                notices.append(f"{table.source} has no column names, so its columns are taken as {listing(names)}.")
+            table = table.renamed(dict(zip(own, names, strict=True)))
+        yield table.renamed(dict(zip(used, names, strict=True))) if used else table
 
 
 def _read(model: Any, source: Path, settings: Settings, notices: list[str]) -> tuple[ColumnEncoder, Iterator[Table]]:
@@ -93,8 +99,10 @@ def _read(model: Any, source: Path, settings: Settings, notices: list[str]) -> t
         raise InputError("Prediction has only the data.read settings; name the file with input=...")
     tables = read_chunks(source, CHUNK_ROWS, options=ReadOptions.from_settings(data["read"]))
     first = next(tables)
-    encoder = _encoder(model, first, settings["features"])
-    return encoder, _named(chain([first], tables), encoder.features, notices)
+    encoder, used = _encoder(model, first, settings["features"])
+    if model.encoder is None and used is not None:
+        encoder, used = replace(encoder, features=used, inputs=used), None
+    return encoder, _named(chain([first], tables), encoder, used, notices)
 
 
 @torch.no_grad()
@@ -109,16 +117,12 @@ def predict(settings: Settings) -> None:
         raise InputError(f"output {output} is not a regular file; name a CSV file.")
     if output.exists() and (output.samefile(source) or output.samefile(checkpoint)):
         raise InputError(f"output would overwrite {output}, which is being read; name another file.")
-    counts = np.zeros(3, dtype=np.int64)
+    tally = Tally()
 
     def predict_chunk(table: Table) -> Mapping[str, Any]:
-        x = encoder.encode_features(table)
-        counts[:] += count_missing(x, encoder)
+        x = encoder.encode_features(table, tally=tally)
         if adjustment is None:
             columns = TASKS[model.task].predict(model, x, encoder, level)
-        elif x.isnan().any():
-            place = table.place(int(x.isnan().nonzero()[0, 0]))
-            raise InputError(f"{place} has missing features, which the adjustment cannot take; add adjust=false.")
         else:
             predictive = adjustment(x)
             columns = Regression().columns(predictive, encoder, level)
@@ -130,8 +134,8 @@ def predict(settings: Settings) -> None:
 
     with tqdm(desc="Predicting", unit="row", unit_scale=True, delay=2, leave=False, disable=None) as progress:
         write_csv(output, map(predict_chunk, tables))
-    print_notices(notices + describe_missing(counts, str(source)))
-    kind, rows = "" if adjustment is None else "adjusted ", counts[-1]
+    print_notices(notices + tally.notes(str(source)))
+    kind, rows = "" if adjustment is None else "adjusted ", tally.rows
     print(f"Wrote {kind}predictions for {rows:,} row{'s' if rows > 1 else ''} to {output}")
 
 

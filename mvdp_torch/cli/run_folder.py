@@ -19,6 +19,7 @@ from mvdp_torch.files import atomic_path, remove_leftovers
 
 RUNS = Path("lightning_logs")
 CONFIG, CHECKPOINT, METRICS, RESUME = "config.yaml", "model.ckpt", "metrics.json", "model.resume"
+COLUMNS = "columns.csv"
 EVENTS = "events.out.tfevents.*"
 RUN_FILES = (CHECKPOINT, METRICS, RESUME, CONFIG, "multirun.yaml", "figures", EVENTS)
 
@@ -83,7 +84,7 @@ def open_run(settings: Mapping[str, Any], files: Sequence[str] = ()) -> Iterator
     except InputError:
         # Only a refused setting: the curves of a fit that broke down or was interrupted are worth keeping.
         if not (folder / CHECKPOINT).exists() and not (folder / RESUME).exists():
-            for path in [folder / CONFIG, *folder.glob(EVENTS)]:
+            for path in [folder / CONFIG, *folder.glob(EVENTS), *folder.glob(COLUMNS)]:
                 path.unlink()
             if settings["run_dir"] is None:
                 with suppress(OSError):

@@ -3,10 +3,13 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import torch
+
 from mvdp_torch.cli.command import column_names
 from mvdp_torch.data import simulated
 from mvdp_torch.data.dataset import Dataset, count_test_rows
-from mvdp_torch.data.encoding import ColumnEncoder, missing_notices
+from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.notes import Tally
 from mvdp_torch.data.public import PUBLIC_SETS, public_file, public_path
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import read_table
@@ -24,6 +27,7 @@ class Needs(NamedTuple):
 
     task: str = "regression"
     allow_missing: bool = False
+    partial_targets: bool = False
 
     def check(self, task: str) -> None:
         """Refuse a data set that is meant for another `task`."""
@@ -70,7 +74,7 @@ def latent_classes(needs: Needs, /, num_rows: int, test_size: float, seed: int) 
     needs.check("multiclass")
     rows = simulated.latent_classes(num_rows, seed)
     classes = {rows.target_names[0]: rows.class_names}
-    encoder = ColumnEncoder(rows.feature_names, rows.target_names, {}, {}, classes, *needs)
+    encoder = ColumnEncoder(rows.feature_names, rows.target_names, classes=classes, **needs._asdict())
     return Splits(*rows.split_by_class(test_size, seed), encoder)
 
 
@@ -86,6 +90,7 @@ def table(
     seed: int,
     weight: Any = None,
     read: Any = None,
+    missing_targets: str = "skip",
 ) -> Splits:
     if not path:
         raise InputError("data.path is empty; name a file.")
@@ -93,15 +98,28 @@ def table(
     cells = read_table(str(path), options=options)
     features = None if features is None else column_names(features)
     weight = None if weight is None else str(weight)
-    encoder = ColumnEncoder.infer(cells, column_names(targets), features, weight=weight, **needs._asdict())
-    rows = encoder.encode(cells)
-    notices = cells.notices + encoder.notices + missing_notices(rows.x, cells.source, encoder)
-    if test_path is None:
-        return Splits(*_hold_out(rows, test_size, split, seed), encoder, notices)
-    test_cells = read_table(str(test_path), options=options)
-    test = replace(encoder, weight=None).encode(test_cells)
-    notices += test_cells.notices + missing_notices(test.x, test_cells.source, encoder)
-    return Splits(rows, test, encoder, notices)
+    encoder = ColumnEncoder.infer(
+        cells, column_names(targets), features, weight=weight, missing_targets=missing_targets, **needs._asdict()
+    )
+    tally = Tally()
+    if test_path is not None:
+        rows, (test, notices) = encoder.encode(cells, tally=tally), read_test_rows(test_path, encoder, options)
+        return Splits(rows, test, encoder, cells.notices + encoder.notices + tally.notes(cells.source) + notices)
+    # The rows are split before the columns are learned, so that no held-out row shapes a feature.
+    cells = encoder.labelled(cells, tally)
+    numbers = torch.arange(len(cells), dtype=torch.float64)[:, None]
+    numbered = Dataset(numbers, encoder.encode_targets(cells), ["row"], encoder.targets, encoder.class_names)
+    train, held = (cells.take(part.x[:, 0].long().numpy()) for part in _hold_out(numbered, test_size, split, seed))
+    encoder = encoder.refit(train) if len(held) else encoder
+    rows, test = encoder.encode(train, tally=tally), encoder.encode(held, tally=tally, cross_fit=False)
+    return Splits(rows, test, encoder, cells.notices + encoder.notices + tally.notes(cells.source))
+
+
+def read_test_rows(path: Any, encoder: ColumnEncoder, options: ReadOptions) -> tuple[Dataset, list[str]]:
+    """The rows of a test file, and the notes on it."""
+    cells, tally = read_table(str(path), options=options), Tally()
+    rows = replace(encoder, weight=None).encode(cells, tally=tally, cross_fit=False)
+    return rows, cells.notices + tally.notes(cells.source)
 
 
 def public(needs: Needs, /, name: str, test_size: float, split: str | None, seed: int) -> Splits:

@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.cli.command import column_names, print_notices
-from mvdp_torch.cli.sources import Needs, Splits
+from mvdp_torch.cli.sources import Needs, Splits, read_test_rows
+from mvdp_torch.core.inputs import check_counts
 from mvdp_torch.data.dataset import Dataset, count_test_rows
-from mvdp_torch.data.encoding import ColumnEncoder, count_missing, describe_missing, missing_notices
+from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.notes import Tally
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.survey import Survey, highest_kept, join_tables, survey
-from mvdp_torch.data.table import read_chunks, read_table
+from mvdp_torch.data.table import Table, read_chunks
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.inputs import check_counts
 from mvdp_torch.training.team import Team
 
 CHUNK_CELLS = 2**17
@@ -58,15 +59,19 @@ def _share_surveys(own: Survey, size: int, team: Team) -> tuple[list[Survey], in
 
 def _held_out(surveys: list[Survey], encoder: ColumnEncoder, count: int) -> list[np.ndarray]:
     """Which of each survey's rows to hold out. The first of each category and class stays, so that none is unseen."""
-    labelled = [*encoder.categories, *encoder.classes]
-    keys = np.concatenate([np.where(one.is_first(labelled), np.inf, one.keys) for one in surveys])
+    kept = [
+        one.is_first([*encoder.categories, *encoder.classes])
+        | ~np.isin(one.table.lines, encoder.labelled(one.table, Tally()).lines)
+        for one in surveys
+    ]
+    keys = np.concatenate([np.where(stays, np.inf, one.keys) for one, stays in zip(surveys, kept, strict=True)])
     held = (keys.argsort(kind="stable").argsort() < count) & np.isfinite(keys)
     return np.split(held, np.cumsum([len(one.keys) for one in surveys])[:-1])
 
 
-def _encode_all(surveys: list[Survey], encoder: ColumnEncoder) -> Dataset:
+def _encode_all(tables: list[Table], encoder: ColumnEncoder, cross_fit: bool) -> Dataset:
     """File by file, so that a bad cell is reported where it is."""
-    parts = [encoder.encode(one.table) for one in surveys]
+    parts = [encoder.encode(table, tally=Tally(), cross_fit=cross_fit) for table in tables]
     return replace(parts[0], x=torch.cat([p.x for p in parts]), y=torch.cat([p.y for p in parts]), weight=None)
 
 
@@ -74,13 +79,12 @@ def _training_chunks(
     own: Survey, share: range, held: np.ndarray, encoder: ColumnEncoder, options: ReadOptions, team: Team
 ) -> Chunks:
     size = max(1, CHUNK_CELLS // max(len(own.table.columns), len(encoder.feature_names)))
-    start, missing = 0, np.zeros(3, dtype=int)
+    start, tally = 0, Tally()
     for table in read_chunks(own.table.source, size, options=options):
         positions = np.arange(start, start := start + len(table))
         wanted = (positions >= share.start) & (positions < share.stop) & ~np.isin(positions, held)
         if wanted.any():
-            rows = encoder.encode(table.take(wanted))
-            missing += count_missing(rows.x, encoder)
+            rows = encoder.encode(table.take(wanted), tally=tally)
             if encoder.task == "density":
                 yield torch.cat([rows.x, rows.y], 1), None, rows.weight
             else:
@@ -89,7 +93,8 @@ def _training_chunks(
             break
     if start < share.stop:
         raise InputError(f"{own.table.source} became shorter while it was being read.")
-    print_notices(describe_missing(np.sum(team.gather(missing), 0), "The stream"))
+    for rank, found in enumerate(team.gather(tally)):
+        print_notices(found.notes("The stream" if team.size == 1 else f"The stream of process {rank}"))
 
 
 def stream(
@@ -104,6 +109,7 @@ def stream(
     max_test_rows: int,
     seed: int,
     read: Any,
+    missing_targets: str = "skip",
 ) -> Streamed:
     if not path:
         raise InputError("data.path is empty; name a file.")
@@ -119,6 +125,7 @@ def stream(
         column_names(targets),
         None if features is None else column_names(features),
         weight=None if weight is None else str(weight),
+        missing_targets=missing_targets,
         **needs._asdict(),
     )
     num_rows, notices = sum(one.num_rows for one in surveys), [note for one in surveys for note in one.notices]
@@ -126,12 +133,14 @@ def stream(
     if count == max_test_rows < test_size:
         notices.append(f"Only {count:,} rows are held out; data.max_test_rows raises that.")
     held = _held_out(surveys, encoder, count)
-    sample, is_test = _encode_all(surveys, encoder), torch.from_numpy(np.concatenate(held))
-    test = sample.take(is_test)
+    kept, tested = (
+        [one.table.take(out == side) for one, out in zip(surveys, held, strict=True)] for side in (False, True)
+    )
+    encoder = encoder.refit(join_tables(kept))
+    sample, test = _encode_all(kept, encoder, cross_fit=True), _encode_all(tested, encoder, cross_fit=False)
+    num_rows -= len(test)
     if test_path is not None:
-        cells = read_table(str(test_path), options=options)
-        test = replace(encoder, weight=None).encode(cells)
-        notices += cells.notices + missing_notices(test.x, cells.source, encoder)
+        test, on_test = read_test_rows(test_path, encoder, options)
+        notices += on_test
     chunks = partial(_training_chunks, own, share, surveys[index].positions[held[index]], encoder, options, team)
-    num_rows -= int(is_test.sum())
-    return Streamed(sample.take(~is_test), test, encoder, notices + encoder.notices, num_rows=num_rows, chunks=chunks)
+    return Streamed(sample, test, encoder, notices + encoder.notices, num_rows=num_rows, chunks=chunks)

@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Categorical
 
 from mvdp_torch.cli.sources import Splits
-from mvdp_torch.data.classes import listing
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.notes import listing
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 
@@ -107,6 +107,11 @@ class Task(ABC):
 class Regression(Task):
     def prepare(self, data: Splits) -> Splits:
         _require_targets(data, "Regression")
+        if not (complete := ~data.test.y.isnan().any(1)).all():
+            notice = f"Only the {int(complete.sum()):,} held-out rows that have every target are scored."
+            data = replace(data, test=data.test.take(complete), notices=[*data.notices, notice])
+        if not len(data.test) and data.train.y.isnan().any(1).all():
+            raise InputError("No row has every target, so the fit cannot be scored; train on the targets in turn.")
         return data
 
     def model_sizes(self, rows: Dataset) -> tuple[int, ...]:
@@ -180,7 +185,7 @@ class Density(Task):
             return Dataset(x, rows.y[:, :0], names, [], weight=rows.weight)
 
         notice = f"A density has no targets, so it also covers {', '.join(map(repr, encoder.targets))}."
-        joined = replace(encoder, features=encoder.features + encoder.targets, targets=[], classes={})
+        joined = replace(encoder, features=encoder.features + encoder.targets, targets=[], classes={}, inputs=[])
         return Splits(join(data.train), join(data.test), joined, [*data.notices, notice])
 
     def model_sizes(self, rows: Dataset) -> tuple[int, ...]:

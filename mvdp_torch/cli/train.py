@@ -1,6 +1,7 @@
 """mvdp-train: from a config to a run's folder."""
 
 import io
+import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from functools import partial
@@ -10,6 +11,7 @@ import torch
 
 from mvdp_torch.cli.command import Settings, check_level, print_notices, run_command
 from mvdp_torch.cli.comparison import run_comparison
+from mvdp_torch.cli.overrides import with_table_source
 from mvdp_torch.cli.prior_check import run_prior_check
 from mvdp_torch.cli.resuming import resumed_settings
 from mvdp_torch.cli.run_folder import RESUME, open_run, register_sweep_dir, reopen_run, sweep_job
@@ -18,6 +20,7 @@ from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.cli.train_report import fit_and_report, print_summary
 from mvdp_torch.cli.train_setup import (
     adjustment_neighbors,
+    as_classification,
     check_seed,
     fit_options,
     group_target,
@@ -28,6 +31,7 @@ from mvdp_torch.cli.train_setup import (
     task_name,
     training_rows,
 )
+from mvdp_torch.data.classes import TextTargetError
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.ensemble import Ensemble
 from mvdp_torch.training.fitting import fit
@@ -64,12 +68,17 @@ def _compare(settings: Settings) -> dict[str, float]:
 
 def _fit_one(settings: Settings, team: Team, resume: bool) -> dict[str, float]:
     level = check_level(settings["level"])
+    try:
+        data = load_data(settings)
+    except TextTargetError:
+        if (chosen := as_classification(settings)) is None:
+            raise
+        settings, data = chosen, load_data(chosen)
+        data.notices.append("The target holds classes, so the model is the classifier dp_probit; model= picks another.")
     model_class, model_options = group_target(settings, "model")
-    task, data = TASKS[task_name(model_class, model_options)], load_data(settings)
+    task = TASKS[task_name(model_class, model_options)]
     model = model_builder(settings)(*task.model_sizes(data.train))
-    model.metadata["columns"] = columns = data.encoder.to_dict()
-    if any(other != columns for other in team.gather(columns)):
-        raise InputError("The processes' files differ in their columns or categories; data=stream reconciles them.")
+    model.metadata["columns"] = data.encoder.to_dict()
     neighbors, options = adjustment_neighbors(settings, model, data), fit_options(settings)
     threshold = label_threshold(settings, model)
     if not team.leads:
@@ -111,4 +120,4 @@ def train(settings: Settings) -> dict[str, float]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     register_sweep_dir()
-    return run_command("train", train, arguments)
+    return run_command("train", train, with_table_source(sys.argv[1:] if arguments is None else arguments))

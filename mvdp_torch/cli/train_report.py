@@ -5,14 +5,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch.distributions import Bernoulli
 
-from mvdp_torch.cli.run_folder import CHECKPOINT, RESUME, write_metrics
+from mvdp_torch.cli.run_folder import CHECKPOINT, COLUMNS, RESUME, write_metrics
 from mvdp_torch.cli.sources import Splits
 from mvdp_torch.cli.streaming import Streamed
 from mvdp_torch.cli.tasks import Task, label_probabilities
 from mvdp_torch.cli.train_setup import training_rows
+from mvdp_torch.data.writing import write_csv
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.evaluation.thresholds import f1_threshold
 from mvdp_torch.training.checkpoint import save
@@ -37,6 +39,11 @@ def fit_and_report(
     from mvdp_torch.training.reporting import EpochBar, Reporter, unsynced_metrics
 
     prefix, scored = ("test", data.test) if len(data.test) else ("train", data.train)
+    scored = scored.take(~scored.y.isnan().any(1))
+    write_csv(
+        folder / COLUMNS,
+        [dict(zip(("column", "read_as"), np.array([*data.encoder.report.items()], dtype=object).T, strict=True))],
+    )
     with unsynced_metrics(), Reporter(folder, partial(task.evaluate, rows=scored, level=level), prefix) as reporter:
         trainer = {**options["trainer"], "logger": reporter.logger}
         bar = EpochBar()
@@ -64,7 +71,8 @@ def fit_and_report(
             **({"train/refinement_steps": outcome["refinement"]["steps"]} if "refinement" in outcome else {}),
         }
         if neighbors is not None:
-            adjustment = RegressionAdjustment(model, data.train.x, data.train.y, neighbors)
+            complete = data.train.take(~data.train.y.isnan().any(1))
+            adjustment = RegressionAdjustment(model, complete.x, complete.y, neighbors)
             save(adjustment, folder / CHECKPOINT)
             with torch.no_grad():
                 scores = task.evaluate(adjustment, scored, level)

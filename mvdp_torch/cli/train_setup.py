@@ -6,16 +6,18 @@ from typing import Any
 
 import hydra.utils
 import torch
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import OmegaConf
 
-from mvdp_torch.cli.command import Settings, check_options
+from mvdp_torch.cli.command import Settings, check_options, config_text
 from mvdp_torch.cli.run_folder import sweep_job
 from mvdp_torch.cli.sources import MODELS_FOR, Needs, Splits
 from mvdp_torch.cli.streaming import Streamed
 from mvdp_torch.cli.tasks import TASKS
+from mvdp_torch.core.inputs import check_choice
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import check_neighbors
 from mvdp_torch.models.ensemble import Ensemble
-from mvdp_torch.models.inputs import check_choice
 from mvdp_torch.training.procedures import PROCEDURES
 from mvdp_torch.training.quiet import QUIET_TRAINER, quiet_lightning
 from mvdp_torch.training.team import TEAM_ARGUMENTS, Team
@@ -75,10 +77,26 @@ def load_data(settings: Settings, seed_offset: int = 0) -> Splits:
     check_seed("data.seed", options.get("seed", 0))
     if "seed" in options:
         options["seed"] += seed_offset
-    needs = Needs(task_name(model_class, model_options), getattr(model_class, "takes_missing_inputs", False))
+    gaps = model_class.allowed_gaps(model_options, _group(settings, "optimizer").get("name"))
+    needs = Needs(task_name(model_class, model_options), *gaps)
     data = source(needs, **options)
     # Preparing must not make plain splits of a stream.
     return replace(data, **vars(TASKS[needs.task].prepare(data)))
+
+
+def as_classification(settings: Settings) -> Settings | None:
+    """The settings with the default classifier for their model, unless the user has chosen or configured one."""
+    if not HydraConfig.initialized():
+        return None
+    hydra_config = HydraConfig.get()
+    typed = {override.lstrip("+~").partition("=")[0].partition(".")[0] for override in hydra_config.overrides.task}
+    if hydra_config.job.config_name != "train" or typed & {"model", "experiment"}:
+        return None
+    model = OmegaConf.to_container(OmegaConf.create(config_text("model/dp_probit.yaml")))
+    return settings | {
+        "model": model,
+        "ensemble": settings["ensemble"] | ({} if "ensemble" in typed else {"size": None}),
+    }
 
 
 def fit_options(settings: Settings) -> dict[str, Any]:
@@ -114,8 +132,6 @@ def adjustment_neighbors(settings: Settings, model: Any, data: Splits) -> int | 
             raise InputError("The adjustment keeps every training row; remove adjust.neighbors, or use data=table.")
         if data.train.weight is not None:
             raise InputError("The adjustment cannot take weighted rows; remove adjust.neighbors or data.weight.")
-        if data.train.x.isnan().any() or data.test.x.isnan().any():
-            raise InputError("The adjustment cannot take missing features; remove adjust.neighbors, or fill them in.")
         check_neighbors(neighbors, len(data.train))
     return neighbors
 

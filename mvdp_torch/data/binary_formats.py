@@ -33,7 +33,7 @@ def _text(value: Any) -> str:
     """A typed value as a CSV file would hold it."""
     if value is None:
         return ""
-    if isinstance(value, bool):
+    if isinstance(value, bool | np.bool_):
         return str(value).lower()
     if isinstance(value, bytes):
         return value.decode("utf-8", "replace")
@@ -44,7 +44,8 @@ def _text(value: Any) -> str:
     return f"{text}0" if not isinstance(value, str) and AMBIGUOUS.fullmatch(text) else text
 
 
-def _cells(values: list[Any]) -> np.ndarray:
+def as_cells(values: list[Any]) -> np.ndarray:
+    """Typed values as the text (n,) that a CSV file would hold."""
     return np.array([_text(value) for value in values], dtype=object)
 
 
@@ -55,7 +56,7 @@ def parquet_chunks(source: str, rows: int | None, notices: list[str]) -> Iterato
     def convert(column: Any) -> np.ndarray:
         if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
             return column.to_numpy()
-        return _cells(column.to_pylist())
+        return as_cells(column.to_pylist())
 
     # Without a buffer size, a whole row group would be read at once.
     with (
@@ -93,7 +94,7 @@ def _array_columns(source: str, array: np.ndarray, name: str = "") -> Columns:
     if array.dtype.kind == "M":
         matrix = np.where(np.isnat(matrix), "", matrix.astype(str))
     return {
-        key: np.array(column) if array.dtype.kind in "iuf" else _cells(column.tolist())
+        key: np.array(column) if array.dtype.kind in "iuf" else as_cells(column.tolist())
         for key, column in zip(names, matrix.T, strict=True)
     }
 

@@ -1,12 +1,14 @@
-"""Reading a column's cells as numbers or categories, and telling which they are."""
+"""Reading a column's cells as numbers, categories or dates, and telling which they are."""
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
-from mvdp_torch.data.spelling import AMBIGUOUS, DATE, MISSING, cell_type, parse_number, tidy
+from mvdp_torch.data.dates import dates_from_numbers, day_comes_first, is_ambiguous, parse_date
+from mvdp_torch.data.spelling import AMBIGUOUS, DATE, MISSING, cell_type, parse_number, tidy, undecorated
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 
@@ -14,13 +16,20 @@ from mvdp_torch.errors import InputError
 MAX_MIXED_CATEGORIES = 10
 MIN_WORD_SHARE = 0.1
 MIN_ID_ROWS = 10
+# From this many cells on, text is an ID only if this share of them occur once; below, if most of them differ.
+MANY_CELLS, ID_SHARE = 200, 0.8
+# Text is free, and no category, if it has more than so many spellings, of this many words on average.
+FREE_TEXT_SPELLINGS, FREE_TEXT_WORDS = 64, 6
+BOOLEANS = {"true": 1.0, "false": 0.0}
 ID_NAME = re.compile(
     r"(?i:(.*[ _.-])?(id|uuid)|id[ _.-].*|index|row|rownames|unnamed: \d+|__index_level_\d+__)|.*[a-z]I[dD]"
 )
+# Whole numbers that recur under such a name are labels, and their order means nothing.
+CODE_NAME = re.compile(r"(?i:.*[ _.-]id|(.*[ _.-])?(zip|zip[ _.-]?code|post(al)?[ _.-]?code|plz))|.*[a-z]I[dD]")
 DATE_NAME = re.compile(r"(?i:(.*[ _.-])?(date|datum|datetime))|.*[a-z]Date")
 # 1927 as a spreadsheet's serial number. Dates like 20240131 and Unix times are larger still.
 LEAST_DATE_NUMBER = 10_000
-# Numbers with a unit, a currency or an accountant's minus are a mistake to report rather than names.
+# Numbers with a unit are a mistake to report rather than names.
 DECORATED = re.compile(r"[-+−(]?[$€£¥]? ?[-+−]?\d[\d.,' ]*( ?[-)%$€£]| ?°\w?| [^\W\d][^\s\d]*)?")
 # What stands in for a number that could not be had: a dash, or a spreadsheet's error.
 PLACEHOLDER = re.compile(r"[-–—.*]+|#.*[!?]|#+|err(or)?(:\d+)?|missing|none", re.IGNORECASE)
@@ -41,7 +50,10 @@ def _parse(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
             return np.array([float(cell) if cell else np.nan for cell in plain]), no_words
         except ValueError:
             pass
-    numbers = {cell: np.nan if cell.strip().casefold() in MISSING else parse_number(cell, mark) for cell in set(cells)}
+    folded = {cell: cell.strip().casefold() for cell in set(cells)}
+    if set(folded.values()) <= MISSING | BOOLEANS.keys():
+        return np.array([BOOLEANS.get(folded[cell], np.nan) for cell in cells]), no_words
+    numbers = {cell: np.nan if word in MISSING else parse_number(cell, mark) for cell, word in folded.items()}
     values = [numbers[cell] for cell in cells]
     return np.array(values, dtype=np.float64), np.array([value is None for value in values], dtype=bool)
 
@@ -51,8 +63,9 @@ def _explain(cell: str, is_word: bool, is_heading: bool) -> tuple[str, str]:
     advice = "correct it or remove the row"
     if not is_word:
         return f"{cell!r} is not a finite number" if cell else "the cell is empty", advice
-    if AMBIGUOUS.fullmatch(cell):
-        return f"the comma in {cell!r} may mark decimals or thousands", "set data.read.decimal to ',' or '.'"
+    if AMBIGUOUS.fullmatch(undecorated(cell).text):
+        mark = "comma" if "," in cell else "point"
+        return f"the {mark} in {cell!r} may mark decimals or thousands", "set data.read.decimal to ',' or '.'"
     if cell_type(cell) == "number":
         return f"{cell!r} has another decimal mark than the rest", "correct it, or check data.read.decimal"
     if DECORATED.fullmatch(cell):
@@ -60,6 +73,20 @@ def _explain(cell: str, is_word: bool, is_heading: bool) -> tuple[str, str]:
     elif is_heading:
         advice = "remove the row if it holds units, or give its number as data.read.header if it names the columns"
     return f"{cell!r} is not a number", advice
+
+
+def _check_one_unit(table: Table, name: str, values: np.ndarray) -> None:
+    """Refuse two currencies in a column, and a plain 20 among percentages, which may mean 20% or 2,000%."""
+    cells = table.columns[name]
+    if cells.dtype != object or not re.search(r"[^\d\s.,eE+-]", "".join(cells)):
+        return
+    units = {cell: undecorated(cell).unit for cell in set(cells)}
+    if not (usual := Counter(units[cell] for cell in cells if units[cell]).most_common(1)):
+        return
+    unit = usual[0][0]
+    for row, cell in enumerate(cells):
+        if units[cell] != unit and (units[cell] or (unit == "%" and abs(values[row]) > 0)):
+            raise InputError(f"{table.locate(name, row)}: {cell!r} is not in {unit}, as other cells are; use one unit.")
 
 
 def read_numbers(table: Table, name: str, allow_missing: bool = False) -> np.ndarray:
@@ -71,26 +98,56 @@ def read_numbers(table: Table, name: str, allow_missing: bool = False) -> np.nda
         problem, advice = _explain(str(table.columns[name][row]).strip(), words[row], is_heading)
         others = f" ({bad.size:,} such cells in this column)" if bad.size > 1 else ""
         raise InputError(f"{table.locate(name, row)}: {problem}{others}; {advice}.")
+    _check_one_unit(table, name, values)
     return values
 
 
+def read_dates(table: Table, name: str, day_first: bool | None) -> tuple[np.ndarray, np.ndarray]:
+    """The seconds since 1970 (n,), NaN where missing, and the rows whose cells are neither missing nor dates.
+
+    With `day_first` None, the column has to show the order of day and month if that matters.
+    """
+    cells = read_text(table, name)
+    distinct = list(dict.fromkeys(cells))
+    day_first = day_comes_first(distinct) if day_first is None else day_first
+    if day_first is None and (cell := next(filter(is_ambiguous, distinct), None)):
+        raise InputError(
+            f"{table.locate(name, cells.index(cell))}: {cell!r} may begin with the day or the month; "
+            "set data.read.day_first, or write dates like 2024-01-31."
+        )
+    numbers = np.array([float(cell) if re.fullmatch(r"[0-9]{1,19}(\.[0-9]+)?", cell) else np.nan for cell in distinct])
+    found = {
+        cell: parse_date(cell, bool(day_first)) if np.isnan(number) else seconds
+        for cell, number, seconds in zip(distinct, numbers, dates_from_numbers(numbers), strict=True)
+    }
+    seconds = np.array([found[cell] for cell in cells], dtype=np.float64)
+    unreadable = np.array([row for row in np.flatnonzero(np.isnan(seconds)) if cells[row].casefold() not in MISSING])
+    for row in unreadable:
+        if not np.isnan(parse_date(cells[row], not day_first)):
+            first = "day" if day_first else "month"
+            raise InputError(
+                f"{table.locate(name, row)}: {cells[row]!r} does not begin with the {first}, as others do."
+            )
+    if len(unreadable) > np.isfinite(seconds).sum():
+        raise InputError(f"{table.locate(name, unreadable[0])}: {cells[unreadable[0]]!r} is not a date.")
+    return seconds, unreadable
+
+
+def is_missing(table: Table, name: str, words: bool = True) -> np.ndarray:
+    """Which cells (n,) are empty. With `words`, or among numbers, spellings such as NA count too."""
+    if table.columns[name].dtype != object:
+        return np.isnan(table.columns[name])
+    if words or column_kind(table, name) == "number":
+        return np.array([cell.strip().casefold() in MISSING for cell in table.columns[name]], dtype=bool)
+    return np.array([not label for label in read_text(table, name)], dtype=bool)
+
+
 def read_text(table: Table, name: str) -> list[str]:
-    """The column's cells as tidy text. One file's 1.0 is another's 1."""
+    """The column's cells as tidy text, "" where empty or NaN. One file's 1.0 is another's 1, and "NA" may be a name."""
     cells = table.columns[name]
     cells = cells if cells.dtype == object else cells.astype(str).tolist()
     labels = {cell: re.sub(r"^(-?\d+)\.0+$", r"\1", tidy(cell)) for cell in set(cells)}
     return ["" if cell in ("NaN", "nan") else cell for cell in map(labels.__getitem__, cells)]
-
-
-def read_labels(table: Table, name: str, allow_missing: bool = False) -> list[str]:
-    """The column as text, with "" for a missing value if that is allowed.
-
-    "NA" may be a real category, so only an empty cell or NaN counts as missing.
-    """
-    labels = read_text(table, name)
-    if not allow_missing and "" in labels:
-        raise InputError(f"{table.locate(name, labels.index(''))}: the value is missing; fill it in or remove the row.")
-    return labels
 
 
 def _same_label(label: str) -> str:
@@ -106,11 +163,14 @@ def distinct_labels(labels: Iterable[str]) -> list[str]:
     return sorted(set(spellings.values()) - {""}, key=lambda label: (label.casefold(), label))
 
 
-def label_positions(labels: Sequence[str], known: Sequence[str]) -> np.ndarray:
-    """Each label's position (n,) in `known`, or -1. Letter case is ignored where that is unambiguous."""
+def label_finder(known: Sequence[str]) -> Callable[[Sequence[str]], np.ndarray]:
+    """A function from labels to their positions (n,) in `known`, or -1. It ignores letter case where it can."""
     counts = Counter(label.casefold() for label in known)
     folded = {label.casefold(): index for index, label in enumerate(known) if counts[label.casefold()] == 1}
-    exact = {label: index for index, label in enumerate(known)}
+    return partial(_positions, {label: index for index, label in enumerate(known)}, folded)
+
+
+def _positions(exact: dict[str, int], folded: dict[str, int], labels: Sequence[str]) -> np.ndarray:
     return np.array([exact.get(label, folded.get(label.casefold(), -1)) for label in labels], dtype=np.int64)
 
 
@@ -123,7 +183,9 @@ def _numeric_kind(name: str, values: np.ndarray) -> str:
 
 
 def column_kind(table: Table, name: str) -> str:
-    """One of "number", "category", "ID", "date" and "empty". A "number" may still have cells that are not."""
+    """One of "number", "category", "ID", "text", "date" and "empty". A "number" may have cells that are not."""
+    if name in table.kinds:
+        return table.kinds[name]
     values, is_word = _parse(table, name)
     numbers = values[~np.isnan(values)]
     if not is_word.any():
@@ -146,4 +208,16 @@ def column_kind(table: Table, name: str) -> str:
         recurring = min(words.values()) > 1 and num_words >= MIN_WORD_SHARE * num_cells
         meaningful = not any(PLACEHOLDER.fullmatch(word) for word in words)
         return "category" if recurring and meaningful and num_distinct <= MAX_MIXED_CATEGORIES else "number"
-    return "ID" if mostly_distinct and num_cells >= MIN_ID_ROWS else "category"
+    if len(words) > FREE_TEXT_SPELLINGS and sum(len(word.split()) for word in words) >= FREE_TEXT_WORDS * len(words):
+        return "text"
+    single = sum(count == 1 for count in words.values()) + num_values
+    is_id = single > ID_SHARE * num_cells if num_cells >= MANY_CELLS else mostly_distinct and num_cells >= MIN_ID_ROWS
+    return "ID" if is_id else "category"
+
+
+def is_boolean(table: Table, name: str) -> bool:
+    """Whether the column holds true and false, and nothing else but missing cells."""
+    if (cells := table.columns[name]).dtype != object:
+        return cells.dtype == bool
+    words = {cell.strip().casefold() for cell in set(cells)} - MISSING
+    return bool(words) and words <= BOOLEANS.keys()

@@ -1,11 +1,12 @@
 """Target columns as classes: finding their labels, and numbering them."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from mvdp_torch.data.cells import distinct_labels, label_positions, read_labels
-from mvdp_torch.data.spelling import MISSING
+from mvdp_torch.data.cells import column_kind, distinct_labels, is_boolean, label_finder, read_text
+from mvdp_torch.data.notes import listing
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 
@@ -15,8 +16,8 @@ MIN_ROWS_TO_JUDGE = 20
 ABSENT_PRESENT = (("0", "1"), ("-1", "1"), ("false", "true"), ("no", "yes"), ("n", "y"), ("f", "t"))
 
 
-def listing(labels: list[str]) -> str:
-    return ", ".join(map(repr, labels[:8])) + (", ..." if len(labels) > 8 else "")
+class TextTargetError(InputError):
+    """A regression was given a target that holds classes."""
 
 
 def _is_number(label: str) -> bool:
@@ -28,13 +29,8 @@ def _is_number(label: str) -> bool:
 
 def _distinct(table: Table, column: str) -> list[str]:
     """The column's distinct labels, in numerical order if they are numbers."""
-    labels = read_labels(table, column)
-    distinct = distinct_labels(labels)
-    words = [label for label in distinct if not _is_number(label)]
-    if 0 < len(words) < len(distinct) and all(word.casefold() in MISSING for word in words):
-        place = table.locate(column, labels.index(words[0]))
-        raise InputError(f"{place}: the label is missing ({words[0]!r}); fill it in or remove the row.")
-    return distinct if words else sorted(distinct, key=float)
+    distinct = distinct_labels(read_text(table, column))
+    return sorted(distinct, key=float) if all(map(_is_number, distinct)) else distinct
 
 
 def find_classes(table: Table, column: str) -> list[str]:
@@ -63,10 +59,30 @@ def find_absent_present(table: Table, column: str) -> list[str]:
     return values
 
 
+def target_classes(table: Table, targets: Sequence[str], task: str) -> dict[str, list[str]]:
+    """The labels of each target of a classifier. A regression has none, and is refused targets that are labels."""
+    if task == "multilabel":
+        return {name: find_absent_present(table, name) for name in targets}
+    if task == "multiclass":
+        if len(targets) > 1:
+            raise InputError(
+                f"A multi-class model predicts one column, not {len(targets)}; "
+                "for several 0/1 columns, use model=dp_latent_factor model.task=multilabel."
+            )
+        return {name: find_classes(table, name) for name in targets}
+    for name in targets:
+        if task == "regression" and (column_kind(table, name) == "category" or is_boolean(table, name)):
+            raise TextTargetError(
+                f"The target {name!r} is text, which a regression cannot predict; "
+                "use a classifier: model=dp_probit, or model=dp_latent_factor model.task=multiclass."
+            )
+    return {}
+
+
 def class_numbers(table: Table, column: str, classes: list[str]) -> np.ndarray:
     """Each row's position (n,) in `classes`, as float64. Letter case is ignored where that is unambiguous."""
-    labels = read_labels(table, column)
-    numbers = label_positions(labels, classes).astype(np.float64)
+    labels = read_text(table, column)
+    numbers = label_finder(classes)(labels).astype(np.float64)
     if (unseen := np.flatnonzero(numbers < 0)).size:
         raise InputError(
             f"{table.locate(column, unseen[0])}: the class {labels[unseen[0]]!r} was not seen in training, only "

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.inputs import as_matrix
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.inputs import as_matrix
 
 LOG_DOSES = (-0.86, -0.30, -0.05, 0.73)
 ANIMALS = 5  # At each dose.

@@ -2,25 +2,31 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.data.cells import column_kind, distinct_labels, label_positions, read_labels, read_numbers
-from mvdp_torch.data.classes import class_numbers, find_absent_present, find_classes, listing
+from mvdp_torch.data.cells import CODE_NAME, column_kind, distinct_labels, is_missing, read_numbers, read_text
+from mvdp_torch.data.classes import class_numbers, target_classes
+from mvdp_torch.data.columns import Category, Column, Date, Number
 from mvdp_torch.data.dataset import Dataset
-from mvdp_torch.data.spelling import MISSING, cell_type
+from mvdp_torch.data.frames import frame_table
+from mvdp_torch.data.notes import Tally, listing, log_notes
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 
-MAX_CATEGORIES = 200
 MAX_FEATURES = 10_000
-# Rows times one-hot columns: 4 GB, which a small file can ask for.
+# Rows times the features that categories add: 4 GB, which a small file can ask for.
 MAX_ONE_HOT_VALUES = 500_000_000
-UNUSABLE = {"ID": "looks like an ID", "date": "holds dates or times", "empty": "is empty"}
+# A column of many levels gets an effect on at most this many targets or classes.
+MAX_EFFECTS = 8
+# With more columns of one kind than this, the notes name them together.
+MAX_NOTES = 6
+UNUSABLE = {"ID": "looks like an ID", "text": "holds free text", "empty": "is empty"}
 
 
 def check_named_once(names: Sequence[str], roles: str) -> None:
@@ -28,31 +34,48 @@ def check_named_once(names: Sequence[str], roles: str) -> None:
         raise InputError(f"Column {repeated[0]!r} is named twice among the {roles}.")
 
 
-def _target_classes(table: Table, targets: Sequence[str], task: str) -> dict[str, list[str]]:
-    if task == "multilabel":
-        return {name: find_absent_present(table, name) for name in targets}
-    if task == "multiclass":
-        if len(targets) > 1:
-            raise InputError(
-                f"A multi-class model predicts one column, not {len(targets)}; "
-                "for several 0/1 columns, use model=dp_latent_factor model.task=multilabel."
-            )
-        return {name: find_classes(table, name) for name in targets}
-    for name in targets:
-        if task == "regression" and column_kind(table, name) == "category":
-            raise InputError(
-                f"The target {name!r} is text, which a regression cannot predict; "
-                "use a classifier: model=dp_probit, or model=dp_latent_factor model.task=multiclass."
-            )
-    return {}
+def _feature_kind(table: Table, name: str, chosen: bool) -> str:
+    """`column_kind`, for a feature. One that the user has `chosen` is used if it holds anything."""
+    kind = column_kind(table, name)
+    if chosen and kind == "empty":
+        raise InputError(f"Column {name!r} of {table.source} is empty; leave it out of the features.")
+    if chosen and kind in UNUSABLE:
+        try:
+            read_numbers(table, name, allow_missing=True)
+        except InputError:
+            return "category"
+        return "number"
+    if kind == "number" and CODE_NAME.fullmatch(name) and name not in table.kinds:
+        labels = distinct_labels(read_text(table, name))
+        return "category" if 2 < len(labels) <= len(table) / 2 and all(map(str.isdigit, labels)) else kind
+    return kind
 
 
 @dataclass(frozen=True)
 class ColumnEncoder:
-    """Which columns are features and targets, the `categories` of the text ones, and why others were `left_out`.
+    """Turns tables into tensors, by what `infer` learned of their columns. A model fitted to a table has its `encoder`.
 
-    `classes` holds the labels of a classifier's targets; for the task "multilabel", absent and then present. With
-    `allow_missing`, a missing feature becomes NaN. `weight` is the column of sample weights, if any.
+    Attributes:
+        features: The columns that become x, in order.
+        targets: The columns that become y.
+        categories: For each column of categories, the levels that have a feature of their own.
+        left_out: Why each other column is not used.
+        classes: The labels of a classifier's targets; for the task "multilabel", absent and then present.
+        task: "regression", "multiclass", "multilabel" or "density".
+        allow_missing: Whether a missing feature becomes NaN. Otherwise it is imputed, and marked by a feature.
+        weight: The column of sample weights, if any.
+        missing_targets: "skip" leaves out a row that has no target, and "error" refuses it.
+        partial_targets: Whether a row that has only some of its targets is kept, with NaN for the others.
+        columns: How each feature is read. By default as a number, or by its `categories`.
+
+    Example:
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"zone": ["north", "south", "north"], "km": [1.0, 2.5, 4.0], "fare": [5, 9, 12]})
+        >>> encoder = ColumnEncoder.infer(frame, targets=["fare"])
+        >>> encoder.feature_names
+        ['zone=north', 'zone=south', 'km']
+        >>> encoder.encode_features(frame[["km", "zone"]])[1].tolist()
+        [0.0, 1.0, 2.5]
     """
 
     features: list[str]
@@ -63,112 +86,202 @@ class ColumnEncoder:
     task: str = "regression"
     allow_missing: bool = False
     weight: str | None = None
+    missing_targets: str = "skip"
+    partial_targets: bool = False
+    columns: dict[str, Column] = field(default_factory=dict)
+    # The candidate features in the table's order, those left out too: what the columns of an array stand for.
+    inputs: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.missing_targets not in ("skip", "error"):
+            raise InputError(f"missing_targets must be skip or error, not {self.missing_targets!r}.")
 
     @classmethod
     def infer(
         cls,
-        table: Table,
+        table: Any,
         targets: Sequence[str] = (),
         features: Sequence[str] | None = None,
         *,
         task: str = "regression",
         allow_missing: bool = False,
         weight: str | None = None,
+        missing_targets: str = "skip",
+        partial_targets: bool = False,
+        classes: Mapping[str, list[str]] | None = None,
     ) -> "ColumnEncoder":
-        """The encoder for `table`. By default every usable column that is not a target is a feature."""
+        """Learn the columns of `table`, which is a DataFrame or what `read_table` returns.
+
+        By default every usable column with no other role is a feature, and a classifier's `classes` are those that
+        the table holds. The class describes the other arguments.
+        """
+        table = _as_table(table)
         targets, weights = table.find_all(targets), [] if weight is None else [table.find(weight)]
         if features is None:
-            candidates = [name for name in table.columns if name not in targets + weights]
+            inputs = [name for name in table.columns if name not in targets + weights]
         else:
-            candidates = table.find_all(features)
-        check_named_once([*targets, *candidates, *weights], "targets, features and weight")
-        categories, left_out = {}, {}
-        for name in candidates:
-            kind = column_kind(table, name)
-            if kind in UNUSABLE and features is None:
-                left_out[name] = UNUSABLE[kind]
-            elif kind == "empty":
-                raise InputError(f"Column {name!r} of {table.source} is empty; leave it out of the features.")
-            elif kind == "category" or (kind == "ID" and cell_type(str(table.columns[name][0])) == "text"):
-                categories[name] = distinct_labels(read_labels(table, name, allow_missing))
-                if (count := len(categories[name])) > MAX_CATEGORIES:
-                    raise InputError(
-                        f"Column {name!r} has {count:,} categories, and the limit is {MAX_CATEGORIES}; "
-                        "merge some, or leave it out of the features."
-                    )
-        kept = [name for name in candidates if name not in left_out]
-        if not kept:
+            inputs = table.find_all(features)
+        check_named_once([*targets, *inputs, *weights], "targets, features and weight")
+        weight = weights[0] if weights else None
+        roles = cls([], targets, {}, {}, {}, task, allow_missing, weight, missing_targets, partial_targets, {}, inputs)
+        table = roles.labelled(table)
+        roles = replace(roles, classes=target_classes(table, targets, task) if classes is None else dict(classes))
+        return roles._learn(table, {name: _feature_kind(table, name, features is not None) for name in inputs})
+
+    def refit(self, table: Table) -> "ColumnEncoder":
+        """The same kinds of column, learned from these rows alone, so that no held-out row shapes a feature."""
+        return self._learn(self.labelled(table), {name: self.column(name).kind for name in self.features})
+
+    def _learn(self, table: Table, kinds: dict[str, str]) -> "ColumnEncoder":
+        columns: dict[str, Column] = {}
+        left_out, targets = dict(self.left_out), self._effect_targets(table)
+        for name, kind in kinds.items():
+            if kind in UNUSABLE or is_missing(table, name, words=kind != "category").all():
+                left_out[name] = UNUSABLE.get(kind, UNUSABLE["empty"])
+            elif kind == "date":
+                try:
+                    columns[name] = Date.learn(table, name)
+                except InputError as error:
+                    left_out[name] = f"holds dates that cannot be read ({str(error).rstrip('.')})"
+            else:
+                columns[name] = Category.learn(table, name, targets) if kind == "category" else Number()
+        if not columns:
             reasons = "".join(f"; {name!r} {reason}" for name, reason in left_out.items())
             raise InputError(f"{table.source} has no column left to use as a feature{reasons}.")
-        if (count := len(kept) + sum(len(labels) - 1 for labels in categories.values())) > MAX_FEATURES:
+        if (count := sum(len(column.suffixes()) for column in columns.values())) > max(MAX_FEATURES, len(columns)):
             raise InputError(
                 f"With a feature for each category, {table.source} has {count:,} features, and the limit is "
                 f"{MAX_FEATURES:,}; choose fewer columns with data.features."
             )
-        classes = _target_classes(table, targets, task)
-        return cls(kept, targets, categories, left_out, classes, task, allow_missing, *weights)
+        if not self.allow_missing:
+            columns = {name: column.imputing(table, name) for name, column in columns.items()}
+        categories = {name: column.levels for name, column in columns.items() if isinstance(column, Category)}
+        return replace(self, features=list(columns), categories=categories, left_out=left_out, columns=columns)
+
+    def _effect_targets(self, table: Table) -> np.ndarray:
+        """What a level's effect is measured on (n, t): the first targets, or the commonest classes."""
+        y = self.encode_targets(table).numpy()
+        if self.task == "multiclass" and self.targets:
+            commonest = np.argsort(-np.bincount(y[:, 0].astype(np.int64)), kind="stable")
+            return (y == commonest[: min(MAX_EFFECTS, max(len(commonest) - 1, 1))]).astype(np.float64)
+        return y[:, : 0 if self.task == "density" else MAX_EFFECTS]
 
     @classmethod
     def from_dict(cls, contents: Mapping[str, Any]) -> "ColumnEncoder":
+        """The encoder that `to_dict` described."""
         try:
-            return cls(**contents)
-        except TypeError as error:
+            columns = {name: Column.from_dict(column) for name, column in contents.get("columns", {}).items()}
+            return cls(**{**contents, "columns": columns})
+        except (AttributeError, KeyError, TypeError) as error:
             raise InputError("The model's metadata['columns'] was not written by ColumnEncoder.to_dict.") from error
 
     def to_dict(self) -> dict[str, Any]:
-        """Only text, lists and dicts, so that a checkpoint can hold it."""
-        return asdict(self)
+        """Only numbers, text, lists and dicts, so that a checkpoint can hold it."""
+        contents = {one.name: getattr(self, one.name) for one in fields(self)}
+        return contents | {"columns": {name: column.to_dict() for name, column in self.columns.items()}}
+
+    def column(self, name: str) -> Column:
+        """How the feature `name` is read."""
+        if name in self.columns:
+            return self.columns[name]
+        return Category(levels=self.categories[name]) if name in self.categories else Number()
 
     @property
     def feature_names(self) -> list[str]:
-        """The names of x's columns, with `column=category` for each one-hot column."""
-        names = []
-        for name in self.features:
-            names += [f"{name}={label}" for label in self.categories[name]] if name in self.categories else [name]
-        return names
+        """The names of x's columns, such as `km`, `zone=north` and `day:elapsed`."""
+        return [feature for name in self.features for feature in self.column(name).names(name)]
+
+    @property
+    def class_names(self) -> list[str]:
+        """A multi-class target's labels, in the order of their numbers."""
+        return self.classes[self.targets[0]] if self.task == "multiclass" and self.targets else []
+
+    @property
+    def is_positional(self) -> bool:
+        """Whether it learned from columns that had no names, which are then called 0, 1, ..."""
+        return bool(self.inputs) and self.inputs == list(map(str, range(len(self.inputs))))
+
+    @cached_property
+    def widths(self) -> list[int]:
+        """How many of x's columns each of the `features` takes."""
+        return [len(self.column(name).names(name)) for name in self.features]
+
+    @property
+    def report(self) -> dict[str, str]:
+        """What is done with each column that could be a feature."""
+        used = {name: self.column(name).describe() for name in self.features}
+        found = used | {name: f"left out: it {reason}" for name, reason in self.left_out.items()}
+        return {name: found[name] for name in self.inputs if name in found} | found
 
     @property
     def notices(self) -> list[str]:
-        """What the user should be told about how the columns were read."""
-        return [f"Column {name!r} {reason}, so it is left out." for name, reason in self.left_out.items()] + [
-            f"Column {name!r} is text, read as {len(labels)} categories: {listing(labels)}."
-            for name, labels in self.categories.items()
-        ]
+        """The `report` in a few lines, without the plain numbers."""
+        notes = []
+        for reason in dict.fromkeys(self.left_out.values()):
+            names = [name for name, own in self.left_out.items() if own == reason]
+            subject = f"Column {names[0]!r}" if len(names) == 1 else f"Each of the columns {listing(names)}"
+            notes.append(f"{subject} {reason}, so it is left out.")
+        columns = {name: self.column(name) for name in self.features}
+        for kind, plural in (("date", "dates"), ("category", "categories")):
+            if len(names := [name for name, column in columns.items() if column.kind == kind]) > MAX_NOTES:
+                notes.append(f"{len(names)} columns are read as {plural}: {listing(names, MAX_NOTES)}")
+            else:
+                notes += [f"Column {name!r} is read as {columns[name].summary()}." for name in names]
+        if marked := [name for name, column in columns.items() if column.indicator]:
+            notes.append(f"Missing cells are imputed, and marked by a feature, in {listing(marked)}.")
+        return notes
 
-    def _one_hot(self, table: Table, column: str, known: list[str]) -> np.ndarray:
-        labels = read_labels(table, column, self.allow_missing)
-        codes = label_positions(labels, known)
-        for row in np.flatnonzero(codes < 0) if self.allow_missing else ():
-            codes[row] = len(known) if labels[row].casefold() in MISSING else -1
-        if (unseen := np.flatnonzero(codes < 0)).size:
-            raise InputError(
-                f"{table.locate(column, unseen[0])}: {labels[unseen[0]]!r} was not seen in training, "
-                f"only {listing(known)}."
-            )
-        return np.vstack([np.eye(len(known)), np.full(len(known), np.nan)])[codes]
+    def labelled(self, table: Table, tally: Tally | None = None) -> Table:
+        """The rows that have the targets which the model needs."""
+        if not self.targets or self.task == "density":
+            return table
+        names = [table.find(name) for name in self.targets]
+        missing = np.stack([is_missing(table, name, self.task == "regression") for name in names], 1)
+        unusable = missing.all(1) if self.partial_targets else missing.any(1)
+        if not unusable.any():
+            return table
+        if self.missing_targets == "error":
+            place = table.locate(names[missing[row := int(unusable.argmax())].argmax()], row)
+            raise InputError(f"{place}: the target is missing; fill it in, or set missing_targets to skip.")
+        if tally is not None:
+            tally.skipped += int(unusable.sum())
+        elif unusable.all():
+            raise InputError(f"No row of {table.source} has a value for {' and '.join(map(repr, names))}.")
+        return table.take(np.flatnonzero(~unusable))
 
-    def _block(self, table: Table, name: str, column: str) -> np.ndarray:
-        if name in self.classes:
-            return class_numbers(table, column, self.classes[name])[:, None]
-        if name in self.categories:
-            return self._one_hot(table, column, self.categories[name])
-        return read_numbers(table, column, self.allow_missing and name not in self.targets)[:, None]
-
-    def _encode(self, table: Table, names: list[str]) -> Tensor:
+    def _find(self, table: Table, names: list[str]) -> list[str]:
         columns = [table.find(name) for name in names]
         if len(set(columns)) < len(columns):
             raise InputError(f"{table.source} needs the columns {', '.join(map(repr, names))}, in that letter case.")
-        blocks = [self._block(table, name, column) for name, column in zip(names, columns, strict=True)]
-        return torch.from_numpy(np.hstack([np.empty((len(table), 0)), *blocks]))
+        return columns
 
-    def encode_features(self, table: Table) -> Tensor:
-        """x (n, d). Columns are matched by name, and others are ignored."""
-        if (count := len(table) * sum(map(len, self.categories.values()))) > MAX_ONE_HOT_VALUES:
+    def encode_targets(self, table: Table) -> Tensor:
+        """y (n, o) of rows that `labelled` has kept."""
+        y = np.empty((len(table), len(self.targets)))
+        for index, (name, column) in enumerate(zip(self.targets, self._find(table, self.targets), strict=True)):
+            known = self.classes.get(name)
+            y[:, index] = class_numbers(table, column, known) if known else read_numbers(table, column, True)
+        return torch.from_numpy(y)
+
+    def encode_features(self, table: Any, *, tally: Tally | None = None, cross_fit: bool = False) -> Tensor:
+        """x (n, d) of new rows. Columns are matched by name, and others are ignored.
+
+        Unseen categories and unreadable dates are counted in `tally` if there is one, and otherwise give a warning.
+        """
+        table, own = _as_table(table, self.features), tally or Tally()
+        if (count := len(table) * (sum(self.widths) - len(self.widths))) > MAX_ONE_HOT_VALUES:
             raise InputError(
                 f"The categories of {table.source} need {count:,} values, and the limit is {MAX_ONE_HOT_VALUES:,}; "
                 "merge some, or choose fewer columns with data.features."
             )
-        return self._encode(table, self.features)
+        own.start_chunk(len(table))
+        x, start = np.empty((len(table), sum(self.widths))), 0
+        for name, column, width in zip(self.features, self._find(table, self.features), self.widths, strict=True):
+            x[:, start : start + width] = self.column(name).encode(table, column, own, cross_fit)
+            start += width
+        if tally is None:
+            own.warn(table.source)
+        return torch.from_numpy(x)
 
     def _weights(self, table: Table) -> Tensor | None:
         if self.weight is None:
@@ -178,33 +291,19 @@ class ColumnEncoder:
             raise InputError(f"{table.locate(column, negative[0])}: a weight cannot be negative.")
         return torch.from_numpy(weight)
 
-    def encode(self, table: Table) -> Dataset:
-        """The features, the targets and any weights of `table`."""
-        x, y = self.encode_features(table), self._encode(table, self.targets)
-        class_names = self.classes[self.targets[0]] if self.task == "multiclass" and self.targets else []
-        return Dataset(x, y, self.feature_names, self.targets, class_names, self._weights(table))
+    def encode(self, table: Any, *, tally: Tally | None = None, cross_fit: bool = True) -> Dataset:
+        """The features, the targets and any weights of the rows of `table` that have a target.
+
+        With `cross_fit`, the rows may be those that the encoder learned from, and no feature knows its row's target.
+        What was skipped or missing is counted in `tally` if there is one, and otherwise logged.
+        """
+        own = tally or Tally()
+        table = self.labelled(_as_table(table), own)
+        x, y = self.encode_features(table, tally=own, cross_fit=cross_fit), self.encode_targets(table)
+        if tally is None:
+            log_notes(own.notes(table.source))
+        return Dataset(x, y, self.feature_names, self.targets, self.class_names, self._weights(table))
 
 
-def count_missing(x: Tensor, encoder: ColumnEncoder | None = None) -> np.ndarray:
-    """The missing cells, the rows with any, and all rows of x (n, d). With its `encoder`, a category is one cell."""
-    if encoder is not None:
-        widths = [len(encoder.categories.get(name, [name])) for name in encoder.features]
-        missing = x.isnan()[:, np.cumsum(widths) - 1]
-    else:
-        missing = x.isnan()
-    return np.array([int(missing.sum()), int(missing.any(1).sum()), len(x)])
-
-
-def missing_notices(x: Tensor, source: str, encoder: ColumnEncoder | None = None) -> list[str]:
-    """What the user should be told about the NaN in the features x (n, d) of the file `source`."""
-    return describe_missing(count_missing(x, encoder), source)
-
-
-def describe_missing(counts: np.ndarray, source: str) -> list[str]:
-    """The notice, if one is due, for a sum of what `count_missing` gave."""
-    cells, rows, total = counts.tolist()
-    notice = (
-        f"{source} has missing features in {rows:,} of {total:,} rows ({cells:,} cell{'s' * (cells > 1)}); "
-        "the model uses the cells that are there."
-    )
-    return [notice] if cells else []
+def _as_table(table: Any, wanted: list[str] | None = None) -> Table:
+    return table if isinstance(table, Table) else frame_table(table, wanted=wanted)

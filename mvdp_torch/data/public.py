@@ -82,7 +82,7 @@ def load_public(name: str) -> Dataset:
     rows = encoder.encode(table)
     if entry.test_file is None:
         return rows
-    test = encoder.encode(read_table(public_file(entry.test_file)))
+    test = encoder.encode(read_table(public_file(entry.test_file)), cross_fit=False)
     return replace(rows, x=torch.cat([rows.x, test.x]), y=torch.cat([rows.y, test.y]))
 
 

@@ -1,7 +1,7 @@
 """What a user can state about a file, where detection cannot tell."""
 
 import io
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from mvdp_torch.errors import InputError
@@ -18,6 +18,7 @@ class ReadOptions:
     decimal: str | None = None
     header: int | None = None
     sheet: str | None = None
+    day_first: bool | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         try:
@@ -28,6 +29,8 @@ class ReadOptions:
             raise InputError(f"data.read.separator must be one character, tab or space, not {self.separator!r}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"data.read.decimal must be '.' or ',', not {self.decimal!r}.")
+        if not isinstance(self.day_first, bool | None):
+            raise InputError(f"data.read.day_first must be true or false, not {self.day_first!r}.")
         if not (self.header is None or self.header is False or (type(self.header) is int and self.header > 0)):
             raise InputError(f"data.read.header must be a line number from 1, or false, not {self.header!r}.")
 
@@ -38,7 +41,7 @@ class ReadOptions:
     @classmethod
     def from_settings(cls, settings: Any) -> "ReadOptions":
         """From the commands' `data.read` group."""
-        names = [field.name for field in fields(cls)]
+        names = [one.name for one in fields(cls)]
         if settings is not None and (not isinstance(settings, dict) or set(settings) - set(names)):
             raise InputError(f"data.read is a group with the settings {', '.join(names)}; write data.read.KEY=VALUE.")
         return cls(**settings or {})

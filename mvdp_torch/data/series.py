@@ -13,13 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.data.cells import column_kind, read_numbers, read_text
+from mvdp_torch.data.cells import column_kind, is_boolean, read_numbers, read_text
 from mvdp_torch.data.encoding import UNUSABLE, check_named_once
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import DETECT, Table, read_table
 from mvdp_torch.errors import InputError
 
 TIME_NAME = re.compile(r"t|time|timestamp|date|datetime|year|step", re.IGNORECASE)
+REASONS = UNUSABLE | {"date": "holds dates or times"}
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
@@ -102,12 +103,13 @@ def read_series(
     named = [*names, *given, *([time] if time else [])]
     check_named_once(named, "series, time and covariates")
     kinds = {name: column_kind(table, name) for name in table.columns if name not in named}
+    kinds |= {name: "category" for name in kinds if is_boolean(table, name)}
     if time is None and (time := _find_time(table, kinds)):
         notices.append(f"Column {time!r} is taken as the time.")
         del kinds[time]
     if not names:
         names = [name for name, kind in kinds.items() if kind == "number"]
-        reasons = [f"{name!r} {UNUSABLE.get(kind, 'is text')}" for name, kind in kinds.items() if kind != "number"]
+        reasons = [f"{name!r} {REASONS.get(kind, 'is text')}" for name, kind in kinds.items() if kind != "number"]
         if not names:
             raise InputError("; ".join([f"{table.source} has no numeric column to use as the series", *reasons]) + ".")
         notices += [f"Column {reason}, so it is left out." for reason in reasons]

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from typing import NamedTuple
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -10,8 +12,9 @@ CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?"
 DATE = re.compile(
     r"([a-z]{3,9},? )?"
     r"(\d{4}[-/]\d\d?([-/]\d\d?)?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}|\d{4}\.\d\d?\.\d\d?|\d\d?/\d{4}|\d{4}[- ]?[qw]\d\d?"
-    rf"|\d\d?\.?[- ][^\W\d]{{3,9}}\.?[- ]\d{{2,4}}|{MONTH}[- ](\d\d?,? )?\d{{2,4}}|\d{{4}}年\d\d?月(\d\d?日)?)"
-    rf"((T|,? )\d\d?:\d\d.*)?|{CLOCK}",
+    rf"|\d\d?(\.|st|nd|rd|th)?[-/ ]?[^\W\d]{{3,9}}\.?[-/ ]\d{{2,4}}|\d\d{MONTH}\d{{4}}|\d{{4}}[- ]{MONTH}([- ]\d\d?)?"
+    rf"|{MONTH}[- ](\d\d?(st|nd|rd|th)?,? )?\d{{2,4}}|\d{{4}}年\d\d?月(\d\d?日)?)"
+    rf"((T|,? (at )?)\d\d?:\d\d.*)?|{CLOCK}|\d{{8}}T\d{{4}}[\d.+Z-]*",
     re.IGNORECASE,
 )
 SIGNS = str.maketrans({"−": "-", "－": "-", "．": ".", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
@@ -23,6 +26,37 @@ NUMBER = {
 }
 # 1,250 and 1.250 can each be read both ways.
 AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+CURRENCY = r"[A-Z]{0,2}\$|[€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|SEK|NOK|DKK|PLN|kr\.?|zł|Kč"
+# A number as a spreadsheet shows it: with a currency or a percent sign, and an accountant's brackets or last minus.
+SHOWN = re.compile(
+    rf"(?P<before>[-+(]?) ?(?P<prefix>{CURRENCY})? ?(?P<inside>[-+(]?) ?(?P<digits>[\d.,' ]*\d|-)"
+    rf"(?P<closed>\)?) ?(?P<suffix>{CURRENCY}|%)?(?P<after>[-)]?)"
+)
+# Where these come before the digits, the decimal mark is a point.
+POINT_CURRENCIES = ("$", "US$", "£", "¥", "₹", "₩")
+
+
+class Shown(NamedTuple):
+    """A number's plain text, its currency or percent sign, and the decimal mark that the currency implies."""
+
+    text: str
+    unit: str = ""
+    mark: str | None = None
+
+
+def undecorated(cell: str) -> Shown:
+    """-1,200 and $ from ($1,200). Any other cell comes back as it is, but for the spelling of its signs."""
+    cell = cell.translate(SIGNS).strip()
+    if len(cell) > 64 or not (found := SHOWN.fullmatch(" ".join(cell.split()))):
+        return Shown(cell)
+    signs = found["before"] + found["inside"] + found["closed"] + found["after"]
+    unit = found["prefix"] or found["suffix"] or ""
+    # An accountant's zero is a dash beside the currency.
+    is_dash = found["digits"] == "-"
+    if signs not in ("", "+", "-", "()") or (found["prefix"] and found["suffix"]) or (is_dash and unit in ("", "%")):
+        return Shown(cell)
+    text = "-" * (signs in ("-", "()")) + ("0" if is_dash else found["digits"])
+    return Shown(text, unit, "." if found["prefix"] in POINT_CURRENCIES else None)
 
 
 def tidy(text: str) -> str:
@@ -30,13 +64,13 @@ def tidy(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text.translate(INVISIBLE)).split())
 
 
-def parse_number(cell: str, mark: str | None = None) -> float | None:
+def parse_plain_number(cell: str, mark: str | None = None) -> float | None:
     """The cell's number under the decimal `mark`, or None. Without a mark, 1.250 is 1.25 and 1,250 is not read."""
     cell = cell.translate(SIGNS).strip()
     if mark is None:
         if "," not in cell:
-            return parse_number(cell, ".")
-        return None if AMBIGUOUS.fullmatch(cell) else parse_number(cell, "." if _fits(cell, ".") else ",")
+            return parse_plain_number(cell, ".")
+        return None if AMBIGUOUS.fullmatch(cell) else parse_plain_number(cell, "." if _fits(cell, ".") else ",")
     if _fits(cell, mark):
         cell = re.sub(f"[ '{',' if mark == '.' else '.'}]", "", cell).replace(",", ".")
     elif not cell.lstrip("+-").isalpha():
@@ -45,6 +79,17 @@ def parse_number(cell: str, mark: str | None = None) -> float | None:
         return float(cell)
     except ValueError:
         return None
+
+
+def parse_number(cell: str, mark: str | None = None) -> float | None:
+    """`parse_plain_number`, also for what a spreadsheet shows: $1,200, 12,50 €, (300), and 15% for 0.15."""
+    text, unit, implied = undecorated(cell)
+    # Few prices have three decimals, so 1.200 € is not taken for one without a sign of it.
+    if not (mark or implied) and unit not in ("", "%") and AMBIGUOUS.fullmatch(text):
+        return None
+    value = parse_plain_number(text, mark or implied)
+    # In decimal, so that 1.1% is the float that 0.011 is.
+    return value if value is None or unit != "%" else float(Decimal(repr(value)) / 100)
 
 
 def _fits(cell: str, mark: str) -> bool:
@@ -62,9 +107,9 @@ def cell_type(cell: str) -> str:
 
 def _own_mark(cells: Sequence[str]) -> str | None:
     """The decimal mark that most of the cells which can be read only one way call for."""
-    marked = [cell.translate(SIGNS).strip() for cell in cells if "," in cell or "." in cell]
-    lead = sum(_fits(cell, ",") - _fits(cell, ".") for cell in marked)
-    return None if not lead else "," if lead > 0 else "."
+    marked = [undecorated(cell) for cell in cells if "," in cell or "." in cell]
+    lead = sum(_fits(text, ",") - _fits(text, ".") for text, _, _ in marked)
+    return next((mark for _, _, mark in marked if mark), None) if not lead else "," if lead > 0 else "."
 
 
 def decimal_marks(columns: Mapping[str, Sequence[str]], default: str | None) -> dict[str, str | None]:

@@ -8,11 +8,10 @@ import numpy as np
 
 from mvdp_torch.data.cells import read_text
 from mvdp_torch.data.classes import MAX_CLASSES
-from mvdp_torch.data.encoding import MAX_CATEGORIES
 from mvdp_torch.data.table import Table
 
-# Past the limits, with room for a label's other spellings.
-MAX_LABELS = 2 * max(MAX_CATEGORIES, MAX_CLASSES)
+# Past the limit on classes, with room for a label's other spellings.
+MAX_LABELS = 2 * MAX_CLASSES
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from mvdp_torch.data import binary_formats, delimited
 from mvdp_torch.data.layout import Layout, Row
 from mvdp_torch.data.read_options import ReadOptions
-from mvdp_torch.data.spelling import AMBIGUOUS, decimal_marks, parse_number, tidy
+from mvdp_torch.data.spelling import AMBIGUOUS, decimal_marks, parse_number, tidy, undecorated
 from mvdp_torch.errors import InputError
 
 DETECT = ReadOptions()
@@ -31,7 +31,7 @@ class Table:
     """Named columns (n,), and the line (n,) of `source` that each row starts on, or its row if `unit` says so.
 
     A column is an object array of text or, from a typed file, a numeric array. `decimals` has the columns' decimal
-    marks, where known.
+    marks, where known; `kinds` the kinds that a frame's dtypes declare; and `day_first` what the user said of dates.
     """
 
     source: str
@@ -40,12 +40,19 @@ class Table:
     decimals: dict[str, str | None] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
     unit: str = "line"
+    kinds: dict[str, str] = field(default_factory=dict)
+    day_first: bool | None = None
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def take(self, rows: np.ndarray | slice) -> "Table":
         return replace(self, columns={name: one[rows] for name, one in self.columns.items()}, lines=self.lines[rows])
+
+    def renamed(self, names: dict[str, str]) -> "Table":
+        """Only the columns that `names` has, under their new names."""
+        columns = {new: self.columns[old] for old, new in names.items()}
+        return replace(self, columns=columns, decimals={new: self.decimals.get(old) for old, new in names.items()})
 
     def _matches(self, name: str) -> list[str]:
         if name in self.columns:
@@ -85,7 +92,9 @@ def _guess_notices(source: str, columns: dict[str, list[str]], decimals: dict[st
     """The first cell, if any, that is not read as Python would and could be read another way."""
     for name, cells in columns.items():
         for cell in cells if decimals[name] else ():
-            if ("," in cell or decimals[name] == ",") and AMBIGUOUS.fullmatch(cell):
+            if ("," in cell or decimals[name] == ",") and AMBIGUOUS.fullmatch(shown := undecorated(cell).text):
+                if shown != cell and decimals[name] == undecorated(cell).mark:
+                    break
                 value = parse_number(cell, decimals[name])
                 return [f"{source}: {cell!r} in column {name!r} is read as {value:g}; data.read.decimal changes that."]
     return []
@@ -156,7 +165,7 @@ def read_chunks(
         raise InputError(f"A chunk needs a whole number of rows, at least 1, not {rows!r}.")
     notices: list[str] = []
     for table in _tables(Path(path).expanduser(), rows, keep_blank, options, notices):
-        yield replace(table, notices=notices.copy())
+        yield replace(table, notices=notices.copy(), day_first=options.day_first)
         notices.clear()
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from mvdp_torch.data.spelling import parse_number
+from mvdp_torch.data.spelling import parse_plain_number
 from mvdp_torch.errors import InputError
 from mvdp_torch.files import atomic_path
 
@@ -20,7 +20,7 @@ def _cell(value: Any) -> Any:
     if not isinstance(value, str):
         return "" if isinstance(value, float) and math.isnan(value) else value
     text = value.strip()
-    is_formula = len(text) > 1 and text.startswith(FORMULA_STARTS) and parse_number(text) is None
+    is_formula = len(text) > 1 and text.startswith(FORMULA_STARTS) and parse_plain_number(text) is None
     return f"'{value}" if is_formula else value
 
 

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from mvdp_torch.core.inputs import as_columns, check_counts
 from mvdp_torch.errors import InputError, NumericalError
 from mvdp_torch.evaluation.checks import as_table, as_targets, without_nan
 from mvdp_torch.evaluation.particles import Particles
-from mvdp_torch.models.inputs import as_columns, check_counts
 from mvdp_torch.models.scaling import Standardizer
+from mvdp_torch.models.tabular import TabularModule
 
 Regression = Callable[[Tensor], Distribution]
 
@@ -29,7 +30,7 @@ class RegressionAdjustment(nn.Module):
 
     Args:
         model: A fitted regression: any callable from x (n, d) to a distribution with per-output `cdf` and `icdf`.
-        x: The training inputs, (n, d). A copy is kept.
+        x: The training inputs, (n, d). A copy is kept. To find neighbours, a missing cell is its column's mean.
         y: The training targets, (n, o).
         neighbors: How many particles each prediction has; at most n. 20 is the fewest that span a 90% interval.
     """
@@ -45,7 +46,9 @@ class RegressionAdjustment(nn.Module):
             raise InputError("This model is already adjusted; pass its .model instead.")
         if not getattr(model, "initialized", True):
             raise InputError("The model has not been fitted; call mv.fit before adjusting it.")
-        x, y = as_table("x", x), as_table("y", y)
+        own = isinstance(model, TabularModule)
+        x = model.as_features(x, cross_fit=True) if isinstance(model, TabularModule) else x
+        x, y = as_table("x", x, allow_missing=own), as_table("y", y)
         if len(x) != len(y):
             raise InputError(f"x has {len(x)} rows but y has {len(y)}.")
         check_neighbors(neighbors, len(x))
@@ -53,7 +56,7 @@ class RegressionAdjustment(nn.Module):
             x = x.to(next(model.parameters(), x).device)
         scaler = Standardizer(x.shape[1]).to(x.device)
         scaler.fit(x, x.new_ones(len(x)))
-        self._assemble(model, neighbors, scaler, scaler(x), _quantile_residuals(model, x, y.to(x)))
+        self._assemble(model, neighbors, scaler, scaler(scaler.impute(x)), _quantile_residuals(model, x, y.to(x)))
 
     def _assemble(self, model: Any, neighbors: int, scaler: Standardizer, inputs: Tensor, residuals: Tensor) -> None:
         self.model, self.neighbors, self.x_scaler = model, int(neighbors), scaler
@@ -86,7 +89,7 @@ class RegressionAdjustment(nn.Module):
             from scipy.spatial import KDTree  # Late, to keep `import mvdp_torch` quick.
 
             self._tree = KDTree(self.inputs.cpu().numpy())
-        _, found = self._tree.query(self.x_scaler(x).detach().cpu().numpy(), self.neighbors)
+        _, found = self._tree.query(self.x_scaler(self.x_scaler.impute(x)).detach().cpu().numpy(), self.neighbors)
         if (found == len(self.inputs)).any():
             raise NumericalError("A row of x is too far from the training rows to have neighbours; check its values.")
         return torch.as_tensor(found, device=x.device).reshape(len(x), self.neighbors)
@@ -94,7 +97,8 @@ class RegressionAdjustment(nn.Module):
     def forward(self, x: Any) -> Particles:
         """The adjusted predictive for x (..., d), whose `particles` are (..., neighbors, o)."""
         check_neighbors(self.neighbors, len(self.inputs))
-        x = as_columns(x, "x", self.in_features, self.inputs)
+        own = isinstance(self.model, TabularModule)
+        x = as_columns(self.model.as_features(x) if own else x, "x", self.in_features, self.inputs, allow_missing=own)
         size = max(1, min(CHUNK_ROWS, CHUNK_QUANTILES // (self.neighbors * self.out_features)))
         particles = torch.cat([self._particles(chunk) for chunk in x.reshape(-1, self.in_features).split(size)])
         return Particles(particles.reshape(*x.shape[:-1], self.neighbors, self.out_features))

@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
+from mvdp_torch.core.inputs import check_counts
 from mvdp_torch.evaluation.metrics import _Average
 from mvdp_torch.evaluation.segmentation import MARGIN, covering, f1_score
-from mvdp_torch.models.inputs import check_counts
 
 
 class ChangepointF1(_Average):

@@ -10,13 +10,13 @@ from mvdp_torch.distributions.base import as_tensor_like
 from mvdp_torch.errors import InputError, NumericalError
 
 
-def as_table(name: str, values: Any) -> Tensor:
+def as_table(name: str, values: Any, allow_missing: bool = False) -> Tensor:
     """Finite `values` of shape (n,) or (n, columns), as a float64 (n, columns) on their own device."""
     like = torch.empty(0, dtype=torch.float64, device=values.device if isinstance(values, Tensor) else None)
     table = as_tensor_like(values, like).detach()
     if table.ndim not in (1, 2) or table.numel() == 0:
         raise InputError(f"{name} has shape {tuple(table.shape)}; pass (rows, columns), with at least one of each.")
-    if not table.isfinite().all():
+    if (table.isinf() if allow_missing else ~table.isfinite()).any():
         raise InputError(f"{name} contains NaN or infinity; drop or fill those rows.")
     return table.reshape(len(table), -1)
 

@@ -10,9 +10,9 @@ from torchmetrics import MeanAbsolutePercentageError, MeanSquaredError, Metric, 
 from torchmetrics import classification as scores
 from torchmetrics.utilities import dim_zero_cat
 
+from mvdp_torch.core.inputs import check_counts
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.checks import as_classified, as_table, as_targets, check_level, without_nan
-from mvdp_torch.models.inputs import check_counts
 
 
 def regression_metrics(out_features: int, level: float = 0.9, *, density: bool = True) -> MetricCollection:

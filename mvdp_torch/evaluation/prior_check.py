@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.inputs import as_matrix, as_tensor, check_counts
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import Regression, RegressionAdjustment
 from mvdp_torch.evaluation.checks import as_table
 from mvdp_torch.evaluation.conflict import conflict_p_values
 from mvdp_torch.models import MatrixDPRegression
-from mvdp_torch.models.inputs import as_matrix, as_tensor, check_counts
 
 Simulator = Callable[[Tensor, torch.Generator], Any]
 

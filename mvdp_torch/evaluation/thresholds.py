@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch.distributions import Distribution
 
+from mvdp_torch.core.inputs import as_weights
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.checks import as_classified
-from mvdp_torch.models.inputs import as_weights
 
 # In percent, nearest to a half first, which settles ties.
 CANDIDATES = sorted(range(1, 100), key=lambda percent: abs(percent - 50))

@@ -2,17 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from mvdp_torch.core.inputs import Rows, as_columns, as_matrix, as_weights, check_positive, check_seed
+from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.frames import needs_encoder
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.inputs import Rows, as_matrix, as_weights, check_positive, check_seed
 from mvdp_torch.models.outliers import Fence
 from mvdp_torch.models.scaling import Standardizer
 from mvdp_torch.models.stash import Stash
+from mvdp_torch.models.tabular import TabularModule
 from mvdp_torch.posteriors.base import Posterior, Statistics, Total, add_up
 
 INITIAL_ROWS = 20_000
@@ -31,15 +34,24 @@ def plain(value: Any) -> Any:
     return [plain(item) for item in value] if isinstance(value, list | tuple) else value
 
 
-class VariationalModel(nn.Module, ABC, Generic[Encoded]):
+class AllowedGaps(NamedTuple):
+    """Whether a model integrates out missing inputs, and whether a row may lack some of its targets."""
+
+    inputs: bool
+    targets: bool
+
+
+class VariationalModel(TabularModule, ABC, Generic[Encoded]):
     """A model of rows (x, y), which supplies its ELBO, its expected statistics and its predictive.
 
     `config` holds the constructor's arguments, and `metadata` anything plain that should be saved with the model.
     """
 
     task: str
-    # Whether NaN in x is a missing cell, rather than an error.
-    takes_missing_inputs: ClassVar[bool] = False
+    # Whether the model integrates out a NaN in x. Otherwise it is given the column's mean.
+    takes_missing_inputs = False
+    # Whether `resize` works, which needs the first entry of `config` to be the number of inputs.
+    resizable = True
     # Whether `fence` is fitted; `encode_rows` must then pass its rows through `fence.screen`.
     screens_outliers: ClassVar[bool] = False
     # Whether the last component of each of a sampler's draws stands for the unused ones.
@@ -57,6 +69,11 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
         # A sampler's draws, a row per component, which replace the variational posterior in predictions.
         self.draws = Stash()
         self.register_buffer("initialized", torch.tensor(False))
+
+    @classmethod
+    def allowed_gaps(cls, config: Mapping[str, Any], optimizer: str) -> AllowedGaps:
+        """Where training rows may hold NaN, for a model of these settings that `optimizer` fits."""
+        return AllowedGaps(cls.takes_missing_inputs, targets=False)
 
     @property
     def component_weights(self) -> Tensor:
@@ -113,8 +130,10 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
 
     def check(self, x: Any, y: Any = None, sample_weight: Any = None) -> Rows:
         """Tensors or arrays as checked rows."""
-        like = self.x_scaler.loc
-        x = as_matrix(x, "x", self.in_features, like, self.takes_missing_inputs)
+        like, frame = self.x_scaler.loc, x
+        x = as_matrix(self.as_features(x, cross_fit=True), "x", self.in_features, like, allow_missing=True)
+        if self.encoder is None and not self.initialized and needs_encoder(frame):
+            self._remember_columns(list(map(str, frame.columns)))
         if not self.out_features and y is not None:
             raise InputError(f"{type(self).__name__} models x alone, but y was given.")
         y = self._check_targets(y) if self.out_features else x[:, :0]
@@ -123,6 +142,23 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
         if not len(x):
             raise InputError("x has no rows.")
         return Rows(x, y, as_weights(sample_weight, len(x), like))
+
+    def _remember_columns(self, names: list[str]) -> None:
+        """Have later frames matched by name, after training that does not go through `fit`."""
+        single = self.task == "multiclass" or self.out_features == 1
+        targets = ["y"] if single else [f"y{index + 1}" for index in range(self.out_features)]
+        self.metadata["columns"] = ColumnEncoder(names, targets, allow_missing=True, inputs=names).to_dict()
+
+    def _query(self, x: Any) -> Tensor:
+        """Checked inputs (..., in_features) to predict at. They hold NaN only if the model integrates it out."""
+        x = as_columns(self.as_features(x), "x", self.in_features, self.x_scaler.loc, allow_missing=True)
+        return x if self.takes_missing_inputs else self.x_scaler.impute(x)
+
+    def resize(self, in_features: int) -> None:
+        """Become an untrained model of the same settings for `in_features` inputs, in place."""
+        config: dict[str, Any] = self.config | {next(iter(self.config)): in_features}
+        resized = type(self)(**config).to(self.x_scaler.loc)
+        self.__dict__ = vars(resized) | {"metadata": self.metadata, "training": self.training}
 
     def _check_targets(self, y: Any) -> Tensor:
         return as_matrix(y, "y", self.out_features, self.x_scaler.loc)
@@ -153,7 +189,11 @@ class VariationalModel(nn.Module, ABC, Generic[Encoded]):
             fence = Fence() if fence.outside(rows).any(1).all() else fence
         rows = fence.screen(rows)
         assert rows.weight is not None
-        self._fit_scalers(rows, rows.weight)
+        weight = rows.weight
+        if not self.takes_missing_inputs and rows.x.isnan().any():
+            self.x_scaler.fit(rows.x, weight)
+            rows = rows._replace(x=self.x_scaler.impute(rows.x))
+        self._fit_scalers(rows, weight)
         self.fence = fence
         self.draws.replace({})
         self._initialize(rows, num_rows, seed)

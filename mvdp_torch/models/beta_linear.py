@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.inputs import Rows, check_counts, check_gamma_prior, check_model_size, check_positive
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.chunking import CHUNK_ELEMENTS
-from mvdp_torch.models.inputs import Rows, as_columns, check_counts, check_gamma_prior, check_model_size, check_positive
 from mvdp_torch.models.trimmed_fit import robust_spread, trimmed_fit, weighted_median
 from mvdp_torch.posteriors import Statistics, nig
 from mvdp_torch.posteriors.beta_regression import NIGPosterior
@@ -90,6 +90,7 @@ class BetaLinearRegression(VariationalModel[WeightedDesign]):
         return self.y_scaler.restore(self.posterior.mean[:, 0]) - self.x_scaler.loc @ self.coefficients
 
     def _terms(self, x: Tensor) -> Tensor:
+        x = self.x_scaler.impute(x)
         return torch.nn.functional.pad(self.x_scaler(x).clamp(-MAX_VALUE, MAX_VALUE), (1, 0), value=1.0)
 
     def _beta(self) -> Tensor:
@@ -143,7 +144,7 @@ class BetaLinearRegression(VariationalModel[WeightedDesign]):
     def forward(self, x: Any) -> StudentTMixture:
         """The Student-t predictive of y given x (..., in_features), for a row that is not an outlier."""
         terms, value = (
-            self._terms(as_columns(x, "x", self.in_features, self.x_scaler.loc)),
+            self._terms(self._query(x)),
             self.posterior.distribution(),
         )
         inflation = 1 + torch.einsum("...p,opq,...q->...o", terms, value.covariance, terms)

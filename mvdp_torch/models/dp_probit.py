@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical
 
+from mvdp_torch.core.inputs import Rows, check_counts, check_gamma_prior, check_model_size, check_positive
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.chunking import CHUNK_ELEMENTS, map_rows
-from mvdp_torch.models.inputs import Rows, as_columns, check_counts, check_gamma_prior, check_model_size, check_positive
 from mvdp_torch.models.kernel_basis import KernelBasis
 from mvdp_torch.models.labels import as_one_hot, check_several_classes
 from mvdp_torch.posteriors import Statistics
@@ -82,7 +82,7 @@ class DPProbit(VariationalModel[Expanded]):
 
     def _features(self, x: Tensor) -> Tensor:
         """g (n, N), from x (n, d) in the user's units."""
-        x = self.x_scaler(x)
+        x = self.x_scaler(self.x_scaler.impute(x))
         kernels = [] if self.basis is None else [self.basis(x)]
         return torch.cat([torch.ones_like(x[:, :1]), x / math.sqrt(self.in_features), *kernels], 1)
 
@@ -161,7 +161,7 @@ class DPProbit(VariationalModel[Expanded]):
 
     def forward(self, x: Any) -> Categorical:
         """The posterior predictive of the class given x (..., in_features); after sampling, averaged over the draws."""
-        x = as_columns(x, "x", self.in_features, self.x_scaler.loc)
+        x = self._query(x)
         features = self._features(x.reshape(-1, self.in_features))
         logits = self._sampled_logits(features) if self.draws else self._variational_logits(features)
         return Categorical(logits=logits.reshape(*x.shape[:-1], self.num_classes), validate_args=len(logits) > 0)

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.inputs import Rows, as_matrix, check_counts, check_model_size
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.chunking import map_rows, squared_norms
 from mvdp_torch.models.components import Components
 from mvdp_torch.models.conditioning import Conditional, map_conditionals
 from mvdp_torch.models.gaussian_mixture import MIN_VARIANCE, GaussianMixture
-from mvdp_torch.models.inputs import Rows, as_columns, as_matrix, check_counts, check_model_size
 from mvdp_torch.models.scaling import rounding_variance
 from mvdp_torch.posteriors.block import ConjugateBlock
 from mvdp_torch.posteriors.linalg import cholesky, invert_tril
@@ -28,7 +28,7 @@ ORDINARY_DISTANCE = 3.0
 class DPGLM(GaussianMixture):
     """Regression by a mixture of local experts, each a Gaussian over x and a Bayesian linear model of y given x.
 
-    NaN is a missing cell: in y when training, and with linear experts also in x, when training and predicting.
+    NaN is a missing cell: in y when training, and in x. Linear experts integrate it out, and others impute it.
 
     Args:
         truncation: The most components that may be used.
@@ -76,6 +76,7 @@ class DPGLM(GaussianMixture):
             degree=degree,
         )
         super().__init__(in_features, out_features, config)
+        self.takes_missing_inputs = degree == 1
         # Products of `degree` entries of [1, x]: in this order they begin with 1 and then x.
         monomials = list(combinations_with_replacement(range(in_features + 1), degree))
         self.register_buffer("monomials", torch.tensor(monomials), persistent=False)
@@ -83,20 +84,8 @@ class DPGLM(GaussianMixture):
         experts = ConjugateBlock(truncation, 1, terms, self.out_features, self.config["expert_prior"])
         self._build(width, {"experts": (experts, torch.arange(width)[None])})
 
-    def check(self, x: Any, y: Any = None, sample_weight: Any = None) -> Rows:
-        rows = super().check(x, y, sample_weight)
-        self._check_gaps(rows.x)
-        return rows
-
     def _check_targets(self, y: Any) -> Tensor:
         return as_matrix(y, "y", self.out_features, self.x_scaler.loc, allow_missing=True)
-
-    def _check_gaps(self, x: Tensor) -> None:
-        if self.config["degree"] > 1 and x.isnan().any():
-            row, column = x.isnan().nonzero()[0].tolist()
-            raise InputError(
-                f"x holds NaN in row {row}, column {column} (counting from 0); missing inputs need degree=1."
-            )
 
     def _terms(self, x: Tensor) -> Tensor:
         """The experts' regressors (n, terms), from standardised x (n, d)."""
@@ -104,7 +93,8 @@ class DPGLM(GaussianMixture):
         return linear if self.monomials.shape[1] == 1 else linear[:, self.monomials].prod(-1)
 
     def _columns(self, rows: Rows) -> Tensor:
-        return torch.cat([self._terms(self.x_scaler(rows.x)), self.y_scaler(rows.y)], 1)
+        x = rows.x if self.takes_missing_inputs else self.x_scaler.impute(rows.x)
+        return torch.cat([self._terms(self.x_scaler(x)), self.y_scaler(rows.y)], 1)
 
     def _set_blur(self, x: Tensor, y: Tensor, num_rows: float) -> None:
         inputs, experts = self.posterior.block("inputs"), self.posterior.block("experts")
@@ -149,11 +139,10 @@ class DPGLM(GaussianMixture):
         the draws' predictives. Inputs that are NaN are integrated out.
         """
         x_scaler, y_scaler = self.x_scaler, self.y_scaler
-        x = as_columns(x, "x", self.in_features, x_scaler.loc, allow_missing=True)
+        x = self._query(x)
         batch = x.shape[:-1]
         x = x_scaler.query(x, self.config["degree"]).reshape(-1, self.in_features)
-        if has_gaps := math.isnan(x.detach().sum()):
-            self._check_gaps(x)
+        has_gaps = math.isnan(x.detach().sum())
         mixture = self._predictive_components()
         gates, loc, leverage, tril = (self._marginal_experts if has_gaps else self._experts)(x, mixture)
         if self.memory:

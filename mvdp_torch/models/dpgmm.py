@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.inputs import Rows, as_columns, check_counts, check_model_size
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import plain
 from mvdp_torch.models.components import Components
 from mvdp_torch.models.conditioning import Conditional, map_conditionals
 from mvdp_torch.models.gaussian_mixture import MIN_VARIANCE, GaussianMixture
-from mvdp_torch.models.inputs import Rows, as_columns, check_counts, check_model_size
 from mvdp_torch.models.scaling import rounding_variance
 from mvdp_torch.posteriors.linalg import cholesky
 
@@ -56,7 +56,7 @@ class DPGMM(GaussianMixture):
 
     def _joint(self, x: Any, mixture: Components) -> Tensor:
         """The log joint (..., K) of each component and the observed cells, in the user's units."""
-        x = self.x_scaler.query(as_columns(x, "x", self.in_features, self.x_scaler.loc, allow_missing=True))
+        x = self.x_scaler.query(self._query(x))
         flat = x.reshape(-1, self.in_features)
         if (missing := flat.isnan()).any():
             log_density = map_conditionals(mixture.blocks["inputs"], flat, lambda given: (given.log_density,))[0]

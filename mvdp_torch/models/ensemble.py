@@ -9,14 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical, Distribution
 
+from mvdp_torch.core.inputs import check_counts, check_model_size, check_positive
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.chunking import CHUNK_ELEMENTS
 from mvdp_torch.models.dpglm import DPGLM
 from mvdp_torch.models.experts import Experts, Outputs
-from mvdp_torch.models.inputs import as_columns, check_counts, check_model_size, check_positive
 from mvdp_torch.models.scaling import Standardizer
+from mvdp_torch.models.tabular import TabularModule
 
 
 class Refinement(nn.ParameterDict):
@@ -30,7 +31,7 @@ class Refinement(nn.ParameterDict):
         return Experts._make(self._parameters[name] for name in Experts._fields)
 
 
-class Ensemble(nn.Module):
+class Ensemble(TabularModule):
     """`size` copies of `model`, which `mv.fit` trains from different starts. It predicts as `model` does.
 
     Args:
@@ -94,6 +95,12 @@ class Ensemble(nn.Module):
         """The weights of all the members' components, which sum to 1."""
         return torch.cat([member.component_weights for member in self]) / len(self.members)
 
+    def resize(self, in_features: int) -> None:
+        """Become an untrained ensemble of the same settings for `in_features` inputs, in place."""
+        for member in self:
+            member.resize(in_features)
+        self.in_features = in_features
+
     def elbo(self, *arguments: Any, **options: Any) -> Tensor:
         """The mean of the members' bounds. A refinement has none, and is not changed by raising it."""
         return torch.stack([member.elbo(*arguments, **options) for member in self]).mean()
@@ -102,18 +109,18 @@ class Ensemble(nn.Module):
         """For density models, the log of the members' mean density at x (..., features)."""
         if self.task != "density":
             raise InputError("This ensemble models y given x; use model(x).log_prob(y).")
-        return _log_mean([member.log_prob(x) for member in self])
+        return self(x)
 
     def responsibilities(self, x: Any) -> Tensor:
         """For density models, the first member's: components cannot be matched across members."""
-        return self._first.responsibilities(x)
+        return self._first.responsibilities(self.as_features(x))
 
     def forward(self, x: Any) -> Any:
         """The predictive given x (..., in_features). Rows with missing inputs get the members' unrefined ones."""
+        first = self._first
+        x = first._query(self.as_features(x))
         if not self.refinement:
             return _average([member(x) for member in self])
-        first = self._first
-        x = as_columns(x, "x", self.in_features, first.x_scaler.loc, allow_missing=True)
         if not math.isnan(x.detach().sum()):
             return self._refined(first, x)
         gaps = x.isnan().any(-1, keepdim=True)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution
 
+from mvdp_torch.core.inputs import as_matrix
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.models.base import NORMAL_DF
-from mvdp_torch.models.inputs import as_matrix
 from mvdp_torch.models.labels import as_indicators, as_one_hot, check_several_classes
 from mvdp_torch.models.scaling import Standardizer
 from mvdp_torch.posteriors import probit

@@ -9,11 +9,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.inputs import Rows, check_choice, check_positive
 from mvdp_torch.errors import FitWarning, InputError
-from mvdp_torch.models.base import INITIAL_ROWS, VariationalModel
+from mvdp_torch.models.base import INITIAL_ROWS, AllowedGaps, VariationalModel
 from mvdp_torch.models.clustering import fill_from_neighbours, initial_components, kmeans
 from mvdp_torch.models.components import Components
-from mvdp_torch.models.inputs import Rows, check_choice, check_positive
 from mvdp_torch.models.memo import Memo
 from mvdp_torch.models.mixture_stream import MixtureStream
 from mvdp_torch.models.stash import Stash
@@ -60,6 +60,11 @@ class GaussianMixture(VariationalModel[Chunk]):
         for block, _ in self.posterior.parts():
             block.loc.detach().normal_(std=block.inputs**-0.5, generator=generator)
         self._untrained_checksum = self._checksum()
+
+    @classmethod
+    def allowed_gaps(cls, config: Mapping[str, Any], optimizer: str) -> AllowedGaps:
+        variational = optimizer != "gibbs"
+        return AllowedGaps(variational and config.get("degree", 1) == 1, variational)
 
     def _checksum(self) -> float:
         return sum(float(parameter.detach().abs().sum()) for parameter in self.parameters())

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from mvdp_torch.core.inputs import check_choice, check_counts, check_positive
 from mvdp_torch.models.clustering import kmeans
-from mvdp_torch.models.inputs import check_choice, check_counts, check_positive
 
 KERNELS = ("laplace", "gaussian")
 WIDTH_ROWS = 2000

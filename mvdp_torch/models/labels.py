@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.inputs import as_matrix
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.inputs import as_matrix
 
 
 def as_one_hot(y: Any, num_classes: int, like: Tensor) -> Tensor:

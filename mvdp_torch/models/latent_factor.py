@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from mvdp_torch.core.inputs import Rows, check_choice, check_counts, check_model_size, check_positive
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.chunking import CHUNK_ELEMENTS
 from mvdp_torch.models.clustering import by_size, kmeans
 from mvdp_torch.models.factor_heads import HEADS, Moments
-from mvdp_torch.models.inputs import Rows, as_columns, check_choice, check_counts, check_model_size, check_positive
 from mvdp_torch.models.scaling import rounding_variance
 from mvdp_torch.optim.factor_search import FactorSearch
 from mvdp_torch.posteriors.base import Statistics, Total
@@ -252,7 +252,7 @@ class DPLatentFactor(VariationalModel[Cells]):
         self, x: Any, read: Callable[[Tensor, Scores, Loadings, Loadings], tuple[Tensor, ...]]
     ) -> list[Tensor]:
         """What `read` makes, with rows first, of the log gates (K, n) and factors given x, and the blocks."""
-        x = as_columns(x, "x", self.in_features, self.x_scaler.loc, allow_missing=True)
+        x = self._query(x)
         (log_weights, inputs, outputs), flat, found = self._parts(), x.reshape(-1, self.in_features), []
         for chunk in flat.split(max(1, self.chunk_rows * self.posterior.weights.capacity // len(log_weights))):
             cells = self._cells(Rows(chunk, self.y_scaler.loc))
@@ -295,7 +295,7 @@ class DPLatentFactor(VariationalModel[Cells]):
         def read(gates: Tensor, scores: Scores, inputs: Loadings, outputs: Loadings) -> tuple[Tensor, ...]:
             return (torch.einsum("knt,ktd->nd", scores.terms * gates.exp()[..., None], inputs.loc),)
 
-        x = as_columns(x, "x", self.in_features, self.x_scaler.loc, allow_missing=True)
+        x = self._query(x)
         return torch.where(x.isnan(), self.x_scaler.restore(self._given_inputs(x, read)[0]), x)
 
 

@@ -6,14 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from mvdp_torch.distributions import StudentTMixture
-from mvdp_torch.errors import InputError
-from mvdp_torch.models.base import NORMAL_DF, VariationalModel
-from mvdp_torch.models.chunking import CHUNK_ELEMENTS, map_rows
-from mvdp_torch.models.clustering import by_size, kmeans
-from mvdp_torch.models.inputs import (
+from mvdp_torch.core.inputs import (
     Rows,
-    as_columns,
     as_tensor,
     check_choice,
     check_counts,
@@ -22,6 +16,11 @@ from mvdp_torch.models.inputs import (
     check_positive,
     check_seed,
 )
+from mvdp_torch.distributions import StudentTMixture
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.base import NORMAL_DF, VariationalModel
+from mvdp_torch.models.chunking import CHUNK_ELEMENTS, map_rows
+from mvdp_torch.models.clustering import by_size, kmeans
 from mvdp_torch.models.kernel_basis import KernelBasis
 from mvdp_torch.models.stash import Stash
 from mvdp_torch.optim import VSUGS
@@ -115,6 +114,7 @@ class MatrixDPRegression(VariationalModel[Expanded]):
             raise InputError("This model's basis is your own module; rebuild it, and call mv.load(path, basis=module).")
         super().__init__(in_features, out_features, config | {"basis": basis if isinstance(basis, str) else OWN_MODULE})
         self.basis = basis if isinstance(basis, nn.Module) else KernelBasis(in_features, num_basis, basis, kernel_width)
+        self.resizable = not isinstance(basis, nn.Module)
         self.num_features = self._count_features()
         _check_size(in_features, out_features, self.num_features - 1, truncation)
         noise_prior = _covariance_prior(covariance_prior, out_features)
@@ -142,7 +142,7 @@ class MatrixDPRegression(VariationalModel[Expanded]):
     def _features(self, x: Tensor) -> Tensor:
         """E (n, N + 1), from x (n, d) in the user's units."""
         like = next(self.basis.parameters(), x)
-        features = self.basis(self.x_scaler(x).to(like)).to(x)
+        features = self.basis(self.x_scaler(self.x_scaler.impute(x)).to(like)).to(x)
         if features.dim() != 2 or len(features) != len(x):
             raise InputError(f"The basis must return (rows, features), not {tuple(features.shape)}.")
         if not features.detach().sum().isfinite():
@@ -263,7 +263,7 @@ class MatrixDPRegression(VariationalModel[Expanded]):
 
     def forward(self, x: Any) -> StudentTMixture:
         """The posterior predictive of y given x (..., in_features); after Gibbs sampling, averaged over the draws."""
-        x = as_columns(x, "x", self.in_features, self.x_scaler.loc)
+        x = self._query(x)
         features = self._features(x.reshape(-1, self.in_features))
         if self.draws:
             logits, loc, tril = self.draws["log_weights"], self.draws["coefficients"], self.draws["noise_tril"]

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.models.base import INITIAL_ROWS
 from mvdp_torch.models.clustering import initial_components, kmeans
-from mvdp_torch.models.inputs import Rows
 from mvdp_torch.models.outliers import MAX_OUTLIERS
 from mvdp_torch.optim.component_search import EMPTY_COUNT
 from mvdp_torch.posteriors.base import Statistics, add_up

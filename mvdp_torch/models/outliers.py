@@ -5,8 +5,8 @@ import warnings
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import FitWarning
-from mvdp_torch.models.inputs import Rows
 from mvdp_torch.models.stash import Stash
 from mvdp_torch.models.trimmed_fit import weighted_median
 

@@ -46,6 +46,10 @@ class Standardizer(nn.Module):
     def forward(self, values: Tensor) -> Tensor:
         return (values - self.loc) / self.scale
 
+    def impute(self, values: Tensor) -> Tensor:
+        """`values` with each NaN replaced by its column's centre."""
+        return torch.where(values.isnan(), self.loc, values) if values.detach().sum().isnan() else values
+
     def query(self, values: Tensor, degree: int = 1) -> Tensor:
         """Standardise `values` to predict at, whose powers up to `degree` will be squared."""
         limit = min(MAX_DEVIATIONS, torch.finfo(self.loc.dtype).max ** 0.25) ** (1 / degree)

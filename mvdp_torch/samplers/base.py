@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.models.inputs import Rows
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.samplers.urn import Concentration
 
 

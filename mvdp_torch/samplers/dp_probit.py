@@ -5,8 +5,8 @@ import torch
 from scipy import linalg, special
 from torch import Tensor
 
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.models.dp_probit import DPProbit
-from mvdp_torch.models.inputs import Rows
 from mvdp_torch.posteriors.linalg import invert_tril
 from mvdp_torch.samplers.base import Random
 from mvdp_torch.samplers.matrix_dp import SharedNoiseSampler

@@ -6,9 +6,9 @@ import math
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.models.clustering import by_size
 from mvdp_torch.models.gaussian_mixture import GaussianMixture
-from mvdp_torch.models.inputs import Rows
 from mvdp_torch.posteriors.base import Statistics
 from mvdp_torch.posteriors.block import ConjugateBlock
 from mvdp_torch.posteriors.conjugate import Conjugate

@@ -8,9 +8,9 @@ from scipy import special
 from torch import Tensor
 from torch.nn import functional
 
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.models.chunking import CHUNK_ELEMENTS
 from mvdp_torch.models.clustering import by_size
-from mvdp_torch.models.inputs import Rows
 from mvdp_torch.models.latent_factor import DPLatentFactor
 from mvdp_torch.posteriors.linalg import cholesky, log_det
 from mvdp_torch.samplers.base import Random, Sampler

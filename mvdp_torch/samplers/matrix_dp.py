@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.models.clustering import by_size
-from mvdp_torch.models.inputs import Rows
 from mvdp_torch.models.matrix_dp import MatrixDPRegression
 from mvdp_torch.posteriors.linalg import cholesky, invert_tril, log_det
 from mvdp_torch.samplers.base import Random, Sampler

@@ -1,10 +1,12 @@
 """Saving and loading models.
 
 A checkpoint is a `torch.save` of a dict: "format", "format_version", "class", "config", "metadata" and "state_dict",
-for an `Ensemble` also "members", and for a `RegressionAdjustment` also "adjustment".
+for an `Ensemble` also "members", for a `RegressionAdjustment` also "adjustment", and for a scikit-learn estimator also
+"estimator". Format 2 adds to format 1, and changes nothing in it.
 It holds only tensors and built-in types, so it is loaded with `weights_only` and cannot run code.
 """
 
+import importlib
 import io
 import os
 import zipfile
@@ -21,7 +23,8 @@ from mvdp_torch.files import atomic_path
 from mvdp_torch.models.base import plain
 
 FORMAT = "mvdp_torch"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+ESTIMATORS = "mvdp_torch.estimators"
 RESUME_FORMAT = "mvdp_torch.resume"
 KINDS = {FORMAT: "checkpoint", RESUME_FORMAT: "resume file"}
 CLASSES = {name: getattr(models, name) for name in models.__all__} | {"ChangepointDetector": ChangepointDetector}
@@ -35,19 +38,21 @@ def _class_name(model: Any) -> str:
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
-    """Write `model` with its scaling and metadata. `path` is replaced whole or not at all."""
-    adjustment = {}
+    """Write a model or a fitted estimator, with its scaling, encoder and metadata. The write is atomic."""
+    wrapper = {}
     if type(model) is RegressionAdjustment:
-        adjustment, model = {"adjustment": model._saved()}, model.model
+        wrapper, model = {"adjustment": model._saved()}, model.model
+    elif type(model).__module__ == ESTIMATORS:
+        wrapper, model = {"estimator": model._saved()}, model.model_
     contents = {
         "class": _class_name(model),
         "config": model.config,
         **_members(model),
         "metadata": plain(model.metadata),
         "state_dict": model.state_dict(),
-        **adjustment,
+        **wrapper,
     }
-    _check_plain(contents["metadata"])
+    check_plain(contents["metadata"])
     write_archive(path, FORMAT, FORMAT_VERSION, contents)
 
 
@@ -58,9 +63,9 @@ def _members(model: Any) -> dict[str, Any]:
     described = {
         "class": _class_name(first),
         "config": first.config,
-        "metadata": [plain(one.metadata) for one in model],
+        "metadata": [plain({key: value for key, value in one.metadata.items() if key != "columns"}) for one in model],
     }
-    _check_plain(described["metadata"])
+    check_plain(described["metadata"])
     return {"members": described}
 
 
@@ -73,10 +78,10 @@ def write_archive(path: str | os.PathLike[str], name: str, version: int, content
         temporary.write_bytes(buffer.getbuffer())
 
 
-def _check_plain(value: Any) -> None:
+def check_plain(value: Any) -> None:
     if isinstance(value, dict | list):
         for item in [*value, *value.values()] if isinstance(value, dict) else value:
-            _check_plain(item)
+            check_plain(item)
     elif value is not None and type(value) not in (str, int, float, bool):
         raise InputError(
             f"model.metadata holds a {type(value).__name__}; only numbers, text, lists and dicts are saved."
@@ -102,7 +107,7 @@ def read_archive(path: Path, name: str, version: int) -> dict[str, Any]:
         other = f" but a {KINDS[found]}" if found in list(KINDS) else ""
         advice = "write one with mv.save" if name == FORMAT else "name another file"
         raise InputError(f"{path} is not an mvdp_torch {kind}{other}; {advice}.")
-    if (written := contents.get("format_version")) != version:
+    if (written := contents.get("format_version")) not in range(1, version + 1):
         raise InputError(f"{path} has format version {written}, newer than {version}; upgrade mvdp_torch.")
     return contents
 
@@ -112,7 +117,7 @@ def _build(contents: dict[str, Any], modules: dict[str, torch.nn.Module]) -> Any
         return CLASSES[contents["class"]](**contents["config"] | modules)
     ensemble = models.Ensemble(_build(contents["members"], modules), **contents["config"])
     for member, metadata in zip(ensemble, contents["members"]["metadata"], strict=False):
-        member.metadata = metadata
+        member.metadata = metadata | {key: value for key, value in contents["metadata"].items() if key == "columns"}
     return ensemble
 
 
@@ -139,6 +144,8 @@ def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
         model.metadata = contents["metadata"]
         if "adjustment" in contents:
             model = RegressionAdjustment._from_saved(model, contents["adjustment"])
+        elif "estimator" in contents:
+            model = importlib.import_module(ESTIMATORS)._from_saved(model, contents["estimator"], modules)
     except (AttributeError, KeyError, TypeError, RuntimeError) as error:
         raise InputError(
             f"{path} does not match this version's {contents['class']}; it is damaged, or a module passed differs."

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.dpglm import DPGLM
 from mvdp_torch.models.ensemble import Ensemble
-from mvdp_torch.models.inputs import Rows
 from mvdp_torch.training.recordings import measure_redundancy
 from mvdp_torch.training.refinement import MAX_ROWS, refine
 from mvdp_torch.training.source import RowSource, seeded

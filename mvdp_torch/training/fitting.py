@@ -5,15 +5,16 @@ import os
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+from mvdp_torch.core.inputs import check_choice, check_counts, check_seed
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.ensemble import Ensemble
-from mvdp_torch.models.inputs import check_choice, check_counts, check_seed
 from mvdp_torch.training.ensembles import choose_redundancy, fit_ensemble
 from mvdp_torch.training.procedures import PROCEDURES
 from mvdp_torch.training.resume import ResumeFile, describe_fit
 from mvdp_torch.training.source import RowSource
 from mvdp_torch.training.stores import open_rows
+from mvdp_torch.training.tables import TableReader
 
 Model = TypeVar("Model", bound=VariationalModel[Any] | Ensemble)
 
@@ -52,12 +53,17 @@ def fit(
     warm_start: bool = False,
     resume: str | os.PathLike[str] | None = None,
     trainer: Mapping[str, Any] | None = None,
+    missing_targets: str = "skip",
     **optimizer_options: Any,
 ) -> Model:
     """Train `model` in place on x (rows, in_features) and y (rows, out_features), and return it.
 
-    It prints nothing, leaves no file and leaves torch's global state alone. `model.metadata["fit"]` then holds the
-    number of epochs, whether the fit converged, and the ELBO a row or a sampler's diagnostics.
+    x and y are arrays, tensors or DataFrames. A frame's columns are encoded as docs/data.md says, by `model.encoder`;
+    build the model for as many inputs as the frame has columns.
+
+    It prints only notes on how a table was read, leaves no file and leaves torch's global state alone.
+    `model.metadata["fit"]` then holds the number of epochs, whether the fit converged, and the ELBO a row or a
+    sampler's diagnostics.
     An `Ensemble`'s members are each fitted with these settings, and then refined.
 
     For data larger than memory, `x` is instead an iterable of chunks: x, (x, y) or (x, y, sample_weight).
@@ -71,6 +77,7 @@ def fit(
         resume: A file to keep the fit's state in. If it exists, the fit goes on from there to the same result.
         trainer: Arguments for `pytorch_lightning.Trainer`, such as a logger or callbacks. With `{"strategy": "ddp"}`,
             several processes fit one model, each given its own rows; see docs/scale.md.
+        missing_targets: "skip" leaves out the rows that have no target, and "error" refuses them.
         optimizer_options: Such as `batch_size`; docs/training.md lists them.
     """
     _check_settings(model, max_epochs, tolerance, resume)
@@ -84,7 +91,15 @@ def fit(
     described = {"optimizer": optimizer, "tolerance": tolerance, "warm_start": warm_start, **options}
     if isinstance(model, Ensemble):
         described |= {f"ensemble.{name}": value for name, value in model.config.items()}
-    with team.together(), open_rows(first, x, y, sample_weight) as rows:
+    reader = TableReader(model, optimizer, missing_targets, keep=warm_start and bool(model.initialized))
+    with team.together(), reader.undone_if_refused(), open_rows(reader, x, y, sample_weight) as rows:
+        if any(other != model.metadata.get("columns") for other in team.gather(model.metadata.get("columns"))):
+            raise InputError(
+                "The processes' tables differ in their columns or categories; encode them all with one ColumnEncoder, "
+                "or use data=stream."
+            )
+        if team.leads:
+            reader.log_notes()
         redundancy = choose_redundancy(model, rows, optimizer, team) if isinstance(model, Ensemble) else 1.0
         counted = rows if redundancy == 1 else rows.scaled(1 / redundancy)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mvdp_torch.models.inputs import Rows
+from mvdp_torch.core.inputs import Rows
 
 PROBES = 256
 # Rows this share of the recording apart belong to different passes through a region.

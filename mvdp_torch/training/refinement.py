@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models.dpglm import DPGLM
 from mvdp_torch.models.ensemble import Ensemble
 from mvdp_torch.models.experts import Experts
-from mvdp_torch.models.inputs import Rows
 from mvdp_torch.training.expert_tuning import Sample, calibrate, descend, ensemble_loss, rescaled
 from mvdp_torch.training.recordings import stretches
 

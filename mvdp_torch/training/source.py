@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import INITIAL_ROWS, VariationalModel
-from mvdp_torch.models.inputs import Rows
 from mvdp_torch.posteriors.base import Statistics, add_up
 from mvdp_torch.training.sample import sample_distinct
 from mvdp_torch.training.stores import RowsInMemory, RowStore, as_array

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from mvdp_torch.core.inputs import Rows, as_tensor
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.base import VariationalModel
-from mvdp_torch.models.inputs import Rows, as_tensor
+from mvdp_torch.training.tables import TableReader
 
 BLOCK_CELLS = 2**18
 # A stream's minibatch has a run of rows from each of this many stretches of the file.
@@ -82,13 +82,14 @@ class RowsInMemory(RowStore):
 class RowsOnDisk(RowStore):
     """Read by offset. Not mapped, since mapped pages count towards the process's memory."""
 
-    def __init__(self, file: FileIO, model: VariationalModel[Any], chunks: Iterable[Rows]) -> None:
-        self.file, self.dtype, self.in_features = file, model.x_scaler.loc.dtype, model.in_features
+    def __init__(self, file: FileIO, chunks: Iterable[Rows]) -> None:
+        self.file = file
         self.first = self.num_rows = 0
         self.weighted, self.factor = False, 1.0
         for rows in chunks:
             table = as_array(rows)
             self._write(table)
+            self.dtype, self.in_features = rows.x.dtype, rows.x.shape[1]
             self.width, self.weighted = table.shape[1], self.weighted or rows.weight is not None
             self.num_rows += len(table)
         if not self.num_rows:
@@ -152,29 +153,30 @@ def _is_stream(x: Any) -> bool:
     return isinstance(x, Iterable) and not hasattr(x, "shape") and not isinstance(x, str | dict | range)
 
 
-def _checked_chunks(model: VariationalModel[Any], chunks: Iterable[Any]) -> Iterator[Rows]:
+def _checked_chunks(reader: TableReader, chunks: Iterable[Any]) -> Iterator[Rows]:
     for number, chunk in enumerate(chunks):
         parts = tuple(chunk) if isinstance(chunk, list | tuple) else (chunk,)
         try:
             if not 1 <= len(parts) <= 3:
                 raise InputError(f"it has {len(parts)} parts, and should be x, (x, y) or (x, y, sample_weight).")
             x, y, weight = (*parts, None, None)[:3]
-            weightless = weight is not None and not as_tensor(weight, "sample_weight", model.x_scaler.loc).any()
-            if not weightless and 0 not in getattr(x, "shape", ())[:1]:
-                yield model.check(x, y, weight)
+            weightless = weight is not None and not as_tensor(weight, "sample_weight", torch.empty(0).double()).any()
+            if not weightless and 0 not in getattr(x, "shape", ())[:1] and (rows := reader.read(x, y, weight)):
+                yield rows
         except InputError as error:
             raise InputError(f"Chunk {number} of the stream (counting from 0): {error}") from error
 
 
 @contextmanager
-def open_rows(model: VariationalModel[Any], x: Any, y: Any, sample_weight: Any) -> Iterator[RowStore]:
+def open_rows(reader: TableReader, x: Any, y: Any, sample_weight: Any) -> Iterator[RowStore]:
     """Checked rows from arrays, or from a stream of chunks `x`, which is read once."""
     if not _is_stream(x):
-        rows = model.check(x, y, sample_weight)
+        if (rows := reader.read(x, y, sample_weight)) is None:
+            raise InputError("y has no row with a value to learn from: every target is NaN or missing.")
         yield RowsInMemory(Rows(rows.x.detach(), rows.y.detach(), rows.weight))
         return
     if y is not None or sample_weight is not None:
         raise InputError("With a stream, y and sample_weight come in its chunks, as (x, y) or (x, y, sample_weight).")
     # The file has no name, so not even a kill leaves it behind.
     with tempfile.TemporaryFile(buffering=0) as file:
-        yield RowsOnDisk(file, model, _checked_chunks(model, x))
+        yield RowsOnDisk(file, _checked_chunks(reader, x))

@@ -57,6 +57,7 @@ def run(tmp_path_factory):
 def test_a_run_holds_its_files(run):
     figures = {"fit", "predicted_observed", "calibration", "weights"}
     assert {path.name.partition(".")[0] for path in run.iterdir()} == {
+        "columns",
         "config",
         "model",
         "metrics",
@@ -151,7 +152,7 @@ def test_a_refused_setting_leaves_the_folder_usable(no_figures):
         ("model=dpgmm ensemble.refine=true", "Only a DPGLM"),
         ("model.depth=3", "model.depth"),
         ("+model.depth=3", "model.depth"),
-        ("data.path=t.csv", "data=table"),
+        ("data.weight=w", "data=table"),
         ("trainer.accelerator=abacus", "abacus"),
         ("+optimizer.seed=3", "optimizer.seed"),
         ("seed=(", "seed=("),

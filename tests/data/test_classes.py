@@ -32,7 +32,6 @@ def test_labels_know_which_value_is_present(table):
     ("text", "task", "message"),
     [
         ("x,y\n1,a\n2,b\n3,a\n", "regression", "use a classifier"),
-        ("x,y\n1,0\n2,?\n3,1\n", "multiclass", "line 3.*label is missing"),
         ("x,y\n1,a\n2,b\n3,c\n", "multilabel", "needs two values"),
         ("x,y\n" + "".join(f"1,{row}.5\n" for row in range(30)), "multiclass", "use a regression"),
     ],
@@ -42,12 +41,12 @@ def test_unsuitable_targets_are_refused(table, text, task, message):
         ColumnEncoder.infer(table(text), ["y"], task=task)
 
 
-def test_features_may_be_missing_but_not_targets(table):
+def test_features_may_be_missing_and_rows_without_a_target_are_skipped(table):
     cells = table("x,c,y\n,a,1\n2,,2\n3,b,3\n4,a,4\n")
     encoder = ColumnEncoder.infer(cells, ["y"], allow_missing=True)
     assert encoder.encode(cells).x.nan_to_num(-1).tolist() == [[-1, 1, 0], [2, -1, -1], [3, 0, 1], [4, 1, 0]]
-    with pytest.raises(InputError, match="the cell is empty"):
-        encoder.encode(table("x,c,y\n1,a,\n"))
+    cells = table("x,y\n1,0\n2,?\n3,1\n4,\n")
+    assert ColumnEncoder.infer(cells, ["y"], task="multiclass").encode(cells).x.tolist() == [[1], [3]]
 
 
 @pytest.mark.parametrize("count", [0, 20, 50, 96])

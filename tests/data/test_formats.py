@@ -22,7 +22,7 @@ FRAME = pd.DataFrame(
         "y": range(7),
     }
 )
-FEATURES = [[1.234, 0, 1, 0, 1], [np.nan, 1, 0, 1, 0], [-0.1, np.nan, np.nan, 0, 1], [1e-9, 0, 1, 1, 0]]
+FEATURES = [[0, 1.234, 0, 1, 1], [1, np.nan, 1, 0, 0], [2, -0.1, np.nan, np.nan, 1], [3, 1e-9, 0, 1, 0]]
 WRITERS = {
     "t.csv": lambda path: FRAME.to_csv(path),
     "t.tsv.gz": lambda path: FRAME.to_csv(path, sep="\t", decimal=",", index=False),
@@ -40,8 +40,7 @@ def test_every_format_gives_the_same_rows_whole_or_in_chunks(tmp_path, name):
     table, chunks = read_table(path), list(read_chunks(path, 3))
     encoder = ColumnEncoder.infer(table, ["y"], allow_missing=True)
     rows = encoder.encode(table)
-    assert ",".join(rows.feature_names).lower() == "durée,colour=blue,colour=red,flag=false,flag=true"
-    assert "dates" in encoder.left_out["day"]
+    assert ",".join(rows.feature_names).lower() == "day:elapsed,durée,colour=blue,colour=red,flag"
     np.testing.assert_array_equal(rows.x[:4], FEATURES)
     assert rows.y[:, 0].tolist() == list(range(7))
     assert [len(chunk) for chunk in chunks] == [3, 3, 1]

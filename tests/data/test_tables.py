@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from mvdp_torch.data import encoding
-from mvdp_torch.data.encoding import ColumnEncoder, missing_notices
+from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.notes import Tally
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import read_table
 from mvdp_torch.errors import InputError
@@ -62,13 +63,10 @@ def test_floats_round_trip_exactly(table):
 @pytest.mark.parametrize(
     ("contents", "message"),
     [
-        ("x,y\n1,2\nNaN,3\n", "line 3, column 'x': 'NaN' is not a finite number"),
         ("x,y\n1,2\n\n3,-inf\n", "line 4, column 'y': '-inf' is not a finite"),
-        ("x,y\n1,2\n3,\n", "line 3, column 'y': the cell is empty"),
         ("x,y\n1,2\n2,2\noops,3\n", "line 4, column 'x': 'oops' is not a number"),
         ("x,y\n" + "0,1\n1,2\n" * 20 + "oops,3\n", "line 42, column 'x': 'oops'"),
         ("x,y\n" + "".join(f"{row} kg,1\n" for row in range(20)), "'0 kg' is not a number"),
-        ('c,y\n"two\nlines",2\n,3\n', "line 4, column 'c': the value is missing"),
         ("x,y\n1,2\n3\n", "line 3: 1 cells, but the header has 2"),
         ("x,y\n1,2,3\n", "line 2: 3 cells"),
         ('x,y\n1,2\n"3,4\n5,6\n', "line 3.*quotation"),
@@ -77,18 +75,16 @@ def test_floats_round_trip_exactly(table):
         ("1.5,2\n3,4\n", "add a header"),
         ("x,y\n", "no rows"),
         ("2024-01-01,2,a\n2024-01-02,4,a\n", "starts with data"),
-        (",x,c,y\na,oops,red,n\nb,2,red,1\nc,3,red,1\nd,4,red,2\n", "line 2, column 'x': 'oops'"),
+        (",x,c,y\na,oops,red,1\nb,2,red,1\nc,3,red,1\nd,4,red,2\n", "line 2, column 'x': 'oops'"),
         ("x,y\nkg,m\n1,2\n3,4\n", "line 2.*if it holds units"),
         ('x,y\n"1,250",2\n"3,500",4\n', "'1,250' may mark decimals or thousands"),
         ("x;y\n1,5;2\n2,5;4\n3.5;4\n", "line 4.*another decimal mark"),
-        ("x,y\n(1.5),2\n(2.5),2\n3,4\n", "write plain numbers"),
         ("x,y\n0,1\n1,1\n0,1\n#DIV/0!,1\n#DIV/0!,1\n1,1\n", "line 5.*not a number"),
         ("x,y\n0,1\n1,1\n0,1\noops,1\nwhat,1\n1,1\n", "line 5.*not a number"),
         ("x,y\n" + "".join(f"{row}.5,1\nunknown,1\nunknown,2\n" for row in range(20)), "'unknown' is not"),
         ("город,y\n1,2\n".encode("cp1251"), "data.read.encoding"),
         (b"\xd0\xcf\x11\xe0", "old .xls"),
         pytest.param("x," * 10_000 + "y\n", "10,001 columns, and the limit is 10,000", id="columns"),
-        pytest.param("c,y\n" + "".join(f"c{row},1\n" for row in range(201)) * 3, "201 categories", id="categories"),
         ("", "no rows"),
         ("y\n1\n", "no column left"),
         (b"PK\x03\x04\0\0", "damaged or cut short"),
@@ -104,21 +100,30 @@ def test_a_bad_file_gets_one_line_naming_the_cause(table, contents, message):
 
 def test_empty_lines_are_never_dropped_silently(table):
     assert "line 3" in table("x,y\n1,2\n,\n3,4\n").notices[0]
-    with pytest.raises(InputError, match=r"line 3.*empty"):
-        ColumnEncoder(["x"], []).encode(table("x\n1\n\n3\n"))
+    assert ColumnEncoder(["x"], []).encode(table("x\n1\n\n3\n")).x.isnan().tolist() == [[False], [True], [False]]
 
 
-def test_text_becomes_categories_and_ids_and_dates_are_left_out(table):
+def test_text_becomes_categories_and_ids_are_left_out(table):
     lines = [
         f"{row},p{row}a,2020-01-{row + 1:02},{('NA', 'EU')[row % 2]},{(2, 4, 'more')[row % 3]},{row},1"
         for row in range(12)
     ]
     cells = table("\n".join(["user_id,name,day,region,doors,grid,y", *lines]))
     encoder = ColumnEncoder.infer(cells, ["y"])
-    assert list(encoder.left_out) == ["user_id", "name", "day"]
+    assert list(encoder.left_out) == ["user_id", "name"]
     assert all(any(repr(name) in notice for notice in encoder.notices) for name in encoder.left_out)
-    assert encoder.feature_names == ["region=EU", "region=NA", "doors=2", "doors=4", "doors=more", "grid"]
-    assert encoder.encode(cells).x[2].tolist() == [0, 1, 0, 0, 1, 2]
+    assert encoder.feature_names == [
+        "day:elapsed",
+        "day:week_sin",
+        "day:week_cos",
+        "region=EU",
+        "region=NA",
+        "doors=2",
+        "doors=4",
+        "doors=more",
+        "grid",
+    ]
+    assert encoder.encode(cells).x[2, 3:].tolist() == [0, 1, 0, 0, 1, 2]
     assert ColumnEncoder.infer(cells, ["y"], ["user_id"]).features == ["user_id"]
 
 
@@ -127,8 +132,6 @@ def test_a_restored_encoder_matches_columns_by_name(table):
     encoder = ColumnEncoder.from_dict(json.loads(json.dumps(trained.to_dict())))
     assert encoder == trained
     assert encoder.encode_features(table("extra,Colour,a\n,red,7\n")).tolist() == [[7, 0, 1]]
-    with pytest.raises(InputError, match="line 2, column 'colour': 'green' was not seen"):
-        encoder.encode_features(table("a,colour\n1,green\n"))
     with pytest.raises(InputError, match="no column 'colour'; did you mean 'color'"):
         encoder.encode_features(table("a,color\n1,red\n"))
 
@@ -180,15 +183,16 @@ def test_letter_case_separates_only_short_codes(table):
 
 
 @pytest.mark.parametrize("day", ["45292", "20240131", "31.01.2024", '"Jan 31, 2024"', "31 Jan 2024", "1/31/24 2:05 PM"])
-def test_dates_are_left_out_however_they_are_spelled(table, day):
-    assert list(ColumnEncoder.infer(table(f"date,x,y\n{day},1,2\n"), ["y"]).left_out) == ["date"]
+def test_dates_are_found_however_they_are_spelled(table, day):
+    assert ColumnEncoder.infer(table(f"date,x,y\n{day},1,2\n"), ["y"]).feature_names == ["date:elapsed", "x"]
 
 
-def test_missing_features_are_counted_but_words_and_missing_targets_are_refused(table):
+def test_missing_features_are_counted_but_words_are_refused_and_missing_targets_can_be(table):
     cells = table("x,c,y\nNA,a,1\n2,b,1\n,,1\n")
-    encoder = ColumnEncoder.infer(cells, ["y"], allow_missing=True)
-    assert "2 of 3 rows (3 cells)" in missing_notices(encoder.encode(cells).x, "t", encoder)[0]
-    for row, message in (("oops,a,1", "'oops' is not a number"), ("1,a,", "column 'y': the cell is empty")):
+    encoder = ColumnEncoder.infer(cells, ["y"], allow_missing=True, missing_targets="error")
+    encoder.encode(cells, tally=(tally := Tally()))
+    assert "2 of 3 rows (3 cells)" in tally.notes("t")[0]
+    for row, message in (("oops,a,1", "'oops' is not a number"), ("1,a,", "line 2, column 'y': the target is missing")):
         with pytest.raises(InputError, match=message):
             encoder.encode(table(f"x,c,y\n{row}\n"))
 

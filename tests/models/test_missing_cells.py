@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import mvdp_torch as mv
-from mvdp_torch.models.inputs import Rows
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.optim import VBEM
 from mvdp_torch.posteriors.base import add_up
 
@@ -187,10 +187,10 @@ def test_what_cannot_take_gaps_says_so(kinked):
     quadratic = started(mv.DPGLM(2, 2, degree=2, truncation=3), x, holed(y, 0.1))
     assert quadratic.elbo(x, holed(y, 0.1)).isfinite()
     for message, call in [
-        ("degree=1", lambda: quadratic(holed(x, 0.1))),
-        ("degree=1", lambda: mv.fit(quadratic, holed(x, 0.1), y)),
-        ("Gibbs.*missing", lambda: mv.fit(mv.DPGMM(2, truncation=1), holed(x, 0.1), optimizer="gibbs")),
-        ("NaN", lambda: mv.fit(mv.MatrixDPRegression(2, 2), holed(x, 0.1), y, optimizer="vsugs")),
+        (
+            "Gibbs.*missing",
+            lambda: mv.fit(mv.fit(mv.DPGMM(2, truncation=1), x), holed(x, 0.1), optimizer="gibbs", warm_start=True),
+        ),
         ("no values", lambda: mv.fit(mv.DPGMM(2), x * torch.tensor([1, NAN]))),
         ("infinity", lambda: mv.DPGLM(2, 2)([[NAN, torch.inf]])),
     ]:

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import mvdp_torch as mv
-from mvdp_torch.models.inputs import Rows
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.training import refinement
 from mvdp_torch.training.recordings import measure_redundancy, stretches
 

@@ -6,6 +6,7 @@ import mvdp_torch as mv
 from mvdp_torch.data import sine
 from mvdp_torch.training import source, stores
 from mvdp_torch.training.sample import sample_distinct
+from mvdp_torch.training.tables import TableReader
 from mvdp_torch.training.team import Team
 
 pytestmark = pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")
@@ -36,7 +37,9 @@ def test_a_sorted_stream_trains_as_well_as_shuffled_rows():
 
 @pytest.mark.parametrize("count", [2, 7, 1500])
 def test_minibatches_cover_each_row_once_and_span_the_file(generator, count):
-    with stores.open_rows(mv.DPGMM(1), torch.arange(1200.0)[:, None].split(500), None, None) as store:
+    with stores.open_rows(
+        TableReader(mv.DPGMM(1), "svrg", "skip", keep=False), torch.arange(1200.0)[:, None].split(500), None, None
+    ) as store:
         batches = [batch.x[:, 0] for batch in store.part(199, 1200).minibatches(count, generator)]
     assert torch.cat(batches).sort().values.tolist() == list(range(199, 1200))
     assert len(batches) == count

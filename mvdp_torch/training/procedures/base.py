@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from torch.optim import Optimizer
 
-from mvdp_torch.models.inputs import Rows, check_counts
+from mvdp_torch.core.inputs import Rows, check_counts
 from mvdp_torch.training.source import RowSource, seeded
 
 Step = Callable[[Callable[[], Any]], Any]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from mvdp_torch.models.inputs import Rows, check_positive
+from mvdp_torch.core.inputs import Rows, check_positive
 from mvdp_torch.optim import SVRG
 from mvdp_torch.training.procedures.ascent import Ascent
 from mvdp_torch.training.procedures.base import Step

@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from mvdp_torch.models.inputs import Rows, check_positive
+from mvdp_torch.core.inputs import Rows, check_positive
 from mvdp_torch.optim import VBEM, NaturalSVRG
 from mvdp_torch.posteriors import Statistics
 from mvdp_torch.training.procedures.ascent import Ascent

@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import InputError
 from mvdp_torch.models import MatrixDPRegression
-from mvdp_torch.models.inputs import Rows
 from mvdp_torch.optim import VSUGS
 from mvdp_torch.training.procedures.base import Procedure, Step
 from mvdp_torch.training.source import RowSource, seeded

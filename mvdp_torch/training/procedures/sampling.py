@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.inputs import Rows, check_counts, check_gamma_prior
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models.base import plain
-from mvdp_torch.models.inputs import Rows, check_counts, check_gamma_prior
 from mvdp_torch.samplers import effective_sample_size, r_hat
 from mvdp_torch.samplers.base import Random
 from mvdp_torch.samplers.diagnostics import MIN_DRAWS

@@ -43,16 +43,35 @@ class Rows(NamedTuple):
         return Rows(self.x.to(device), self.y.to(device), None if self.weight is None else self.weight.to(device))
 
 
+def as_array(values: Any, name: str) -> np.ndarray:
+    """A float64 copy of `values`, with NaN for masked cells and for pandas' NA."""
+    if isinstance(values, Tensor):
+        values = values.numpy(force=True)
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "c":
+            raise InputError(f"{name} holds complex numbers; give the real and imaginary parts as columns.")
+        if array.dtype == object and hasattr(values, "isna"):
+            array = np.where(values.isna(), np.nan, array)
+        array = np.array(array, dtype=np.float64, order="C")
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        text = [
+            column for column, dtype in getattr(getattr(values, "dtypes", {}), "items", dict)() if dtype.kind in "OM"
+        ]
+        if text:
+            raise InputError(f"Column {text[0]!r} of {name} is not numbers; fit the model to it with mv.fit.") from None
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+    if isinstance(values, np.ma.MaskedArray):
+        array[np.ma.getmaskarray(values)] = np.nan
+    return array
+
+
 def as_tensor(values: Any, name: str, like: Tensor) -> Tensor:
     """`values` with the dtype and device of `like`."""
-    if not isinstance(values, Tensor):
-        try:
-            array = np.asarray(values)
-            values = torch.from_numpy(np.array(array, dtype=None if array.dtype.kind == "c" else np.float64, order="C"))
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} must be an array of numbers: {error}") from None
-    if values.is_complex():
-        raise InputError(f"{name} holds complex numbers; give the real and imaginary parts as columns.")
+    if not isinstance(values, Tensor) or values.is_complex():
+        values = torch.from_numpy(as_array(values, name))
     return values.to(like)
 
 

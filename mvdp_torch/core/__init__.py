@@ -1,0 +1,1 @@
+"""What every other folder builds on: input checks, scaling, linear algebra, chunking, clustering and kernels."""

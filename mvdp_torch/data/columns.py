@@ -1,0 +1,257 @@
+"""How one column of a table becomes features: as a number, a category or a date.
+
+Each kind is learned from the training rows, holds only built-in types, and reads a column into features (rows, width)
+with NaN where a cell is missing.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from mvdp_torch.data.cells import distinct_labels, label_finder, read_dates, read_numbers, read_text
+from mvdp_torch.data.dates import DAY, day_comes_first
+from mvdp_torch.data.notes import Tally, listing
+from mvdp_torch.data.spelling import MISSING
+from mvdp_torch.data.table import Table
+
+# A level is rare below this many rows; in a small table, below this share of them.
+MIN_LEVEL_ROWS, MIN_LEVEL_SHARE = 5, 0.01
+# With more levels than this, only those that hold MIN_LEVEL_SHARE of the rows get a feature of their own.
+MAX_ONE_HOT = 64
+MAX_LEVELS = 20_000
+FOLDS = 5
+CYCLES = {"day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
+# Over fewer periods, a cycle cannot be told from a trend.
+MIN_PERIODS = 1.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Column(ABC):
+    """`fill` holds the features of a missing cell, if the model takes no NaN. `indicator` marks such cells."""
+
+    kind: ClassVar[str]
+
+    fill: list[float] | None = None
+    indicator: bool = False
+
+    @abstractmethod
+    def suffixes(self) -> list[str]:
+        """What follows the column's name in the name of each feature that `read` gives."""
+
+    @abstractmethod
+    def read(self, table: Table, name: str, tally: Tally, cross_fit: bool) -> np.ndarray:
+        """The features (n, width) before any imputation. `cross_fit` says that the rows may be training rows."""
+
+    @abstractmethod
+    def summary(self) -> str:
+        """What the column is read as, in a few words."""
+
+    def names(self, name: str) -> list[str]:
+        return [name + suffix for suffix in self.suffixes() + [":missing"] * self.indicator]
+
+    def describe(self) -> str:
+        return self.summary() + "; missing cells are imputed and marked" * self.indicator
+
+    def imputing(self, table: Table, name: str) -> Self:
+        """A copy that fills missing cells with the training rows' mean, and marks them if those rows have any."""
+        block = self.read(table, name, Tally(), cross_fit=False)
+        present = ~np.isnan(block[:, 0])
+        return replace(self, fill=(block[present] / present.sum()).sum(0).tolist(), indicator=not present.all())
+
+    def encode(self, table: Table, name: str, tally: Tally, cross_fit: bool) -> np.ndarray:
+        block = self.read(table, name, tally, cross_fit)
+        missing = np.isnan(block[:, :1])
+        block = block if self.fill is None else np.where(missing, self.fill, block)
+        return np.hstack([block, missing]) if self.indicator else block
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": self.kind, **asdict(self)}
+
+    @staticmethod
+    def from_dict(contents: Mapping[str, Any]) -> "Column":
+        kinds: dict[str, type[Column]] = {one.kind: one for one in (Number, Category, Date)}
+        return kinds[contents["kind"]](**{key: value for key, value in contents.items() if key != "kind"})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Number(Column):
+    """One feature, read exactly. True and false are 1 and 0."""
+
+    kind = "number"
+
+    def suffixes(self) -> list[str]:
+        return [""]
+
+    def read(self, table: Table, name: str, tally: Tally, cross_fit: bool) -> np.ndarray:
+        values = read_numbers(table, name, allow_missing=True)
+        tally.mark_missing(np.isnan(values))
+        return values[:, None]
+
+    def summary(self) -> str:
+        return "a number"
+
+
+def _folds(table: Table) -> np.ndarray:
+    """Each row's fold (n,), by a hash of its line: the same in any chunk, and unrelated to a period in the rows."""
+    mixed = table.lines.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    return (mixed >> np.uint64(40)).astype(np.int64) % FOLDS
+
+
+def _level_effects(codes: np.ndarray, target: np.ndarray, folds: np.ndarray, size: int) -> np.ndarray:
+    """Each level's posterior mean effect on `target` (n,) in a one-way random-effects model.
+
+    Of the result (FOLDS + 1, size), row f leaves out fold f, and the last row uses all the rows.
+    """
+    known = (codes >= 0) & ~np.isnan(target)
+    if known.sum() < 2 or np.ptp(target[known]) == 0:
+        return np.zeros((FOLDS + 1, size))
+    cells, target = folds[known] * size + codes[known], target[known]
+    target = (target - target.mean()) / target.std()
+    counts, sums = (np.bincount(cells, weight, FOLDS * size).reshape(FOLDS, size) for weight in (None, target))
+    count, total, rows = counts.sum(0), sums.sum(0), len(target)
+    # The variances within and between the levels, by the analysis of variance.
+    explained, levels = (total**2 / np.maximum(count, 1)).sum(), np.count_nonzero(count)
+    within = (rows - explained + 1) / (rows - levels + 1)
+    between = (explained - (levels - 1) * within) / max(rows - (count**2).sum() / rows, 1)
+    return np.vstack([total - sums, total]) / (np.vstack([count - counts, count]) + within / max(between, 1e-3))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Category(Column):
+    """A 0/1 feature for each of `levels`, where "" stands for a missing cell, and one for all the `rare` levels.
+
+    With `pools_unseen` a level that training lacked counts as rare, and otherwise as missing. A column of many levels
+    also has `effects` (FOLDS + 1, levels + rare, targets), which a training row takes from the folds that it is not in,
+    so that no feature knows its own target; and the log of its level's count.
+    """
+
+    kind = "category"
+
+    levels: list[str]
+    rare: list[str] = field(default_factory=list)
+    pools_unseen: bool = False
+    effects: list[list[list[float]]] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+
+    @classmethod
+    def learn(cls, table: Table, name: str, targets: np.ndarray) -> "Category":
+        """From the training rows, whose `targets` (n, t) may hold NaN and may have no columns."""
+        labels = read_text(table, name)
+        distinct = ["", *distinct_labels(labels)]
+        codes = label_finder(distinct)(labels)
+        counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
+        least = min(MIN_LEVEL_ROWS, math.ceil(MIN_LEVEL_SHARE * len(table)))
+        many = len(distinct) > 1 + MAX_ONE_HOT
+        own = counts >= (max(MIN_LEVEL_ROWS, MIN_LEVEL_SHARE * len(table)) if many else least)
+        own[0] = counts[0] >= MIN_LEVEL_ROWS
+        rare = 1 + np.flatnonzero(~own[1:])
+        rare = np.sort(rare[np.argsort(-counts[rare], kind="stable")[:MAX_LEVELS]])
+        levels = np.flatnonzero(own)
+        column = cls(
+            levels=[distinct[index] for index in levels],
+            rare=[distinct[index] for index in rare],
+            pools_unseen=bool(len(rare) > 1 and counts[rare].sum() >= 2 * MIN_LEVEL_ROWS),
+        )
+        if not many:
+            return column
+        codes, size = column._find(labels), len(levels) + len(rare)
+        effects = [_level_effects(codes, target, _folds(table), size) for target in targets.T]
+        stacked = np.stack(effects, -1).round(6).tolist() if effects else []
+        return replace(column, effects=stacked, counts=counts[np.r_[levels, rare]].tolist())
+
+    @cached_property
+    def _find(self) -> Any:
+        return label_finder(self.levels + self.rare)
+
+    @cached_property
+    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """The effects and the counts, each followed by an entry for an unseen level."""
+        effects = np.array(self.effects) if self.effects else np.zeros((FOLDS + 1, len(self.counts), 0))
+        return np.pad(effects, ((0, 0), (0, 1), (0, 0))), np.array([*self.counts, 0])
+
+    def suffixes(self) -> list[str]:
+        names = [f"={level or '(missing)'}" for level in self.levels] + ["=(rare)"] * bool(self.rare)
+        targets = len(self.effects[0][0]) if self.effects else 0
+        return names + [f":effect{index + 1}" for index in range(targets)] + [":count"] * bool(self.counts)
+
+    def read(self, table: Table, name: str, tally: Tally, cross_fit: bool) -> np.ndarray:
+        labels = read_text(table, name)
+        codes = self._find(labels)
+        missing = np.zeros(len(codes), dtype=bool)
+        if (unknown := np.flatnonzero(codes < 0)).size:
+            missing[unknown] = [labels[row].casefold() in MISSING for row in unknown]
+            unseen = Counter(labels[row] for row in unknown if not missing[row])
+            tally.mark_unseen(name, unseen, "rare" if self.pools_unseen else "missing")
+            if "" in self.levels:
+                codes[missing], missing = self.levels.index(""), np.zeros_like(missing)
+        tally.mark_missing(missing)
+        position = np.where(codes < 0, len(self.levels), np.minimum(codes, len(self.levels)))
+        block = (position[:, None] == np.arange(len(self.levels) + bool(self.rare))).astype(np.float64)
+        if self.counts:
+            effects, counts = self._tables
+            # A training row does not count itself either, so that a level seen once looks like an unseen one.
+            count = np.log1p(np.maximum(counts[codes] - cross_fit, 0))
+            block = np.hstack([block, effects[_folds(table) if cross_fit else FOLDS, codes], count[:, None]])
+        block[missing if self.pools_unseen else codes < 0] = np.nan
+        return block
+
+    def summary(self) -> str:
+        named = [level for level in self.levels if level]
+        if self.counts:
+            read = "its effect on the target and its count" if self.effects else "its count"
+            return f"{len(named) + len(self.rare):,} categories, each read as {read}"
+        pooled = f"; {len(self.rare)} rare pooled" if self.rare else ""
+        shown = f" ({listing(named, 4)})" if named else ""
+        return f"{len(named) + len(self.rare)} categories{shown}{pooled}{'; missing is one more' * ('' in self.levels)}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Date(Column):
+    """The days since `origin`, which is in seconds since 1970, and the sine and cosine of each of the `cycles`."""
+
+    kind = "date"
+
+    origin: float
+    cycles: list[str]
+    day_first: bool | None = None
+
+    @classmethod
+    def learn(cls, table: Table, name: str) -> "Date":
+        day_first = day_comes_first(set(read_text(table, name))) if table.day_first is None else table.day_first
+        seconds = read_dates(table, name, day_first)[0]
+        seconds = np.unique(seconds[~np.isnan(seconds)])
+        days = np.unique(seconds // DAY).astype(np.int64)
+        # The first days of months fall on every weekday, and yet say nothing of a weekly cycle.
+        weekdays = days % 7 if np.diff(days).min(initial=28) < 28 else days[:1]
+        phases = {"day": seconds % DAY, "week": weekdays, "year": days.astype("M8[D]").astype("M8[M]").astype(int) % 12}
+        cycles = [
+            cycle
+            for cycle, period in CYCLES.items()
+            if len(np.unique(phases[cycle])) >= 3 and np.ptp(seconds) >= MIN_PERIODS * period
+        ]
+        # A time of day with no date wraps at midnight.
+        cycles = ["day"] if days.tolist() == [0] else cycles
+        return cls(origin=float(seconds[0]), cycles=cycles, day_first=day_first)
+
+    def suffixes(self) -> list[str]:
+        return [":elapsed"] + [f":{cycle}_{wave}" for wave in ("sin", "cos") for cycle in self.cycles]
+
+    def read(self, table: Table, name: str, tally: Tally, cross_fit: bool) -> np.ndarray:
+        seconds, unreadable = read_dates(table, name, self.day_first if table.day_first is None else table.day_first)
+        if len(unreadable):
+            cell = str(table.columns[name][unreadable[0]])
+            tally.mark_unreadable(name, len(unreadable), f"{table.locate(name, unreadable[0])}: {cell!r}")
+        tally.mark_missing(np.isnan(seconds))
+        angles = 2 * np.pi * (seconds[:, None] / np.array([CYCLES[cycle] for cycle in self.cycles]) % 1)
+        return np.hstack([(seconds[:, None] - self.origin) / DAY, np.sin(angles), np.cos(angles)])
+
+    def summary(self) -> str:
+        order = {None: "", True: " with the day first", False: " with the month first"}[self.day_first]
+        return f"a date{order}: elapsed time" + "".join(f", time of {cycle}" for cycle in self.cycles)

@@ -1,0 +1,166 @@
+"""From what `fit` is given, frames and incomplete rows included, to the tensors that a model takes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from mvdp_torch.core.inputs import Rows, as_array, as_columns, as_weights, check_choice
+from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.frames import array_table, as_pandas, frame_table, is_frame, is_numeric, needs_encoder
+from mvdp_torch.data.notes import Tally, log_notes
+from mvdp_torch.data.table import Table
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.ensemble import Ensemble
+
+
+def _is_text(y: Any) -> bool:
+    if is_frame(y):
+        return not all(map(is_numeric, y.dtypes))
+    if y is None or isinstance(y, torch.Tensor):
+        return False
+    try:
+        as_array(y, "y")
+    except InputError:
+        return True
+    return False
+
+
+class TableReader:
+    """Checks and encodes the chunks of one fit. The first chunk decides how columns are read, unless `keep` is set.
+
+    A model is rebuilt, in place, if its table has more or fewer features than columns.
+    """
+
+    def __init__(self, model: Any, optimizer: str, missing_targets: str, keep: bool) -> None:
+        check_choice("missing_targets", missing_targets, ("skip", "error"))
+        self.model, self.missing_targets, self.decided = model, missing_targets, keep
+        self.gaps = self._member.allowed_gaps(self._member.config, optimizer)
+        self.tally, self.notes = Tally(), list[str]()
+
+    @property
+    def _member(self) -> Any:
+        return self.model.members[0] if isinstance(self.model, Ensemble) else self.model
+
+    @contextmanager
+    def undone_if_refused(self) -> Iterator[None]:
+        modules = [self.model, *getattr(self.model, "members", ())]
+        before = [(module, vars(module).copy(), module.metadata.copy()) for module in modules]
+        try:
+            yield
+        except InputError:
+            for module, attributes, metadata in before:
+                module.__dict__ = attributes | {"metadata": metadata}
+            raise
+
+    def log_notes(self) -> None:
+        log_notes(self.notes + replace(self.tally, missing_cells=0).notes("x"))
+
+    def read(self, x: Any, y: Any, sample_weight: Any) -> Rows | None:
+        """The rows that have a target, or None if there are none."""
+        model, y, decided, self.decided = self.model, as_pandas(y), self.decided, True
+        known = model.encoder
+        if needs_encoder(x) and not (decided and (known is None or known.is_positional)):
+            table = frame_table(x)
+        elif (names := self._array_names(x, y, decided)) is not None:
+            table = array_table(np.atleast_2d(as_array(x, "x").T).T, names)
+        else:
+            return self._labelled(x, y, sample_weight)
+        inputs, (table, targets, classes) = list(table.columns), self._with_targets(table, y)
+        if decided and known is not None:
+            stored = [known.classes[name] for name in known.targets if name in known.classes]
+            classes = classes if classes is not None else dict(zip(targets, stored, strict=False))
+            encoder = replace(
+                known, targets=targets, classes=classes, weight=None, missing_targets=self.missing_targets
+            )
+        else:
+            encoder = self._learn(table, inputs, targets, classes)
+        weight = as_weights(sample_weight, len(table), self._member.x_scaler.loc)
+        if not len(table := encoder.labelled(table, self.tally)):
+            return None
+        rows = encoder.encode(table, tally=self.tally)
+        return self._member.check(rows.x, rows.y if targets else None, None if weight is None else weight[table.lines])
+
+    def _array_names(self, x: Any, y: Any, decided: bool) -> list[str] | None:
+        """The column names of an array that needs encoding: it has gaps to mark, text labels or a table's shape."""
+        model, known = self.model, self.model.encoder
+        width = (*np.shape(x), 1, 1)[1]
+        if known is not None and width == len(known.inputs) != model.in_features:
+            return known.inputs
+        if decided:
+            return known.inputs if known is not None and _is_text(y) else None
+        marks = not self.gaps.inputs and self._member.resizable and np.isnan(as_array(x, "x")).any()
+        return list(map(str, range(width))) if np.ndim(x) in (1, 2) and (marks or _is_text(y)) else None
+
+    def _labelled(self, x: Any, y: Any, sample_weight: Any) -> Rows | None:
+        member = self._member
+        like, width = member.x_scaler.loc, 1 if member.task == "multiclass" else member.out_features
+        if y is None or not width:
+            return member.check(x, y, sample_weight)
+        y = torch.atleast_2d(as_columns(y, "y", width, like, allow_missing=True))
+        unusable = y.isnan().all(1) if self.gaps.targets else y.isnan().any(1)
+        x = torch.atleast_2d(as_columns(member.as_features(x), "x", member.in_features, like, allow_missing=True))
+        if unusable.shape != x.shape[:1] or not unusable.any():
+            return member.check(x, y, sample_weight)
+        if self.missing_targets == "error":
+            raise InputError(
+                f"y is missing in row {int(unusable.nonzero()[0])}; set missing_targets to skip such rows."
+            )
+        self.tally.skipped += int(unusable.sum())
+        rows = Rows(x, y, as_weights(sample_weight, len(x), like)).take(~unusable)
+        return member.check(*rows) if len(rows.x) else None
+
+    def _with_targets(self, table: Table, y: Any) -> tuple[Table, list[str], dict[str, list[str]] | None]:
+        """`table` with y's columns, their names, and the classes if y holds their numbers rather than their labels."""
+        member = self._member
+        if y is None or not member.out_features:
+            # This raises the model's own error if y is wanted and absent, or the reverse.
+            member.check(torch.zeros(1, member.in_features), y)
+            return table, [], {}
+        width = 1 if member.task == "multiclass" else member.out_features
+        names = ["y"] if width == 1 else [f"y{index + 1}" for index in range(width)]
+        own = list(y.columns) if is_frame(y) else [getattr(y, "name", None)]
+        if len(set(own)) == width and all(isinstance(name, str) and name.strip() for name in own):
+            names = [" ".join(name.split()) for name in map(str, own)]
+        taken = {name.casefold() for name in table.columns}
+        names = [f"{name} (target)" if name.casefold() in taken else name for name in names]
+        if text := _is_text(y):
+            import pandas as pd
+
+            columns = list(frame_table(pd.DataFrame(y), "y").columns.values())
+        else:
+            columns = list(torch.atleast_2d(as_columns(y, "y", width, member.x_scaler.loc, True)).numpy(force=True).T)
+        if (len(columns[0]), len(columns)) != (len(table), width):
+            raise InputError(f"x has {len(table)} rows but y has {len(columns[0])}, in {len(columns)} column(s).")
+        count = {"multiclass": member.out_features, "multilabel": 2}.get(member.task, 0)
+        classes = None if text else {name: list(map(str, range(count))) for name in names if count}
+        return replace(table, columns=table.columns | dict(zip(names, columns, strict=True))), names, classes
+
+    def _learn(self, table: Table, inputs: list[str], targets: list[str], classes: Any) -> ColumnEncoder:
+        model, member = self.model, self._member
+        encoder = ColumnEncoder.infer(
+            table,
+            targets,
+            task=member.task,
+            allow_missing=self.gaps.inputs or not member.resizable,
+            missing_targets=self.missing_targets,
+            partial_targets=self.gaps.targets,
+            classes=classes,
+        )
+        width, refits = len(encoder.feature_names), model.encoder is not None
+        if model.in_features not in (len(inputs), width) and not refits:
+            raise InputError(f"x has {len(inputs)} columns, but the model was built for {model.in_features}.")
+        if member.task == "multiclass" and (found := len(encoder.classes[targets[0]])) != member.out_features:
+            raise InputError(f"y has {found} classes, but the model was built for {member.out_features}.")
+        if width != model.in_features:
+            if not member.resizable:
+                raise InputError(f"x gives {width} features, so build this model for {width}. {encoder.notices[0]}")
+            model.resize(width)
+        stored = encoder.to_dict()
+        for module in (model, *getattr(model, "members", ())):
+            module.metadata["columns"] = stored
+        self.notes = encoder.notices
+        return encoder
