@@ -1,6 +1,7 @@
 """Reading a column's cells as numbers, categories or dates, and telling which they are."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -150,9 +151,15 @@ def read_text(table: Table, name: str) -> list[str]:
     return ["" if cell in ("NaN", "nan") else cell for cell in map(labels.__getitem__, cells)]
 
 
+def _folded(label: str) -> str:
+    """Without letter case, full-width forms and a last full stop."""
+    folded = unicodedata.normalize("NFKC", label).casefold()
+    return folded.removesuffix(".") or folded
+
+
 def _same_label(label: str) -> str:
     """Letter case tells short codes apart, like Aa and AA, but not words."""
-    return label.casefold() if len(label) > 2 or label.casefold() == "no" else label
+    return _folded(label) if len(label) > 2 or label.casefold() == "no" else label
 
 
 def distinct_labels(labels: Iterable[str]) -> list[str]:
@@ -165,13 +172,14 @@ def distinct_labels(labels: Iterable[str]) -> list[str]:
 
 def label_finder(known: Sequence[str]) -> Callable[[Sequence[str]], np.ndarray]:
     """A function from labels to their positions (n,) in `known`, or -1. It ignores letter case where it can."""
-    counts = Counter(label.casefold() for label in known)
-    folded = {label.casefold(): index for index, label in enumerate(known) if counts[label.casefold()] == 1}
+    counts = Counter(map(_folded, known))
+    folded = {key: index for index, key in enumerate(map(_folded, known)) if counts[key] == 1}
     return partial(_positions, {label: index for index, label in enumerate(known)}, folded)
 
 
 def _positions(exact: dict[str, int], folded: dict[str, int], labels: Sequence[str]) -> np.ndarray:
-    return np.array([exact.get(label, folded.get(label.casefold(), -1)) for label in labels], dtype=np.int64)
+    found = {label: exact[label] if label in exact else folded.get(_folded(label), -1) for label in set(labels)}
+    return np.array([found[label] for label in labels], dtype=np.int64)
 
 
 def _numeric_kind(name: str, values: np.ndarray) -> str:

@@ -5,6 +5,7 @@ with NaN where a cell is missing.
 """
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Mapping
@@ -14,7 +15,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from mvdp_torch.data.cells import distinct_labels, label_finder, read_dates, read_numbers, read_text
+from mvdp_torch.data.cells import CODE_NAME, distinct_labels, label_finder, read_dates, read_numbers, read_text
 from mvdp_torch.data.dates import DAY, day_comes_first
 from mvdp_torch.data.notes import Tally, listing
 from mvdp_torch.data.spelling import MISSING
@@ -26,6 +27,7 @@ MIN_LEVEL_ROWS, MIN_LEVEL_SHARE = 5, 0.01
 MAX_ONE_HOT = 64
 MAX_LEVELS = 20_000
 FOLDS = 5
+GROUPED = re.compile(r"\d{1,3}([,. ']\d{3})+")
 CYCLES = {"day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
 # Over fewer periods, a cycle cannot be told from a trend.
 MIN_PERIODS = 1.5
@@ -98,10 +100,20 @@ class Number(Column):
 
 
 def _folds(table: Table) -> np.ndarray:
-    """Each row's fold (n,), by a hash of its line: the same in any chunk, and unrelated to a period in the rows."""
-    mixed = table.lines.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    """Each row's fold (n,), by a hash of its position: the same in any chunk, and unrelated to a period in the rows."""
+    mixed = (table.lines if table.positions is None else table.positions).astype(np.uint64) * np.uint64(
+        0x9E3779B97F4A7C15
+    )
     mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
     return (mixed >> np.uint64(40)).astype(np.int64) % FOLDS
+
+
+def _labels(table: Table, name: str) -> list[str]:
+    """The column's text. A spreadsheet may have grouped the digits of a code: 98,178 is 98178."""
+    labels = read_text(table, name)
+    if not CODE_NAME.fullmatch(name):
+        return labels
+    return [re.sub(r"\D", "", label) if GROUPED.fullmatch(label) else label for label in labels]
 
 
 def _level_effects(codes: np.ndarray, target: np.ndarray, folds: np.ndarray, size: int) -> np.ndarray:
@@ -143,7 +155,7 @@ class Category(Column):
     @classmethod
     def learn(cls, table: Table, name: str, targets: np.ndarray) -> "Category":
         """From the training rows, whose `targets` (n, t) may hold NaN and may have no columns."""
-        labels = read_text(table, name)
+        labels = _labels(table, name)
         distinct = ["", *distinct_labels(labels)]
         codes = label_finder(distinct)(labels)
         counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
@@ -182,7 +194,7 @@ class Category(Column):
         return names + [f":effect{index + 1}" for index in range(targets)] + [":count"] * bool(self.counts)
 
     def read(self, table: Table, name: str, tally: Tally, cross_fit: bool) -> np.ndarray:
-        labels = read_text(table, name)
+        labels = _labels(table, name)
         codes = self._find(labels)
         missing = np.zeros(len(codes), dtype=bool)
         if (unknown := np.flatnonzero(codes < 0)).size:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.data.cells import CODE_NAME, column_kind, distinct_labels, is_missing, read_numbers, read_text
+from mvdp_torch.data.cells import CODE_NAME, column_kind, is_missing, read_numbers
 from mvdp_torch.data.classes import class_numbers, target_classes
 from mvdp_torch.data.columns import Category, Column, Date, Number
 from mvdp_torch.data.dataset import Dataset
@@ -46,8 +47,9 @@ def _feature_kind(table: Table, name: str, chosen: bool) -> str:
             return "category"
         return "number"
     if kind == "number" and CODE_NAME.fullmatch(name) and name not in table.kinds:
-        labels = distinct_labels(read_text(table, name))
-        return "category" if 2 < len(labels) <= len(table) / 2 and all(map(str.isdigit, labels)) else kind
+        with suppress(InputError):
+            codes = np.unique(read_numbers(table, name, allow_missing=True))
+            return "category" if 2 < len(codes) <= len(table) / 2 and not (codes % 1 > 0).any() else kind
     return kind
 
 

@@ -23,7 +23,8 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
 def join_tables(tables: Sequence[Table]) -> Table:
     """The rows of all the `tables`, in the first one's columns."""
     columns = {name: _joined([table.columns[table.find(name)] for table in tables]) for name in tables[0].columns}
-    return replace(tables[0], columns=columns, lines=np.concatenate([table.lines for table in tables]), notices=[])
+    lines, positions = (np.concatenate([getattr(table, name) for table in tables]) for name in ("lines", "positions"))
+    return replace(tables[0], columns=columns, lines=lines, positions=positions, notices=[])
 
 
 @dataclass(frozen=True, eq=False)

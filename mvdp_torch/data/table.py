@@ -42,12 +42,16 @@ class Table:
     unit: str = "line"
     kinds: dict[str, str] = field(default_factory=dict)
     day_first: bool | None = None
+    # How many rows of data come before each (n,) in the source. Unlike `lines`, titles and empty lines do not move it.
+    positions: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def take(self, rows: np.ndarray | slice) -> "Table":
-        return replace(self, columns={name: one[rows] for name, one in self.columns.items()}, lines=self.lines[rows])
+        columns = {name: one[rows] for name, one in self.columns.items()}
+        positions = None if self.positions is None else self.positions[rows]
+        return replace(self, columns=columns, lines=self.lines[rows], positions=positions)
 
     def renamed(self, names: dict[str, str]) -> "Table":
         """Only the columns that `names` has, under their new names."""
@@ -163,9 +167,10 @@ def read_chunks(
     """`read_table` in pieces of `rows` rows, in bounded memory but for npz. Each notice comes with one piece."""
     if rows is not None and (type(rows) is not int or rows < 1):
         raise InputError(f"A chunk needs a whole number of rows, at least 1, not {rows!r}.")
-    notices: list[str] = []
+    notices, done = list[str](), 0
     for table in _tables(Path(path).expanduser(), rows, keep_blank, options, notices):
-        yield replace(table, notices=notices.copy(), day_first=options.day_first)
+        positions = np.arange(done, done := done + len(table))
+        yield replace(table, notices=notices.copy(), day_first=options.day_first, positions=positions)
         notices.clear()
 
 

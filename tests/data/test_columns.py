@@ -175,3 +175,15 @@ def test_identifiers_and_free_text_are_left_out_and_recurring_codes_are_categori
     }
     assert [report.split(" (")[0] for report in encoder.report.values()][3:] == ["4 categories", "a number"]
     assert ColumnEncoder.infer(frame, features=["order_id"]).feature_names == ["order_id"]
+
+
+def test_titles_grouped_digits_and_stray_signs_change_no_feature(tmp_path):
+    rows = [(98_000 + row * 7 % 90, ("north", "south")[row % 2], row % 11) for row in range(400)]
+    clean = "zip,zone,y\n" + "".join(f"{code},{zone},{y}\n" for code, zone, y in rows)
+    untidy = "Sales\n\nzip,zone,y\n" + "".join(f'"{code:,}",{zone},{y}\n' for code, zone, y in rows)
+    found = []
+    for text in (clean, untidy.replace("north", "ｎorth.", 1)):
+        (tmp_path / "t.csv").write_text(text, encoding="utf-8")
+        table = read_table(tmp_path / "t.csv", options=ReadOptions(decimal="."))
+        found.append(ColumnEncoder.infer(table, ["y"]).encode(table).x)
+    assert found[0].equal(found[1])
