@@ -5,7 +5,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from mvdp_torch.benchmark.main import main
+from benchmarks.main import main
 
 if __name__ == "__main__":
     main()

@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 
-from mvdp_torch.training import refinement
+from mvdp_torch.models.ensemble import refinement
 
 # Set on import, so that it also holds for wider fixtures and for the commands that tests start.
 os.environ["MVDP_OFFLINE"] = "1"

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "mvdp_torch"
-ORDER = "core data distributions posteriors optim models samplers changepoint evaluation training cli benchmark".split()  # noqa: SIM905
-OWNERS = {"pytorch_lightning": {"training", "cli", "benchmark"}, "hydra": {"cli"}, "omegaconf": {"cli"}}
+ORDER = "core data distributions posteriors optim samplers models changepoint evaluation training cli".split()  # noqa: SIM905
+OWNERS = {"pytorch_lightning": {"training", "cli"}, "hydra": {"cli"}, "omegaconf": {"cli"}}
 
 
 def imports(path):

@@ -14,10 +14,10 @@ import mvdp_torch as mv
 from mvdp_torch.cli.command import Settings, check_options, print_notices
 from mvdp_torch.cli.run_folder import open_run, write_metrics
 from mvdp_torch.cli.sources import Splits
+from mvdp_torch.core.files import atomic_path
 from mvdp_torch.core.inputs import check_counts
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.errors import InputError
-from mvdp_torch.files import atomic_path
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,10 +9,10 @@ import pandas as pd
 from torch import Tensor
 
 from mvdp_torch.changepoint import Detection
+from mvdp_torch.core.files import atomic_path
 from mvdp_torch.data.series import Series
 from mvdp_torch.data.writing import write_csv
 from mvdp_torch.evaluation.segmentation import find_outliers
-from mvdp_torch.files import atomic_path
 
 TABLES = ("changepoints.csv", "segments.csv", "steps.csv")
 MAX_FIGURES = 8

@@ -12,10 +12,10 @@ from tqdm import tqdm
 
 from mvdp_torch.cli.command import Settings, check_options, column_names
 from mvdp_torch.cli.run_folder import CHECKPOINT, open_run, write_metrics
+from mvdp_torch.core.files import atomic_path
 from mvdp_torch.data.writing import write_csv
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.prior_check import PriorCheck, as_bounds, as_points, regular_grid
-from mvdp_torch.files import atomic_path
 from mvdp_torch.training.checkpoint import save
 
 GRID = "grid.csv"

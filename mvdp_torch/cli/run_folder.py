@@ -14,8 +14,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 
+from mvdp_torch.core.files import atomic_path, remove_leftovers
 from mvdp_torch.errors import InputError
-from mvdp_torch.files import atomic_path, remove_leftovers
 
 RUNS = Path("lightning_logs")
 CONFIG, CHECKPOINT, METRICS, RESUME = "config.yaml", "model.ckpt", "metrics.json", "model.resume"

@@ -20,7 +20,7 @@ from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.survey import Survey, highest_kept, join_tables, survey
 from mvdp_torch.data.table import Table, read_chunks
 from mvdp_torch.errors import InputError
-from mvdp_torch.training.team import Team
+from mvdp_torch.training.distributed import Team
 
 CHUNK_CELLS = 2**17
 # Kept besides those that may be held out, to judge the columns by.

@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 
 from mvdp_torch.cli.command import print_error
 from mvdp_torch.cli.run_folder import METRICS
-from mvdp_torch.files import atomic_path
+from mvdp_torch.core.files import atomic_path
 
 TABLE, FIGURE = "sweep.csv", "sweep.png"
 

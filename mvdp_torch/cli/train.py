@@ -33,9 +33,9 @@ from mvdp_torch.cli.train_setup import (
 )
 from mvdp_torch.data.classes import TextTargetError
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.ensemble import Ensemble
+from mvdp_torch.models.ensemble.model import Ensemble
+from mvdp_torch.training.distributed import Team
 from mvdp_torch.training.fitting import fit
-from mvdp_torch.training.team import Team
 
 
 def _check_prior(settings: Settings) -> dict[str, float]:

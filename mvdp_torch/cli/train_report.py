@@ -36,7 +36,7 @@ def fit_and_report(
     neighbors: int | None,
     threshold: float | str | None,
 ) -> dict[str, float]:
-    from mvdp_torch.training.reporting import EpochBar, Reporter, unsynced_metrics
+    from mvdp_torch.training.callbacks import EpochBar, Reporter, unsynced_metrics
 
     prefix, scored = ("test", data.test) if len(data.test) else ("train", data.train)
     scored = scored.take(~scored.y.isnan().any(1))

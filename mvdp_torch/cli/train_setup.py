@@ -17,10 +17,10 @@ from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.core.inputs import check_choice
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import check_neighbors
-from mvdp_torch.models.ensemble import Ensemble
-from mvdp_torch.training.procedures import PROCEDURES
+from mvdp_torch.models.ensemble.model import Ensemble
+from mvdp_torch.training.algorithms import PROCEDURES
+from mvdp_torch.training.distributed import TEAM_ARGUMENTS, Team
 from mvdp_torch.training.quiet import QUIET_TRAINER, quiet_lightning
-from mvdp_torch.training.team import TEAM_ARGUMENTS, Team
 
 MAX_SEED = 2**32 - 1
 

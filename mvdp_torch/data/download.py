@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from mvdp_torch.core.files import atomic_path
 from mvdp_torch.data.spelling import parse_number
 from mvdp_torch.data.table import read_table
 from mvdp_torch.errors import InputError
-from mvdp_torch.files import atomic_path
 
 TIMEOUT_SECONDS = 30
 MAX_BYTES = 2**26

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from mvdp_torch.core.files import atomic_path
 from mvdp_torch.data.spelling import parse_plain_number
 from mvdp_torch.errors import InputError
-from mvdp_torch.files import atomic_path
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 OTHER_FORMATS = (".parquet", ".xlsx", ".xls", ".npy", ".npz")

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from mvdp_torch.core.inputs import as_columns, check_counts
+from mvdp_torch.core.scaling import Standardizer
 from mvdp_torch.errors import InputError, NumericalError
 from mvdp_torch.evaluation.checks import as_table, as_targets, without_nan
 from mvdp_torch.evaluation.particles import Particles
-from mvdp_torch.models.scaling import Standardizer
 from mvdp_torch.models.tabular import TabularModule
 
 Regression = Callable[[Tensor], Distribution]

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.buffers import Stash
 from mvdp_torch.core.inputs import Rows, as_columns, as_matrix, as_weights, check_positive, check_seed
+from mvdp_torch.core.outliers import Fence
+from mvdp_torch.core.scaling import Standardizer
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.frames import needs_encoder
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.outliers import Fence
-from mvdp_torch.models.scaling import Standardizer
-from mvdp_torch.models.stash import Stash
 from mvdp_torch.models.tabular import TabularModule
 from mvdp_torch.posteriors.base import Posterior, Statistics, Total, add_up
 

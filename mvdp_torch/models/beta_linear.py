@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.chunking import CHUNK_ELEMENTS
 from mvdp_torch.core.inputs import Rows, check_counts, check_gamma_prior, check_model_size, check_positive
+from mvdp_torch.core.trimmed_fit import robust_spread, trimmed_fit, weighted_median
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
-from mvdp_torch.models.chunking import CHUNK_ELEMENTS
-from mvdp_torch.models.trimmed_fit import robust_spread, trimmed_fit, weighted_median
 from mvdp_torch.posteriors import Statistics, nig
-from mvdp_torch.posteriors.beta_regression import NIGPosterior
 from mvdp_torch.posteriors.nig import NIG, Design
+from mvdp_torch.posteriors.nig_factor import NIGPosterior
 
 # Stands in for β = 0, from which it differs by less than rounding does.
 MIN_BETA = 1e-14

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.linalg import diagonal
 from mvdp_torch.posteriors.inverse_gamma import gamma_kl
-from mvdp_torch.posteriors.linalg import diagonal
 
 LOG_2PI = math.log(2 * math.pi)
 # Beyond these, differences of gamma functions lose their digits, and series take over.

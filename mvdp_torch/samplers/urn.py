@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from mvdp_torch.models.clustering import by_size
+from mvdp_torch.core.clustering import by_size
 
 
 @dataclass

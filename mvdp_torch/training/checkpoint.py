@@ -17,9 +17,9 @@ import torch
 
 from mvdp_torch import models
 from mvdp_torch.changepoint import ChangepointDetector
+from mvdp_torch.core.files import atomic_path
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
-from mvdp_torch.files import atomic_path
 from mvdp_torch.models.base import plain
 
 FORMAT = "mvdp_torch"

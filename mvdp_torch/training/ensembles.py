@@ -11,13 +11,13 @@ import torch
 
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.dpglm import DPGLM
-from mvdp_torch.models.ensemble import Ensemble
-from mvdp_torch.training.recordings import measure_redundancy
-from mvdp_torch.training.refinement import MAX_ROWS, refine
+from mvdp_torch.models.ensemble.model import Ensemble
+from mvdp_torch.models.ensemble.recordings import measure_redundancy
+from mvdp_torch.models.ensemble.refinement import MAX_ROWS, refine
+from mvdp_torch.models.gaussian.dpglm import DPGLM
+from mvdp_torch.training.distributed import Team
 from mvdp_torch.training.source import RowSource, seeded
 from mvdp_torch.training.stores import RowStore
-from mvdp_torch.training.team import Team
 
 # Takes a member, its seed, its resume file and its first step in the logs, and returns its rows.
 FitMember = Callable[[Any, int, str | None, int], RowSource]

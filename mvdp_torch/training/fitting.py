@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 from mvdp_torch.core.inputs import check_choice, check_counts, check_seed
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
-from mvdp_torch.models.ensemble import Ensemble
+from mvdp_torch.models.ensemble.model import Ensemble
+from mvdp_torch.training.algorithms import PROCEDURES
 from mvdp_torch.training.ensembles import choose_redundancy, fit_ensemble
-from mvdp_torch.training.procedures import PROCEDURES
 from mvdp_torch.training.resume import ResumeFile, describe_fit
 from mvdp_torch.training.source import RowSource
 from mvdp_torch.training.stores import open_rows

@@ -12,9 +12,9 @@ from pytorch_lightning.strategies import DDPStrategy
 from torch import distributed
 
 from mvdp_torch.errors import InputError
-from mvdp_torch.training.procedures import PROCEDURES
+from mvdp_torch.training.algorithms import PROCEDURES
+from mvdp_torch.training.distributed import TEAM_ARGUMENTS, Team
 from mvdp_torch.training.quiet import QUIET_TRAINER, quiet_lightning
-from mvdp_torch.training.team import TEAM_ARGUMENTS, Team
 
 
 class JoinedGroup(LightningEnvironment):

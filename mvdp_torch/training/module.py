@@ -7,7 +7,7 @@ import pytorch_lightning as pl
 from torch.optim import Optimizer
 
 from mvdp_torch.core.inputs import Rows
-from mvdp_torch.training.procedures import Procedure
+from mvdp_torch.training.algorithms import Procedure
 from mvdp_torch.training.resume import ResumeFile
 
 

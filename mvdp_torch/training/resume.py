@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from mvdp_torch.core.files import remove_leftovers
 from mvdp_torch.errors import InputError
-from mvdp_torch.files import remove_leftovers
 from mvdp_torch.models.base import plain
+from mvdp_torch.training.algorithms import Procedure
 from mvdp_torch.training.checkpoint import RESUME_FORMAT, read_archive, write_archive
-from mvdp_torch.training.procedures import Procedure
 
 FORMAT_VERSION = 1
 MIN_SECONDS = 2.0

@@ -9,9 +9,9 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from mvdp_torch.errors import InputError
+from mvdp_torch.training.algorithms import Procedure
 from mvdp_torch.training.launch import make_trainer
 from mvdp_torch.training.module import VariationalModule
-from mvdp_torch.training.procedures import Procedure
 from mvdp_torch.training.quiet import quiet_lightning
 from mvdp_torch.training.resume import ResumeFile
 

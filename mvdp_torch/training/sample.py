@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mvdp_torch.training.team import Team
+from mvdp_torch.training.distributed import Team
 
 Keyed = tuple[np.ndarray, np.ndarray]
 

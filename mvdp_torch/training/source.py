@@ -11,9 +11,9 @@ from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import INITIAL_ROWS, VariationalModel
 from mvdp_torch.posteriors.base import Statistics, add_up
+from mvdp_torch.training.distributed import Team
 from mvdp_torch.training.sample import sample_distinct
 from mvdp_torch.training.stores import RowsInMemory, RowStore, as_array
-from mvdp_torch.training.team import Team
 
 CACHE_BYTES = 2**29
 MAX_STREAM_BATCH = 8192

@@ -14,7 +14,7 @@ from mvdp_torch.data.frames import array_table, as_pandas, frame_table, is_frame
 from mvdp_torch.data.notes import Tally, log_notes
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.ensemble import Ensemble
+from mvdp_torch.models.ensemble.model import Ensemble
 
 
 def _is_text(y: Any) -> bool:

@@ -8,8 +8,8 @@ from scipy import integrate, special, stats
 import mvdp_torch as mv
 from mvdp_torch.changepoint import AR, VAR, Correlated, SpatialVAR
 from mvdp_torch.changepoint.segment_models import CORRELATION_SHRINKAGE, LAG_SHRINKAGE, TREND_STEPS
+from mvdp_torch.core.linalg import tril_from_raw
 from mvdp_torch.posteriors import nig
-from mvdp_torch.posteriors.linalg import tril_from_raw
 
 FIXED = {"loc": 0, "scale": 1, "prior_shape": 2, "prior_rate": 1, "prior_variance": 9}
 

@@ -13,7 +13,7 @@ from mvdp_torch.cli.command import config_path
 from mvdp_torch.cli.overrides import quote_arguments
 from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.models.base import plain
-from mvdp_torch.training.procedures import PROCEDURES
+from mvdp_torch.training.algorithms import PROCEDURES
 
 CONF = Path(config_path())
 

@@ -8,7 +8,7 @@ from pytorch_lightning import Callback
 
 import mvdp_torch as mv
 from mvdp_torch.training import resume
-from mvdp_torch.training.procedures import online, sampling
+from mvdp_torch.training.algorithms import online, sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")
 
@@ -61,8 +61,8 @@ def test_a_killed_fit_resumes_to_the_same_bits(kinked, tmp_path, monkeypatch, na
     monkeypatch.setattr(resume, "MIN_SECONDS", 0)
     monkeypatch.setattr(resume, "TIME_SHARE", float("inf"))
     monkeypatch.setattr(online, "BATCH_ROWS", 60)
-    monkeypatch.setattr("mvdp_torch.samplers.gaussian_mixture.GaussianMixtureSampler.pilot_epochs", 2)
-    monkeypatch.setattr("mvdp_torch.samplers.latent_factor.LatentFactorSampler.pilot_epochs", 2)
+    monkeypatch.setattr("mvdp_torch.models.gaussian.sampler.GaussianMixtureSampler.pilot_epochs", 2)
+    monkeypatch.setattr("mvdp_torch.models.factor.sampler.LatentFactorSampler.pilot_epochs", 2)
     x, y = kinked
     y = (y > 1).sum(1) if name in ("probit", "latent") else y
     path, whole = tmp_path / "fit.resume", mv.fit(MODELS[name](), x, y, **options)

@@ -5,9 +5,9 @@ import torch
 import mvdp_torch as mv
 from mvdp_torch.data import sine
 from mvdp_torch.training import source, stores
+from mvdp_torch.training.distributed import Team
 from mvdp_torch.training.sample import sample_distinct
 from mvdp_torch.training.tables import TableReader
-from mvdp_torch.training.team import Team
 
 pytestmark = pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")
 

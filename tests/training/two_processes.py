@@ -11,7 +11,8 @@ from pytorch_lightning import Callback
 import mvdp_torch as mv
 from mvdp_torch.cli import train
 from mvdp_torch.cli.tasks import Regression
-from mvdp_torch.training import refinement, source
+from mvdp_torch.models.ensemble import refinement
+from mvdp_torch.training import source
 
 RANK, DDP = int(os.environ["RANK"]), {"strategy": "ddp"}
 SHORT = {"batch_size": 120, "max_epochs": 3}

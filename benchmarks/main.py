@@ -1,0 +1,34 @@
+"""The benchmark's command line."""
+
+import argparse
+import importlib
+import sys
+from pathlib import Path
+
+import torch
+
+from mvdp_torch.errors import InputError
+
+SUITES = ("dpglm", "speed", "matrix_dp", "vsugs", "changepoints", "detector_speed", "classification", "scale", "peers")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Measure accuracy and speed. Public data comes from MVDP_DATA_DIR.")
+    parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default")
+    parser.add_argument("--splits", type=int, help="random splits a data set (default: 5; 10 for classification)")
+    parser.add_argument("--cache", type=Path, metavar="DIR", help="keep the peers suite's fits here, and reuse them")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - set(SUITES):
+        parser.error(f"unknown suite {min(unknown)!r}; choose from {', '.join(SUITES)}")
+    if arguments.splits is not None and arguments.splits < 1:
+        parser.error("--splits must be at least 1")
+    if arguments.cache and "peers" not in (arguments.suites or SUITES):
+        parser.error("--cache is for the peers suite only")
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, float64")
+    try:
+        for suite in arguments.suites or SUITES:
+            module = importlib.import_module(f"benchmarks.{suite}")
+            options = {"cache": arguments.cache} if suite == "peers" else {}
+            module.run(arguments.splits or getattr(module, "DEFAULT_SPLITS", 5), **options)
+    except InputError as error:
+        sys.exit(f"error: {error}")

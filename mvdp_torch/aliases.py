@@ -1,0 +1,35 @@
+"""Import paths of earlier releases, and where their contents are now."""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+MOVED = {
+    "mvdp_torch.benchmark": "benchmarks",  # Only in a checkout.
+    "mvdp_torch.models.dp_probit": "mvdp_torch.models.probit.model",
+    "mvdp_torch.models.dpglm": "mvdp_torch.models.gaussian.dpglm",
+    "mvdp_torch.models.dpgmm": "mvdp_torch.models.gaussian.dpgmm",
+    "mvdp_torch.models.inputs": "mvdp_torch.core.inputs",
+    "mvdp_torch.models.latent_factor": "mvdp_torch.models.factor.model",
+    "mvdp_torch.models.matrix_dp": "mvdp_torch.models.matrix.model",
+    "mvdp_torch.optim.vsugs": "mvdp_torch.models.matrix.vsugs",
+}
+
+
+class _Aliases:
+    """Finds a moved module under its old name, and loads it as the very module of its new one."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in MOVED else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
+
+
+def install() -> None:
+    sys.meta_path.append(_Aliases())

@@ -1,0 +1,72 @@
+"""Gross outliers: a few values so far from all the others that a Gaussian fit would describe nothing else."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.core.buffers import Stash
+from mvdp_torch.core.inputs import Rows
+from mvdp_torch.core.trimmed_fit import weighted_median
+from mvdp_torch.errors import FitWarning
+
+# An outlier is this many times as far from its column's median as any ordinary value.
+GAP = 50.0
+# More distinct rows than this, or a greater share of the weight, are data however far out they lie.
+MAX_OUTLIERS, MAX_SHARE = 5, 0.1
+# A constant column says nothing of its spread, so only a change by this many times its value, or 1, is gross.
+CONSTANT_REACH = 1e6
+
+
+def _cells(rows: Rows) -> Tensor:
+    return torch.cat([rows.x, rows.y], 1).detach()
+
+
+def _centre_and_reach(column: Tensor, weight: Tensor) -> Tensor:
+    if not len(column):
+        return column.new_tensor([0.0, torch.inf])
+    centre = weighted_median(column[:, None], weight)[0]
+    distances, order = (column - centre).abs().topk(min(MAX_OUTLIERS + 1, len(column)))
+    few = weight[order].cumsum(0)[:-1] <= (MAX_SHARE + 1e-9) * weight.sum()
+    # Differences in the last digits are no spread to measure a gap by.
+    spread = distances[1:] > 1e-12 * centre.abs()
+    gaps = (few & spread & (distances[:-1] > GAP * distances[1:])).nonzero()
+    farthest = distances[int(gaps[-1]) + 1 if len(gaps) else 0]
+    constant = farthest <= 1e-12 * centre.abs()
+    return torch.stack([centre, CONSTANT_REACH * centre.abs().clamp_min(1) if constant else GAP * farthest])
+
+
+class Fence(Stash):
+    """Each column's "centre", and the "reach" from it within which values are learned from. Until `fit`, all are."""
+
+    def fit(self, rows: Rows) -> None:
+        """From distinct, weighted rows, which may hold NaN."""
+        assert rows.weight is not None
+        found = [_centre_and_reach(cells[~cells.isnan()], rows.weight[~cells.isnan()]) for cells in _cells(rows).T]
+        self.replace(dict(zip(("centre", "reach"), torch.stack(found, 1), strict=True)))
+
+    def _distances(self, rows: Rows) -> Tensor:
+        return (_cells(rows) - self["centre"]).abs_()
+
+    def outside(self, rows: Rows) -> Tensor:
+        """Which cells (n, d + o) of x and y are beyond reach."""
+        return self._distances(rows) > self["reach"] if self else torch.zeros_like(_cells(rows), dtype=torch.bool)
+
+    def widen(self, rows: Rows) -> None:
+        """Move out to wherever more of `rows` lie than could be outliers."""
+        if self and len(rows.x) > MAX_OUTLIERS:
+            distances = self._distances(rows).nan_to_num(0.0).topk(MAX_OUTLIERS + 1, dim=0).values[-1]
+            self["reach"].copy_(torch.maximum(self["reach"], GAP * distances))
+
+    def screen(self, rows: Rows) -> Rows:
+        """`rows` without those that hold a gross outlier, and a warning if there are any."""
+        # Features that are being learned may go anywhere.
+        if rows.x.requires_grad or not (outside := self.outside(rows)).any():
+            return rows
+        counted = outside if rows.weight is None else outside & (rows.weight[:, None] > 0)
+        for row, column in counted.nonzero()[:1].tolist():
+            inputs, value = rows.x.shape[1], float(_cells(rows)[row, column])
+            place = f"column {column} of x" if column < inputs else f"column {column - inputs} of y"
+            message = f"Rows with a gross outlier are left out of the fit, such as the one with {value:.6g} in {place}."
+            warnings.warn(message, FitWarning, stacklevel=2)
+        return rows.take(~outside.any(1))

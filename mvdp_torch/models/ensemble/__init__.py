@@ -1,0 +1,3 @@
+from mvdp_torch.models.ensemble.model import Ensemble
+
+__all__ = ["Ensemble"]

@@ -1,0 +1,109 @@
+"""The posterior of a mixture whose components are products of conjugate blocks."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from mvdp_torch.models.gaussian.products import Layout
+from mvdp_torch.posteriors.base import Posterior, Statistics
+from mvdp_torch.posteriors.mniw import Conjugate
+from mvdp_torch.posteriors.mniw_factor import ConjugateBlock
+from mvdp_torch.posteriors.weights import Weights
+
+MERGE_ELEMENTS = 2**22
+# With fewer rows for each column of z, empirical Bayes overfits.
+ROWS_PER_COLUMN = 8
+
+
+class MixturePosterior(Posterior):
+    """Weights and blocks for the `size` components in use. The rest, up to the capacity, cost nothing.
+
+    Its one statistic, "moments" (K, F), is each component's sum of the products in `layout`. `blocks` gives each block
+    with the columns of z (G, i + o) that it models.
+    """
+
+    def __init__(self, layout: Layout, weights: Weights, blocks: Mapping[str, tuple[ConjugateBlock, Tensor]]) -> None:
+        super().__init__()
+        self.layout, self.weights = layout, weights
+        self.blocks = nn.ModuleDict({name: block for name, (block, _) in blocks.items()})
+        for name, (_, columns) in blocks.items():
+            positions = layout.position[columns[:, :, None], columns[:, None, :]]
+            self.register_buffer(f"{name}_positions", positions, persistent=False)
+        self.size = 1
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.size)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.size = int(state)
+
+    @property
+    def capacity(self) -> int:
+        return self.weights.capacity
+
+    def block(self, name: str) -> ConjugateBlock:
+        block = self.blocks[name]
+        assert isinstance(block, ConjugateBlock)
+        return block
+
+    def parts(self) -> list[tuple[ConjugateBlock, Tensor]]:
+        return [(self.block(name), getattr(self, f"{name}_positions")) for name in self.blocks]
+
+    @staticmethod
+    def _gather(moments: Tensor, positions: Tensor) -> Tensor:
+        return moments.index_select(1, positions.flatten()).view(-1, *positions.shape)
+
+    def kl(self) -> Tensor:
+        return sum((block.kl(self.size) for block, _ in self.parts()), self.weights.kl(self.size))
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics, step_size: float | None = None) -> None:
+        """Without a `step_size` the statistics may be those of another number of components."""
+        moments = statistics["moments"]
+        self.size = len(moments)
+        self.weights.update(moments[:, 0], step_size)
+        for block, positions in self.parts():
+            block.update(self._gather(moments, positions), step_size)
+
+    def coefficients(self) -> Tensor:
+        """(K, F): the expected log joint of each component, as coefficients of the products."""
+        values = [block.distribution(self.size) for block, _ in self.parts()]
+        return self.coefficients_of(values, self.weights.expected_log(self.weights.value(self.size)))
+
+    def coefficients_of(self, values: list[Conjugate], log_weights: Tensor) -> Tensor:
+        coefficients = log_weights.new_zeros(len(log_weights), self.layout.size)
+        coefficients[:, 0] = log_weights
+        for (block, positions), value in zip(self.parts(), values, strict=True):
+            coefficients.index_add_(1, positions.flatten(), block.quadratic_form(value).flatten(1))
+        return coefficients
+
+    def optima(self, moments: Tensor) -> list[Conjugate]:
+        """What `update` would make of each block, leaving the parameters alone."""
+        return [block.optimum(self._gather(moments, positions)) for block, positions in self.parts()]
+
+    def moments(self) -> Tensor:
+        """The summed products (K, F) that the parameters stand for, read from the last block, which spans all of z."""
+        block, positions = self.parts()[-1]
+        sums = block.moments(self.size).flatten(1)
+        moments = sums.new_zeros(self.size, self.layout.size)
+        return moments.scatter_reduce_(1, positions.flatten().expand_as(sums), sums, "mean", include_self=False)
+
+    def merged_evidence(self, moments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Every pair of components, as two indices, with the `log_evidence` of the two merged."""
+        first, second = torch.triu_indices(len(moments), len(moments), 1, device=moments.device)
+        at_once = max(1, MERGE_ELEMENTS // self.layout.size)
+        pairs = zip(first.split(at_once), second.split(at_once), strict=True)
+        return first, second, torch.cat([self.log_evidence(self.optima(moments[a] + moments[b])) for a, b in pairs])
+
+    def log_evidence(self, optima: list[Conjugate]) -> Tensor:
+        """Each component's share (K,) of the ELBO, without the weights and the assignments' entropy."""
+        pairs = zip(self.parts(), optima, strict=True)
+        return torch.stack([block.log_evidence(value) for (block, _), value in pairs]).sum(0)
+
+    @torch.no_grad()
+    def learn_prior(self, num_rows: float) -> None:
+        for block, _ in self.parts():
+            block.prior.learn(
+                block.distribution(self.size), num_rows, scarce=num_rows < ROWS_PER_COLUMN * self.layout.width
+            )

@@ -1,0 +1,87 @@
+"""The Gibbs sampler for DPGLM and DPGMM (Nickl, 2020, chapter 5), blocked so that all the rows are drawn at once."""
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.core.clustering import by_size
+from mvdp_torch.core.inputs import Rows
+from mvdp_torch.core.linalg import diagonal, invert_tril, log_det
+from mvdp_torch.models.gaussian.mixture import GaussianMixture
+from mvdp_torch.posteriors.base import Statistics
+from mvdp_torch.posteriors.mniw import Conjugate
+from mvdp_torch.posteriors.mniw_factor import ConjugateBlock
+from mvdp_torch.samplers.base import Random, Sampler
+from mvdp_torch.samplers.blocked import draw_labels, draw_weights, mean_log_weights
+from mvdp_torch.samplers.urn import Concentration
+
+
+class GaussianMixtureSampler(Sampler):
+    """The state is the partition and α: weights and parameters are drawn afresh in each sweep. The prior is held."""
+
+    model: GaussianMixture
+    pilot_epochs = 200
+    changing = ("labels", "moments")
+    labels: Tensor  # (n,), numbered by falling size
+    moments: Tensor  # (K, F), each cluster's summed products
+
+    def __init__(self, model: GaussianMixture, rows: Rows, random: Random, concentration: Concentration) -> None:
+        super().__init__(model, rows, random, concentration)
+        local = copy.deepcopy(model).to("cpu", torch.float64)
+        self.posterior, self.finite = local.posterior, model.config["weights"] == "dirichlet"
+        self.log_jacobian = float(local.x_scaler.log_jacobian() + local.y_scaler.log_jacobian())
+        self.columns = [local.encode_rows(chunk).z for chunk in local.chunks(rows.to(torch.device("cpu")))]
+        self._allocate(self.posterior.coefficients())
+
+    def sweep(self) -> None:
+        posterior = self.posterior
+        log_weights = draw_weights(self.moments[:, 0], self.concentration, posterior.capacity, self.random, self.finite)
+        moments = torch.nn.functional.pad(self.moments, (0, 0, 0, len(log_weights) - len(self.moments)))
+        coefficients = torch.zeros_like(moments)
+        coefficients[:, 0] = log_weights
+        for (block, positions), value in zip(posterior.parts(), posterior.optima(moments), strict=True):
+            coefficients.index_add_(1, positions.flatten(), self._draw_log_density(block, value).flatten(1))
+        self._allocate(coefficients)
+
+    def _draw_log_density(self, block: ConjugateBlock, value: Conjugate) -> Tensor:
+        """Draw (B, Σ) from `value`, as A (K, G, i + o, i + o) such that z = [u, v] has the blurred log density zᵀAz."""
+        noise_tril = self.random.inverse_wishart_tril(value.scale_tril, value.df)
+        whitening, loc = invert_tril(noise_tril), value.loc
+        spread = torch.linalg.solve_triangular(value.precision_tril.mT, self.random.normal(*loc.shape), upper=True)
+        root = torch.cat([-(whitening @ loc.mT + spread.mT), whitening], -1)
+        form = root.mT @ root * -0.5
+        blur = (diagonal(form)[..., block.inputs :] * block.blur).sum(-1)
+        form[..., 0, 0] += blur - (log_det(noise_tril) + block.outputs * math.log(2 * math.pi)) / 2
+        return form
+
+    def _allocate(self, coefficients: Tensor) -> None:
+        """Draw the labels under log joints with `coefficients` (K, F), and drop the components left empty."""
+        moments, labels, self.log_likelihood = torch.zeros_like(coefficients), [], 0.0
+        for z in self.columns:
+            products = self.posterior.layout.products(z)
+            chosen, log_likelihood = draw_labels(products.evaluate(coefficients), self.random)
+            moments += products.sum(z.new_zeros(len(moments), len(z)).scatter_(0, chosen[None], 1.0))
+            labels.append(chosen)
+            self.log_likelihood += log_likelihood
+        self.labels = by_size(torch.cat(labels))
+        self.moments = moments[moments[:, 0].argsort(descending=True, stable=True)[: int(self.labels.max()) + 1]]
+
+    def trace(self) -> dict[str, float]:
+        return {
+            "log_likelihood": self.log_likelihood / len(self.labels) + self.log_jacobian,
+            "components": len(self.moments),
+            "concentration": self.concentration.value,
+        }
+
+    def draw(self) -> dict[str, Tensor]:
+        """The clusters' statistics, from which the model integrates their parameters out; then an empty cluster."""
+        counts, capacity = self.moments[:, 0], self.posterior.capacity
+        return {
+            "log_weights": mean_log_weights(counts, self.concentration.value, capacity, self.finite),
+            "moments": torch.nn.functional.pad(self.moments, (0, 0, 0, 1)),
+        }
+
+    def start_variational(self) -> None:
+        self.model.posterior.update(Statistics(moments=self.moments.to(self.model.x_scaler.loc)))

@@ -1,0 +1,103 @@
+"""Variational sequential updating and greedy search (Ong, Nott and Jasra, 2017), in exact blocks."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from mvdp_torch.core.linalg import cholesky, log_det, wishart_digamma
+from mvdp_torch.models.matrix.posterior import Expanded, MatrixDPPosterior
+from mvdp_torch.models.matrix.shared_noise import Regressions, inverse_wishart_kl
+from mvdp_torch.models.matrix.vsugs_blocks import RunningPosterior
+from mvdp_torch.posteriors.inverse_gamma import gamma_kl
+
+BLOCK_ROWS = 128
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy().astype(np.float64)
+
+
+def _absorb(running: RunningPosterior, chunk: Expanded) -> Tensor:
+    """Take in a chunk, and return the sum of each row's E log p(y, δ | θ) - E log q(δ) - KL(q_i ‖ q_{i-1}).
+
+    q(ω) affects no row and is left out.
+    """
+    urn, scale, df, shape = torch.tensor(running.urn), torch.tensor(running.scale), running.df, running.shape
+    # Equal blocks, as a short last one would cost as many factorisations as the others.
+    count = max(1, round(len(chunk.features) / BLOCK_ROWS))
+    blocks = zip(chunk.features.tensor_split(count), chunk.targets.tensor_split(count), strict=True)
+    with np.errstate(all="ignore"):
+        traces = [running.absorb(_array(features), _array(targets)) for features, targets in blocks]
+    shares, leverages, errors, rates = (torch.from_numpy(np.concatenate(part)) for part in zip(*traces, strict=True))
+    # These have an entry for before the first row too.
+    rates, outputs = torch.cat([rates, rates.new_tensor([running.rate])]), errors.shape[-1]
+    steps = torch.arange(len(rates), dtype=rates.dtype)
+    dfs, shapes = df + steps, shape + steps * (outputs / 2)
+    strength = (shapes / rates)[:-1, None] * shares
+    left = 1 / (1 + strength * leverages)
+    trils = cholesky(torch.cat([scale[None], (errors.mT * (strength * left)[:, None]) @ errors]).cumsum(0))
+    distances = dfs[1:, None] * torch.linalg.solve_triangular(trils[1:], errors.mT, upper=False).square().sum(1)
+    squares = (shares * left * (left * distances + outputs * leverages)).sum(1)
+    likelihood = wishart_digamma(dfs[1:], outputs) - log_det(trils[1:]) - (shapes / rates)[1:] * squares
+    likelihood -= outputs * (math.log(math.pi) + rates[1:].log() - shapes[1:].digamma())
+    coefficient_kl = outputs * (left - 1 - left.log()) + (strength * left).square() * leverages * distances
+    before = urn + shares.cumsum(0) - shares
+    allocation = shares * (before / before.sum(1, keepdim=True)).log() - torch.xlogy(shares, shares)
+    noise_kl = inverse_wishart_kl(trils[1:], dfs[1:], trils[:-1], dfs[:-1])
+    noise_kl += gamma_kl(shapes[1:], rates[1:], shapes[:-1], rates[:-1])
+    return (likelihood.sum() - coefficient_kl.sum()) / 2 + allocation.sum() - noise_kl.sum()
+
+
+class VSUGS(Optimizer):
+    """One-pass learning: each row is allocated by its predictive density, taken in, and never needed again.
+
+    The closure returns the new rows, as `model.encode` gives them. The result is that of the row-by-row algorithm,
+    however the rows are batched. V is only ever added to, and factorised afresh for each block, so it cannot drift
+    from positive definite as its updated inverse would. All the state is in the posterior.
+    """
+
+    def __init__(self, posterior: MatrixDPPosterior) -> None:
+        super().__init__(posterior.parameters(), {})
+        self.posterior = posterior
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Iterable[Expanded]]) -> Tensor:  # type: ignore[override]
+        """Return the new rows' share of the recursive lower bound."""
+        posterior, weights = self.posterior, self.posterior.weights
+        value, base = posterior.regressions.distribution(), weights.concentration / posterior.size
+        running = RunningPosterior(
+            _array(value.loc),
+            np.zeros(value.loc.shape),
+            [
+                matrix.T
+                for matrix in np.ascontiguousarray(_array((value.precision_tril @ value.precision_tril.mT).triu()))
+            ],
+            [np.asfortranarray(tril) for tril in _array(value.precision_tril)],
+            _array(weights.counts(posterior.size) + base),
+            _array(value.scale_tril @ value.scale_tril.T),
+            float(value.df),
+            *posterior.tau.value[0].tolist(),
+        )
+        bounds = [_absorb(running, chunk) for chunk in closure() if len(chunk.features)]
+        loc, trils, scale, df, tau, urn, bound = (
+            torch.from_numpy(np.array(part, dtype=np.float64)).to(value.loc)
+            for part in (
+                running.loc(),
+                running.trils,
+                running.scale,
+                running.df,
+                [[running.shape, running.rate]],
+                running.urn,
+                math.fsum(bounds),
+            )
+        )
+        posterior.regressions.assign(Regressions(loc, trils, cholesky(scale), df))
+        posterior.tau.assign(tau)
+        weights.update((urn - base).clamp_min(0))
+        posterior.update_omega()
+        posterior.online_bound += bound
+        return bound

@@ -1,0 +1,109 @@
+"""Closed-form steps on the natural parameters: VBEM, and natural-gradient SVRG."""
+
+import copy
+from typing import Any
+
+from mvdp_torch.core.inputs import Rows, check_positive
+from mvdp_torch.optim import VBEM, NaturalSVRG
+from mvdp_torch.posteriors import Statistics
+from mvdp_torch.training.algorithms.ascent import Ascent
+from mvdp_torch.training.algorithms.base import Step
+from mvdp_torch.training.source import RowSource
+
+MIN_BATCH, MAX_BATCHES = 2048, 128
+STEP_SIZE, STEP_RECOVERY = 0.7, 1.25
+# An anchor at a cold start is stale after this many steps, and then does more harm than having none.
+COLD_ANCHOR_STEPS = 32
+MAX_BACKTRACKS = 8
+
+
+class BatchEM(Ascent):
+    """An epoch is one VBEM iteration."""
+
+    shares_rows = True
+
+    def __init__(self, source: RowSource) -> None:
+        super().__init__(source)
+        self.optimizer = VBEM(self.model.posterior)
+        # Where the epoch began: the posterior's state, and its statistics.
+        self._origin: tuple[dict[str, Any], Statistics] = {}, Statistics()
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"origin": [dict(part) for part in self._origin]}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        super().load_state(state)
+        self._origin = state["origin"][0], self._on_device(state["origin"][1])
+
+    def start_epoch(self) -> None:
+        if not self.model.posterior.conjugate:
+            self._origin = copy.deepcopy(self.model.posterior.state_dict()), self.statistics or self.measure()
+
+    def step(self, batch: Rows, step: Step) -> None:
+        statistics = self.statistics or self.measure()
+        self.model.learn_prior(self.source.count)
+        step(lambda: statistics)
+
+    def settle(self) -> None:
+        before = self.elbo
+        self.measure()
+        self._backtrack(before)
+
+    def _backtrack(self, before: float) -> None:
+        """Where a whole step can overshoot, shorten it until the ELBO is at least `before`."""
+        posterior = self.model.posterior
+        for halvings in range(1, 0 if posterior.conjugate else MAX_BACKTRACKS + 1):
+            if self.elbo >= before:
+                return
+            posterior.load_state_dict(self._origin[0])
+            if halvings < MAX_BACKTRACKS:
+                posterior.update(self._origin[1], 0.5**halvings)
+            self.measure()
+
+
+class NaturalGradient(BatchEM):
+    """Natural-gradient SVRG. An epoch that lowers the exact ELBO is undone and the step size halved, to recover later.
+
+    Rows that fit in one batch get whole steps, which is VBEM.
+    """
+
+    optimizer: NaturalSVRG
+
+    def __init__(self, source: RowSource, batch_size: int | None = None, step_size: float | None = None) -> None:
+        super().__init__(source)
+        self._set_batch_size(batch_size, max(MIN_BATCH, source.num_rows // MAX_BATCHES))
+        if step_size is not None:
+            check_positive(step_size=step_size)
+        self.max_step_size = step_size or (1.0 if self.num_batches == 1 else STEP_SIZE)
+        self.optimizer = NaturalSVRG(self.model.posterior, self.max_step_size)
+
+    def start_epoch(self) -> None:
+        super().start_epoch()
+        if self.num_batches == 1 or (self.statistics is None and self.num_batches > COLD_ANCHOR_STEPS):
+            return
+        statistics = self.statistics or self.measure()
+        self.optimizer.set_anchor(statistics)
+        self.model.learn_prior(self.source.count)
+        # At the anchor the estimate is exact, so a whole step is safe and costs no pass.
+        self.model.posterior.update(statistics)
+
+    def step(self, batch: Rows, step: Step) -> None:
+        if self.num_batches == 1:
+            super().step(batch, step)
+            return
+        encoded = self.source.encode(batch)
+        step(lambda: self.source.team.sum(self.model.statistics(encoded)) * self.num_batches)
+
+    def settle(self) -> None:
+        before, group = self.elbo, self.optimizer.param_groups[0]
+        self.measure()
+        if self.num_batches == 1:
+            self._backtrack(before)
+        elif self.elbo >= before or not self.optimizer.has_anchor:
+            group["lr"] = min(group["lr"] * STEP_RECOVERY, self.max_step_size)
+        else:
+            group["lr"] /= 2
+            self.optimizer.return_to_anchor()
+            self.model.posterior.update(self.optimizer.anchor_statistics)
+            self.measure()
+            self._backtrack(before)
