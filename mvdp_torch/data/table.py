@@ -95,8 +95,11 @@ class Table:
 def _guess_notices(source: str, columns: dict[str, list[str]], decimals: dict[str, str | None]) -> list[str]:
     """The first cell, if any, that is not read as Python would and could be read another way."""
     for name, cells in columns.items():
-        for cell in cells if decimals[name] else ():
-            if ("," in cell or decimals[name] == ",") and AMBIGUOUS.fullmatch(shown := undecorated(cell).text):
+        disputed = decimals[name] is None and "," in decimals.values()
+        for cell in cells if decimals[name] or disputed else ():
+            if ("," not in cell if disputed else "," in cell or decimals[name] == ",") and AMBIGUOUS.fullmatch(
+                shown := undecorated(cell).text
+            ):
                 if shown != cell and decimals[name] == undecorated(cell).mark:
                     break
                 value = parse_number(cell, decimals[name])
