@@ -20,7 +20,7 @@ from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.survey import Survey, highest_kept, join_tables, survey
 from mvdp_torch.data.table import Table, read_chunks
 from mvdp_torch.errors import InputError
-from mvdp_torch.training.distributed import Team
+from mvdp_torch.training.distributed import ProcessGroup
 
 CHUNK_CELLS = 2**17
 # Kept besides those that may be held out, to judge the columns by.
@@ -37,8 +37,8 @@ class Streamed(Splits):
     chunks: Callable[[], Chunks]
 
 
-def _own_path(pattern: str, team: Team) -> Path:
-    path, beyond = (Path(pattern.replace("{rank}", str(rank))).expanduser() for rank in (team.rank, team.size))
+def _own_path(pattern: str, group: ProcessGroup) -> Path:
+    path, beyond = (Path(pattern.replace("{rank}", str(rank))).expanduser() for rank in (group.rank, group.size))
     if "{rank}" in pattern and beyond.exists():
         raise InputError(f"No process would read {beyond}; run as many processes as there are files.")
     if path.exists() and not path.is_file() and not path.is_dir():
@@ -46,13 +46,13 @@ def _own_path(pattern: str, team: Team) -> Path:
     return path
 
 
-def _share_surveys(own: Survey, size: int, team: Team) -> tuple[list[Survey], int, range]:
+def _share_surveys(own: Survey, size: int, group: ProcessGroup) -> tuple[list[Survey], int, range]:
     """A survey of each distinct file, which of them is this process's, and its share of that file's rows."""
-    digests = team.gather(own.digest)
-    readers = [rank for rank, digest in enumerate(digests) if digest == digests[team.rank]]
-    place, distinct = readers.index(team.rank), sorted({digests.index(digest) for digest in digests})
-    keys = team.gather(own.keys)
-    surveys = team.gather(own.up_to(highest_kept(np.concatenate([keys[rank] for rank in distinct]), size)))
+    digests = group.gather(own.digest)
+    readers = [rank for rank, digest in enumerate(digests) if digest == digests[group.rank]]
+    place, distinct = readers.index(group.rank), sorted({digests.index(digest) for digest in digests})
+    keys = group.gather(own.keys)
+    surveys = group.gather(own.up_to(highest_kept(np.concatenate([keys[rank] for rank in distinct]), size)))
     share = range(own.num_rows * place // len(readers), own.num_rows * (place + 1) // len(readers))
     return [surveys[rank] for rank in distinct], distinct.index(readers[0]), share
 
@@ -76,7 +76,7 @@ def _encode_all(tables: list[Table], encoder: ColumnEncoder, cross_fit: bool) ->
 
 
 def _training_chunks(
-    own: Survey, share: range, held: np.ndarray, encoder: ColumnEncoder, options: ReadOptions, team: Team
+    own: Survey, share: range, held: np.ndarray, encoder: ColumnEncoder, options: ReadOptions, group: ProcessGroup
 ) -> Chunks:
     size = max(1, CHUNK_CELLS // max(len(own.table.columns), len(encoder.feature_names)))
     start, tally = 0, Tally()
@@ -93,8 +93,8 @@ def _training_chunks(
             break
     if start < share.stop:
         raise InputError(f"{own.table.source} became shorter while it was being read.")
-    for rank, found in enumerate(team.gather(tally)):
-        print_notices(found.notes("The stream" if team.size == 1 else f"The stream of process {rank}"))
+    for rank, found in enumerate(group.gather(tally)):
+        print_notices(found.notes("The stream" if group.size == 1 else f"The stream of process {rank}"))
 
 
 def stream(
@@ -115,11 +115,11 @@ def stream(
         raise InputError("data.path is empty; name a file.")
     check_counts(**{"data.max_test_rows": max_test_rows})
     count_test_rows(2**62, test_size)
-    team, options = Team(joined=torch.distributed.is_initialized()), ReadOptions.from_settings(read)
-    file, size = _own_path(str(path), team), max_test_rows + SPARE_ROWS
+    group, options = ProcessGroup(joined=torch.distributed.is_initialized()), ReadOptions.from_settings(read)
+    file, size = _own_path(str(path), group), max_test_rows + SPARE_ROWS
     width = len(next(read_chunks(file, 1, options=options)).columns)
     own = survey(read_chunks(file, max(1, CHUNK_CELLS // width), options=options), size, seed)
-    surveys, index, share = _share_surveys(own, size, team)
+    surveys, index, share = _share_surveys(own, size, group)
     encoder = ColumnEncoder.infer(
         join_tables([one.table for one in surveys]),
         column_names(targets),
@@ -142,5 +142,5 @@ def stream(
     if test_path is not None:
         test, on_test = read_test_rows(test_path, encoder, options)
         notices += on_test
-    chunks = partial(_training_chunks, own, share, surveys[index].positions[held[index]], encoder, options, team)
+    chunks = partial(_training_chunks, own, share, surveys[index].positions[held[index]], encoder, options, group)
     return Streamed(sample, test, encoder, notices + encoder.notices, num_rows=num_rows, chunks=chunks)

@@ -34,7 +34,7 @@ from mvdp_torch.cli.train_setup import (
 from mvdp_torch.data.classes import TextTargetError
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.ensemble.model import Ensemble
-from mvdp_torch.training.distributed import Team
+from mvdp_torch.training.distributed import ProcessGroup
 from mvdp_torch.training.fitting import fit
 
 
@@ -66,7 +66,7 @@ def _compare(settings: Settings) -> dict[str, float]:
     return run_comparison(settings, partial(load_data, settings), model_builder(settings), partial(fit, **options))
 
 
-def _fit_one(settings: Settings, team: Team, resume: bool) -> dict[str, float]:
+def _fit_one(settings: Settings, group: ProcessGroup, resume: bool) -> dict[str, float]:
     level = check_level(settings["level"])
     try:
         data = load_data(settings)
@@ -81,7 +81,7 @@ def _fit_one(settings: Settings, team: Team, resume: bool) -> dict[str, float]:
     model.metadata["columns"] = data.encoder.to_dict()
     neighbors, options = adjustment_neighbors(settings, model, data), fit_options(settings)
     threshold = label_threshold(settings, model)
-    if not team.leads:
+    if not group.is_leader:
         options["trainer"]["enable_progress_bar"] = False
         # Warnings are kept, since they may be about this process's rows.
         with redirect_stdout(io.StringIO()):
@@ -93,7 +93,7 @@ def _fit_one(settings: Settings, team: Team, resume: bool) -> dict[str, float]:
             print(f"Resuming the run in {folder}." if (folder / RESUME).exists() else f"Nothing to resume in {folder}.")
         rows = data.num_rows if isinstance(data, Streamed) else len(data.train)
         sizes = f"rows: {rows:,}, features: {model.in_features}, targets: {len(data.train.target_names)}"
-        processes = f" in {team.size} processes" if team.size > 1 else ""
+        processes = f" in {group.size} processes" if group.size > 1 else ""
         copies = f"an ensemble of {len(model.members)} " if isinstance(model, Ensemble) else ""
         print(f"Fitting {copies}{model_class.__name__} by {options['optimizer']}{processes} ({sizes}).")
         metrics = fit_and_report(model, task, data, options, level, folder, neighbors, threshold)
@@ -109,13 +109,13 @@ def train(settings: Settings) -> dict[str, float]:
     if "detector" in settings:
         raise InputError("This experiment finds changepoints; run it with mvdp-detect (scripts/detect.py).")
     check_seed("seed", settings["seed"])
-    team = join_processes(settings)
+    group = join_processes(settings)
     if settings.get("prior_check"):
         return _check_prior(settings)
     if settings.get("comparison"):
         return _compare(settings)
-    with team.together():
-        return _fit_one(settings, team, resume)
+    with group.sharing_errors():
+        return _fit_one(settings, group, resume)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

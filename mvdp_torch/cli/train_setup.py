@@ -18,8 +18,8 @@ from mvdp_torch.core.inputs import check_choice
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import check_neighbors
 from mvdp_torch.models.ensemble.model import Ensemble
-from mvdp_torch.training.algorithms import PROCEDURES
-from mvdp_torch.training.distributed import TEAM_ARGUMENTS, Team
+from mvdp_torch.training.algorithms import ALGORITHMS
+from mvdp_torch.training.distributed import DISTRIBUTED_ARGUMENTS, ProcessGroup
 from mvdp_torch.training.quiet import QUIET_TRAINER, quiet_lightning
 
 MAX_SEED = 2**32 - 1
@@ -107,8 +107,8 @@ def fit_options(settings: Settings) -> dict[str, Any]:
 
     trainer, optimizer = _group(settings, "trainer"), _group(settings, "optimizer")
     name = optimizer.pop("name", None)
-    check_choice("optimizer", name, PROCEDURES)
-    check_options("optimizer", PROCEDURES[name], optimizer)
+    check_choice("optimizer", name, ALGORITHMS)
+    check_options("optimizer", ALGORITHMS[name], optimizer)
     stopping: dict[str, Any] = {key: trainer.pop(key) for key in ("max_epochs", "tolerance") if key in trainer}
     check_options("trainer", Trainer, trainer)
     # A trial, because inside `fit` Lightning's complaints could not be told from real faults.
@@ -157,14 +157,14 @@ def training_rows(data: Splits) -> dict[str, Any]:
     }
 
 
-def join_processes(settings: Settings) -> Team:
+def join_processes(settings: Settings) -> ProcessGroup:
     """Connect the processes that the trainer's settings ask for. That comes first, since each reads its own data."""
-    if not TEAM_ARGUMENTS & set(_group(settings, "trainer")):
-        return Team()
-    from mvdp_torch.training.launch import count_processes, join_team
+    if not DISTRIBUTED_ARGUMENTS & set(_group(settings, "trainer")):
+        return ProcessGroup()
+    from mvdp_torch.training.launch import count_processes, join_group
 
     options, cpu = fit_options(settings), torch.device("cpu")
     is_batch = sweep_job() or settings.get("prior_check") or settings.get("comparison")
     if is_batch and count_processes(options["trainer"], cpu) > 1:
         raise InputError("Sweeps, prior checks and comparisons run in one process; use trainer=default.")
-    return join_team(options["trainer"], options["optimizer"], cpu)
+    return join_group(options["trainer"], options["optimizer"], cpu)

@@ -1,12 +1,13 @@
 """Tensors whose names and shapes are known only after training."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 
 
-class Stash(nn.Module):
+class ResizableBuffers(nn.Module):
     """Named buffers that follow `.to` and `state_dict`, and take whatever shapes a loaded state has."""
 
     def __bool__(self) -> bool:
@@ -22,3 +23,14 @@ class Stash(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         self.replace({key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)})
+
+
+def _rename_entries(names: Mapping[str, str], module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for old, new in names.items():
+        if prefix + old in state:
+            state[prefix + new] = state.pop(prefix + old)
+
+
+def accept_old_names(module: nn.Module, **names: str) -> None:
+    """Let `module` load a state dict of an earlier release, whose entries have the keywords' names."""
+    module.register_load_state_dict_pre_hook(partial(_rename_entries, names))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 Value = TypeVar("Value")
 
 
-class Memo(Generic[Value]):
+class ParameterCache(Generic[Value]):
     """One value, reused only while gradients are off. A copy or a pickle of it is empty.
 
     The sources are compared by value, since version counters miss edits through `.data` or NumPy.

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from mvdp_torch.core.buffers import Stash
+from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.trimmed_fit import weighted_median
 from mvdp_torch.errors import FitWarning
@@ -36,7 +36,7 @@ def _centre_and_reach(column: Tensor, weight: Tensor) -> Tensor:
     return torch.stack([centre, CONSTANT_REACH * centre.abs().clamp_min(1) if constant else GAP * farthest])
 
 
-class Fence(Stash):
+class Fence(ResizableBuffers):
     """Each column's "centre", and the "reach" from it within which values are learned from. Until `fit`, all are."""
 
     def fit(self, rows: Rows) -> None:

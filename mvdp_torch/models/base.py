@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.core.buffers import Stash
+from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.inputs import Rows, as_columns, as_matrix, as_weights, check_positive, check_seed
 from mvdp_torch.core.outliers import Fence
 from mvdp_torch.core.scaling import Standardizer
@@ -67,7 +67,7 @@ class VariationalModel(TabularModule, ABC, Generic[Encoded]):
         self.x_scaler, self.y_scaler = Standardizer(in_features), Standardizer(out_features)
         self.fence = Fence()
         # A sampler's draws, a row per component, which replace the variational posterior in predictions.
-        self.draws = Stash()
+        self.draws = ResizableBuffers()
         self.register_buffer("initialized", torch.tensor(False))
 
     @classmethod

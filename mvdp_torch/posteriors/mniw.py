@@ -15,7 +15,7 @@ from torch import Tensor
 from mvdp_torch.core.linalg import diagonal, invert_tril, log_det, wishart_digamma, wishart_lgamma
 
 
-class Conjugate(NamedTuple):
+class MNIW(NamedTuple):
     """A batch of distributions, held as the Cholesky factor [[chol K, 0], [Mᵀ chol K, chol P]] of the Gram matrix."""
 
     gram_tril: Tensor  # (..., i + o, i + o)
@@ -23,7 +23,7 @@ class Conjugate(NamedTuple):
     inputs: int
 
     @classmethod
-    def of(cls, loc: Tensor, precision_tril: Tensor, scale_tril: Tensor, df: Tensor) -> Conjugate:
+    def of(cls, loc: Tensor, precision_tril: Tensor, scale_tril: Tensor, df: Tensor) -> MNIW:
         """From M (..., i, o), chol K (..., i, i), chol P (..., o, o) and ν (...)."""
         top = torch.cat([precision_tril, torch.zeros_like(loc)], -1)
         bottom = torch.cat([loc.mT @ precision_tril, scale_tril], -1)
@@ -77,7 +77,7 @@ class Conjugate(NamedTuple):
         volume = size * log_det(self.precision_tril) + self.df * (log_det(self.scale_tril) + size * math.log(math.pi))
         return wishart_lgamma(self.df, size) - volume / 2
 
-    def kl(self, prior: Conjugate) -> Tensor:
+    def kl(self, prior: MNIW) -> Tensor:
         """KL(self || prior), (...)."""
         size = self.outputs
         trace = (self._weighted_whitening() @ prior.gram_tril).square().sum((-2, -1))

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from mvdp_torch.core.linalg import cholesky, diagonal, log_det, wishart_digamma
 from mvdp_torch.errors import InputError
-from mvdp_torch.posteriors.mniw import Conjugate
+from mvdp_torch.posteriors.mniw import MNIW
 
 DEFAULTS = {"loc": 0.0, "precision": 0.05, "variance": 0.1}
 MIN_PRECISION = 1e-16
@@ -23,7 +23,7 @@ def as_settings(name: str, settings: Any) -> dict[str, Any]:
     return dict(settings or {})
 
 
-class ConjugatePrior(nn.Module):
+class MNIWPrior(nn.Module):
     """M₀ (G, i, o), diagonal K₀ (G, i), P₀ (G, o, o) and ν₀ (G,), for G independent groups.
 
     `settings` may hold "loc", "precision", "variance" (E[Σ], as a number or its diagonal) and "df", in standardised
@@ -72,11 +72,11 @@ class ConjugatePrior(nn.Module):
             self.precision.clamp_max_(DEFAULTS["precision"])
             self.precision[:, 0].clamp_max_(max(DEFAULTS["precision"] / distance**2, MIN_PRECISION))
 
-    def distribution(self) -> Conjugate:
-        return Conjugate.of(self.loc, torch.diag_embed(self.precision.sqrt()), cholesky(self.scale), self.df)
+    def distribution(self) -> MNIW:
+        return MNIW.of(self.loc, torch.diag_embed(self.precision.sqrt()), cholesky(self.scale), self.df)
 
     @torch.no_grad()
-    def learn(self, posterior: Conjugate, num_rows: float, scarce: bool = False) -> None:
+    def learn(self, posterior: MNIW, num_rows: float, scarce: bool = False) -> None:
         """Raise the ELBO over the free settings, given the components' posteriors, of batch shape (K, G).
 
         The prior may never weigh more than a share of the `num_rows` that it was learned from: with few components it

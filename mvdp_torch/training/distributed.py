@@ -13,7 +13,7 @@ from mvdp_torch.posteriors.base import Statistics
 Value = TypeVar("Value")
 
 # The arguments of Lightning's Trainer that can ask for several processes.
-TEAM_ARGUMENTS = frozenset({"devices", "num_nodes", "strategy"})
+DISTRIBUTED_ARGUMENTS = frozenset({"devices", "num_nodes", "strategy"})
 PASSED_ON: dict[str, type[Exception]] = {"InputError": InputError, "NumericalError": NumericalError}
 
 
@@ -30,11 +30,11 @@ def _connected() -> Iterator[None]:
         raise _known_to_all(ConnectionError("Lost contact with another process; its output may say why.")) from error
 
 
-class Team:
+class ProcessGroup:
     """One process on its own, or all those of `torch.distributed`'s default group.
 
-    Every exchange begins with a roll call, which a process that has failed answers with its error. So within
-    `together`, an error in one process is raised in all, and none is left waiting.
+    Every exchange begins with a barrier, at which a process that has failed reports its error. So within
+    `sharing_errors`, an error in one process is raised in all, and none is left waiting.
     """
 
     def __init__(self, joined: bool = False) -> None:
@@ -43,7 +43,7 @@ class Team:
         self.device = torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
 
     @property
-    def leads(self) -> bool:
+    def is_leader(self) -> bool:
         return self.rank == 0
 
     def _all_gather(self, value: Any) -> list[Any]:
@@ -58,7 +58,7 @@ class Team:
             distributed.all_reduce(values, operation)
         return values
 
-    def roll_call(self, length: int = 0, error: Exception | None = None) -> None:
+    def barrier(self, length: int = 0, error: Exception | None = None) -> None:
         """Wait for the others, who must be about to send as many numbers, and raise any error of theirs."""
         if self.size == 1:
             return
@@ -74,26 +74,26 @@ class Team:
             raise _known_to_all(NumericalError("The processes have fallen out of step; run the same versions on all."))
 
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def sharing_errors(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
             if self.size > 1 and "known_to_all" not in vars(error):
                 with suppress(Exception):
-                    self.roll_call(error=error)
+                    self.barrier(error=error)
                 _known_to_all(error)
             raise
-        self.roll_call()
+        self.barrier()
 
     def gather(self, value: Value) -> list[Value]:
         """Every process's `value`, by rank."""
-        self.roll_call()
+        self.barrier()
         return [value] if self.size == 1 else self._all_gather(value)
 
     def broadcast(self, value: Value) -> Value:
         """The leader's `value`."""
-        self.roll_call()
-        box = [value if self.leads else None]
+        self.barrier()
+        box = [value if self.is_leader else None]
         if self.size > 1:
             with _connected():
                 distributed.broadcast_object_list(box)
@@ -106,7 +106,7 @@ class Team:
         # Different kinds of chunk may name the same statistics in another order.
         own = {name: statistics[name] for name in sorted(statistics)}
         flat = torch.cat([value.flatten() for value in own.values()])
-        self.roll_call(len(flat))
+        self.barrier(len(flat))
         parts = self._all_reduce(flat, distributed.ReduceOp.SUM).split([value.numel() for value in own.values()])
         pairs = zip(own.items(), parts, strict=True)
         return Statistics({name: part.to(value).view(value.shape) for (name, value), part in pairs})

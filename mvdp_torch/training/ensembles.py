@@ -15,7 +15,7 @@ from mvdp_torch.models.ensemble.model import Ensemble
 from mvdp_torch.models.ensemble.recordings import measure_redundancy
 from mvdp_torch.models.ensemble.refinement import MAX_ROWS, refine
 from mvdp_torch.models.gaussian.dpglm import DPGLM
-from mvdp_torch.training.distributed import Team
+from mvdp_torch.training.distributed import ProcessGroup
 from mvdp_torch.training.source import RowSource, seeded
 from mvdp_torch.training.stores import RowStore
 
@@ -23,14 +23,14 @@ from mvdp_torch.training.stores import RowStore
 FitMember = Callable[[Any, int, str | None, int], RowSource]
 
 
-def choose_redundancy(ensemble: Ensemble, rows: RowStore, optimizer: str, team: Team) -> float:
+def choose_redundancy(ensemble: Ensemble, rows: RowStore, optimizer: str, group: ProcessGroup) -> float:
     """The ensemble's own, or the one that the leader measures on its first rows."""
     if (given := ensemble.config["redundancy"]) is not None:
         return given
     # A sampler takes only whole weights.
     if not isinstance(next(iter(ensemble)), DPGLM) or optimizer == "gibbs":
         return 1.0
-    return team.broadcast(measure_redundancy(rows.read(0, MAX_ROWS)) if team.leads else 1.0)
+    return group.broadcast(measure_redundancy(rows.read(0, MAX_ROWS)) if group.is_leader else 1.0)
 
 
 def _merged(outcomes: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -78,11 +78,11 @@ def _refine(
 ) -> dict[str, Any]:
     """The leader refines, and the others take its result."""
     start, (rows, whole), facts = time.perf_counter(), _tuning_rows(source, recording), {}
-    if source.team.leads:
+    if source.group.is_leader:
         facts = refine(ensemble, rows, whole, recording, seeded(seed, 0, 2), _reporter(trainer))
-    if source.team.size > 1:
+    if source.group.size > 1:
         state = {name: value.cpu() for name, value in ensemble.refinement.state_dict().items()}
-        facts, state = source.team.broadcast((facts, state))
+        facts, state = source.group.broadcast((facts, state))
         ensemble.refinement.replace({name: value.to(rows.x) for name, value in state.items()})
     return {**facts, "seconds": time.perf_counter() - start}
 

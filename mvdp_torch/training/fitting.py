@@ -9,7 +9,7 @@ from mvdp_torch.core.inputs import check_choice, check_counts, check_seed
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.ensemble.model import Ensemble
-from mvdp_torch.training.algorithms import PROCEDURES
+from mvdp_torch.training.algorithms import ALGORITHMS
 from mvdp_torch.training.ensembles import choose_redundancy, fit_ensemble
 from mvdp_torch.training.resume import ResumeFile, describe_fit
 from mvdp_torch.training.source import RowSource
@@ -21,8 +21,8 @@ Model = TypeVar("Model", bound=VariationalModel[Any] | Ensemble)
 
 def _all_options(optimizer: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """The optimizer's defaults, replaced by `options`."""
-    check_choice("optimizer", optimizer, PROCEDURES)
-    _, *parameters = inspect.signature(PROCEDURES[optimizer]).parameters.values()
+    check_choice("optimizer", optimizer, ALGORITHMS)
+    _, *parameters = inspect.signature(ALGORITHMS[optimizer]).parameters.values()
     known = {parameter.name: parameter.default for parameter in parameters}
     if unknown := sorted(set(options) - set(known)):
         raise InputError(f"Optimizer {optimizer!r} has no option {unknown[0]!r}; it has {', '.join(known) or 'none'}.")
@@ -83,28 +83,28 @@ def fit(
     _check_settings(model, max_epochs, tolerance, resume)
     options, seed = _all_options(optimizer, optimizer_options), check_seed(seed)
 
-    from mvdp_torch.training.launch import join_team
+    from mvdp_torch.training.launch import join_group
     from mvdp_torch.training.running import run
 
-    team = join_team(trainer or {}, optimizer, model.initialized.device)
+    group = join_group(trainer or {}, optimizer, model.initialized.device)
     first = next(iter(model)) if isinstance(model, Ensemble) else model
     described = {"optimizer": optimizer, "tolerance": tolerance, "warm_start": warm_start, **options}
     if isinstance(model, Ensemble):
         described |= {f"ensemble.{name}": value for name, value in model.config.items()}
     reader = TableReader(model, optimizer, missing_targets, keep=warm_start and bool(model.initialized))
-    with team.together(), reader.undone_if_refused(), open_rows(reader, x, y, sample_weight) as rows:
-        if any(other != model.metadata.get("columns") for other in team.gather(model.metadata.get("columns"))):
+    with group.sharing_errors(), reader.undone_if_refused(), open_rows(reader, x, y, sample_weight) as rows:
+        if any(other != model.metadata.get("columns") for other in group.gather(model.metadata.get("columns"))):
             raise InputError(
                 "The processes' tables differ in their columns or categories; encode them all with one ColumnEncoder, "
                 "or use data=stream."
             )
-        if team.leads:
+        if group.is_leader:
             reader.log_notes()
-        redundancy = choose_redundancy(model, rows, optimizer, team) if isinstance(model, Ensemble) else 1.0
+        redundancy = choose_redundancy(model, rows, optimizer, group) if isinstance(model, Ensemble) else 1.0
         counted = rows if redundancy == 1 else rows.scaled(1 / redundancy)
 
         def fit_one(one: VariationalModel[Any], seed: int, resume: Any, first_step: int = 0) -> RowSource:
-            procedure = PROCEDURES[optimizer](RowSource(one, counted, team), **options)
+            procedure = ALGORITHMS[optimizer](RowSource(one, counted, group), **options)
             settings = describe_fit(procedure, seed=seed, **described)
             run(procedure, ResumeFile(resume, procedure, settings), trainer or {}, max_epochs, first_step)
             one.metadata["fit"] = {"epochs": procedure.epoch, **procedure.outcome()}

@@ -12,8 +12,8 @@ from pytorch_lightning.strategies import DDPStrategy
 from torch import distributed
 
 from mvdp_torch.errors import InputError
-from mvdp_torch.training.algorithms import PROCEDURES
-from mvdp_torch.training.distributed import TEAM_ARGUMENTS, Team
+from mvdp_torch.training.algorithms import ALGORITHMS
+from mvdp_torch.training.distributed import DISTRIBUTED_ARGUMENTS, ProcessGroup
 from mvdp_torch.training.quiet import QUIET_TRAINER, quiet_lightning
 
 
@@ -37,18 +37,18 @@ class JoinedGroup(LightningEnvironment):
 class SummedStatistics(DDPStrategy):
     """DDP without the module's wrapper, which would average gradients and resend the buffers at every step."""
 
-    def __init__(self, team: Team) -> None:
+    def __init__(self, group: ProcessGroup) -> None:
         super().__init__(cluster_environment=JoinedGroup())
-        self.team = team
+        self.group = group
 
     def configure_ddp(self) -> None:
         """The source sums the statistics."""
 
     def barrier(self, *arguments: Any, **options: Any) -> None:
-        self.team.roll_call()
+        self.group.barrier()
 
     def broadcast(self, obj: Any, src: int = 0) -> Any:
-        return self.team.gather(obj)[src]
+        return self.group.gather(obj)[src]
 
 
 def _leave_group() -> None:
@@ -57,21 +57,21 @@ def _leave_group() -> None:
 
 
 def _check_can_share(optimizer: str) -> None:
-    if not PROCEDURES[optimizer].shares_rows:
-        able = " or ".join(repr(name) for name, procedure in PROCEDURES.items() if procedure.shares_rows)
+    if not ALGORITHMS[optimizer].shares_rows:
+        able = " or ".join(repr(name) for name, procedure in ALGORITHMS.items() if procedure.shares_rows)
         raise InputError(f"Optimizer {optimizer!r} runs in one process; under DDP, use {able}.")
 
 
 def _probe(trainer: Mapping[str, Any], device: torch.device) -> pl.Trainer:
     """A Trainer that shows what Lightning makes of the arguments that place a fit."""
-    given = {key: trainer[key] for key in ("accelerator", "plugins", *TEAM_ARGUMENTS) if key in trainer}
+    given = {key: trainer[key] for key in ("accelerator", "plugins", *DISTRIBUTED_ARGUMENTS) if key in trainer}
     with quiet_lightning():
         return pl.Trainer(**{**QUIET_TRAINER, "accelerator": device.type, "devices": 1, **given})
 
 
 def count_processes(trainer: Mapping[str, Any], device: torch.device) -> int:
     """How many processes the Trainer's arguments ask for; where a launcher has started them, all of its."""
-    if not TEAM_ARGUMENTS & set(trainer):
+    if not DISTRIBUTED_ARGUMENTS & set(trainer):
         return 1
     probe = _probe(trainer, device)
     strategy = probe.strategy
@@ -84,16 +84,16 @@ def count_processes(trainer: Mapping[str, Any], device: torch.device) -> int:
     return int(os.environ.get("WORLD_SIZE", 1)) if "RANK" in os.environ else probe.world_size
 
 
-def join_team(trainer: Mapping[str, Any], optimizer: str, device: torch.device) -> Team:
+def join_group(trainer: Mapping[str, Any], optimizer: str, device: torch.device) -> ProcessGroup:
     """Connect the processes that the Trainer's arguments ask for, starting them if nothing else has."""
     if count_processes(trainer, device) == 1:
-        return Team()
+        return ProcessGroup()
     _check_can_share(optimizer)
     if not distributed.is_initialized():
         with quiet_lightning():
             probe = _probe(trainer, device)
             _connect(probe.strategy)
-    return Team(joined=True)
+    return ProcessGroup(joined=True)
 
 
 def _connect(strategy: Any) -> None:
@@ -107,13 +107,13 @@ def _connect(strategy: Any) -> None:
     atexit.register(_leave_group)
 
 
-def make_trainer(trainer: Mapping[str, Any], team: Team, device: torch.device, max_epochs: int) -> pl.Trainer:
+def make_trainer(trainer: Mapping[str, Any], group: ProcessGroup, device: torch.device, max_epochs: int) -> pl.Trainer:
     """A quiet Trainer on `device`, unless the user's arguments `trainer` say otherwise."""
     placement = {"accelerator": device.type, "devices": [device.index] if device.type == "cuda" else 1}
     arguments: dict[str, Any] = {**QUIET_TRAINER, **placement, "max_epochs": max_epochs, **trainer}
-    if team.size > 1:
-        devices = [team.device.index] if team.device.type == "cuda" else 1
-        arguments |= {"strategy": SummedStatistics(team), "devices": devices, "num_nodes": team.size, "plugins": None}
+    if group.size > 1:
+        devices = [group.device.index] if group.device.type == "cuda" else 1
+        arguments |= {"strategy": SummedStatistics(group), "devices": devices, "num_nodes": group.size, "plugins": None}
     elif arguments.get("strategy") == "ddp":
         del arguments["strategy"]
     return pl.Trainer(**arguments)

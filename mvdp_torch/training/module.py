@@ -7,14 +7,14 @@ import pytorch_lightning as pl
 from torch.optim import Optimizer
 
 from mvdp_torch.core.inputs import Rows
-from mvdp_torch.training.algorithms import Procedure
+from mvdp_torch.training.algorithms import Algorithm
 from mvdp_torch.training.resume import ResumeFile
 
 
 class Minibatches:
     """A procedure's batches, as a loader that Lightning can start again each epoch."""
 
-    def __init__(self, procedure: Procedure) -> None:
+    def __init__(self, procedure: Algorithm) -> None:
         self.procedure = procedure
 
     def __len__(self) -> int:
@@ -27,7 +27,7 @@ class Minibatches:
 class VariationalModule(pl.LightningModule):
     """Runs `procedure` until it has finished. `progress` holds the last epoch's figures, for callbacks."""
 
-    def __init__(self, procedure: Procedure, resume: ResumeFile, first_step: int = 0) -> None:
+    def __init__(self, procedure: Algorithm, resume: ResumeFile, first_step: int = 0) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.model, self.procedure, self.resume = procedure.model, procedure, resume
@@ -47,7 +47,7 @@ class VariationalModule(pl.LightningModule):
     def on_train_epoch_start(self) -> None:
         if not self.procedure.steps_done:
             self.procedure.start_epoch()
-        self.procedure.source.team.roll_call()
+        self.procedure.source.group.barrier()
 
     def training_step(self, batch: Rows, batch_idx: int) -> None:
         procedure = self.procedure
@@ -68,4 +68,4 @@ class VariationalModule(pl.LightningModule):
 
     def on_train_batch_end(self, outputs: Any, batch: Rows, batch_idx: int) -> None:
         # Before each step Lightning makes an exchange of its own, which a process that has failed would never join.
-        self.procedure.source.team.roll_call()
+        self.procedure.source.group.barrier()

@@ -10,7 +10,7 @@ from typing import Any
 from mvdp_torch.core.files import remove_leftovers
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import plain
-from mvdp_torch.training.algorithms import Procedure
+from mvdp_torch.training.algorithms import Algorithm
 from mvdp_torch.training.checkpoint import RESUME_FORMAT, read_archive, write_archive
 
 FORMAT_VERSION = 1
@@ -19,13 +19,13 @@ MIN_SECONDS = 2.0
 TIME_SHARE = 0.02
 
 
-def describe_fit(procedure: Procedure, **settings: Any) -> dict[str, Any]:
+def describe_fit(procedure: Algorithm, **settings: Any) -> dict[str, Any]:
     """All that decides a fit's course, apart from its rows. Every process must have the same."""
-    model, team = procedure.model, procedure.source.team
+    model, group = procedure.model, procedure.source.group
     config = {f"model.{name}": value for name, value in model.config.items()}
-    kind = {"model": type(model).__name__, "dtype": str(model.x_scaler.loc.dtype), "processes": team.size}
+    kind = {"model": type(model).__name__, "dtype": str(model.x_scaler.loc.dtype), "processes": group.size}
     described = plain(kind | config | settings)
-    first, *others = team.gather(described)
+    first, *others = group.gather(described)
     for rank, other in enumerate(others, 1):
         if difference := _difference(first, other):
             raise InputError(f"Processes 0 and {rank} differ in their settings: {difference}.")
@@ -40,16 +40,16 @@ def _difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | No
 class ResumeFile:
     """Only the leader reads and writes it. Without a `path`, it does nothing."""
 
-    def __init__(self, path: str | os.PathLike[str] | None, procedure: Procedure, settings: dict[str, Any]) -> None:
+    def __init__(self, path: str | os.PathLike[str] | None, procedure: Algorithm, settings: dict[str, Any]) -> None:
         source = procedure.source
         self.procedure, self.settings = procedure, settings
-        self.path = Path(path).expanduser() if path is not None and source.team.leads else None
-        self.data = source.team.gather(source.store.fingerprint if self.path or source.team.size > 1 else "")
+        self.path = Path(path).expanduser() if path is not None and source.group.is_leader else None
+        self.data = source.group.gather(source.store.fingerprint if self.path or source.group.size > 1 else "")
         self._due = -math.inf
 
     def read(self) -> dict[str, Any] | None:
         """What an earlier run of the same fit left, if anything."""
-        return self.procedure.source.team.broadcast(self._read(self.path) if self.path else None)
+        return self.procedure.source.group.broadcast(self._read(self.path) if self.path else None)
 
     def _read(self, path: Path) -> dict[str, Any] | None:
         remove_leftovers(path)

@@ -9,16 +9,16 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from mvdp_torch.errors import InputError
-from mvdp_torch.training.algorithms import Procedure
+from mvdp_torch.training.algorithms import Algorithm
 from mvdp_torch.training.launch import make_trainer
 from mvdp_torch.training.module import VariationalModule
 from mvdp_torch.training.quiet import quiet_lightning
 from mvdp_torch.training.resume import ResumeFile
 
 
-def _start(procedure: Procedure, seed: int, tolerance: float, warm_start: bool) -> None:
+def _start(procedure: Algorithm, seed: int, tolerance: float, warm_start: bool) -> None:
     model, source = procedure.model, procedure.source
-    fresh = source.team.broadcast(not (warm_start and model.initialized))
+    fresh = source.group.broadcast(not (warm_start and model.initialized))
     if fresh:
         source.initialize_model(seed)
     model.draws.replace({})
@@ -26,7 +26,7 @@ def _start(procedure: Procedure, seed: int, tolerance: float, warm_start: bool) 
     procedure.start(seed, tolerance, fresh)
 
 
-def _restore(procedure: Procedure, seed: int, tolerance: float, saved: dict[str, Any], device: torch.device) -> None:
+def _restore(procedure: Algorithm, seed: int, tolerance: float, saved: dict[str, Any], device: torch.device) -> None:
     try:
         procedure.model.load_state_dict(saved["state_dict"])
         procedure.start(seed, tolerance, fresh=False)
@@ -36,7 +36,7 @@ def _restore(procedure: Procedure, seed: int, tolerance: float, saved: dict[str,
         raise InputError("The resume file does not match this model or version; remove it to start afresh.") from error
 
 
-def _fit(runner: Trainer, procedure: Procedure, resume: ResumeFile, first_step: int) -> None:
+def _fit(runner: Trainer, procedure: Algorithm, resume: ResumeFile, first_step: int) -> None:
     try:
         runner.fit(VariationalModule(procedure, resume, first_step))
     except SIGTERMException:
@@ -47,14 +47,14 @@ def _fit(runner: Trainer, procedure: Procedure, resume: ResumeFile, first_step: 
 
 
 def run(
-    procedure: Procedure, resume: ResumeFile, trainer: Mapping[str, Any], max_epochs: int | None, first_step: int
+    procedure: Algorithm, resume: ResumeFile, trainer: Mapping[str, Any], max_epochs: int | None, first_step: int
 ) -> None:
     """Train the procedure's model, and leave it on the device where it was. Logs count from `first_step`."""
     model, device = procedure.model, procedure.model.initialized.device
     seed, tolerance, warm_start = (resume.settings[name] for name in ("seed", "tolerance", "warm_start"))
     # Lightning switches gradients on and leaves them so; this puts the caller's mode back.
     with quiet_lightning(), torch.enable_grad():
-        runner = make_trainer(trainer, procedure.source.team, device, max_epochs or procedure.max_epochs)
+        runner = make_trainer(trainer, procedure.source.group, device, max_epochs or procedure.max_epochs)
         if saved := resume.read():
             _restore(procedure, seed, tolerance, saved, runner.strategy.root_device)
         else:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mvdp_torch.training.distributed import Team
+from mvdp_torch.training.distributed import ProcessGroup
 
 Keyed = tuple[np.ndarray, np.ndarray]
 
@@ -30,7 +30,7 @@ def _lowest(parts: list[Keyed], size: int) -> Keyed:
     return keys[:size], kept
 
 
-def sample_distinct(tables: Iterable[np.ndarray], size: int, team: Team) -> np.ndarray:
+def sample_distinct(tables: Iterable[np.ndarray], size: int, group: ProcessGroup) -> np.ndarray:
     """The `size` distinct rows of lowest hash. The last column is a weight, which is summed over a row's copies."""
     kept: list[Keyed] = []
     for table in tables:
@@ -38,4 +38,4 @@ def sample_distinct(tables: Iterable[np.ndarray], size: int, team: Team) -> np.n
         if kept and len(kept[0][0]) == size:
             wanted &= keys <= kept[0][0][-1]
         kept = [_lowest([*kept, (keys[wanted], table[wanted])], size)]
-    return _lowest(team.gather(kept[0]), size)[1]
+    return _lowest(group.gather(kept[0]), size)[1]

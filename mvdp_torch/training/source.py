@@ -11,7 +11,7 @@ from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import INITIAL_ROWS, VariationalModel
 from mvdp_torch.posteriors.base import Statistics, add_up
-from mvdp_torch.training.distributed import Team
+from mvdp_torch.training.distributed import ProcessGroup
 from mvdp_torch.training.sample import sample_distinct
 from mvdp_torch.training.stores import RowsInMemory, RowStore, as_array
 
@@ -25,27 +25,27 @@ def seeded(*keys: int) -> torch.Generator:
     return torch.Generator().manual_seed(int(state[0]))
 
 
-def _own_rows(store: RowStore, team: Team) -> RowStore:
+def _own_rows(store: RowStore, group: ProcessGroup) -> RowStore:
     """If every process was given the same rows, each takes a share, so that none counts twice."""
-    if team.size == 1 or len(set(team.gather(store.fingerprint))) > 1:
+    if group.size == 1 or len(set(group.gather(store.fingerprint))) > 1:
         return store
-    if store.num_rows < team.size:
-        raise InputError(f"{team.size} processes cannot share {store.num_rows} row(s); use fewer processes.")
-    return store.part(store.num_rows * team.rank // team.size, store.num_rows * (team.rank + 1) // team.size)
+    if store.num_rows < group.size:
+        raise InputError(f"{group.size} processes cannot share {store.num_rows} row(s); use fewer processes.")
+    return store.part(store.num_rows * group.rank // group.size, store.num_rows * (group.rank + 1) // group.size)
 
 
 class RowSource:
-    """This process's rows. `num_rows`, `count` and all statistics are those of the whole team's.
+    """This process's rows. `num_rows`, `count` and all statistics are those of the whole process group's.
 
     Encoded chunks are kept between passes as far as `cache_bytes` allows; a stream's never are.
     """
 
-    def __init__(self, model: VariationalModel[Any], store: RowStore, team: Team) -> None:
-        self.model, self.store, self.team = model, _own_rows(store, team), team
-        sizes = team.gather((self.store.num_rows, sum(block.count for block in self.store.blocks())))
+    def __init__(self, model: VariationalModel[Any], store: RowStore, group: ProcessGroup) -> None:
+        self.model, self.store, self.group = model, _own_rows(store, group), group
+        sizes = group.gather((self.store.num_rows, sum(block.count for block in self.store.blocks())))
         self.num_rows, self.count = sum(rows for rows, _ in sizes), sum(count for _, count in sizes)
         in_memory = isinstance(store, RowsInMemory)
-        self.max_default_batch = team.broadcast(sys.maxsize if in_memory else MAX_STREAM_BATCH * team.size)
+        self.max_default_batch = group.broadcast(sys.maxsize if in_memory else MAX_STREAM_BATCH * group.size)
         self.cache_bytes = CACHE_BYTES if in_memory else 0
         self.clear_cache()
 
@@ -57,8 +57,8 @@ class RowSource:
         return rows.to(self.model.initialized.device)
 
     def sample(self, size: int) -> Rows:
-        """At most `size` distinct, weighted rows of the whole team's. Every member of an ensemble gets the same."""
-        return self._from_table(sample_distinct(map(as_array, self.store.blocks()), size, self.team))
+        """At most `size` distinct, weighted rows of the whole group's. Every member of an ensemble gets the same."""
+        return self._from_table(sample_distinct(map(as_array, self.store.blocks()), size, self.group))
 
     def thinned(self, stride: int) -> Rows:
         """Every `stride`-th row of each process in turn, in order and weighted, without those of no weight."""
@@ -66,7 +66,7 @@ class RowSource:
         for block in self.store.blocks():
             parts.append(as_array(block.take(slice(-start % stride, None, stride))))
             start += len(block.x)
-        table = np.concatenate(self.team.gather(np.concatenate(parts)))
+        table = np.concatenate(self.group.gather(np.concatenate(parts)))
         return self._from_table(table[table[:, -1] > 0])
 
     def _from_table(self, table: np.ndarray) -> Rows:
@@ -76,14 +76,14 @@ class RowSource:
     def initialize_model(self, seed: int) -> None:
         """Start the leader's model."""
         rows = self.sample(INITIAL_ROWS)
-        if self.team.leads:
+        if self.group.is_leader:
             self.model.initialize_rows(rows, self.count, seed)
 
     def agree_on_model(self) -> None:
         """Give every process the leader's scaling, priors and posterior."""
-        if self.team.size > 1:
+        if self.group.size > 1:
             state = {name: value.cpu() for name, value in self.model.state_dict().items()}
-            self.model.load_state_dict(self.team.broadcast(state))
+            self.model.load_state_dict(self.group.broadcast(state))
 
     def encode(self, rows: Rows) -> list[Any]:
         return [self.model.encode_rows(chunk) for chunk in self.model.chunks(self._on_device(rows))]
@@ -101,7 +101,7 @@ class RowSource:
     @torch.no_grad()
     def total(self, function: Callable[[Any], Statistics]) -> Statistics:
         """The sum of `function` over all the encoded chunks."""
-        return self.team.sum(add_up(map(function, self.encoded())))
+        return self.group.sum(add_up(map(function, self.encoded())))
 
     @torch.no_grad()
     def statistics(self) -> Statistics:

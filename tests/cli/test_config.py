@@ -13,7 +13,7 @@ from mvdp_torch.cli.command import config_path
 from mvdp_torch.cli.overrides import quote_arguments
 from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.models.base import plain
-from mvdp_torch.training.algorithms import PROCEDURES
+from mvdp_torch.training.algorithms import ALGORITHMS
 
 CONF = Path(config_path())
 
@@ -48,7 +48,7 @@ def test_the_default_model_is_the_default_ensemble_of_the_default_dpglm():
 
 def test_optimizer_and_trainer_configs_mirror_fit():
     configs = {path.stem: load(path) for path in CONF.glob("optimizer/*.yaml")}
-    assert configs == {name: {"name": name, **defaults(procedure)} for name, procedure in PROCEDURES.items()}
+    assert configs == {name: {"name": name, **defaults(procedure)} for name, procedure in ALGORITHMS.items()}
     trainer = load(CONF / "trainer/default.yaml")
     assert all(trainer[name] == defaults(mv.fit)[name] for name in ("max_epochs", "tolerance"))
 

@@ -6,14 +6,14 @@ from scipy import stats
 from mvdp_torch import FitWarning, NumericalError
 from mvdp_torch.core.linalg import cholesky
 from mvdp_torch.models.gaussian.products import Layout, Products, SparseProducts, WideProducts
-from mvdp_torch.posteriors.mniw import Conjugate
-from mvdp_torch.posteriors.mniw_factor import ConjugateBlock
+from mvdp_torch.posteriors.mniw import MNIW
+from mvdp_torch.posteriors.mniw_factor import MNIWFactor
 from mvdp_torch.posteriors.weights import FiniteDirichlet, StickBreaking
 
 
 def random_conjugate(generator, df):
     root = torch.randn(5, 12, generator=generator, dtype=torch.float64)
-    return Conjugate(torch.linalg.cholesky(root @ root.T), torch.tensor(df, dtype=torch.float64), 3)
+    return MNIW(torch.linalg.cholesky(root @ root.T), torch.tensor(df, dtype=torch.float64), 3)
 
 
 def scipy_parts(value):
@@ -38,7 +38,7 @@ def test_kl_and_expected_log_density_match_monte_carlo(generator):
 
 
 def test_a_step_out_of_the_cone_is_shortened_for_that_component_alone():
-    block = ConjugateBlock(2, 1, 1, 1)
+    block = MNIWFactor(2, 1, 1, 1)
     block.update(torch.tensor([[5.0, 0], [0, 5]], dtype=torch.float64).expand(2, 1, 2, 2))
     before = block.distribution(2).gram.detach()
     moments = torch.tensor([[[[9.0, 0], [0, 9]]], [[[5, 0], [0, -50]]]], dtype=torch.float64)

@@ -5,7 +5,7 @@ import torch
 import mvdp_torch as mv
 from mvdp_torch.data import sine
 from mvdp_torch.training import source, stores
-from mvdp_torch.training.distributed import Team
+from mvdp_torch.training.distributed import ProcessGroup
 from mvdp_torch.training.sample import sample_distinct
 from mvdp_torch.training.tables import TableReader
 
@@ -50,8 +50,10 @@ def test_the_first_sample_ignores_order_and_counts_repeats():
     rng = np.random.default_rng(0)
     values = rng.integers(5000, size=20_000)
     table = np.column_stack([values, np.full(len(values), np.nan), np.ones(len(values))])
-    sample = sample_distinct(np.array_split(table, 7), 1000, Team())
-    np.testing.assert_array_equal(sample, sample_distinct(np.array_split(table[values.argsort()], 30), 1000, Team()))
+    sample = sample_distinct(np.array_split(table, 7), 1000, ProcessGroup())
+    np.testing.assert_array_equal(
+        sample, sample_distinct(np.array_split(table[values.argsort()], 30), 1000, ProcessGroup())
+    )
     np.testing.assert_array_equal(sample[:, 2], np.bincount(values)[sample[:, 0].astype(int)])
     assert np.histogram(sample[:, 0], 5, (0, 5000))[0] == pytest.approx([200] * 5, abs=45)
 

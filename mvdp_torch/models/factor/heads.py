@@ -52,7 +52,7 @@ class Head(ABC):
         return y
 
     @abstractmethod
-    def infer(self, of_x: Potential, outputs: Loadings, y: Tensor, blur: Tensor) -> tuple[Scores, Tensor]:
+    def infer(self, of_x: Potential, outputs: Loadings, y: Tensor, variance_floor: Tensor) -> tuple[Scores, Tensor]:
         """The factors given x and y, and y or its expected scores (K or 1, n, o)."""
 
     @abstractmethod
@@ -70,8 +70,8 @@ class Regression(Head):
     def check(self, y: Any, size: int, like: Tensor) -> Tensor:
         return as_matrix(y, "y", size, like)
 
-    def infer(self, of_x: Potential, outputs: Loadings, y: Tensor, blur: Tensor) -> tuple[Scores, Tensor]:
-        return of_x.plus(Potential.of(outputs, y, None, blur)).scores(), y[None]
+    def infer(self, of_x: Potential, outputs: Loadings, y: Tensor, variance_floor: Tensor) -> tuple[Scores, Tensor]:
+        return of_x.plus(Potential.of(outputs, y, None, variance_floor)).scores(), y[None]
 
     def summarise(self, moments: Moments) -> tuple[Tensor, ...]:
         tril = cholesky(moments.covariance).expand(-1, moments.mean.shape[1], -1, -1)
@@ -93,7 +93,7 @@ class Probit(Head):
     def first_scores(self, y: Tensor) -> Tensor:
         return 2 * y - 1
 
-    def infer(self, of_x: Potential, outputs: Loadings, y: Tensor, blur: Tensor) -> tuple[Scores, Tensor]:
+    def infer(self, of_x: Potential, outputs: Loadings, y: Tensor, variance_floor: Tensor) -> tuple[Scores, Tensor]:
         curvature = (outputs.loc @ outputs.loc.mT + y.shape[1] * outputs.covariance)[:, None]
         both = of_x._replace(curvature=of_x.curvature + curvature)
         with torch.no_grad():

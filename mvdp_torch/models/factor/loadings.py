@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from mvdp_torch.core.buffers import accept_old_names
 from mvdp_torch.core.linalg import cholesky, diagonal, log_det, raw_from_tril, tril_from_raw
 from mvdp_torch.posteriors.base import along_first, feasible_step
 from mvdp_torch.posteriors.inverse_gamma import gamma_kl
@@ -42,7 +43,7 @@ class FactorBlock(nn.Module):
     """
 
     relevance: Tensor
-    blur: Tensor
+    variance_floor: Tensor
     noise_shape: Tensor
     noise_rate: Tensor
 
@@ -55,7 +56,8 @@ class FactorBlock(nn.Module):
         # The first entry is the log of the noise's shape, and the others are the columns' log variances.
         self.raw_noise = nn.Parameter(torch.zeros(capacity, 1 + noises, dtype=torch.float64))
         self.register_buffer("relevance", torch.ones(capacity, terms, dtype=torch.float64))
-        self.register_buffer("blur", torch.zeros(columns, dtype=torch.float64))
+        self.register_buffer("variance_floor", torch.zeros(columns, dtype=torch.float64))
+        accept_old_names(self, blur="variance_floor")
         self.register_buffer("noise_shape", torch.tensor(NOISE_SHAPE, dtype=torch.float64))
         self.register_buffer("noise_rate", torch.full((noises,), NOISE_RATE, dtype=torch.float64))
 
@@ -131,7 +133,7 @@ class FactorBlock(nn.Module):
         """From the sums of uuᵀ (K, t, t), u vᵀ (K, t, D) and v² (K, D), where u = [1, η]."""
         size, counts, noises = len(gram), gram[:, 0, :1], self.raw_noise.shape[1] - 1
         precision = gram + torch.diag_embed(self.relevance[:size])
-        squares = (squares + counts * self.blur)[:, :noises]
+        squares = (squares + counts * self.variance_floor)[:, :noises]
         natural = [precision, cross, self.noise_shape + counts / 2, self.noise_rate + squares / 2]
         if step_size is not None:
             natural = self._towards(natural, step_size)

@@ -151,8 +151,8 @@ class DPLatentFactor(VariationalModel[Cells]):
         self, log_weights: Tensor, inputs: Loadings, outputs: Loadings, rows: Cells
     ) -> tuple[Tensor, Scores, Tensor]:
         """The expected log joints (K, n), the factors, and y or its expected scores (K or 1, n, o)."""
-        of_x = Potential.of(inputs, rows.x, rows.missing, self.posterior.inputs.blur)
-        scores, targets = self._head.infer(of_x, outputs, rows.y, self.posterior.outputs.blur)
+        of_x = Potential.of(inputs, rows.x, rows.missing, self.posterior.inputs.variance_floor)
+        scores, targets = self._head.infer(of_x, outputs, rows.y, self.posterior.outputs.variance_floor)
         return log_weights[:, None] + scores.log_evidence + self._log_jacobian(rows), scores, targets
 
     def _log_jacobian(self, rows: Cells) -> Tensor:
@@ -196,9 +196,9 @@ class DPLatentFactor(VariationalModel[Cells]):
     def _initialize(self, rows: Rows, num_rows: float, seed: int) -> None:
         """Clusters by k-means, each with its own probabilistic principal components."""
         cells, posterior = self.encode_rows(rows), self.posterior
-        posterior.inputs.blur.copy_(rounding_variance(self.x_scaler(rows.x)) + MIN_VARIANCE)
+        posterior.inputs.variance_floor.copy_(rounding_variance(self.x_scaler(rows.x)) + MIN_VARIANCE)
         if not self._head.unit_noise:
-            posterior.outputs.blur.copy_(rounding_variance(cells.y) + MIN_VARIANCE)
+            posterior.outputs.variance_floor.copy_(rounding_variance(cells.y) + MIN_VARIANCE)
         joined = torch.cat([cells.x, self._head.first_scores(cells.y)], 1)
         each = ROWS_PER_CLASSIFIER if self._head.unit_noise else ROWS_PER_REGRESSION
         clusters = min(posterior.weights.capacity, math.ceil(num_rows / each))
@@ -229,10 +229,10 @@ class DPLatentFactor(VariationalModel[Cells]):
 
     def _input_bound(self) -> Callable[[Cells], Statistics]:
         """A chunk's expected log likelihood, had only x been seen."""
-        (log_weights, inputs, _), blur = self._expected_parts(), self.posterior.inputs.blur
+        (log_weights, inputs, _), variance_floor = self._expected_parts(), self.posterior.inputs.variance_floor
 
         def bound(rows: Cells) -> Statistics:
-            scores = Potential.of(inputs, rows.x, rows.missing, blur).scores()
+            scores = Potential.of(inputs, rows.x, rows.missing, variance_floor).scores()
             joint = log_weights[:, None] + scores.log_evidence + self._log_jacobian(rows)
             return Statistics(log_likelihood=joint.logsumexp(0) @ rows.weight)
 
@@ -257,7 +257,7 @@ class DPLatentFactor(VariationalModel[Cells]):
         for chunk in flat.split(max(1, self.chunk_rows * self.posterior.weights.capacity // len(log_weights))):
             cells = self._cells(Rows(chunk, self.y_scaler.loc))
             scores = Potential.of(
-                inputs, cells.x, cells.missing, 0.0 if self.draws else self.posterior.inputs.blur
+                inputs, cells.x, cells.missing, 0.0 if self.draws else self.posterior.inputs.variance_floor
             ).scores()
             joint = log_weights[:, None] + scores.log_evidence
             groups = joint.split(self.draws["draw"].bincount().tolist()) if self.draws else [joint]

@@ -48,7 +48,9 @@ class LatentFactorSampler(Sampler):
         noisy = values.shape[1] if measured else inputs
         self.prior = FactorPrior(inputs, values.shape[1] - inputs, noisy, model.num_factors, random)
         # The model's floors, without which a constant or duplicated column would collapse its variance.
-        self.blur = torch.cat([model.posterior.inputs.blur, model.posterior.outputs.blur]).to(values)
+        self.variance_floor = torch.cat(
+            [model.posterior.inputs.variance_floor, model.posterior.outputs.variance_floor]
+        ).to(values)
         scale = torch.cat([model.x_scaler.scale, model.y_scaler.scale])[:noisy].to(values)
         self.log_jacobian = -float(self.observed[:, :noisy].mean(0) @ scale.log())
 
@@ -95,7 +97,7 @@ class LatentFactorSampler(Sampler):
         # What each observed cell adds to η's precision, to its shift, and to -2 log density.
         outer = (weighted[..., None] * slopes[..., None, :]).flatten(-2)
         centring = weighted * offsets[..., None]
-        constant = (2 * math.pi * noise_variances).log() + (offsets.square() + self.blur) * precisions
+        constant = (2 * math.pi * noise_variances).log() + (offsets.square() + self.variance_floor) * precisions
         size = max(1, CHUNK_ELEMENTS // max(columns, components * (rank if complete else rank**2)))
         labels, factors, self.log_likelihood = [], [], 0.0
         for values, mask in zip((self.values * observed).split(size), observed.split(size), strict=True):
@@ -149,7 +151,7 @@ class LatentFactorSampler(Sampler):
         pairs = zip(clusters, self.loadings, strict=True)
         squares = torch.stack([((values - u @ own.T) * mask).square().sum(0) for (u, values, mask), own in pairs])
         counts, free, population = gram[..., 0, 0], slice(self.prior.noisy), self.prior.log_noise
-        squares += counts * self.blur
+        squares += counts * self.variance_floor
         variances = draw_variance(
             noise[:, free, 0], counts[:, free], squares[:, free], population.mean, population.variance, self.random
         )

@@ -19,12 +19,12 @@ class Potential(NamedTuple):
 
     @classmethod
     def of(
-        cls, block: Loadings, values: Tensor, missing: Tensor | None = None, blur: Tensor | float = 0.0
+        cls, block: Loadings, values: Tensor, missing: Tensor | None = None, variance_floor: Tensor | float = 0.0
     ) -> "Potential":
         """The expected log likelihood of `values` (n, D), which are 0 where `missing` (n, D) is 1."""
         scaled = block.loc * block.precision[:, None]
         curvature = (scaled @ block.loc.mT + values.shape[1] * block.covariance)[:, None]
-        constant = (block.log_precision - math.log(2 * math.pi) - block.precision * blur).sum(1, keepdim=True)
+        constant = (block.log_precision - math.log(2 * math.pi) - block.precision * variance_floor).sum(1, keepdim=True)
         constant = constant - block.precision @ values.square().T
         if missing is not None:
             used = missing.any(0)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mvdp_torch.core.chunking import map_rows, squared_norms
 from mvdp_torch.core.linalg import invert_tril, log_det
-from mvdp_torch.posteriors.mniw import Conjugate
+from mvdp_torch.posteriors.mniw import MNIW
 
 
 class Regressions(NamedTuple):
@@ -27,7 +27,7 @@ class Components:
     """Log weights (K,), and each block's distribution, of batch shape (K, G). All is in standardised units."""
 
     log_weights: Tensor
-    blocks: dict[str, Conjugate]
+    blocks: dict[str, MNIW]
 
     @cached_property
     def regressions(self) -> Regressions:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mvdp_torch.core.linalg import log_det
 from mvdp_torch.models.gaussian.gaps import Gaps, group_gaps
-from mvdp_torch.posteriors.mniw import Conjugate
+from mvdp_torch.posteriors.mniw import MNIW
 
 
 class Conditional(NamedTuple):
@@ -28,7 +28,7 @@ def _log_density(squares: Tensor, df: Tensor, size: int, log_volume: Tensor) -> 
     return constant - log_volume / 2 - (df + size) / 2 * squares.log1p()
 
 
-def map_conditionals(density: Conjugate, x: Tensor, read: Callable[[Conditional], tuple[Tensor, ...]]) -> list[Tensor]:
+def map_conditionals(density: MNIW, x: Tensor, read: Callable[[Conditional], tuple[Tensor, ...]]) -> list[Tensor]:
     """What `read` makes (K, n, ...) of the predictive of `density` (K, G) given x (n, d), as (n, K, ...)."""
     missing, (components, groups), width = x.isnan(), density.df.shape, x.shape[1]
     x, loc, df = x.masked_fill(missing, 0.0), density.loc.reshape(components, 1, width), density.predictive_df

@@ -17,7 +17,7 @@ from mvdp_torch.errors import InputError
 from mvdp_torch.models.gaussian.components import Components
 from mvdp_torch.models.gaussian.conditioning import Conditional, map_conditionals
 from mvdp_torch.models.gaussian.mixture import MIN_VARIANCE, GaussianMixture
-from mvdp_torch.posteriors.mniw_factor import ConjugateBlock
+from mvdp_torch.posteriors.mniw_factor import MNIWFactor
 
 MAX_EXPERT_TERMS = 2000
 MIN_GATE_WIDTH = 0.25
@@ -81,7 +81,7 @@ class DPGLM(GaussianMixture):
         monomials = list(combinations_with_replacement(range(in_features + 1), degree))
         self.register_buffer("monomials", torch.tensor(monomials), persistent=False)
         width = terms + self.out_features
-        experts = ConjugateBlock(truncation, 1, terms, self.out_features, self.config["expert_prior"])
+        experts = MNIWFactor(truncation, 1, terms, self.out_features, self.config["expert_prior"])
         self._build(width, {"experts": (experts, torch.arange(width)[None])})
 
     def _check_targets(self, y: Any) -> Tensor:
@@ -96,13 +96,13 @@ class DPGLM(GaussianMixture):
         x = rows.x if self.takes_missing_inputs else self.x_scaler.impute(rows.x)
         return torch.cat([self._terms(self.x_scaler(x)), self.y_scaler(rows.y)], 1)
 
-    def _set_blur(self, x: Tensor, y: Tensor, num_rows: float) -> None:
+    def _set_variance_floors(self, x: Tensor, y: Tensor, num_rows: float) -> None:
         inputs, experts = self.posterior.block("inputs"), self.posterior.block("experts")
         # Gates narrower than a share of the gaps between rows would win ELBO on x and lose accuracy on y.
         spacing = num_rows ** (-1 / self.in_features)
         floor = (MIN_GATE_WIDTH * spacing) ** 2 + MIN_VARIANCE
-        inputs.blur.copy_((rounding_variance(x) + floor).view_as(inputs.blur))
-        experts.blur.copy_(rounding_variance(y) + MIN_VARIANCE)
+        inputs.variance_floor.copy_((rounding_variance(x) + floor).view_as(inputs.variance_floor))
+        experts.variance_floor.copy_(rounding_variance(y) + MIN_VARIANCE)
 
     def _experts(self, x: Tensor, mixture: Components) -> Sequence[Tensor]:
         """Log gates (n, K), means (n, K, o), uᵀK⁻¹u (n, K) and chol(P / df) (K, o, o), for standardised x (n, d)."""

@@ -50,9 +50,9 @@ class DPGMM(GaussianMixture):
     def _columns(self, rows: Rows) -> Tensor:
         return torch.nn.functional.pad(self.x_scaler(rows.x), (1, 0), value=1.0)
 
-    def _set_blur(self, x: Tensor, y: Tensor, num_rows: float) -> None:
-        blur = self.posterior.block("inputs").blur
-        blur.copy_((rounding_variance(x) + MIN_VARIANCE).view_as(blur))
+    def _set_variance_floors(self, x: Tensor, y: Tensor, num_rows: float) -> None:
+        variance_floor = self.posterior.block("inputs").variance_floor
+        variance_floor.copy_((rounding_variance(x) + MIN_VARIANCE).view_as(variance_floor))
 
     def _joint(self, x: Any, mixture: Components) -> Tensor:
         """The log joint (..., K) of each component and the observed cells, in the user's units."""

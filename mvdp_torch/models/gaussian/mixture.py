@@ -9,8 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from mvdp_torch.core.buffers import Stash
-from mvdp_torch.core.cache import Memo
+from mvdp_torch.core.buffers import ResizableBuffers
+from mvdp_torch.core.cache import ParameterCache
 from mvdp_torch.core.clustering import fill_from_neighbours, initial_components, kmeans
 from mvdp_torch.core.inputs import Rows, check_choice, check_positive
 from mvdp_torch.errors import FitWarning, InputError
@@ -22,8 +22,8 @@ from mvdp_torch.models.gaussian.posterior import MixturePosterior
 from mvdp_torch.models.gaussian.products import Layout
 from mvdp_torch.models.gaussian.search import ComponentSearch
 from mvdp_torch.posteriors.base import Statistics, Total, add_up
-from mvdp_torch.posteriors.mniw import Conjugate
-from mvdp_torch.posteriors.mniw_factor import ConjugateBlock
+from mvdp_torch.posteriors.mniw import MNIW
+from mvdp_torch.posteriors.mniw_factor import MNIWFactor
 from mvdp_torch.posteriors.weights import make_weights
 
 # Standardised variance below which float64 sums of squares cannot tell spread from rounding.
@@ -40,20 +40,20 @@ class GaussianMixture(VariationalModel[Chunk]):
     takes_missing_inputs = screens_outliers = True
     posterior: MixturePosterior
 
-    def _build(self, width: int, blocks: Mapping[str, tuple[ConjugateBlock, Tensor]]) -> None:
+    def _build(self, width: int, blocks: Mapping[str, tuple[MNIWFactor, Tensor]]) -> None:
         config, features = self.config, self.in_features
         check_positive(concentration=config["concentration"])
         check_choice("covariance", config["covariance"], ("full", "diagonal"))
         groups = 1 if config["covariance"] == "full" else features
-        inputs = ConjugateBlock(config["truncation"], groups, 1, features // groups, config["input_prior"])
+        inputs = MNIWFactor(config["truncation"], groups, 1, features // groups, config["input_prior"])
         columns = torch.nn.functional.pad(torch.arange(1, features + 1).view(groups, -1), (1, 0))
         self.posterior = MixturePosterior(
             Layout(width, cross_products=groups == 1 or bool(blocks)),
             make_weights(config["weights"], config["truncation"], config["concentration"]),
             {"inputs": (inputs, columns), **blocks},
         )
-        self.memory = Stash()
-        self._memo: Memo[Components] = Memo()
+        self.memory = ResizableBuffers()
+        self._cache: ParameterCache[Components] = ParameterCache()
         # Distinct components, so that gradient descent on the predictive alone has no symmetry to break.
         self.posterior.size = min(UNTRAINED_COMPONENTS, config["truncation"])
         generator = torch.Generator().manual_seed(0)
@@ -77,7 +77,7 @@ class GaussianMixture(VariationalModel[Chunk]):
         """z (n, D)."""
 
     @abstractmethod
-    def _set_blur(self, x: Tensor, y: Tensor, num_rows: float) -> None:
+    def _set_variance_floors(self, x: Tensor, y: Tensor, num_rows: float) -> None:
         """Floor the blocks' variances, from standardised distinct rows."""
 
     @property
@@ -124,7 +124,7 @@ class GaussianMixture(VariationalModel[Chunk]):
         self.memory.replace({})
         for block, _ in posterior.parts():
             block.prior.reset()
-        self._set_blur(x, y, num_rows)
+        self._set_variance_floors(x, y, num_rows)
         clusters = posterior.capacity
         if self.config["infer_components"]:
             clusters = min(clusters, initial_components(num_rows))
@@ -186,11 +186,11 @@ class GaussianMixture(VariationalModel[Chunk]):
             message = f"All {self.posterior.capacity} components are in use; a higher truncation may fit better."
             warnings.warn(message, FitWarning, stacklevel=3)
 
-    def _with_prior(self, name: str) -> Conjugate:
+    def _with_prior(self, name: str) -> MNIW:
         """A block's components, followed by its prior, which stands for all the unused ones."""
         block = self.posterior.block(name)
         used, prior = block.distribution(self.posterior.size), block.prior.distribution()
-        return Conjugate(
+        return MNIW(
             torch.cat([used.gram_tril, prior.gram_tril[None]]), torch.cat([used.df, prior.df[None]]), used.inputs
         )
 
@@ -201,7 +201,7 @@ class GaussianMixture(VariationalModel[Chunk]):
     def _predictive_components(self) -> Components:
         posterior, draws = self.posterior, self.draws
         build = self._sampled_components if draws else self._variational_components
-        return self._memo.get(build, posterior, draws, rows=posterior.size, key=posterior.weights.concentration)
+        return self._cache.get(build, posterior, draws, rows=posterior.size, key=posterior.weights.concentration)
 
     def _sampled_components(self) -> Components:
         """The clusters of all a sampler's draws, each with its exact posterior given its rows."""

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from mvdp_torch.models.gaussian.products import Layout
 from mvdp_torch.posteriors.base import Posterior, Statistics
-from mvdp_torch.posteriors.mniw import Conjugate
-from mvdp_torch.posteriors.mniw_factor import ConjugateBlock
+from mvdp_torch.posteriors.mniw import MNIW
+from mvdp_torch.posteriors.mniw_factor import MNIWFactor
 from mvdp_torch.posteriors.weights import Weights
 
 MERGE_ELEMENTS = 2**22
@@ -23,7 +23,7 @@ class MixturePosterior(Posterior):
     with the columns of z (G, i + o) that it models.
     """
 
-    def __init__(self, layout: Layout, weights: Weights, blocks: Mapping[str, tuple[ConjugateBlock, Tensor]]) -> None:
+    def __init__(self, layout: Layout, weights: Weights, blocks: Mapping[str, tuple[MNIWFactor, Tensor]]) -> None:
         super().__init__()
         self.layout, self.weights = layout, weights
         self.blocks = nn.ModuleDict({name: block for name, (block, _) in blocks.items()})
@@ -42,12 +42,12 @@ class MixturePosterior(Posterior):
     def capacity(self) -> int:
         return self.weights.capacity
 
-    def block(self, name: str) -> ConjugateBlock:
+    def block(self, name: str) -> MNIWFactor:
         block = self.blocks[name]
-        assert isinstance(block, ConjugateBlock)
+        assert isinstance(block, MNIWFactor)
         return block
 
-    def parts(self) -> list[tuple[ConjugateBlock, Tensor]]:
+    def parts(self) -> list[tuple[MNIWFactor, Tensor]]:
         return [(self.block(name), getattr(self, f"{name}_positions")) for name in self.blocks]
 
     @staticmethod
@@ -71,14 +71,14 @@ class MixturePosterior(Posterior):
         values = [block.distribution(self.size) for block, _ in self.parts()]
         return self.coefficients_of(values, self.weights.expected_log(self.weights.value(self.size)))
 
-    def coefficients_of(self, values: list[Conjugate], log_weights: Tensor) -> Tensor:
+    def coefficients_of(self, values: list[MNIW], log_weights: Tensor) -> Tensor:
         coefficients = log_weights.new_zeros(len(log_weights), self.layout.size)
         coefficients[:, 0] = log_weights
         for (block, positions), value in zip(self.parts(), values, strict=True):
             coefficients.index_add_(1, positions.flatten(), block.quadratic_form(value).flatten(1))
         return coefficients
 
-    def optima(self, moments: Tensor) -> list[Conjugate]:
+    def optima(self, moments: Tensor) -> list[MNIW]:
         """What `update` would make of each block, leaving the parameters alone."""
         return [block.optimum(self._gather(moments, positions)) for block, positions in self.parts()]
 
@@ -96,7 +96,7 @@ class MixturePosterior(Posterior):
         pairs = zip(first.split(at_once), second.split(at_once), strict=True)
         return first, second, torch.cat([self.log_evidence(self.optima(moments[a] + moments[b])) for a, b in pairs])
 
-    def log_evidence(self, optima: list[Conjugate]) -> Tensor:
+    def log_evidence(self, optima: list[MNIW]) -> Tensor:
         """Each component's share (K,) of the ELBO, without the weights and the assignments' entropy."""
         pairs = zip(self.parts(), optima, strict=True)
         return torch.stack([block.log_evidence(value) for (block, _), value in pairs]).sum(0)

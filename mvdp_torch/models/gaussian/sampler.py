@@ -11,8 +11,8 @@ from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.linalg import diagonal, invert_tril, log_det
 from mvdp_torch.models.gaussian.mixture import GaussianMixture
 from mvdp_torch.posteriors.base import Statistics
-from mvdp_torch.posteriors.mniw import Conjugate
-from mvdp_torch.posteriors.mniw_factor import ConjugateBlock
+from mvdp_torch.posteriors.mniw import MNIW
+from mvdp_torch.posteriors.mniw_factor import MNIWFactor
 from mvdp_torch.samplers.base import Random, Sampler
 from mvdp_torch.samplers.blocked import draw_labels, draw_weights, mean_log_weights
 from mvdp_torch.samplers.urn import Concentration
@@ -45,15 +45,15 @@ class GaussianMixtureSampler(Sampler):
             coefficients.index_add_(1, positions.flatten(), self._draw_log_density(block, value).flatten(1))
         self._allocate(coefficients)
 
-    def _draw_log_density(self, block: ConjugateBlock, value: Conjugate) -> Tensor:
-        """Draw (B, Σ) from `value`, as A (K, G, i + o, i + o) such that z = [u, v] has the blurred log density zᵀAz."""
+    def _draw_log_density(self, block: MNIWFactor, value: MNIW) -> Tensor:
+        """Draw (B, Σ) from `value`, as A (K, G, i + o, i + o) such that z = [u, v] has the floored log density zᵀAz."""
         noise_tril = self.random.inverse_wishart_tril(value.scale_tril, value.df)
         whitening, loc = invert_tril(noise_tril), value.loc
         spread = torch.linalg.solve_triangular(value.precision_tril.mT, self.random.normal(*loc.shape), upper=True)
         root = torch.cat([-(whitening @ loc.mT + spread.mT), whitening], -1)
         form = root.mT @ root * -0.5
-        blur = (diagonal(form)[..., block.inputs :] * block.blur).sum(-1)
-        form[..., 0, 0] += blur - (log_det(noise_tril) + block.outputs * math.log(2 * math.pi)) / 2
+        variance_floor = (diagonal(form)[..., block.inputs :] * block.variance_floor).sum(-1)
+        form[..., 0, 0] += variance_floor - (log_det(noise_tril) + block.outputs * math.log(2 * math.pi)) / 2
         return form
 
     def _allocate(self, coefficients: Tensor) -> None:

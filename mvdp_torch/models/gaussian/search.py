@@ -16,7 +16,7 @@ from torch import Tensor
 from mvdp_torch.models.gaussian.posterior import MixturePosterior
 from mvdp_torch.models.gaussian.products import Products
 from mvdp_torch.posteriors.base import Statistics, Total, add_up
-from mvdp_torch.posteriors.mniw import Conjugate
+from mvdp_torch.posteriors.mniw import MNIW
 from mvdp_torch.posteriors.mniw_factor import ROUNDING
 
 TRIAL_ITERATIONS = 2
@@ -29,7 +29,7 @@ class State(NamedTuple):
     """Assignments, known by their moments (K, F) and entropy, with the optimal posterior for them and its ELBO."""
 
     moments: Tensor
-    optima: list[Conjugate]
+    optima: list[MNIW]
     evidence: Tensor
     entropy: float
     elbo: float

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from mvdp_torch.core.buffers import Stash
+from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.chunking import CHUNK_ELEMENTS, map_rows
 from mvdp_torch.core.clustering import by_size, kmeans
 from mvdp_torch.core.inputs import (
@@ -124,7 +124,7 @@ class MatrixDPRegression(VariationalModel[Expanded]):
             InverseGamma(1, *check_gamma_prior("tau_prior", tau_prior)),
             InverseGamma(self.num_features, *check_gamma_prior("omega_prior", omega_prior)),
         )
-        self.warmup = Stash()
+        self.warmup = ResizableBuffers()
 
     @torch.no_grad()
     def _count_features(self) -> int:

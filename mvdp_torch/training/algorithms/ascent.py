@@ -10,19 +10,19 @@ from torch.optim import Optimizer
 
 from mvdp_torch.errors import FitWarning, NumericalError
 from mvdp_torch.posteriors import Statistics
-from mvdp_torch.training.algorithms.base import Procedure
+from mvdp_torch.training.algorithms.base import Algorithm
 from mvdp_torch.training.source import seeded
 
 # Moves are tried once an epoch gains less than this a row: polishing components that will be moved is wasted.
 SEARCH_GAIN = 3e-3
 
 
-class Ascent(Procedure):
+class Ascent(Algorithm):
     """After every epoch, `statistics` and `elbo` are exact for the current parameters."""
 
     # How many epochs without a gain make a plateau.
     patience: ClassVar[int] = 1
-    changing = (*Procedure.changing, "elbo", "_best", "_stalled", "_least_gain")
+    changing = (*Algorithm.changing, "elbo", "_best", "_stalled", "_least_gain")
     optimizer: Optimizer
 
     def start(self, seed: int, tolerance: float, fresh: bool) -> None:
@@ -46,7 +46,7 @@ class Ascent(Procedure):
         """Make one exact pass."""
         self.statistics = self.source.statistics()
         # The leader's, so that rounding cannot make processes decide differently.
-        self.elbo = self.source.team.broadcast(float(self.model.posterior.elbo(self.statistics)))
+        self.elbo = self.source.group.broadcast(float(self.model.posterior.elbo(self.statistics)))
         return self.statistics
 
     def settle(self) -> None:

@@ -13,7 +13,7 @@ from mvdp_torch.training.source import RowSource, seeded
 Step = Callable[[Callable[[], Any]], Any]
 
 
-class Procedure(ABC):
+class Algorithm(ABC):
     """A constructor takes the source and the user's options. It checks them, and must leave the model as it is."""
 
     max_epochs = 1000

@@ -92,7 +92,7 @@ class NaturalGradient(BatchEM):
             super().step(batch, step)
             return
         encoded = self.source.encode(batch)
-        step(lambda: self.source.team.sum(self.model.statistics(encoded)) * self.num_batches)
+        step(lambda: self.source.group.sum(self.model.statistics(encoded)) * self.num_batches)
 
     def settle(self) -> None:
         before, group = self.elbo, self.optimizer.param_groups[0]

@@ -8,19 +8,19 @@ from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import InputError
 from mvdp_torch.models import MatrixDPRegression
 from mvdp_torch.optim import VSUGS
-from mvdp_torch.training.algorithms.base import Procedure, Step
+from mvdp_torch.training.algorithms.base import Algorithm, Step
 from mvdp_torch.training.source import RowSource, seeded
 from mvdp_torch.training.stores import RowsInMemory
 
 BATCH_ROWS = 4096
 
 
-class OnePass(Procedure):
+class OnePass(Algorithm):
     """Rows are shuffled unless `shuffle` is False, since a sorted file would give the warm start one corner of it."""
 
     model: MatrixDPRegression
     max_epochs = 1
-    changing = (*Procedure.changing, "warmup_rows")
+    changing = (*Algorithm.changing, "warmup_rows")
 
     def __init__(self, source: RowSource, shuffle: bool = True) -> None:
         super().__init__(source)

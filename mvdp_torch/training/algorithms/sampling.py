@@ -16,7 +16,7 @@ from mvdp_torch.samplers import effective_sample_size, r_hat
 from mvdp_torch.samplers.base import Random
 from mvdp_torch.samplers.diagnostics import MIN_DRAWS
 from mvdp_torch.samplers.urn import Concentration
-from mvdp_torch.training.algorithms.base import Procedure, Step
+from mvdp_torch.training.algorithms.base import Algorithm, Step
 from mvdp_torch.training.algorithms.natural import NaturalGradient
 from mvdp_torch.training.source import RowSource
 from mvdp_torch.training.stores import RowsInMemory
@@ -32,14 +32,14 @@ SAMPLERS = {
 MAX_R_HAT = 1.1
 
 
-class Gibbs(Procedure):
+class Gibbs(Algorithm):
     """After `burn_in` sweeps, each chain keeps every `thin`-th state until it has `draws`.
 
     α has the gamma prior `concentration_prior`, a shape and a rate; with None it stays at the model's value.
     With `finish_variational`, the first chain's last state starts a variational fit, which replaces the draws.
     """
 
-    changing = (*Procedure.changing, "kept", "traces")
+    changing = (*Algorithm.changing, "kept", "traces")
 
     def __init__(
         self,

@@ -48,7 +48,7 @@ def test_the_sampler_keeps_the_prior_when_the_data_are_redrawn(task, missing):
     x[0, 1] = np.nan if missing else 0
     random, seen = Random([0]), []
     chain = LatentFactorSampler(model, model.check(x[:3], y[:3]), random, Concentration(1.0, (2.0, 1.0)))
-    chain.blur.zero_()
+    chain.variance_floor.zero_()
     for _ in range(400):
         own, noise = chain.loadings[chain.labels], chain.noise_variances[chain.labels]
         values = own[..., 0] + (own[..., 1:] @ random.normal(3, 2, 1))[..., 0] + noise.sqrt() * random.normal(3, 4)

@@ -28,7 +28,7 @@ def test_one_component_is_bayesian_linear_regression(kinked):
     model = mv.DPGLM(2, 2, truncation=1, weights="dirichlet", input_prior=prior, expert_prior=prior)
     model.initialize(x, y)
     for block, _ in model.posterior.parts():
-        block.blur.zero_()
+        block.variance_floor.zero_()
     mv.fit(model, x, y, optimizer="vbem", warm_start=True)
     x_std, y_std = x.numpy().std(0), y.numpy().std(0)
     u = np.c_[np.ones(len(x)), (x - x.mean(0)).numpy() / x_std]

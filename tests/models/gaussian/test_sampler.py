@@ -17,11 +17,11 @@ SHORT = {"optimizer": "gibbs", "burn_in": 20, "draws": 5, "thin": 4}
 PRIOR = {"precision": 0.5, "variance": 0.5, "df": 5}
 
 
-def evidence(u, v, blur=0.0):
-    """log p(v | u) under PRIOR from the matrix-t density, with the blur added to the scale."""
+def evidence(u, v, variance_floor=0.0):
+    """log p(v | u) under PRIOR from the matrix-t density, with the variance_floor added to the scale."""
     (rows, size), df = v.shape, PRIOR["df"]
     spread, scale = np.eye(rows) + u @ u.T / PRIOR["precision"], np.eye(size) * PRIOR["variance"] * (df - size - 1)
-    after = scale + v.T @ np.linalg.solve(spread, v) + rows * np.eye(size) * blur
+    after = scale + v.T @ np.linalg.solve(spread, v) + rows * np.eye(size) * variance_floor
     volume = np.array([df, -df - rows, -size]) @ [np.linalg.slogdet(part)[1] for part in (scale, after, spread)]
     gammas = special.multigammaln((df + rows) / 2, size) - special.multigammaln(df / 2, size)
     return gammas + (volume - rows * size * np.log(np.pi)) / 2
@@ -37,7 +37,7 @@ def test_partitions_follow_the_enumerated_posterior(weights, covariance, truncat
     model = mv.DPGLM(2, 2, input_prior=PRIOR, expert_prior=PRIOR, **options)
     model.initialize(data[:, :2], data[:, 2:])
     for block, _ in model.posterior.parts():
-        block.blur.fill_(0.1)
+        block.variance_floor.fill_(0.1)
     rows = model.check(data[:, :2], data[:, 2:])
     u, y = np.c_[np.ones(3), model.x_scaler(rows.x).numpy()], model.y_scaler(rows.y).numpy()
 
