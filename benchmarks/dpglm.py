@@ -8,7 +8,7 @@ from typing import Any
 from benchmarks.report import TARGET_COLUMNS, Target, print_table, seconds
 from benchmarks.splits import medians, score, split
 from mvdp_torch.models import DPGLM
-from mvdp_torch.training.fitting import fit
+from mvdp_torch.training.fit import fit
 
 TARGETS = {
     "sine": Target("explained_variance", "≥", 0.96),

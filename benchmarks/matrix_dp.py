@@ -13,7 +13,7 @@ from benchmarks.splits import medians, split
 from mvdp_torch.errors import FitWarning
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.models import MatrixDPRegression
-from mvdp_torch.training.fitting import fit
+from mvdp_torch.training.fit import fit
 
 SETTINGS: dict[str, dict[str, Any]] = {
     "energy": {"concentration": 3.0, "warmup_rows": 200},

@@ -19,7 +19,7 @@ from mvdp_torch.data import Dataset
 from mvdp_torch.errors import InputError
 from mvdp_torch.models import DPGLM, Ensemble
 from mvdp_torch.training.checkpoint import load, save
-from mvdp_torch.training.fitting import fit
+from mvdp_torch.training.fit import fit
 
 # From a `DPGLM` to what is fitted.
 OURS: dict[str, Callable[[DPGLM], Any]] = {

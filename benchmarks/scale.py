@@ -16,7 +16,7 @@ from benchmarks.report import TARGET_COLUMNS, Target, print_table
 from benchmarks.speed import COMPONENTS, Stopwatch
 from mvdp_torch.data import Dataset, arm
 from mvdp_torch.models import DPGLM
-from mvdp_torch.training.fitting import fit
+from mvdp_torch.training.fit import fit
 
 SIZES = (100_000, 1_000_000)
 EPOCHS = 4

@@ -15,7 +15,7 @@ from sklearn.mixture import BayesianGaussianMixture
 from benchmarks.report import TARGET_COLUMNS, Target, median_turns, print_table, seconds
 from mvdp_torch.data import Dataset, arm, load_public
 from mvdp_torch.models import DPGLM
-from mvdp_torch.training.fitting import fit
+from mvdp_torch.training.fit import fit
 
 COMPONENTS = 50
 TURNS = 7

@@ -4,11 +4,14 @@ defaults:
   - optimizer: svrg
   - data: sine
   - trainer: default
+  - callbacks: null
+  - logger: tensorboard
   - experiment: null
 
 seed: 0
 run_dir: null  # null: a new folder under lightning_logs/
 resume: false  # true goes on with the run in run_dir, if there is one
+validation: 0  # a share or a number of the training rows, held back for the val/ curves and for callbacks
 level: 0.9  # of the central interval whose coverage is measured
 threshold: null  # multi-label: the probability above which a label is predicted; null: 0.5; f1: the best on training rows
 ensemble:

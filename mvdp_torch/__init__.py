@@ -1,13 +1,22 @@
 """Bayesian nonparametric regression and robust streaming inference in PyTorch."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from mvdp_torch import aliases
 from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.errors import FitWarning, InputError, NumericalError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.evaluation.prior_check import PriorCheck
 from mvdp_torch.models import DPGLM, DPGMM, BetaLinearRegression, DPLatentFactor, DPProbit, Ensemble, MatrixDPRegression
+from mvdp_torch.models.base import VariationalModel
+from mvdp_torch.models.registry import register
 from mvdp_torch.training.checkpoint import load, save
-from mvdp_torch.training.fitting import fit
+from mvdp_torch.training.fit import fit
+
+if TYPE_CHECKING:
+    from mvdp_torch.training.data_module import TableDataModule
+    from mvdp_torch.training.module import VariationalModule
 
 aliases.install()
 
@@ -25,7 +34,19 @@ __all__ = [
     "NumericalError",
     "PriorCheck",
     "RegressionAdjustment",
+    "TableDataModule",
+    "VariationalModel",
+    "VariationalModule",
     "fit",
     "load",
+    "register",
     "save",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, because Lightning takes seconds to load and predicting never needs it.
+    modules = {"TableDataModule": "data_module", "VariationalModule": "module"}
+    if name in modules:
+        return getattr(import_module(f"mvdp_torch.training.{modules[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -15,6 +15,7 @@ MOVED = {
     "mvdp_torch.models.latent_factor": "mvdp_torch.models.factor.model",
     "mvdp_torch.models.matrix_dp": "mvdp_torch.models.matrix.model",
     "mvdp_torch.optim.vsugs": "mvdp_torch.models.matrix.vsugs",
+    "mvdp_torch.training.fitting": "mvdp_torch.training.fit",
 }
 
 

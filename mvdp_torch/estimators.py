@@ -17,12 +17,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
 from mvdp_torch.core.inputs import as_tensor, check_counts
+from mvdp_torch.core.plain import check_plain, plain
 from mvdp_torch.data.frames import array_table, as_pandas, needs_encoder
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models import DPGLM, DPGMM, BetaLinearRegression, DPLatentFactor, DPProbit, Ensemble, MatrixDPRegression
-from mvdp_torch.models.base import plain
-from mvdp_torch.training.checkpoint import check_plain
-from mvdp_torch.training.fitting import fit
+from mvdp_torch.training.fit import fit
 
 __all__ = [
     "BetaLinearRegressor",
@@ -99,13 +98,13 @@ class _Estimator(BaseEstimator):
             return validate_data(self, X.rename(columns=str), skip_check_array=True) if reset else X
         return validate_data(self, _unmasked(X), reset=reset, dtype=np.float64, ensure_all_finite="allow-nan")
 
-    def _saved(self) -> dict[str, Any]:
-        """What a checkpoint holds besides the model."""
+    def _saved(self) -> tuple[Any, dict[str, Any]]:
+        """The model, and what a checkpoint holds besides it."""
         check_is_fitted(self)
         parameters = {}
         for name, value in self.get_params(deep=False).items():
             try:
-                check_plain(plain(value))
+                check_plain(plain(value), name)
                 parameters[name] = plain(value)
             except InputError:
                 message = (
@@ -121,8 +120,8 @@ class _Estimator(BaseEstimator):
                 name: plain(vars(self)[name]) for name in ("n_features_in_", "_target_shape") if name in vars(self)
             },
         }
-        check_plain(saved)
-        return saved
+        check_plain(saved, "classes_")
+        return self.model_, saved
 
     def _build(self, *shape: Any) -> Any:
         others = {field.name for field in fields(_Supervised)} | {"refine", "redundancy"}

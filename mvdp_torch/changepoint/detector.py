@@ -15,9 +15,9 @@ from mvdp_torch.changepoint.segment_models import SegmentModel, as_model
 from mvdp_torch.changepoint.state import Settings
 from mvdp_torch.changepoint.stream import Stream
 from mvdp_torch.core.inputs import as_tensor, check_counts, check_positive
+from mvdp_torch.core.plain import plain
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.base import plain
 from mvdp_torch.posteriors.nig import MIN_SHAPE
 
 # Where, in standard deviations, an observation's influence peaks: on the parameters, and on the run length.

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.core.inputs import as_tensor, check_choice, check_counts
+from mvdp_torch.core.plain import plain
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.base import plain
 
 # A trend's slope is the change over this many steps, so that it shares the level's prior.
 TREND_STEPS = 10.0

@@ -3,6 +3,7 @@
 import inspect
 import io
 import os
+import pkgutil
 import re
 import sys
 import warnings
@@ -98,8 +99,20 @@ def brief_warnings() -> Iterator[None]:
 def check_options(group: str, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
     """Refuse the settings of a config group that `function` does not take."""
     parameters = inspect.signature(function).parameters.values()
+    if any(one.kind == one.VAR_KEYWORD for one in parameters):
+        return
     if unknown := sorted(set(options) - {one.name for one in parameters if one.kind != one.POSITIONAL_ONLY}):
         raise InputError(f"There is no setting '{group}.{unknown[0]}'; --help lists them.")
+
+
+def import_object(path: str) -> Any:
+    """The module, class or function of that dotted name. A user's own may lie in the working folder."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        return pkgutil.resolve_name(str(path))
+    except (AttributeError, ImportError, ValueError) as error:
+        raise InputError(f"Cannot import {path}: {error}.") from error
 
 
 def check_level(level: Any) -> float:

@@ -11,8 +11,15 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from mvdp_torch.changepoint import ChangepointDetector
-from mvdp_torch.cli.command import Settings, check_level, column_names, print_error, print_notices, run_command
+from mvdp_torch.cli.command import (
+    Settings,
+    check_level,
+    column_names,
+    import_object,
+    print_error,
+    print_notices,
+    run_command,
+)
 from mvdp_torch.cli.overrides import MULTIRUN_FLAGS
 from mvdp_torch.cli.run_folder import CHECKPOINT
 from mvdp_torch.cli.tasks import CHUNK_ROWS, TASKS, Regression
@@ -30,10 +37,8 @@ def _encoder(model: Any, table: Table, features: Any) -> tuple[ColumnEncoder, li
     """The model's encoder and, if the model has no names for its inputs, the table's columns that they stand for."""
     encoder = model.encoder
     if encoder is None:
-        single = model.task == "multiclass" or model.out_features == 1
-        targets = ["y"] if single else [f"y{index + 1}" for index in range(model.out_features)]
         inputs = list(map(str, range(model.in_features)))
-        encoder = ColumnEncoder(inputs, targets, inputs=inputs)
+        encoder = ColumnEncoder(inputs, model.default_target_names(), inputs=inputs)
     elif not encoder.is_positional or (features is None and set(encoder.features) <= set(table.columns)):
         if features is not None:
             raise InputError("This model knows its columns by name; remove features=...")
@@ -52,12 +57,14 @@ def _load(checkpoint: Path, settings: Settings) -> tuple[Any, RegressionAdjustme
     for key in ("adjust", "particles"):
         if not isinstance(settings[key], bool):
             raise InputError(f"{key} must be true or false, not {settings[key]!r}.")
+    for name in column_names(settings["imports"]):
+        import_object(name)
     model, adjustment = load(checkpoint), None
-    if isinstance(model, ChangepointDetector):
-        raise InputError(f"{checkpoint} holds a changepoint detector; go on from it with mvdp-detect resume=...")
     model = getattr(model, "model_", model)
-    if isinstance(model, RegressionAdjustment):
+    if hasattr(model, "neighbors"):
         model, adjustment = model.model, model if settings["adjust"] else None
+    if not hasattr(model, "task"):
+        raise InputError(f"{checkpoint} holds a changepoint detector; go on from it with mvdp-detect resume=...")
     if settings["particles"] and adjustment is None:
         raise InputError("Only the adjustment has particles; train with adjust.neighbors=50, and leave adjust=true.")
     return model, adjustment

@@ -18,7 +18,6 @@ from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.notes import listing
 from mvdp_torch.errors import InputError
-from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +58,7 @@ def _latent_figures(model: Any, rows: Dataset) -> Figures:
     from mvdp_torch.evaluation import class_plots, plots
 
     yield "weights", plots.plot_weights(model.component_weights)
-    model = getattr(model, "members", [model])[0]
+    model = model.variational_members()[0]
     if hasattr(model, "embed"):
         names = rows.class_names or rows.target_names
         yield "embedding", class_plots.plot_embedding(model.embed(rows.x), rows.y, names, model.task)
@@ -120,11 +119,13 @@ class Regression(Task):
     def evaluate(self, model: Any, rows: Dataset, level: float) -> dict[str, float]:
         from torchmetrics import MeanSquaredError
 
-        from mvdp_torch.evaluation.metrics import regression_metrics
+        from mvdp_torch.evaluation.metrics import regression_metrics, unsynced
 
         names, device = rows.target_names, model.x_scaler.loc.device
-        metrics = regression_metrics(len(names), level, density=not isinstance(model, RegressionAdjustment)).to(device)
-        rmse = MeanSquaredError(squared=False, num_outputs=len(names)).set_dtype(torch.float64).to(device)
+        metrics = unsynced(regression_metrics(len(names), level, density=getattr(model, "has_density", True))).to(
+            device
+        )
+        rmse = unsynced(MeanSquaredError(squared=False, num_outputs=len(names))).set_dtype(torch.float64).to(device)
         for x, y in _chunks(rows, model):
             predictive = model(x)
             metrics.update(predictive, y)
@@ -160,11 +161,12 @@ class Regression(Task):
         return self.columns(model(x), encoder, level)
 
     def columns(self, predictive: Any, encoder: ColumnEncoder, level: float) -> dict[str, Tensor]:
+        levels = torch.tensor([1 - level, 1 + level], dtype=torch.float64) / 2
         parts = {
             "mean": predictive.mean,
             "std": predictive.stddev,
-            "lower": predictive.icdf((1 - level) / 2),
-            "upper": predictive.icdf((1 + level) / 2),
+            "lower": predictive.icdf(levels[0]),
+            "upper": predictive.icdf(levels[1]),
         }
         return {
             f"{target}_{part}": values[:, index]
@@ -192,9 +194,9 @@ class Density(Task):
         return (len(rows.feature_names),)
 
     def evaluate(self, model: Any, rows: Dataset, level: float) -> dict[str, float]:
-        from mvdp_torch.evaluation.metrics import density_metrics
+        from mvdp_torch.evaluation.metrics import density_metrics, unsynced
 
-        metrics = density_metrics().to(model.component_weights.device)
+        metrics = unsynced(density_metrics()).to(model.component_weights.device)
         for x, _ in _chunks(rows, model):
             metrics.update(model.log_prob(x))
         return {name: float(value) for name, value in metrics.compute().items()}
@@ -220,12 +222,12 @@ class Classification(Task):
     multilabel: bool
 
     def evaluate(self, model: Any, rows: Dataset, level: float) -> dict[str, float]:
-        from mvdp_torch.evaluation.metrics import classification_metrics
+        from mvdp_torch.evaluation.metrics import classification_metrics, unsynced
 
         metrics = classification_metrics(
             self.model_sizes(rows)[1], multilabel=self.multilabel, threshold=_threshold(model)
         )
-        metrics.to(model.x_scaler.loc.device)
+        unsynced(metrics).to(model.x_scaler.loc.device)
         for x, y in _chunks(rows, model):
             metrics.update(model(x), y)
         return {name: float(value) for name, value in metrics.compute().items()}

@@ -21,6 +21,7 @@ from mvdp_torch.cli.train_report import fit_and_report, print_summary
 from mvdp_torch.cli.train_setup import (
     adjustment_neighbors,
     as_classification,
+    callbacks_and_loggers,
     check_seed,
     fit_options,
     group_target,
@@ -33,9 +34,8 @@ from mvdp_torch.cli.train_setup import (
 )
 from mvdp_torch.data.classes import TextTargetError
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.ensemble.model import Ensemble
 from mvdp_torch.training.distributed import ProcessGroup
-from mvdp_torch.training.fitting import fit
+from mvdp_torch.training.fit import fit
 
 
 def _check_prior(settings: Settings) -> dict[str, float]:
@@ -82,10 +82,10 @@ def _fit_one(settings: Settings, group: ProcessGroup, resume: bool) -> dict[str,
     neighbors, options = adjustment_neighbors(settings, model, data), fit_options(settings)
     threshold = label_threshold(settings, model)
     if not group.is_leader:
-        options["trainer"]["enable_progress_bar"] = False
+        options["trainer"] |= {"enable_progress_bar": False, "callbacks": callbacks_and_loggers(settings, None)[0]}
         # Warnings are kept, since they may be about this process's rows.
         with redirect_stdout(io.StringIO()):
-            fit(model, **training_rows(data), **options)
+            fit(model, **training_rows(data), **options, resume=RESUME)
         return {}
     with (reopen_run if resume else open_run)(settings) as folder:
         print_notices(data.notices)
@@ -94,9 +94,8 @@ def _fit_one(settings: Settings, group: ProcessGroup, resume: bool) -> dict[str,
         rows = data.num_rows if isinstance(data, Streamed) else len(data.train)
         sizes = f"rows: {rows:,}, features: {model.in_features}, targets: {len(data.train.target_names)}"
         processes = f" in {group.size} processes" if group.size > 1 else ""
-        copies = f"an ensemble of {len(model.members)} " if isinstance(model, Ensemble) else ""
-        print(f"Fitting {copies}{model_class.__name__} by {options['optimizer']}{processes} ({sizes}).")
-        metrics = fit_and_report(model, task, data, options, level, folder, neighbors, threshold)
+        print(f"Fitting {model.label()} by {options['optimizer']}{processes} ({sizes}).")
+        metrics = fit_and_report(model, task, data, options, level, folder, neighbors, threshold, settings)
     print_summary(task, data, metrics, level, folder)
     return metrics
 

@@ -9,16 +9,17 @@ import numpy as np
 import torch
 from torch.distributions import Bernoulli
 
+from mvdp_torch.cli.command import Settings
 from mvdp_torch.cli.run_folder import CHECKPOINT, COLUMNS, RESUME, write_metrics
 from mvdp_torch.cli.sources import Splits
 from mvdp_torch.cli.streaming import Streamed
 from mvdp_torch.cli.tasks import Task, label_probabilities
-from mvdp_torch.cli.train_setup import training_rows
+from mvdp_torch.cli.train_setup import callbacks_and_loggers, training_rows
 from mvdp_torch.data.writing import write_csv
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.evaluation.thresholds import f1_threshold
 from mvdp_torch.training.checkpoint import save
-from mvdp_torch.training.fitting import fit
+from mvdp_torch.training.fit import fit
 
 
 @torch.no_grad()
@@ -35,8 +36,10 @@ def fit_and_report(
     folder: Path,
     neighbors: int | None,
     threshold: float | str | None,
+    settings: Settings,
 ) -> dict[str, float]:
-    from mvdp_torch.training.callbacks import EpochBar, Reporter, unsynced_metrics
+    from mvdp_torch.training.callbacks import EpochBar, Reporter
+    from mvdp_torch.training.launch import outside_slurm
 
     prefix, scored = ("test", data.test) if len(data.test) else ("train", data.train)
     scored = scored.take(~scored.y.isnan().any(1))
@@ -44,14 +47,16 @@ def fit_and_report(
         folder / COLUMNS,
         [dict(zip(("column", "read_as"), np.array([*data.encoder.report.items()], dtype=object).T, strict=True))],
     )
-    with unsynced_metrics(), Reporter(folder, partial(task.evaluate, rows=scored, level=level), prefix) as reporter:
-        trainer = {**options["trainer"], "logger": reporter.logger}
-        bar = EpochBar()
-        trainer["callbacks"] = [reporter, bar] if trainer.pop("enable_progress_bar", True) else [reporter]
+    callbacks, loggers = callbacks_and_loggers(settings, folder)
+    with (
+        outside_slurm(),
+        Reporter(folder, partial(task.evaluate, rows=scored, level=level), loggers, prefix) as reporter,
+    ):
+        trainer = {**options["trainer"], "logger": loggers or False}
+        trainer["callbacks"] = [*callbacks, reporter, *[EpochBar()] * trainer.pop("enable_progress_bar", True)]
         start = time.perf_counter()
         fit(model, **training_rows(data), **{**options, "trainer": trainer}, resume=folder / RESUME)
         seconds = time.perf_counter() - start
-        bar.close()
         # Saved first, so that nothing that goes wrong in reporting can lose the model.
         save(model, folder / CHECKPOINT)
         if threshold is not None:
@@ -59,7 +64,7 @@ def fit_and_report(
             save(model, folder / CHECKPOINT)
         outcome = model.metadata["fit"]
         metrics = {
-            **reporter.log_metrics(model, outcome["epochs"]),
+            **reporter.log_final(model, outcome["epochs"]),
             **({"train/elbo": outcome["elbo"]} if "elbo" in outcome else {}),
             **{f"{kind}/{name}": value for kind in ("r_hat", "ess") for name, value in outcome.get(kind, {}).items()},
             "train/active_components": model.num_active_components,
@@ -77,8 +82,7 @@ def fit_and_report(
             with torch.no_grad():
                 scores = task.evaluate(adjustment, scored, level)
             adjusted = {f"{prefix}/adjusted/{name}": value for name, value in scores.items()}
-            reporter.logger.log_metrics(adjusted, outcome["epochs"])
-            metrics |= adjusted
+            metrics |= reporter.log_final(adjustment, outcome["epochs"], adjusted)
         write_metrics(folder, metrics)
         reporter.log_figures(task.figures(model, scored, level), outcome["epochs"])
     return metrics

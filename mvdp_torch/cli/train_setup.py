@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-import hydra.utils
 import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
-from mvdp_torch.cli.command import Settings, check_options, config_text
+from mvdp_torch.cli.command import Settings, check_options, config_text, import_object
 from mvdp_torch.cli.run_folder import sweep_job
 from mvdp_torch.cli.sources import MODELS_FOR, Needs, Splits
 from mvdp_torch.cli.streaming import Streamed
@@ -20,7 +20,6 @@ from mvdp_torch.evaluation.adjustment import check_neighbors
 from mvdp_torch.models.ensemble.model import Ensemble
 from mvdp_torch.training.algorithms import ALGORITHMS
 from mvdp_torch.training.distributed import DISTRIBUTED_ARGUMENTS, ProcessGroup
-from mvdp_torch.training.quiet import QUIET_TRAINER, quiet_lightning
 
 MAX_SEED = 2**32 - 1
 
@@ -34,7 +33,9 @@ def _group(settings: Settings, group: str) -> dict[str, Any]:
 def group_target(settings: Settings, group: str) -> tuple[Any, dict[str, Any]]:
     """What a group's `_target_` names, and its checked options. Not `instantiate`, which wraps errors in its own."""
     options = _group(settings, group)
-    target: Callable[..., Any] = hydra.utils.get_object(options.pop("_target_"))
+    if "_target_" not in options:
+        raise InputError(f"{group} needs a _target_ that names a class or a function.")
+    target: Callable[..., Any] = import_object(options.pop("_target_"))
     check_options(group, target, options)
     return target, options
 
@@ -105,6 +106,8 @@ def fit_options(settings: Settings) -> dict[str, Any]:
     from pytorch_lightning import Trainer
     from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+    from mvdp_torch.training.launch import QUIET_TRAINER, outside_slurm, quiet_lightning
+
     trainer, optimizer = _group(settings, "trainer"), _group(settings, "optimizer")
     name = optimizer.pop("name", None)
     check_choice("optimizer", name, ALGORITHMS)
@@ -113,11 +116,29 @@ def fit_options(settings: Settings) -> dict[str, Any]:
     check_options("trainer", Trainer, trainer)
     # A trial, because inside `fit` Lightning's complaints could not be told from real faults.
     try:
-        with quiet_lightning():
+        with quiet_lightning(), outside_slurm():
             Trainer(**{**QUIET_TRAINER, **trainer})
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"Lightning refused the trainer's settings: {error}") from error
-    return {"optimizer": name, "seed": settings["seed"], "trainer": trainer, **stopping, **optimizer}
+    general = {"optimizer": name, "seed": settings["seed"], "validation": settings.get("validation") or 0}
+    return {**general, "trainer": trainer, **stopping, **optimizer}
+
+
+def callbacks_and_loggers(settings: Settings, folder: Path | None) -> tuple[list[Any], list[Any]]:
+    """What the `callbacks` and `logger` groups name. A `dirpath` or `save_dir` left null is in the run's `folder`."""
+    # A config saved before there was a logger group had TensorBoard.
+    default: Settings = {"logger": OmegaConf.to_container(OmegaConf.create(config_text("logger/tensorboard.yaml")))}
+    found: dict[str, list[Any]] = {"callbacks": [], "logger": []}
+    for kind, made in found.items():
+        entries = (default | settings).get(kind) or {}
+        for name in filter(entries.get, entries):
+            target, options = group_target(entries, name)
+            if str(options.get("monitor")).startswith("val/") and not settings.get("validation"):
+                raise InputError(f"{kind}.{name} watches {options['monitor']}, so it needs rows; add validation=0.1.")
+            places = {"dirpath": (folder or Path()) / "checkpoints", "save_dir": folder}
+            if folder is not None or kind == "callbacks":
+                made.append(target(**options | {key: places[key] for key in places if options.get(key, "") is None}))
+    return found["callbacks"], found["logger"]
 
 
 def adjustment_neighbors(settings: Settings, model: Any, data: Splits) -> int | None:

@@ -1,7 +1,7 @@
 """Checking what users hand to a model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -26,6 +26,20 @@ class Rows(NamedTuple):
     def count(self) -> float:  # type: ignore[override]
         """How many rows these stand for."""
         return len(self.x) if self.weight is None else float(self.weight.sum())
+
+    @property
+    def nbytes(self) -> int:
+        return self.x.nbytes + self.y.nbytes
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        weights = [part.x.new_ones(len(part.x)) if part.weight is None else part.weight for part in parts]
+        weight = None if all(part.weight is None for part in parts) else torch.cat(weights)
+        return cls(torch.cat([part.x for part in parts]), torch.cat([part.y for part in parts]), weight)
+
+    def weighted(self, values: Tensor) -> Tensor:
+        """`values` (..., n) times the rows' weights."""
+        return values if self.weight is None else values * self.weight
 
     def take(self, index: Tensor | slice) -> "Rows":
         return Rows(self.x[index], self.y[index], None if self.weight is None else self.weight[index])

@@ -8,14 +8,14 @@ from torch import Tensor
 from mvdp_torch.errors import InputError
 
 
-def count_test_rows(num_rows: int, test_size: float) -> int:
+def count_test_rows(num_rows: int, test_size: float, name: str = "test_size") -> int:
     """How many rows to hold out. `test_size` is a share below 1, or a whole number of rows."""
     valid = isinstance(test_size, int | float) and not isinstance(test_size, bool) and test_size >= 0
     if not valid or (test_size >= 1 and test_size % 1 != 0):
-        raise InputError(f"test_size must be a share below 1 or a whole number of rows, not {test_size!r}.")
+        raise InputError(f"{name} must be a share below 1 or a whole number of rows, not {test_size!r}.")
     count = max(1, round(test_size * num_rows)) if 0 < test_size < 1 else int(test_size)
     if count >= num_rows:
-        raise InputError(f"Holding out {count} of {num_rows} rows leaves none to train on; lower test_size.")
+        raise InputError(f"Holding out {count} of {num_rows} rows leaves none to train on; lower {name}.")
     return count
 
 

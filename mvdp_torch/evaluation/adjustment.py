@@ -1,7 +1,7 @@
 """The regression adjustment of Ong, Nott and Jasra (2017, section 5.1), after Blum and Tran (2010)."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,7 @@ from mvdp_torch.core.scaling import Standardizer
 from mvdp_torch.errors import InputError, NumericalError
 from mvdp_torch.evaluation.checks import as_table, as_targets, without_nan
 from mvdp_torch.evaluation.particles import Particles
-from mvdp_torch.models.tabular import TabularModule
+from mvdp_torch.models.trainable import Trainable
 
 Regression = Callable[[Tensor], Distribution]
 
@@ -35,6 +35,7 @@ class RegressionAdjustment(nn.Module):
         neighbors: How many particles each prediction has; at most n. 20 is the fewest that span a 90% interval.
     """
 
+    has_density = False
     inputs: Tensor  # (n, d), standardised
     residuals: Tensor  # (n, o)
 
@@ -46,8 +47,8 @@ class RegressionAdjustment(nn.Module):
             raise InputError("This model is already adjusted; pass its .model instead.")
         if not getattr(model, "initialized", True):
             raise InputError("The model has not been fitted; call mv.fit before adjusting it.")
-        own = isinstance(model, TabularModule)
-        x = model.as_features(x, cross_fit=True) if isinstance(model, TabularModule) else x
+        own = isinstance(model, Trainable)
+        x = model.as_features(x, cross_fit=True) if isinstance(model, Trainable) else x
         x, y = as_table("x", x, allow_missing=own), as_table("y", y)
         if len(x) != len(y):
             raise InputError(f"x has {len(x)} rows but y has {len(y)}.")
@@ -65,19 +66,10 @@ class RegressionAdjustment(nn.Module):
         self.register_buffer("residuals", residuals)
         self._tree: Any = None
 
-    def _saved(self) -> dict[str, Any]:
-        """What a checkpoint holds besides the model."""
+    def _saved(self) -> tuple[Any, dict[str, Any]]:
+        """The model, and what a checkpoint holds besides it."""
         own = {"neighbors": self.neighbors, "inputs": self.inputs, "residuals": self.residuals}
-        return own | {"scaler": self.x_scaler.state_dict()}
-
-    @classmethod
-    def _from_saved(cls, model: Regression, saved: Mapping[str, Any]) -> Self:
-        adjustment = cls.__new__(cls)
-        nn.Module.__init__(adjustment)
-        scaler = Standardizer(saved["inputs"].shape[1])
-        scaler.load_state_dict(saved["scaler"])
-        adjustment._assemble(model, saved["neighbors"], scaler, saved["inputs"], saved["residuals"])
-        return adjustment
+        return self.model, own | {"scaler": self.x_scaler.state_dict()}
 
     def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
         self._tree = None
@@ -97,7 +89,7 @@ class RegressionAdjustment(nn.Module):
     def forward(self, x: Any) -> Particles:
         """The adjusted predictive for x (..., d), whose `particles` are (..., neighbors, o)."""
         check_neighbors(self.neighbors, len(self.inputs))
-        own = isinstance(self.model, TabularModule)
+        own = isinstance(self.model, Trainable)
         x = as_columns(self.model.as_features(x) if own else x, "x", self.in_features, self.inputs, allow_missing=own)
         size = max(1, min(CHUNK_ROWS, CHUNK_QUANTILES // (self.neighbors * self.out_features)))
         particles = torch.cat([self._particles(chunk) for chunk in x.reshape(-1, self.in_features).split(size)])
@@ -116,6 +108,15 @@ class RegressionAdjustment(nn.Module):
 
     def extra_repr(self) -> str:
         return f"neighbors={self.neighbors}, rows={len(self.inputs)}"
+
+
+def _from_saved(model: Regression, saved: Mapping[str, Any], modules: Any) -> RegressionAdjustment:
+    adjustment = RegressionAdjustment.__new__(RegressionAdjustment)
+    nn.Module.__init__(adjustment)
+    scaler = Standardizer(saved["inputs"].shape[1])
+    scaler.load_state_dict(saved["scaler"])
+    adjustment._assemble(model, saved["neighbors"], scaler, saved["inputs"], saved["residuals"])
+    return adjustment
 
 
 def check_neighbors(neighbors: Any, rows: int) -> None:

@@ -79,6 +79,21 @@ def density_metrics() -> MetricCollection:
     return MetricCollection({"nll": NegativeLogLikelihood()}, compute_groups=False)
 
 
+def task_metrics(task: str, out_features: int) -> MetricCollection:
+    """The default metrics of a model's `task`."""
+    if task in ("multiclass", "multilabel"):
+        return classification_metrics(out_features, multilabel=task == "multilabel")
+    return density_metrics() if task == "density" else regression_metrics(out_features)
+
+
+def unsynced(metrics: Any) -> Any:
+    """`metrics`, set to use this process's rows alone. Otherwise `compute` waits for all the other processes."""
+    for module in metrics.modules():
+        if isinstance(module, Metric):
+            module.distributed_available_fn = lambda: False
+    return metrics
+
+
 class _Average(Metric):
     """Unlike torchmetrics' MeanMetric, this never rounds through float32 nor reports 0 for no data."""
 

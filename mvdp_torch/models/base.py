@@ -1,37 +1,32 @@
 """What every variational model offers to users, and to the training loop."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from contextlib import suppress
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.inputs import Rows, as_columns, as_matrix, as_weights, check_positive, check_seed
 from mvdp_torch.core.outliers import Fence
+from mvdp_torch.core.plain import plain
 from mvdp_torch.core.scaling import Standardizer
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.frames import needs_encoder
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.tabular import TabularModule
+from mvdp_torch.models.trainable import Trainable
 from mvdp_torch.posteriors.base import Posterior, Statistics, Total, add_up
+from mvdp_torch.samplers.base import Sampler
 
 INITIAL_ROWS = 20_000
 # A sampler's components are normal; the predictive takes them as Student-t with this many degrees of freedom.
 NORMAL_DF = 1e7
 
 Encoded = TypeVar("Encoded")
-
-
-def plain(value: Any) -> Any:
-    """`value` as built-in types, which a checkpoint can hold."""
-    if isinstance(value, Tensor | np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return {plain(key): plain(item) for key, item in value.items()}
-    return [plain(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 class AllowedGaps(NamedTuple):
@@ -41,16 +36,47 @@ class AllowedGaps(NamedTuple):
     targets: bool
 
 
-class VariationalModel(TabularModule, ABC, Generic[Encoded]):
-    """A model of rows (x, y), which supplies its ELBO, its expected statistics and its predictive.
+class VariationalModel(Trainable, ABC, Generic[Encoded]):
+    """A model of rows (x, y). Subclass it, and `mv.register` the class, to have a model of your own fitted and saved.
 
-    `config` holds the constructor's arguments, and `metadata` anything plain that should be saved with the model.
+    A subclass sets `posterior`, whose unconstrained `nn.Parameter`s are the variational parameters, and supplies
+    `row_bound` and `forward`. That is enough for the gradient optimizers. With `e_step` and the posterior's `update`,
+    VBEM and SVRG fit it too. `x_scaler` and `y_scaler` are fitted for it.
+
+    Args:
+        in_features: The number of columns of x. It is also the subclass's first argument.
+        out_features: The number of columns of y; 0 for a density.
+        config: The model's settings; by default, the subclass's arguments.
+
+    Example:
+        >>> class Variance(Posterior):  # A point estimate, so that there is no KL term.
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.log_scale = torch.nn.Parameter(torch.zeros((), dtype=torch.float64))
+        ...     def kl(self):
+        ...         return 0 * self.log_scale
+        >>> class Noise(mv.VariationalModel):
+        ...     def __init__(self, in_features, out_features):
+        ...         super().__init__(in_features, out_features)
+        ...         self.posterior = Variance()
+        ...     def forward(self, x):
+        ...         scale = self.y_scaler.scale * self.posterior.log_scale.exp()
+        ...         return torch.distributions.Normal(self.y_scaler.loc.expand(len(x), -1), scale)
+        ...     def row_bound(self):
+        ...         return lambda rows: rows.weighted(self(rows.x).log_prob(rows.y).sum(1)).sum()
+        >>> mv.fit(Noise(2, 1), x, y, optimizer="lbfgs").metadata["fit"]["converged"]
+        True
     """
 
-    task: str
+    task = "regression"
+    # What optimizer="gibbs" and optimizer="vsugs" run, if the model has them.
+    sampler: ClassVar[type[Sampler] | None] = None
+    online_optimizer: ClassVar[type[Optimizer] | None] = None
+    # Whether the model has `gated_experts`, which an ensemble of it can refine.
+    refinable: ClassVar[bool] = False
     # Whether the model integrates out a NaN in x. Otherwise it is given the column's mean.
     takes_missing_inputs = False
-    # Whether `resize` works, which needs the first entry of `config` to be the number of inputs.
+    # Whether `resize` works, which builds the model again from its arguments.
     resizable = True
     # Whether `fence` is fitted; `encode_rows` must then pass its rows through `fence.screen`.
     screens_outliers: ClassVar[bool] = False
@@ -58,11 +84,30 @@ class VariationalModel(TabularModule, ABC, Generic[Encoded]):
     draws_end_with_prior: ClassVar[bool] = True
     posterior: Posterior
     initialized: Tensor
+    # What the class was called with, from which `mv.load` builds it again.
+    arguments: dict[str, Any]
 
-    def __init__(self, in_features: int, out_features: int, config: Mapping[str, Any]) -> None:
+    def __new__(cls, *positional: Any, **named: Any) -> Self:
+        model = super().__new__(cls)
+        signature = inspect.signature(cls.__init__)
+        # A copy is made with no arguments, and gets these from its original. Wrong ones are for `__init__` to report.
+        with suppress(TypeError):
+            bound = signature.bind(model, *positional, **named)
+            bound.apply_defaults()
+            given = dict(list(bound.arguments.items())[1:])
+            for name, parameter in signature.parameters.items():
+                if parameter.kind == parameter.VAR_KEYWORD:
+                    given |= given.pop(name)
+            vars(model)["arguments"] = plain(given)
+        return model
+
+    def __init__(self, in_features: int, out_features: int, config: Mapping[str, Any] | None = None) -> None:
         super().__init__()
         self.in_features, self.out_features = int(in_features), int(out_features)
-        self.config: dict[str, Any] = plain(config)
+        self.config = dict(self.arguments) if config is None else plain(config)
+        # No file can hold a module, so the model's settings say what stands in for it.
+        modules = [name for name, value in self.arguments.items() if isinstance(value, nn.Module)]
+        self.arguments |= {name: self.config[name] for name in modules if name in self.config}
         self.metadata: dict[str, Any] = {}
         self.x_scaler, self.y_scaler = Standardizer(in_features), Standardizer(out_features)
         self.fence = Fence()
@@ -82,13 +127,15 @@ class VariationalModel(TabularModule, ABC, Generic[Encoded]):
             log_weights = self.draws["log_weights"][self.draws["draw"] == self.draws["draw"][-1]]
             return (log_weights[:-1] if self.draws_end_with_prior else log_weights).softmax(0)
         mixture: Any = self.posterior
+        if not hasattr(mixture, "weights"):
+            return torch.ones_like(self.x_scaler.scale[:1])
         return mixture.weights.log_mean(mixture.size)[:-1].detach().softmax(0)
 
     @property
     def num_active_components(self) -> int:
         """How many components explain at least half a training row."""
         mixture: Any = self.posterior
-        if self.draws:
+        if self.draws or not hasattr(mixture, "weights"):
             return len(self.component_weights)
         return max(1, int((mixture.weights.counts(mixture.size) >= 0.5).sum()))
 
@@ -98,24 +145,30 @@ class VariationalModel(TabularModule, ABC, Generic[Encoded]):
         return 1.0
 
     @property
-    @abstractmethod
     def chunk_rows(self) -> int:
         """How many rows to encode at once, so that the working memory is bounded."""
+        return 4096
 
-    @abstractmethod
     def encode_rows(self, rows: Rows) -> Encoded:
-        """All of the E-step's work that does not depend on the posterior. The result has `nbytes`."""
+        """All of the E-step's work that does not depend on the posterior. The result has `nbytes`.
 
-    @abstractmethod
+        By default it is the rows themselves, in the user's units and with missing inputs imputed.
+        """
+        return rows._replace(x=rows.x if self.takes_missing_inputs else self.x_scaler.impute(rows.x))  # type: ignore[return-value]
+
     def e_step(self) -> Callable[[Encoded], Statistics]:
-        """The expected statistics of a chunk under the parameters as they are now."""
+        """A function of an encoded chunk: its expected statistics under the parameters as they are now.
+
+        They are what the posterior's `update` takes, and "log_likelihood", which is the chunk's `row_bound`.
+        """
+        row_bound = self.row_bound()
+        return lambda chunk: Statistics(log_likelihood=row_bound(chunk))
 
     @abstractmethod
     def row_bound(self) -> Callable[[Encoded], Tensor]:
-        """A chunk's share of the ELBO, differentiable, under the parameters as they are now."""
+        """A function of an encoded chunk: its weighted share of the ELBO, in the user's units and differentiable."""
 
-    @abstractmethod
-    def _initialize(self, rows: Rows, num_rows: float, seed: int) -> None:
+    def start_posterior(self, rows: Rows, num_rows: float, seed: int) -> None:
         """Start the posterior from distinct, weighted `rows` that stand for `num_rows`. The scalers are set."""
 
     def learn_prior(self, num_rows: float) -> None:
@@ -145,18 +198,21 @@ class VariationalModel(TabularModule, ABC, Generic[Encoded]):
 
     def _remember_columns(self, names: list[str]) -> None:
         """Have later frames matched by name, after training that does not go through `fit`."""
-        single = self.task == "multiclass" or self.out_features == 1
-        targets = ["y"] if single else [f"y{index + 1}" for index in range(self.out_features)]
-        self.metadata["columns"] = ColumnEncoder(names, targets, allow_missing=True, inputs=names).to_dict()
+        encoder = ColumnEncoder(names, self.default_target_names(), allow_missing=True, inputs=names)
+        self.metadata["columns"] = encoder.to_dict()
 
-    def _query(self, x: Any) -> Tensor:
+    def as_targets(self, y: Any) -> Tensor:
+        """y as a matrix that may hold NaN: (n, out_features), or (n, 1) of class numbers."""
+        return as_matrix(y, "y", len(self.default_target_names()), self.x_scaler.loc, allow_missing=True)
+
+    def query(self, x: Any) -> Tensor:
         """Checked inputs (..., in_features) to predict at. They hold NaN only if the model integrates it out."""
         x = as_columns(self.as_features(x), "x", self.in_features, self.x_scaler.loc, allow_missing=True)
         return x if self.takes_missing_inputs else self.x_scaler.impute(x)
 
     def resize(self, in_features: int) -> None:
         """Become an untrained model of the same settings for `in_features` inputs, in place."""
-        config: dict[str, Any] = self.config | {next(iter(self.config)): in_features}
+        config: dict[str, Any] = self.arguments | {next(iter(self.arguments)): in_features}
         resized = type(self)(**config).to(self.x_scaler.loc)
         self.__dict__ = vars(resized) | {"metadata": self.metadata, "training": self.training}
 
@@ -196,7 +252,7 @@ class VariationalModel(TabularModule, ABC, Generic[Encoded]):
         self._fit_scalers(rows, weight)
         self.fence = fence
         self.draws.replace({})
-        self._initialize(rows, num_rows, seed)
+        self.start_posterior(rows, num_rows, seed)
         self.initialized.fill_(True)
 
     def _fit_scalers(self, rows: Rows, weight: Tensor) -> None:

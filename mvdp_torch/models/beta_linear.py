@@ -12,6 +12,7 @@ from mvdp_torch.core.trimmed_fit import robust_spread, trimmed_fit, weighted_med
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
+from mvdp_torch.models.registry import register
 from mvdp_torch.posteriors import Statistics, nig
 from mvdp_torch.posteriors.nig import NIG, Design
 from mvdp_torch.posteriors.nig_factor import NIGPosterior
@@ -33,6 +34,7 @@ class WeightedDesign(NamedTuple):
         return self.design.x.nbytes + self.design.y.nbytes
 
 
+@register
 class BetaLinearRegression(VariationalModel[WeightedDesign]):
     """Bayesian linear regression in which a row's influence fades as it moves away from the fit.
 
@@ -66,14 +68,6 @@ class BetaLinearRegression(VariationalModel[WeightedDesign]):
             raise InputError(f"noise_prior's shape must be at least 1, not {shape}.")
         super().__init__(in_features, out_features, config)
         self.posterior = NIGPosterior(out_features, in_features + 1, shape, rate)
-
-    @property
-    def component_weights(self) -> Tensor:
-        return torch.ones_like(self.y_scaler.scale[:1])
-
-    @property
-    def num_active_components(self) -> int:
-        return 1
 
     @property
     def chunk_rows(self) -> int:
@@ -119,7 +113,7 @@ class BetaLinearRegression(VariationalModel[WeightedDesign]):
             spread = robust_spread(values - scaler.loc, weight)
             scaler.scale.copy_(torch.where(spread > 0, spread, scaler.scale))
 
-    def _initialize(self, rows: Rows, num_rows: float, seed: int) -> None:
+    def start_posterior(self, rows: Rows, num_rows: float, seed: int) -> None:
         """The objective has a mode for each cluster of rows, so start from a fit to the best-fitting majority."""
         assert rows.weight is not None
         terms, y, posterior = self._terms(rows.x), self.y_scaler(rows.y).clamp(-MAX_VALUE, MAX_VALUE), self.posterior
@@ -144,7 +138,7 @@ class BetaLinearRegression(VariationalModel[WeightedDesign]):
     def forward(self, x: Any) -> StudentTMixture:
         """The Student-t predictive of y given x (..., in_features), for a row that is not an outlier."""
         terms, value = (
-            self._terms(self._query(x)),
+            self._terms(self.query(x)),
             self.posterior.distribution(),
         )
         inflation = 1 + torch.einsum("...p,opq,...q->...o", terms, value.covariance, terms)

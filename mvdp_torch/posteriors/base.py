@@ -47,9 +47,12 @@ class Posterior(nn.Module, ABC):
     def kl(self) -> Tensor:
         """KL(q || prior), a differentiable scalar."""
 
-    @abstractmethod
     def update(self, statistics: Statistics, step_size: float | None = None) -> None:
-        """Go to the optimum for exact `statistics`, or for estimated ones `step_size` of the way there."""
+        """Go to the optimum for exact `statistics`, or for estimated ones `step_size` of the way there.
+
+        A posterior that leaves this out can be fitted by the gradient optimizers alone.
+        """
+        raise NotImplementedError
 
     def elbo(self, statistics: Statistics) -> Tensor:
         """The bound, given all the rows' statistics under the current parameters."""

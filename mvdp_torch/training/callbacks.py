@@ -3,14 +3,13 @@
 import math
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.loggers import Logger, TensorBoardLogger
 from tqdm import tqdm
 
 from mvdp_torch.core.files import atomic_path
@@ -21,73 +20,38 @@ if TYPE_CHECKING:
 FIGURE_DPI = 150
 
 
-@contextmanager
-def unsynced_metrics() -> Iterator[None]:
-    """Metrics made within the block use this process's rows alone; otherwise they wait for all the other processes."""
-    from torchmetrics import metric
-
-    default = metric.jit_distributed_available
-    metric.jit_distributed_available = lambda: False
-    try:
-        yield
-    finally:
-        metric.jit_distributed_available = default
-
-
 class EpochBar(pl.Callback):
-    """One line that counts epochs and shows the module's `progress`. It has no end: a fit stops when it converges."""
+    """One line for the whole fit, which counts epochs and shows their figures. It has no end: a fit stops by itself."""
 
     def __init__(self) -> None:
         self._bar: tqdm | None = None
 
-    def _open(self, label: str, initial: int, shown: bool) -> tqdm:
-        self.close()
-        self._bar = tqdm(
-            file=sys.stdout,
-            initial=initial,
-            bar_format=label + " {n} [{elapsed}{postfix}]",
-            # A log file keeps every redraw.
-            mininterval=0.1 if sys.stdout.isatty() else 10,
-            miniters=1,
-            disable=not shown,
-        )
-        return self._bar
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        # A log file keeps every redraw.
+        interval = 0.1 if sys.stdout.isatty() else 10
+        layout, hidden = "Epoch {n} [{elapsed}{postfix}]", not trainer.is_global_zero
+        self._bar = tqdm(file=sys.stdout, bar_format=layout, mininterval=interval, miniters=1, disable=hidden)
 
-    def close(self) -> None:
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        if self._bar is not None:
+            figures = {name: value for name, value in pl_module.progress.items() if not name.startswith("trace/")}
+            self._bar.set_postfix({name.rpartition("/")[2]: f"{value:.5g}" for name, value in figures.items()}, False)
+            self._bar.update(pl_module.schedule.epoch - self._bar.n)
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._bar is not None:
             self._bar.close()
         self._bar = None
 
-    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self._open("Epoch", trainer.current_epoch, trainer.is_global_zero)
-
-    def on_refinement_step(self, step: int, loss: float) -> None:
-        bar = self._open("Refinement step", step, True) if self._bar is None else self._bar
-        bar.set_postfix(held_back_loss=f"{loss:.5g}", refresh=False)
-        bar.update(step - bar.n)
-
-    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        if self._bar is not None:
-            shown = {
-                name.rpartition("/")[2]: f"{value:.5g}"
-                for name, value in pl_module.progress.items()
-                if name.startswith("train/")
-            }
-            self._bar.set_postfix(shown, refresh=False)
-            self._bar.update()
-
-    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self.close()
-
     def on_exception(self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException) -> None:
-        self.close()
+        self.on_train_end(trainer, pl_module)
 
 
 class EventLogger(TensorBoardLogger):
-    """Writes one event file straight into `folder`, and stays open after the fit for the final figures."""
+    """Writes one event file straight into `save_dir`, and stays open after the fit for the final figures."""
 
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder, name="", version="", default_hp_metric=False)
+    def __init__(self, save_dir: Path) -> None:
+        super().__init__(save_dir, name="", version="", default_hp_metric=False)
 
     def save(self) -> None:
         """No hparams.yaml: a run keeps its whole config."""
@@ -99,41 +63,52 @@ class EventLogger(TensorBoardLogger):
 class Reporter(pl.Callback):
     """Logs `evaluate(model)` under `prefix`, and the component weights, as the fit goes.
 
-    Give `logger` to the Trainer, and use the reporter in a `with` block, which closes the event file. An epoch can be
-    far cheaper than an evaluation, so epochs are skipped to keep evaluations near `time_share` of the time.
+    Give `loggers` to the Trainer, and use the reporter in a `with` block, which closes their files. An epoch can be far
+    cheaper than an evaluation, so epochs are skipped to keep evaluations near `time_share` of the time.
     """
 
     def __init__(
         self,
         folder: Path,
         evaluate: Callable[[Any], Mapping[str, float]],
+        loggers: Sequence[Logger],
         prefix: str = "test",
         time_share: float = 0.1,
         clock: Callable[[], float] = time.perf_counter,
     ) -> None:
         self.folder, self.evaluate, self.prefix = folder, evaluate, prefix
         self.time_share, self.clock = time_share, clock
-        self.logger = EventLogger(folder)
+        self.loggers = list(loggers)
+        self._boards = [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
         self._due = -math.inf
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.logger.experiment.close()
+        for logger in self.loggers:
+            logger.save()
+        for board in self._boards:
+            board.experiment.close()
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         start = self.clock()
         if trainer.is_global_zero and start >= self._due:
-            self.log_metrics(pl_module.model, pl_module.first_step + trainer.current_epoch)
+            metrics = self._evaluate(pl_module.model, pl_module.schedule.epoch - 1)
+            pl_module.log_dict(metrics, rank_zero_only=True)
             self._due = start + (self.clock() - start) / self.time_share
 
     @torch.no_grad()
-    def log_metrics(self, model: Any, step: int) -> dict[str, float]:
-        """Evaluate now, and return what was logged."""
-        metrics = {f"{self.prefix}/{name}": value for name, value in self.evaluate(model).items()}
-        self.logger.log_metrics(metrics, step)
-        self.logger.experiment.add_histogram("train/component_weights", model.component_weights, step, bins=30)
+    def _evaluate(self, model: Any, step: int) -> dict[str, float]:
+        for board in self._boards:
+            board.experiment.add_histogram("train/component_weights", model.component_weights, step, bins=30)
+        return {f"{self.prefix}/{name}": value for name, value in self.evaluate(model).items()}
+
+    def log_final(self, model: Any, step: int, more: Mapping[str, float] | None = None) -> dict[str, float]:
+        """Evaluate the finished model, or take `more` metrics of it instead, and return what was logged."""
+        metrics = self._evaluate(model, step) if more is None else dict(more)
+        for logger in self.loggers:
+            logger.log_metrics(metrics, step)
         return metrics
 
     @torch.no_grad()
@@ -145,4 +120,5 @@ class Reporter(pl.Callback):
             path = self.folder / "figures" / f"{name}.png"
             with atomic_path(path) as temporary:
                 figure.savefig(temporary, dpi=FIGURE_DPI)
-            self.logger.experiment.add_image(f"figures/{name}", imread(path)[..., :3], step, dataformats="HWC")
+            for board in self._boards:
+                board.experiment.add_image(f"figures/{name}", imread(path)[..., :3], step, dataformats="HWC")

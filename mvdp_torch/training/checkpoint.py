@@ -15,58 +15,36 @@ from typing import Any
 
 import torch
 
-from mvdp_torch import models
 from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.core.files import atomic_path
 from mvdp_torch.errors import InputError
-from mvdp_torch.evaluation.adjustment import RegressionAdjustment
-from mvdp_torch.models.base import plain
+from mvdp_torch.models.registry import build, describe, register
 
 FORMAT = "mvdp_torch"
 FORMAT_VERSION = 2
-ESTIMATORS = "mvdp_torch.estimators"
 RESUME_FORMAT = "mvdp_torch.resume"
 KINDS = {FORMAT: "checkpoint", RESUME_FORMAT: "resume file"}
-CLASSES = {name: getattr(models, name) for name in models.__all__} | {"ChangepointDetector": ChangepointDetector}
+# What may wrap a model, by its entry in the file. Its module has `_from_saved`, and the wrapper `_saved`.
+WRAPPERS = {"adjustment": "mvdp_torch.evaluation.adjustment", "estimator": "mvdp_torch.estimators"}
 
-
-def _class_name(model: Any) -> str:
-    name = type(model).__name__
-    if CLASSES.get(name) is not type(model):
-        raise InputError(f"mv.save takes this library's models, not a {name}; use its state_dict instead.")
-    return name
+register(ChangepointDetector)
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
-    """Write a model or a fitted estimator, with its scaling, encoder and metadata. The write is atomic."""
+    """Write a model with its scaling, encoder and metadata.
+
+    Args:
+        model: A model, an ensemble, a detector, a `RegressionAdjustment` or a fitted scikit-learn estimator.
+        path: The file, which is replaced whole or not at all.
+
+    Example:
+        >>> mv.save(mv.fit(mv.BetaLinearRegression(2, 1), x, y), "model.ckpt")
+    """
     wrapper = {}
-    if type(model) is RegressionAdjustment:
-        wrapper, model = {"adjustment": model._saved()}, model.model
-    elif type(model).__module__ == ESTIMATORS:
-        wrapper, model = {"estimator": model._saved()}, model.model_
-    contents = {
-        "class": _class_name(model),
-        "config": model.config,
-        **_members(model),
-        "metadata": plain(model.metadata),
-        "state_dict": model.state_dict(),
-        **wrapper,
-    }
-    check_plain(contents["metadata"])
-    write_archive(path, FORMAT, FORMAT_VERSION, contents)
-
-
-def _members(model: Any) -> dict[str, Any]:
-    if not isinstance(model, models.Ensemble):
-        return {}
-    first = next(iter(model))
-    described = {
-        "class": _class_name(first),
-        "config": first.config,
-        "metadata": [plain({key: value for key, value in one.metadata.items() if key != "columns"}) for one in model],
-    }
-    check_plain(described["metadata"])
-    return {"members": described}
+    for key, module in WRAPPERS.items():
+        if type(model).__module__ == module:
+            model, wrapper[key] = model._saved()
+    write_archive(path, FORMAT, FORMAT_VERSION, {**describe(model), "state_dict": model.state_dict(), **wrapper})
 
 
 def write_archive(path: str | os.PathLike[str], name: str, version: int, contents: dict[str, Any]) -> None:
@@ -76,16 +54,6 @@ def write_archive(path: str | os.PathLike[str], name: str, version: int, content
     torch.save({"format": name, "format_version": version, **contents}, buffer)
     with atomic_path(path) as temporary:
         temporary.write_bytes(buffer.getbuffer())
-
-
-def check_plain(value: Any) -> None:
-    if isinstance(value, dict | list):
-        for item in [*value, *value.values()] if isinstance(value, dict) else value:
-            check_plain(item)
-    elif value is not None and type(value) not in (str, int, float, bool):
-        raise InputError(
-            f"model.metadata holds a {type(value).__name__}; only numbers, text, lists and dicts are saved."
-        )
 
 
 def read_archive(path: Path, name: str, version: int) -> dict[str, Any]:
@@ -112,15 +80,6 @@ def read_archive(path: Path, name: str, version: int) -> dict[str, Any]:
     return contents
 
 
-def _build(contents: dict[str, Any], modules: dict[str, torch.nn.Module]) -> Any:
-    if "members" not in contents:
-        return CLASSES[contents["class"]](**contents["config"] | modules)
-    ensemble = models.Ensemble(_build(contents["members"], modules), **contents["config"])
-    for member, metadata in zip(ensemble, contents["members"]["metadata"], strict=False):
-        member.metadata = metadata | {key: value for key, value in contents["metadata"].items() if key == "columns"}
-    return ensemble
-
-
 def _in_float64(state: dict[str, Any]) -> dict[str, Any]:
     """Tensors that take their shapes from the file take its dtype too. A user's module copies, and keeps its own."""
     for key, value in state.items():
@@ -130,24 +89,33 @@ def _in_float64(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
-    """The model that `save` wrote to `path`, on the CPU and in float64.
+    """Read a file that `save` or Lightning's `ModelCheckpoint` wrote. No code in the file is run.
 
-    A file holds no code, so a module of your own that the model was built with is passed again, as in `basis=module`,
-    and gets its saved parameters in its own dtype.
+    Args:
+        path: The file.
+        modules: Any module of your own that the model was built with, as in `basis=module`, since a file cannot hold
+            its code. It gets its saved parameters in its own dtype.
+
+    Returns:
+        What was saved, on the CPU and in float64.
+
+    Example:
+        >>> mv.save(mv.DPGMM(2), "density.ckpt")
+        >>> mv.load("density.ckpt").in_features
+        2
     """
     contents = read_archive(Path(path), FORMAT, FORMAT_VERSION)
-    if contents.get("class") not in CLASSES:
-        raise InputError(f"{path} holds an unknown model, {contents.get('class')!r}; upgrade mvdp_torch.")
     try:
-        model = _build(contents, modules)
+        if "hyper_parameters" in contents:
+            state = {name[6:]: value for name, value in contents["state_dict"].items() if name.startswith("model.")}
+            contents = {**contents["hyper_parameters"]["model"], "state_dict": state}
+        model = build(contents, modules)
         model.load_state_dict(_in_float64(contents["state_dict"]))
-        model.metadata = contents["metadata"]
-        if "adjustment" in contents:
-            model = RegressionAdjustment._from_saved(model, contents["adjustment"])
-        elif "estimator" in contents:
-            model = importlib.import_module(ESTIMATORS)._from_saved(model, contents["estimator"], modules)
+        for key in WRAPPERS.keys() & contents.keys():
+            model = importlib.import_module(WRAPPERS[key])._from_saved(model, contents[key], modules)
     except (AttributeError, KeyError, TypeError, RuntimeError) as error:
         raise InputError(
-            f"{path} does not match this version's {contents['class']}; it is damaged, or a module passed differs."
+            f"{path} does not match this version's {contents.get('class', 'models')}; it is damaged, its class was not "
+            "registered, or a module passed differs."
         ) from error
     return model

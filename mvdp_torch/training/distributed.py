@@ -5,7 +5,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, distributed
+from torch import Tensor, distributed, nn
 
 from mvdp_torch.errors import InputError, NumericalError
 from mvdp_torch.posteriors.base import Statistics
@@ -98,6 +98,11 @@ class ProcessGroup:
             with _connected():
                 distributed.broadcast_object_list(box)
         return box[0]  # type: ignore[return-value]
+
+    def share_state(self, module: nn.Module) -> None:
+        """Give every process's `module` the leader's state."""
+        if self.size > 1:
+            module.load_state_dict(self.broadcast({name: value.cpu() for name, value in module.state_dict().items()}))
 
     def sum(self, statistics: Statistics) -> Statistics:
         """The sum over the processes, sent as one vector."""

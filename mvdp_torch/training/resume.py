@@ -2,77 +2,110 @@
 
 import math
 import os
+import signal
+import threading
 import time
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import pytorch_lightning as pl
+from pytorch_lightning.utilities.exceptions import SIGTERMException
+
 from mvdp_torch.core.files import remove_leftovers
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.base import plain
-from mvdp_torch.training.algorithms import Algorithm
 from mvdp_torch.training.checkpoint import RESUME_FORMAT, read_archive, write_archive
+from mvdp_torch.training.schedule import first_difference
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MIN_SECONDS = 2.0
 # The most of a fit's time that writing may take.
 TIME_SHARE = 0.02
 
 
-def describe_fit(procedure: Algorithm, **settings: Any) -> dict[str, Any]:
-    """All that decides a fit's course, apart from its rows. Every process must have the same."""
-    model, group = procedure.model, procedure.source.group
-    config = {f"model.{name}": value for name, value in model.config.items()}
-    kind = {"model": type(model).__name__, "dtype": str(model.x_scaler.loc.dtype), "processes": group.size}
-    described = plain(kind | config | settings)
-    first, *others = group.gather(described)
-    for rank, other in enumerate(others, 1):
-        if difference := _difference(first, other):
-            raise InputError(f"Processes 0 and {rank} differ in their settings: {difference}.")
-    return described
+def _from_format_1(path: Path, contents: dict[str, Any], model: Any) -> dict[str, Any]:
+    """Format 1 had a file for each member that had begun: `path`, then `path`.1 and so on."""
+    files, state = [contents], contents["state_dict"]
+    if model.variational_members() != [model]:
+        while (other := Path(f"{path}.{len(files)}")).exists():
+            files.append(read_archive(other, RESUME_FORMAT, 1))
+        state = model.state_dict()
+        for index, file in enumerate(files):
+            state = {name: value for name, value in state.items() if not name.startswith(f"members.{index}.")}
+            state |= {f"members.{index}.{name}": value for name, value in file["state_dict"].items()}
+    members = [file["procedure"] for file in files]
+    epoch = max(member["epoch"] for member in members)
+    return contents | {"state_dict": state, "members": members, "epoch": epoch, "progress": {}, "refined": None}
 
 
-def _difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | None:
-    names = (name for name in {**first, **second} if first.get(name) != second.get(name))
-    return next((f"{name} is {first.get(name)!r}, not {second.get(name)!r}" for name in names), None)
+class ResumeFile(pl.Callback):
+    """Keeps a fit's state in one file, and has the fit go on from it. Only the first process reads and writes it.
 
+    Unlike a `ModelCheckpoint`, it writes between any two steps, as seldom as keeps the cost low, and on SIGTERM and
+    Ctrl-C; and it refuses the file of another fit.
+    """
 
-class ResumeFile:
-    """Only the leader reads and writes it. Without a `path`, it does nothing."""
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path, self._due = Path(path).expanduser(), -math.inf
+        self._interrupted, self._handler = False, None
 
-    def __init__(self, path: str | os.PathLike[str] | None, procedure: Algorithm, settings: dict[str, Any]) -> None:
-        source = procedure.source
-        self.procedure, self.settings = procedure, settings
-        self.path = Path(path).expanduser() if path is not None and source.group.is_leader else None
-        self.data = source.group.gather(source.store.fingerprint if self.path or source.group.size > 1 else "")
-        self._due = -math.inf
+    def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        source = pl_module.schedule.source
+        self._data = source.group.gather(source.store.fingerprint)
+        if saved := source.group.broadcast(self._read(pl_module) if trainer.is_global_zero else None):
+            pl_module.resume_from(saved)
+        if threading.current_thread() is threading.main_thread():
+            self._handler = signal.signal(signal.SIGINT, self._defer_interrupt)  # type: ignore[assignment]
 
-    def read(self) -> dict[str, Any] | None:
-        """What an earlier run of the same fit left, if anything."""
-        return self.procedure.source.group.broadcast(self._read(self.path) if self.path else None)
+    def _defer_interrupt(self, *_: Any) -> None:
+        """Halfway through a step there is no state to save, so the first Ctrl-C waits for its end."""
+        if self._interrupted:
+            raise KeyboardInterrupt
+        self._interrupted = True
 
-    def _read(self, path: Path) -> dict[str, Any] | None:
+    def _read(self, module: Any) -> dict[str, Any] | None:
+        path = self.path
         remove_leftovers(path)
         if not path.exists():
             return None
         contents = read_archive(path, RESUME_FORMAT, FORMAT_VERSION)
-        if not all(isinstance(contents.get(key), dict) for key in ("settings", "state_dict", "procedure")):
-            raise InputError(f"{path} is damaged; remove it to start afresh.")
-        if difference := _difference(contents["settings"], self.settings):
-            raise InputError(f"{path} is of a fit whose {difference}; use that setting, or start a new run.")
-        if contents.get("data") != self.data:
-            raise InputError(f"{path} is of a fit to other data; give the same rows in order, or start a new run.")
-        return contents
+        try:
+            if difference := first_difference(contents["settings"], module.schedule.description()):
+                raise InputError(f"{path} is of a fit whose {difference}; use that setting, or start a new run.")
+            if contents["data"] != self._data:
+                raise InputError(f"{path} is of a fit to other data; give the same rows in order, or start a new run.")
+            return _from_format_1(path, contents, module.model) if contents["format_version"] == 1 else contents
+        except (AttributeError, KeyError, TypeError) as error:
+            raise InputError(f"{path} is damaged; remove it to start afresh.") from error
 
-    def write(self) -> None:
-        if self.path is None:
+    def _write(self, trainer: pl.Trainer, module: Any) -> None:
+        if not trainer.is_global_zero or module.completed or not module.schedule.started:
             return
         start = time.monotonic()
-        state = {"state_dict": self.procedure.model.state_dict(), "procedure": self.procedure.state()}
-        write_archive(self.path, RESUME_FORMAT, FORMAT_VERSION, {"settings": self.settings, "data": self.data, **state})
+        contents = {"state_dict": module.model.state_dict(), **module.fit_state(self._data)}
+        write_archive(self.path, RESUME_FORMAT, FORMAT_VERSION, contents)
         end = time.monotonic()
         self._due = end + max(MIN_SECONDS, (end - start) / TIME_SHARE)
 
-    def write_if_due(self) -> None:
-        if time.monotonic() >= self._due:
-            self.write()
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, *_: Any) -> None:
+        schedule = pl_module.schedule
+        # The members' end is always written, since a refinement goes on from there.
+        ended = schedule.finished or (not schedule.running and not schedule.refining)
+        if ended or self._interrupted or time.monotonic() >= self._due:
+            self._write(trainer, pl_module)
+        if self._interrupted:
+            raise KeyboardInterrupt
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        self._restore_handler()
+        self._write(trainer, pl_module)
+
+    def on_exception(self, trainer: pl.Trainer, pl_module: Any, exception: BaseException) -> None:
+        self._restore_handler()
+        # Lightning holds SIGTERM until a step has ended.
+        if isinstance(exception, SIGTERMException):
+            self._write(trainer, pl_module)
+
+    def _restore_handler(self) -> None:
+        if self._handler is not None:
+            signal.signal(signal.SIGINT, self._handler)
+        self._handler = None

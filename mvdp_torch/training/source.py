@@ -1,5 +1,6 @@
 """The training rows: shuffled minibatches, and exact passes over all of them."""
 
+import math
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -40,13 +41,13 @@ class RowSource:
     Encoded chunks are kept between passes as far as `cache_bytes` allows; a stream's never are.
     """
 
-    def __init__(self, model: VariationalModel[Any], store: RowStore, group: ProcessGroup) -> None:
+    def __init__(self, model: VariationalModel[Any], store: RowStore, group: ProcessGroup, members: int = 1) -> None:
         self.model, self.store, self.group = model, _own_rows(store, group), group
         sizes = group.gather((self.store.num_rows, sum(block.count for block in self.store.blocks())))
         self.num_rows, self.count = sum(rows for rows, _ in sizes), sum(count for _, count in sizes)
         in_memory = isinstance(store, RowsInMemory)
         self.max_default_batch = group.broadcast(sys.maxsize if in_memory else MAX_STREAM_BATCH * group.size)
-        self.cache_bytes = CACHE_BYTES if in_memory else 0
+        self.cache_bytes = CACHE_BYTES // members if in_memory else 0
         self.clear_cache()
 
     def clear_cache(self) -> None:
@@ -60,7 +61,16 @@ class RowSource:
         """At most `size` distinct, weighted rows of the whole group's. Every member of an ensemble gets the same."""
         return self._from_table(sample_distinct(map(as_array, self.store.blocks()), size, self.group))
 
-    def thinned(self, stride: int) -> Rows:
+    def refinement_rows(self, size: int, in_order: bool) -> tuple[Rows, bool]:
+        """At most about `size` weighted rows of the whole group's, and whether they are all the rows."""
+        if in_order:
+            return self._thinned(math.ceil(self.num_rows / size)), self.num_rows <= size
+        rows = self.sample(size)
+        # Sorted, so that which rows are held back does not depend on their units.
+        order = torch.from_numpy(np.lexsort(torch.cat([rows.x, rows.y], 1).cpu().numpy().T[::-1]))
+        return rows.take(order), len(order) < size
+
+    def _thinned(self, stride: int) -> Rows:
         """Every `stride`-th row of each process in turn, in order and weighted, without those of no weight."""
         parts, start = [], 0
         for block in self.store.blocks():
@@ -81,9 +91,7 @@ class RowSource:
 
     def agree_on_model(self) -> None:
         """Give every process the leader's scaling, priors and posterior."""
-        if self.group.size > 1:
-            state = {name: value.cpu() for name, value in self.model.state_dict().items()}
-            self.model.load_state_dict(self.group.broadcast(state))
+        self.group.share_state(self.model)
 
     def encode(self, rows: Rows) -> list[Any]:
         return [self.model.encode_rows(chunk) for chunk in self.model.chunks(self._on_device(rows))]
@@ -107,11 +115,16 @@ class RowSource:
     def statistics(self) -> Statistics:
         return self.total(self.model.e_step())
 
+    def whole_batch(self) -> Rows:
+        """The batch of a step that makes its own pass over the rows: all of them, or a stream's first block."""
+        return self.store.rows if isinstance(self.store, RowsInMemory) else next(self.store.blocks())
+
+    def weightless_batch(self) -> Rows:
+        """A process with no rows for a step must still send statistics, of zero."""
+        rows = self.store.read(0, 1)
+        return rows._replace(weight=rows.x.new_zeros(1))
+
     def minibatches(self, count: int, generator: torch.Generator) -> Iterator[Rows]:
-        """This process's part of `count` shuffled batches. A lone batch is left empty: its step makes a whole pass."""
-        if count == 1:
-            yield self.store.read(0, 0)
-            return
-        for batch in self.store.minibatches(count, generator):
-            # A shard with fewer rows than there are batches must still send statistics, of zero.
-            yield batch if len(batch.x) else self.store.read(0, 1)._replace(weight=batch.x.new_zeros(1))
+        """This process's part of `count` shuffled batches."""
+        for batch in [self.whole_batch()] if count == 1 else self.store.minibatches(count, generator):
+            yield batch if len(batch.x) else self.weightless_batch()

@@ -143,6 +143,15 @@ class RowsOnDisk(RowStore):
             yield rows.take(torch.randperm(len(rows.x), generator=generator))
 
 
+def split_batch(batch: Any) -> tuple[Any, Any, Any]:
+    """x, y and the weights, of which the last two may be None."""
+    parts = tuple(batch) if isinstance(batch, list | tuple) else (batch,)
+    if not 1 <= len(parts) <= 3:
+        raise InputError(f"A batch has {len(parts)} parts, and should be x, (x, y) or (x, y, sample_weight).")
+    x, y, weight, *_ = *parts, None, None
+    return x, y, weight
+
+
 def _is_stream(x: Any) -> bool:
     """Whether `x` holds chunks, where an array or a list of lists holds rows."""
     if isinstance(x, list | tuple):
@@ -155,11 +164,8 @@ def _is_stream(x: Any) -> bool:
 
 def _checked_chunks(reader: TableReader, chunks: Iterable[Any]) -> Iterator[Rows]:
     for number, chunk in enumerate(chunks):
-        parts = tuple(chunk) if isinstance(chunk, list | tuple) else (chunk,)
         try:
-            if not 1 <= len(parts) <= 3:
-                raise InputError(f"it has {len(parts)} parts, and should be x, (x, y) or (x, y, sample_weight).")
-            x, y, weight = (*parts, None, None)[:3]
+            x, y, weight = split_batch(chunk)
             weightless = weight is not None and not as_tensor(weight, "sample_weight", torch.empty(0).double()).any()
             if not weightless and 0 not in getattr(x, "shape", ())[:1] and (rows := reader.read(x, y, weight)):
                 yield rows

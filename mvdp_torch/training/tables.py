@@ -14,7 +14,6 @@ from mvdp_torch.data.frames import array_table, as_pandas, frame_table, is_frame
 from mvdp_torch.data.notes import Tally, log_notes
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.ensemble.model import Ensemble
 
 
 def _is_text(y: Any) -> bool:
@@ -27,6 +26,18 @@ def _is_text(y: Any) -> bool:
     except InputError:
         return True
     return False
+
+
+@contextmanager
+def restored_if_refused(model: Any) -> Iterator[None]:
+    """Undo the resizing of a model, and its new encoder, if the fit is then refused."""
+    before = [(module, vars(module).copy(), module.metadata.copy()) for module in {model, *model.variational_members()}]
+    try:
+        yield
+    except InputError:
+        for module, attributes, metadata in before:
+            module.__dict__ = attributes | {"metadata": metadata}
+        raise
 
 
 class TableReader:
@@ -43,18 +54,7 @@ class TableReader:
 
     @property
     def _member(self) -> Any:
-        return self.model.members[0] if isinstance(self.model, Ensemble) else self.model
-
-    @contextmanager
-    def undone_if_refused(self) -> Iterator[None]:
-        modules = [self.model, *getattr(self.model, "members", ())]
-        before = [(module, vars(module).copy(), module.metadata.copy()) for module in modules]
-        try:
-            yield
-        except InputError:
-            for module, attributes, metadata in before:
-                module.__dict__ = attributes | {"metadata": metadata}
-            raise
+        return self.model.variational_members()[0]
 
     def log_notes(self) -> None:
         log_notes(self.notes + replace(self.tally, missing_cells=0).notes("x"))
@@ -97,10 +97,10 @@ class TableReader:
 
     def _labelled(self, x: Any, y: Any, sample_weight: Any) -> Rows | None:
         member = self._member
-        like, width = member.x_scaler.loc, 1 if member.task == "multiclass" else member.out_features
-        if y is None or not width:
+        like = member.x_scaler.loc
+        if y is None or not member.out_features:
             return member.check(x, y, sample_weight)
-        y = torch.atleast_2d(as_columns(y, "y", width, like, allow_missing=True))
+        y = member.as_targets(y)
         unusable = y.isnan().all(1) if self.gaps.targets else y.isnan().any(1)
         x = torch.atleast_2d(as_columns(member.as_features(x), "x", member.in_features, like, allow_missing=True))
         if unusable.shape != x.shape[:1] or not unusable.any():
@@ -120,8 +120,8 @@ class TableReader:
             # This raises the model's own error if y is wanted and absent, or the reverse.
             member.check(torch.zeros(1, member.in_features), y)
             return table, [], {}
-        width = 1 if member.task == "multiclass" else member.out_features
-        names = ["y"] if width == 1 else [f"y{index + 1}" for index in range(width)]
+        names = member.default_target_names()
+        width = len(names)
         own = list(y.columns) if is_frame(y) else [getattr(y, "name", None)]
         if len(set(own)) == width and all(isinstance(name, str) and name.strip() for name in own):
             names = [" ".join(name.split()) for name in map(str, own)]
@@ -132,7 +132,7 @@ class TableReader:
 
             columns = list(frame_table(pd.DataFrame(y), "y").columns.values())
         else:
-            columns = list(torch.atleast_2d(as_columns(y, "y", width, member.x_scaler.loc, True)).numpy(force=True).T)
+            columns = list(member.as_targets(y).numpy(force=True).T)
         if (len(columns[0]), len(columns)) != (len(table), width):
             raise InputError(f"x has {len(table)} rows but y has {len(columns[0])}, in {len(columns)} column(s).")
         count = {"multiclass": member.out_features, "multilabel": 2}.get(member.task, 0)
@@ -160,7 +160,7 @@ class TableReader:
                 raise InputError(f"x gives {width} features, so build this model for {width}. {encoder.notices[0]}")
             model.resize(width)
         stored = encoder.to_dict()
-        for module in (model, *getattr(model, "members", ())):
+        for module in (model, *model.variational_members()):
             module.metadata["columns"] = stored
         self.notes = encoder.notices
         return encoder

@@ -12,7 +12,7 @@ import mvdp_torch as mv
 from mvdp_torch.cli.command import config_path
 from mvdp_torch.cli.overrides import quote_arguments
 from mvdp_torch.cli.tasks import TASKS
-from mvdp_torch.models.base import plain
+from mvdp_torch.core.plain import plain
 from mvdp_torch.training.algorithms import ALGORITHMS
 
 CONF = Path(config_path())

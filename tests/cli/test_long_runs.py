@@ -55,15 +55,15 @@ def files(run):
 
 
 def test_an_interrupted_run_resumes_from_its_folder_alone(monkeypatch, capsys):
-    arguments, write = [*SINE, "trainer.max_epochs=4"], resume.ResumeFile.write
+    arguments, write = [*SINE, "trainer.max_epochs=4"], resume.ResumeFile._write
     assert train.main([*arguments, "run_dir=whole", "resume=true"]) == 0
 
-    def write_and_stop(self):
-        write(self)
+    def write_and_stop(*arguments):
+        write(*arguments)
         raise OSError("the power failed")
 
     with monkeypatch.context() as patch:
-        patch.setattr(resume.ResumeFile, "write", write_and_stop)
+        patch.setattr(resume.ResumeFile, "_write", write_and_stop)
         assert train.main([*arguments, "run_dir=run"]) == 1
     before = files("run")
     for refused, message in [(arguments, "resume=true"), (["resume=true", "model.concentration=2"], "is 1.0, not 2")]:
@@ -83,7 +83,7 @@ def test_a_stream_gives_the_model_of_the_table(model):
     assert train.main([*arguments, "run_dir=stream"]) == 0
     assert train.main(["data=table", *arguments[1:], "run_dir=table"]) == 0
     torch.testing.assert_close(state("stream"), state("table"))
-    assert torch.load("table/model.resume")["procedure"]["statistics"]["moments"][:, 0].sum() == pytest.approx(600)
+    assert torch.load("table/model.resume")["members"][0]["statistics"]["moments"][:, 0].sum() == pytest.approx(600)
 
 
 def test_the_hold_out_is_bounded_random_and_never_trained_on(frame, monkeypatch):

@@ -89,6 +89,13 @@ def test_svrg_converges_to_one_model(cases, alone):
     assert torch.equal(first["mean"], second["mean"])
 
 
+@pytest.mark.parametrize("optimizer", ["vbem", "adam"])
+def test_a_user_s_own_ddp_trainer_counts_no_padded_row_twice(cases, optimizer):
+    model = mv.fit(mv.DPGLM(2, 2, truncation=8), X[:239], Y[:239], optimizer=optimizer, max_epochs=3)
+    for mean in cases[f"own trainer, {optimizer}"]:
+        torch.testing.assert_close(mean, model(X).mean, rtol=0, atol=1e-7)
+
+
 def test_a_streamed_shard_may_have_fewer_rows_than_batches(cases):
     assert (cases["tiny stream"][1]["mean"] - Y).square().mean().sqrt() < 0.15
 
@@ -105,7 +112,6 @@ def test_a_failed_fit_resumes_from_the_first_process_s_file(cases, folder):
         ("fault", "Process 1 stopped with MemoryError", "MemoryError: out of memory"),
         ("other settings", "model.truncation is 8, not 9", "model.truncation is 8, not 9"),
         ("gibbs", "'gibbs' runs in one process", "use 'svrg' or 'vbem'"),
-        ("vsugs", "'vsugs' runs in one process", "use 'svrg' or 'vbem'"),
     ],
 )
 def test_an_error_reaches_both_processes(cases, case, first, second):
@@ -133,8 +139,8 @@ def test_a_missing_shard_stops_the_command_and_only_the_first_process_reports(ca
 
 
 def test_what_cannot_be_shared_is_refused_before_any_process_starts(capsys, tmp_path):
-    with pytest.raises(mv.InputError, match="'adam' runs in one process"):
-        mv.fit(mv.DPGLM(2, 2), X, Y, optimizer="adam", trainer={"devices": 2})
+    with pytest.raises(mv.InputError, match="'gibbs' runs in one process"):
+        mv.fit(mv.DPGLM(2, 2), X, Y, optimizer="gibbs", trainer={"devices": 2})
     with pytest.raises(mv.InputError, match="strategy to be 'ddp'"):
         mv.fit(mv.DPGLM(2, 2), X, Y, trainer={"devices": 2, "strategy": "ddp_spawn"})
     assert train.main(["optimizer=gibbs", "trainer=ddp", "trainer.devices=2", f"run_dir={tmp_path}"]) == 1

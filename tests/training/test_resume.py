@@ -1,4 +1,6 @@
 import errno
+import json
+import shutil
 import signal
 from pathlib import Path
 
@@ -9,6 +11,7 @@ from pytorch_lightning import Callback
 import mvdp_torch as mv
 from mvdp_torch.training import resume
 from mvdp_torch.training.algorithms import online, sampling
+from tests.release.stored_files import FIXTURES, X, Y, answers
 
 pytestmark = pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")
 
@@ -71,7 +74,7 @@ def test_a_killed_fit_resumes_to_the_same_bits(kinked, tmp_path, monkeypatch, na
     # Starting again would give the same result too.
     monkeypatch.setattr(type(whole), "initialize_rows", None)
     monkeypatch.setattr(sampling.Gibbs, "_ascend", None)
-    saved = torch.load(path)["procedure"]
+    saved = torch.load(path)["members"][0]
     assert saved["epoch"] + saved["steps_done"] > 0
     assert_same(mv.fit(MODELS[name](), x, y, resume=path, **options), whole)
 
@@ -84,7 +87,7 @@ def test_a_request_to_terminate_saves_the_last_step(kinked, tmp_path):
 
     with pytest.raises(SystemExit, match="143"):
         mv.fit(MODELS["dpglm"](), *kinked, batch_size=40, resume=tmp_path / "r", trainer={"callbacks": [Terminate()]})
-    assert torch.load(tmp_path / "r")["procedure"]["steps_done"] == 3
+    assert torch.load(tmp_path / "r")["members"][0]["steps_done"] == 3
 
 
 @pytest.fixture
@@ -127,7 +130,7 @@ def test_unusable_files_are_explained_and_never_replaced(kinked, stopped):
         (lambda: mv.save(model, stopped), "but a checkpoint"),
         (lambda: torch.save({**contents, "data": stopped}, stopped), "not an mvdp_torch resume file"),
         (lambda: torch.save({**contents, "format_version": 99}, stopped), "version 99.*upgrade"),
-        (lambda: torch.save({**contents, "procedure": {}}, stopped), "does not match"),
+        (lambda: torch.save({**contents, "members": [{}]}, stopped), "does not match"),
     ]:
         write()
         before = stopped.read_bytes()
@@ -148,3 +151,15 @@ def test_a_full_disk_keeps_the_last_good_file(kinked, stopped, monkeypatch):
     with pytest.raises(OSError, match=r"No space.*fit\.resume"):
         mv.fit(MODELS["dpglm"](), *kinked, resume=stopped)
     assert (stopped.read_bytes(), list(stopped.parent.iterdir())) == (before, [stopped])
+
+
+def test_an_ensemble_goes_on_from_format_1_s_file_for_each_member(tmp_path):
+    """The first member had finished, the second was halfway through an epoch, and the third had not begun."""
+    folder = shutil.copytree(FIXTURES / "format_1" / "ensemble_resume", tmp_path / "files")
+    model, steps = mv.Ensemble(mv.DPGLM(2, 1, truncation=3), size=3), []
+    with pytest.MonkeyPatch.context() as patch:
+        start = mv.DPGLM.initialize_rows
+        patch.setattr(mv.DPGLM, "initialize_rows", lambda *arguments: steps.append(start(*arguments)))
+        mv.fit(model, X, Y, max_epochs=3, batch_size=40, resume=folder / "fit")
+    assert len(steps) == 1
+    assert answers(model) == pytest.approx(json.loads((folder / "answers.json").read_text()), rel=1e-6)

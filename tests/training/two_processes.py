@@ -1,12 +1,14 @@
 """What each process of test_distributed.py runs. It saves what came of each case, for the tests to judge."""
 
+import logging
 import os
 import sys
 import warnings
 from pathlib import Path
 
 import torch
-from pytorch_lightning import Callback
+from pytorch_lightning import Callback, Trainer
+from torch.utils.data import DataLoader, TensorDataset
 
 import mvdp_torch as mv
 from mvdp_torch.cli import train
@@ -32,12 +34,24 @@ def fit(*rows, truncation=8, trainer=DDP, **options):
     return {"fit": model.metadata["fit"], "mean": model(x).mean.detach()}
 
 
+def own_trainer(optimizer):
+    """An odd number of rows, which Lightning's sampler pads."""
+    module = mv.VariationalModule(
+        mv.DPGLM(2, 2, truncation=8), optimizer, **{"batch_size": 239} if optimizer == "adam" else {}
+    )
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    loader = DataLoader(TensorDataset(x[:239], y[:239]), batch_size=50, shuffle=True)
+    Trainer(strategy="ddp", devices=2, max_epochs=3, **quiet).fit(module, loader, loader)
+    return module.model(x).mean.detach()
+
+
 def command(*arguments):
     common = ["data=stream", "data.targets=y", "trainer=ddp", "optimizer=vbem", "trainer.max_epochs=2"]
     return train.main([*common, "model.truncation=4", "ensemble.size=2", *arguments])
 
 
 warnings.simplefilter("ignore")
+logging.disable(logging.INFO)
 refinement.MIN_STEPS = 50
 source.INITIAL_ROWS = int(sys.argv[1])
 Regression.figures = lambda *arguments: []
@@ -50,13 +64,13 @@ cases = {
     "bad shard": fit(own[0], own[1] / (1 - RANK)),
     "other settings": fit(*own, truncation=8 + RANK),
     "gibbs": fit(*own, optimizer="gibbs"),
-    "vsugs": fit(*own, optimizer="vsugs"),
     "same rows": fit(x, y, optimizer="vbem", max_epochs=2),
     "svrg": fit(*own, batch_size=120),
     "unbroken": fit(*own, **SHORT),
     "fault": fit(*own, **SHORT, resume=f"{RANK}.resume", trainer={**DDP, "callbacks": [Fault()]}),
     "resumed": fit(*own, **SHORT, resume=f"{RANK}.resume"),
     "tiny stream": fit([tiny], batch_size=60, max_epochs=2),
+    **{f"own trainer, {name}": own_trainer(name) for name in ("vbem", "adam")},
     "a file each": command("data.path=part{rank}.csv", "data.test_size=0", "run_dir=each"),
     "one file": command("data.path=whole.csv", "run_dir=one"),
     "missing file": command("data.path=only{rank}.csv", "run_dir=missing"),

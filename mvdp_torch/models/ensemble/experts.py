@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mvdp_torch.core.linalg import diagonal, invert_tril
+from mvdp_torch.core.linalg import invert_tril
 from mvdp_torch.core.scaling import Standardizer
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.distributions.student_t import log_density
@@ -51,7 +51,7 @@ class Experts(NamedTuple):
     @torch.no_grad()
     def of(cls, members: Sequence[DPGLM]) -> "Experts":
         """The average of the members' variational predictives; exact unless their covariances are diagonal."""
-        parts = [_from_posterior(member) for member in members]
+        parts = [member.gated_experts() for member in members]
         size = max(len(part[0]) for part in parts)
         indices = [torch.arange(size).clamp_max(len(part[0]) - 1) for part in parts]
         stacked = [
@@ -99,26 +99,3 @@ class Experts(NamedTuple):
             outputs.inflation.flatten(0, 1).T.reshape(*batch, members * size),
             validate_args=False,
         )
-
-
-def _from_posterior(model: DPGLM) -> list[Tensor]:
-    """The fields of `Experts` that each component has. The last component is the prior."""
-    mixture = model._variational_components()
-    density, experts = mixture.blocks["inputs"], mixture.blocks["experts"]
-    # Each group's rows of [offset, whitening], with the groups' whitenings laid along one diagonal.
-    whitening = density.whitening()[..., 1:, :] / (1 + density.precision_tril**-2).sqrt()
-    slopes = whitening[:, 0, :, 1:] if whitening.shape[1] == 1 else torch.diag_embed(whitening[..., 0, 1])
-    power = (density.df.mean(1) + 1) / 2
-    log_normalizer = (((density.df + 1) / 2).lgamma() - (density.predictive_df / 2).lgamma()).sum(1)
-    df = experts.predictive_df[:, 0]
-    noise = experts.scale_tril[:, 0] / df.sqrt()[:, None, None]
-    return [
-        mixture.log_weights + log_normalizer + diagonal(slopes).log().sum(1),
-        power.log(),
-        torch.cat([whitening[..., 0].flatten(1)[..., None], slopes], -1),
-        experts.loc[:, 0].mT,
-        invert_tril(experts.precision_tril[:, 0]),
-        diagonal(noise).log(),
-        noise / diagonal(noise)[..., None],
-        (df - 2).log(),
-    ]

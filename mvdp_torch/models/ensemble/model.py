@@ -3,21 +3,24 @@
 import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical, Distribution
 
 from mvdp_torch.core.chunking import CHUNK_ELEMENTS
-from mvdp_torch.core.inputs import check_counts, check_model_size, check_positive
+from mvdp_torch.core.inputs import Rows, check_counts, check_model_size, check_positive
 from mvdp_torch.core.scaling import Standardizer
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.ensemble.experts import Experts, Outputs
+from mvdp_torch.models.ensemble.recordings import measure_redundancy
+from mvdp_torch.models.ensemble.refinement import refine
 from mvdp_torch.models.gaussian.dpglm import DPGLM
-from mvdp_torch.models.tabular import TabularModule
+from mvdp_torch.models.registry import build, describe, register
+from mvdp_torch.models.trainable import RefinementRows, Rounds, Trainable
 
 
 class Refinement(nn.ParameterDict):
@@ -31,7 +34,8 @@ class Refinement(nn.ParameterDict):
         return Experts._make(self._parameters[name] for name in Experts._fields)
 
 
-class Ensemble(TabularModule):
+@register
+class Ensemble(Trainable):
     """`size` copies of `model`, which `mv.fit` trains from different starts. It predicts as `model` does.
 
     Args:
@@ -50,7 +54,7 @@ class Ensemble(TabularModule):
         check_model_size(lambda copies: copies * sum(value.numel() for value in model.parameters()), members=size)
         if refine not in (None, True, False):
             raise InputError(f"refine must be True, False or None, not {refine!r}.")
-        if refine and not isinstance(model, DPGLM):
+        if refine and not model.refinable:
             raise InputError(f"Only a DPGLM can be refined, not a {type(model).__name__}; leave refine unset.")
         if redundancy is not None:
             check_positive(redundancy=redundancy)
@@ -58,7 +62,7 @@ class Ensemble(TabularModule):
                 raise InputError(f"redundancy must be at least 1, not {redundancy}.")
         self.config: dict[str, Any] = {
             "size": int(size),
-            "refine": isinstance(model, DPGLM) if refine is None else bool(refine),
+            "refine": model.refinable if refine is None else bool(refine),
             "redundancy": None if redundancy is None else float(redundancy),
         }
         self.in_features, self.out_features, self.task = model.in_features, model.out_features, model.task
@@ -95,6 +99,45 @@ class Ensemble(TabularModule):
         """The weights of all the members' components, which sum to 1."""
         return torch.cat([member.component_weights for member in self]) / len(self.members)
 
+    def variational_members(self) -> list[Any]:
+        return list(self)
+
+    def fit_settings(self) -> dict[str, Any]:
+        return {f"ensemble.{name}": value for name, value in self.config.items()}
+
+    def choose_redundancy(self, rows: Rows, sampled: bool) -> float:
+        """The `redundancy` setting if there is one. Otherwise it is measured, for members that can be refined."""
+        if self.config["redundancy"] is not None:
+            return self.config["redundancy"]
+        # A sampler takes only whole weights.
+        return measure_redundancy(rows) if self._first.refinable and not sampled else 1.0
+
+    def start_refinement(self) -> bool:
+        self.refinement.clear()
+        return self.config["refine"]
+
+    def refine(self, data: RefinementRows, generator: torch.Generator) -> Rounds:
+        # A sampler's draws are an average already, which a refinement would replace.
+        if self._first.draws:
+            return {}
+        return (yield from refine(list(self), data, generator, self.refinement.replace))
+
+    def label(self) -> str:
+        return f"an ensemble of {len(self.members)} {self._first.label()}"
+
+    def describe_parts(self) -> dict[str, Any]:
+        """The members' class, settings and metadata. Their encoder is the ensemble's, and is stored once."""
+        metadata = [{key: value for key, value in member.metadata.items() if key != "columns"} for member in self]
+        return {"members": describe(self._first) | {"metadata": metadata}}
+
+    @classmethod
+    def from_parts(cls, description: Mapping[str, Any], modules: Mapping[str, nn.Module]) -> Self:
+        ensemble = cls(build(description["members"] | {"metadata": {}}, modules), **description["config"])
+        shared = {key: value for key, value in description["metadata"].items() if key == "columns"}
+        for member, metadata in zip(ensemble, description["members"]["metadata"], strict=False):
+            member.metadata = metadata | shared
+        return ensemble
+
     def resize(self, in_features: int) -> None:
         """Become an untrained ensemble of the same settings for `in_features` inputs, in place."""
         for member in self:
@@ -118,7 +161,7 @@ class Ensemble(TabularModule):
     def forward(self, x: Any) -> Any:
         """The predictive given x (..., in_features). Rows with missing inputs get the members' unrefined ones."""
         first = self._first
-        x = first._query(self.as_features(x))
+        x = first.query(self.as_features(x))
         if not self.refinement:
             return _average([member(x) for member in self])
         if not math.isnan(x.detach().sum()):

@@ -2,21 +2,21 @@
 
 import copy
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import torch
 
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models.ensemble.experts import Experts
-from mvdp_torch.models.ensemble.model import Ensemble
 from mvdp_torch.models.ensemble.recordings import stretches
 from mvdp_torch.models.ensemble.tuning import Sample, calibrate, descend, ensemble_loss, rescaled
 from mvdp_torch.models.gaussian.dpglm import DPGLM
+from mvdp_torch.models.trainable import RefinementRows, Rounds
+from mvdp_torch.optim.em import run_em
 
 # With fewer rows, too few are held back to judge by.
-MIN_ROWS, MAX_ROWS = 200, 50_000
+MIN_ROWS = 200
 HELD_BACK_SHARE, MAX_HELD_BACK = 0.15, 1000
 MIN_STEPS, MAX_STEPS, ROWS_PER_STEP = 600, 2000, 4
 # Tuning stops when the held-back loss has not fallen for this many steps, plus half of those taken.
@@ -34,8 +34,7 @@ def _without(member: DPGLM, kept: Rows) -> DPGLM:
     """A copy that has been fitted again to `kept` alone, so that the other rows are news to it."""
     member = copy.deepcopy(member)
     encoded = member.encode(*kept)
-    for _ in range(FORGETTING_ITERATIONS):
-        member.posterior.update(member.statistics(encoded))
+    run_em(member.posterior, lambda: member.statistics(encoded), FORGETTING_ITERATIONS)
     return member
 
 
@@ -66,21 +65,14 @@ def _hold_back(order: torch.Tensor, num_rows: int, recording: bool) -> tuple[tor
     return order.tensor_split([min(int(HELD_BACK_SHARE * len(order)), MAX_HELD_BACK)])
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
 def refine(
-    ensemble: Ensemble,
-    rows: Rows,
-    whole: bool,
-    recording: bool,
+    members: list[DPGLM],
+    data: RefinementRows,
     generator: torch.Generator,
-    report: Callable[[int, float], None],
-) -> dict[str, Any]:
-    """Tune on weighted `rows`, which are all the training rows if `whole`, and return facts about it.
-
-    A `recording`'s rows are in order; others are distinct. `report` gets each step's number and held-back loss.
-    """
-    members = list(ensemble)
+    install: Callable[[Mapping[str, torch.Tensor]], None],
+) -> Rounds:
+    """Tune the members' gates and experts, and `install` them if that helped on held-back rows."""
+    rows, whole, recording = data
     scalings = [torch.cat([*member.x_scaler.buffers(), *member.y_scaler.buffers()]) for member in members]
     if not all(torch.equal(scaling, scalings[0]) for scaling in scalings):
         raise InputError("The members were started on different rows, so they cannot be refined; drop warm_start.")
@@ -100,10 +92,11 @@ def refine(
     )
     best, best_steps = start, 0
     unrefined = best_loss = ensemble_loss(start, held_back)
-    report(0, unrefined)
+    yield {"refinement/held_back_loss": unrefined}
     most = min(max(MIN_STEPS, len(order) // ROWS_PER_STEP), MAX_STEPS)
     for steps, experts in descend(start, sample.take(rest), most, generator):
-        report(steps, loss := ensemble_loss(experts, held_back))
+        loss = ensemble_loss(experts, held_back)
+        yield {"refinement/held_back_loss": loss}
         if loss < best_loss:
             best, best_steps, best_loss = experts, steps, loss
         elif steps > 1.5 * best_steps + PATIENCE:
@@ -113,5 +106,5 @@ def refine(
         if whole:
             for _, experts in descend(Experts.of(members), sample.take(order), best_steps, generator):
                 best = experts if all(value.isfinite().all() for value in experts) else best
-        ensemble.refinement.replace(rescaled(best, log_factors, sample.floor)._asdict())
+        install(rescaled(best, log_factors, sample.floor)._asdict())
     return {"steps": best_steps, "held_back_loss": best_loss, "unrefined_loss": unrefined}

@@ -16,8 +16,10 @@ from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.factor.heads import HEADS, Moments
 from mvdp_torch.models.factor.loadings import ACTIVE_SIGNAL, FactorBlock, Loadings
 from mvdp_torch.models.factor.posterior import LatentFactorPosterior
+from mvdp_torch.models.factor.sampler import LatentFactorSampler
 from mvdp_torch.models.factor.scores import Potential, Scores
 from mvdp_torch.models.factor.search import FactorSearch
+from mvdp_torch.models.registry import register
 from mvdp_torch.posteriors.base import Statistics, Total
 from mvdp_torch.posteriors.weights import StickBreaking
 
@@ -41,6 +43,7 @@ class Cells(NamedTuple):
         return 2 * self.x.nbytes + self.y.nbytes
 
 
+@register
 class DPLatentFactor(VariationalModel[Cells]):
     """A mixture of factor analysers in which a few latent factors η explain both x and y. x may hold NaN.
 
@@ -54,6 +57,7 @@ class DPLatentFactor(VariationalModel[Cells]):
 
     takes_missing_inputs = screens_outliers = True
     draws_end_with_prior = False
+    sampler = LatentFactorSampler
     posterior: LatentFactorPosterior
 
     def __init__(
@@ -193,7 +197,7 @@ class DPLatentFactor(VariationalModel[Cells]):
             log_likelihood=joint.logsumexp(0) @ rows.weight,
         )
 
-    def _initialize(self, rows: Rows, num_rows: float, seed: int) -> None:
+    def start_posterior(self, rows: Rows, num_rows: float, seed: int) -> None:
         """Clusters by k-means, each with its own probabilistic principal components."""
         cells, posterior = self.encode_rows(rows), self.posterior
         posterior.inputs.variance_floor.copy_(rounding_variance(self.x_scaler(rows.x)) + MIN_VARIANCE)
@@ -252,7 +256,7 @@ class DPLatentFactor(VariationalModel[Cells]):
         self, x: Any, read: Callable[[Tensor, Scores, Loadings, Loadings], tuple[Tensor, ...]]
     ) -> list[Tensor]:
         """What `read` makes, with rows first, of the log gates (K, n) and factors given x, and the blocks."""
-        x = self._query(x)
+        x = self.query(x)
         (log_weights, inputs, outputs), flat, found = self._parts(), x.reshape(-1, self.in_features), []
         for chunk in flat.split(max(1, self.chunk_rows * self.posterior.weights.capacity // len(log_weights))):
             cells = self._cells(Rows(chunk, self.y_scaler.loc))
@@ -295,7 +299,7 @@ class DPLatentFactor(VariationalModel[Cells]):
         def read(gates: Tensor, scores: Scores, inputs: Loadings, outputs: Loadings) -> tuple[Tensor, ...]:
             return (torch.einsum("knt,ktd->nd", scores.terms * gates.exp()[..., None], inputs.loc),)
 
-        x = self._query(x)
+        x = self.query(x)
         return torch.where(x.isnan(), self.x_scaler.restore(self._given_inputs(x, read)[0]), x)
 
 

@@ -1,7 +1,9 @@
 """The Gibbs sampler for the DP latent factor model (Zhang, Wang, Dai and Jordan, 2014, section 5 and appendix II)."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from scipy import special
@@ -12,11 +14,13 @@ from mvdp_torch.core.chunking import CHUNK_ELEMENTS
 from mvdp_torch.core.clustering import by_size
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.linalg import cholesky, log_det
-from mvdp_torch.models.factor.model import DPLatentFactor
 from mvdp_torch.models.factor.sampler_prior import FactorPrior, draw_variance
 from mvdp_torch.samplers.base import Random, Sampler
 from mvdp_torch.samplers.blocked import draw_labels, draw_weights
 from mvdp_torch.samplers.urn import Concentration
+
+if TYPE_CHECKING:
+    from mvdp_torch.models.factor.model import DPLatentFactor
 
 
 def draw_above(mean: Tensor, bound: Tensor | float, random: Random) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 
 from mvdp_torch.models.factor.loadings import ACTIVE_SIGNAL, RELEVANCE_RANGE
 from mvdp_torch.models.factor.posterior import LatentFactorPosterior
+from mvdp_torch.optim.em import run_em
 from mvdp_torch.posteriors.base import Statistics
 
 TRIAL_ITERATIONS, TRIAL_FAILURES = 6, 2
@@ -37,12 +38,9 @@ class FactorSearch:
         self.best = self._iterate()
 
     def _iterate(self) -> Trial:
-        posterior, statistics = self.posterior, self.statistics()
-        for _ in range(TRIAL_ITERATIONS - 1):
-            before = float(posterior.elbo(statistics))
-            posterior.update(statistics)
-            statistics = self.statistics()
-        elbo, conditional = float(posterior.elbo(statistics)), self.of_inputs()["log_likelihood"]
+        posterior = self.posterior
+        statistics, (*_, before, elbo) = run_em(posterior, self.statistics, TRIAL_ITERATIONS - 1)
+        conditional = self.of_inputs()["log_likelihood"]
         about_y = statistics["log_likelihood"] - conditional - posterior.outputs.kl(posterior.size)
         return Trial(elbo, elbo - before, float(about_y))
 

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from mvdp_torch.core.chunking import map_rows, squared_norms
 from mvdp_torch.core.inputs import Rows, as_matrix, check_counts, check_model_size
-from mvdp_torch.core.linalg import cholesky, invert_tril
+from mvdp_torch.core.linalg import cholesky, diagonal, invert_tril
 from mvdp_torch.core.scaling import rounding_variance
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.gaussian.components import Components
 from mvdp_torch.models.gaussian.conditioning import Conditional, map_conditionals
 from mvdp_torch.models.gaussian.mixture import MIN_VARIANCE, GaussianMixture
+from mvdp_torch.models.registry import register
 from mvdp_torch.posteriors.mniw_factor import MNIWFactor
 
 MAX_EXPERT_TERMS = 2000
@@ -25,6 +26,7 @@ MIN_GATE_WIDTH = 0.25
 ORDINARY_DISTANCE = 3.0
 
 
+@register
 class DPGLM(GaussianMixture):
     """Regression by a mixture of local experts, each a Gaussian over x and a Bayesian linear model of y given x.
 
@@ -43,6 +45,7 @@ class DPGLM(GaussianMixture):
     """
 
     task = "regression"
+    refinable = True
     monomials: Tensor
 
     def __init__(
@@ -132,6 +135,31 @@ class DPGLM(GaussianMixture):
 
         return map_conditionals(mixture.blocks["inputs"], x, read)
 
+    def gated_experts(self) -> list[Tensor]:
+        """The predictive as the free tensors that an ensemble refines, in the order of its `Experts`' fields.
+
+        The last component is the prior.
+        """
+        mixture = self._variational_components()
+        density, experts = mixture.blocks["inputs"], mixture.blocks["experts"]
+        # Each group's rows of [offset, whitening], with the groups' whitenings laid along one diagonal.
+        whitening = density.whitening()[..., 1:, :] / (1 + density.precision_tril**-2).sqrt()
+        slopes = whitening[:, 0, :, 1:] if whitening.shape[1] == 1 else torch.diag_embed(whitening[..., 0, 1])
+        power = (density.df.mean(1) + 1) / 2
+        log_normalizer = (((density.df + 1) / 2).lgamma() - (density.predictive_df / 2).lgamma()).sum(1)
+        df = experts.predictive_df[:, 0]
+        noise = experts.scale_tril[:, 0] / df.sqrt()[:, None, None]
+        return [
+            mixture.log_weights + log_normalizer + diagonal(slopes).log().sum(1),
+            power.log(),
+            torch.cat([whitening[..., 0].flatten(1)[..., None], slopes], -1),
+            experts.loc[:, 0].mT,
+            invert_tril(experts.precision_tril[:, 0]),
+            diagonal(noise).log(),
+            noise / diagonal(noise)[..., None],
+            (df - 2).log(),
+        ]
+
     def forward(self, x: Any) -> StudentTMixture:
         """The posterior predictive of y given x (..., in_features): batch shape (...), event shape (out_features,).
 
@@ -139,7 +167,7 @@ class DPGLM(GaussianMixture):
         the draws' predictives. Inputs that are NaN are integrated out.
         """
         x_scaler, y_scaler = self.x_scaler, self.y_scaler
-        x = self._query(x)
+        x = self.query(x)
         batch = x.shape[:-1]
         x = x_scaler.query(x, self.config["degree"]).reshape(-1, self.in_features)
         has_gaps = math.isnan(x.detach().sum())

@@ -8,15 +8,17 @@ from torch import Tensor
 
 from mvdp_torch.core.inputs import Rows, as_columns, check_counts, check_model_size
 from mvdp_torch.core.linalg import cholesky
+from mvdp_torch.core.plain import plain
 from mvdp_torch.core.scaling import rounding_variance
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.base import plain
 from mvdp_torch.models.gaussian.components import Components
 from mvdp_torch.models.gaussian.conditioning import Conditional, map_conditionals
 from mvdp_torch.models.gaussian.mixture import MIN_VARIANCE, GaussianMixture
+from mvdp_torch.models.registry import register
 
 
+@register
 class DPGMM(GaussianMixture):
     """A density of x (rows, features), as a mixture of Gaussians whose number is inferred.
 
@@ -56,7 +58,7 @@ class DPGMM(GaussianMixture):
 
     def _joint(self, x: Any, mixture: Components) -> Tensor:
         """The log joint (..., K) of each component and the observed cells, in the user's units."""
-        x = self.x_scaler.query(self._query(x))
+        x = self.x_scaler.query(self.query(x))
         flat = x.reshape(-1, self.in_features)
         if (missing := flat.isnan()).any():
             log_density = map_conditionals(mixture.blocks["inputs"], flat, lambda given: (given.log_density,))[0]

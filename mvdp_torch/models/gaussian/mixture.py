@@ -4,6 +4,7 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -20,7 +21,9 @@ from mvdp_torch.models.gaussian.incomplete import Chunk, IncompleteChunk
 from mvdp_torch.models.gaussian.online import MixtureStream
 from mvdp_torch.models.gaussian.posterior import MixturePosterior
 from mvdp_torch.models.gaussian.products import Layout
+from mvdp_torch.models.gaussian.sampler import GaussianMixtureSampler
 from mvdp_torch.models.gaussian.search import ComponentSearch
+from mvdp_torch.optim.em import run_em
 from mvdp_torch.posteriors.base import Statistics, Total, add_up
 from mvdp_torch.posteriors.mniw import MNIW
 from mvdp_torch.posteriors.mniw_factor import MNIWFactor
@@ -38,6 +41,7 @@ class GaussianMixture(VariationalModel[Chunk]):
     """Subclasses lay out the standardised columns z = [1, x, ...], and may add a block for y."""
 
     takes_missing_inputs = screens_outliers = True
+    sampler = GaussianMixtureSampler
     posterior: MixturePosterior
 
     def _build(self, width: int, blocks: Mapping[str, tuple[MNIWFactor, Tensor]]) -> None:
@@ -118,7 +122,7 @@ class GaussianMixture(VariationalModel[Chunk]):
             [rows.weighted(rows.evaluate(coefficients).logsumexp(0)) for rows in chunk.pieces]
         ).sum()
 
-    def _initialize(self, rows: Rows, num_rows: float, seed: int) -> None:
+    def start_posterior(self, rows: Rows, num_rows: float, seed: int) -> None:
         posterior = self.posterior
         x, y = self.x_scaler(rows.x), self.y_scaler(rows.y)
         self.memory.replace({})
@@ -149,10 +153,9 @@ class GaussianMixture(VariationalModel[Chunk]):
         """Make most of the moves on a sample that is `share` of the data, where passes are cheap."""
         assert rows.weight is not None
         encoded = [self.encode_rows(chunk) for chunk in self.chunks(rows._replace(weight=rows.weight * share))]
+        e_step, learn_prior = partial(self.statistics, encoded), partial(self.learn_prior, INITIAL_ROWS)
         for _ in range(PILOT_ROUNDS):
-            for _ in range(PILOT_ITERATIONS):
-                self.posterior.update(self.statistics(encoded))
-                self.learn_prior(INITIAL_ROWS)
+            run_em(self.posterior, e_step, PILOT_ITERATIONS, learn_prior=learn_prior)
             self.search_structure(lambda function: add_up(map(function, encoded)), INITIAL_ROWS, generator)
         self.posterior.update(self.statistics(encoded) * (1 / share))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -15,6 +16,7 @@ from mvdp_torch.models.base import INITIAL_ROWS
 from mvdp_torch.models.gaussian.clumps import Clumps, add_by_label, stand_in_rows
 from mvdp_torch.models.gaussian.products import CHUNK_ELEMENTS, Products
 from mvdp_torch.models.gaussian.search import EMPTY_COUNT
+from mvdp_torch.optim.em import run_em
 from mvdp_torch.posteriors.base import Statistics, add_up
 
 if TYPE_CHECKING:
@@ -133,16 +135,10 @@ class MixtureStream:
         search = self.unsearched >= SEARCH_ROWS
         if not fresh and len(self.clumps):
             self._open_components(new, pieces, count)
+        e_step, learn_prior = partial(model.statistics, [*pieces]), partial(model.learn_prior, count)
+        tolerance = TOLERANCE * max(rows.count, min(count, SEARCH_ROWS))
         for _ in range(MAX_ROUNDS):
-            before = -math.inf
-            for _ in range(MAX_ITERATIONS):
-                statistics = model.statistics([*pieces])
-                elbo = float(posterior.elbo(statistics))
-                model.learn_prior(count)
-                posterior.update(statistics)
-                if elbo - before < TOLERANCE * max(rows.count, min(count, SEARCH_ROWS)):
-                    break
-                before = elbo
+            run_em(posterior, e_step, MAX_ITERATIONS, tolerance=tolerance, learn_prior=learn_prior)
             if not (search and model.search_structure(lambda part: add_up(map(part, pieces)), count, self.generator)):
                 break
         self.unsearched *= not search

@@ -1,7 +1,10 @@
 """The Gibbs sampler for DPGLM and DPGMM (Nickl, 2020, chapter 5), blocked so that all the rows are drawn at once."""
 
+from __future__ import annotations
+
 import copy
 import math
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -9,13 +12,15 @@ from torch import Tensor
 from mvdp_torch.core.clustering import by_size
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.linalg import diagonal, invert_tril, log_det
-from mvdp_torch.models.gaussian.mixture import GaussianMixture
 from mvdp_torch.posteriors.base import Statistics
 from mvdp_torch.posteriors.mniw import MNIW
 from mvdp_torch.posteriors.mniw_factor import MNIWFactor
 from mvdp_torch.samplers.base import Random, Sampler
 from mvdp_torch.samplers.blocked import draw_labels, draw_weights, mean_log_weights
 from mvdp_torch.samplers.urn import Concentration
+
+if TYPE_CHECKING:
+    from mvdp_torch.models.gaussian.mixture import GaussianMixture
 
 
 class GaussianMixtureSampler(Sampler):

@@ -25,8 +25,11 @@ from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import NORMAL_DF, VariationalModel
 from mvdp_torch.models.gaussian.products import MIN_LOGIT
 from mvdp_torch.models.matrix.posterior import Expanded, MatrixDPPosterior
+from mvdp_torch.models.matrix.sampler import MatrixDPSampler
 from mvdp_torch.models.matrix.shared_noise import SharedNoiseBlock
 from mvdp_torch.models.matrix.vsugs import VSUGS
+from mvdp_torch.models.registry import register
+from mvdp_torch.optim.em import run_em
 from mvdp_torch.posteriors import Statistics
 from mvdp_torch.posteriors.inverse_gamma import InverseGamma
 from mvdp_torch.posteriors.mniw_prior import as_settings
@@ -65,6 +68,7 @@ def _check_size(in_features: int, out_features: int, num_basis: int, truncation:
     )
 
 
+@register
 class MatrixDPRegression(VariationalModel[Expanded]):
     """y ~ N(BᵀE(x), τΣ), where each row draws its coefficient matrix B from a Dirichlet process. E(x) = [1, basis(x)].
 
@@ -85,6 +89,8 @@ class MatrixDPRegression(VariationalModel[Expanded]):
 
     task = "regression"
     screens_outliers = True
+    sampler = MatrixDPSampler
+    online_optimizer = VSUGS
     posterior: MatrixDPPosterior
 
     def __init__(
@@ -195,7 +201,7 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         allocate = self._allocator(urn=False)
         return lambda rows: allocate(rows)[1]
 
-    def _initialize(self, rows: Rows, num_rows: float, seed: int) -> None:
+    def start_posterior(self, rows: Rows, num_rows: float, seed: int) -> None:
         assert rows.weight is not None
         if isinstance(self.basis, KernelBasis):
             self.basis.fit(self.x_scaler(rows.x), rows.weight, seed)
@@ -227,15 +233,10 @@ class MatrixDPRegression(VariationalModel[Expanded]):
     def warm_start(self, rows: Rows, seed: int = 0, iterations: int = WARM_ITERATIONS) -> None:
         """Replace the posterior by a Pólya-urn batch fit to `rows`, keeping the scaling and the basis."""
         rows = self.fence.screen(rows)
-        encoded, previous = self._expand(rows), -torch.inf
+        encoded = self._expand(rows)
         self._start_from_residuals(encoded, check_seed(seed))
-        for iteration in range(iterations + 1):
-            statistics = self.e_step(urn=True)(encoded)
-            elbo = float(self.posterior.elbo(statistics))
-            if iteration == iterations or abs(elbo - previous) < WARM_TOLERANCE * rows.count:
-                break
-            self.posterior.update(statistics)
-            previous = elbo
+        tolerance = WARM_TOLERANCE * rows.count
+        elbo = run_em(self.posterior, lambda: self.e_step(urn=True)(encoded), iterations, tolerance=tolerance)[1][-1]
         self.posterior.online_bound.copy_(elbo - rows.count * self.y_scaler.log_jacobian())
 
     @torch.no_grad()
@@ -263,7 +264,7 @@ class MatrixDPRegression(VariationalModel[Expanded]):
 
     def forward(self, x: Any) -> StudentTMixture:
         """The posterior predictive of y given x (..., in_features); after Gibbs sampling, averaged over the draws."""
-        x = self._query(x)
+        x = self.query(x)
         features = self._features(x.reshape(-1, self.in_features))
         if self.draws:
             logits, loc, tril = self.draws["log_weights"], self.draws["coefficients"], self.draws["noise_tril"]

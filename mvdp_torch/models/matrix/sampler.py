@@ -1,8 +1,10 @@
 """The Gibbs sampler for matrix-variate DP regression (Zhang, Wang, Dai and Jordan, 2014, appendix I)."""
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import torch
@@ -11,9 +13,11 @@ from torch import Tensor
 from mvdp_torch.core.clustering import by_size
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.linalg import cholesky, invert_tril, log_det
-from mvdp_torch.models.matrix.model import MatrixDPRegression
 from mvdp_torch.samplers.base import Random, Sampler
 from mvdp_torch.samplers.urn import Concentration, reassign
+
+if TYPE_CHECKING:
+    from mvdp_torch.models.matrix.model import MatrixDPRegression
 
 
 class SharedNoiseSampler(Sampler):

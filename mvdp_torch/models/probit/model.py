@@ -18,6 +18,9 @@ from mvdp_torch.models.gaussian.products import MIN_LOGIT
 from mvdp_torch.models.matrix.posterior import Expanded
 from mvdp_torch.models.probit.orthant import orthant_log_probs
 from mvdp_torch.models.probit.posterior import LabelBound, ProbitPosterior, label_bound, probit_sums
+from mvdp_torch.models.probit.sampler import ProbitSampler
+from mvdp_torch.models.registry import register
+from mvdp_torch.optim.em import run_em
 from mvdp_torch.posteriors import Statistics
 from mvdp_torch.posteriors.base import Total
 from mvdp_torch.posteriors.inverse_gamma import InverseGamma
@@ -27,6 +30,7 @@ from mvdp_torch.posteriors.weights import StickBreaking
 START_STEPS, TRIAL_STEPS = 4, 10
 
 
+@register
 class DPProbit(VariationalModel[Expanded]):
     """The class is the largest entry of Bᵀg(x) plus normal noise, where each row draws B from a Dirichlet process.
 
@@ -41,6 +45,7 @@ class DPProbit(VariationalModel[Expanded]):
     """
 
     task = "multiclass"
+    sampler = ProbitSampler
     posterior: ProbitPosterior
 
     def __init__(
@@ -119,7 +124,7 @@ class DPProbit(VariationalModel[Expanded]):
         evaluate = self._joint()
         return lambda rows: rows.weighted(evaluate(rows)[0].logsumexp(0)).sum()
 
-    def _initialize(self, rows: Rows, num_rows: float, seed: int) -> None:
+    def start_posterior(self, rows: Rows, num_rows: float, seed: int) -> None:
         """Fit one component, then deal the rows that it gets wrong to the others."""
         assert rows.weight is not None
         if self.basis is not None:
@@ -151,17 +156,14 @@ class DPProbit(VariationalModel[Expanded]):
             return False
         kept, before = copy.deepcopy(posterior.state_dict()), posterior.elbo(total(self.e_step()))
         posterior.empty(int(counts.masked_fill(counts < 0.5, torch.inf).argmin()))
-        for _ in range(TRIAL_STEPS):
-            statistics = total(self.e_step())
-            if posterior.elbo(statistics) > before:
-                return True
-            posterior.update(statistics)
+        if run_em(posterior, lambda: total(self.e_step()), TRIAL_STEPS - 1, goal=float(before))[1][-1] > before:
+            return True
         posterior.load_state_dict(kept)
         return False
 
     def forward(self, x: Any) -> Categorical:
         """The posterior predictive of the class given x (..., in_features); after sampling, averaged over the draws."""
-        x = self._query(x)
+        x = self.query(x)
         features = self._features(x.reshape(-1, self.in_features))
         logits = self._sampled_logits(features) if self.draws else self._variational_logits(features)
         return Categorical(logits=logits.reshape(*x.shape[:-1], self.num_classes), validate_args=len(logits) > 0)

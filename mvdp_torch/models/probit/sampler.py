@@ -1,5 +1,9 @@
 """The Gibbs sampler for DP multinomial probit regression (Zhang, Wang, Dai and Jordan, 2014, section 4)."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import torch
 from scipy import linalg, special
@@ -8,9 +12,11 @@ from torch import Tensor
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.linalg import invert_tril
 from mvdp_torch.models.matrix.sampler import SharedNoiseSampler
-from mvdp_torch.models.probit.model import DPProbit
 from mvdp_torch.samplers.base import Random
 from mvdp_torch.samplers.urn import Concentration
+
+if TYPE_CHECKING:
+    from mvdp_torch.models.probit.model import DPProbit
 
 # Antithetic pairs of the simulator's paths for each cluster of each draw.
 PATH_PAIRS = 2

@@ -1,5 +1,6 @@
-"""How each optimizer spends an epoch. The LightningModule calls these and knows no optimizer itself."""
+"""What each optimizer does in a step and at the end of an epoch. The LightningModule knows none of them itself."""
 
+from mvdp_torch.errors import InputError
 from mvdp_torch.training.algorithms.base import Algorithm
 from mvdp_torch.training.algorithms.gradient import LBFGS, Adam, GradientSVRG
 from mvdp_torch.training.algorithms.natural import BatchEM, NaturalGradient
@@ -15,3 +16,8 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     "vsugs": OnePass,
     "gibbs": Gibbs,
 }
+
+
+def check_can_share(optimizer: str) -> None:
+    if not ALGORITHMS[optimizer].shares_rows:
+        raise InputError(f"Optimizer {optimizer!r} runs in one process; under DDP, use 'svrg' or 'vbem'.")

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from mvdp_torch.errors import FitWarning, NumericalError
 from mvdp_torch.posteriors import Statistics
@@ -22,8 +21,8 @@ class Ascent(Algorithm):
 
     # How many epochs without a gain make a plateau.
     patience: ClassVar[int] = 1
+    shares_rows = True
     changing = (*Algorithm.changing, "elbo", "_best", "_stalled", "_least_gain")
-    optimizer: Optimizer
 
     def start(self, seed: int, tolerance: float, fresh: bool) -> None:
         super().start(seed, tolerance, fresh)
@@ -53,7 +52,7 @@ class Ascent(Algorithm):
         """Measure what the epoch did, and undo it if need be."""
         self.measure()
 
-    def refine(self) -> bool:
+    def shorten_steps(self) -> bool:
         """On a plateau, take smaller steps if that can help; False if there is nothing left to try."""
         return False
 
@@ -88,7 +87,7 @@ class Ascent(Algorithm):
         if self._least_gain > self.tolerance:
             self._least_gain = self.tolerance
         else:
-            self.finished = not self.refine()
+            self.finished = not self.shorten_steps()
 
     def outcome(self) -> dict[str, Any]:
         if not self.finished and self.epoch == self.max_epochs:

@@ -10,8 +10,9 @@ from torch.optim import Optimizer
 
 from mvdp_torch.core.inputs import Rows, check_positive
 from mvdp_torch.optim import SVRG
+from mvdp_torch.posteriors import Statistics
 from mvdp_torch.training.algorithms.ascent import Ascent
-from mvdp_torch.training.algorithms.base import Step
+from mvdp_torch.training.algorithms.base import Stepper
 from mvdp_torch.training.source import RowSource
 
 
@@ -23,36 +24,49 @@ class Gradient(Ascent):
     default_lr: ClassVar[float]
     optimizer_class: ClassVar[Callable[..., Optimizer]]
 
-    def __init__(self, source: RowSource, batch_size: int | None = None, lr: float | None = None) -> None:
-        super().__init__(source)
-        self._set_batch_size(batch_size, max(512, source.num_rows // 100))
+    def __init__(self, model: Any, batch_size: int | None = None, lr: float | None = None) -> None:
+        super().__init__(model, batch_size)
         self.lr = self.default_lr if lr is None else lr
         check_positive(lr=self.lr)
+        self.optimizer = type(self).optimizer_class(self.model.parameters(), lr=self.lr)
+
+    def default_batch_size(self, num_rows: int, loader_batches: int | None) -> int | None:
+        return 1 if loader_batches else max(512, num_rows // 100)
+
+    def attach(self, source: RowSource, loader_batches: int | None = None) -> None:
+        super().attach(source, loader_batches)
         # Steps may change how rows are encoded.
         source.cache_bytes = 0
-        self.optimizer = type(self).optimizer_class(self.model.parameters(), lr=self.lr)
 
     def start_epoch(self) -> None:
         self.model.learn_prior(self.source.count)
 
     def _backward(self, encoded: Any, scale: float) -> Tensor:
-        loss = self.model.posterior.kl() / self.source.count
+        group = self.source.group
+        loss = self.model.posterior.kl() / (self.source.count * group.size)
         loss.backward()
         for chunk in encoded:
             share = self.model.row_bound()(chunk) * (-scale / self.source.count)
             share.backward()
             loss = loss.detach() + share.detach()
-        return loss
+        if group.size == 1:
+            return loss
+        parameters = dict(self.model.named_parameters())
+        own = {name: torch.zeros_like(one) if one.grad is None else one.grad for name, one in parameters.items()}
+        total = group.sum(Statistics(own, loss=loss))
+        for name, parameter in parameters.items():
+            parameter.grad = total[name]
+        return total["loss"]
 
-    def step(self, batch: Rows, step: Step) -> None:
+    def step(self, batch: Rows, scale: float, stepper: Stepper) -> None:
         def closure() -> Tensor:
             self.optimizer.zero_grad()
             encoded = self.source.encoded() if self.num_batches == 1 else self.source.encode(batch)
-            return self._backward(encoded, self.num_batches)
+            return self._backward(encoded, scale)
 
-        step(closure)
+        stepper(self.optimizer, closure)
 
-    def refine(self) -> bool:
+    def shorten_steps(self) -> bool:
         group = self.optimizer.param_groups[0]
         group["lr"] /= 3
         return bool(group["lr"] > self.lr / 100)
@@ -91,8 +105,11 @@ class LBFGS(Gradient):
     default_lr = 1.0
     optimizer_class = partial(torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_change=1e-13)
 
-    def __init__(self, source: RowSource) -> None:
-        super().__init__(source, batch_size=source.num_rows)
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
 
-    def refine(self) -> bool:
+    def default_batch_size(self, num_rows: int, loader_batches: int | None) -> None:
+        return None
+
+    def shorten_steps(self) -> bool:
         return False

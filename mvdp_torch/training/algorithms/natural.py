@@ -3,11 +3,12 @@
 import copy
 from typing import Any
 
-from mvdp_torch.core.inputs import Rows, check_positive
+from mvdp_torch.core.inputs import Rows, check_counts, check_positive
+from mvdp_torch.errors import InputError
 from mvdp_torch.optim import VBEM, NaturalSVRG
-from mvdp_torch.posteriors import Statistics
+from mvdp_torch.posteriors import Posterior, Statistics
 from mvdp_torch.training.algorithms.ascent import Ascent
-from mvdp_torch.training.algorithms.base import Step
+from mvdp_torch.training.algorithms.base import Stepper
 from mvdp_torch.training.source import RowSource
 
 MIN_BATCH, MAX_BATCHES = 2048, 128
@@ -20,10 +21,10 @@ MAX_BACKTRACKS = 8
 class BatchEM(Ascent):
     """An epoch is one VBEM iteration."""
 
-    shares_rows = True
-
-    def __init__(self, source: RowSource) -> None:
-        super().__init__(source)
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        if type(model.posterior).update is Posterior.update:
+            raise InputError(f"{type(model).__name__} has no closed-form update; use the optimizer 'adam' or 'lbfgs'.")
         self.optimizer = VBEM(self.model.posterior)
         # Where the epoch began: the posterior's state, and its statistics.
         self._origin: tuple[dict[str, Any], Statistics] = {}, Statistics()
@@ -39,10 +40,10 @@ class BatchEM(Ascent):
         if not self.model.posterior.conjugate:
             self._origin = copy.deepcopy(self.model.posterior.state_dict()), self.statistics or self.measure()
 
-    def step(self, batch: Rows, step: Step) -> None:
+    def step(self, batch: Rows, scale: float, stepper: Stepper) -> None:
         statistics = self.statistics or self.measure()
         self.model.learn_prior(self.source.count)
-        step(lambda: statistics)
+        stepper(self.optimizer, lambda: statistics)
 
     def settle(self) -> None:
         before = self.elbo
@@ -69,13 +70,22 @@ class NaturalGradient(BatchEM):
 
     optimizer: NaturalSVRG
 
-    def __init__(self, source: RowSource, batch_size: int | None = None, step_size: float | None = None) -> None:
-        super().__init__(source)
-        self._set_batch_size(batch_size, max(MIN_BATCH, source.num_rows // MAX_BATCHES))
+    def __init__(self, model: Any, batch_size: int | None = None, step_size: float | None = None) -> None:
+        super().__init__(model)
+        if batch_size is not None:
+            check_counts(batch_size=batch_size)
         if step_size is not None:
             check_positive(step_size=step_size)
-        self.max_step_size = step_size or (1.0 if self.num_batches == 1 else STEP_SIZE)
-        self.optimizer = NaturalSVRG(self.model.posterior, self.max_step_size)
+        self.batch_size, self.step_size = batch_size, step_size
+        self.optimizer = NaturalSVRG(self.model.posterior, step_size or 1.0)
+
+    def default_batch_size(self, num_rows: int, loader_batches: int | None) -> int:
+        return max(MIN_BATCH, num_rows // MAX_BATCHES)
+
+    def attach(self, source: RowSource, loader_batches: int | None = None) -> None:
+        super().attach(source, loader_batches)
+        self.max_step_size = self.step_size or (1.0 if self.num_batches == 1 else STEP_SIZE)
+        self.optimizer.param_groups[0]["lr"] = self.max_step_size
 
     def start_epoch(self) -> None:
         super().start_epoch()
@@ -87,12 +97,12 @@ class NaturalGradient(BatchEM):
         # At the anchor the estimate is exact, so a whole step is safe and costs no pass.
         self.model.posterior.update(statistics)
 
-    def step(self, batch: Rows, step: Step) -> None:
+    def step(self, batch: Rows, scale: float, stepper: Stepper) -> None:
         if self.num_batches == 1:
-            super().step(batch, step)
+            super().step(batch, scale, stepper)
             return
         encoded = self.source.encode(batch)
-        step(lambda: self.source.group.sum(self.model.statistics(encoded)) * self.num_batches)
+        stepper(self.optimizer, lambda: self.source.group.sum(self.model.statistics(encoded)) * scale)
 
     def settle(self) -> None:
         before, group = self.elbo, self.optimizer.param_groups[0]

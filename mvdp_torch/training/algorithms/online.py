@@ -1,4 +1,4 @@
-"""One pass of VSUGS after a batch warm start."""
+"""One pass of a model's online optimizer, after a batch warm start."""
 
 import math
 from collections.abc import Iterator
@@ -6,9 +6,7 @@ from typing import Any
 
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import InputError
-from mvdp_torch.models import MatrixDPRegression
-from mvdp_torch.optim import VSUGS
-from mvdp_torch.training.algorithms.base import Algorithm, Step
+from mvdp_torch.training.algorithms.base import Algorithm, Stepper
 from mvdp_torch.training.source import RowSource, seeded
 from mvdp_torch.training.stores import RowsInMemory
 
@@ -18,15 +16,19 @@ BATCH_ROWS = 4096
 class OnePass(Algorithm):
     """Rows are shuffled unless `shuffle` is False, since a sorted file would give the warm start one corner of it."""
 
-    model: MatrixDPRegression
     max_epochs = 1
     changing = (*Algorithm.changing, "warmup_rows")
 
-    def __init__(self, source: RowSource, shuffle: bool = True) -> None:
-        super().__init__(source)
-        if not isinstance(self.model, MatrixDPRegression):
-            raise InputError(f"Optimizer 'vsugs' fits only MatrixDPRegression, not {type(self.model).__name__}.")
-        self.store, self.shuffle = source.store, shuffle
+    def __init__(self, model: Any, shuffle: bool = True) -> None:
+        super().__init__(model)
+        if model.online_optimizer is None:
+            raise InputError(f"{type(model).__name__} has no online optimizer, so 'vsugs' cannot fit it; use 'svrg'.")
+        self.optimizer, self.shuffle = model.online_optimizer(model.posterior), shuffle
+
+    def attach(self, source: RowSource, loader_batches: int | None = None) -> None:
+        if loader_batches is not None:
+            raise InputError("Optimizer 'vsugs' makes its own batches; give the rows as an mv.TableDataModule.")
+        self.source, self.store = source, source.store
         if isinstance(self.store, RowsInMemory):
             self.store = RowsInMemory(self.store.rows.repeated())
         else:
@@ -36,7 +38,6 @@ class OnePass(Algorithm):
         # The first batch holds all of the warm start.
         self.batch_rows = max(BATCH_ROWS, 2 * self.model.config["warmup_rows"])
         self.num_batches = math.ceil(self.store.num_rows / self.batch_rows)
-        self.optimizer = VSUGS(self.model.posterior)
 
     def _all_rows(self) -> Iterator[Rows]:
         store = self.store
@@ -56,8 +57,8 @@ class OnePass(Algorithm):
         for index, rows in enumerate(self._all_rows()):
             yield rows if index else rows.take(slice(self.warmup_rows, None))
 
-    def step(self, batch: Rows, step: Step) -> None:
-        step(lambda: self.source.encode(batch))
+    def step(self, batch: Rows, scale: float, stepper: Stepper) -> None:
+        stepper(self.optimizer, lambda: self.source.encode(batch))
 
     def _bound(self) -> float:
         posterior = self.model.posterior

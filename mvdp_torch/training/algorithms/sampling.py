@@ -1,6 +1,5 @@
 """Running Gibbs chains side by side: an epoch is one sweep of each."""
 
-import importlib
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,25 +9,17 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.core.inputs import Rows, check_counts, check_gamma_prior
+from mvdp_torch.core.plain import plain
 from mvdp_torch.errors import FitWarning, InputError
-from mvdp_torch.models.base import plain
 from mvdp_torch.samplers import effective_sample_size, r_hat
 from mvdp_torch.samplers.base import Random
 from mvdp_torch.samplers.diagnostics import MIN_DRAWS
 from mvdp_torch.samplers.urn import Concentration
-from mvdp_torch.training.algorithms.base import Algorithm, Step
+from mvdp_torch.training.algorithms.base import Algorithm, ClosureOptimizer, Stepper
 from mvdp_torch.training.algorithms.natural import NaturalGradient
 from mvdp_torch.training.source import RowSource
 from mvdp_torch.training.stores import RowsInMemory
 
-# Each model's sampler, as its module in `mvdp_torch.samplers` and its class.
-SAMPLERS = {
-    "DPGLM": ("gaussian", "GaussianMixtureSampler"),
-    "DPGMM": ("gaussian", "GaussianMixtureSampler"),
-    "DPLatentFactor": ("factor", "LatentFactorSampler"),
-    "DPProbit": ("probit", "ProbitSampler"),
-    "MatrixDPRegression": ("matrix", "MatrixDPSampler"),
-}
 MAX_R_HAT = 1.1
 
 
@@ -43,7 +34,7 @@ class Gibbs(Algorithm):
 
     def __init__(
         self,
-        source: RowSource,
+        model: Any,
         chains: int = 2,
         burn_in: int = 500,
         draws: int = 50,
@@ -51,11 +42,9 @@ class Gibbs(Algorithm):
         concentration_prior: Sequence[float] | None = (4.0, 1.0),
         finish_variational: bool = False,
     ) -> None:
-        super().__init__(source)
-        samplers = [SAMPLERS[kind.__name__] for kind in type(self.model).__mro__ if kind.__name__ in SAMPLERS]
-        if not samplers:
-            names = ", ".join(SAMPLERS)
-            raise InputError(f"Optimizer 'gibbs' fits {names}, not {type(self.model).__name__}.")
+        super().__init__(model)
+        if model.sampler is None:
+            raise InputError(f"{type(model).__name__} has no sampler, so 'gibbs' cannot fit it; use 'svrg'.")
         check_counts(chains=chains, draws=draws, thin=thin)
         check_counts(least=0, burn_in=burn_in)
         if not isinstance(finish_variational, bool):
@@ -64,34 +53,31 @@ class Gibbs(Algorithm):
         self.prior = (
             None if concentration_prior is None else check_gamma_prior("concentration_prior", concentration_prior)
         )
-        module, name = samplers[0]
-        self.sampler_class = getattr(importlib.import_module(f"mvdp_torch.models.{module}.sampler"), name)
+        self.num_chains, self.burn_in, self.thin = chains, burn_in, thin
+        self.max_epochs, self.optimizer = burn_in + draws * thin, ClosureOptimizer(model)
+
+    def attach(self, source: RowSource, loader_batches: int | None = None) -> None:
+        super().attach(source, loader_batches)
         if not isinstance(source.store, RowsInMemory):
             raise InputError("Optimizer 'gibbs' keeps every row in memory, so it cannot take a stream; use 'svrg'.")
         self.rows = source.store.rows.repeated()
-        self.num_chains, self.burn_in, self.thin = chains, burn_in, thin
-        self.max_epochs = burn_in + draws * thin
 
     def _ascend(self, max_epochs: int) -> NaturalGradient:
         """Fit the variational posterior from where it stands, as the default optimizer would."""
-        ascent = NaturalGradient(self.source)
+        ascent = NaturalGradient(self.model)
+        ascent.attach(self.source)
         ascent.start(self.seed, self.tolerance, fresh=False)
-        while not ascent.finished and ascent.epoch < max_epochs:
-            ascent.start_epoch()
-            for batch in ascent.batches():
-                ascent.step(batch, ascent.optimizer.step)
-            ascent.end_epoch()
-            ascent.epoch += 1
+        ascent.run(max_epochs)
         return ascent
 
     @torch.no_grad()
     def start(self, seed: int, tolerance: float, fresh: bool) -> None:
         super().start(seed, tolerance, fresh)
-        if fresh and self.sampler_class.pilot_epochs:
-            self._ascend(self.sampler_class.pilot_epochs)
+        if fresh and self.model.sampler.pilot_epochs:
+            self._ascend(self.model.sampler.pilot_epochs)
         alpha = self.model.config["concentration"]
         self.chains = [
-            self.sampler_class(self.model, self.rows, Random((seed, chain)), Concentration(alpha, self.prior))
+            self.model.sampler(self.model, self.rows, Random((seed, chain)), Concentration(alpha, self.prior))
             for chain in range(self.num_chains)
         ]
         self.kept: list[dict[str, Tensor]] = []
@@ -106,9 +92,8 @@ class Gibbs(Algorithm):
             chain.load_state(saved)
 
     @torch.no_grad()
-    def step(self, batch: Rows, step: Step) -> None:
-        for chain in self.chains:
-            chain.sweep()
+    def step(self, batch: Rows, scale: float, stepper: Stepper) -> None:
+        stepper(self.optimizer, lambda: [chain.sweep() for chain in self.chains])
 
     @torch.no_grad()
     def end_epoch(self) -> dict[str, float]:

@@ -116,7 +116,7 @@ def test_bad_options_are_named(kinked):
     ]:
         with pytest.raises(mv.InputError, match=message):
             small(**options)
-    with pytest.raises(mv.InputError, match="only MatrixDPRegression"):
+    with pytest.raises(mv.InputError, match="no online optimizer"):
         mv.fit(mv.DPGLM(2, 2), *kinked, optimizer="vsugs")
     with pytest.raises(mv.InputError, match="whole numbers"):
         mv.fit(small(), *kinked, optimizer="gibbs", sample_weight=torch.full((240,), 0.5))

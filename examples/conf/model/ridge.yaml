@@ -1,0 +1,2 @@
+_target_: ridge.Ridge
+noise: 0.5

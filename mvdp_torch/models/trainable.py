@@ -1,0 +1,95 @@
+"""What training and saving ask of a model, be it one variational model or an ensemble of them."""
+
+from collections.abc import Generator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from mvdp_torch.core.inputs import Rows, as_array
+from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.frames import array_table, is_frame, needs_encoder
+
+# Yields the figures to log after each round of work, and returns plain facts about the whole.
+Rounds = Generator[dict[str, float], None, dict[str, Any]]
+
+
+class RefinementRows(NamedTuple):
+    """Weighted training rows: all of them if `whole`; in their order if a `recording`, and otherwise distinct."""
+
+    rows: Rows
+    whole: bool
+    recording: bool
+
+
+class Trainable(nn.Module):
+    """A model that `mv.fit` takes.
+
+    Attributes:
+        task: "regression", "density", "multiclass" or "multilabel".
+        config: The model's settings.
+        metadata: Plain values that are saved with the model, such as the outcome of its `"fit"`.
+    """
+
+    task: str
+    in_features: int
+    out_features: int
+    config: dict[str, Any]
+    metadata: dict[str, Any]
+    _parsed: tuple[Any, ColumnEncoder | None] = None, None
+
+    def variational_members(self) -> list[Any]:
+        """The variational models that a fit trains side by side."""
+        return [self]
+
+    def fit_settings(self) -> dict[str, Any]:
+        """The settings, beyond the members' own, that decide the course of a fit."""
+        return {}
+
+    def choose_redundancy(self, rows: Rows, sampled: bool) -> float | None:
+        """How many consecutive `rows` count as one observation, or None if the model has no such notion."""
+        return None
+
+    def start_refinement(self) -> bool:
+        """Forget any earlier refinement, and say whether `refine` is to run after the members' fits."""
+        return False
+
+    def refine(self, data: RefinementRows, generator: torch.Generator) -> Rounds:
+        """Improve on the fitted members."""
+        raise NotImplementedError
+
+    def resize(self, in_features: int) -> None:
+        """Become an untrained model of the same settings for `in_features` inputs, in place."""
+        raise NotImplementedError
+
+    def default_target_names(self) -> list[str]:
+        """What the columns of a y that has no names are called."""
+        single = self.task == "multiclass" or self.out_features == 1
+        return ["y"] if single else [f"y{index + 1}" for index in range(self.out_features)]
+
+    def label(self) -> str:
+        """What the commands call the model."""
+        return type(self).__name__
+
+    @property
+    def encoder(self) -> ColumnEncoder | None:
+        """How the model reads a table, if it was fitted to one. `encoder.report` says what became of each column."""
+        stored = self.metadata.get("columns")
+        if stored is not self._parsed[0]:
+            self._parsed = stored, None if stored is None else ColumnEncoder.from_dict(stored)
+        return self._parsed[1]
+
+    def as_features(self, x: Any, cross_fit: bool = False) -> Any:
+        """The features of a frame, or of an array of the training table's columns. Any other `x` is returned."""
+        if (encoder := self.encoder) is None:
+            return x
+        if needs_encoder(x) and not (encoder.is_positional and is_frame(x) and x.shape[1] == len(encoder.inputs)):
+            return encoder.encode_features(x, cross_fit=cross_fit)
+        width = len(encoder.inputs)
+        if width in (0, self.in_features) or (np.shape(x)[-1:] != (width,) and (width > 1 or np.ndim(x) > 1)):
+            return x
+        values = as_array(x, "x")
+        batch = values.shape if width == 1 and values.ndim < 2 else values.shape[:-1]
+        table = array_table(values.reshape(-1, width), encoder.inputs)
+        return encoder.encode_features(table, cross_fit=cross_fit).view(*batch, self.in_features)

@@ -1,0 +1,125 @@
+"""The LightningDataModule for arrays, frames and streams."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+
+from mvdp_torch.core.inputs import Rows
+from mvdp_torch.data.dataset import count_test_rows
+from mvdp_torch.errors import InputError
+from mvdp_torch.training.source import seeded
+from mvdp_torch.training.stores import RowsInMemory, RowStore, open_rows, split_batch
+from mvdp_torch.training.tables import TableReader
+
+EVALUATION_ROWS = 2048
+
+
+class Batches:
+    """A loader of whole slices. A DataLoader, which collates row by row, would cost more than the steps."""
+
+    def __init__(self, count: int, make: Callable[[], Iterator[Any]]) -> None:
+        self.count, self.make = count, make
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[Any]:
+        yield from self.make()
+
+
+class TableDataModule(pl.LightningDataModule):
+    """Gives a `VariationalModule` the rows of arrays, DataFrames or a stream of chunks.
+
+    Under DDP each process may be given its own rows; if all have the same, each takes a share. `Trainer.test` and
+    `Trainer.predict` get all the rows, and so does `Trainer.validate` if none are held back.
+
+    Args:
+        x: The inputs (rows, columns). A frame is encoded as by `mv.fit`. An iterable of chunks is read once.
+        y: The targets, (rows,) or (rows, targets); None for a density, a stream or prediction.
+        sample_weight: How many times each row counts, (rows,).
+        validation: A share or a number of random rows to hold back for `val/` metrics, or their own (x, y).
+        missing_targets: "skip" leaves out the rows that have no target, and "error" refuses them.
+
+    Example:
+        >>> import pytorch_lightning as pl
+        >>> trainer = pl.Trainer(max_epochs=3, logger=False, enable_progress_bar=False, enable_model_summary=False)
+        >>> trainer.fit(mv.VariationalModule(mv.DPGLM(2, 1)), mv.TableDataModule(x, y, validation=0.1))
+        >>> "val/nll" in trainer.callback_metrics
+        True
+    """
+
+    def __init__(
+        self, x: Any, y: Any = None, *, sample_weight: Any = None, validation: Any = 0, missing_targets: str = "skip"
+    ) -> None:
+        super().__init__()
+        self.x, self.y, self.sample_weight = x, y, sample_weight
+        self.validation, self.missing_targets = validation or 0, missing_targets
+        self._files = ExitStack()
+        self._train: RowStore | None = None
+        self._held: RowStore | None = None
+
+    @property
+    def _module(self) -> Any:
+        if self.trainer is None or not hasattr(self.trainer.lightning_module, "schedule"):
+            raise InputError("A TableDataModule serves a VariationalModule; pass both to a Trainer.")
+        return self.trainer.lightning_module
+
+    def _open(self, data: tuple[Any, Any, Any], keep: bool) -> RowStore:
+        reader = TableReader(self._module.model, self._module.settings.optimizer, self.missing_targets, keep)
+        store = self._files.enter_context(open_rows(reader, *data))
+        if self._module.trainer.is_global_zero:
+            reader.log_notes()
+        return store
+
+    def setup(self, stage: str) -> None:
+        module, own = self._module, (self.x, self.y, self.sample_weight)
+        if stage == "fit":
+            self._train = self._open(own, keep=module.settings.warm_start and bool(module.model.initialized))
+            self._held = None
+        if stage not in ("fit", "validate") or self._held is not None:
+            return
+        if isinstance(self.validation, list | tuple):
+            self._held = self._open(split_batch(self.validation), keep=True)
+        elif self.validation:
+            self._train, self._held = self._split(self._train or self._open(own, keep=True))
+
+    def _split(self, store: RowStore) -> tuple[RowStore, RowStore]:
+        if not isinstance(store, RowsInMemory):
+            raise InputError("Rows cannot be held back from a stream; give them as validation=(x, y).")
+        count = count_test_rows(store.num_rows, self.validation, "validation")
+        held = torch.randperm(store.num_rows, generator=seeded(self._module.settings.seed, 0, 4)) < count
+        return RowsInMemory(store.rows.take(~held)), RowsInMemory(store.rows.take(held))
+
+    def train_dataloader(self) -> Batches:
+        module = self._module
+        if not module.schedule.attached:
+            module.attach(self._train)
+        return Batches(module.schedule.num_batches, module.schedule.batches)
+
+    def _in_order(self, store: RowStore | None) -> Batches:
+        store = store or self._open((self.x, self.y, self.sample_weight), keep=True)
+        as_labels = self._module.model.task == "multiclass"
+
+        def batch(rows: Rows) -> tuple[torch.Tensor, torch.Tensor]:
+            return rows.x, rows.y.argmax(1) if as_labels else rows.y
+
+        return Batches(-(-store.num_rows // EVALUATION_ROWS), lambda: map(batch, store.blocks(EVALUATION_ROWS)))
+
+    def val_dataloader(self) -> Any:
+        return [] if self._held is None and self._module.trainer.state.fn == "fit" else self._in_order(self._held)
+
+    def test_dataloader(self) -> Batches:
+        return self._in_order(None)
+
+    def predict_dataloader(self) -> Batches:
+        x = self._module.model.as_features(self.x)
+        starts = range(0, len(x), EVALUATION_ROWS)
+        return Batches(len(starts), lambda: ((x[start : start + EVALUATION_ROWS],) for start in starts))
+
+    def teardown(self, stage: str | None = None) -> None:
+        self._files.close()
+        self._train = None
+        self._held = self._held if isinstance(self._held, RowsInMemory) else None

@@ -1,0 +1,220 @@
+"""The course of one fit: a model's members take their steps side by side, and then any refinement runs."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice, repeat
+from statistics import fmean
+from typing import Any, NamedTuple
+
+import torch
+
+from mvdp_torch.core.inputs import Rows
+from mvdp_torch.core.plain import plain
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.trainable import RefinementRows, Rounds, Trainable
+from mvdp_torch.training.algorithms import ALGORITHMS
+from mvdp_torch.training.algorithms.base import Algorithm, ClosureOptimizer, Stepper
+from mvdp_torch.training.distributed import ProcessGroup
+from mvdp_torch.training.source import RowSource, seeded
+from mvdp_torch.training.stores import RowStore
+
+# The most rows that a refinement, or the measure of a recording's redundancy, looks at.
+MAX_ROWS = 50_000
+
+
+class FitSettings(NamedTuple):
+    """The arguments of `VariationalModule`, checked. `options` has every option of the optimizer."""
+
+    optimizer: str
+    seed: int
+    tolerance: float
+    warm_start: bool
+    max_epochs: int | None
+    options: dict[str, Any]
+
+
+def first_difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | None:
+    names = (name for name in {**first, **second} if first.get(name) != second.get(name))
+    return next((f"{name} is {first.get(name)!r}, not {second.get(name)!r}" for name in names), None)
+
+
+def _merged(outcomes: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The members' total epochs, mean ELBO and worst diagnostics."""
+    merged = {"epochs": sum(one["epochs"] for one in outcomes), "converged": all(one["converged"] for one in outcomes)}
+    if "elbo" in outcomes[0]:
+        merged["elbo"] = fmean(one["elbo"] for one in outcomes)
+    for kind, worst in (("r_hat", max), ("ess", min)):
+        if kind in outcomes[0]:
+            merged[kind] = {name: worst(one[kind][name] for one in outcomes) for name in outcomes[0][kind]}
+    return merged
+
+
+class Schedule:
+    """What `VariationalModule` does in each step. An epoch is one of every member, or a round of the refinement."""
+
+    def __init__(self, model: Trainable, settings: FitSettings) -> None:
+        self.model, self.settings = model, settings
+        algorithm = ALGORITHMS[settings.optimizer]
+        self.algorithms = [algorithm(member, **settings.options) for member in model.variational_members()]
+        self._refiner = ClosureOptimizer(model)
+        self.optimizers = [one.optimizer for one in self.algorithms] + [self._refiner] * bool(model.fit_settings())
+        self.epoch, self.attached, self.started = 0, False, False
+        self._progress: dict[int, dict[str, float]] = {}
+        self._outcome: dict[str, Any] | None = None
+        self._rounds: Rounds | None = None
+        self._refined: dict[str, Any] | None = None
+
+    @property
+    def source(self) -> RowSource:
+        return self.algorithms[0].source
+
+    @property
+    def num_batches(self) -> int:
+        return self.algorithms[0].num_batches
+
+    def _is_running(self, algorithm: Algorithm) -> bool:
+        return not algorithm.finished and algorithm.epoch < (self.settings.max_epochs or algorithm.max_epochs)
+
+    @property
+    def running(self) -> list[Algorithm]:
+        return [algorithm for algorithm in self.algorithms if self._is_running(algorithm)]
+
+    @property
+    def steps_done(self) -> int:
+        return min((algorithm.steps_done for algorithm in self.running), default=0)
+
+    @property
+    def refining(self) -> bool:
+        return self._rounds is not None
+
+    @property
+    def finished(self) -> bool:
+        return not self.running and (not self._refines or self._refined is not None)
+
+    def attach(self, store: RowStore, group: ProcessGroup, loader_batches: int | None = None) -> None:
+        """Take this process's rows. Every process must have the same settings and columns."""
+        sampled = self.settings.optimizer == "gibbs"
+        self.redundancy = None
+        if self.model.fit_settings():
+            self.redundancy = group.broadcast(self.model.choose_redundancy(store.read(0, MAX_ROWS), sampled))
+        store = store if self.redundancy in (None, 1) else store.scaled(1 / (self.redundancy or 1))
+        for algorithm in self.algorithms:
+            algorithm.attach(RowSource(algorithm.model, store, group, len(self.algorithms)), loader_batches)
+        first, *others = group.gather((self.description(), self.model.metadata.get("columns")))
+        for rank, (settings, columns) in enumerate(others, 1):
+            if difference := first_difference(first[0], settings):
+                raise InputError(f"Processes 0 and {rank} differ in their settings: {difference}.")
+            if columns != first[1]:
+                raise InputError(
+                    "The processes' tables differ in their columns or categories; encode them all with one "
+                    "ColumnEncoder, or use data=stream."
+                )
+        self.attached = True
+
+    def description(self) -> dict[str, Any]:
+        """All that decides the fit's course, apart from its rows."""
+        member, settings = self.algorithms[0].model, self.settings
+        kind = {"model": type(member).__name__, "dtype": str(member.x_scaler.loc.dtype)}
+        config = {f"model.{name}": value for name, value in member.config.items()}
+        own = {name: getattr(settings, name) for name in ("seed", "optimizer", "tolerance", "warm_start")}
+        return plain(
+            kind | {"processes": self.source.group.size} | config | own | settings.options | self.model.fit_settings()
+        )
+
+    def start(self, saved: Mapping[str, Any] | None = None) -> None:
+        """Start the members, or go on from a `state` that was `saved` when the model was as it is now."""
+        settings, states = self.settings, [] if saved is None else saved["members"]
+        for index, algorithm in enumerate(self.algorithms):
+            # The first member is the model that a fit of one would give.
+            seed = seeded(settings.seed, index, 3).initial_seed() if index else settings.seed
+            member, source = algorithm.model, algorithm.source
+            if index < len(states):
+                algorithm.start(seed, settings.tolerance, fresh=False)
+                algorithm.load_state(states[index])
+                continue
+            fresh = source.group.broadcast(not (settings.warm_start and member.initialized))
+            if fresh:
+                source.initialize_model(seed)
+            member.draws.replace({})
+            source.agree_on_model()
+            algorithm.start(seed, settings.tolerance, fresh)
+        if saved is not None:
+            self.epoch, self._progress = saved["epoch"], dict(saved["progress"])
+            self._refined = None if self.running else saved["refined"]
+        self._refines = self._refined is not None or self.model.start_refinement()
+        self.started = True
+
+    def state(self) -> dict[str, Any]:
+        """All that `start` needs to go on, between two steps. An unfinished refinement begins again."""
+        members = [algorithm.state() for algorithm in self.algorithms]
+        return {"epoch": self.epoch, "members": members, "progress": self._progress, "refined": self._refined}
+
+    def batches(self) -> Iterator[list[Rows | None]]:
+        """What is left of the epoch: for each step, a batch for every member that is running."""
+        if not self.running:
+            return iter([[]])
+        each = [one.batches() if self._is_running(one) else repeat(None) for one in self.algorithms]
+        return islice(map(list, zip(*each, strict=False)), self.steps_done, self.num_batches)
+
+    def step(self, batches: Sequence[Rows | None], scale: float, stepper: Stepper, last: bool) -> dict[str, float]:
+        """Take a step, and after the `last` of an epoch return the figures to log."""
+        progress = {}
+        if self.running:
+            index = self.steps_done
+            for number, (algorithm, batch) in enumerate(zip(self.algorithms, batches, strict=True)):
+                if batch is not None and self._is_running(algorithm) and algorithm.steps_done == index:
+                    self._progress[number] = algorithm.advance(batch, scale, stepper, last) or self._progress.get(
+                        number, {}
+                    )
+        elif last and not self.finished:
+            progress = stepper(self._refiner, self._refinement_round)
+        if not last:
+            return {}
+        self.epoch += 1
+        members = [one for one in self._progress.values() if one]
+        return {name: fmean(one[name] for one in members) for name in (members[0] if members else ())} | progress
+
+    def _finish_members(self) -> dict[str, Any]:
+        if self._outcome is None:
+            for algorithm in self.algorithms:
+                algorithm.model.metadata["fit"] = {"epochs": algorithm.epoch, **algorithm.outcome()}
+                algorithm.model.zero_grad()
+                algorithm.source.clear_cache()
+                algorithm.source.agree_on_model()
+            self._outcome = _merged([algorithm.model.metadata["fit"] for algorithm in self.algorithms])
+        return self._outcome
+
+    def _refinement(self) -> Rounds:
+        """The first process refines, and the others take its result."""
+        self._finish_members()
+        source, start, recording = self.source, time.perf_counter(), (self.redundancy or 1) > 1
+        data = RefinementRows(*source.refinement_rows(MAX_ROWS, recording), recording)
+        rounds = self.model.refine(data, seeded(self.settings.seed, 0, 2))
+        while True:
+            try:
+                progress, facts = next(rounds) if source.group.is_leader else {}, None
+            except StopIteration as stop:
+                progress, facts = {}, stop.value
+            progress, facts = source.group.broadcast((progress, facts))
+            if facts is not None:
+                source.group.share_state(self.model)
+                return {**facts, "seconds": time.perf_counter() - start} if facts else {}
+            yield progress
+
+    def _refinement_round(self) -> dict[str, float]:
+        self._rounds = self._rounds or self._refinement()
+        try:
+            with torch.inference_mode(False), torch.no_grad():
+                return next(self._rounds)
+        except StopIteration as stop:
+            self._refined = stop.value
+            return {}
+
+    def finish(self) -> Iterator[dict[str, float]]:
+        """Complete the model, however early the members were stopped. Yields what the refinement has left to log."""
+        outcome = self._finish_members()
+        while self._refines and self._refined is None:
+            yield self._refinement_round()
+        if self.redundancy is not None:
+            outcome = outcome | {"redundancy": self.redundancy}
+        self.model.metadata["fit"] = outcome | ({"refinement": self._refined} if self._refined else {})
