@@ -285,7 +285,27 @@ class _LatentFactorOptions:
 
 @_parameters
 class DPGLMRegressor(_GaussianMixtureOptions, _Regressor):
-    """A refined `mv.Ensemble` of `mv.DPGLM`; with `ensemble_size=1, refine=False`, one plain model."""
+    """A refined `mv.Ensemble` of `mv.DPGLM`; with `ensemble_size=1, refine=False`, one plain model.
+
+    It takes the options of `mv.DPGLM` by keyword, and these. X is an array or a frame (rows, columns).
+
+    Args:
+        ensemble_size: How many restarts to average.
+        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        fit_options: A dict of `mv.fit`'s other arguments.
+        random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
+
+    Attributes:
+        model_: The fitted torch model.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> from mvdp_torch.estimators import DPGLMRegressor
+        >>> DPGLMRegressor().fit(x, y).predict_quantiles(x[:5], [0.05, 0.95]).shape
+        (5, 2)
+    """
 
     _model_class = DPGLM
 
@@ -298,7 +318,27 @@ class DPGLMRegressor(_GaussianMixtureOptions, _Regressor):
 
 @_parameters
 class MatrixDPRegressor(_Regressor):
-    """`mv.MatrixDPRegression`, with its options."""
+    """`mv.MatrixDPRegression`, with its options.
+
+    It takes the options of `mv.MatrixDPRegression` by keyword, and these. X is an array or a frame (rows, columns).
+
+    Args:
+        ensemble_size: How many restarts to average.
+        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        fit_options: A dict of `mv.fit`'s other arguments.
+        random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
+
+    Attributes:
+        model_: The fitted torch model.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> from mvdp_torch.estimators import MatrixDPRegressor
+        >>> MatrixDPRegressor(num_basis=10, max_epochs=5).fit(x, y).predict(x[:5]).shape
+        (5,)
+    """
 
     _model_class = MatrixDPRegression
 
@@ -316,7 +356,27 @@ class MatrixDPRegressor(_Regressor):
 
 @_parameters
 class BetaLinearRegressor(_Regressor):
-    """`mv.BetaLinearRegression`, with its options."""
+    """`mv.BetaLinearRegression`, with its options.
+
+    It takes the options of `mv.BetaLinearRegression` by keyword, and these. X is an array or a frame (rows, columns).
+
+    Args:
+        ensemble_size: How many restarts to average.
+        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        fit_options: A dict of `mv.fit`'s other arguments.
+        random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
+
+    Attributes:
+        model_: The fitted torch model.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> from mvdp_torch.estimators import BetaLinearRegressor
+        >>> BetaLinearRegressor().fit(x, y).predict(x[:5], return_std=True)[1].shape
+        (5,)
+    """
 
     _model_class = BetaLinearRegression
 
@@ -327,12 +387,51 @@ class BetaLinearRegressor(_Regressor):
 
 @_parameters
 class DPLatentFactorRegressor(_LatentFactorOptions, _Regressor):
-    """`mv.DPLatentFactor` for regression, with its options."""
+    """`mv.DPLatentFactor` for regression, with its options.
+
+    It takes the options of `mv.DPLatentFactor` by keyword, and these. X is an array or a frame (rows, columns).
+
+    Args:
+        ensemble_size: How many restarts to average.
+        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        fit_options: A dict of `mv.fit`'s other arguments.
+        random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
+
+    Attributes:
+        model_: The fitted torch model.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> from mvdp_torch.estimators import DPLatentFactorRegressor
+        >>> DPLatentFactorRegressor(max_epochs=5).fit(x, y).predict(x[:5]).shape
+        (5,)
+    """
 
 
 @_parameters
 class DPProbitClassifier(_Classifier):
-    """`mv.DPProbit`, with its options."""
+    """`mv.DPProbit`, with its options.
+
+    It takes the options of `mv.DPProbit` by keyword, and these. X is an array or a frame (rows, columns).
+
+    Args:
+        ensemble_size: How many restarts to average.
+        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        fit_options: A dict of `mv.fit`'s other arguments.
+        random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
+
+    Attributes:
+        model_: The fitted torch model.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 2)
+        >>> from mvdp_torch.estimators import DPProbitClassifier
+        >>> DPProbitClassifier(max_epochs=5).fit(x, x[:, 0] > 0).predict_proba(x[:5]).shape
+        (5, 2)
+    """
 
     _model_class = DPProbit
 
@@ -345,7 +444,26 @@ class DPProbitClassifier(_Classifier):
 
 @_parameters
 class DPLatentFactorClassifier(_LatentFactorOptions, _Classifier):
-    """`mv.DPLatentFactor` for classes, or for several labels a row if y is a matrix of 0 and 1."""
+    """`mv.DPLatentFactor` for classes, or for several labels a row if y is a matrix of 0 and 1.
+
+    It takes the options of `mv.DPLatentFactor` by keyword, and these. X is an array or a frame (rows, columns).
+
+    Args:
+        ensemble_size: How many restarts to average.
+        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        fit_options: A dict of `mv.fit`'s other arguments.
+        random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
+
+    Attributes:
+        model_: The fitted torch model.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 2)
+        >>> from mvdp_torch.estimators import DPLatentFactorClassifier
+        >>> DPLatentFactorClassifier(max_epochs=5).fit(x, x[:, 0] > 0).classes_.tolist()
+        [False, True]
+    """
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -355,7 +473,25 @@ class DPLatentFactorClassifier(_LatentFactorOptions, _Classifier):
 
 @_parameters
 class DPGMMDensity(_GaussianMixtureOptions, DensityMixin, _Estimator):
-    """`mv.DPGMM`, with its options: a density, and a clustering into its components."""
+    """`mv.DPGMM`, with its options: a density, and a clustering into its components.
+
+    It takes the options of `mv.DPGMM` by keyword, and these. X is an array or a frame (rows, columns).
+
+    Args:
+        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        fit_options: A dict of `mv.fit`'s other arguments.
+        random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
+
+    Attributes:
+        model_: The fitted torch model.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 2)
+        >>> from mvdp_torch.estimators import DPGMMDensity
+        >>> DPGMMDensity().fit(x).score_samples(x[:5]).shape
+        (5,)
+    """
 
     _model_class = DPGMM
 

@@ -51,6 +51,16 @@ class ChangepointDetector(nn.Module):
         prior_variance: The coefficients' prior variance, over the noise variance.
         loc, scale: Fix the standardisation, a number or one a feature. Otherwise it follows the series.
         level: Of each step's central forecast interval.
+
+    References:
+        Knoblauch, Jewson and Damoulas (2018).
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> series = torch.randn(120) + 8 * (torch.arange(120) >= 70)
+        >>> mv.ChangepointDetector().detect(series).changepoints
+        [70]
     """
 
     def __init__(

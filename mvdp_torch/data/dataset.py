@@ -24,6 +24,12 @@ class Dataset:
     """Inputs x (n, d) and targets y (n, o) in float64. Without targets, o is 0.
 
     With `class_names`, y is (n, 1) and holds positions in that list. `weight` (n,) is how many rows each counts as.
+
+    Example:
+        >>> from mvdp_torch.data import sine
+        >>> train, test = sine(100).split(test_size=0.2)
+        >>> len(train), test.feature_names
+        (80, ['x'])
     """
 
     x: Tensor

@@ -37,9 +37,23 @@ def _statistics() -> Tensor:
 
 
 def bioassay(scales: Any, generator: torch.Generator) -> Tensor:
-    """Simulate an experiment for each row of `scales` (n, 2), the prior standard deviations of intercept and slope.
+    """Simulate a dose-response experiment under each of n priors: a simulator for `PriorCheck`.
 
-    Returns the probabilities of death (n, 2) at the two middle doses, fitted by the posterior mode under a wide prior.
+    Args:
+        scales: The prior standard deviations (n, 2) of intercept and slope.
+        generator: Decides the draws.
+
+    Returns:
+        The probabilities of death (n, 2) at the two middle doses, fitted by the posterior mode under a wide prior.
+
+    References:
+        Ong, Nott and Jasra (2017), section 6.1.
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.data import bioassay
+        >>> bioassay([[10.0, 2.5]], torch.Generator().manual_seed(0)).shape
+        torch.Size([1, 2])
     """
     design = _design()
     scales = as_matrix(scales, "scales", 2, design)

@@ -72,6 +72,7 @@ class ColumnEncoder:
 
     Example:
         >>> import pandas as pd
+        >>> from mvdp_torch.data.encoding import ColumnEncoder
         >>> frame = pd.DataFrame({"zone": ["north", "south", "north"], "km": [1.0, 2.5, 4.0], "fare": [5, 9, 12]})
         >>> encoder = ColumnEncoder.infer(frame, targets=["fare"])
         >>> encoder.feature_names

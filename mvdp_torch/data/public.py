@@ -76,7 +76,18 @@ def public_file(file: str) -> Path:
 
 
 def load_public(name: str) -> Dataset:
-    """All rows of a public data set, in the order of its file. Those of a separate test file come last."""
+    """All rows of a public data set, in the order of its file. Those of a separate test file come last.
+
+    Args:
+        name: Such as "energy". Its file is looked for under `MVDP_DATA_DIR`, and downloaded if need be.
+
+    Returns:
+        A `Dataset`.
+
+    Example:
+        >>> from mvdp_torch.data import load_public
+        >>> train, test = load_public("energy").split(100)  # doctest: +SKIP
+    """
     table, entry = read_table(public_path(name)), PUBLIC_SETS[name]
     encoder = ColumnEncoder.infer(table, entry.targets, task=entry.task)
     rows = encoder.encode(table)

@@ -17,7 +17,21 @@ def tcpd_names() -> list[str]:
 
 
 def load_tcpd(name: str) -> tuple[Series, list[list[int]]]:
-    """A series of the Turing Change Point Dataset, and each annotator's changepoints."""
+    """A series of the Turing Change Point Dataset, and each annotator's changepoints.
+
+    Args:
+        name: Such as "ozone". Its file is looked for under `MVDP_DATA_DIR`, and downloaded if need be.
+
+    Returns:
+        A `Series`, and a list of indices for each annotator.
+
+    References:
+        van den Burg and Williams (2020).
+
+    Example:
+        >>> from mvdp_torch.data import load_tcpd
+        >>> series, annotations = load_tcpd("ozone")  # doctest: +SKIP
+    """
     annotations = read_annotations(public_file(TCPD_ANNOTATIONS), name)
     columns = read_json(public_file(f"tcpd/{name}.json"))["series"]
     y = torch.from_numpy(np.array([column["raw"] for column in columns], dtype=np.float64).T.copy())
@@ -25,12 +39,28 @@ def load_tcpd(name: str) -> tuple[Series, list[list[int]]]:
 
 
 def load_well_log() -> tuple[Series, list[list[int]]]:
-    """The well-log with its outliers, and each annotator's changepoints as indices into every sixth point."""
+    """The well-log with its outliers, and each annotator's changepoints as indices into every sixth point.
+
+    Returns:
+        A `Series` of 4,050 points, and a list of indices for each annotator.
+
+    Example:
+        >>> from mvdp_torch.data import load_well_log
+        >>> series, annotations = load_well_log()  # doctest: +SKIP
+    """
     return read_series(public_file("well_log.csv")), read_annotations(public_file(TCPD_ANNOTATIONS), "well_log")
 
 
 def load_air_pollution() -> tuple[Series, dict[str, Tensor]]:
-    """London's daily NOx less its weekday means and standardised, and the "euclidean" and "road" distances in km."""
+    """London's daily NOx less its weekday means and standardised, and the "euclidean" and "road" distances in km.
+
+    Returns:
+        A `Series` with y (365, 29), and the two matrices (29, 29) by name.
+
+    Example:
+        >>> from mvdp_torch.data import load_air_pollution
+        >>> series, distances = load_air_pollution()  # doctest: +SKIP
+    """
     series = read_series(public_file("air_pollution.csv")).without_season(7).standardized()
     files = {kind: public_file(f"air_pollution_distances_{kind}.csv") for kind in ("euclidean", "road")}
     return series, {kind: read_distances(path, series.names) for kind, path in files.items()}

@@ -26,7 +26,14 @@ ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Values y (time, features) in float64, NaN where missing, with covariates (time, c) and time labels if any."""
+    """Values y (time, features) in float64, NaN where missing, with covariates (time, c) and time labels if any.
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.data import Series
+        >>> Series(torch.tensor([[1.0], [3.0]]), ["level"]).standardized().y.tolist()
+        [[-1.0], [1.0]]
+    """
 
     y: Tensor
     names: list[str]
@@ -95,7 +102,25 @@ def read_series(
     *,
     options: ReadOptions = DETECT,
 ) -> Series:
-    """A table with a row a step. By default the series is every numeric column with no other role."""
+    """A table with a row a step. By default the series is every numeric column with no other role.
+
+    Args:
+        path: Any file that the commands read.
+        columns: The columns of the series.
+        time: The column of time labels; by default a lone date column.
+        covariates: The columns to regress on.
+        options: How to read the file, where detection cannot tell.
+
+    Returns:
+        A `Series`.
+
+    Example:
+        >>> from mvdp_torch.data import read_series
+        >>> import pandas as pd
+        >>> pd.DataFrame({"day": ["2024-01-01", "2024-01-02"], "sales": [3, 5]}).to_csv("sales.csv", index=False)
+        >>> read_series("sales.csv").y.tolist()
+        [[3.0], [5.0]]
+    """
     table = read_table(path, keep_blank=True, options=options)
     notices = list(table.notices)
     names, given = table.find_all(columns or ()), table.find_all(covariates)

@@ -15,7 +15,20 @@ def _check_counts(**counts: int) -> None:
 
 
 def sine(num_rows: int, seed: int = 0) -> Dataset:
-    """Five periods of a sine with noise on both axes: t ~ U(0, 10π), x = t + 0.1ε, y = 3 sin t + 0.3ε."""
+    """Five periods of a sine with noise on both axes: t ~ U(0, 10π), x = t + 0.1ε, y = 3 sin t + 0.3ε.
+
+    Args:
+        num_rows: How many rows to simulate.
+        seed: Decides the draws.
+
+    Returns:
+        A `Dataset` with x and y (num_rows, 1).
+
+    Example:
+        >>> from mvdp_torch.data import sine
+        >>> sine(50).x.shape
+        torch.Size([50, 1])
+    """
     _check_counts(num_rows=num_rows)
     generator = torch.Generator().manual_seed(seed)
     t = 10 * math.pi * torch.rand(num_rows, 1, generator=generator, dtype=torch.float64)
@@ -27,6 +40,19 @@ def arm(num_rows: int, joints: int, seed: int = 0) -> Dataset:
     """The hand's position (n, 2) of a planar arm with unit links, from joint angles (n, joints) in U[0, 2π).
 
     Each angle is relative to the link before it. There is no noise.
+
+    Args:
+        num_rows: How many rows to simulate.
+        joints: The number of links.
+        seed: Decides the draws.
+
+    Returns:
+        A `Dataset`.
+
+    Example:
+        >>> from mvdp_torch.data import arm
+        >>> arm(50, joints=3).y.shape
+        torch.Size([50, 2])
     """
     _check_counts(num_rows=num_rows, joints=joints)
     generator = torch.Generator().manual_seed(seed)
@@ -40,6 +66,18 @@ def latent_classes(num_rows: int, seed: int = 0) -> Dataset:
     """Ten inputs and four classes that share two latent factors, after Zhang, Wang, Dai and Jordan, section 6.3.
 
     The seed also draws the problem: two equally likely factor analysers for the inputs and for the classes' logits.
+
+    Args:
+        num_rows: How many rows to simulate.
+        seed: Decides the draws.
+
+    Returns:
+        A `Dataset` with x (num_rows, 10) and class numbers y (num_rows, 1).
+
+    Example:
+        >>> from mvdp_torch.data import latent_classes
+        >>> len(latent_classes(50).class_names)
+        4
     """
     _check_counts(num_rows=num_rows)
     components, factors, features, classes = 2, 2, 10, 4
@@ -76,6 +114,22 @@ def mean_shifts(
 
     Each lies within a quarter of a segment of its evenly spaced place. A point is moved by ±`outlier_size` with
     probability `outlier_share`.
+
+    Args:
+        num_rows: How many rows to simulate.
+        num_changes: How many changepoints.
+        shift, outlier_size: In standard deviations of the noise.
+        outlier_share: The probability of an outlier.
+        seed: Decides the draws.
+
+    Returns:
+        The series, and the first index of each new segment.
+
+    Example:
+        >>> from mvdp_torch.data import mean_shifts
+        >>> y, changepoints = mean_shifts(300, num_changes=2)
+        >>> y.shape, len(changepoints)
+        (torch.Size([300, 1]), 2)
     """
     _check_counts(num_rows=num_rows)
     if not isinstance(num_changes, int) or not 0 <= num_changes <= max(num_rows // 4 - 1, 0):

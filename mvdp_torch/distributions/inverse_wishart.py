@@ -19,6 +19,12 @@ class InverseWishart(CheckedDistribution):
     Args:
         df: degrees of freedom, above o - 1; a number or (...).
         scale_tril: the Cholesky factor of the scale matrix P, (..., o, o).
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.distributions import InverseWishart
+        >>> InverseWishart(5.0, torch.eye(2)).mean.diagonal()
+        tensor([0.5000, 0.5000])
     """
 
     support = constraints.positive_definite

@@ -20,6 +20,12 @@ class MatrixNormal(CheckedDistribution):
         loc: the mean, (..., rows, columns).
         row_scale_tril: the Cholesky factor of U, (..., rows, rows).
         column_scale_tril: the Cholesky factor of V, (..., columns, columns).
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.distributions import MatrixNormal
+        >>> MatrixNormal(torch.zeros(3, 2), torch.eye(3), torch.eye(2)).sample((5,)).shape
+        torch.Size([5, 3, 2])
     """
 
     arg_constraints = {  # noqa: RUF012

@@ -23,6 +23,12 @@ class MultivariateStudentT(CheckedDistribution):
         df: degrees of freedom; a number or (...).
         loc: the centre, (..., o).
         scale_tril: the Cholesky factor of the scale matrix, which is (df - 2) / df of the covariance; (..., o, o).
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.distributions import MultivariateStudentT
+        >>> MultivariateStudentT(4.0, torch.zeros(2), torch.eye(2)).variance
+        tensor([2., 2.])
     """
 
     arg_constraints = {  # noqa: RUF012

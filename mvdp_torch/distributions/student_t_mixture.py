@@ -33,6 +33,13 @@ class StudentTMixture(CheckedDistribution):
         scale_tril: Cholesky factors of the noise's scale matrices, (K, o, o) or broadcastable to (..., K, o, o).
         inflation: how much uncertainty about `loc` widens each component, at least 1; broadcastable to (..., K).
         validate_args: False skips the checks of the parameters' values, which are most of the cost of construction.
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.distributions import StudentTMixture
+        >>> mixture = StudentTMixture(torch.zeros(2), 5.0, torch.tensor([[-1.0], [3.0]]), torch.eye(1), 1.0)
+        >>> mixture.mean, mixture.cdf(1.0)
+        (tensor([1.]), tensor([0.5000]))
     """
 
     arg_constraints = {  # noqa: RUF012

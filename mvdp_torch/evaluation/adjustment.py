@@ -33,6 +33,18 @@ class RegressionAdjustment(nn.Module):
         x: The training inputs, (n, d). A copy is kept. To find neighbours, a missing cell is its column's mean.
         y: The training targets, (n, o).
         neighbors: How many particles each prediction has; at most n. 20 is the fewest that span a 90% interval.
+
+    References:
+        Ong, Nott and Jasra (2017), section 5.1.
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> adjusted = mv.RegressionAdjustment(mv.fit(mv.BetaLinearRegression(2, 1), x, y), x, y, neighbors=20)
+        >>> adjusted(x[:5]).particles.shape
+        torch.Size([5, 20, 1])
     """
 
     has_density = False

@@ -16,6 +16,18 @@ class ChangepointF1(_Average):
     """`update(changepoints, annotations)`. Index 0 joins every set, and matches are one to one within `margin` steps.
 
     Precision is against the union of the annotators, and recall is their mean.
+
+    Args:
+        margin: How many steps off a changepoint may be.
+        kwargs: Those of torchmetrics' `Metric`.
+
+    References:
+        van den Burg and Williams (2020).
+
+    Example:
+        >>> from mvdp_torch.evaluation import ChangepointF1
+        >>> round(ChangepointF1(margin=5)([10], [[], [10], [50]]).item(), 3)
+        0.909
     """
 
     higher_is_better = True
@@ -30,7 +42,19 @@ class ChangepointF1(_Average):
 
 
 class SegmentCovering(_Average):
-    """`update(changepoints, annotations, length)`: annotated segments' best Jaccard overlaps, weighted by length."""
+    """`update(changepoints, annotations, length)`: annotated segments' best Jaccard overlaps, weighted by length.
+
+    Args:
+        kwargs: Those of torchmetrics' `Metric`.
+
+    References:
+        van den Burg and Williams (2020).
+
+    Example:
+        >>> from mvdp_torch.evaluation import SegmentCovering
+        >>> round(SegmentCovering()([10], [[], [10], [40]], 45).item(), 3)
+        0.795
+    """
 
     higher_is_better = True
 

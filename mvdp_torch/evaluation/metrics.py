@@ -24,6 +24,21 @@ def regression_metrics(out_features: int, level: float = 0.9, *, density: bool =
         explained_variance: weighted by the outputs' variances. If none varies, 1 for exact predictions and else 0.
         nll: the joint negative log density of a row; `density=False` leaves it out, for particles.
         coverage: the share of targets inside their central interval of probability `level`.
+
+    Args:
+        out_features: The number of targets.
+        level: The probability of the central interval.
+        density: Whether the predictive has a `log_prob`.
+
+    Returns:
+        A `MetricCollection`.
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.evaluation import regression_metrics
+        >>> normal = torch.distributions.Normal(torch.zeros(4, 1), 1.0)
+        >>> regression_metrics(1)(normal, torch.ones(4, 1))["rmse"].item()
+        1.0
     """
     if out_features < 1:
         raise InputError(f"out_features is {out_features}; pass the number of targets, at least 1.")
@@ -51,6 +66,21 @@ def classification_metrics(size: int, *, multilabel: bool = False, threshold: fl
         nll: the negative log probability of a row.
         calibration_error: the mean gap between probability and frequency in 15 bins: of the likeliest class, or of
             all labels pooled.
+
+    Args:
+        size: The number of classes or labels.
+        multilabel: Whether a row may have several labels.
+        threshold: The probability above which a label is predicted.
+
+    Returns:
+        A `MetricCollection`.
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.evaluation import classification_metrics
+        >>> predictive = torch.distributions.Categorical(torch.tensor([[0.9, 0.1], [0.8, 0.2]]))
+        >>> classification_metrics(2)(predictive, torch.tensor([0, 1]))["accuracy"].item()
+        0.5
     """
     check_counts(least=1 if multilabel else 2, size=size)
     check_level(threshold, "threshold")
@@ -75,7 +105,17 @@ def classification_metrics(size: int, *, multilabel: bool = False, threshold: fl
 
 
 def density_metrics() -> MetricCollection:
-    """Metrics to `update(log_prob)`, with log densities (n,). `compute()` gives nll."""
+    """Metrics to `update(log_prob)`, with log densities (n,). `compute()` gives nll.
+
+    Returns:
+        A `MetricCollection`.
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.evaluation import density_metrics
+        >>> density_metrics()(torch.tensor([-1.0, -3.0]))["nll"].item()
+        2.0
+    """
     return MetricCollection({"nll": NegativeLogLikelihood()}, compute_groups=False)
 
 
@@ -117,7 +157,18 @@ class _Average(Metric):
 
 
 class NegativeLogLikelihood(_Average):
-    """The mean joint negative log density of a row: `update(pred, y)`, or `update(log_prob)` with shape (n,)."""
+    """The mean joint negative log density of a row: `update(pred, y)`, or `update(log_prob)` with shape (n,).
+
+    Args:
+        kwargs: Those of torchmetrics' `Metric`.
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.evaluation import NegativeLogLikelihood
+        >>> normal = torch.distributions.Normal(torch.zeros(4, 1), 1.0)
+        >>> round(NegativeLogLikelihood()(normal, torch.zeros(4, 1)).item(), 3)
+        0.919
+    """
 
     higher_is_better = False
 
@@ -135,7 +186,19 @@ class NegativeLogLikelihood(_Average):
 
 
 class IntervalCoverage(_Average):
-    """The share of targets inside their own central interval of probability `level`: `update(pred, y)`."""
+    """The share of targets inside their own central interval of probability `level`: `update(pred, y)`.
+
+    Args:
+        level: The probability of the interval.
+        kwargs: Those of torchmetrics' `Metric`.
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.evaluation import IntervalCoverage
+        >>> normal = torch.distributions.Normal(torch.zeros(4, 1), 1.0)
+        >>> IntervalCoverage(0.9)(normal, torch.arange(4.0)).item()
+        0.5
+    """
 
     def __init__(self, level: float = 0.9, **kwargs: Any) -> None:
         check_level(level)

@@ -76,6 +76,18 @@ class PriorCheck:
         num_direct: How many simulations stand for a prior's predictive when there is no regression.
         fit: From hyperparameters and statistics to a fitted regression; by default `MatrixDPRegression` by VSUGS.
         seed: Seeds the simulator's generator.
+
+    References:
+        Ong, Nott and Jasra (2017), section 6.1.
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> def simulator(scale, generator):
+        ...     return (1 + scale**2).sqrt() * torch.randn(scale.shape, generator=generator)
+        >>> check = mv.PriorCheck(simulator, [[0.2, 4.0]], [1.0], num_simulations=600, neighbors=100, num_direct=500)
+        >>> check.weak_informativity(check.grid(5)).shape
+        torch.Size([5])
     """
 
     def __init__(

@@ -15,9 +15,22 @@ CANDIDATES = sorted(range(1, 100), key=lambda percent: abs(percent - 50))
 
 @torch.no_grad()
 def f1_threshold(pred: Distribution, y: Any, sample_weight: Any = None) -> float:
-    """The one threshold, from 0.01 to 0.99, with the best sum of macro and micro F1.
+    """The one threshold for all labels that has the best sum of macro and micro F1.
 
-    `pred` is a Bernoulli (n, labels) and y (n, labels) holds 0 and 1, both of training rows.
+    Args:
+        pred: A Bernoulli (n, labels), of training rows.
+        y: Their labels (n, labels), 0 and 1.
+        sample_weight: How many times each row counts, (n,).
+
+    Returns:
+        A probability from 0.01 to 0.99.
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.evaluation import f1_threshold
+        >>> predictive = torch.distributions.Bernoulli(torch.tensor([[0.1], [0.3], [0.4]]))
+        >>> 0.1 <= f1_threshold(predictive, [[0], [1], [1]]) <= 0.3
+        True
     """
     probs, labels = as_classified(pred, y)
     if labels.ndim != 2:

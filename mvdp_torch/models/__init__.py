@@ -1,4 +1,4 @@
-"""One module a model. They take and return the user's units, and need neither Lightning nor Hydra."""
+"""A folder a model family. They take and return the user's units, and need neither Lightning nor Hydra."""
 
 from mvdp_torch.models.beta_linear import BetaLinearRegression
 from mvdp_torch.models.ensemble.model import Ensemble

@@ -49,6 +49,11 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
         config: The model's settings; by default, the subclass's arguments.
 
     Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> from mvdp_torch.posteriors import Posterior
         >>> class Variance(Posterior):  # A point estimate, so that there is no KL term.
         ...     def __init__(self):
         ...         super().__init__()

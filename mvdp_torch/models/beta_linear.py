@@ -42,9 +42,22 @@ class BetaLinearRegression(VariationalModel[WeightedDesign]):
     outputs then share one noise variance.
 
     Args:
+        in_features: The number of columns of x.
+        out_features: The number of columns of y.
         beta: 0 is the ordinary conjugate posterior; influence peaks at about √(2/β) standard deviations.
         prior_variance: Of a coefficient, between inputs and outputs that both have unit spread.
         noise_prior: The shape and rate of the inverse-gamma prior on the standardised noise variance.
+
+    References:
+        Knoblauch, Jewson and Damoulas (2018).
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> y = 2 * x[:, 0] + 0.1 * torch.randn(200) + 50 * (torch.arange(200) < 20)  # A tenth are outliers.
+        >>> round(mv.fit(mv.BetaLinearRegression(2, 1), x, y).coefficients[0, 0].item())
+        2
     """
 
     task = "regression"

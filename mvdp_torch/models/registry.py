@@ -26,6 +26,7 @@ def register(model_class: Class) -> Class:
         The same class.
 
     Example:
+        >>> import mvdp_torch as mv
         >>> @mv.register
         ... class SmallDPGLM(mv.DPGLM):
         ...     def __init__(self, in_features):

@@ -15,11 +15,25 @@ class NaturalSVRG(AnchoredOptimizer):
     The closure returns a minibatch's statistics s_b, scaled to all the rows, and is called twice a step. Until
     `set_anchor` is first called there is no control variate, which is stochastic variational inference.
 
-    Example::
+    Args:
+        posterior: A model's `posterior`.
+        lr: The share of the way to the optimum that a step goes, above 0 and at most 1.
 
-        optimizer.set_anchor(model.statistics(all_rows))
-        for rows in minibatches:
-            optimizer.step(lambda: model.statistics(rows) * (num_rows / batch_size))
+    References:
+        Hoffman, Blei, Wang and Paisley (2013); Johnson and Zhang (2013).
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> from mvdp_torch.optim import NaturalSVRG
+        >>> model = mv.DPGLM(2, 1, truncation=5)
+        >>> model.initialize(x, y)
+        >>> optimizer = NaturalSVRG(model.posterior, lr=0.3)
+        >>> optimizer.set_anchor(model.statistics(model.encode(x, y)))
+        >>> batch = model.encode(x[:50], y[:50])
+        >>> statistics = optimizer.step(lambda: model.statistics(batch) * (200 / 50))
     """
 
     def __init__(self, posterior: Posterior, lr: float = 0.1) -> None:

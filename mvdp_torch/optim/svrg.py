@@ -15,6 +15,27 @@ class SVRG(AnchoredOptimizer):
 
     Closures compute a loss, call `backward` and return the loss; the optimizer clears the gradients. `step` calls its
     closure twice, so it must be deterministic. Until `set_anchor` is first called, steps are plain SGD.
+
+    Args:
+        params: Any parameters, or groups of them.
+        lr: The learning rate.
+
+    References:
+        Johnson and Zhang (2013).
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.optim import SVRG
+        >>> mean, values = torch.zeros((), requires_grad=True), torch.arange(10.0)
+        >>> def loss(batch):
+        ...     value = (batch - mean).square().mean()
+        ...     value.backward()
+        ...     return value
+        >>> optimizer = SVRG([mean], lr=0.5)
+        >>> _ = optimizer.set_anchor(lambda: loss(values))
+        >>> _ = optimizer.step(lambda: loss(values[:2]))
+        >>> mean.item()
+        4.5
     """
 
     def __init__(self, params: ParamsT, lr: float = 0.01) -> None:

@@ -11,10 +11,21 @@ from mvdp_torch.posteriors import Posterior, Statistics
 class VBEM(Optimizer):
     """Coordinate ascent: the closure is the E-step over all rows, and the step is the closed-form M-step.
 
-    Example::
+    Args:
+        posterior: A model's `posterior`.
 
-        optimizer, rows = VBEM(model.posterior), model.encode(x, y)
-        optimizer.step(lambda: model.statistics(rows))
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> from mvdp_torch.optim import VBEM
+        >>> model = mv.DPGLM(2, 1, truncation=5)
+        >>> model.initialize(x, y)
+        >>> rows, before = model.encode(x, y), model.elbo(x, y)
+        >>> statistics = VBEM(model.posterior).step(lambda: model.statistics(rows))
+        >>> bool(model.elbo(x, y) > before)
+        True
     """
 
     def __init__(self, posterior: Posterior) -> None:

@@ -1,4 +1,4 @@
-"""Conjugate variational factors as modules, batched over components."""
+"""The variational factors that model families share, as modules that are batched over components."""
 
 from mvdp_torch.posteriors.base import Posterior, Statistics
 

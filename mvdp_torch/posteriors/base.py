@@ -17,6 +17,12 @@ class Statistics(dict[str, Tensor]):
     """Named sums over rows, which therefore add across minibatches, chunks and processes.
 
     The entry "log_likelihood", where present, is the data term of the ELBO.
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.posteriors import Statistics
+        >>> (Statistics(count=torch.tensor(2.0)) + Statistics(count=torch.tensor(3.0))) * 2
+        {'count': tensor(10.)}
     """
 
     def __add__(self, other: Statistics) -> Statistics:
@@ -38,7 +44,19 @@ Total = Callable[[Callable[[Any], Statistics]], Statistics]
 
 
 class Posterior(nn.Module, ABC):
-    """The variational distribution of all of a model's global variables."""
+    """The variational distribution of all of a model's global variables.
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> model = mv.DPGLM(2, 1, truncation=5)
+        >>> model.initialize(x, y)
+        >>> model.posterior.update(model.statistics(model.encode(x, y)))
+        >>> model.posterior.kl().shape
+        torch.Size([])
+    """
 
     # Whether a whole update from exact statistics is sure not to lower the ELBO.
     conjugate: ClassVar[bool] = True

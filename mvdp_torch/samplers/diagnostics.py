@@ -30,7 +30,23 @@ def _variances(chains: np.ndarray) -> tuple[float, float]:
 
 
 def r_hat(traces: Any) -> float:
-    """Rank-normalised split R-hat of `traces` (chains, draws): near 1 when they agree, and 1 for a constant."""
+    """Rank-normalised split R-hat of `traces` (chains, draws): near 1 when they agree, and 1 for a constant.
+
+    Args:
+        traces: The values of one quantity, (chains, draws).
+
+    Returns:
+        R-hat; above 1.1, the chains disagree.
+
+    References:
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.samplers import r_hat
+        >>> r_hat(torch.randn(4, 500)) < 1.05
+        True
+    """
     within, pooled = _variances(_halves(traces))
     if within < 1e-20:
         return 1.0 if pooled < 1e-20 else math.inf
@@ -38,7 +54,23 @@ def r_hat(traces: Any) -> float:
 
 
 def effective_sample_size(traces: Any) -> float:
-    """How many independent draws `traces` (chains, draws) are worth."""
+    """How many independent draws `traces` (chains, draws) are worth.
+
+    Args:
+        traces: The values of one quantity, (chains, draws).
+
+    Returns:
+        The number of independent draws.
+
+    References:
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.samplers import effective_sample_size
+        >>> effective_sample_size(torch.randn(4, 500).cumsum(1)) < 100
+        True
+    """
     chains = _halves(traces)
     within, pooled = _variances(chains)
     if pooled < 1e-20:

@@ -38,6 +38,10 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         path: The file, which is replaced whole or not at all.
 
     Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
         >>> mv.save(mv.fit(mv.BetaLinearRegression(2, 1), x, y), "model.ckpt")
     """
     wrapper = {}
@@ -100,6 +104,7 @@ def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
         What was saved, on the CPU and in float64.
 
     Example:
+        >>> import mvdp_torch as mv
         >>> mv.save(mv.DPGMM(2), "density.ckpt")
         >>> mv.load("density.ckpt").in_features
         2

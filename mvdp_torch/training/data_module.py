@@ -44,6 +44,10 @@ class TableDataModule(pl.LightningDataModule):
         missing_targets: "skip" leaves out the rows that have no target, and "error" refuses them.
 
     Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
         >>> import pytorch_lightning as pl
         >>> trainer = pl.Trainer(max_epochs=3, logger=False, enable_progress_bar=False, enable_model_summary=False)
         >>> trainer.fit(mv.VariationalModule(mv.DPGLM(2, 1)), mv.TableDataModule(x, y, validation=0.1))

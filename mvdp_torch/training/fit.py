@@ -57,6 +57,10 @@ def fit(
         sampler's diagnostics.
 
     Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
         >>> model = mv.fit(mv.DPGLM(2, 1), x, y, seed=0)
         >>> model.metadata["fit"]["converged"]
         True

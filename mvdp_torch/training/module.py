@@ -56,6 +56,10 @@ class VariationalModule(pl.LightningModule):
         options: The optimizer's, such as `batch_size`, to which consecutive batches of a loader are joined.
 
     Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
         >>> import pytorch_lightning as pl
         >>> from torch.utils.data import DataLoader, TensorDataset
         >>> loader = DataLoader(TensorDataset(x, y), batch_size=64, shuffle=True)

@@ -39,9 +39,20 @@ class Ensemble(Trainable):
     """`size` copies of `model`, which `mv.fit` trains from different starts. It predicts as `model` does.
 
     Args:
+        model: The model to copy, which is left as it is.
+        size: The number of members.
         refine: After the fits, tune gates and experts on a loss of y given x. Only a `DPGLM` can be, and by default is.
         redundancy: How many consecutive rows count as one. By default it is measured for a `DPGLM`, and is above 1 only
             in a dense recording, such as a robot's trajectory.
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> model = mv.fit(mv.Ensemble(mv.DPGLM(2, 1), size=2), x, y, max_epochs=5)
+        >>> len(model.members), model(x[:5]).mean.shape
+        (2, torch.Size([5, 1]))
     """
 
     def __init__(

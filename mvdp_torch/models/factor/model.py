@@ -48,11 +48,23 @@ class DPLatentFactor(VariationalModel[Cells]):
     """A mixture of factor analysers in which a few latent factors η explain both x and y. x may hold NaN.
 
     Args:
+        in_features: The number of columns of x.
         out_features: The number of responses, classes or labels.
         task: "regression", "multiclass" (y is class numbers) or "multilabel" (y is 0 or 1 for each label).
         num_factors: The most factors; those that are not needed switch off. By default up to 32.
         truncation: The most components; 1 gives the latent factor regression of West (2003).
         concentration: The Dirichlet process's α.
+
+    References:
+        Zhang, Wang, Dai and Jordan (2014).
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> model = mv.fit(mv.DPLatentFactor(2, 2, task="multilabel"), x, x > 0, max_epochs=5)
+        >>> model(x[:5]).probs.shape, model.embed(x[:5]).shape
+        (torch.Size([5, 2]), torch.Size([5, 2]))
     """
 
     takes_missing_inputs = screens_outliers = True

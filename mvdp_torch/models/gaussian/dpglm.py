@@ -33,6 +33,8 @@ class DPGLM(GaussianMixture):
     NaN is a missing cell: in y when training, and in x. Linear experts integrate it out, and others impute it.
 
     Args:
+        in_features: The number of columns of x.
+        out_features: The number of columns of y.
         truncation: The most components that may be used.
         weights: "stick_breaking", or "dirichlet" for a finite symmetric Dirichlet.
         concentration: The prior's total mass; more favours more components.
@@ -42,6 +44,19 @@ class DPGLM(GaussianMixture):
         infer_components: Search for the number of components. Otherwise start from `truncation` and keep them.
         input_prior: "loc", "precision", "variance" and "df" for x, in standardised units.
         expert_prior: The same for the experts' coefficients and noise.
+
+    References:
+        Hannah, Blei and Powell (2011); the variational treatment is that of Nickl (2020).
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> model = mv.fit(mv.DPGLM(2, 1), x, y)
+        >>> predictive = model(x[:5])
+        >>> predictive.mean.shape, predictive.icdf(0.95).shape, predictive.log_prob(y[:5]).shape
+        (torch.Size([5, 1]), torch.Size([5, 1]), torch.Size([5]))
     """
 
     task = "regression"

@@ -20,9 +20,22 @@ from mvdp_torch.models.registry import register
 
 @register
 class DPGMM(GaussianMixture):
-    """A density of x (rows, features), as a mixture of Gaussians whose number is inferred.
+    """A density of x (rows, features), as a mixture of Gaussians whose number is inferred. NaN is a missing cell.
 
-    x may hold NaN for missing cells. The options are those of `DPGLM`.
+    Args:
+        features: The number of columns of x.
+        truncation, weights, concentration, covariance, learn_prior, infer_components, input_prior: As in `DPGLM`.
+
+    References:
+        Blei and Jordan (2006); Nickl (2020).
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> density = mv.fit(mv.DPGMM(2), x)
+        >>> density.log_prob(x[:5]).shape
+        torch.Size([5])
     """
 
     task = "density"

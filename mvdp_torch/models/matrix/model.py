@@ -75,6 +75,8 @@ class MatrixDPRegression(VariationalModel[Expanded]):
     The mixture's weights do not depend on x. Priors are for standardised y, and default to the paper's.
 
     Args:
+        in_features: The number of columns of x.
+        out_features: The number of columns of y.
         basis: The kernel, "laplace" or "gaussian"; or any module from standardised x (n, d) to features (n, N).
         num_basis: How many kernels.
         kernel_width: By default, the mean distance between standardised rows.
@@ -85,6 +87,18 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         omega_prior: The same for ω, the variance of each row of B relative to Σ.
         covariance_prior: The "scale" and "df" of Σ's inverse-Wishart prior.
         warmup_rows: How many of a stream's first rows get a batch fit before one-pass learning takes over.
+
+    References:
+        Ong, Nott and Jasra (2017).
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> model = mv.fit(mv.MatrixDPRegression(2, 1, num_basis=20), x, y, optimizer="vsugs")
+        >>> model.partial_fit(x[:1], y[:1])(x[:5]).mean.shape
+        torch.Size([5, 1])
     """
 
     task = "regression"

@@ -58,6 +58,21 @@ class VSUGS(Optimizer):
     The closure returns the new rows, as `model.encode` gives them. The result is that of the row-by-row algorithm,
     however the rows are batched. V is only ever added to, and factorised afresh for each block, so it cannot drift
     from positive definite as its updated inverse would. All the state is in the posterior.
+
+    Args:
+        posterior: That of a `MatrixDPRegression`.
+
+    References:
+        Ong, Nott and Jasra (2017).
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> from mvdp_torch.optim import VSUGS
+        >>> model = mv.fit(mv.MatrixDPRegression(2, 1, num_basis=10), x[:100], y[:100], max_epochs=5)
+        >>> bound = VSUGS(model.posterior).step(lambda: model.encode(x[100:], y[100:]))
     """
 
     def __init__(self, posterior: MatrixDPPosterior) -> None:

@@ -37,11 +37,24 @@ class DPProbit(VariationalModel[Expanded]):
     g(x) is 1, the standardised inputs, and Gaussian kernels. Each of the three has a learned prior variance λ.
 
     Args:
+        in_features: The number of columns of x.
+        num_classes: The number of classes; y holds their numbers, from 0.
         num_basis: How many kernels; with 0, each component is linear.
         kernel_width: w in exp(-d² / 2w). By default, half the squared mean distance between standardised rows.
         truncation: The number of components of a variational fit.
         concentration: The Dirichlet process's α.
         scale_prior: The shape and rate of each λ's inverse-gamma prior.
+
+    References:
+        Zhang, Wang, Dai and Jordan (2014).
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> x = torch.randn(200, 2)
+        >>> model = mv.fit(mv.DPProbit(2, num_classes=2), x, x[:, 0] > 0, max_epochs=5)
+        >>> model(x[:5]).probs.shape
+        torch.Size([5, 2])
     """
 
     task = "multiclass"
