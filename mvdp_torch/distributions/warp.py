@@ -1,0 +1,78 @@
+"""Monotone maps between the real line, where the experts live, and a target's support."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+SUPPORTS = ("real", "positive", "nonnegative", "count", "unit")
+
+
+class Warp(NamedTuple):
+    """How one target y comes from a latent z: y = observe(bend(z)).
+
+    `bend` is exponential within about `softness` of `low` or `high`, and the identity far from both. So z has y's
+    units, and a Student-t in z keeps its mean, which it would lose in log y. `observe` rounds a count, and moves what
+    lies below 0, or above 1 for "unit", onto that bound. A bound thus has a mass if `low` < 0, or if `high` > 1.
+
+    Attributes:
+        support: One of `SUPPORTS`.
+        low, high: The limits of `bend`.
+        softness: The width of the bends.
+        strict: Whether a value outside the support is impossible, rather than just very unlikely.
+    """
+
+    support: str = "real"
+    low: float = -math.inf
+    high: float = math.inf
+    softness: float = 1.0
+    strict: bool = True
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest y."""
+        return -math.inf if self.support == "real" else 0.0, 1.0 if self.support == "unit" else math.inf
+
+    @property
+    def has_mass(self) -> bool:
+        """Whether some single value has a positive probability."""
+        return self.low < self.bounds[0] or self.high > self.bounds[1]
+
+    def bend(self, z: Tensor) -> Tensor:
+        if self.support == "real":
+            return z
+        bent = softplus(z - self.low, 1 / self.softness, 40) + self.low
+        if self.high == math.inf:
+            return bent
+        # Each end is measured from its own limit, which keeps the digits there.
+        lower = bent - softplus(z - self.high, 1 / self.softness, 40)
+        upper = self.high - softplus(self.high - z, 1 / self.softness, 40) + softplus(self.low - z, 1 / self.softness, 40)
+        return torch.where(z < (self.low + self.high) / 2, lower, upper)
+
+    def _log_shares(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        below, above = ((-torch.expm1(-gap / self.softness)).log() for gap in (y - self.low, self.high - y))
+        return below, above
+
+    def unbend(self, y: Tensor) -> Tensor:
+        """The inverse of `bend`, for y from `low` to `high`."""
+        if self.support == "real":
+            return y
+        below, above = self._log_shares(y)
+        return y + self.softness * (below - above)
+
+    def log_slope(self, y: Tensor) -> Tensor:
+        """The log of `unbend`'s derivative."""
+        if self.support == "real":
+            return torch.zeros_like(y)
+        below, above = self._log_shares(y)
+        return math.log(-math.expm1((self.low - self.high) / self.softness)) - below - above
+
+    def observe(self, bent: Tensor) -> Tensor:
+        return (bent.round() if self.support == "count" else bent).clamp(*self.bounds)
+
+    def contains(self, y: Tensor) -> Tensor:
+        """Which values lie in the support."""
+        inside = (y > self.low) & (y < self.high) & (y >= self.bounds[0]) & (y <= self.bounds[1])
+        return inside & (y == y.round()) if self.support == "count" else inside
