@@ -38,7 +38,7 @@ class Warp(NamedTuple):
     @property
     def has_mass(self) -> bool:
         """Whether some single value has a positive probability."""
-        return self.low < self.bounds[0] or self.high > self.bounds[1]
+        return self.support == "count" or self.low < self.bounds[0] or self.high > self.bounds[1]
 
     def bend(self, z: Tensor) -> Tensor:
         if self.support == "real":
@@ -48,7 +48,9 @@ class Warp(NamedTuple):
             return bent
         # Each end is measured from its own limit, which keeps the digits there.
         lower = bent - softplus(z - self.high, 1 / self.softness, 40)
-        upper = self.high - softplus(self.high - z, 1 / self.softness, 40) + softplus(self.low - z, 1 / self.softness, 40)
+        upper = (
+            self.high - softplus(self.high - z, 1 / self.softness, 40) + softplus(self.low - z, 1 / self.softness, 40)
+        )
         return torch.where(z < (self.low + self.high) / 2, lower, upper)
 
     def _log_shares(self, y: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,294 @@
+"""A Student-t mixture carried onto the targets' supports: the predictive of positive values, counts and shares."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from mvdp_torch.distributions.linalg import half_log_det, squared_mahalanobis
+from mvdp_torch.distributions.marginals import MarginalCdf
+from mvdp_torch.distributions.student_t import StudentTCdf, log_density
+from mvdp_torch.distributions.student_t_mixture import StudentTMixture
+from mvdp_torch.distributions.warp import Warp
+from mvdp_torch.distributions.warped_moments import warped_moments
+from mvdp_torch.errors import FitWarning, InputError
+
+_LOG_SURPRISE = math.log(1e-6)  # The price of a value outside a support that was only guessed.
+_UNDERFLOW = 1e-250
+
+
+class WarpedMixture(StudentTMixture):
+    """The distribution of y = warp.observe(warp.bend(z)), where z follows `latent` and each output has its own warp.
+
+    The parameters (`logits`, `df`, `loc`, `scale_tril`, `inflation`) are those of z. Everything else describes y, in
+    the shapes of `StudentTMixture`. `log_prob` is a log mass at a count, or at a bound that has a mass, and a log
+    density elsewhere. Given the component, an output with a mass is independent of the others, which keep their joint
+    Student-t. Moments come from a quadrature, good to about 1% of a component's scale, and exact for "real" outputs.
+
+    Args:
+        latent: The mixture of z, over o outputs, with df > 2.
+        warps: One `Warp` for each output.
+
+    Example:
+        >>> import torch
+        >>> from mvdp_torch.distributions import StudentTMixture
+        >>> from mvdp_torch.distributions.warp import Warp
+        >>> latent = StudentTMixture(torch.zeros(1), 5.0, torch.tensor([[3.0]]), torch.eye(1), 1.0)
+        >>> counts = WarpedMixture(latent, [Warp("count", low=-1.0)])
+        >>> counts.icdf(0.05), counts.icdf(0.95)
+        (tensor([1.]), tensor([5.]))
+    """
+
+    def __init__(self, latent: StudentTMixture, warps: Sequence[Warp]) -> None:
+        if len(warps) != latent.event_shape[0]:
+            raise InputError(f"There are {len(warps)} warps for {latent.event_shape[0]} outputs; pass one for each.")
+        if latent._validate_args and (latent.df <= 2).any():
+            raise InputError("A component has df ≤ 2, and so no variance; pass a mixture with df above 2.")
+        self.__dict__.update(latent.__dict__)  # Already broadcast and checked.
+        self.warps = tuple(warps)
+
+    @property
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
+        return constraints.independent(constraints.cat([_constraint(warp) for warp in self.warps], dim=-1), 1)
+
+    def _moments(self, inflation: Tensor | None, variance: bool = True) -> Tensor:
+        """Each component's mean of y, and its variance if asked for: (1 or 2, ..., K, o)."""
+        scale = self.scale_tril.norm(dim=-1)
+        if inflation is not None:
+            scale = scale * inflation.sqrt().unsqueeze(-1)
+        parts = zip(self.warps, self.loc.unbind(-1), scale.unbind(-1), strict=True)
+        return torch.stack([warped_moments(*part, self.df, variance) for part in parts], -1)
+
+    def _average(self, values: Tensor) -> Tensor:
+        return (self.weights.unsqueeze(-1) * values).sum(-2)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._average(self._moments(self.inflation, variance=False)[0])
+
+    @property
+    def likeliest_mean(self) -> Tensor:
+        """The mean of the heaviest component, (..., o). Unlike `mean`, it does not fall between modes."""
+        means = self._moments(self.inflation, variance=False)[0]
+        return means.take_along_dim(self.logits.argmax(-1)[..., None, None], dim=-2).squeeze(-2)
+
+    @property
+    def variance(self) -> Tensor:
+        means, variances = self._moments(self.inflation)
+        offset = means - self._average(means).unsqueeze(-2)
+        # Weighted before it is squared, so that a far component of no weight cannot overflow.
+        return self._average(variances) + (self.weights.unsqueeze(-1) * offset * offset).sum(-2)
+
+    def _split_variance(self) -> tuple[Tensor, Tensor]:
+        variance = self.variance
+        # Against a bound, inflation can narrow a component.
+        noise = torch.minimum(self._average(self._moments(None)[1]), variance)
+        return noise, variance - noise
+
+    @property
+    def noise_variance(self) -> Tensor:
+        """The part of `variance` that the components would have with no inflation, (..., o)."""
+        return self._split_variance()[0]
+
+    @property
+    def model_variance(self) -> Tensor:
+        """The rest of `variance`: the inflation, and the disagreement between components; (..., o)."""
+        return self._split_variance()[1]
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """The outputs' covariance, (..., o, o). Approximate off the diagonal: a component keeps z's correlations."""
+        means, variances = self._moments(self.inflation)
+        weights, offset = self.weights.unsqueeze(-1), means - self._average(means).unsqueeze(-2)
+        rows = self.scale_tril / self.scale_tril.norm(dim=-1, keepdim=True)
+        joint = means.new_tensor([not warp.has_mass for warp in self.warps])
+        correlation = (rows @ rows.mT) * joint.outer(joint) + (1 - joint).diag()
+        spread = variances.clamp(min=torch.finfo(variances.dtype).tiny).sqrt()
+        within = ((weights * spread).unsqueeze(-1) * correlation * spread.unsqueeze(-2)).sum(-3)
+        return within + (weights * offset).mT @ offset
+
+    def _exact_value(self, value: Any) -> Tensor:
+        """In float64, as a count or a distance from a bound may need more digits than the parameters have."""
+        return self._with_output_dimension(value, torch.empty(0, dtype=torch.float64))
+
+    def _each(self, function: Callable[[Warp, Tensor], Tensor], values: Tensor) -> Tensor:
+        return torch.stack([function(*pair) for pair in zip(self.warps, values.unbind(-1), strict=True)], -1)
+
+    def component_log_probs(self, value: Any) -> Tensor:
+        """Each component's log weight plus its log density, or log mass, of `value` (..., o), as (..., K).
+
+        Outside a strict support this is -inf. Outside a guessed one it is finite, with a `FitWarning`: log(1e-6) below
+        that of the nearest plausible value, and falling with the distance from it.
+        """
+        value = self._exact_value(value)
+        value = self._checked_value(value, value)
+        total, joint = self.logits.log_softmax(-1), {}
+        for index, (warp, y) in enumerate(zip(self.warps, value.unbind(-1), strict=True)):
+            y, penalty = _into_support(warp, y.unsqueeze(-1))
+            if warp.has_mass:
+                scale = self.scale_tril[..., index, :].norm(dim=-1) * self.inflation.sqrt()
+                parts = (part.to(y) for part in (self.loc[..., index], scale, self.df))
+                total = total + (penalty + _log_prob_with_masses(warp, y, *parts)).to(total)
+            else:
+                joint[index] = warp.unbend(y)
+                total = total + (penalty + warp.log_slope(y)).to(total)
+        if not joint:
+            return total
+        loc, tril, size = self.loc, self.scale_tril, len(joint)
+        if size < len(self.warps):
+            loc, rows = loc[..., list(joint)], tril[..., list(joint), :].double()
+            tril = torch.linalg.cholesky(rows @ rows.mT).to(loc)
+        distance = squared_mahalanobis(tril, torch.stack(list(joint.values()), -1).to(loc) - loc)
+        log_det = half_log_det(tril) + size / 2 * self.inflation.log()
+        return total - log_det + log_density(distance / self.inflation, self.df, size)
+
+    def cdf(self, value: Any) -> Tensor:
+        """Each output's own probability (..., o) of being at most `value`, a number or (..., o)."""
+        value = self._exact_value(value)
+        if value.ndim == 0:
+            value = value.expand(self.event_shape)
+        return self._per_output(MarginalCdf.apply, self._each(_upper_edge, self._checked_value(value, value)))
+
+    def icdf(self, value: Any) -> Tensor:
+        """Each output's least value (..., o) whose cdf reaches `value`: a number, or broadcastable to (..., o)."""
+        bent = self._each(Warp.bend, super().icdf(value))
+        quantile = self._each(Warp.observe, bent) + 0.0  # Rounding leaves -0.
+        counts = torch.tensor([warp.support == "count" for warp in self.warps], device=bent.device)
+        # At a step of the cdf, the solver's last digits must not choose between two counts.
+        tied = counts & (bent > 0) & ((bent.frac() - 0.5).abs() < 1e-3)
+        if tied.any():
+            below = bent.detach().floor()
+            cdf = self._per_output(MarginalCdf.apply, self._each(_upper_edge, below.cpu().double()))
+            quantile = torch.where(tied, below + (cdf < self._exact_value(value).to(cdf)), quantile)
+        return quantile
+
+    @torch.no_grad()
+    def draw(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:
+        """Like `sample`, (*sample_shape, ..., o), but a `generator` leaves the global random state alone."""
+        shape = torch.Size((*sample_shape, *self.batch_shape, *self.event_shape))
+        if shape.numel() == 0:
+            return self.loc.new_empty(shape)
+        components, outputs = self.loc.shape[-2:]
+        weights = self.weights.reshape(-1, components)
+        chosen = torch.multinomial(weights, math.prod(sample_shape), replacement=True, generator=generator).T
+        rows = torch.arange(len(weights), device=weights.device)
+
+        def pick(part: Tensor, *trailing: int) -> Tensor:
+            return part.expand(*self.logits.shape, *trailing).reshape(-1, components, *trailing)[rows, chosen]
+
+        df, inflation = pick(self.df), pick(self.inflation)
+
+        def normal() -> Tensor:
+            return df.new_empty(df.shape).normal_(generator=generator)
+
+        def spread() -> Tensor:
+            return (inflation * df / (2 * torch._standard_gamma(df / 2, generator=generator))).sqrt()
+
+        noise = self.loc.new_zeros((*chosen.shape, outputs))
+        if not all(warp.has_mass for warp in self.warps):
+            for column in self.scale_tril.unbind(-1):
+                noise += pick(column, outputs) * normal().unsqueeze(-1)
+            noise *= spread().unsqueeze(-1)
+        for index, warp in enumerate(self.warps):
+            if warp.has_mass:
+                noise[..., index] = pick(self.scale_tril[..., index, :].norm(dim=-1)) * normal() * spread()
+        return self._each(_observed, pick(self.loc, outputs) + noise).reshape(shape)
+
+
+def _constraint(warp: Warp) -> constraints.Constraint:
+    if warp.support == "real":
+        return constraints.real
+    if warp.support == "count":
+        return constraints.nonnegative_integer
+    if warp.support == "unit":
+        return constraints.unit_interval
+    return constraints.nonnegative if warp.has_mass else constraints.positive
+
+
+def _observed(warp: Warp, z: Tensor) -> Tensor:
+    """y, kept off a limit that it can only reach by underflow or rounding."""
+    if warp.support == "real":
+        return z
+    info = torch.finfo(z.dtype)
+    return warp.observe(warp.bend(z).clamp(warp.low + info.tiny, warp.high * (1 - info.eps))) + 0.0
+
+
+def _upper_edge(warp: Warp, y: Tensor) -> Tensor:
+    """The greatest z that is observed as at most `y`."""
+    below, above = y < warp.bounds[0], y >= warp.bounds[1]
+    if warp.support == "count":
+        y = y.floor() + 0.5
+    below, above = below | (y <= warp.low), above | (y >= warp.high)
+    z = warp.unbend(y.masked_fill(below | above, sum(_plausible_range(warp, 1.0)) / 2))
+    return z.masked_fill(below, -math.inf).masked_fill(above, math.inf)
+
+
+def _plausible_range(warp: Warp, cap: float = math.inf) -> tuple[float, float]:
+    """The support, less a margin at an open end, where the density tends to 0 or infinity; at most `cap` wide."""
+    if warp.support == "real":
+        return -cap, cap
+    margin = 0.01 * min(warp.softness, warp.high - warp.low)
+    least, greatest = warp.bounds
+    least = least if warp.low < least else warp.low + margin
+    greatest = greatest if warp.high > greatest else warp.high - margin
+    return least, min(greatest, least + cap)
+
+
+def _into_support(warp: Warp, y: Tensor) -> tuple[Tensor, Tensor]:
+    """`y`, with the nearest plausible value in place of any outside the support, and the log price of that move."""
+    inside = warp.contains(y)
+    if inside.all():
+        return y, torch.zeros_like(y)
+    infinite = y.isinf()
+    finite = y.masked_fill(infinite, 0.0)
+    nearest = warp.observe(finite.detach().clamp(*_plausible_range(warp)))
+    penalty = _LOG_SURPRISE - 2 * ((finite - nearest).abs() / warp.softness).log1p()
+    if not warp.strict and not (inside | infinite).all():
+        message = (
+            f'A target lies outside the support "{warp.support}" that was guessed from the training targets, and is '
+            'scored as very unlikely; set `support`, to "real" for example, and fit again.'
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+    return y.where(inside, nearest), penalty.masked_fill(infinite | warp.strict, -math.inf).masked_fill(inside, 0.0)
+
+
+def _log_prob_with_masses(warp: Warp, y: Tensor, loc: Tensor, scale: Tensor, df: Tensor) -> Tensor:
+    """Each component's log mass or log density (..., K) of one output's `y` (..., 1), which is in the support."""
+    count = warp.support == "count"
+    # A count's upper edge, or the one point that is observed as y.
+    t, df = torch.broadcast_tensors((warp.unbend(y + 0.5 if count else y) - loc) / scale, df)
+    least, greatest = ((y == bound).expand_as(t) for bound in warp.bounds)
+    if count:
+        lower = (warp.unbend((y - 0.5).clamp(min=0.5)) - loc) / scale
+        result = t.new_zeros(t.shape).masked_scatter(~least, _log_between(lower[~least], t[~least], df[~least]))
+    else:
+        result = log_density(t.square(), df) - scale.log() + warp.log_slope(y)
+    ends = least | greatest
+    return result.masked_scatter(ends, _log_cdf(t.where(least, -t)[ends], df[ends]))
+
+
+def _log_cdf(t: Tensor, df: Tensor) -> Tensor:
+    cdf = StudentTCdf.apply(t, df)
+    far = cdf < _UNDERFLOW
+    if not far.any():
+        return cdf.log()
+    t = t.masked_fill(~far, -1.0)
+    square = t.square()
+    # Mills's ratio with its first correction, which holds this far out whatever df is.
+    ratio = (1 / square + 1 / df) * -t / (1 + df / (df + 2) / square)
+    return torch.where(far, log_density(square, df) + ratio.log(), cdf.masked_fill(far, 1.0).log())
+
+
+def _log_between(lower: Tensor, upper: Tensor, df: Tensor) -> Tensor:
+    """The log probability of an interval, from the nearer tail."""
+    middle, flip = (lower + upper) / 2, lower + upper > 0
+    near, far = _log_cdf(upper.where(~flip, -lower), df), _log_cdf(lower.where(~flip, -upper), df)
+    # Where the tails all but cancel, the density is flat across the interval.
+    flat = near - far < 1e-5
+    width = (upper - lower).clamp(min=_UNDERFLOW)
+    exact = near + (-(far - near).masked_fill(flat, -1.0).expm1()).log()
+    return torch.where(flat, log_density(middle.square(), df) + width.log(), exact)
