@@ -11,8 +11,10 @@ from torchmetrics import classification as scores
 from torchmetrics.utilities import dim_zero_cat
 
 from mvdp_torch.core.inputs import check_counts
+from mvdp_torch.distributions.warped_mixture import WarpedMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.checks import as_classified, as_table, as_targets, check_level, without_nan
+from mvdp_torch.evaluation.crps import crps
 
 
 def regression_metrics(out_features: int, level: float = 0.9, *, density: bool = True) -> MetricCollection:
@@ -23,6 +25,8 @@ def regression_metrics(out_features: int, level: float = 0.9, *, density: bool =
         mape: the mean of |error / y|, as a fraction, over targets that are not zero; infinite if all are.
         explained_variance: weighted by the outputs' variances. If none varies, 1 for exact predictions and else 0.
         nll: the joint negative log density of a row; `density=False` leaves it out, for particles.
+        crps: the mean continuous ranked probability score of a target, in its units. A mixture's comes from seeded
+            draws: it is good to about 1%, better over many rows, and moves that much with the rows' order and batches.
         coverage: the share of targets inside their central interval of probability `level`.
 
     Args:
@@ -47,6 +51,7 @@ def regression_metrics(out_features: int, level: float = 0.9, *, density: bool =
         "mape": _PercentageError(),
         "explained_variance": _ExplainedVariance(),
         "nll": NegativeLogLikelihood(),
+        "crps": _RankedProbabilityScore(),
         "coverage": IntervalCoverage(level),
     }
     if not density:
@@ -188,6 +193,8 @@ class NegativeLogLikelihood(_Average):
 class IntervalCoverage(_Average):
     """The share of targets inside their own central interval of probability `level`: `update(pred, y)`.
 
+    The interval includes its ends, so that of a count, or of a target with a mass at a bound, holds more than `level`.
+
     Args:
         level: The probability of the interval.
         kwargs: Those of torchmetrics' `Metric`.
@@ -208,7 +215,17 @@ class IntervalCoverage(_Average):
     def update(self, pred: Distribution, y: Any) -> None:
         y = as_targets(pred, y)
         cdf = without_nan("cdf", pred.cdf(y))
-        self._add((cdf - 0.5).abs() <= self.level / 2)
+        below = cdf
+        if isinstance(pred, WarpedMixture) and any(warp.has_mass for warp in pred.warps):
+            below = pred.cdf(y.nextafter(y.new_tensor(-math.inf))).double()  # The cdf jumps at a mass.
+        self._add((0.5 - cdf <= self.level / 2) & (below - 0.5 <= self.level / 2))
+
+
+class _RankedProbabilityScore(_Average):
+    higher_is_better = False
+
+    def update(self, pred: Distribution, y: Any) -> None:
+        self._add(without_nan("distribution", crps(pred, as_targets(pred, y))))
 
 
 class _OfProbabilities(Metric):

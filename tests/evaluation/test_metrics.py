@@ -40,7 +40,11 @@ def test_uneven_batches_match_scikit_learn_and_scipy(offset, unit, method):
         "nll": -stats.multivariate_t([0, 0], unit**2, df=5).logpdf(y - mean).mean(),
         "coverage": np.mean(np.abs(y - mean) <= unit * stats.t.ppf(0.9, 5)),
     }
-    assert {name: float(value) for name, value in metrics.compute().items()} == pytest.approx(expected, rel=1e-6, abs=0)
+    found = {name: float(value) for name, value in metrics.compute().items()}
+    t = stats.t(5).ppf((np.arange(1000) + 0.5) / 1000)
+    distances = np.abs(((y - mean) / unit)[..., None] - t).mean() - np.abs(t[:, None] - t).mean() / 2
+    assert found.pop("crps") == pytest.approx(unit * distances, rel=0.01, abs=0)
+    assert found == pytest.approx(expected, rel=1e-6, abs=0)
 
 
 def test_degenerate_targets_have_defined_scores():
