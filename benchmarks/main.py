@@ -9,13 +9,20 @@ import torch
 
 from mvdp_torch.errors import InputError
 
-SUITES = ("dpglm", "speed", "matrix_dp", "vsugs", "changepoints", "detector_speed", "classification", "scale", "peers")
+SUITES = (
+    *("dpglm", "speed", "matrix_dp", "vsugs", "changepoints", "detector_speed", "classification", "scale", "peers"),
+    *("growth", "tables", "uci"),
+)
+WITH_SETS = ("tables", "uci")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Measure accuracy and speed. Public data comes from MVDP_DATA_DIR.")
     parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default")
-    parser.add_argument("--splits", type=int, help="random splits a data set (default: 5; 10 for classification)")
+    parser.add_argument(
+        "--splits", type=int, help="splits a data set (default: 5; classification 10, tables 3, uci 20)"
+    )
+    parser.add_argument("--sets", metavar="A,B", help="the data sets of the tables and uci suites; all by default")
     parser.add_argument("--cache", type=Path, metavar="DIR", help="keep the peers suite's fits here, and reuse them")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
@@ -24,11 +31,26 @@ def main() -> None:
         parser.error("--splits must be at least 1")
     if arguments.cache and "peers" not in (arguments.suites or SUITES):
         parser.error("--cache is for the peers suite only")
+    sets = {
+        suite: importlib.import_module(f"benchmarks.{suite}").SETS
+        for suite in arguments.suites or SUITES
+        if suite in WITH_SETS
+    }
+    known = [name for names in sets.values() for name in names]
+    chosen = known if arguments.sets is None else arguments.sets.split(",")
+    if chosen and not known:
+        parser.error("--sets is for the tables and uci suites only")
+    if unknown := set(chosen) - set(known):
+        parser.error(f"unknown data set {min(unknown)!r}; choose from {', '.join(known)}")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, float64")
     try:
         for suite in arguments.suites or SUITES:
             module = importlib.import_module(f"benchmarks.{suite}")
             options = {"cache": arguments.cache} if suite == "peers" else {}
+            if suite in sets:
+                options["sets"] = [name for name in sets[suite] if name in chosen]
+                if not options["sets"]:
+                    continue
             module.run(arguments.splits or getattr(module, "DEFAULT_SPLITS", 5), **options)
     except InputError as error:
         sys.exit(f"error: {error}")
