@@ -1,6 +1,6 @@
 defaults:
   - _self_
-  - model: dpglm_ensemble
+  - model: dpglm_blend
   - optimizer: svrg
   - data: sine
   - trainer: default
@@ -14,7 +14,9 @@ resume: false  # true goes on with the run in run_dir, if there is one
 validation: 0  # a share or a number of the training rows, held back for the val/ curves and for callbacks
 level: 0.9  # of the central interval whose coverage is measured
 threshold: null  # multi-label: the probability above which a label is predicted; null: 0.5; f1: the best on training rows
+support: auto  # or real, positive, nonnegative, count or unit, or a list with one for each target
 ensemble:
+  blend: false  # true blends the members with experts on a learned embedding, as model=dpglm_blend does
   size: null  # a number averages that many fits of the model
   refine: null  # tune gates and experts afterwards; null: true for an ensemble of dpglm
   redundancy: null  # how many consecutive rows count as one; null: measured, and above 1 only in a dense recording

@@ -8,7 +8,16 @@ from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.errors import FitWarning, InputError, NumericalError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.evaluation.prior_check import PriorCheck
-from mvdp_torch.models import DPGLM, DPGMM, BetaLinearRegression, DPLatentFactor, DPProbit, Ensemble, MatrixDPRegression
+from mvdp_torch.models import (
+    DPGLM,
+    DPGMM,
+    BetaLinearRegression,
+    Blend,
+    DPLatentFactor,
+    DPProbit,
+    Ensemble,
+    MatrixDPRegression,
+)
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.registry import register
 from mvdp_torch.training.checkpoint import load, save
@@ -24,6 +33,7 @@ __all__ = [
     "DPGLM",
     "DPGMM",
     "BetaLinearRegression",
+    "Blend",
     "ChangepointDetector",
     "DPLatentFactor",
     "DPProbit",

@@ -54,10 +54,14 @@ def _require_targets(data: Splits, kind: str) -> None:
 
 
 def _latent_figures(model: Any, rows: Dataset) -> Figures:
-    """The weights and, for a model that has one, the embedding: in an ensemble, the first member's."""
+    """The weights and, if the model has them, its columns' importances and its first member's embedding."""
     from mvdp_torch.evaluation import class_plots, plots
 
     yield "weights", plots.plot_weights(model.component_weights)
+    if (importances := getattr(model, "feature_importances", None)) is not None:
+        encoder = model.encoder
+        names = encoder.inputs if len(encoder.inputs) == len(importances) else encoder.features
+        yield "importances", plots.plot_importances(importances, names)
     model = model.variational_members()[0]
     if hasattr(model, "embed"):
         names = rows.class_names or rows.target_names
@@ -142,6 +146,7 @@ class Regression(Task):
             "RMSE": f"{scores['rmse']:.4g}{detail}",
             "Explained variance": f"{scores['explained_variance']:.4f}",
             **({"NLL a row": f"{scores['nll']:.4g}"} if "nll" in scores else {}),
+            "CRPS": f"{scores['crps']:.4g}",
             "Coverage": f"{scores['coverage']:.1%} of values lie in their {100 * level:g}% interval",
         }
 

@@ -17,7 +17,7 @@ from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.core.inputs import check_choice
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import check_neighbors
-from mvdp_torch.models.ensemble.model import Ensemble
+from mvdp_torch.models.assembly import assemble
 from mvdp_torch.training.algorithms import ALGORITHMS
 from mvdp_torch.training.distributed import DISTRIBUTED_ARGUMENTS, ProcessGroup
 
@@ -56,17 +56,17 @@ def task_name(model_class: Any, model_options: dict[str, Any]) -> str:
 def model_builder(settings: Settings) -> Callable[..., Any]:
     """Makes the `model` group's model from its sizes and any other options; an ensemble of it if that is asked for."""
     (model_class, model_options), ensemble = group_target(settings, "model"), settings.get("ensemble") or {}
-    if not isinstance(ensemble, dict) or set(ensemble) - {"size", "refine", "redundancy"}:
-        raise InputError("An ensemble has size, refine and redundancy; write, for example, ensemble.size=8.")
-    size, refine, redundancy = ensemble.get("size"), ensemble.get("refine"), ensemble.get("redundancy")
+    if not isinstance(ensemble, dict) or set(ensemble) - {"size", "refine", "redundancy", "blend"}:
+        raise InputError("An ensemble has size, refine, redundancy and blend; write, for example, ensemble.size=8.")
+    around = ensemble | {"support": settings.get("support", "auto")}
     # The adjustment's residuals are those of training rows, which a refinement makes too small.
-    if refine is None and isinstance(adjust := settings.get("adjust"), dict) and adjust.get("neighbors") is not None:
-        refine = False
+    if isinstance(adjust := settings.get("adjust"), dict) and adjust.get("neighbors") is not None:
+        if around["support"] not in ("auto", "real"):
+            raise InputError("The adjustment's particles keep to no support; remove support or adjust.neighbors.")
+        around |= {"refine": bool(around.get("refine")), "blend": False}
 
     def build(*sizes: int, **options: Any) -> Any:
-        model = model_class(*sizes, **model_options | options)
-        alone = size is None and not refine and redundancy is None
-        return model if alone else Ensemble(model, 1 if size is None else size, refine, redundancy)
+        return assemble(model_class, sizes, model_options | options, **around)
 
     return build
 
@@ -96,7 +96,7 @@ def as_classification(settings: Settings) -> Settings | None:
     model = OmegaConf.to_container(OmegaConf.create(config_text("model/dp_probit.yaml")))
     return settings | {
         "model": model,
-        "ensemble": settings["ensemble"] | ({} if "ensemble" in typed else {"size": None}),
+        "ensemble": settings["ensemble"] | {"blend": False} | ({} if "ensemble" in typed else {"size": None}),
     }
 
 

@@ -10,11 +10,18 @@ from torch import Tensor, nn
 class ResizableBuffers(nn.Module):
     """Named buffers that follow `.to` and `state_dict`, and take whatever shapes a loaded state has."""
 
+    @property
+    def _tensors(self) -> dict[str, Any]:
+        return self._buffers
+
     def __bool__(self) -> bool:
-        return bool(self._buffers)
+        return bool(self._tensors)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._tensors
 
     def __getitem__(self, name: str) -> Tensor:
-        return self.get_buffer(name)
+        return self._tensors[name]
 
     def replace(self, tensors: Mapping[str, Tensor]) -> None:
         self._buffers.clear()
@@ -23,6 +30,19 @@ class ResizableBuffers(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         self.replace({key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)})
+
+
+class ResizableParameters(ResizableBuffers):
+    """The same, as parameters."""
+
+    @property
+    def _tensors(self) -> dict[str, Any]:
+        return self._parameters
+
+    def replace(self, tensors: Mapping[str, Tensor]) -> None:
+        self._parameters.clear()
+        for name, tensor in tensors.items():
+            self.register_parameter(name, nn.Parameter(tensor.detach().clone()))
 
 
 def _rename_entries(names: Mapping[str, str], module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:

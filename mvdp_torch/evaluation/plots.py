@@ -147,6 +147,20 @@ def plot_weights(weights: Any) -> Figure:
     return figure
 
 
+def plot_importances(importances: Any, names: Sequence[str] | None = None, most: int = 25) -> Figure:
+    """The `most` important columns as bars, from their `importances` (columns,) and `names`."""
+    values = _columns("importances", as_table("importances", importances))[:, 0]
+    names, order = column_names(names, len(values), "x"), np.argsort(-values, kind="stable")[:most]
+    title = "Feature importances" + (f" (first {most} of {len(values)})" if len(values) > most else "")
+    figure, (axes,) = new_panels(title, size=(4.6, 0.7 + 0.16 * len(order)))
+    axes.barh(-np.arange(len(order)), values[order], color=MODEL_COLOUR)
+    axes.set_yticks(-np.arange(len(order)), [names[index][:30] for index in order], parse_math=False, usetex=False)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.grid(False, axis="y")
+    label(axes, "share of the change in predictions when a column is shuffled", "")
+    return figure
+
+
 @torch.no_grad()
 def plot_density(
     log_prob: Callable[[Tensor], Tensor], x: Any, labels: Any = None, feature_names: Sequence[str] | None = None

@@ -23,6 +23,7 @@ from mvdp_torch.posteriors.base import Posterior, Statistics, Total, add_up
 from mvdp_torch.samplers.base import Sampler
 
 INITIAL_ROWS = 20_000
+QUICK_TOLERANCE_SCALE = 300.0
 # A sampler's components are normal; the predictive takes them as Student-t with this many degrees of freedom.
 NORMAL_DF = 1e7
 
@@ -79,6 +80,9 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
     online_optimizer: ClassVar[type[Optimizer] | None] = None
     # Whether the model has `gated_experts`, which an ensemble of it can refine.
     refinable: ClassVar[bool] = False
+    # Whether a `Blend` can be made of it, and whether one has asked for a rough, quick fit.
+    blendable: ClassVar[bool] = False
+    quick = False
     # Whether the model integrates out a NaN in x. Otherwise it is given the column's mean.
     takes_missing_inputs = False
     # Whether `resize` works, which builds the model again from its arguments.
@@ -125,6 +129,11 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
         """Where training rows may hold NaN, for a model of these settings that `optimizer` fits."""
         return AllowedGaps(cls.takes_missing_inputs, targets=False)
 
+    @classmethod
+    def blend_inputs(cls, in_features: int) -> int:
+        """How many of a `Blend`'s inputs the model takes as its member."""
+        return in_features
+
     @property
     def component_weights(self) -> Tensor:
         """The expected weights (K,) of the components in use; after sampling, those of the last draw."""
@@ -147,7 +156,7 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
     @property
     def tolerance_scale(self) -> float:
         """What the gains in ELBO a row are divided by, before a fit compares them with its tolerance."""
-        return 1.0
+        return QUICK_TOLERANCE_SCALE if self.quick else 1.0
 
     @property
     def chunk_rows(self) -> int:

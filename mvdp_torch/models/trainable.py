@@ -37,11 +37,29 @@ class Trainable(nn.Module):
     out_features: int
     config: dict[str, Any]
     metadata: dict[str, Any]
+    # The most rows that `prepare` and `refine` are given.
+    max_refinement_rows = 50_000
+    # If the model has one, it is given distinct, weighted training rows before its members start afresh.
+    prepare: Any = None
     _parsed: tuple[Any, ColumnEncoder | None] = None, None
 
     def variational_members(self) -> list[Any]:
         """The variational models that a fit trains side by side."""
         return [self]
+
+    def check(self, x: Any, y: Any = None, sample_weight: Any = None) -> Rows:
+        """Tensors or arrays as checked rows."""
+        raise NotImplementedError
+
+    def member_rows(self, rows: Rows) -> Rows:
+        """Checked rows as the members take them."""
+        return rows
+
+    def shorten_members(self, num_rows: float, sampled: bool) -> None:
+        """Have the members fit quickly, if a refinement will make up for it."""
+
+    def review(self, data: RefinementRows) -> None:
+        """Warn if the finished model is of no use on some of its training rows."""
 
     def fit_settings(self) -> dict[str, Any]:
         """The settings, beyond the members' own, that decide the course of a fit."""

@@ -18,8 +18,8 @@ from mvdp_torch.training.distributed import ProcessGroup
 from mvdp_torch.training.source import RowSource, seeded
 from mvdp_torch.training.stores import RowStore
 
-# The most rows that a refinement, or the measure of a recording's redundancy, looks at.
-MAX_ROWS = 50_000
+# The most rows that the measure of a recording's redundancy, and the review of a finished fit, look at.
+MAX_ROWS, REVIEW_ROWS = 50_000, 3000
 
 
 class FitSettings(NamedTuple):
@@ -98,8 +98,16 @@ class Schedule:
         if self.model.fit_settings():
             self.redundancy = group.broadcast(self.model.choose_redundancy(store.read(0, MAX_ROWS), sampled))
         store = store if self.redundancy in (None, 1) else store.scaled(1 / (self.redundancy or 1))
-        for algorithm in self.algorithms:
-            algorithm.attach(RowSource(algorithm.model, store, group, len(self.algorithms)), loader_batches)
+        members, view = len(self.algorithms), self.model.member_rows
+        sources = [RowSource(algorithm.model, store, group, members, view) for algorithm in self.algorithms]
+        if self.model.prepare and group.broadcast(not (self.settings.warm_start and self.model.initialized)):
+            rows, _ = sources[0].refinement_rows(self.model.max_refinement_rows, in_order=False)
+            if group.is_leader:
+                self.model.prepare(rows)
+            group.share_state(self.model)
+        self.model.shorten_members(sources[0].num_rows, sampled)
+        for algorithm, source in zip(self.algorithms, sources, strict=True):
+            algorithm.attach(source, loader_batches)
         first, *others = group.gather((self.description(), self.model.metadata.get("columns")))
         for rank, (settings, columns) in enumerate(others, 1):
             if difference := first_difference(first[0], settings):
@@ -188,7 +196,7 @@ class Schedule:
         """The first process refines, and the others take its result."""
         self._finish_members()
         source, start, recording = self.source, time.perf_counter(), (self.redundancy or 1) > 1
-        data = RefinementRows(*source.refinement_rows(MAX_ROWS, recording), recording)
+        data = RefinementRows(*source.refinement_rows(self.model.max_refinement_rows, recording), recording)
         rounds = self.model.refine(data, seeded(self.settings.seed, 0, 2))
         while True:
             try:
@@ -215,6 +223,10 @@ class Schedule:
         outcome = self._finish_members()
         while self._refines and self._refined is None:
             yield self._refinement_round()
+        data = RefinementRows(*self.source.refinement_rows(REVIEW_ROWS, in_order=True), recording=False)
+        if self.source.group.is_leader:
+            with torch.no_grad():
+                self.model.review(data)
         if self.redundancy is not None:
             outcome = outcome | {"redundancy": self.redundancy}
         self.model.metadata["fit"] = outcome | ({"refinement": self._refined} if self._refined else {})

@@ -38,10 +38,19 @@ def _own_rows(store: RowStore, group: ProcessGroup) -> RowStore:
 class RowSource:
     """This process's rows. `num_rows`, `count` and all statistics are those of the whole process group's.
 
-    Encoded chunks are kept between passes as far as `cache_bytes` allows; a stream's never are.
+    Encoded chunks are kept between passes as far as `cache_bytes` allows; a stream's never are. If the model is a
+    member, `view` gives it the rows as it takes them.
     """
 
-    def __init__(self, model: VariationalModel[Any], store: RowStore, group: ProcessGroup, members: int = 1) -> None:
+    def __init__(
+        self,
+        model: VariationalModel[Any],
+        store: RowStore,
+        group: ProcessGroup,
+        members: int = 1,
+        view: Callable[[Rows], Rows] | None = None,
+    ) -> None:
+        self.view = view or model.member_rows
         self.model, self.store, self.group = model, _own_rows(store, group), group
         sizes = group.gather((self.store.num_rows, sum(block.count for block in self.store.blocks())))
         self.num_rows, self.count = sum(rows for rows, _ in sizes), sum(count for _, count in sizes)
@@ -55,7 +64,7 @@ class RowSource:
         self._cached_bytes = 0
 
     def _on_device(self, rows: Rows) -> Rows:
-        return rows.to(self.model.initialized.device)
+        return self.view(rows.to(self.model.initialized.device))
 
     def sample(self, size: int) -> Rows:
         """At most `size` distinct, weighted rows of the whole group's. Every member of an ensemble gets the same."""
@@ -80,14 +89,14 @@ class RowSource:
         return self._from_table(table[table[:, -1] > 0])
 
     def _from_table(self, table: np.ndarray) -> Rows:
-        values, inputs = torch.from_numpy(table).to(self.model.x_scaler.loc), self.model.in_features
+        values, inputs = torch.from_numpy(table).to(self.model.x_scaler.loc), self.store.read(0, 1).x.shape[1]
         return Rows(values[:, :inputs], values[:, inputs:-1], values[:, -1])
 
     def initialize_model(self, seed: int) -> None:
         """Start the leader's model."""
         rows = self.sample(INITIAL_ROWS)
         if self.group.is_leader:
-            self.model.initialize_rows(rows, self.count, seed)
+            self.model.initialize_rows(self.view(rows), self.count, seed)
 
     def agree_on_model(self) -> None:
         """Give every process the leader's scaling, priors and posterior."""

@@ -82,7 +82,7 @@ class TableReader:
         if not len(table := encoder.labelled(table, self.tally)):
             return None
         rows = encoder.encode(table, tally=self.tally)
-        return self._member.check(rows.x, rows.y if targets else None, None if weight is None else weight[table.lines])
+        return self.model.check(rows.x, rows.y if targets else None, None if weight is None else weight[table.lines])
 
     def _array_names(self, x: Any, y: Any, decided: bool) -> list[str] | None:
         """The column names of an array that needs encoding: it has gaps to mark, text labels or a table's shape."""
@@ -99,26 +99,28 @@ class TableReader:
         member = self._member
         like = member.x_scaler.loc
         if y is None or not member.out_features:
-            return member.check(x, y, sample_weight)
+            return self.model.check(x, y, sample_weight)
         y = member.as_targets(y)
         unusable = y.isnan().all(1) if self.gaps.targets else y.isnan().any(1)
-        x = torch.atleast_2d(as_columns(member.as_features(x), "x", member.in_features, like, allow_missing=True))
+        x = torch.atleast_2d(
+            as_columns(self.model.as_features(x), "x", self.model.in_features, like, allow_missing=True)
+        )
         if unusable.shape != x.shape[:1] or not unusable.any():
-            return member.check(x, y, sample_weight)
+            return self.model.check(x, y, sample_weight)
         if self.missing_targets == "error":
             raise InputError(
                 f"y is missing in row {int(unusable.nonzero()[0])}; set missing_targets to skip such rows."
             )
         self.tally.skipped += int(unusable.sum())
         rows = Rows(x, y, as_weights(sample_weight, len(x), like)).take(~unusable)
-        return member.check(*rows) if len(rows.x) else None
+        return self.model.check(*rows) if len(rows.x) else None
 
     def _with_targets(self, table: Table, y: Any) -> tuple[Table, list[str], dict[str, list[str]] | None]:
         """`table` with y's columns, their names, and the classes if y holds their numbers rather than their labels."""
         member = self._member
         if y is None or not member.out_features:
             # This raises the model's own error if y is wanted and absent, or the reverse.
-            member.check(torch.zeros(1, member.in_features), y)
+            self.model.check(torch.zeros(1, self.model.in_features), y)
             return table, [], {}
         names = member.default_target_names()
         width = len(names)

@@ -113,6 +113,13 @@ class Ensemble(Trainable):
     def variational_members(self) -> list[Any]:
         return list(self)
 
+    def check(self, x: Any, y: Any = None, sample_weight: Any = None) -> Rows:
+        return self._first.check(x, y, sample_weight)
+
+    def review(self, data: RefinementRows) -> None:
+        if not self.refinement:
+            self._first.review(data)
+
     def fit_settings(self) -> dict[str, Any]:
         return {f"ensemble.{name}": value for name, value in self.config.items()}
 
@@ -171,19 +178,23 @@ class Ensemble(Trainable):
 
     def forward(self, x: Any) -> Any:
         """The predictive given x (..., in_features). Rows with missing inputs get the members' unrefined ones."""
+        return self.members_predictive(self.as_features(x))
+
+    def members_predictive(self, x: Any) -> Any:
+        """The predictive at the members' own features."""
         first = self._first
-        x = first.query(self.as_features(x))
+        x = first.query(x)
         if not self.refinement:
             return _average([member(x) for member in self])
         if not math.isnan(x.detach().sum()):
             return self._refined(first, x)
         gaps = x.isnan().any(-1, keepdim=True)
         parts = [self._refined(first, torch.where(gaps, first.x_scaler.loc, x)), *(member(x) for member in self)]
-        return _mix(parts, [(~gaps).log(), *[gaps.log()] * len(self.members)])
+        return mix(parts, [(~gaps).log(), *[gaps.log()] * len(self.members)])
 
     def _refined(self, first: DPGLM, x: Tensor) -> StudentTMixture:
         experts = self.refinement.experts()
-        terms = first._terms(first.x_scaler.query(x, first.config["degree"]).reshape(-1, self.in_features))
+        terms = first._terms(first.x_scaler.query(x, first.config["degree"]).reshape(-1, first.in_features))
         chunks = terms.split(max(1, CHUNK_ELEMENTS // experts.leverage_map[..., 0].numel()))
         found = [experts.evaluate(chunk) for chunk in chunks]
         outputs = (
@@ -217,10 +228,10 @@ def _average(parts: Sequence[Any]) -> Tensor | Distribution:
         log_sigmoid = nn.functional.logsigmoid
         present, absent = (_log_mean([log_sigmoid(sign * part.logits) for part in parts]) for sign in (1, -1))
         return Bernoulli(logits=present - absent, validate_args=False)
-    return _mix(parts, [0.0] * len(parts))
+    return mix(parts, [0.0] * len(parts))
 
 
-def _mix(parts: Sequence[StudentTMixture], log_shares: Sequence[Tensor | float]) -> StudentTMixture:
+def mix(parts: Sequence[StudentTMixture], log_shares: Sequence[Tensor | float]) -> StudentTMixture:
     """One mixture of all the parts' components, where a part has the weight exp(`log_shares`), (..., 1)."""
 
     def join(name: str, *trailing: int) -> Tensor:

@@ -1,6 +1,5 @@
 """Refining a fitted ensemble of DPGLMs: a rehearsal without some rows decides how long to tune, if at all."""
 
-import copy
 import warnings
 from collections.abc import Callable, Mapping
 
@@ -12,8 +11,8 @@ from mvdp_torch.models.ensemble.experts import Experts
 from mvdp_torch.models.ensemble.recordings import stretches
 from mvdp_torch.models.ensemble.tuning import Sample, calibrate, descend, ensemble_loss, rescaled
 from mvdp_torch.models.gaussian.dpglm import DPGLM
+from mvdp_torch.models.review import without
 from mvdp_torch.models.trainable import RefinementRows, Rounds
-from mvdp_torch.optim.em import run_em
 
 # With fewer rows, too few are held back to judge by.
 MIN_ROWS = 200
@@ -21,21 +20,12 @@ HELD_BACK_SHARE, MAX_HELD_BACK = 0.15, 1000
 MIN_STEPS, MAX_STEPS, ROWS_PER_STEP = 600, 2000, 4
 # Tuning stops when the held-back loss has not fallen for this many steps, plus half of those taken.
 PATIENCE = 100
-FORGETTING_ITERATIONS = 5
 # Rows beyond this many standard deviations are left to the variational fit.
 MAX_DEVIATION = 100.0
 # The most numbers in the members' gates.
 MAX_SIZE = 5_000_000
 # The greatest share of the rows that may lie in components where most rows have gaps.
 MAX_UNSEEN = 0.02
-
-
-def _without(member: DPGLM, kept: Rows) -> DPGLM:
-    """A copy that has been fitted again to `kept` alone, so that the other rows are news to it."""
-    member = copy.deepcopy(member)
-    encoded = member.encode(*kept)
-    run_em(member.posterior, lambda: member.statistics(encoded), FORGETTING_ITERATIONS)
-    return member
 
 
 def _standardised(first: DPGLM, rows: Rows) -> tuple[Sample, torch.Tensor]:
@@ -87,7 +77,7 @@ def refine(
     held, rest = _hold_back(order, len(usable), recording)
     kept = rows.take(torch.ones_like(usable).index_fill(0, held, False))
     start, held_back = (
-        Experts.of([_without(member, kept) for member in members] if whole else members),
+        Experts.of([without(member, kept) for member in members] if whole else members),
         sample.take(held[:MAX_HELD_BACK]),
     )
     best, best_steps = start, 0

@@ -60,7 +60,7 @@ class Gibbs(Algorithm):
         super().attach(source, loader_batches)
         if not isinstance(source.store, RowsInMemory):
             raise InputError("Optimizer 'gibbs' keeps every row in memory, so it cannot take a stream; use 'svrg'.")
-        self.rows = source.store.rows.repeated()
+        self.rows = source.view(source.store.rows).repeated()
 
     def _ascend(self, max_epochs: int) -> NaturalGradient:
         """Fit the variational posterior from where it stands, as the default optimizer would."""

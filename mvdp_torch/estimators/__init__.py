@@ -1,0 +1,298 @@
+"""scikit-learn estimators over the models. Each holds its fitted torch model in `model_`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import DensityMixin
+from sklearn.utils import Tags
+from torch import nn
+
+from mvdp_torch.estimators.base import Classifier, Estimator, Regressor, parameters
+from mvdp_torch.models import DPGLM, DPGMM, BetaLinearRegression, DPLatentFactor, DPProbit, MatrixDPRegression
+
+__all__ = [
+    "BetaLinearRegressor",
+    "DPGLMRegressor",
+    "DPGMMDensity",
+    "DPLatentFactorClassifier",
+    "DPLatentFactorRegressor",
+    "DPProbitClassifier",
+    "MatrixDPRegressor",
+]
+
+
+def _from_saved(model: Any, saved: Mapping[str, Any], modules: Mapping[str, nn.Module]) -> Any:
+    """The estimator that `_saved` described, around its loaded `model`."""
+    if saved["class"] not in __all__:
+        raise KeyError(saved["class"])
+    estimator = globals()[saved["class"]](**saved["parameters"], **modules)
+    for name in ("classes_", "feature_names_in_"):
+        if name in saved["arrays"]:
+            setattr(estimator, name, np.array(saved["arrays"][name][1], dtype=saved["arrays"][name][0]))
+    estimator.n_features_in_, estimator.model_ = saved["values"]["n_features_in_"], model.eval()
+    estimator._target_shape = tuple(saved["values"].get("_target_shape", ()))
+    return estimator
+
+
+@parameters
+class _GaussianMixtureOptions:
+    truncation: int = 100
+    weights: str = "stick_breaking"
+    concentration: float = 1.0
+    covariance: str = "full"
+    learn_prior: bool = True
+    infer_components: bool = True
+    input_prior: Mapping[str, Any] | None = None
+
+
+@parameters
+class _LatentFactorOptions:
+    _model_class: ClassVar[Any] = DPLatentFactor
+
+    num_factors: int | None = None
+    truncation: int = 20
+    concentration: float = 1.0
+
+
+@parameters
+class DPGLMRegressor(_GaussianMixtureOptions, Regressor):
+    """An `mv.Blend` of `mv.DPGLM`; with `ensemble_size=1, refine=False`, one plain model.
+
+    It takes the options of `mv.DPGLM` by keyword, and these. X is an array or a frame (rows, columns).
+
+    Args:
+        support: "auto", "real", "positive", "nonnegative", "count" or "unit", or a list of them, as in `mv.Blend`.
+        blend: False gives a refined `mv.Ensemble`, as does setting `input_prior` or `expert_prior`.
+        refine, redundancy: As in `mv.Ensemble`.
+        ensemble_size: How many restarts to average.
+        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        fit_options: A dict of `mv.fit`'s other arguments.
+        random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
+
+    Attributes:
+        model_: The fitted torch model.
+        feature_importances_: How much each column of X moves the predictions. They sum to 1.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> from mvdp_torch.estimators import DPGLMRegressor
+        >>> DPGLMRegressor().fit(x, y).predict_quantiles(x[:5], [0.05, 0.95]).shape
+        (5, 2)
+    """
+
+    _model_class = DPGLM
+
+    ensemble_size: int = 4
+    refine: bool = True
+    redundancy: float | None = None
+    blend: bool = True
+    support: str | Sequence[str] = "auto"
+    degree: int = 1
+    expert_prior: Mapping[str, Any] | None = None
+
+
+@parameters
+class MatrixDPRegressor(Regressor):
+    """`mv.MatrixDPRegression`, with its options.
+
+    It takes the options of `mv.MatrixDPRegression` by keyword, and these. X is an array or a frame (rows, columns).
+
+    Args:
+        ensemble_size: How many restarts to average.
+        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        fit_options: A dict of `mv.fit`'s other arguments.
+        random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
+
+    Attributes:
+        model_: The fitted torch model.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> from mvdp_torch.estimators import MatrixDPRegressor
+        >>> MatrixDPRegressor(num_basis=10, max_epochs=5).fit(x, y).predict(x[:5]).shape
+        (5,)
+    """
+
+    _model_class = MatrixDPRegression
+
+    basis: str | nn.Module = "laplace"
+    num_basis: int = 200
+    kernel_width: float | None = None
+    truncation: int = 10
+    weights: str = "stick_breaking"
+    concentration: float = 3.0
+    tau_prior: Sequence[float] = (5.0, 0.5)
+    omega_prior: Sequence[float] = (20.0, 0.5)
+    covariance_prior: Mapping[str, Any] | None = None
+    warmup_rows: int = 500
+
+
+@parameters
+class BetaLinearRegressor(Regressor):
+    """`mv.BetaLinearRegression`, with its options.
+
+    It takes the options of `mv.BetaLinearRegression` by keyword, and these. X is an array or a frame (rows, columns).
+
+    Args:
+        ensemble_size: How many restarts to average.
+        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        fit_options: A dict of `mv.fit`'s other arguments.
+        random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
+
+    Attributes:
+        model_: The fitted torch model.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> from mvdp_torch.estimators import BetaLinearRegressor
+        >>> BetaLinearRegressor().fit(x, y).predict(x[:5], return_std=True)[1].shape
+        (5,)
+    """
+
+    _model_class = BetaLinearRegression
+
+    beta: float = 0.25
+    prior_variance: float = 100.0
+    noise_prior: Sequence[float] = (1.0, 1.0)
+
+
+@parameters
+class DPLatentFactorRegressor(_LatentFactorOptions, Regressor):
+    """`mv.DPLatentFactor` for regression, with its options.
+
+    It takes the options of `mv.DPLatentFactor` by keyword, and these. X is an array or a frame (rows, columns).
+
+    Args:
+        ensemble_size: How many restarts to average.
+        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        fit_options: A dict of `mv.fit`'s other arguments.
+        random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
+
+    Attributes:
+        model_: The fitted torch model.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 2)
+        >>> y = x[:, 0].abs() + 0.1 * torch.randn(200)
+        >>> from mvdp_torch.estimators import DPLatentFactorRegressor
+        >>> DPLatentFactorRegressor(max_epochs=5).fit(x, y).predict(x[:5]).shape
+        (5,)
+    """
+
+
+@parameters
+class DPProbitClassifier(Classifier):
+    """`mv.DPProbit`, with its options.
+
+    It takes the options of `mv.DPProbit` by keyword, and these. X is an array or a frame (rows, columns).
+
+    Args:
+        ensemble_size: How many restarts to average.
+        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        fit_options: A dict of `mv.fit`'s other arguments.
+        random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
+
+    Attributes:
+        model_: The fitted torch model.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 2)
+        >>> from mvdp_torch.estimators import DPProbitClassifier
+        >>> DPProbitClassifier(max_epochs=5).fit(x, x[:, 0] > 0).predict_proba(x[:5]).shape
+        (5, 2)
+    """
+
+    _model_class = DPProbit
+
+    num_basis: int = 100
+    kernel_width: float | None = None
+    truncation: int = 3
+    concentration: float = 1.0
+    scale_prior: Sequence[float] = (0.5, 0.5)
+
+
+@parameters
+class DPLatentFactorClassifier(_LatentFactorOptions, Classifier):
+    """`mv.DPLatentFactor` for classes, or for several labels a row if y is a matrix of 0 and 1.
+
+    It takes the options of `mv.DPLatentFactor` by keyword, and these. X is an array or a frame (rows, columns).
+
+    Args:
+        ensemble_size: How many restarts to average.
+        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        fit_options: A dict of `mv.fit`'s other arguments.
+        random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
+
+    Attributes:
+        model_: The fitted torch model.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 2)
+        >>> from mvdp_torch.estimators import DPLatentFactorClassifier
+        >>> DPLatentFactorClassifier(max_epochs=5).fit(x, x[:, 0] > 0).classes_.tolist()
+        [False, True]
+    """
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
+
+
+@parameters
+class DPGMMDensity(_GaussianMixtureOptions, DensityMixin, Estimator):
+    """`mv.DPGMM`, with its options: a density, and a clustering into its components.
+
+    It takes the options of `mv.DPGMM` by keyword, and these. X is an array or a frame (rows, columns).
+
+    Args:
+        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        fit_options: A dict of `mv.fit`'s other arguments.
+        random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
+
+    Attributes:
+        model_: The fitted torch model.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 2)
+        >>> from mvdp_torch.estimators import DPGMMDensity
+        >>> DPGMMDensity().fit(x).score_samples(x[:5]).shape
+        (5,)
+    """
+
+    _model_class = DPGMM
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Learn the density of X (n, d); y is ignored. A row counts `sample_weight` times."""
+        X = self._check_x(X, reset=True)
+        return self._train(self._build(), X, None, sample_weight)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Each row's log density (n,)."""
+        return self._map(lambda rows: self.model_.log_prob(rows), X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean log density of the rows."""
+        return float(np.average(self.score_samples(X), weights=sample_weight))
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probabilities (n, components) that each row came from each component."""
+        return self._map(lambda rows: self.model_.responsibilities(rows), X)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Each row's likeliest component (n,)."""
+        return self.predict_proba(X).argmax(1)
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        return self.fit(X, sample_weight=sample_weight).predict(X)

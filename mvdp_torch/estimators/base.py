@@ -1,0 +1,247 @@
+"""What the estimators share: scikit-learn's checks, the call of `mv.fit`, and predictions in slices."""
+
+import copy
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Integral
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags, check_array, check_random_state, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets, is_multilabel
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
+
+from mvdp_torch.core.inputs import as_tensor, check_counts
+from mvdp_torch.core.plain import check_plain, plain
+from mvdp_torch.data.frames import array_table, as_pandas, needs_encoder
+from mvdp_torch.errors import FitWarning, InputError
+from mvdp_torch.models import DPLatentFactor
+from mvdp_torch.models.assembly import assemble
+from mvdp_torch.training.fit import fit
+
+# A predictive holds rows × components × outputs² numbers, so many rows are read in slices.
+SLICE_ROWS = 4096
+# The parameters that say what is built around the model.
+ASSEMBLY = ("refine", "redundancy", "blend", "support")
+
+Class = TypeVar("Class", bound=type)
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False)
+def parameters(cls: Class) -> Class:
+    """Write the constructor that scikit-learn wants, which only stores its arguments, from the annotations."""
+    return dataclass(kw_only=True, repr=False, eq=False)(cls)  # type: ignore[return-value]
+
+
+def _unmasked(values: Any) -> Any:
+    """scikit-learn would drop a masked array's mask."""
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    return np.ma.filled(values.astype(np.float64 if values.dtype.kind in "biuf" else object), np.nan)
+
+
+@parameters
+class Estimator(BaseEstimator):
+    """The fields here are for `mv.fit`. Those that subclasses add go to the model's constructor."""
+
+    _model_class: ClassVar[Any]
+
+    optimizer: str = "svrg"
+    max_epochs: int | None = None
+    tolerance: float = 1e-4
+    fit_options: Mapping[str, Any] | None = None
+    random_state: int | np.random.RandomState | None = None
+    missing_targets: str = "skip"
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
+
+    def _check_x(self, X: Any, reset: bool) -> Any:
+        """A frame is left to the model's encoder, which finds columns by name. An array gets scikit-learn's checks."""
+        if reset:
+            # If this fit fails, the last one's model must not answer under the new columns and classes.
+            self.__dict__.pop("model_", None)
+        if needs_encoder(X) and (reset or not (self.model_.encoder is None or self.model_.encoder.is_positional)):
+            X = as_pandas(X)
+            if not len(X):
+                raise InputError("X has no rows.")
+            return validate_data(self, X.rename(columns=str), skip_check_array=True) if reset else X
+        return validate_data(self, _unmasked(X), reset=reset, dtype=np.float64, ensure_all_finite="allow-nan")
+
+    def _saved(self) -> tuple[Any, dict[str, Any]]:
+        """The model, and what a checkpoint holds besides it."""
+        check_is_fitted(self)
+        plain_parameters = {}
+        for name, value in self.get_params(deep=False).items():
+            try:
+                check_plain(plain(value), name)
+                plain_parameters[name] = plain(value)
+            except InputError:
+                message = (
+                    f"{name} holds objects that a checkpoint cannot; predictions are the same, but a new fit lacks it."
+                )
+                warnings.warn(message, FitWarning, stacklevel=3)
+        arrays = {name: vars(self)[name] for name in ("classes_", "feature_names_in_") if name in vars(self)}
+        saved = {
+            "class": type(self).__name__,
+            "parameters": plain_parameters,
+            "arrays": {name: [value.dtype.str, plain(value.tolist())] for name, value in arrays.items()},
+            "values": {
+                name: plain(vars(self)[name]) for name in ("n_features_in_", "_target_shape") if name in vars(self)
+            },
+        }
+        check_plain(saved, "classes_")
+        return self.model_, saved
+
+    def _build(self, *shape: Any) -> Any:
+        given = self.get_params(deep=False)
+        own = {field.name for field in fields(Supervised)} | set(ASSEMBLY)
+        # A copy, since a gradient optimizer would train a basis module in place.
+        options = copy.deepcopy({name: value for name, value in given.items() if name not in own})
+        check_counts(ensemble_size=(size := given.get("ensemble_size", 1)))
+        settings = {name: given[name] for name in ASSEMBLY if name in given}
+        sizes = (self.n_features_in_, *shape)
+        return assemble(self._model_class, sizes, options, size=None if size == 1 else size, **settings)
+
+    def _train(self, model: Any, X: Any, y: Any, sample_weight: Any) -> Self:
+        state = self.random_state
+        settings = {
+            "optimizer": self.optimizer,
+            "max_epochs": self.max_epochs,
+            "tolerance": self.tolerance,
+            "seed": state if isinstance(state, Integral) else check_random_state(state).randint(2**31 - 1),
+            "sample_weight": sample_weight,
+            "missing_targets": self.missing_targets,
+        }
+        if not isinstance(self.fit_options, Mapping | None) or settings.keys() & (self.fit_options or {}):
+            raise InputError(f"fit_options must be a dict of mv.fit's arguments other than {', '.join(settings)}.")
+        self.model_ = fit(model, X, y, **settings, **(self.fit_options or {})).eval()
+        return self
+
+    def _query(self, X: Any) -> Any:
+        check_is_fitted(self)
+        X, encoder = self._check_x(X, reset=False), self.model_.encoder
+        if isinstance(X, np.ndarray) and encoder is not None and encoder.inputs:
+            return encoder.encode_features(array_table(X, encoder.inputs))
+        return self.model_.as_features(X)
+
+    @torch.no_grad()
+    def _map(self, read: Callable[[Any], Tensor], X: Any) -> np.ndarray:
+        X, size = self._query(X), max(1, SLICE_ROWS // max(1, self.model_.out_features))
+        return torch.cat([read(X[start : start + size]) for start in range(0, len(X), size)]).cpu().numpy()
+
+
+@parameters
+class Supervised(Estimator):
+    ensemble_size: int = 1
+
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        """How much each column of X moves the predictions, (columns,). They sum to 1. Only a blend has them."""
+        if not hasattr(getattr(self, "model_", None), "feature_importances"):
+            raise AttributeError("Only a fitted estimator with blend=True has feature_importances_.")
+        return self.model_.feature_importances.numpy(force=True)
+
+    def _required(self, y: Any) -> Any:
+        if y is None:
+            raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        return as_pandas(y)
+
+    @torch.no_grad()
+    def predict_distribution(self, X: Any) -> Any:
+        """The whole predictive: a torch distribution with a batch entry for each row of X."""
+        X = self._query(X)
+        return self.model_(X)
+
+
+class Regressor(RegressorMixin, Supervised):
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learn y, (n,) or (n, outputs), from X (n, d). A row counts `sample_weight` times."""
+        X, y = self._check_x(X, reset=True), self._required(y)
+        if not hasattr(y, "isna"):
+            y = check_array(
+                _unmasked(y), dtype=np.float64, ensure_2d=False, ensure_all_finite="allow-nan", input_name="y"
+            )
+        self._target_shape = y.shape[1:]
+        return self._train(self._build(math.prod(y.shape[1:])), X, y, sample_weight)
+
+    def _summarise(self, X: Any, read: Callable[[Any], list[Tensor]]) -> np.ndarray:
+        """The k summaries that `read` takes from the predictive, each shaped as y was: (n, [outputs,] k)."""
+        found = self._map(lambda rows: torch.stack(read(self.model_(rows)), -1), X)
+        return found.reshape(len(found), *self._target_shape, -1)
+
+    def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The predictive mean, shaped as y was; with `return_std` also its standard deviation, noise included."""
+        found = self._summarise(X, lambda given: [given.mean, given.stddev] if return_std else [given.mean])
+        return (found[..., 0], found[..., 1]) if return_std else found[..., 0]
+
+    def predict_quantiles(self, X: Any, quantiles: float | Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
+        """Each output's predictive quantiles: shaped as `predict`, with one more axis if `quantiles` is a list."""
+        levels = as_tensor(quantiles, "quantiles", torch.empty(0, dtype=torch.float64))
+        if not levels.numel():
+            raise InputError("quantiles is empty; give probabilities such as [0.05, 0.95].")
+        found = self._summarise(X, lambda given: [given.icdf(level) for level in levels.flatten().tolist()])
+        return found.reshape(*found.shape[:-1], *levels.shape)
+
+
+class Classifier(ClassifierMixin, Supervised):
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learn labels y (n,), numbers or text, from X (n, d). A row counts `sample_weight` times."""
+        import pandas as pd
+
+        X, given = self._check_x(X, reset=True), self._required(y)
+        y = check_array(_unmasked(given), dtype=None, ensure_2d=False, ensure_all_finite=False, input_name="y")
+        known = ~pd.isna(y).reshape(len(y), -1).any(1)
+        if not known.any():
+            raise InputError("y has no row with a label: every one is NaN or missing.")
+        # Without its gaps, a column of objects may turn out to hold numbers or booleans.
+        labels = (
+            y[known]
+            if y.dtype != object
+            else pd.DataFrame(y[known]).infer_objects().to_numpy().reshape(-1, *y.shape[1:])
+        )
+        check_classification_targets(labels)
+        if self.__sklearn_tags__().classifier_tags.multi_label and is_multilabel(labels):
+            self.classes_ = np.arange(y.shape[1])
+            return self._train(self._build(y.shape[1], "multilabel"), X, given, sample_weight)
+        numbers = np.full(len(y), np.nan)
+        self.classes_, numbers[known] = np.unique(column_or_1d(labels, warn=True), return_inverse=True)
+        if len(self.classes_) < 2:
+            raise InputError(f"y has only one class, {self.classes_[0]}; a classifier needs at least two.")
+        task = ["multiclass"] if self._model_class is DPLatentFactor else []
+        self._train(
+            self._build(len(self.classes_), *task),
+            X,
+            pd.Series(numbers, name=getattr(given, "name", None)),
+            sample_weight,
+        )
+        if (encoder := self.model_.encoder) is not None:
+            classes = {encoder.targets[0]: list(map(str, self.classes_))}
+            self.model_.metadata["columns"] = replace(encoder, classes=classes).to_dict()
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probabilities (n, classes), in the order of `classes_`."""
+        return self._map(lambda rows: self.model_(rows).probs, X)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest class (n,); after a multilabel fit, 0 or 1 for each label (n, labels)."""
+        probabilities = self.predict_proba(X)
+        if self.model_.task == "multilabel":
+            return (probabilities > 0.5).astype(int)
+        return self.classes_[probabilities.argmax(1)]

@@ -1,0 +1,37 @@
+"""From the settings of the train command or an estimator to one model, an ensemble or a blend."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.blend import Blend
+from mvdp_torch.models.ensemble import Ensemble
+
+
+def assemble(
+    model_class: Any,
+    sizes: Sequence[Any],
+    options: Mapping[str, Any],
+    *,
+    size: int | None = None,
+    refine: bool | None = None,
+    redundancy: float | None = None,
+    blend: bool = False,
+    support: str | Sequence[str] = "auto",
+) -> Any:
+    """`model_class(*sizes, **options)`, alone if nothing else is asked for.
+
+    `blend` makes a `Blend` of it, unless `refine` is False or the options set a prior, which is a statement about the
+    raw columns and targets that a blend would not honour. Only a `Blend` has a `support`, so naming one makes one too.
+    """
+    if blend not in (True, False):
+        raise InputError(f"blend must be True or False, not {blend!r}.")
+    embeds = blend and refine is not False and not any(isinstance(value, Mapping) for value in options.values())
+    if embeds or support not in ("auto", "real"):
+        member = model_class(model_class.blend_inputs(sizes[0]), *sizes[1:], **options)
+        model = Blend(member, 1 if size is None else size, embeds and (refine or refine is None), redundancy, support)
+        model.in_features = int(sizes[0])
+        return model
+    model = model_class(*sizes, **options)
+    alone = size is None and not refine and redundancy is None
+    return model if alone else Ensemble(model, 1 if size is None else size, refine, redundancy)

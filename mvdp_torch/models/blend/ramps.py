@@ -1,0 +1,86 @@
+"""Columns as a network's features: a softly clipped copy, ramps between quantiles, and a mark where one is missing."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.core.scaling import Standardizer
+
+# A column's ramps grow with the root of the rows. In a wide table the columns share ALL_RAMPS, down to a few each.
+MIN_RAMPS, MAX_RAMPS, RAMPS_A_ROOT = 12, 48, 0.45
+FEW_RAMPS, ALL_RAMPS = 6, 400
+# A column of so few values may be a category, whose ramps are no luxury that a gate should close.
+FEW_VALUES = 8
+# Standardised values level off at this many standard deviations.
+CLIP = 6.0
+# A 0/1 column keeps the height of its step, since a rare level would be huge if it were standardised.
+STEP_HEIGHT = 2.0
+SAMPLE_ROWS = 10_000
+
+
+class Ramps(NamedTuple):
+    """Feature f is (clamp(cell[column], low, high) - centre) * slope, or 0 where the cell is missing. All are (F,).
+
+    The cells of a row are its d standardised inputs, and then d marks that say which are missing.
+    """
+
+    column: Tensor
+    low: Tensor
+    high: Tensor
+    centre: Tensor
+    slope: Tensor
+    is_ramp: Tensor
+
+    @classmethod
+    def of(cls, cells: Tensor) -> "Ramps":
+        """From the `cells` (n, 2d) of training rows."""
+        ramps = min(max(round(len(cells) ** 0.5 * RAMPS_A_ROOT), MIN_RAMPS), MAX_RAMPS)
+        ramps = min(ramps, max(FEW_RAMPS, 2 * ALL_RAMPS // cells.shape[1]))
+        cells = cells[:: -(-len(cells) // SAMPLE_ROWS)]
+        parts = [cells.new_zeros(6, 0)]
+        for index in (cells.nan_to_num(-CLIP).amax(0) > cells.nan_to_num(CLIP).amin(0)).nonzero()[:, 0].tolist():
+            values = cells[:, index][~cells[:, index].isnan()].sort().values
+            knots = values.unique_consecutive()
+            if len(knots) == 2:
+                parts.append(cells.new_tensor([[index, *knots, 0, STEP_HEIGHT / knots.diff(), 0]]).T)
+                continue
+            is_ramp = len(knots) > FEW_VALUES
+            if len(knots) > 2 * max(ramps, MIN_RAMPS) + 1:
+                ranks = torch.linspace(0, len(values) - 1, ramps + 1, device=cells.device).round().long()
+                knots = values[ranks].unique_consecutive()
+            ones, height = torch.ones_like(knots[1:]), (MIN_RAMPS / max(len(knots) - 1, 4)) ** 0.5
+            parts.append(cells.new_tensor([[index, -CLIP, CLIP, 0, 1, 0]]).T)
+            parts.append(
+                torch.stack([index * ones, knots[:-1], knots[1:], 0 * ones, height / knots.diff(), ones * is_ramp])
+            )
+        column, low, high, _, slope, is_ramp = torch.cat(parts, 1)
+        # In chunks, since there are a dozen features to a cell.
+        chunks = zip(*(part.split(256) for part in (column.long(), low, high)), strict=True)
+        centre = torch.cat([cells[:, own].clamp(least, most).nanmean(0) for own, least, most in chunks])
+        return cls(column.long(), low, high, centre, slope, is_ramp.long())
+
+    def take(self, index: Tensor) -> "Ramps":
+        return Ramps._make(part[index] for part in self)
+
+    def __call__(self, cells: Tensor) -> Tensor:
+        """The features (F, n) of `cells` (n, 2d)."""
+        values = cells.T.contiguous().index_select(0, self.column).clamp(self.low[:, None], self.high[:, None])
+        return ((values - self.centre[:, None]) * self.slope[:, None]).nan_to_num(0.0)
+
+
+def cells_of(standardised: Tensor) -> Tensor:
+    """The cells (n, 2d) of standardised inputs (n, d)."""
+    gaps = standardised.isnan()
+    # No NaN enters the arithmetic, since it would come out in the gradients.
+    values = standardised.masked_fill(gaps, 0.0)
+    clipped = values * (1 + (values / CLIP).square()).rsqrt()
+    return torch.cat([clipped.masked_fill(gaps, torch.nan), gaps.to(values.dtype)], 1)
+
+
+def fitted_scaler(values: Tensor, weight: Tensor) -> Standardizer:
+    """A scaler of `values` (n, d), which may have columns with no value."""
+    scaler, stride = Standardizer(values.shape[1]).to(values), -(-len(values) // SAMPLE_ROWS)
+    values, weight = values[::stride], weight[::stride]
+    scaler.fit(values.masked_fill(values.isnan().all(0), 0.0), weight)
+    return scaler

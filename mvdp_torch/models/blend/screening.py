@@ -1,0 +1,56 @@
+"""A first look at the columns: which are better on a logarithmic scale, and which the members see if there are many."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.models.blend.ramps import CLIP
+
+# A column is skewed if its largest values are this many times its median.
+MIN_SPAN = 2.0
+
+
+def forward_selection(x: Tensor, y: Tensor, count: int) -> Tensor:
+    """At most `count` columns of standardised x (n, d), for a linear model of standardised y (n, o).
+
+    A column must explain more than the best of d useless ones would: held-back rows have helped to choose it, so they
+    could not expose it later.
+    """
+    x, y = (values.nan_to_num(0.0).clamp(-CLIP, CLIP) for values in (x, y))
+    x, y, chosen = x - x.mean(0), y - y.mean(0), list[int]()
+    least_gain = 2 * math.log(x.shape[1] * y.shape[1]) / len(x)
+    while len(chosen) < count:
+        norms = x.square().sum(0) + 1e-6 * len(x)
+        gain, best = ((x.T @ y).square() / (y.square().sum(0) + 1e-9)).amax(1).div(norms).max(0)
+        if chosen and gain < least_gain:
+            break
+        chosen.append(int(best))
+        direction = x[:, best] / norms[best].sqrt()
+        x, y = x.addr(direction, direction @ x, alpha=-1), y.addr(direction, direction @ y, alpha=-1)
+    return torch.tensor(sorted(set(chosen)), device=x.device)
+
+
+def compression_widths(x: Tensor, y: Tensor) -> Tensor:
+    """For each column of x (n, d), the width for `compressed`, or 0 if it is better left as it is.
+
+    A skewed column is compressed if that makes it more linear in standardised y (n, o). Where the target is on a
+    logarithmic scale, a linear model of raw sizes would explode at the largest.
+    """
+    sizes = x.abs().masked_fill(x == 0, torch.nan)
+    ordered, counts = sizes.sort(0).values, (~sizes.isnan()).sum(0, keepdim=True)
+    tenth, median, most = (ordered.gather(0, (share * (counts - 1)).long())[0] for share in (0.1, 0.5, 0.995))
+    widths = tenth.where(most > MIN_SPAN * median, 0.0)
+    y = y.nan_to_num(0.0).clamp(-CLIP, CLIP)
+
+    def explained(values: Tensor) -> Tensor:
+        centred = (values - values.nanmean(0)).nan_to_num(0.0)
+        return (y.T @ centred).square().sum(0) / centred.square().sum(0)
+
+    return widths.where(explained(compressed(x, widths)) > explained(x), 0.0)
+
+
+def compressed(x: Tensor, widths: Tensor) -> Tensor:
+    """x (..., d), with the columns whose width is not 0 made logarithmic beyond that width."""
+    chosen = widths > 0
+    return torch.where(chosen & ~x.isnan(), (x.nan_to_num(0.0) / widths.where(chosen, 1.0)).asinh(), x)
