@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import logging
 import sys
 from pathlib import Path
 
@@ -42,7 +43,9 @@ def main() -> None:
         parser.error("--sets is for the tables and uci suites only")
     if unknown := set(chosen) - set(known):
         parser.error(f"unknown data set {min(unknown)!r}; choose from {', '.join(known)}")
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, float64")
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    # The notes on how each table is read would break up the results.
+    logging.getLogger("mvdp_torch").setLevel(logging.WARNING)
     try:
         for suite in arguments.suites or SUITES:
             module = importlib.import_module(f"benchmarks.{suite}")

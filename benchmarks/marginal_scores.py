@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from mvdp_torch.distributions import StudentTMixture
+from mvdp_torch.distributions.warped_mixture import WarpedMixture
 
 # The quadrature's panels end at these quantiles and at the target. Beyond them the integrand is below 1e-8.
 _EDGES = (1e-4, 0.05, 0.25, 0.5, 0.75, 0.95, 1 - 1e-4)
@@ -34,8 +35,10 @@ def marginal_log_probs(pred: Distribution, y: Tensor) -> Tensor:
         return pred.log_prob(y)
     scales = pred.scale_tril.norm(dim=-1, keepdim=True)
     parts = zip(pred.loc.split(1, -1), scales.split(1, -2), y.split(1, -1), strict=True)
-    found = [
-        StudentTMixture(pred.logits, pred.df, loc, scale, pred.inflation, validate_args=False).log_prob(column)
-        for loc, scale, column in parts
-    ]
+    found = []
+    for index, (loc, scale, column) in enumerate(parts):
+        own = StudentTMixture(pred.logits, pred.df, loc, scale, pred.inflation, validate_args=False)
+        found.append(
+            (WarpedMixture(own, [pred.warps[index]]) if isinstance(pred, WarpedMixture) else own).log_prob(column)
+        )
     return torch.stack(found, -1)

@@ -3,6 +3,7 @@ import os
 import pytest
 import torch
 
+from mvdp_torch.models.blend import descent
 from mvdp_torch.models.ensemble import refinement
 
 # Set on import, so that it also holds for wider fixtures and for the commands that tests start.
@@ -28,4 +29,5 @@ def short_refinements():
     """Enough steps to run every part of a refinement; the tests of its accuracy take more."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(refinement, "MIN_STEPS", 50)
+        patch.setattr(descent, "MIN_STEPS", 20)
         yield

@@ -61,7 +61,7 @@ def test_parameters_mirror_the_model_and_the_fit(name):
 
 
 def test_a_regressor_is_the_model_that_the_same_seed_gives(data, monkeypatch):
-    monkeypatch.setattr(estimators, "SLICE_ROWS", 100)
+    monkeypatch.setattr(estimators.base, "SLICE_ROWS", 100)
     (x, y), weight = data, np.arange(240) % 3
     estimator = DPGLMRegressor(**PLAIN).fit(x, y, sample_weight=weight)
     with torch.no_grad():

@@ -59,6 +59,8 @@ def model_builder(settings: Settings) -> Callable[..., Any]:
     if not isinstance(ensemble, dict) or set(ensemble) - {"size", "refine", "redundancy", "blend"}:
         raise InputError("An ensemble has size, refine, redundancy and blend; write, for example, ensemble.size=8.")
     around = ensemble | {"support": settings.get("support", "auto")}
+    if around.get("size") is None:
+        around["blend"] = False
     # The adjustment's residuals are those of training rows, which a refinement makes too small.
     if isinstance(adjust := settings.get("adjust"), dict) and adjust.get("neighbors") is not None:
         if around["support"] not in ("auto", "real"):

@@ -37,6 +37,7 @@ class WarpedMixture(StudentTMixture):
         >>> import torch
         >>> from mvdp_torch.distributions import StudentTMixture
         >>> from mvdp_torch.distributions.warp import Warp
+        >>> from mvdp_torch.distributions.warped_mixture import WarpedMixture
         >>> latent = StudentTMixture(torch.zeros(1), 5.0, torch.tensor([[3.0]]), torch.eye(1), 1.0)
         >>> counts = WarpedMixture(latent, [Warp("count", low=-1.0)])
         >>> counts.icdf(0.05), counts.icdf(0.95)

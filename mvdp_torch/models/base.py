@@ -185,6 +185,9 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
     def start_posterior(self, rows: Rows, num_rows: float, seed: int) -> None:
         """Start the posterior from distinct, weighted `rows` that stand for `num_rows`. The scalers are set."""
 
+    def reset_prior(self) -> None:
+        """Undo `learn_prior`."""
+
     def learn_prior(self, num_rows: float) -> None:
         """Raise the ELBO of `num_rows` rows over the prior, if the model learns it."""
 

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -11,15 +12,20 @@ from mvdp_torch.optim.em import run_em
 
 FORGETTING_ITERATIONS = 5
 # The share of a target's variance, or the log density a row, that counts as better.
-LEAST_EXPLAINED, LEAST_DENSITY_GAIN = 0.02, 0.1
-NO_BETTER_THAN_A_CONSTANT = "On held-back rows the model predicts no better than a constant."
+LEAST_EXPLAINED, LEAST_DENSITY_GAIN = 0.05, 0.1
+NO_BETTER_THAN_A_CONSTANT = "On held-back rows the model predicts no better than a constant, or hardly."
 
 
-def without(model: Any, kept: Rows, iterations: int = FORGETTING_ITERATIONS) -> Any:
+def without(model: Any, kept: Rows, iterations: int = FORGETTING_ITERATIONS, keep_prior: bool = False) -> Any:
     """A copy of a variational model that has been fitted again to `kept` alone, so that other rows are news to it."""
     model = copy.deepcopy(model)
     encoded = [model.encode_rows(chunk) for chunk in model.chunks(kept)]
-    run_em(model.posterior, lambda: model.statistics(encoded), iterations)
+    if not keep_prior:
+        # A learned prior remembers the rows too.
+        model.reset_prior()
+        model.posterior.update(model.statistics(encoded))
+    learn_prior = None if keep_prior else partial(model.learn_prior, kept.count)
+    run_em(model.posterior, lambda: model.statistics(encoded), iterations, learn_prior=learn_prior)
     return model
 
 

@@ -55,7 +55,7 @@ def run(tmp_path_factory):
 
 
 def test_a_run_holds_its_files(run):
-    figures = {"fit", "predicted_observed", "calibration", "weights"}
+    figures = {"importances", "fit", "predicted_observed", "calibration", "weights"}
     assert {path.name.partition(".")[0] for path in run.iterdir()} == {
         "columns",
         "config",
@@ -147,7 +147,7 @@ def test_a_refused_setting_leaves_the_folder_usable(no_figures):
         ("data=table data.path=absent.csv data.targets=[y]", "absent.csv"),
         ("data=table data.path=t.csv", "data.targets="),
         ("data=table data.path=t.csv data.targets=[w]", "no column 'w'"),
-        ("model=forest", "dpglm, dpglm_ensemble, dpgmm"),
+        ("model=forest", "dpglm, dpglm_blend, dpglm_ensemble, dpgmm"),
         ("ensemble.size=0", "size must"),
         ("model=dpgmm ensemble.refine=true", "Only a DPGLM"),
         ("model.depth=3", "model.depth"),

@@ -30,7 +30,7 @@ def load(path):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(set(CONF.glob("model/*.yaml")) - {CONF / "model/dpglm_ensemble.yaml"}), ids=lambda path: path.stem
+    "path", sorted(set(CONF.glob("model/*.yaml")) - set(CONF.glob("model/dpglm_*.yaml"))), ids=lambda path: path.stem
 )
 def test_model_configs_mirror_the_constructors(path):
     options = load(path)
@@ -39,11 +39,12 @@ def test_model_configs_mirror_the_constructors(path):
     assert (options.get("task") or model_class.task) in TASKS
 
 
-def test_the_default_model_is_the_default_ensemble_of_the_default_dpglm():
+def test_the_default_model_is_the_default_blend_of_the_default_dpglm():
     with initialize_config_dir(str(CONF), version_base="1.3"):
         default, single = compose("train"), compose("train", ["model=dpglm"])
     assert default.model == single.model
-    assert dict(default.ensemble) == defaults(mv.Ensemble) and single.ensemble.size is None
+    assert (default.ensemble.blend, default.ensemble.size) == (True, defaults(mv.Blend)["size"])
+    assert single.ensemble.size is None
 
 
 def test_optimizer_and_trainer_configs_mirror_fit():

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import mvdp_torch as mv
 from mvdp_torch.cli import train
 from mvdp_torch.cli.tasks import Regression
+from mvdp_torch.models.blend import descent
 from mvdp_torch.models.ensemble import refinement
 from mvdp_torch.training import source
 
@@ -52,7 +53,7 @@ def command(*arguments):
 
 warnings.simplefilter("ignore")
 logging.disable(logging.INFO)
-refinement.MIN_STEPS = 50
+refinement.MIN_STEPS, descent.MIN_STEPS = 50, 20
 source.INITIAL_ROWS = int(sys.argv[1])
 Regression.figures = lambda *arguments: []
 x, y = torch.load("rows.pt")

@@ -15,7 +15,7 @@ STEP_SIZE, BATCH_ROWS, LARGE_BATCH_ROWS, LARGE_TABLE = 0.012, 128, 256, 6000
 # The weight decay is DECAY_ROWS over the number of rows, within these limits.
 DECAY_ROWS, MIN_DECAY, MAX_DECAY = 500, 0.05, 0.5
 ROUND_STEPS, MAX_HELD_BACK = 20, 600
-MIN_STEPS, MAX_STEPS, ROWS_A_STEP = 1000, 8000, 10
+MIN_STEPS, MAX_STEPS, ROWS_A_STEP = 700, 8000, 12
 # A plateau is this many steps, plus a share of those taken, with no gain. The first lowers the step size.
 PATIENCE, PATIENCE_SHARE, LEAST_GAIN, STEP_DECAY = 60, 0.1, 0.004, 0.3
 # The least weight of the newest step in the running average that is scored and kept.

@@ -15,7 +15,7 @@ EXPERTS, DF = 4, 9.0
 DENSITY_WEIGHT = 0.3
 # Errors beyond this many of y's standard deviations count only linearly.
 GROSS_ERROR = 3.0
-MIN_LOG_SCALE, MAX_LOG_SCALE, MIN_VARIANCE = -7.0, 4.0, 1e-9
+MIN_LOG_SCALE, MAX_LOG_SCALE, MIN_VARIANCE = -7.0, 3.0, 1e-9
 # The weight of a batch in the running covariance of the errors.
 NOISE_RATE = 0.08
 

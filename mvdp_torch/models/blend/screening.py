@@ -7,8 +7,10 @@ from torch import Tensor
 
 from mvdp_torch.models.blend.ramps import CLIP
 
-# A column is skewed if its largest values are this many times its median.
-MIN_SPAN = 2.0
+# A column is skewed, or very skewed, if its largest values are this many times its median.
+SKEWED, VERY_SKEWED = 2.0, 10.0
+# The gain in n r² that chance does not explain.
+CLEAR_GAIN = 4.0
 
 
 def forward_selection(x: Tensor, y: Tensor, count: int) -> Tensor:
@@ -34,20 +36,22 @@ def forward_selection(x: Tensor, y: Tensor, count: int) -> Tensor:
 def compression_widths(x: Tensor, y: Tensor) -> Tensor:
     """For each column of x (n, d), the width for `compressed`, or 0 if it is better left as it is.
 
-    A skewed column is compressed if that makes it more linear in standardised y (n, o). Where the target is on a
-    logarithmic scale, a linear model of raw sizes would explode at the largest.
+    A skewed column is compressed if that makes it clearly more linear in standardised y (n, o), and a very skewed one
+    unless it is then clearly less so. Where the target is on a logarithmic scale,
+    a linear model of raw sizes would explode at the largest.
     """
     sizes = x.abs().masked_fill(x == 0, torch.nan)
     ordered, counts = sizes.sort(0).values, (~sizes.isnan()).sum(0, keepdim=True)
     tenth, median, most = (ordered.gather(0, (share * (counts - 1)).long())[0] for share in (0.1, 0.5, 0.995))
-    widths = tenth.where(most > MIN_SPAN * median, 0.0)
+    widths = tenth.where(most > SKEWED * median, 0.0)
     y = y.nan_to_num(0.0).clamp(-CLIP, CLIP)
 
     def explained(values: Tensor) -> Tensor:
         centred = (values - values.nanmean(0)).nan_to_num(0.0)
         return (y.T @ centred).square().sum(0) / centred.square().sum(0)
 
-    return widths.where(explained(compressed(x, widths)) > explained(x), 0.0)
+    gain = explained(compressed(x, widths)) - explained(x)
+    return widths.where(gain > torch.where(most > VERY_SKEWED * median, -CLEAR_GAIN, CLEAR_GAIN), 0.0)
 
 
 def compressed(x: Tensor, widths: Tensor) -> Tensor:

@@ -17,6 +17,8 @@ NARROWING, NETWORK_SPREAD = 0.95, 0.5
 # The calibration starts as if this many rows had found nothing to change.
 PRIOR_ROWS = 1.0
 ITERATIONS = 15
+# A member's expert that never saw a column vary is all but flat along it, which on a log scale would ruin the mean.
+MAX_INFLATION = 9.0
 
 
 class Calibration(NamedTuple):
@@ -79,6 +81,9 @@ def drawn_together(
     """The two parts, moved towards their blended mean; their log shares; and that mean (n, o)."""
     own, share = networks.mean, calibration.share.sigmoid()
     gap, ones = members.mean - own, torch.ones_like(calibration.scale)
+    members = StudentTMixture(
+        members.logits, members.df, members.loc, members.scale_tril, members.inflation.clamp_max(MAX_INFLATION), False
+    )
     pull = gap[:, None] * (-calibration.spread).sigmoid()
     parts = [
         rescaled(networks, share * pull, ones),

@@ -77,7 +77,7 @@ def refine(
     held, rest = _hold_back(order, len(usable), recording)
     kept = rows.take(torch.ones_like(usable).index_fill(0, held, False))
     start, held_back = (
-        Experts.of([without(member, kept) for member in members] if whole else members),
+        Experts.of([without(member, kept, keep_prior=True) for member in members] if whole else members),
         sample.take(held[:MAX_HELD_BACK]),
     )
     best, best_steps = start, 0

@@ -127,8 +127,7 @@ class GaussianMixture(VariationalModel[Chunk]):
         posterior = self.posterior
         x, y = self.x_scaler(rows.x), self.y_scaler(rows.y)
         self.memory.replace({})
-        for block, _ in posterior.parts():
-            block.prior.reset()
+        self.reset_prior()
         self._set_variance_floors(x, y, num_rows)
         clusters = posterior.capacity
         if self.config["infer_components"]:
@@ -178,6 +177,10 @@ class GaussianMixture(VariationalModel[Chunk]):
             MixtureStream(self).learn(rows)
         self.warn_about_fit()
         return self
+
+    def reset_prior(self) -> None:
+        for block, _ in self.posterior.parts():
+            block.prior.reset()
 
     def learn_prior(self, num_rows: float) -> None:
         if self.config["learn_prior"]:

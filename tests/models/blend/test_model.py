@@ -1,0 +1,158 @@
+"""Each kind of table that a mixture on the raw columns gets wrong, and what a blend must keep from it."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import mvdp_torch as mv
+from mvdp_torch.estimators import DPGLMRegressor
+from mvdp_torch.models.blend import descent
+
+
+@pytest.fixture
+def trained(monkeypatch):
+    monkeypatch.setattr(descent, "MIN_STEPS", 180)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(3)
+
+
+def fitted(x, y, rows, **options):
+    return DPGLMRegressor(random_state=0, ensemble_size=1, **options).fit(x[:rows], y[:rows])
+
+
+def rmse(model, x, y):
+    return float(np.sqrt(np.mean((model.predict(x) - y) ** 2)))
+
+
+def test_useless_columns_are_closed_and_the_plain_model_says_that_it_is_lost(trained, rng):
+    x = rng.uniform(-2, 2, (1000, 20))
+    y = 2 * np.cos(2 * x[:, 3]) + x[:, 7] ** 2 + 0.3 * rng.normal(size=1000)
+    model = fitted(x, y, 400)
+    assert rmse(model, x[400:], y[400:]) < 0.4
+    assert model.feature_importances_[[3, 7]].sum() > 0.98
+    low, high = model.predict_quantiles(x[400:], [0.05, 0.95]).T
+    assert 0.85 < np.mean((low < y[400:]) & (y[400:] < high)) < 0.95
+    with pytest.warns(mv.FitWarning, match="no better than a constant"):
+        fitted(x, y, 400, refine=False)
+
+
+def test_a_category_beside_a_curve_has_one_importance_and_a_left_out_column_none(trained, rng):
+    level, z = rng.integers(0, 25, 1000), rng.uniform(-2, 2, 1000)
+    y = rng.normal(size=25)[level] + 2 * np.sin(2 * z) + 0.3 * rng.normal(size=1000)
+    frame = pd.DataFrame({"key": [f"row {i}" for i in range(1000)], "site": [f"s{i}" for i in level], "z": z})
+    model = fitted(frame, y, 500)
+    assert rmse(model, frame[500:], y[500:]) < 0.38
+    key, site, curve = model.feature_importances_
+    assert key == 0 and 0.15 < site < curve
+
+
+def test_more_columns_than_a_member_takes(trained, rng):
+    x = rng.normal(size=(600, 80))
+    y = x[:, 70:73].sum(1) + 0.5 * rng.normal(size=600)
+    model = fitted(x, y, 200)
+    assert rmse(model, x[200:], y[200:]) < 0.6
+    assert model.model_.plan["columns"].tolist() == [70, 71, 72]
+
+
+def test_two_modes_and_a_changing_spread(trained, rng):
+    x = rng.uniform(0, 1, (800, 1))
+    y = rng.choice([-1.0, 1.0], 800) + (0.03 + 0.2 * x[:, 0]) * rng.normal(size=800)
+    predictive = fitted(x, y, 800).predict_distribution(np.array([[0.1], [0.9]]))
+    at_mode, between = (predictive.log_prob(torch.full((2, 1), value)).exp() for value in (1.0, 0.0))
+    assert at_mode[0] > 2 * at_mode[1] > 1 and between.max() < 0.05
+
+
+def test_correlated_targets_with_gaps_in_both_x_and_y(trained, rng):
+    x, noise = rng.normal(size=(700, 3)), 0.3 * rng.normal(size=(700, 1))
+    y = np.c_[np.abs(x[:, 0]) - 1, x[:, 1]] + noise + 0.05 * rng.normal(size=(700, 2))
+    gappy_x, gappy_y = (np.where(rng.random(values.shape) < 0.05, np.nan, values) for values in (x, y))
+    model = fitted(gappy_x, gappy_y, 500)
+    assert rmse(model, x[500:], y[500:]) < 0.36
+    covariance = model.predict_distribution(x[500:]).covariance_matrix.mean(0)
+    assert covariance[0, 1] > 0.7 * covariance[0, 0]
+    known, unknown = model.predict(np.array([[1.0, 0, 0], [1, np.nan, 0]]), return_std=True)[1][:, 1]
+    assert unknown > 2 * known
+
+
+def test_weights_decide_between_two_rules_and_far_rows_are_uncertain(trained, rng):
+    x, first = rng.normal(size=(400, 2)), np.arange(400) % 2 == 0
+    y = np.where(first, 1, -1) * x[:, 0] + 0.1 * rng.normal(size=400)
+    model = DPGLMRegressor(random_state=0, ensemble_size=1).fit(x, y, sample_weight=np.where(first, 1, 0.01))
+    mean, std = model.predict(np.array([[1.0, 0], [30, 0], [1, np.nan]]), return_std=True)
+    assert mean[0] == pytest.approx(1, abs=0.1) and std[1] > 10 * std[0] and std[2] < 2 * std[0]
+
+
+def test_noise_is_called_noise(rng):
+    with pytest.warns(mv.FitWarning, match="no better than a constant"):
+        fitted(rng.normal(size=(400, 3)), rng.normal(size=400), 400)
+
+
+TARGETS = {
+    "real": lambda signal, rng: signal + 0.5 * rng.normal(size=len(signal)),
+    "positive": lambda signal, rng: np.exp(9 + signal + 0.5 * rng.normal(size=len(signal))),
+    "nonnegative": lambda signal, rng: np.maximum(signal + 0.5 * rng.normal(size=len(signal)), 0),
+    "count": lambda signal, rng: rng.poisson(np.exp(signal)).astype(float),
+    "unit": lambda signal, rng: 1 / (1 + np.exp(-2 * signal - rng.normal(size=len(signal)))),
+}
+
+
+@pytest.mark.parametrize("support", TARGETS)
+def test_a_support_is_found_and_kept_to(support, rng, caplog, monkeypatch):
+    monkeypatch.setattr(descent, "MIN_STEPS", 80)
+    x = rng.normal(size=(1000, 2))
+    y = TARGETS[support](0.8 * x[:, 0], rng)
+    model = fitted(x, y, 400)
+    predictive, (warp,) = model.predict_distribution(x[400:]), model.model_.target.warps
+    assert model.model_.supports == [support] and (f"support={support}" in caplog.text) == (support != "real")
+    assert warp.contains(predictive.draw((5,), torch.Generator().manual_seed(0))).all()
+    assert predictive.log_prob(y[400:]).isfinite().all()
+    assert float(predictive.mean.mean()) == pytest.approx(y[400:].mean(), abs=0.12 * y.std())
+    if warp.has_mass:
+        assert float(predictive.cdf(0.0).mean()) == pytest.approx(np.mean(y[400:] == 0), abs=0.05)
+
+
+def test_a_named_support_is_strict_and_a_guessed_one_is_not(rng):
+    x = rng.normal(size=(60, 1))
+    y = np.exp(x[:, 0] + 0.1 * rng.normal(size=60))
+    assert fitted(x, y, 60, support="positive").predict_distribution(x[:1]).log_prob([-1.0]) == -np.inf
+    with pytest.warns(mv.FitWarning, match="support"):
+        assert fitted(x, y, 60).predict_distribution(x[:1]).log_prob([-1.0]).isfinite()
+    assert fitted(x, np.c_[y, y], 60, support=["real", "nonnegative"], refine=False).model_.supports[0] == "real"
+    for support, cause in ("count", "has the value"), ("binary", "must be auto"), (["real", "real"], "2 entries"):
+        with pytest.raises(mv.InputError, match=cause):
+            fitted(x, y, 60, support=support)
+
+
+@pytest.mark.parametrize("rows", [3, 120])
+def test_a_blend_survives_saving_copying_and_a_state_dict(rng, tmp_path, rows):
+    x = torch.from_numpy(rng.normal(size=(rows, 30)))
+    y = x[:, 28].exp()
+    model = mv.fit(mv.Blend(mv.DPGLM(30, 1, truncation=4), size=2, support="positive"), x, y)
+    mv.save(model, tmp_path / "model.ckpt")
+    other = mv.Blend(mv.DPGLM(30, 1, truncation=4), size=2, support="positive")
+    other.load_state_dict(model.state_dict())
+    for twin in (mv.load(tmp_path / "model.ckpt"), copy.deepcopy(model), other):
+        assert torch.equal(twin(x).log_prob(y), model(x).log_prob(y))
+    assert model(x[None, :2]).mean.shape == (1, 2, 1) and model(x[0]).mean.shape == (1,)
+    assert model(x[:0]).mean.shape == (0, 1) and model.elbo(x, y).isfinite()
+
+
+def test_an_interrupted_fit_resumes_to_the_same_model(kinked, tmp_path):
+    import pytorch_lightning as pl
+
+    class Interrupt(pl.Callback):
+        def on_train_epoch_end(self, trainer, module):
+            if module.schedule.refining:
+                raise KeyboardInterrupt
+
+    x, y = kinked
+    with pytest.raises(KeyboardInterrupt):
+        mv.fit(mv.Blend(mv.DPGLM(2, 2), 2), x, y, resume=tmp_path / "fit", trainer={"callbacks": [Interrupt()]})
+    resumed = mv.fit(mv.Blend(mv.DPGLM(2, 2), 2), x, y, resume=tmp_path / "fit")
+    assert torch.equal(resumed(x).mean, mv.fit(mv.Blend(mv.DPGLM(2, 2), 2), x, y)(x).mean)
