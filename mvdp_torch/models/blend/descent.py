@@ -64,7 +64,7 @@ class Fitted(NamedTuple):
 def orthogonalised(matrices: Tensor) -> Tensor:
     """Square `matrices` (M, H, H) with their singular values moved near 1, by Newton-Schulz steps (Jordan, 2024)."""
     x = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
-    for _ in range(4):
+    for _ in range(3):
         gram = x @ x.mT
         x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
     return x

@@ -23,6 +23,8 @@ from mvdp_torch.models.trainable import RefinementRows, Rounds
 
 # With fewer rows, too few are held back to judge by, and the members predict alone.
 MIN_ROWS = 4 * FOLDS
+# With fewer rows the members are cheap and the networks weak, so the members are fitted in full.
+QUICK_ROWS = 250
 # The networks see at most this many rows, and fewer if those would have more cells than this.
 MAX_ROWS, MAX_CELLS = 500_000, 20_000_000
 
@@ -139,7 +141,7 @@ class Blend(Ensemble):
 
     def shorten_members(self, num_rows: float, sampled: bool) -> None:
         for member in self:
-            member.quick = self.config["refine"] and not sampled and num_rows >= MIN_ROWS
+            member.quick = self.config["refine"] and not sampled and num_rows >= QUICK_ROWS
 
     def _compressed(self, x: Tensor) -> Tensor:
         return compressed(x, self.plan["widths"]) if self.plan else x
@@ -169,7 +171,7 @@ class Blend(Ensemble):
         folds, embedding = Folds.of(rows, data.recording, generator), Embedding()
         head, targets = self.target.head(rows.y)
         fitted = yield from embedding.fit(rows, targets, self._sources(), folds, head, generator)
-        facts = self.target.stack(self, embedding, rows, own, folds)
+        facts = yield from self.target.stack(self, embedding, rows, data._replace(rows=own), folds, generator)
         self.embedding.load_state_dict(embedding.state_dict())
         return {"steps": fitted.steps, **facts}
 

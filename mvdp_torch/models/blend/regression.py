@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -22,12 +23,15 @@ from mvdp_torch.models.blend.ramps import Ramps, cells_of, fitted_scaler
 from mvdp_torch.models.blend.support import DESCRIPTIONS, check_supports, choose_warps, latent_interval
 from mvdp_torch.models.ensemble.experts import Experts
 from mvdp_torch.models.ensemble.model import mix
+from mvdp_torch.models.ensemble.refinement import Rehearsal, refine
 from mvdp_torch.models.review import NO_BETTER_THAN_A_CONSTANT, beats_a_constant
+from mvdp_torch.models.trainable import RefinementRows, Rounds
 
 # Rows of each fold that the stacking scores.
 STACKING_ROWS = 250
 # The members are left out of predictions, which they slow, unless they lower the held-back loss by this much.
 LEAST_GAIN = 0.002
+MAX_TUNING_ROWS = 50_000
 MAX_DEVIATIONS = 1e4
 WARP_ROWS, WARP_FEATURES = 3000, 600
 
@@ -94,37 +98,58 @@ class Regression(nn.Module):
     def _in_network_units(self, part: StudentTMixture) -> StudentTMixture:
         return stacking.rescaled(part, -self.scaling["loc"] / self.scaling["scale"], 1 / self.scaling["scale"])
 
-    def stack(self, blend: Any, embedding: Embedding, rows: Rows, own: Rows, folds: Folds) -> dict[str, Any]:
+    def stack(
+        self,
+        blend: Any,
+        embedding: Embedding,
+        rows: Rows,
+        own: RefinementRows,
+        folds: Folds,
+        generator: torch.Generator,
+    ) -> Rounds:
         """Set the `calibration` from held-back `rows`, which the members take as `own`, and return facts about it."""
         size, held = rows.y.shape[1], folds.first(STACKING_ROWS)
         centres, half_widths = self._with_rounding(rows.y)
         values = centres + half_widths * even_offsets(centres.T)[:, None]
         weights = held.weight * ~rows.y.isnan().any(1)[held.index]
-        outputs, groups = embedding(rows.x[held.index]), []
-        for fold, member in enumerate(members_without(list(blend), own, folds)):
-            if (used := weights[fold] > 0).any():
-                index = held.index[fold, used]
-                groups.append(
-                    stacking.HeldBack(
-                        Mixture.of(outputs[fold, None][..., used], size),
-                        embedding.fixed["head"][fold, None],
-                        self._in_network_units(member(own.x[index])),
-                        centres[index],
-                        values[index],
-                        weights[fold, used] / weights.sum(),
-                    )
-                )
+        outputs = embedding(rows.x[held.index])
+
+        def group(fold: int, members: Callable[[Tensor], StudentTMixture]) -> stacking.HeldBack:
+            index = held.index[fold, used := weights[fold] > 0]
+            mixture, noise = Mixture.of(outputs[fold, None][..., used], size), embedding.fixed["head"][fold, None]
+            predictive = self._in_network_units(members(own.rows.x[index]))
+            return stacking.HeldBack(mixture, noise, predictive, centres[index], values[index], weights[fold, used])
+
+        refitted = enumerate(members_without(list(blend), own.rows, folds))
+        groups = [group(fold, member) for fold, member in refitted if weights[fold].any()]
         alone, alone_loss = stacking.calibrate(groups, centres.new_zeros(5 + size), alone=True)
         found, loss = stacking.calibrate(groups, alone, alone=False)
         if not (blended := loss < alone_loss - LEAST_GAIN):
             found, loss = alone, alone_loss
-        self.calibration.replace({"values": found} | ({"blended": torch.tensor(True)} if blended else {}))
+        _warn_if_useless(found, groups, not blended)
+
+        def accept(experts: Experts) -> bool:
+            nonlocal found
+            tuned = [group(0, partial(blend.refined, experts))]
+            before, after = (stacking.calibrate(each, found, alone=False) for each in (groups[:1], tuned))
+            if better := after[1] < before[1]:
+                # One fold says enough of the members, and less than all folds did of the networks.
+                found = torch.cat([after[0][:3], found[3:]])
+            return better
+
         if blended:
             blend.refinement.replace(Experts.of(list(blend))._asdict())
-        squares, density = stacking.scores(found, groups, not blended)
-        y, shares = (torch.cat([getattr(group, name) for group in groups]) for name in ("centres", "shares"))
-        if not beats_a_constant(squares, density, shares @ squared_errors(y - shares @ y)):
-            warnings.warn(NO_BETTER_THAN_A_CONSTANT, FitWarning, stacklevel=2)
+        # Several targets must share one small embedding, and there tuned members repay their cost.
+        if (
+            blended
+            and size > 1
+            and len(rows.x) <= MAX_TUNING_ROWS
+            and not (rows.x.isnan().any() or rows.y.isnan().any())
+        ):
+            first = torch.zeros_like(rows.x[:, 0], dtype=torch.bool).index_fill(0, folds.index[0], True)
+            for progress in refine(list(blend), own, generator, blend.refinement.replace, Rehearsal(first, accept)):
+                yield {"refinement/members_loss": progress["refinement/held_back_loss"]}
+        self.calibration.replace({"values": found} | ({"blended": torch.tensor(True)} if blended else {}))
         return {"held_back_loss": loss, "members_share": float(found[0].sigmoid()) if blended else 0.0}
 
     def forward(self, x: Tensor, embedding: Embedding, members: Callable[[Tensor], StudentTMixture]) -> StudentTMixture:
@@ -149,6 +174,13 @@ class Regression(nn.Module):
         fields = (part.logits, part.loc, part.scale_tril, part.inflation)
         logits, loc, tril, inflation = (value.reshape(*batch, *value.shape[1:]) for value in fields)
         return StudentTMixture(logits, part.df, loc, tril, inflation, validate_args=False)
+
+
+def _warn_if_useless(calibration: Tensor, groups: list[stacking.HeldBack], alone: bool) -> None:
+    y, weight = torch.cat([group.centres for group in groups]), torch.cat([group.weight for group in groups])
+    shares = weight / weight.sum()
+    if not beats_a_constant(*stacking.scores(calibration, groups, alone), shares @ squared_errors(y - shares @ y)):
+        warnings.warn(NO_BETTER_THAN_A_CONSTANT, FitWarning, stacklevel=2)
 
 
 def _read_warps(module: Regression, _: Any) -> None:

@@ -56,5 +56,6 @@ def compression_widths(x: Tensor, y: Tensor) -> Tensor:
 
 def compressed(x: Tensor, widths: Tensor) -> Tensor:
     """x (..., d), with the columns whose width is not 0 made logarithmic beyond that width."""
-    chosen = widths > 0
+    if not (chosen := widths > 0).any():
+        return x
     return torch.where(chosen & ~x.isnan(), (x.nan_to_num(0.0) / widths.where(chosen, 1.0)).asinh(), x)

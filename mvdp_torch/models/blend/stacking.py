@@ -37,14 +37,14 @@ class Calibration(NamedTuple):
 
 
 class HeldBack(NamedTuple):
-    """Rows, and what one network and one member that never saw them say. All but `shares` (n,) are standardised."""
+    """Rows, and what one network and one member that never saw them say. All but `weight` (n,) are standardised."""
 
     mixture: Mixture
     noise: Tensor
     members: StudentTMixture
     centres: Tensor
     values: Tensor
-    shares: Tensor
+    weight: Tensor
 
 
 def network_predictive(
@@ -102,9 +102,10 @@ def scores(values: Tensor, groups: Sequence[HeldBack], alone: bool) -> tuple[Ten
         else:
             parts, shares, mean = drawn_together(networks, group.members, calibration)
             log_prob = torch.logaddexp(*(p.log_prob(group.values) + s for p, s in zip(parts, shares, strict=True)))
-        squares = squares + group.shares @ squared_errors(group.centres - mean)
-        density = density + group.shares @ log_prob
-    return squares + MIN_VARIANCE, density
+        squares = squares + group.weight @ squared_errors(group.centres - mean)
+        density = density + group.weight @ log_prob
+    total = sum(group.weight.sum() for group in groups)
+    return squares / total + MIN_VARIANCE, density / total
 
 
 def calibrate(groups: Sequence[HeldBack], start: Tensor, alone: bool) -> tuple[Tensor, float]:
@@ -114,7 +115,7 @@ def calibrate(groups: Sequence[HeldBack], start: Tensor, alone: bool) -> tuple[T
         squares, density = scores(values, groups, alone)
         return squares.log().mean() / 2 - DENSITY_WEIGHT / len(squares) * density
 
-    return minimise(loss, start, sum(len(group.shares) for group in groups))
+    return minimise(loss, start, sum(len(group.weight) for group in groups))
 
 
 def minimise(loss: Callable[[Tensor], Tensor], start: Tensor, num_rows: int) -> tuple[Tensor, float]:

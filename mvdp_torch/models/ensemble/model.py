@@ -187,13 +187,17 @@ class Ensemble(Trainable):
         if not self.refinement:
             return _average([member(x) for member in self])
         if not math.isnan(x.detach().sum()):
-            return self._refined(first, x)
+            return self.refined(self.refinement.experts(), x)
         gaps = x.isnan().any(-1, keepdim=True)
-        parts = [self._refined(first, torch.where(gaps, first.x_scaler.loc, x)), *(member(x) for member in self)]
+        parts = [
+            self.refined(self.refinement.experts(), torch.where(gaps, first.x_scaler.loc, x)),
+            *(member(x) for member in self),
+        ]
         return mix(parts, [(~gaps).log(), *[gaps.log()] * len(self.members)])
 
-    def _refined(self, first: DPGLM, x: Tensor) -> StudentTMixture:
-        experts = self.refinement.experts()
+    def refined(self, experts: Experts, x: Tensor) -> StudentTMixture:
+        """The predictive of tuned `experts` at complete rows x (..., d)."""
+        first: DPGLM = self._first
         terms = first._terms(first.x_scaler.query(x, first.config["degree"]).reshape(-1, first.in_features))
         chunks = terms.split(max(1, CHUNK_ELEMENTS // experts.leverage_map[..., 0].numel()))
         found = [experts.evaluate(chunk) for chunk in chunks]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.cache import ParameterCache
-from mvdp_torch.core.clustering import fill_from_neighbours, initial_components, kmeans
+from mvdp_torch.core.clustering import fill_from_neighbours, initial_components, kmeans, random_cells
 from mvdp_torch.core.inputs import Rows, check_choice, check_positive
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models.base import INITIAL_ROWS, AllowedGaps, VariationalModel
@@ -32,7 +32,7 @@ from mvdp_torch.posteriors.weights import make_weights
 # Standardised variance below which float64 sums of squares cannot tell spread from rounding.
 MIN_VARIANCE = 1e-9
 UNTRAINED_COMPONENTS = 8
-QUICK_COMPONENTS, QUICK_ROWS_A_COLUMN, QUICK_BUDGET = 32, 4, 5e7
+QUICK_COMPONENTS, QUICK_ROWS_A_COLUMN, QUICK_BUDGET = 32, 3, 5e7
 PILOT_ROUNDS, PILOT_ITERATIONS = 3, 10
 # Multiply-adds that a round of moves may spend on failed removals, and the range of their number.
 SEARCH_BUDGET, MIN_PATIENCE, MAX_PATIENCE = 4e9, 2, 8
@@ -132,8 +132,9 @@ class GaussianMixture(VariationalModel[Chunk]):
         clusters = posterior.capacity
         if self.config["infer_components"]:
             clusters = min(clusters, self._quick_components(num_rows) if self.quick else initial_components(num_rows))
-        points = fill_from_neighbours(torch.cat([x, y], 1))
-        labels, centres = kmeans(points, rows.weight, clusters, seed)
+        points = torch.cat([x, y], 1)
+        points = points.nan_to_num(0.0) if self.quick else fill_from_neighbours(points)
+        labels, centres = (random_cells if self.quick else kmeans)(points, rows.weight, clusters, seed)
         x, y = points.tensor_split([self.in_features], 1)
         filled = Rows(
             torch.where(rows.x.isnan(), self.x_scaler.restore(x), rows.x),
