@@ -8,12 +8,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from mvdp_torch.changepoint.recursion import ANCHOR_PERIOD, Recursion
+from mvdp_torch.changepoint.exact.recursion import ANCHOR_PERIOD, Recursion
+from mvdp_torch.changepoint.exact.state import Settings
+from mvdp_torch.changepoint.exact.stream import Stream
 from mvdp_torch.changepoint.results import Detection, Step
 from mvdp_torch.changepoint.scores import beta_for_influence, check_hazard
 from mvdp_torch.changepoint.segment_models import SegmentModel, as_model
-from mvdp_torch.changepoint.state import Settings
-from mvdp_torch.changepoint.stream import Stream
 from mvdp_torch.core.inputs import as_tensor, check_counts, check_positive
 from mvdp_torch.core.plain import plain
 from mvdp_torch.distributions import StudentTMixture

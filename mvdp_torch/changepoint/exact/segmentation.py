@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mvdp_torch.changepoint.recursion import Recursion
+from mvdp_torch.changepoint.exact.recursion import Recursion
+from mvdp_torch.changepoint.exact.state import State
 from mvdp_torch.changepoint.results import Segment
 from mvdp_torch.changepoint.segment_models import AR
-from mvdp_torch.changepoint.state import State
 
 # For one series, by a segment's start: when it was declared, and the summary of the segment before it.
 Links = dict[int, Any]

@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from mvdp_torch.changepoint.exact.state import Settings, State
 from mvdp_torch.changepoint.segment_models import Context, SegmentModel
-from mvdp_torch.changepoint.state import Settings, State
 from mvdp_torch.posteriors import nig
 from mvdp_torch.posteriors.nig import NIG, Design, Residuals
 

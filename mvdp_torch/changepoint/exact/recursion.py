@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.changepoint import scores
-from mvdp_torch.changepoint.bank import make_banks
+from mvdp_torch.changepoint.exact.bank import make_banks
+from mvdp_torch.changepoint.exact.state import Settings, State
+from mvdp_torch.changepoint.exact.units import first_unit, typical_change
 from mvdp_torch.changepoint.segment_models import Context
-from mvdp_torch.changepoint.state import Settings, State
-from mvdp_torch.changepoint.units import first_unit, typical_change
 from mvdp_torch.posteriors import nig
 from mvdp_torch.posteriors.nig import Design, Residuals
 

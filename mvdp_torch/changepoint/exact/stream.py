@@ -7,10 +7,10 @@ import scipy
 import torch
 from torch import Tensor
 
-from mvdp_torch.changepoint import segmentation
-from mvdp_torch.changepoint.recursion import Forecast, Recursion
+from mvdp_torch.changepoint.exact import segmentation
+from mvdp_torch.changepoint.exact.recursion import Forecast, Recursion
+from mvdp_torch.changepoint.exact.state import State
 from mvdp_torch.changepoint.results import Segment, Step
-from mvdp_torch.changepoint.state import State
 from mvdp_torch.errors import NumericalError
 
 FORGET_PERIOD = 1024
