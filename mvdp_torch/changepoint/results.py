@@ -1,7 +1,7 @@
 """What a detector answers."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -19,34 +19,82 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Segment:
-    """Observations `start` to `stop` - 1. Parameters are posterior means in the user's units, a value a feature."""
+    """Observations `start` to `stop` - 1, and the change that began them.
+
+    Attributes:
+        model: The likeliest segment model; the features' are joined by commas if they differ.
+        parameters: Posterior means in the user's units, a value a feature, and NaN where its model has no such term.
+        probability: The posterior probability of a change near `start`.
+        declared_at: The observation after which `start` first was the likeliest.
+        interval: The first and last index of a 90% interval for `start`.
+        changed: For each of "level", "slope", "noise", "autocorrelation", "correlation" and "coefficients" that
+            changed at `start`, the features in which it did. The greatest change comes first.
+        sure_at: The observation after which `probability` first reached 0.95, if it has.
+        time, time_interval, sure_time: `start`, `interval` and `sure_at` as times, if the detector was given any.
+    """
 
     start: int
     stop: int
     model: str
     parameters: dict[str, list[float]]
-    probability: float  # the highest posterior probability reached by a start within 5 steps of `start`
-    declared_at: int  # the observation after which `start` first was the likeliest
+    probability: float
+    declared_at: int
+    interval: tuple[int, int] | None = None
+    changed: dict[str, list[int]] = field(default_factory=dict)
+    sure_at: int | None = None
+    time: Any = None
+    time_interval: tuple[Any, Any] | None = None
+    sure_time: Any = None
 
 
 @dataclass(frozen=True)
 class Detection:
-    """The likeliest segmentation of one series and, from `detect`, what each step gave."""
+    """The likeliest segmentation of one series and, from `detect`, what each step gave.
+
+    The properties list a field of each `Segment` but the first, so they have an entry a changepoint.
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> found = mv.ChangepointDetector().detect(torch.randn(120) + 8 * (torch.arange(120) >= 70))
+        >>> found.changepoints, found.intervals, found.changes
+        ([70], [(70, 70)], [{'level': [0]}])
+    """
 
     segments: list[Segment]
     steps: Step | None = None
     run_lengths: Tensor | None = None  # (time, R), on request: how many observations came before in the segment
     run_length_probabilities: Tensor | None = None  # (time, R)
+    periods: list[Any] = field(default_factory=list)  # of each feature's main cycle, or None
+
+    def _listed(self, name: str) -> list[Any]:
+        return [getattr(segment, name) for segment in self.segments[1:]]
 
     @property
     def changepoints(self) -> list[int]:
         """The 0-based first index of each segment but the first."""
-        return [segment.start for segment in self.segments[1:]]
+        return self._listed("start")
 
     @property
     def probabilities(self) -> list[float]:
-        return [segment.probability for segment in self.segments[1:]]
+        return self._listed("probability")
 
     @property
     def declared_at(self) -> list[int]:
-        return [segment.declared_at for segment in self.segments[1:]]
+        return self._listed("declared_at")
+
+    @property
+    def sure_at(self) -> list[int | None]:
+        return self._listed("sure_at")
+
+    @property
+    def intervals(self) -> list[tuple[int, int] | None]:
+        return self._listed("interval")
+
+    @property
+    def changes(self) -> list[dict[str, list[int]]]:
+        return self._listed("changed")
+
+    @property
+    def times(self) -> list[Any]:
+        return self._listed("time")

@@ -1,4 +1,4 @@
-"""What a series may do between changes. Each model is a linear regression, known by its regressors."""
+"""What a series may do between changes. For the exact method, each model is a linear regression."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from mvdp_torch.core.inputs import as_tensor, check_choice, check_counts
+from mvdp_torch.core.inputs import as_tensor, check_choice, check_counts, check_positive
 from mvdp_torch.core.plain import plain
 from mvdp_torch.errors import InputError
 
@@ -227,8 +227,82 @@ class SpatialVAR(AR):
         return [term for lag in super().regressors(context) for term in (lag, *(ring @ lag for ring in rings))]
 
 
+@dataclass(frozen=True)
+class _Filtered(SegmentModel):
+    """A model that is no fixed regression, so that only the compiled method has it."""
+
+    def terms(self, features: int, covariates: int) -> list[str]:
+        raise InputError(f"The segment model {self.kind!r} needs method='compiled', which has no loc, scale or lags.")
+
+    def regressors(self, context: Context) -> list[Tensor]:
+        return []
+
+
+@dataclass(frozen=True)
+class RandomWalk(_Filtered):
+    """A level that takes random steps, with a drift, seen through noise of `noise` times the steps' variance."""
+
+    kind = "random_walk"
+    noise: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.noise != 0:
+            check_positive(noise=self.noise)
+
+
+@dataclass(frozen=True)
+class Smooth(_Filtered):
+    """A curve, whose slope takes random steps of `bending` times the noise's variance."""
+
+    kind = "smooth"
+    bending: float = 1e-4
+
+    def __post_init__(self) -> None:
+        check_positive(bending=self.bending)
+
+
+@dataclass(frozen=True)
+class Growth(_Filtered):
+    """A straight line in the log of positive values: a steady rate of growth, and noise in proportion."""
+
+    kind = "growth"
+
+
+@dataclass(frozen=True)
+class Counts(_Filtered):
+    """Poisson counts; with a `dispersion` r, negative binomial ones of variance mean + mean² / r."""
+
+    kind = "counts"
+    dispersion: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.dispersion is not None:
+            check_positive(dispersion=self.dispersion)
+
+
+@dataclass(frozen=True)
+class Binary(_Filtered):
+    """0 or 1, with a constant probability."""
+
+    kind = "binary"
+
+
 KINDS: dict[str, type[SegmentModel]] = {
-    kind.kind: kind for kind in (Constant, Correlated, Trend, Covariates, AR, VAR, SpatialVAR)
+    kind.kind: kind
+    for kind in (
+        Constant,
+        Correlated,
+        Trend,
+        Covariates,
+        AR,
+        VAR,
+        SpatialVAR,
+        RandomWalk,
+        Smooth,
+        Growth,
+        Counts,
+        Binary,
+    )
 }
 
 
@@ -243,3 +317,9 @@ def as_model(spec: SegmentModel | str | Mapping[str, Any]) -> SegmentModel:
         return KINDS[kind](**options)
     except TypeError as error:
         raise InputError(f"Bad options for the segment model {kind!r}: {error}") from None
+
+
+def distinct_names(models: Sequence[SegmentModel]) -> list[str]:
+    """The models' names, numbered where they repeat."""
+    names = [model.name for model in models]
+    return [f"{n} #{names[: i + 1].count(n)}" if names.count(n) > 1 else n for i, n in enumerate(names)]

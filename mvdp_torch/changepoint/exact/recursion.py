@@ -15,7 +15,7 @@ from mvdp_torch.changepoint import scores
 from mvdp_torch.changepoint.exact.bank import make_banks
 from mvdp_torch.changepoint.exact.state import Settings, State
 from mvdp_torch.changepoint.exact.units import first_unit, typical_change
-from mvdp_torch.changepoint.segment_models import Context
+from mvdp_torch.changepoint.segment_models import Context, distinct_names
 from mvdp_torch.posteriors import nig
 from mvdp_torch.posteriors.nig import Design, Residuals
 
@@ -53,9 +53,8 @@ class Recursion:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.banks = settings, make_banks(settings)
         self.models = [model for bank in self.banks for model in bank.models]
-        names = [model.name for model in self.models]
         self.starts_alike = settings.loc is None and all(model.starts_at_intercept for model in self.models)
-        self.names = [f"{n} #{names[: i + 1].count(n)}" if names.count(n) > 1 else n for i, n in enumerate(names)]
+        self.names = distinct_names(self.models)
 
     def initial(self, first: Tensor, covariates: Tensor) -> State:
         """The state before any observation, scaled by the warm-up's values (S, d, n) and covariates (S, c, n)."""

@@ -1,0 +1,93 @@
+"""The kernels' typed settings and state."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# A model's family, and what its second state is.
+NORMAL, LOG_NORMAL, COUNTS, BINARY = range(4)
+NOTHING, SLOPE, DEVIATION = range(3)
+# The latest rows, from which cycles are found and the recursion can be run again.
+HISTORY = 2048
+MAX_CYCLES = 12
+# The means at which the count models' power integrals are tabulated, evenly spaced in their logs.
+LEAST_LOG_MEAN, LOG_MEAN_STEP, MEANS = -8.0, 0.125, 112
+
+
+def _record(whole: str, real: str, *others: tuple) -> np.dtype:
+    return np.dtype([*((name, "i8") for name in whole.split()), *((name, "f8") for name in real.split()), *others])
+
+
+OPTIONS = _record(
+    "covariates learn_beta warmup",
+    # A hazard of 0 is learned. `quantile` is the standard normal one of the forecast intervals.
+    "beta_p beta_rlm hazard prior_shape prior_rate prior_variance quantile",
+)
+MODEL = _record(
+    "family second covariates",
+    # Variances are over σ². `noise_scale` is σ² over the squared unit, and `dispersion` is infinite for a Poisson.
+    "correlation noise level_noise slope_noise slope_variance noise_scale dispersion log_prior",
+    ("integrals", "f8", MEANS),
+)
+SERIES = _record(
+    "time seen waiting regular best sure_start",
+    # `stamp` is in the user's time, and `clock` in typical steps. `idle` is the clock since the last observation.
+    "stamp spacing clock idle evidence beta_p beta_rlm slope_p slope_rlm",
+)
+FEATURE = _record(
+    "whole binary positive flickers partner cycles",
+    # `resolution` is the least step between values, and `flickers` how often it was taken.
+    "last resolution unit level drift",
+    # Of the coming value: the cycle, and the likeliest hypothesis' forecast.
+    *((name, "f8") for name in ("cycle", "loc", "scale")),
+    ("waves", "f8", (MAX_CYCLES, 3)),
+)
+SLOT = _record(
+    "start earlier changes declared lower upper",
+    # `joint` is the log posterior, and `path` the log score of the best segmentation that ends so.
+    "joint path clock stamp lower_stamp upper_stamp probability slope",
+)
+# `born` is 0 until a filter has taken a value. `loc` and `variance` are of the coming one.
+# `early` is its forecast, without the cycle, a few steps after it began.
+FILTER = _record("model born", "log_weight loc variance early sensitivity")
+# A segment's summary is these numbers, and then for each feature the FEATURE_SUMMARY and the filter's mean.
+SUMMARY = ("start", "stamp", "probability", "lower", "upper", "lower_stamp", "upper_stamp", "length")
+FEATURE_SUMMARY = ("model", "changed", "shape", "rate", "early")
+
+
+class Posterior(NamedTuple):
+    """Each filter's normal-inverse-gamma; for counts and 0/1 values, `shape` and `rate` are a gamma's or a beta's."""
+
+    mean: np.ndarray  # (S, R, d, M, K)
+    covariance: np.ndarray  # (S, R, d, M, K, K), over σ²
+    shape: np.ndarray  # (S, R, d, M)
+    rate: np.ndarray  # (S, R, d, M)
+
+
+class State(NamedTuple):
+    series: np.ndarray  # (S,) of SERIES
+    features: np.ndarray  # (S, d) of FEATURE
+    slots: np.ndarray  # (S, R) of SLOT
+    filters: np.ndarray  # (S, R, d, M) of FILTER
+    parents: np.ndarray  # (S, R, summary), the segment before each slot's
+    recent: np.ndarray  # (S, d, window), a ring of values without their cycle
+    history: np.ndarray  # (S, HISTORY, 1 + d + c), a ring of rows: the time stamp, y and the covariates
+    covariates: np.ndarray  # (S, 2, c), their centres and scales
+
+
+def allocate(
+    series: int, slots: int, features: int, covariates: int, models: int, window: int
+) -> tuple[Posterior, State]:
+    """Zeros. With several features, each has one more filter, which carries on as if it had not changed."""
+    shape, size = (series, slots, features, models + (features > 1)), 2 + (features > 1) + covariates
+    posterior = Posterior(np.zeros((*shape, size)), np.zeros((*shape, size, size)), np.zeros(shape), np.zeros(shape))
+    return posterior, State(
+        np.zeros(series, SERIES),
+        np.zeros((series, features), FEATURE),
+        np.zeros((series, slots), SLOT),
+        np.zeros(shape, FILTER),
+        np.zeros((series, slots, len(SUMMARY) + features * (len(FEATURE_SUMMARY) + size))),
+        np.full((series, features, window), np.nan),
+        np.full((series, HISTORY, 1 + features + covariates), np.nan),
+        np.zeros((series, 2, covariates)),
+    )

@@ -1,0 +1,259 @@
+"""A batch of series on their way through the kernels: the warm-up, the search for cycles, and the back pointers."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from mvdp_torch.changepoint.compiled import recursion
+from mvdp_torch.changepoint.compiled.cycles import find_cycles, find_partners
+from mvdp_torch.changepoint.compiled.features import measure, note_values
+from mvdp_torch.changepoint.compiled.recursion import BECAME_SURE, DECLARED, MIN_STEP, START
+from mvdp_torch.changepoint.compiled.slots import NEARBY
+from mvdp_torch.changepoint.compiled.state import HISTORY, MAX_CYCLES, Posterior, State, allocate
+
+# Cycles are sought when the series has grown by this factor, and at least this often.
+FIRST_SEARCH, SEARCH_GROWTH, MAX_SEARCH_GAP = 36, 1.4, HISTORY // 2
+# A cycle of fewer repeats must also raise the evidence, by this many nats a wave.
+TRUSTED_REPEATS, WAVE_COST = 10, 5.0
+# A cycle is replaced only by one that differs by this many units.
+LEAST_REVISION = 0.2
+# Spacings within this share of the typical one are regular.
+JITTER = 0.12
+MAX_CHUNK = 2**16
+
+
+class Stream:
+    """A series waits until `warmup` observations show its scale. While its whole history is at hand, the recursion is
+    run again whenever more is learned of its cycles or of how its features move together.
+
+    `links[s]` maps a declared start to when it was declared and the summary of the segment before it, and `sure[s]`
+    maps a start to the step and time stamp at which it became sure.
+    """
+
+    def __init__(
+        self, options: np.ndarray, models: np.ndarray, periods: Sequence[tuple[float, bool]] | None, *sizes: int
+    ) -> None:
+        """Each of `periods` is a length, and whether that is in steps. An empty list seeks any; None, none."""
+        self.options, self.models, self.periods = options, models, periods
+        posterior, self.state = allocate(*sizes)
+        self.parameters = nn.ParameterDict(
+            {name: nn.Parameter(torch.from_numpy(value), False) for name, value in posterior._asdict().items()}
+        )
+        self._view()
+        series = self.state.series
+        series["waiting"], series["beta_p"], series["beta_rlm"] = 1, options["beta_p"], options["beta_rlm"]
+        self.state.features["partner"] = -1
+        self.time, self.search_at = 0, FIRST_SEARCH
+        self.links: list[dict[int, Any]] = [{} for _ in series]
+        self.sure: list[dict[int, Any]] = [{} for _ in series]
+        self._plan()
+
+    def _view(self) -> None:
+        self.posterior = Posterior._make(self.parameters[name].detach().numpy() for name in Posterior._fields)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "posterior"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # Arrays that come from another process may be read-only.
+        self.state = State._make(np.require(array, requirements="W") for array in self.state)
+        self._view()
+
+    def check(self) -> None:
+        """The kernels index by these numbers without checking them, so a damaged file must not set them freely."""
+        state = self.state
+        for values, least, limit in (
+            (state.series["best"], 0, state.slots.shape[1]),
+            (state.features["partner"], -1, state.features.shape[1] - 1),
+            (state.features["cycles"], 0, MAX_CYCLES + 1),
+            (state.filters["model"], 0, len(self.models)),
+        ):
+            if ((values < least) | (values >= limit)).any():
+                raise RuntimeError("The saved state holds an index that is out of range.")
+
+    def _plan(self) -> None:
+        """Set the next time at which a series may need more than the kernel."""
+        series = self.state.series
+        lacking = self.options["warmup"][0] - series["seen"][series["waiting"] > 0]
+        self.due = min(self.search_at, self.time + int(lacking.min(initial=self.search_at)))
+
+    def take(self, rows: np.ndarray, run_lengths: bool = False) -> np.ndarray:
+        """Take in `rows` (S, T, 1 + d + c), and return the steps' outputs (S, T, 3d + 4)."""
+        parts, most = [], max(1, MAX_CHUNK // len(rows))
+        while rows.shape[1]:
+            count = min(self.due - self.time, most)
+            parts.append(out := self.run(0, rows[:, :count], self.time, run_lengths=run_lengths))
+            rows, self.time = rows[:, count:], self.time + out.shape[1]
+            if self.time == self.due:
+                self._review(out[:, -1])
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
+
+    def run(self, first: int, rows: np.ndarray, time: int, now: int = 0, run_lengths: bool = False) -> np.ndarray:
+        """For the series from `first` on, whose rows begin at `time`. Nothing is said to be known before step `now`."""
+        state, batch = self.state, rows.shape[:2]
+        out, parents = (
+            np.empty((*batch, 3 * state.features.shape[1] + 4 + 2 * state.slots.shape[1] * run_lengths)),
+            np.empty((*batch, state.parents.shape[2])),
+        )
+        if recursion.run(
+            self.options, self.models, self.posterior, state, first, np.ascontiguousarray(rows), out, parents
+        ):
+            for s, t in zip(*np.nonzero(out[..., DECLARED]), strict=True):
+                self.links[first + s][int(out[s, t, START])] = [max(time + int(t), now), parents[s, t].tolist()]
+            for s, t in zip(*np.nonzero(out[..., BECAME_SURE]), strict=True):
+                step = max(time + int(t), now)
+                self.sure[first + s].setdefault(int(out[s, t, START]), [step, float(rows[s, step - time, 0])])
+        return out
+
+    def _review(self, out: np.ndarray) -> None:
+        """End warm-ups and seek cycles. `out` (S, 3d + 4) is the last step's, which is brought up to date."""
+        series, searching = self.state.series, self.time == self.search_at
+        ready = (series["waiting"] > 0) & (series["seen"] >= self.options["warmup"][0])
+        for s in np.flatnonzero(ready | (searching & (series["waiting"] == 0))).tolist():
+            known = set(self.links[s])
+            if ready[s]:
+                self.begin(s)
+            if searching:
+                self._search(s)
+                self._forget(s)
+            start = out[s, START] = self.state.slots[s, series["best"][s]]["start"]
+            out[s, DECLARED] = out[s, DECLARED] or (start > 0 and start not in known)
+        if searching:
+            self.search_at += min(math.ceil(self.time * (SEARCH_GROWTH - 1)), MAX_SEARCH_GAP)
+        self._plan()
+
+    def _history(self, s: int) -> np.ndarray:
+        return self.state.history[s, np.arange(max(0, self.time - HISTORY), self.time) % HISTORY]
+
+    def _clock(self, s: int, stamps: np.ndarray) -> np.ndarray:
+        """The clock at each of `stamps`, less that at the last."""
+        series = self.state.series[s]
+        steps = np.diff(stamps) / series["spacing"]
+        clock = np.r_[
+            0, np.maximum(np.where(series["regular"] & (steps > 0.5), np.rint(steps), steps), MIN_STEP).cumsum()
+        ]
+        return clock - clock[-1]
+
+    def begin(self, s: int) -> None:
+        """End a series' warm-up."""
+        rows, state = self._history(s), self.state
+        features, gaps = state.features.shape[1], np.diff(rows[:, 0])
+        spacing = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+        state.series[s]["spacing"] = spacing
+        state.series[s]["regular"] = (np.abs(gaps / spacing - np.rint(gaps / spacing).clip(1)) < JITTER).all()
+        centre, scale = rows[:, 1 + features :].mean(0), rows[:, 1 + features :].std(0)
+        state.covariates[s] = centre, np.where(scale > 1e-13 * np.abs(centre), scale, 1.0)
+        self._replay(s, [np.zeros((0, 3))] * features, find_partners(rows[:, 1 : 1 + features]))
+
+    def _set_structure(self, s: int, cycles: Sequence[np.ndarray], partners: np.ndarray) -> None:
+        for feature, waves, partner in zip(self.state.features[s], cycles, partners, strict=True):
+            feature["waves"][: len(waves)], feature["cycles"], feature["partner"] = waves, len(waves), partner
+
+    def _replay(self, s: int, cycles: Sequence[np.ndarray], partners: np.ndarray) -> float:
+        """Run a series again from its start, and return the evidence."""
+        rows, state, earlier = self._history(s), self.state, self.links[s]
+        series, y, window = state.series[s], rows[:, 1 : 1 + len(cycles)], state.recent.shape[2]
+        for name in ("seen", "waiting", "best", "sure_start", "clock", "idle", "evidence", "slope_p", "slope_rlm"):
+            series[name] = 0
+        series["time"], series["stamp"] = self.time - len(rows), rows[0, 0] - series["spacing"]
+        series["beta_p"], series["beta_rlm"] = self.options["beta_p"][0], self.options["beta_rlm"][0]
+        state.slots[s], state.features[s], state.recent[s], self.links[s] = 0, 0, np.nan, {}
+        state.slots[s]["joint"] = state.slots[s]["path"] = -np.inf
+        self._set_structure(s, cycles, partners)
+        clock, early = self._clock(s, rows[:, 0]), np.flatnonzero(~np.isnan(y).all(1))[: self.options["warmup"][0]]
+        for feature, ring, column, waves in zip(state.features[s], state.recent[s], y.T, cycles, strict=True):
+            feature["whole"], feature["binary"], feature["last"], feature["resolution"] = 1, 1, np.nan, np.inf
+            note_values(feature, column[early])
+            values = column[early] - _cycle(waves, clock[early] - clock[0] + 1)
+            ring[np.arange(len(values))[-window:] % window] = values[-window:]
+            measure(feature, ring, len(values) - 1)
+            if len(first := values[~np.isnan(values)][:NEARBY]):
+                feature["level"] = np.median(first - feature["drift"] * np.arange(len(first)))
+        self.run(s, rows[None], self.time - len(rows), now=self.time - 1)
+        for start, link in self.links[s].items():
+            link[0] = min(
+                [link[0], *(old[0] for other, old in earlier.items() if abs(other - start) <= 1 and old[0] >= start)]
+            )
+        return float(series["evidence"])
+
+    def _search(self, s: int) -> None:
+        series, features, rows = self.state.series[s], self.state.features[s], self._history(s)
+        if self.periods is None and len(features) < 3:
+            return
+        y, clock = rows[:, 1 : 1 + len(features)], self._clock(s, rows[:, 0]) + series["clock"]
+        cycles = before = [feature["waves"][: feature["cycles"]].copy() for feature in features]
+        if self.periods is not None:
+            periods = [period if in_steps else period / series["spacing"] for period, in_steps in self.periods]
+            found = [find_cycles(clock, column, periods) for column in y.T]
+            # The old waves have followed the series, so they are judged on its later half.
+            late = clock[len(clock) // 2 :]
+            differs = [np.std(_cycle(a, late) - _cycle(b, late)) for a, b in zip(found, before, strict=True)]
+            cycles = [
+                a if gap > LEAST_REVISION * unit else b
+                for a, b, gap, unit in zip(found, before, differs, features["unit"], strict=True)
+            ]
+        partners = np.where((found_partners := find_partners(y)) >= 0, found_partners, features["partner"])
+        if (
+            all(a is b for a, b in zip(cycles, before, strict=True))
+            and ((partners >= 0) == (features["partner"] >= 0)).all()
+        ):
+            return
+        doubtful = [
+            not self.periods and len(waves) > 0 and _main_period(waves) * TRUSTED_REPEATS > clock[-1] - clock[0]
+            for waves in cycles
+        ]
+        if self.time > HISTORY:
+            kept = [old if doubt else new for new, old, doubt in zip(cycles, before, doubtful, strict=True)]
+            self._set_structure(s, kept, features["partner"].copy())
+            return
+        if any(doubtful):
+            fewer = [waves[:0] if doubt else waves for waves, doubt in zip(cycles, doubtful, strict=True)]
+            cost = WAVE_COST * (sum(map(len, cycles)) - sum(map(len, fewer)))
+            without, with_all = (self._trial(s, each, partners) for each in (fewer, cycles))
+            cycles = cycles if with_all - cost > without else fewer
+        self._replay(s, cycles, partners)
+
+    def _trial(self, s: int, cycles: Sequence[np.ndarray], partners: np.ndarray) -> float:
+        """The evidence of a replay that leaves no mark on the back pointers."""
+        links, sure = self.links[s], dict(self.sure[s])
+        evidence = self._replay(s, cycles, partners)
+        self.links[s], self.sure[s] = links, sure
+        return evidence
+
+    def _forget(self, s: int) -> None:
+        """Drop the links that no slot's path goes through."""
+        kept: dict[int, Any] = {}
+        for start in [*self.state.slots[s]["start"].tolist(), *self.state.slots[s]["earlier"].tolist()]:
+            while start in self.links[s] and start not in kept:
+                kept[start] = self.links[s][start]
+                start = int(kept[start][1][0])
+        self.links[s] = kept
+
+    def settled(self) -> "Stream":
+        """This stream, or a copy whose warm-ups have been cut short so that it can answer now."""
+        if not (waiting := np.flatnonzero(self.state.series["waiting"]).tolist()):
+            return self
+        twin = copy.deepcopy(self)
+        for s in waiting:
+            twin.begin(s)
+        return twin
+
+    def periods_found(self, s: int) -> list[float]:
+        """Each feature's main period in the user's time, or NaN."""
+        spacing = float(self.state.series[s]["spacing"])
+        return [_main_period(one["waves"][: one["cycles"]]) * spacing for one in self.state.features[s]]
+
+
+def _cycle(waves: np.ndarray, clock: np.ndarray) -> np.ndarray:
+    angles = clock[:, None] * waves[:, 0]
+    return np.cos(angles) @ waves[:, 1] + np.sin(angles) @ waves[:, 2]
+
+
+def _main_period(waves: np.ndarray) -> float:
+    return float(2 * math.pi / waves[np.hypot(waves[:, 1], waves[:, 2]).argmax(), 0]) if len(waves) else math.nan

@@ -1,0 +1,91 @@
+"""Segment models as the kernels take them, and the kernels' summaries as segments' parameters."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mvdp_torch.changepoint import segment_models as kinds
+from mvdp_torch.changepoint.compiled import state
+
+# Prior variances, over σ², of a trend's slope and of a random walk's drift.
+SLOPE_VARIANCE, DRIFT_VARIANCE = 0.1, 0.1
+# A little noise keeps a filter from trusting a value completely, however soon the next one comes.
+LEAST_NOISE = 0.02
+CONSTANT_PRIOR = 4.0
+
+
+@lru_cache(maxsize=32)
+def _power_sums(dispersion: float, beta: float) -> np.ndarray:
+    """log Σ p^(1 + β) / β at each tabulated mean, for a negative binomial or a Poisson."""
+    mean = np.exp(state.LEAST_LOG_MEAN + state.LOG_MEAN_STEP * np.arange(state.MEANS))[:, None]
+    y, r = np.arange(3000.0), min(dispersion, 1e7)
+    ways = special.gammaln(y + r) - special.gammaln(r) - special.gammaln(y + 1)
+    log_mass = ways - r * np.log1p(mean / r) + y * np.log(mean / (mean + r))
+    return special.logsumexp((1 + beta) * log_mass, axis=1) / beta
+
+
+def _fields(model: Any, beta: float) -> dict[str, Any]:
+    trend = {"second": state.SLOPE, "slope_variance": SLOPE_VARIANCE}
+    match model.kind:
+        case "constant":
+            return {"log_prior": math.log(CONSTANT_PRIOR)}
+        case "trend":
+            return trend
+        case "growth":
+            return trend | {"family": state.LOG_NORMAL}
+        case "smooth":
+            return trend | {"slope_noise": model.bending}
+        case "correlated":
+            own = {"correlation": model.correlation, "noise": LEAST_NOISE, "noise_scale": 1 + model.correlation}
+            return {"second": state.DEVIATION} | own
+        case "random_walk":
+            steps = 1 / (1 + model.noise)
+            own = {"level_noise": steps, "noise": max(1 - steps, LEAST_NOISE), "noise_scale": 2 / (2 - steps)}
+            return {"second": state.SLOPE, "slope_variance": DRIFT_VARIANCE * steps} | own
+        case "counts":
+            dispersion = model.dispersion or math.inf
+            return {"family": state.COUNTS, "dispersion": dispersion, "integrals": _power_sums(dispersion, beta or 0.1)}
+        case "binary":
+            return {"family": state.BINARY}
+    return {"covariates": 1}
+
+
+def model_table(models: Sequence[kinds.SegmentModel], beta: float) -> np.ndarray:
+    """(M,) of `state.MODEL`."""
+    table = np.zeros(len(models), state.MODEL)
+    for row, model in zip(table, models, strict=True):
+        for name, value in ({"noise": 1.0, "noise_scale": 1.0} | _fields(model, beta)).items():
+            row[name] = value
+    return table
+
+
+def parameters(
+    model: Any, values: Sequence[float], length: float, covariates: np.ndarray, coupled: bool
+) -> dict[str, float]:
+    """In the user's units, from a feature's summary. The segment is `length` typical spacings long."""
+    _, _, a, b, early, level, second, *coefficients = values
+    if model.kind in ("counts", "binary"):
+        dispersion = getattr(model, "dispersion", None)
+        mean = a / (a + b) if model.kind == "binary" else dispersion * a / (b - 1) if dispersion else a / b
+        variance = mean * (1 - mean) if model.kind == "binary" else mean + mean**2 / (dispersion or math.inf)
+        return {"level": mean, "noise_std": math.sqrt(variance)}
+    noise, size = math.sqrt(b / a) if a else math.nan, math.exp(min(level, 700)) if model.kind == "growth" else 1.0
+    found = {"level": size if model.kind == "growth" else level}
+    if model.kind == "covariates":
+        slopes = np.array(coefficients[len(coefficients) - covariates.shape[1] :]) / covariates[1]
+        found = {"level": level - float(slopes @ covariates[0])}
+        found |= {f"covariate_{index}": float(slope) for index, slope in enumerate(slopes)}
+    elif model.kind == "correlated":
+        found["correlation"] = model.correlation
+    elif model.kind != "constant":
+        first = level - second * length
+        first = math.exp(min(first, 700)) if model.kind == "growth" else first if model.kind == "trend" else early
+        found = {"level": first, "final_level": found["level"], "slope": second * size}
+    if coupled:
+        noise = math.hypot(noise, coefficients[0]) or math.nan
+        found["coupling"] = coefficients[0] / noise
+    return found | {"noise_std": noise * size}

@@ -1,0 +1,103 @@
+"""The user's times, numbers or dates, as stamps for the kernels, and back."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from mvdp_torch.errors import InputError
+
+
+class Calendar(NamedTuple):
+    """`kind` is "steps", "numbers" or "dates". A date's stamp is the seconds since `origin`, in UTC microseconds."""
+
+    kind: str = "steps"
+    origin: int = 0
+    zone: str | None = None
+
+    def time(self, stamp: float) -> Any:
+        if self.kind != "dates":
+            return stamp if self.kind == "numbers" else None
+        import pandas as pd
+
+        date = pd.Timestamp(self.origin + round(stamp * 1e6), unit="us")
+        return date if self.zone is None else date.tz_localize("UTC").tz_convert(self.zone)
+
+    def duration(self, stamps: float) -> Any:
+        if math.isnan(stamps) or self.kind != "dates":
+            return None if math.isnan(stamps) else stamps
+        import pandas as pd
+
+        return pd.Timedelta(seconds=round(stamps, 6))
+
+
+def _dates(times: Any) -> tuple[np.ndarray, str | None]:
+    """UTC microseconds, and the time zone."""
+    import pandas as pd
+
+    values = np.asarray(times).ravel()
+    try:
+        if values.dtype == object and len(values) and isinstance(values[0], pd.Period):
+            values = pd.PeriodIndex(values).to_timestamp().to_numpy()
+        # Other spellings can be read day first or month first.
+        dates = pd.to_datetime(values, utc=True, format="ISO8601" if values.dtype.kind != "M" else None)
+        zone = pd.Timestamp(values[0]).tz
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"times must be numbers, dates or ISO 8601 text: {str(error).splitlines()[0]}") from error
+    if dates.hasnans:
+        raise InputError(f"times is missing at {int(dates.isna().argmax())}; every observation needs its time.")
+    return dates.as_unit("us").asi8.reshape(np.shape(times)), None if zone is None else str(zone)
+
+
+def read_times(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, Calendar]:
+    """Stamps of the shape of `times`, and the calendar, which is new only if `calendar` is None."""
+    values = times.numpy(force=True) if isinstance(times, torch.Tensor) else np.asarray(times)
+    if not values.size:
+        raise InputError("times is empty; give a time for each observation.")
+    if values.dtype.kind in "iufm":
+        stamps = values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values.astype(np.float64)
+        if not (np.abs(stamps) < 1e150).all():
+            raise InputError("times holds NaN or infinity; every observation needs its time.")
+        found = Calendar("numbers")
+    else:
+        microseconds, zone = _dates(times)
+        found = Calendar("dates", int(microseconds.min()), zone)
+        stamps = (microseconds - (calendar or found).origin) / 1e6
+    if calendar is not None and calendar.kind != found.kind:
+        raise InputError(f"The earlier observations came with {_said(calendar)}, and these with {found.kind}.")
+    return stamps, calendar or found
+
+
+def _said(calendar: Calendar) -> str:
+    return "no times" if calendar.kind == "steps" else calendar.kind
+
+
+def check_rising(stamps: np.ndarray, last: np.ndarray) -> None:
+    """Of `stamps` (S, T), which follow the `last` (S,)."""
+    if len(falls := np.argwhere(np.diff(stamps, prepend=last[:, None]) < 0)):
+        raise InputError(f"times go backwards at observation {falls[0, 1]} of those given; sort the rows by time.")
+
+
+def check_period(period: Any) -> Any:
+    """`period` in built-in types: "auto", None, or a list of numbers and of durations as text."""
+    if period is None or (isinstance(period, str) and period == "auto"):
+        return period
+    listed = period if isinstance(period, Sequence) and not isinstance(period, str) else [period]
+    checked = [
+        float(one) if isinstance(one, Real) and not isinstance(one, np.timedelta64) else str(one) for one in listed
+    ]
+    if not checked or not all(0 < (seconds(one) if isinstance(one, str) else one) < math.inf for one in checked):
+        raise InputError(f"period must be 'auto', None, a number, a duration such as '7D', or a list; not {period!r}.")
+    return checked
+
+
+def seconds(duration: str) -> float:
+    import pandas as pd
+
+    try:
+        return pd.Timedelta(duration).total_seconds()
+    except ValueError:
+        return math.nan
