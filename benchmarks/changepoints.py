@@ -1,23 +1,25 @@
-"""The detector's accuracy, beside ordinary BOCPD, no changepoints and, if it is installed, ruptures' BinSeg."""
+"""The detector's accuracy beside ordinary BOCPD and, if they are installed, ruptures and fast-bocpd."""
 
-import math
-from collections.abc import Callable, Iterator
-from importlib.util import find_spec
+from collections.abc import Iterator, Mapping
 from statistics import fmean
 from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
+import pandas as pd
 
-from benchmarks.report import TARGET_COLUMNS, Target, print_table
+from benchmarks.changepoint_peers import ORDINARY, Method, methods
+from benchmarks.report import print_table
+from benchmarks.series_kinds import CALM, CHANGING, margin, simulate
 from mvdp_torch.changepoint import AR, ChangepointDetector, SpatialVAR
-from mvdp_torch.data import load_air_pollution, load_tcpd, load_well_log, mean_shifts
+from mvdp_torch.data import load_air_pollution, load_tcpd, load_well_log
+from mvdp_torch.data.public import public_file
 from mvdp_torch.data.public_series import WELL_LOG_STRIDE, tcpd_names
-from mvdp_torch.evaluation.segmentation import agreement, count_matches, forecast_scores
+from mvdp_torch.evaluation.segmentation import MARGIN, agreement, count_matches, forecast_scores
 
-ORDINARY: dict[str, Any] = {"beta_p": 0, "beta_rlm": 0}
+# Here a split is a seed of each simulated kind.
+DEFAULT_SPLITS = 20
 WELL_LOG_OUTLIERS, OUTLIER_REACH = (355, 715, 1210, 1426), 15
-SIMULATED_SERIES, SIMULATED_ROWS = 20, 600
+SKAB, SKAB_MARGIN = ("valve1_0", "other_2", "other_5"), 30
 # These are the settings of experiment=air_pollution.
 AIR_BETAS = {"beta_p": 0.005, "beta_rlm": 0.1}
 AIR_SETTINGS: dict[str, Any] = {
@@ -31,67 +33,67 @@ AIR_SETTINGS: dict[str, Any] = {
 }
 AIR_RADII = {"euclidean": [8, 18], "road": [10, 28]}
 
-Rows = Iterator[list[str]]
-# From series (S, time, 1) to each one's changepoints.
-Method = Callable[[Tensor], list[list[int]]]
+Rows = Iterator[list[Any]]
+# A series (time, features), and each annotator's changepoints.
+Labelled = tuple[np.ndarray, list[list[int]]]
 
 
-def _binary_segmentation(y: Tensor) -> list[int]:
-    """On the standardised values that are present, with a penalty of 3 log n."""
-    import ruptures
-
-    present = (~y[:, 0].isnan()).nonzero()[:, 0]
-    values = (y[present] - y[present].mean()) / y[present].std()
-    ends = ruptures.Binseg("l2", min_size=2, jump=1).fit(values.numpy()).predict(pen=3 * math.log(len(values)))
-    return present[ends[:-1]].tolist()
+def _rows(data: str, scores: list[dict[str, float]]) -> Rows:
+    for metric in scores[0]:
+        yield [data, metric, *(f"{one[metric]:.3g}" for one in scores)]
 
 
-def _methods() -> dict[str, Method]:
-    methods: dict[str, Method] = {
-        "robust": lambda y: [one.changepoints for one in ChangepointDetector().detect(y)],
-        "ordinary BOCPD": lambda y: [one.changepoints for one in ChangepointDetector(**ORDINARY).detect(y)],
-        "no changepoints": lambda y: [[] for _ in y],
-    }
-    if find_spec("ruptures"):
-        methods["BinSeg"] = lambda y: [_binary_segmentation(one) for one in y]
-    return methods
-
-
-def _rows(work: str, scores: dict[str, dict[str, float]], *targets: Target) -> Rows:
-    for target in targets:
-        values = {name: own[target.metric] for name, own in scores.items() if target.metric in own}
-        ours = values.pop("robust", 0.0)
-        yield target.row(work, ours, "; ".join(f"{name} {value:.3g}" for name, value in values.items()))
-
-
-def _well_log() -> Rows:
-    (series, annotations), scores = load_well_log(), {}
-    for name, method in _methods().items():
-        found = method(series.y[None])[0]
+def _well_log(detectors: Mapping[str, Method]) -> Rows:
+    (series, annotations), scores = load_well_log(), []
+    for method in detectors.values():
+        found = method(series.y.numpy())
         fooled = sum(any(abs(index - place) <= OUTLIER_REACH for place in WELL_LOG_OUTLIERS) for index in found)
-        scores[name] = agreement(found, annotations, len(series), WELL_LOG_STRIDE) | {"changes at outliers": fooled}
-    targets = Target("f1", "≥", 0.88), Target("cover", "≥", 0.8), Target("changes at outliers", "≤", 0)
-    yield from _rows("well_log", scores, *targets)
+        scores.append(agreement(found, annotations, len(series), WELL_LOG_STRIDE) | {"changes at outliers": fooled})
+    yield from _rows("well_log", scores)
 
 
-def _tcpd() -> Rows:
-    sets, scores = [one for one in map(load_tcpd, tcpd_names()) if len(one[0].names) == 1], {}
-    for name, method in _methods().items():
-        each = [agreement(method(series.y[None])[0], annotations, len(series)) for series, annotations in sets]
-        scores[name] = {metric: fmean(one[metric] for one in each) for metric in each[0]}
-    yield from _rows(f"{len(sets)} univariate TCPD series", scores, Target("f1", "≥", 0.7), Target("cover", "≥", 0.6))
+def _mean_agreement(method: Method, sets: list[Labelled], within: int) -> dict[str, float]:
+    each = []
+    for y, annotations in sets:
+        found = method(y)
+        each.append(agreement(found, annotations, len(y), 1, within) | {"changes a series": len(found)})
+    return {metric: fmean(one[metric] for one in each) for metric in each[0]}
 
 
-def _simulated() -> Rows:
-    """Pooled over the series, and without the free match at index 0. Declaring nothing has no precision."""
-    series, truths = zip(*(mean_shifts(SIMULATED_ROWS, seed=seed) for seed in range(SIMULATED_SERIES)), strict=True)
-    scores = {}
-    for name, method in _methods().items():
-        found = method(torch.stack(series))
-        hits, declared = sum(map(count_matches, truths, found)), sum(map(len, found))
-        scores[name] = {"recall": hits / sum(map(len, truths))} | ({"precision": hits / declared} if declared else {})
-    work = f"{SIMULATED_SERIES} series, shifts of 3σ, 2% outliers at 10σ"
-    yield from _rows(work, scores, Target("precision", "≥", 0.9), Target("recall", "≥", 0.9))
+def _tcpd(detectors: Mapping[str, Method]) -> Rows:
+    sets = [(series.y.numpy(), labels) for series, labels in map(load_tcpd, tcpd_names()) if len(series.names) == 1]
+    scores = [_mean_agreement(method, sets, MARGIN) for method in detectors.values()]
+    yield from _rows(f"tcpd, {len(sets)} univariate series", scores)
+
+
+def _load_skab(name: str) -> Labelled:
+    """A series of the Skoltech Anomaly Benchmark (Katser and Kozitsin, 2020), with its authors' labels."""
+    frame = pd.read_csv(public_file(f"skab/{name}.csv"), sep=";")
+    sensors = frame.drop(columns=["datetime", "anomaly", "changepoint"])
+    return sensors.to_numpy(float), [np.flatnonzero(frame["changepoint"]).tolist()]
+
+
+def _skab(detectors: Mapping[str, Method]) -> Rows:
+    sets = [_load_skab(name) for name in SKAB]
+    scores = [_mean_agreement(method, sets, SKAB_MARGIN) for method in detectors.values()]
+    yield from _rows(f"skab, {len(sets)} series, within {SKAB_MARGIN} steps", scores)
+
+
+def kind_score(method: Method, kind: str, seeds: int) -> float:
+    """F1 pooled over the seeds, without the free match at index 0; for a calm kind, the false changes a series."""
+    hits = declared = true = 0
+    for seed in range(seeds):
+        y, changes = simulate(kind, seed)
+        found = method(y)
+        hits += count_matches(changes, found, margin(kind))
+        declared, true = declared + len(found), true + len(changes)
+    return declared / seeds if kind in CALM else 2 * hits / (declared + true)
+
+
+def _kinds(detectors: Mapping[str, Method], seeds: int) -> Rows:
+    for kind in CHANGING | CALM:
+        metric = "false changes a series" if kind in CALM else "f1"
+        yield [kind, metric, *(f"{kind_score(method, kind, seeds):.2f}" for method in detectors.values())]
 
 
 def _air_pollution() -> Rows:
@@ -99,20 +101,22 @@ def _air_pollution() -> Rows:
     models = [AR(lags) for lags in (1, 2, 3)]
     for kind, radii in AIR_RADII.items():
         models += [SpatialVAR(lags=lags, distances=distances[kind], radii=radii) for lags in (1, 2, 3)]
-
-    def measure(**options: Any) -> tuple[int, float, str]:
+    runs = {
+        "Robust": {},
+        "Ordinary BOCPD": ORDINARY,
+        "Robust, the paper's priors and β": AIR_SETTINGS | AIR_BETAS,
+        "Ordinary BOCPD, the paper's priors": AIR_SETTINGS | ORDINARY,
+    }
+    for name, options in runs.items():
         found = ChangepointDetector(len(series.names), models=models, **options).detect(series.y)
         dates = ", ".join(series.times[index] for index in found.changepoints if series.times) or "none"
-        return len(found.changepoints), forecast_scores(series.y, found.steps)["mae"], dates
-
-    (count, error, ours), (most, worst, theirs) = measure(), measure(**ORDINARY)
-    yield Target("changepoints", "<", most).row("air_pollution", count, f"{ours}; ordinary BOCPD: {theirs}")
-    yield Target("one-step absolute error", "<", worst).row("air_pollution", error, "the bound is ordinary BOCPD's")
-    (count, error, ours), (_, worst, theirs) = (measure(**AIR_SETTINGS, **betas) for betas in (AIR_BETAS, ORDINARY))
-    note = f"{ours}, error {error:.4g}; ordinary BOCPD: {theirs}, error {worst:.4g}"
-    yield ["air_pollution, the paper's priors and β", "changepoints", str(count), "reported", note]
+        yield [name, dates, forecast_scores(series.y, found.steps)["mae"]]
 
 
 def run(splits: int) -> None:
-    measures = (_well_log, _tcpd, _simulated, _air_pollution)
-    print_table("Changepoints", TARGET_COLUMNS, (row for measure in measures for row in measure()))
+    detectors = methods()
+    real = (row for measure in (_well_log, _tcpd, _skab) for row in measure(detectors))
+    print_table("Changepoints of real series", ["Data", "Measure", *detectors], real)
+    print_table(f"Kinds of series, {splits} of each", ["Kind", "Measure", *detectors], _kinds(detectors, splits))
+    columns = ["Detector", "Changepoints", "One-step absolute error"]
+    print_table("Air pollution, with the paper's models", columns, _air_pollution())

@@ -1,67 +1,79 @@
-"""The time of the detector's `update` beside fast-bocpd's online detector, and its cost as a stream grows."""
+"""The detector's time a point beside fast-bocpd's online detector, as a stream grows, and on several threads."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from importlib.util import find_spec
-from statistics import fmean
+from statistics import median
 from typing import Any
 
-import torch
+import numpy as np
 from torch import Tensor
 
-from benchmarks.report import TARGET_COLUMNS, Target, print_table
-from mvdp_torch.changepoint import ChangepointDetector
+from benchmarks.changepoint_peers import ORDINARY, online_peer, standardized
+from benchmarks.report import print_table
+from mvdp_torch.changepoint import ChangepointDetector, detect_many
 from mvdp_torch.data import load_well_log, mean_shifts
 from mvdp_torch.errors import InputError
 
-BATCH_SERIES, BATCH_ROWS = 256, 600
-STREAM_ROWS, SEGMENT_ROWS = 1000, 200
-# Detectors take turns, so that a change in the machine's pace slows all alike. Shorter turns than this would charge
-# the peer for refilling the caches.
-TURN_ROWS = 150
-# What still counts as the same, given the noise of timing.
-SAME = 1.2
+BATCH_SERIES, BATCH_ROWS, PEER_SERIES = 256, 600, 8
+STREAM_ROWS, SEGMENT_ROWS = 10_000, 200
+MANY_SERIES, MANY_ROWS, THREADS = 1000, 600, 2
+TURNS = 3
+
+Rows = Iterator[list[Any]]
 
 
-def _race(*runners: tuple[Any, Sequence[Any] | Tensor]) -> list[float]:
-    """The CPU seconds a step that each detector takes over its stream."""
-    totals, turns = [0.0] * len(runners), min(len(stream) for _, stream in runners) // TURN_ROWS
-    for turn in range(turns):
-        for index, (detector, stream) in enumerate(runners):
-            part, start = stream[len(stream) * turn // turns : len(stream) * (turn + 1) // turns], time.process_time()
-            for value in part:
-                detector.update(value)
-            totals[index] += (time.process_time() - start) / len(stream)
-    return totals
+def _race(*works: Callable[[], Any], clock: Callable[[], float] = time.process_time, turns: int = TURNS) -> list[float]:
+    """Each work's median seconds. They take turns, so that a change in the machine's pace slows all alike."""
+
+    def timed(work: Callable[[], Any]) -> float:
+        start = clock()
+        work()
+        return clock() - start
+
+    return [median(own) for own in zip(*([timed(work) for work in works] for _ in range(turns)), strict=True)]
 
 
-def _peer(y: Tensor) -> tuple[Any, list[float]]:
-    """The peer, with its default of 200 run lengths, and y (time, 1) as it takes it."""
-    import fast_bocpd as peer
-
-    detector = peer.OnlineChangeDetector(peer.BOCPD(peer.GaussianNIG(0, 1, 1, 1), peer.ConstantHazard(100)))
-    return detector, ((y - y.mean()) / y.std())[:, 0].tolist()
+def _stream(make: Callable[[], Any], values: Iterable[Any]) -> None:
+    detector = make()
+    for value in values:
+        detector.update(value)
 
 
-def _against_peer(work: str, bound: float, ours: float, theirs: float) -> list[str]:
-    note = f"{ours * 1e6:.1f} µs a point; fast-bocpd {theirs * 1e6:.1f} µs"
-    return Target("times the peer's time", "≤", bound).row(work, ours / theirs, note)
+def _peer(series: Iterable[np.ndarray]) -> Callable[[], Any]:
+    streams = [standardized(y)[:, 0].tolist() for y in series]
+    return lambda: [_stream(online_peer, values) for values in streams]
 
 
-def _well_log() -> Iterator[list[str]]:
-    y = load_well_log()[0].y
-    ours, *theirs = _race((ChangepointDetector(max_run_lengths=50), y), *(_peer(y) for _ in range(3)))
-    yield _against_peer("Robust detector, well_log, 50 run lengths", 100, ours, fmean(theirs))
+def _row(work: str, ours: float, against: str, theirs: float) -> list[Any]:
+    """From seconds a point."""
+    return [work, f"{ours * 1e6:.1f} µs a point", f"{against}: {theirs * 1e6:.1f} µs", f"{ours / theirs:.2f}"]
 
 
-def _batch() -> Iterator[list[str]]:
-    y = torch.stack([mean_shifts(BATCH_ROWS, seed=seed)[0] for seed in range(BATCH_SERIES)], 1)
+def _simulated(series: int, rows: int) -> np.ndarray:
+    return np.stack([mean_shifts(rows, seed=seed)[0].numpy() for seed in range(series)])
+
+
+def _well_log() -> Rows:
+    y = load_well_log()[0].y.numpy()
+    works = partial(ChangepointDetector().detect, y), partial(_stream, ChangepointDetector, y[:, 0].tolist())
+    *ours, theirs = _race(*works, _peer([y]))
+    for name, seconds in zip(("detect", "update"), ours, strict=True):
+        yield _row(f"{name}, well_log", seconds / len(y), "fast-bocpd", theirs / len(y))
+
+
+def _batch() -> Rows:
+    y = _simulated(BATCH_SERIES, BATCH_ROWS)
     universes = {"the constant model, as the peer": ["constant"], "the default models": None}
-    runners = [(ChangepointDetector(beta_p=0, beta_rlm=0, models=models), y) for models in universes.values()]
-    times = _race(*runners, *map(_peer, y.unbind(1)[:8]))
-    for name, ours in zip(universes, times, strict=False):
-        work = f"Ordinary BOCPD, {BATCH_SERIES} series, {name}"
-        yield _against_peer(work, 1, ours / BATCH_SERIES, fmean(times[len(runners) :]))
+    works = [
+        partial(_stream, partial(ChangepointDetector, models=models, **ORDINARY), y.swapaxes(0, 1))
+        for models in universes.values()
+    ]
+    *ours, theirs = _race(*works, _peer(y[:PEER_SERIES]))
+    for name, seconds in zip(universes, ours, strict=True):
+        work = f"update, ordinary BOCPD, a batch of {BATCH_SERIES}, {name}"
+        yield _row(work, seconds / y.size, "fast-bocpd", theirs / y[:PEER_SERIES].size)
 
 
 def state_bytes(state: Any) -> int:
@@ -73,21 +85,34 @@ def state_bytes(state: Any) -> int:
     return 8
 
 
-def _long_stream() -> Iterator[list[str]]:
+def _long_stream() -> Rows:
     y = mean_shifts(10 * STREAM_ROWS, 10 * STREAM_ROWS // SEGMENT_ROWS)[0]
     young, old = ChangepointDetector(), ChangepointDetector()
-    short, long = _race((young, y[:STREAM_ROWS]), (old, y))
+    short, long = _race(partial(young.detect, y[:STREAM_ROWS]), partial(old.detect, y))
+    against = f"{STREAM_ROWS:,} points"
+    yield _row(f"detect, a stream of {len(y):,} points", long / len(y), against, short / STREAM_ROWS)
     small, large = state_bytes(young.state_dict()), state_bytes(old.state_dict())
-    work = f"A stream of {len(y):,} points against {STREAM_ROWS:,}"
-    yield Target("ratio of times a point", "≤", SAME).row(
-        work, long / short, f"{long * 1e3:.2f} ms; {short * 1e3:.2f} ms"
-    )
-    note = f"{large:,} bytes; {small:,} bytes; both include the changepoints found"
-    yield Target("ratio of state sizes", "≤", SAME).row(work, large / small, note)
+    work = "its state, with the changepoints found"
+    yield [work, f"{large:,} bytes", f"{against}: {small:,} bytes", f"{large / small:.2f}"]
+
+
+def _threads() -> Rows:
+    run = partial(detect_many, ChangepointDetector(), _simulated(MANY_SERIES, MANY_ROWS))
+    one, several = _race(partial(run, n_jobs=1), partial(run, n_jobs=THREADS), clock=time.perf_counter, turns=1)
+    work = f"detect_many, {MANY_SERIES:,} series of {MANY_ROWS}, {THREADS} threads, wall time"
+    yield [work, f"{several:.1f} s", f"1 thread: {one:.1f} s", f"{several / one:.2f}"]
+
+
+def _compile() -> None:
+    """Compile the kernels, or load them, so that no figure includes that."""
+    y = mean_shifts(BATCH_ROWS)[0]
+    ChangepointDetector().detect(y)
+    _stream(partial(ChangepointDetector, **ORDINARY), y)
 
 
 def run(splits: int) -> None:
     if not find_spec("fast_bocpd"):
         raise InputError("The detector_speed suite needs fast-bocpd; install mvdp_torch[benchmark].")
-    measures = (_well_log, _batch, _long_stream)
-    print_table("The detector's speed", TARGET_COLUMNS, (row for measure in measures for row in measure()))
+    _compile()
+    rows = (row for measure in (_well_log, _batch, _long_stream, _threads) for row in measure())
+    print_table("The detector's speed", ["Work", "Ours", "Against", "Ratio"], rows)

@@ -21,7 +21,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Measure accuracy and speed. Public data comes from MVDP_DATA_DIR.")
     parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default")
     parser.add_argument(
-        "--splits", type=int, help="splits a data set (default: 5; classification 10, tables 3, uci 20)"
+        "--splits", type=int, help="splits or seeds (default: 5; classification 10, tables 3, changepoints and uci 20)"
     )
     parser.add_argument("--sets", metavar="A,B", help="the data sets of the tables and uci suites; all by default")
     parser.add_argument("--cache", type=Path, metavar="DIR", help="keep the peers suite's fits here, and reuse them")

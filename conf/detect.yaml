@@ -6,6 +6,8 @@ data:
   path: ???  # a CSV, TSV, Parquet, xlsx or NumPy file with a row a step
   columns: null  # null: every numeric column with no other role
   time: null  # carried to the outputs; null: a lone date column, if there is one
+  use_times: true  # dates or numbers in that column set the spacing; false: they are only labels
+  series: null  # the column that names the series, in a long table with a row for each series and time
   covariates: null  # columns that the series regress on
   independent: false  # true: each column is a series of its own, all in one batch
   season: null  # a number of rows, such as 7: subtract each column's mean at each phase
@@ -33,7 +35,10 @@ detector:  # null: ChangepointDetector's default
   loc: null
   scale: null
   level: null
+  period: null  # of a cycle that is no change: auto, none, a number, a duration such as 7D, or a list
+  method: null  # auto, compiled or exact
 
+n_jobs: null  # how many threads share the series of a long table; -1: all cores
 ordinary: false  # true: also run ordinary BOCPD, the same with both betas at 0
 outlier_threshold: 4.0  # in the forecast's standard deviations
 annotations: null  # true changepoints: a list, a list for each annotator, or a JSON file of them

@@ -1,6 +1,7 @@
 """Online changepoint detection that outliers do not fool."""
 
 from mvdp_torch.changepoint.detector import ChangepointDetector
+from mvdp_torch.changepoint.many import Detections, detect_many
 from mvdp_torch.changepoint.results import Detection, Segment, Step
 from mvdp_torch.changepoint.scores import beta_for_influence, growth_odds_bound
 from mvdp_torch.changepoint.segment_models import (
@@ -29,6 +30,7 @@ __all__ = [
     "Counts",
     "Covariates",
     "Detection",
+    "Detections",
     "Growth",
     "RandomWalk",
     "Segment",
@@ -38,5 +40,6 @@ __all__ = [
     "Step",
     "Trend",
     "beta_for_influence",
+    "detect_many",
     "growth_odds_bound",
 ]

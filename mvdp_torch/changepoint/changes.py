@@ -9,7 +9,7 @@ from mvdp_torch.changepoint.results import Segment
 # of the log of the noise; of a correlation; and of a coefficient, relatively.
 LEVEL, MOVING_LEVEL, NOISE, CORRELATION, COEFFICIENT = 0.5, 2.5, math.log(1.5), 0.45, 0.3
 # A change of slope is named if it amounts to MOVING_LEVEL over this many steps.
-SLOPE_STEPS = 50
+SLOPE_STEPS = 300
 COMMON = ("level", "final_level", "slope", "noise_std", "correlation", "coupling", "centre")
 
 
@@ -17,7 +17,7 @@ def own_parameters(segment: Segment, feature: int) -> dict[str, float]:
     return {name: values[feature] for name, values in segment.parameters.items() if not math.isnan(values[feature])}
 
 
-def _sizes(before: Mapping[str, float], after: Mapping[str, float], steps: int) -> dict[str, float]:
+def change_sizes(before: Mapping[str, float], after: Mapping[str, float], steps: int) -> dict[str, float]:
     """Each kind of change over the least that is named."""
     noises = [max(one.get("noise_std", 0.0), 1e-300) for one in (before, after)]
     noise, moves = math.hypot(*noises) / 2**0.5, "slope" in before or "slope" in after
@@ -42,7 +42,7 @@ def what_changed(before: Segment, after: Segment, features: Iterable[int]) -> di
     """`Segment.changed`, among the `features` that may have changed. The greatest change is named however small."""
     steps = min(before.stop - before.start, after.stop - after.start)
     pairs = {f: (own_parameters(before, f), own_parameters(after, f)) for f in features}
-    sizes = [(size, kind, f) for f, pair in pairs.items() for kind, size in _sizes(*pair, steps).items()]
+    sizes = [(size, kind, f) for f, pair in pairs.items() for kind, size in change_sizes(*pair, steps).items()]
     found: dict[str, list[int]] = {}
     for size, kind, feature in sorted(sizes, reverse=True):
         if size >= 1 or not found:

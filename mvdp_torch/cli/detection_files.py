@@ -1,71 +1,105 @@
 """The tables, curves and figures that mvdp-detect writes."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import pandas as pd
+import numpy as np
 from torch import Tensor
 
-from mvdp_torch.changepoint import Detection
+from mvdp_torch.changepoint import Detection, Segment
 from mvdp_torch.core.files import atomic_path
 from mvdp_torch.data.series import Series
 from mvdp_torch.data.writing import write_csv
-from mvdp_torch.evaluation.segmentation import find_outliers
+from mvdp_torch.evaluation.segmentation import describe_change, find_outliers
 
 TABLES = ("changepoints.csv", "segments.csv", "steps.csv")
+FAILED = "failed.csv"
 MAX_FIGURES = 8
 MAX_CURVE_POINTS = 1000
 FIGURE_DPI = 150
 
 
-def split_series(series: Series, independent: bool) -> list[tuple[list[str], Tensor]]:
-    """The names and values (time, features) of each series that the detector follows."""
-    if independent:
-        return [([name], y) for name, y in zip(series.names, series.y.split(1, 1), strict=True)]
-    return [(series.names, series.y)]
+class Result(NamedTuple):
+    """One series and what was found in it. `name` is None if it is the only one, and `labels` go back to index 0."""
+
+    name: str | None
+    series: Series
+    labels: Sequence[str]
+    detection: Detection
 
 
-def _tables(detection: Detection, names: list[str], y: Tensor, threshold: float) -> list[pd.DataFrame]:
-    steps, stop = detection.steps, detection.segments[-1].stop
-    assert steps is not None
-    segments = pd.DataFrame(
-        {"index": one.start, **vars(one), "parameters": json.dumps(one.parameters)} for one in detection.segments
-    )
-    parts = {"observed": y, "forecast": steps.forecast, "lower": steps.lower, "upper": steps.upper}
-    columns: dict[str, Any] = {
-        f"{name}_{part}": values[:, index] for index, name in enumerate(names) for part, values in parts.items()
+def _changepoints(result: Result) -> dict[str, list[Any]]:
+    later = result.detection.segments[1:]
+
+    def column(name: str) -> list[Any]:
+        return [getattr(one, name) for one in later]
+
+    def labelled(indices: list[Any]) -> list[str | None]:
+        return [None if index is None else result.labels[index] for index in indices]
+
+    def ends(one: Segment) -> tuple[int | None, int | None]:
+        return one.interval or (None, None)
+
+    starts, stops, sure = [ends(one)[0] for one in later], [ends(one)[1] for one in later], column("sure_at")
+    timed = result.series.time_name is not None
+    return {
+        "index": column("start"),
+        **{name: column(name) for name in ("probability", "declared_at", "model")},
+        "interval_start": starts,
+        "interval_end": stops,
+        **({"interval_start_time": labelled(starts), "interval_end_time": labelled(stops)} if timed else {}),
+        "changed": [describe_change(one.changed, result.series.names) for one in later],
+        "sure_at": sure,
+        **({"sure_time": labelled(sure)} if timed else {}),
     }
-    columns |= {
+
+
+def _segments(result: Result) -> dict[str, list[Any]]:
+    segments = result.detection.segments
+    return {
+        "index": [one.start for one in segments],
+        "stop": [one.stop for one in segments],
+        "model": [one.model for one in segments],
+        "parameters": [json.dumps(one.parameters) for one in segments],
+    }
+
+
+def _steps(result: Result, names: Sequence[str], threshold: float) -> dict[str, Any]:
+    y, steps, stop = result.series.y, result.detection.steps, result.detection.segments[-1].stop
+    assert steps is not None
+    parts = {"observed": y, "forecast": steps.forecast, "lower": steps.lower, "upper": steps.upper}
+    return {
+        "index": range(stop - len(y), stop),
+        **{f"{name}_{part}": values[:, index] for index, name in enumerate(names) for part, values in parts.items()},
         "outlier_score": steps.outlier_score,
-        "outlier": find_outliers(detection, threshold, stop - len(y)).long(),
+        "outlier": find_outliers(result.detection, threshold, stop - len(y)).long(),
         "segment_start": steps.segment_start.long(),
         "change_declared": steps.change_declared.long(),
     }
-    return [
-        segments[["index", "probability", "declared_at", "model"]][1:],
-        segments[["index", "stop", "model", "parameters"]],
-        pd.DataFrame({"index": range(stop - len(y), stop)} | {name: one.numpy() for name, one in columns.items()}),
-    ]
 
 
-def write_tables(
-    folder: Path, series: Series, detections: list[Detection], metadata: Mapping[str, Any], threshold: float
-) -> None:
-    """`metadata` is the detector's, whose "times" go back to its first observation."""
-    independent, found = metadata["independent"], []
-    for (names, y), detection in zip(split_series(series, independent), detections, strict=True):
-        tables = _tables(detection, ["value"] if independent else names, y, threshold)
-        found.append([table.assign(series=names[0]) for table in tables] if independent else tables)
-    for file, parts in zip(TABLES, zip(*found, strict=True), strict=True):
-        table = pd.concat(parts, ignore_index=True)
-        if independent:
-            table.insert(1, "series", table.pop("series"))
-        if name := series.time_name:
-            times = [metadata["times"][index] for index in table["index"]]
-            table.insert(1, f"time_{name}" if name in table else name, times)
-        write_csv(folder / file, [dict(table.items())])
+def _with_keys(result: Result, table: dict[str, Any]) -> dict[str, Any]:
+    """With the time and the series after the index, and every column as an array."""
+    indices = table["index"]
+    keys: dict[str, Any] = {} if result.name is None else {"series": [result.name] * len(indices)}
+    if name := result.series.time_name:
+        keys = {f"time_{name}" if name in table | keys else name: [result.labels[index] for index in indices]} | keys
+    columns = {"index": indices} | keys | table
+    return {name: one if isinstance(one, Tensor) else np.array(one, dtype=object) for name, one in columns.items()}
+
+
+def write_tables(folder: Path, results: Sequence[Result], independent: bool, threshold: float) -> None:
+    steps = partial(_steps, names=["value"] if independent else results[0].series.names, threshold=threshold)
+    tables: list[Callable[[Result], dict[str, Any]]] = [_changepoints, _segments, steps]
+    for file, table in zip(TABLES, tables, strict=True):
+        write_csv(folder / file, (_with_keys(result, table(result)) for result in results))
+
+
+def write_failures(folder: Path, failed: Mapping[str, str]) -> None:
+    write_csv(folder / FAILED, [{"series": np.array(list(failed)), "cause": np.array(list(failed.values()))}])
 
 
 def _log_curves(writer: Any, prefix: str, detection: Detection) -> None:
@@ -80,14 +114,9 @@ def _log_curves(writer: Any, prefix: str, detection: Detection) -> None:
 
 
 def write_events_and_figures(
-    folder: Path,
-    series: Series,
-    results: Mapping[str, list[Detection]],
-    metrics: Mapping[str, float],
-    independent: bool,
-    threshold: float,
+    folder: Path, results: Mapping[str, list[Result]], metrics: Mapping[str, float], threshold: float
 ) -> None:
-    """`results` holds each detector's detections, one for each series."""
+    """`results` holds each detector's, by its title."""
     # Imported late: they are slow to load, and a mistake in the data should not wait for them.
     from matplotlib.image import imread
     from torch.utils.tensorboard import SummaryWriter
@@ -97,12 +126,14 @@ def write_events_and_figures(
     with SummaryWriter(str(folder), max_queue=10_000) as writer:
         for name, value in metrics.items():
             writer.add_scalar(name, value, 0)
-        for index, (names, y) in enumerate(split_series(series, independent)[:MAX_FIGURES]):
-            suffix = f"_{index}" if independent else ""
-            detections = {title: own[index] for title, own in results.items()}
+        for index, (name, series, _, _) in enumerate(next(iter(results.values()))[:MAX_FIGURES]):
+            suffix = "" if name is None else f"_{index}"
+            detections = {title: one.detection for title, own in results.items() for one in own if one.name == name}
             for title, detection in detections.items():
                 _log_curves(writer, f"{title.lower()}_steps{suffix}", detection)
+            titled = {title if name is None else f"{name}, {title.lower()}": one for title, one in detections.items()}
+            figure = plot_changepoints(series.y, titled, series.names, series.times, threshold)
             path = folder / "figures" / f"changepoints{suffix}.png"
             with atomic_path(path) as temporary:
-                plot_changepoints(y, detections, names, series.times, threshold).savefig(temporary, dpi=FIGURE_DPI)
+                figure.savefig(temporary, dpi=FIGURE_DPI)
             writer.add_image(f"figures/{path.stem}", imread(path)[..., :3], 0, dataformats="HWC")

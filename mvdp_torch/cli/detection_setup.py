@@ -1,32 +1,41 @@
 """From mvdp-detect's settings to its series, detectors and annotations."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mvdp_torch.changepoint import ChangepointDetector
+from mvdp_torch.changepoint.many import check_n_jobs, describe_failures
 from mvdp_torch.cli.command import Settings, check_options, column_names
 from mvdp_torch.cli.run_folder import CHECKPOINT
 from mvdp_torch.core.inputs import check_counts, check_positive
 from mvdp_torch.data.read_options import ReadOptions
-from mvdp_torch.data.series import Series, read_annotations, read_distances, read_series
+from mvdp_torch.data.series import LongTable, Series, read_annotations, read_distances, read_long_table, read_series
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.segmentation import as_annotators
 from mvdp_torch.training.checkpoint import load
 
 ORDINARY = "ordinary"
+# Settings that an older config.yaml lacks.
+LATER_DATA = {"series": None, "use_times": True}
 GROUPS = {
-    "data": {"path", "columns", "time", "covariates", "independent", "season", "standardize", "read"},
+    "data": {*LATER_DATA, "path", "columns", "time", "covariates", "independent", "season", "standardize", "read"},
     "scoring": {"name", "stride", "margin"},
 }
 
 
-def check_settings(settings: Settings) -> None:
+def checked(settings: Settings) -> Settings:
+    """The settings, with the default of any that a saved config lacks."""
     for group in (*GROUPS, "detector"):
         if not isinstance(settings[group], dict):
             raise InputError(f"{group} is a group of settings; write {group}.KEY=VALUE, with a key from --help.")
         if group in GROUPS and (unknown := set(settings[group]) - GROUPS[group]):
             raise InputError(f"There is no setting '{group}.{min(unknown)}'; --help lists them.")
-    switches = {f"data.{key}": settings["data"][key] for key in ("independent", "standardize")}
+    data = LATER_DATA | settings["data"]
+    settings = settings | {"data": data, "n_jobs": settings.get("n_jobs")}
+    switches = {f"data.{key}": data[key] for key in ("independent", "standardize", "use_times")}
     switches |= {ORDINARY: settings[ORDINARY], "detector.learn_beta": settings["detector"].get("learn_beta") or False}
     for key, value in switches.items():
         if not isinstance(value, bool):
@@ -34,15 +43,68 @@ def check_settings(settings: Settings) -> None:
     check_positive(outlier_threshold=settings["outlier_threshold"])
     check_counts(**{"scoring.stride": settings["scoring"]["stride"]})
     check_counts(least=0, **{"scoring.margin": settings["scoring"]["margin"]})
+    check_n_jobs(settings["n_jobs"])
+    if data["series"] is not None and data["independent"]:
+        raise InputError("data.series takes a series from each name, and data.independent from each column; keep one.")
+    if data["series"] is not None and settings["resume"] is not None:
+        raise InputError("A long table keeps no state, so data.series cannot go with resume; run it on all the rows.")
+    return settings
+
+
+def _reading(data: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "columns": column_names(data["columns"]),
+        "time": None if data["time"] is None else str(data["time"]),
+        "covariates": column_names(data["covariates"]),
+        "options": ReadOptions.from_settings(data.get("read")),
+    }
+
+
+def _prepared(series: Series, data: dict[str, Any]) -> Series:
+    series = series if data["season"] is None else series.without_season(data["season"])
+    return series.standardized() if data["standardize"] else series
 
 
 def _read(data: dict[str, Any]) -> Series:
-    time = None if data["time"] is None else str(data["time"])
-    columns, covariates = column_names(data["columns"]), column_names(data["covariates"])
-    options = ReadOptions.from_settings(data.get("read"))
-    series = read_series(str(data["path"]), columns, time, covariates, options=options)
-    series = series if data["season"] is None else series.without_season(data["season"])
-    return series.standardized() if data["standardize"] else series
+    return _prepared(read_series(str(data["path"]), **_reading(data)), data)
+
+
+def _timed(series: Series, data: dict[str, Any], detector: ChangepointDetector) -> Series:
+    """With stamps only if a new detector is to be given them, and otherwise a note where that may matter."""
+    cause = series.no_stamps
+    if not data["use_times"]:
+        return replace(series, stamps=None)
+    if detector.config["method"] == "exact":
+        cause = "The exact method takes no times." if _is_uneven(series) else None
+    elif series.stamps is not None:
+        return series
+    return _labelled(series, cause)
+
+
+def _is_uneven(series: Series) -> bool:
+    """Months, which differ by a tenth, count as even."""
+    gaps = np.diff([] if series.stamps is None else series.stamps).astype(float)
+    return len(gaps) > 0 and gaps.max() > 1.2 * gaps.min()
+
+
+def _labelled(series: Series, cause: str | None) -> Series:
+    notes = [f"{cause} So {series.time_name!r} only labels the rows, which count as evenly spaced."] if cause else []
+    return replace(series, stamps=None, notices=series.notices + notes)
+
+
+def _timed_as_before(series: Series, data: dict[str, Any], detector: ChangepointDetector, path: Path) -> Series:
+    if not detector.time:
+        return _timed(series, data, detector)
+    result = detector.result()
+    if (result[0] if isinstance(result, list) else result).segments[0].time is None:
+        uneven = data["use_times"] and _is_uneven(series)
+        return _labelled(series, f"{path} was run without times." if uneven else None)
+    if not data["use_times"]:
+        raise InputError(f"{path} was run with times; remove data.use_times=false, or start afresh.")
+    if series.stamps is None:
+        cause = series.no_stamps or "Name their column with data.time."
+        raise InputError(f"{path} was run with times, so the new rows need theirs. {cause}")
+    return series
 
 
 def _roles(series: Series, independent: bool) -> dict[str, Any]:
@@ -57,6 +119,9 @@ def _options(settings: Settings, series: Series) -> dict[str, Any]:
     check_options("detector", ChangepointDetector, options)
     if sizes := {"num_features", "num_covariates"} & set(options):
         raise InputError(f"detector.{min(sizes)} comes from the data's columns; remove it.")
+    # null stands for the default, so no period needs another spelling.
+    if str(options.get("period")).casefold() in ("none", "false"):
+        options["period"] = None
     if (models := options.get("models")) is not None:
         options["models"] = [
             {**model, "distances": read_distances(model["distances"], series.names)}
@@ -67,19 +132,39 @@ def _options(settings: Settings, series: Series) -> dict[str, Any]:
     return options
 
 
+def _detectors(settings: Settings, series: Series) -> list[ChangepointDetector]:
+    options: dict[str, Any] = _options(settings, series) | {"num_covariates": len(series.covariate_names)}
+    variants: list[dict[str, Any]] = [options, options | {"beta_p": 0, "beta_rlm": 0, "learn_beta": False}]
+    features = 1 if settings["data"]["independent"] else len(series.names)
+    return [ChangepointDetector(features, **one) for one in variants[: 1 + settings[ORDINARY]]]
+
+
 def start(settings: Settings) -> tuple[Series, list[ChangepointDetector]]:
     """The series and a new detector, followed by an ordinary one if that is asked for."""
     data = settings["data"]
     series = _read(data)
-    options: dict[str, Any] = _options(settings, series) | {"num_covariates": len(series.covariate_names)}
-    variants: list[dict[str, Any]] = [options, options | {"beta_p": 0, "beta_rlm": 0, "learn_beta": False}][
-        : 1 + settings[ORDINARY]
-    ]
-    detectors = [ChangepointDetector(1 if data["independent"] else len(series.names), **one) for one in variants]
-    preprocessed = data["season"] is not None or data["standardize"]
+    detectors = _detectors(settings, series)
+    kept = {"preprocessed": data["season"] is not None or data["standardize"], "day_first": series.day_first}
     for detector in detectors:
-        detector.metadata = _roles(series, data["independent"]) | {"times": [], "preprocessed": preprocessed}
-    return series, detectors
+        detector.metadata = _roles(series, data["independent"]) | {"times": []} | kept
+    return _timed(series, data, detectors[0]), detectors
+
+
+def start_long(settings: Settings) -> tuple[LongTable, list[ChangepointDetector]]:
+    """`start` for a long table, whose detectors are only templates."""
+    data, series = settings["data"], {}
+    table = read_long_table(str(data["path"]), str(data["series"]), **_reading(data))
+    for name, one in table.series.items():
+        try:
+            series[name] = _prepared(one, data)
+        except InputError as error:
+            table.failed[name] = str(error)
+    if not series:
+        raise InputError(describe_failures(table.failed, len(table.failed)))
+    detectors = _detectors(settings, next(iter(series.values())))
+    series = {name: _timed(one, data, detectors[0]) for name, one in series.items()}
+    notices = dict.fromkeys(notice for one in series.values() for notice in one.notices)
+    return LongTable(series, table.failed, [*table.notices, *notices]), detectors
 
 
 def _load(path: Path) -> ChangepointDetector:
@@ -100,12 +185,18 @@ def resume(settings: Settings) -> tuple[Series, list[ChangepointDetector]]:
     data = data | {
         key: data[key] or saved.get(key, data[key]) for key in ("columns", "time", "covariates", "independent")
     }
+    # A few new dates may not show whether the day comes first.
+    if isinstance(read := data.get("read") or {}, dict) and read.get("day_first") is None:
+        data["read"] = read | {"day_first": saved.get("day_first")}
     series = _read(data)
     roles = _roles(series, data["independent"])
     for key, value in roles.items():
         if saved.get(key) is not None and str(saved[key]).casefold() != str(value).casefold():
             raise InputError(f"{path} was run with data.{key}={saved[key]}, not {value}; remove that setting.")
-    asked = ChangepointDetector(**config | _options(settings, series)).config
+    options = _options(settings, series)
+    if options.get("method") == "auto":
+        del options["method"]
+    asked = ChangepointDetector(**config | options).config
     if changed := [name for name in config if asked[name] != config[name]]:
         raise InputError(f"detector.{changed[0]} differs from the one in {path}; remove it, or start afresh.")
     for detector in detectors:
@@ -114,7 +205,7 @@ def resume(settings: Settings) -> tuple[Series, list[ChangepointDetector]]:
         # A detector saved from Python, or updated there since, has steps with no time label.
         times = detector.metadata.get("times", [])[: detector.time]
         detector.metadata |= roles | {"times": times + [""] * (detector.time - len(times)) if series.times else []}
-    return series, detectors
+    return _timed_as_before(series, data, detectors[0], path), detectors
 
 
 def read_annotators(settings: Settings, length: int) -> list[list[int]] | None:

@@ -7,13 +7,14 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.data.cells import column_kind, is_boolean, read_numbers, read_text
+from mvdp_torch.data.cells import column_kind, is_boolean, read_dates, read_numbers, read_text
+from mvdp_torch.data.dates import dates_from_numbers, day_comes_first
 from mvdp_torch.data.encoding import UNUSABLE, check_named_once
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import DETECT, Table, read_table
@@ -22,11 +23,16 @@ from mvdp_torch.errors import InputError
 TIME_NAME = re.compile(r"t|time|timestamp|date|datetime|year|step", re.IGNORECASE)
 REASONS = UNUSABLE | {"date": "holds dates or times"}
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+# Such as 202401, 20240131 and 20240131093000, which as plain numbers would leap at the end of each month or year.
+PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d{6})?)?")
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
     """Values y (time, features) in float64, NaN where missing, with covariates (time, c) and time labels if any.
+
+    `stamps` (time,) are the labels as float64 or datetime64, if they are numbers or dates that do not go backwards;
+    otherwise `no_stamps` says why not. `day_first` is the order in which dates like 01/02/2024 were read.
 
     Example:
         >>> import torch
@@ -42,6 +48,9 @@ class Series:
     times: list[str] | None = None
     time_name: str | None = None
     notices: list[str] = field(default_factory=list)
+    stamps: np.ndarray | None = None
+    no_stamps: str | None = None
+    day_first: bool | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -58,6 +67,20 @@ class Series:
         centred = self.y - self.y.nanmean(0)
         scale = centred.square().nanmean(0).sqrt()
         return replace(self, y=centred / scale.where(scale > 0, 1))
+
+
+class LongTable(NamedTuple):
+    """The series that could be read, in the order of their names; the cause for each of the others; and notes."""
+
+    series: dict[str, Series]
+    failed: dict[str, str]
+    notices: list[str]
+
+
+class _Roles(NamedTuple):
+    names: list[str]
+    time: str | None
+    covariates: list[str]
 
 
 def _rises(values: np.ndarray) -> bool:
@@ -77,7 +100,7 @@ def _without_spacing(table: Table, time: str, notices: list[str]) -> Table:
     return table.take(np.delete(np.arange(len(table)), rows))
 
 
-def _find_time(table: Table, kinds: dict[str, str]) -> str | None:
+def _find_time(table: Table, kinds: dict[str, str], in_order: bool) -> str | None:
     """The lone date column or, with none, the lone column of rising numbers that is named like a time."""
     found = [name for name, kind in kinds.items() if kind == "date"] or [
         name
@@ -85,13 +108,77 @@ def _find_time(table: Table, kinds: dict[str, str]) -> str | None:
         if kind == "number"
         and len(table.columns) > 1
         and TIME_NAME.fullmatch(name)
-        and _rises(read_numbers(table, name, allow_missing=True))
+        and (not in_order or _rises(read_numbers(table, name, allow_missing=True)))
     ]
     return found[0] if len(found) == 1 else None
 
 
 def _matrix(table: Table, names: Sequence[str], allow_missing: bool = False) -> Tensor:
     return torch.from_numpy(np.stack([read_numbers(table, name, allow_missing) for name in names], 1))
+
+
+def _find_roles(
+    table: Table,
+    columns: Sequence[str] | None,
+    time: str | None,
+    covariates: Sequence[str],
+    notices: list[str],
+    key: str | None = None,
+) -> _Roles:
+    """`key` is the column that names the series of a long table."""
+    names, given = table.find_all(columns or ()), table.find_all(covariates)
+    time = None if time is None else table.find(time)
+    named = [*names, *given, *filter(None, (time, key))]
+    check_named_once(named, "series, time and covariates")
+    kinds = {name: column_kind(table, name) for name in table.columns if name not in named}
+    kinds |= {name: "category" for name in kinds if is_boolean(table, name)}
+    if time is None and (time := _find_time(table, kinds, in_order=key is None)):
+        notices.append(f"Column {time!r} is taken as the time.")
+        del kinds[time]
+    if not names:
+        names = [name for name, kind in kinds.items() if kind == "number"]
+        reasons = [f"{name!r} {REASONS.get(kind, 'is text')}" for name, kind in kinds.items() if kind != "number"]
+        if not names:
+            raise InputError("; ".join([f"{table.source} has no numeric column to use as the series", *reasons]) + ".")
+        notices += [f"Column {reason}, so it is left out." for reason in reasons]
+    return _Roles(names, time, given)
+
+
+def _time_kind(table: Table, time: str) -> tuple[str, bool | None]:
+    """The column's kind, and whether its dates begin with the day."""
+    labels, kind = list(filter(None, dict.fromkeys(read_text(table, time)))), column_kind(table, time)
+    if kind != "date" and labels and all(map(PACKED_DATE.fullmatch, labels)):
+        kind = "date" if np.isfinite(dates_from_numbers(np.array(labels, dtype=float))).all() else kind
+    if kind == "ID" and all(map(str.isdecimal, labels)):
+        kind = "number"
+    return kind, day_comes_first(labels) if table.day_first is None else table.day_first
+
+
+def _read_stamps(table: Table, time: str, kind: str, day_first: bool | None) -> np.ndarray:
+    if kind == "number":
+        return read_numbers(table, time)
+    if kind != "date":
+        raise InputError(f"Column {time!r} holds neither dates nor numbers.")
+    seconds = read_dates(table, time, day_first)[0]
+    if len(bad := np.flatnonzero(np.isnan(seconds))):
+        label = read_text(table, time)[bad[0]]
+        problem = f"{label!r} is not a date" if label else "the cell is empty"
+        raise InputError(f"{table.locate(time, bad[0])}: {problem}.")
+    return np.rint(seconds * 1e6).astype(np.int64).astype("datetime64[us]")
+
+
+def _values(table: Table, roles: _Roles) -> Series:
+    names, time, given = roles
+    y = _matrix(table, names, allow_missing=True)
+    if y.isnan().all():
+        raise InputError(f"Column {names[0]!r} of {table.source} has no values; choose another.")
+    times = None if time is None else read_text(table, time)
+    return Series(y, names, _matrix(table, given) if given else None, given, times, time)
+
+
+def _missing_notices(series: Sequence[Series]) -> list[str]:
+    missing, total = sum(int(one.y.isnan().sum()) for one in series), sum(one.y.numel() for one in series)
+    return [f"Missing values: {missing:,} of {total:,}. Their rows keep their place."] if missing else []
 
 
 def read_series(
@@ -123,32 +210,89 @@ def read_series(
     """
     table = read_table(path, keep_blank=True, options=options)
     notices = list(table.notices)
-    names, given = table.find_all(columns or ()), table.find_all(covariates)
-    time = None if time is None else table.find(time)
-    named = [*names, *given, *([time] if time else [])]
-    check_named_once(named, "series, time and covariates")
-    kinds = {name: column_kind(table, name) for name in table.columns if name not in named}
-    kinds |= {name: "category" for name in kinds if is_boolean(table, name)}
-    if time is None and (time := _find_time(table, kinds)):
-        notices.append(f"Column {time!r} is taken as the time.")
-        del kinds[time]
-    if not names:
-        names = [name for name, kind in kinds.items() if kind == "number"]
-        reasons = [f"{name!r} {REASONS.get(kind, 'is text')}" for name, kind in kinds.items() if kind != "number"]
-        if not names:
-            raise InputError("; ".join([f"{table.source} has no numeric column to use as the series", *reasons]) + ".")
-        notices += [f"Column {reason}, so it is left out." for reason in reasons]
-    if time is not None:
+    roles = _find_roles(table, columns, time, covariates, notices)
+    if (time := roles.time) is not None:
         table = _without_spacing(table, time, notices)
-    y = _matrix(table, names, allow_missing=True)
-    if len(empty := y.isnan().all(0).nonzero()) == len(names):
-        raise InputError(f"Column {names[int(empty[0])]!r} of {table.source} has no values; choose another.")
-    if missing := int(y.isnan().sum()):
-        notices.append(f"Missing values: {missing:,} of {y.numel():,}. Their rows keep their place.")
-    times = None if time is None else read_text(table, time)
+    series = _values(table, roles)
+    notices += _missing_notices([series])
+    series, times = replace(series, notices=notices), series.times
+    if time is None:
+        return series
     if times and len(times) > 2 and all(map(ISO_DATE.match, times)) and all(map(operator.gt, times, times[1:])):
         notices.append(f"The dates in {time!r} run backwards, and the rows are read in the file's order.")
-    return Series(y, names, _matrix(table, given) if given else None, given, times, time, notices)
+    kind, day_first = _time_kind(table, time)
+    try:
+        stamps = _read_stamps(table, time, kind, day_first)
+    except InputError as error:
+        return replace(series, no_stamps=str(error))
+    if len(falls := np.flatnonzero(stamps[1:] < stamps[:-1])):
+        return replace(series, no_stamps=f"{table.locate(time, falls[0] + 1)}: the time goes backwards.")
+    return replace(series, stamps=stamps, day_first=day_first)
+
+
+def _in_time_order(table: Table, roles: _Roles, kind: str, day_first: bool | None) -> Series:
+    assert roles.time is not None
+    stamps = _read_stamps(table, roles.time, kind, day_first)
+    order = np.argsort(stamps, kind="stable")
+    table, stamps = table.take(order), stamps[order]
+    if len(twice := np.flatnonzero(stamps[1:] == stamps[:-1])):
+        place, other = table.locate(roles.time, twice[0] + 1), f"{table.unit} {table.lines[twice[0]]}"
+        raise InputError(f"{place}: {other} has the same time; keep one row for each series and time.")
+    return replace(_values(table, roles), stamps=stamps, day_first=day_first)
+
+
+def _natural(name: str) -> tuple[list[Any], str]:
+    """A key that puts shop2 before shop10."""
+    parts = re.split(r"([0-9]{1,18})", name.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
+def read_long_table(
+    path: str | os.PathLike[str],
+    key: str,
+    columns: Sequence[str] | None = None,
+    time: str | None = None,
+    covariates: Sequence[str] = (),
+    *,
+    options: ReadOptions = DETECT,
+) -> LongTable:
+    """A table with a row for each series and time, in any order. A bad cell costs only its own series.
+
+    Args:
+        path: Any file that the commands read.
+        key: The column that names each row's series.
+        columns, time, covariates, options: As for `read_series`.
+
+    Returns:
+        A `LongTable`, each of whose series is sorted by time.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from mvdp_torch.data.series import read_long_table
+        >>> _ = Path("shops.csv").write_text("shop,year,sales\\nb,2024,7\\na,2024,5\\na,2023,3\\n")
+        >>> {name: one.y.tolist() for name, one in read_long_table("shops.csv", "shop").series.items()}
+        {'a': [[3.0], [5.0]], 'b': [[7.0]]}
+    """
+    table = read_table(path, keep_blank=True, options=options)
+    key, notices = table.find(key), list(table.notices)
+    table = _without_spacing(table, key, notices)
+    roles = _find_roles(table, columns, time, covariates, notices, key)
+    kind, day_first = ("none", None) if roles.time is None else _time_kind(table, roles.time)
+    if not (timed := kind in ("date", "number")):
+        notices.append("No time column of dates or numbers was found, so each series keeps the file's order.")
+    rows: dict[str, list[int]] = {}
+    for row, name in enumerate(read_text(table, key)):
+        rows.setdefault(name, []).append(row)
+    series, failed = {}, {}
+    for name in sorted(rows, key=_natural):
+        own = table.take(np.array(rows[name]))
+        try:
+            if not name:
+                raise InputError(f"{own.locate(key, 0)}: the cell is empty, so the row belongs to no series.")
+            series[name] = _in_time_order(own, roles, kind, day_first) if timed else _values(own, roles)
+        except InputError as error:
+            failed[name] = str(error)
+    return LongTable(series, failed, notices + _missing_notices(list(series.values())))
 
 
 def read_distances(path: str | os.PathLike[str], names: Sequence[str]) -> Tensor:

@@ -9,15 +9,27 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from mvdp_torch.changepoint import Detection
-from mvdp_torch.evaluation.panels import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, add_legend, column_names, label
-from mvdp_torch.evaluation.segmentation import find_outliers
+from mvdp_torch.changepoint import Detection, Segment
+from mvdp_torch.evaluation.panels import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, column_names, label
+from mvdp_torch.evaluation.segmentation import describe_change, find_outliers
 
 OUTLIER_COLOUR = "#e0a100"
 MAX_LINES = 4
 TIME_BINS, LENGTH_BINS = 1500, 200
 LEAST_PROBABILITY = 1e-4
 MAP_RANGE = 3.0
+# The marker and colour of each kind of change; shapes too, so that they survive printing in grey.
+KINDS = {
+    "level": ("o", "#0072b2"),
+    "slope": ("^", "#009e73"),
+    "noise": ("s", "#d55e00"),
+    "autocorrelation": ("D", "#cc79a7"),
+    "correlation": ("P", "#56b4e9"),
+    "coefficients": ("X", "#555555"),
+}
+# Captions go in rows above the probabilities. About this many letters fit across a panel.
+CAPTION_ROWS, ROW_HEIGHT, LETTERS_ACROSS, MAX_CAPTION = 2, 0.42, 165, 40
+MAX_CAPTIONED = 40
 
 
 def _bins(count: int) -> np.ndarray:
@@ -77,6 +89,70 @@ def _draw_run_lengths(axes: Axes, detection: Detection, likeliest: np.ndarray, f
     label(axes, "", "run length")
 
 
+def _interval(segment: Segment) -> tuple[float, float]:
+    """The left edge and the width."""
+    lower, upper = segment.interval or (segment.start, segment.start)
+    return lower - 0.5, upper - lower + 1
+
+
+def _caption(segment: Segment, names: list[str]) -> str:
+    what = ", ".join(segment.changed) if len(names) == 1 else describe_change(segment.changed, names, 2)
+    what = what if len(what) <= MAX_CAPTION else f"{what[: MAX_CAPTION - 1]}…"
+    return f"{segment.probability:.0%} {what}"
+
+
+def _draw_captions(axes: Axes, shown: list[Segment], names: list[str], first: int, count: int) -> None:
+    """The likeliest changes choose first, and a caption that would touch another is left out."""
+    rows: list[list[tuple[float, float]]] = [[] for _ in range(CAPTION_ROWS)]
+    for segment in sorted(shown, key=lambda one: -round(one.probability, 2)):
+        text = _caption(segment, names)
+        half = (len(text) + 2) / LETTERS_ACROSS * count / 2
+        centre = min(max(segment.start, first + half), first + count - half)
+        for row, taken in enumerate(rows):
+            if all(abs(centre - other) >= half + reach for other, reach in taken):
+                taken.append((centre, half))
+                height = 1.22 + ROW_HEIGHT * row
+                axes.text(centre, height, text, ha="center", va="bottom", fontsize=7.5, parse_math=False)
+                break
+
+
+def _draw_changes(axes: Axes, shown: list[Segment], names: list[str], first: int, count: int) -> None:
+    """A marker at each change's probability, in the shape of what changed most, on a bar as wide as its interval."""
+    few = len(shown) <= MAX_CAPTIONED
+    for kind, (marker, colour) in KINDS.items():
+        if own := [one for one in shown if next(iter(one.changed), "level") == kind]:
+            heights, (left, width) = [one.probability for one in own], np.transpose([_interval(one) for one in own])
+            axes.hlines(heights, left, left + width, colour, linewidth=2 if few else 1)
+            axes.scatter([one.start for one in own], heights, 26 if few else 9, colour, marker, zorder=3, label=kind)
+    if few:
+        _draw_captions(axes, shown, names, first, count)
+    axes.set_ylim(0, 1.25 + ROW_HEIGHT * CAPTION_ROWS * few)
+    axes.set_yticks([0, 0.5, 1], ["0", "", "1"])
+    label(axes, "", "probability")
+    axes.spines["left"].set_bounds(0, 1)
+
+
+def _draw_guides(panels: Sequence[Axes], shown: list[Segment]) -> None:
+    starts, intervals = [one.start for one in shown], [_interval(one) for one in shown if one.interval]
+    line: dict[str, Any] = {"linewidth": 1.1 if len(shown) <= MAX_CAPTIONED else 0.4, "label": "changepoint"}
+    band: dict[str, Any] = {"facecolor": GUIDE_COLOUR, "alpha": 0.2, "label": "its 90% interval"}
+    panels[0].vlines(starts, 0, [one.probability for one in shown], GUIDE_COLOUR, "dashed", **line)
+    for axes in panels[1:]:
+        axes.vlines(starts, 0, 1, GUIDE_COLOUR, "dashed", transform=axes.get_xaxis_transform(), **line)
+        if intervals:
+            axes.broken_barh(intervals, (0, 1), transform=axes.get_xaxis_transform(), **band)
+
+
+def _add_legend(figure: Figure) -> None:
+    """Of what any panel shows, each once."""
+    found = {text: one for axes in figure.axes for one, text in zip(*axes.get_legend_handles_labels(), strict=True)}
+    texts = sorted(found, key=lambda text: text in KINDS)
+    columns = len(texts) if len(texts) <= 8 else -(-len(texts) // 2)
+    figure.legend(
+        [found[text] for text in texts], texts, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+    )
+
+
 def plot_changepoints(
     y: Tensor,
     detections: Mapping[str, Detection],
@@ -84,14 +160,17 @@ def plot_changepoints(
     times: Sequence[str] | None = None,
     outlier_threshold: float = 4.0,
 ) -> Figure:
-    """y (time, features) once for each titled result of `detect`. More than four features are drawn as a heat map."""
+    """y (time, features) once for each titled result of `detect`. More than four features are drawn as a heat map.
+
+    A strip above the series shows each changepoint's probability, interval and what changed.
+    """
     y = y.detach().cpu().reshape(len(y), -1)
     names = column_names(names, y.shape[1], "y")
     heights = [3.0] if len(names) > MAX_LINES else [2.2 if len(names) == 1 else 1.4] * len(names)
-    ratios = [*heights, 1.6] * len(detections)
+    ratios = [1.0, *heights, 1.6] * len(detections)
     figure = Figure(figsize=(11, sum(ratios) + 0.9), dpi=110, layout="constrained")
     grid = figure.subplots(len(ratios), sharex=True, height_ratios=ratios).reshape(len(detections), -1)
-    for panels, (title, detection) in zip(grid, detections.items(), strict=True):
+    for (strip, *panels), (title, detection) in zip(grid, detections.items(), strict=True):
         steps, first = detection.steps, detection.segments[-1].stop - len(y)
         assert steps is not None
         outliers = find_outliers(detection, outlier_threshold, first).nonzero()[:, 0].cpu().numpy()
@@ -103,19 +182,19 @@ def plot_changepoints(
                 _draw_line(axes, y[:, column].numpy(), forecast[:, column], outliers, first)
                 label(axes, "", name)
         _draw_run_lengths(panels[-1], detection, first + np.arange(len(y)) - steps.segment_start.cpu().numpy(), first)
-        shown = [index for index in detection.changepoints if index >= first]
-        for axes in panels:
-            style = {"linewidth": 1.1 if len(shown) < 50 else 0.4, "transform": axes.get_xaxis_transform()}
-            axes.vlines(shown, 0, 1, GUIDE_COLOUR, "dashed", label="changepoint", **style)
+        shown = [one for one in detection.segments[1:] if one.start >= first]
+        _draw_changes(strip, shown, names, first, len(y))
+        _draw_guides([strip, *panels], shown)
+        for axes in (strip, *panels):
             axes.spines[["top", "right"]].set_visible(False)
             axes.tick_params("x", labelsize=9)
         heading = f"{title}: {len(shown)} changepoint{'' if len(shown) == 1 else 's'}"
-        panels[0].set_title(heading, loc="left", fontweight="bold", fontsize=11, parse_math=False)
+        strip.set_title(heading, loc="left", fontweight="bold", fontsize=11, parse_math=False)
     axes.set_xlim(first - 0.5, first + len(y) - 0.5)
     if times is None:
         axes.set_xlabel("index")
     else:
         ticks = np.unique(np.linspace(0, len(y) - 1, 7).astype(int))
         axes.set_xticks(first + ticks, [times[tick][:20] for tick in ticks], parse_math=False)
-    add_legend(figure)
+    _add_legend(figure)
     return figure

@@ -1,7 +1,7 @@
 """Scoring one segmentation, after van den Burg and Williams (2020), and the forecasts made along the way."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,16 @@ def forecast_scores(y: Tensor, steps: Step) -> dict[str, float]:
     scored = ~y.isnan() & steps.upper.isfinite()
     inside = (steps.lower <= y) & (y <= steps.upper)
     return {"mae": float((y - steps.forecast)[scored].abs().mean()), "coverage": float(inside[scored].double().mean())}
+
+
+def describe_change(changed: Mapping[str, list[int]], names: Sequence[str], most: int | None = None) -> str:
+    """`Segment.changed` in words, such as "level of a, b; noise of a", with at `most` so many names for each kind."""
+    parts = []
+    for kind, features in changed.items():
+        listed = [names[feature] for feature in features[:most]]
+        rest = f" and {len(features) - len(listed)} more" if len(features) > len(listed) else ""
+        parts.append(f"{kind} of {', '.join(listed)}{rest}")
+    return "; ".join(parts)
 
 
 def find_outliers(detection: Detection, threshold: float, first: int = 0) -> Tensor:

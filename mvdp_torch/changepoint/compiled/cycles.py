@@ -10,7 +10,7 @@ from mvdp_torch.changepoint.compiled.state import MAX_CYCLES
 
 MIN_POINTS, MIN_REPEATS, PADDING = 24, 3.0, 4
 # A peak must stand this many nats above the highest that noise would give, in a background of this many frequencies.
-PEAK_MARGIN, BACKGROUND = 5.0, 21
+PEAK_MARGIN, BACKGROUND = 6.0, 21
 HARMONIC_HEIGHT = 5.0
 CLIP = 3.5
 # A wave that is two flat stretches, and this long, is a run of changes.
@@ -103,6 +103,8 @@ def find_cycles(clock: np.ndarray, y: np.ndarray, periods: Sequence[float] = ())
         frequencies, heights = _heights(clock, left)
         width = 2 * math.pi / (clock[-1] - clock[0])
         needed = np.full(len(heights), (math.log(len(y)) + PEAK_MARGIN) * (1 + 6 / BACKGROUND))
+        # At the highest frequency there is a cosine alone, whose power has a longer tail.
+        needed[frequencies > frequencies[-1] - width] *= 2
         if len(chosen):
             # An overtone is looked for in few places, so it need not stand as high.
             multiple = frequencies / chosen.min()

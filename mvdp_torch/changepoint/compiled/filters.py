@@ -78,7 +78,8 @@ def start_normal(
         covariance[(*at, 0, i)] = covariance[(*at, i, 0)] = -covariance[(*at, i, i)] * x[i]
         total += covariance[(*at, i, i)] * x[i] * x[i]
     mean[(*at, 0)], covariance[(*at, 0, 0)] = value, total
-    posterior.shape[at], posterior.rate[at] = options.prior_shape, options.prior_rate * model.noise_scale * unit * unit
+    if not posterior.rate[at]:  # Or the noise is that of the segment before.
+        posterior.rate[at] = options.prior_rate * model.noise_scale * unit * unit
 
 
 @inlined

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvdp_torch.changepoint.changes import what_changed
+from mvdp_torch.changepoint.changes import MOVING_LEVEL, change_sizes, what_changed
 from mvdp_torch.changepoint.compiled.slots import HEAD, NEARBY, summarise
 from mvdp_torch.changepoint.compiled.state import SUMMARY
 from mvdp_torch.changepoint.compiled.stream import Stream
@@ -21,6 +21,9 @@ from mvdp_torch.changepoint.times import Calendar
 SPIKE_STEPS, BURST_STEPS, ROUGHNESS = 4, 16, 2.0
 # After a spike, a series has gone back to how it was if its level and its noise are this near.
 SAME_LEVEL, SAME_NOISE = 2.0, 2.0
+# Beside a trend, a step must be this many standard deviations.
+DRIFTING_LEVEL = 0.75
+WANDERING = ("random_walk", "smooth")
 
 
 class Piece(NamedTuple):
@@ -54,7 +57,7 @@ def _piece(
         start,
         stop,
         ", ".join(dict.fromkeys(names[int(one[0])] for one in values)),
-        {name: [one.get(name, math.nan) for one in own] for name in dict.fromkeys(key for one in own for key in one)},
+        {},
         head["probability"] if start else 1.0,
         stream.links[s].get(start, [0])[0],
         interval=(lower, upper),
@@ -72,7 +75,10 @@ def _piece(
 
 def _is_burst(before: Piece, middle: Piece, after: Piece) -> bool:
     def rough(f: int) -> bool:
-        return middle.own[f]["noise_std"] > ROUGHNESS * max(before.own[f]["noise_std"], after.own[f]["noise_std"])
+        own = middle.own[f]
+        # What a trend or a walk covers in so few steps is roughness too.
+        spread = math.hypot(own["noise_std"], (own.get("final_level", own["level"]) - own["level"]) / 2)
+        return spread > ROUGHNESS * max(before.own[f]["noise_std"], after.own[f]["noise_std"])
 
     short = middle.steps <= SPIKE_STEPS and min(before.steps, after.steps) > 2 * middle.steps
     return short or (
@@ -90,49 +96,58 @@ def _went_back(before: Piece, after: Piece, features: list[int]) -> bool:
     return all(same(before.own[f], after.own[f]) for f in features)
 
 
+def _is_handover(before: Piece, after: Piece) -> bool:
+    """Whether a level that moves anyway merely passed from one model to another, with nothing to show for it."""
+    steps, models = min(before.steps, after.steps), before.segment.model + after.segment.model
+    wanders = any(kind in models for kind in WANDERING)
+    for f in after.fresh:
+        old, new = before.own[f], after.own[f]
+        sizes = change_sizes(old, new, steps) | {"autocorrelation": 0}
+        if not wanders and ("slope" in old or "slope" in new):
+            sizes["level"] *= MOVING_LEVEL / DRIFTING_LEVEL
+        elif not wanders:
+            return False
+        if max(sizes.values()) >= 1:
+            return False
+    return True
+
+
+def _joined(before: Piece, after: Piece) -> Piece:
+    """One piece from the start of `before` to the end of `after`, described as the longer is."""
+    longer, own = max(before, after, key=lambda piece: piece.steps), []
+    for old, main, new in zip(before.own, longer.own, after.own, strict=True):
+        ends = {"level": old["level"], "final_level": new.get("final_level", new["level"])}
+        own.append(main | ends if "final_level" in main else main)
+    return Piece(replace(before.segment, stop=after.segment.stop, model=longer.segment.model), own, before.fresh)
+
+
+def _blurred(burst: Piece, after: Piece) -> Piece:
+    """`after`, begun somewhere within the `burst` before it."""
+    began, ended = burst.segment, after.segment
+    assert began.interval and ended.interval
+    times = began.time_interval and ended.time_interval and (began.time_interval[0], ended.time_interval[1])
+    whole = replace(
+        began, stop=ended.stop, model=ended.model, interval=(began.interval[0], ended.interval[1]), time_interval=times
+    )
+    return Piece(whole, after.own, sorted({*burst.fresh, *after.fresh}))
+
+
 def without_bursts(pieces: list[Piece]) -> list[Piece]:
     """Take out runs of outliers. Each point's evidence is bounded, but a run adds up to a segment."""
-    kept = pieces[1:2] if len(pieces) > 1 and pieces[0].steps <= 2 < pieces[1].steps else pieces[:1]
-    rest = pieces[1 + (kept[0] is not pieces[0]) :]
-    first = pieces[0].segment
-    kept[0] = kept[0]._replace(
-        segment=replace(
-            first, stop=kept[0].segment.stop, model=kept[0].segment.model, parameters=kept[0].segment.parameters
-        )
-    )
-    for after in rest:
-        if len(kept) < 2 or not _is_burst(kept[-2], kept[-1], after):
-            kept.append(after)
-            continue
-        burst, before = kept.pop(), kept.pop()
-        features = sorted({*burst.fresh, *after.fresh})
-        if _went_back(before, after, features):
-            longer = max(before, after, key=lambda piece: piece.steps)
-            own = [
-                old | {"final_level": new.get("final_level", new["level"])}
-                for old, new in zip(longer.own, after.own, strict=True)
-            ]
-            whole = replace(
-                before.segment,
-                stop=after.segment.stop,
-                model=longer.segment.model,
-                parameters=longer.segment.parameters,
-            )
-            kept.append(Piece(whole, own, before.fresh))
-            continue
-        began, ended = burst.segment, after.segment
-        assert began.interval and ended.interval
-        times = began.time_interval and ended.time_interval and (began.time_interval[0], ended.time_interval[1])
-        blurred = replace(
-            began,
-            stop=ended.stop,
-            model=ended.model,
-            parameters=ended.parameters,
-            interval=(began.interval[0], ended.interval[1]),
-            time_interval=times,
-        )
-        kept += [before, Piece(blurred, after.own, features)]
+    kept = pieces[:1]
+    for after in pieces[1:]:
+        if len(kept) > 1 and _is_burst(kept[-2], kept[-1], after):
+            after = _blurred(kept.pop(), after)
+            same = _went_back(kept[-1], after, after.fresh)
+        else:
+            same = len(kept) == 1 and kept[0].steps <= SPIKE_STEPS // 2 < after.steps
+        kept.append(_joined(kept.pop(), after) if same or _is_handover(kept[-1], after) else after)
     return kept
+
+
+def _with_parameters(piece: Piece) -> Segment:
+    names = dict.fromkeys(name for one in piece.own for name in one)
+    return replace(piece.segment, parameters={name: [one.get(name, math.nan) for one in piece.own] for name in names})
 
 
 def segments(stream: Stream, s: int, models: Sequence[SegmentModel], calendar: Calendar) -> list[Segment]:
@@ -145,8 +160,6 @@ def segments(stream: Stream, s: int, models: Sequence[SegmentModel], calendar: C
         stop = pieces[-1].segment.start
         summary = stream.links[s][stop][1] if stop else None
     pieces = without_bursts(pieces[::-1]) if stream.options["beta_rlm"][0] else pieces[::-1]
-    later = [
-        replace(after.segment, changed=what_changed(before.segment, after.segment, after.fresh))
-        for before, after in pairwise(pieces)
-    ]
-    return [pieces[0].segment, *later]
+    found = list(map(_with_parameters, pieces))
+    steps = zip(pairwise(found), pieces[1:], strict=True)
+    return [found[0], *(replace(b, changed=what_changed(a, b, piece.fresh)) for (a, b), piece in steps)]

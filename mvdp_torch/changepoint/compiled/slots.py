@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from mvdp_torch.changepoint.compiled.filters import At
 from mvdp_torch.changepoint.compiled.state import BINARY, COUNTS, FEATURE_SUMMARY, LOG_NORMAL, SUMMARY, Posterior, State
 from mvdp_torch.core.compiling import inlined, kernel
 
 # A learned hazard is the changes so far, plus one, over the steps so far plus PRIOR_STEPS.
-PRIOR_STEPS, MIN_HAZARD, MAX_HAZARD = 10.0, 0.001, 0.25
+PRIOR_STEPS, MIN_HAZARD, MAX_HAZARD = 30.0, 0.001, 0.25
 # Larger counts are as well served by the normal models.
 MAX_COUNT_LEVEL = 50.0
 # Starts at least this near are versions of one change. Its interval leaves out TAIL on each side.
 NEARBY, TAIL = 5, 0.05
+# The prior probability that a change keeps the model and the noise, and the most shape that the noise then brings.
+KEEPING, KEPT_SHAPE = 0.5, 30.0
 HEAD, PER_FEATURE = len(SUMMARY), len(FEATURE_SUMMARY)
 
 
@@ -64,6 +67,15 @@ def _least_worth(slots: np.ndarray, s: int, time: int) -> int:
     return worst
 
 
+@inlined
+def _copy_filter(posterior: Posterior, source: At, target: At) -> None:
+    posterior.shape[target], posterior.rate[target] = posterior.shape[source], posterior.rate[source]
+    for i in range(posterior.mean.shape[4]):
+        posterior.mean[(*target, i)] = posterior.mean[(*source, i)]
+        for j in range(posterior.mean.shape[4]):
+            posterior.covariance[(*target, i, j)] = posterior.covariance[(*source, i, j)]
+
+
 @kernel
 def open_slot(options: Any, models: np.ndarray, posterior: Posterior, state: State, s: int) -> None:
     """Give the least likely slot to a segment that starts now."""
@@ -86,24 +98,29 @@ def open_slot(options: Any, models: np.ndarray, posterior: Posterior, state: Sta
     # Beforehand, about one of the features is expected to change.
     fresh = 1.0 / features if series.seen else 1.0
     for f in range(features):
-        total = 0.0
+        total, source, jump = 0.0, best_filter(filters, s, parent, f), len(models)
+        before = filters[s, parent, f, source]
+        keeps = KEEPING if series.seen and before.born and models[before.model].family < COUNTS else 0.0
         for m in range(len(models)):
             total += math.exp(models[m].log_prior) * _suits(models[m], state.features[s, f])
-        for m in range(len(models)):
+        for m in range(len(models) + 1):
             own = filters[s, index, f, m]
-            own.model, own.born, own.sensitivity = m, 0, 0.0
-            suits = _suits(models[m], state.features[s, f]) or total == 0.0
-            own.log_weight = models[m].log_prior + math.log(fresh / (total or 1.0)) if suits else -math.inf
+            own.model, own.born, own.sensitivity = before.model if m == jump else m, 0, 0.0
+            shape, rate = options.prior_shape, 0.0
+            if m == jump:
+                share, earlier = keeps, posterior.shape[s, parent, f, source]
+                shape = min(earlier, KEPT_SHAPE)
+                rate = posterior.rate[s, parent, f, source] * shape / earlier if keeps else 0.0
+            elif total:
+                share = (1 - keeps) * math.exp(models[m].log_prior) * _suits(models[m], state.features[s, f]) / total
+            else:
+                share = (1 - keeps) / len(models)
+            own.log_weight = math.log(fresh * share) if share else -math.inf
+            posterior.shape[s, index, f, m], posterior.rate[s, index, f, m] = shape, rate
         if features > 1:
-            source, m = best_filter(filters, s, parent, f), len(models)
-            filters[s, index, f, m] = filters[s, parent, f, source]
-            filters[s, index, f, m].log_weight = math.log(1.0 - fresh)
-            posterior.shape[s, index, f, m] = posterior.shape[s, parent, f, source]
-            posterior.rate[s, index, f, m] = posterior.rate[s, parent, f, source]
-            for i in range(posterior.mean.shape[4]):
-                posterior.mean[s, index, f, m, i] = posterior.mean[s, parent, f, source, i]
-                for j in range(posterior.mean.shape[4]):
-                    posterior.covariance[s, index, f, m, i, j] = posterior.covariance[s, parent, f, source, i, j]
+            _copy_filter(posterior, (s, parent, f, source), (s, index, f, jump + 1))
+            filters[s, index, f, jump + 1] = before
+            filters[s, index, f, jump + 1].log_weight = math.log(1.0 - fresh) if series.seen else -math.inf
 
 
 @kernel

@@ -78,8 +78,10 @@ class State(NamedTuple):
 def allocate(
     series: int, slots: int, features: int, covariates: int, models: int, window: int
 ) -> tuple[Posterior, State]:
-    """Zeros. With several features, each has one more filter, which carries on as if it had not changed."""
-    shape, size = (series, slots, features, models + (features > 1)), 2 + (features > 1) + covariates
+    """Zeros. After a filter for each model comes one that keeps the model and noise of the segment before, and with
+    several features one more, which carries on as if its feature had not changed.
+    """
+    shape, size = (series, slots, features, models + 1 + (features > 1)), 2 + (features > 1) + covariates
     posterior = Posterior(np.zeros((*shape, size)), np.zeros((*shape, size, size)), np.zeros(shape), np.zeros(shape))
     return posterior, State(
         np.zeros(series, SERIES),

@@ -195,7 +195,7 @@ class Stream:
             late = clock[len(clock) // 2 :]
             differs = [np.std(_cycle(a, late) - _cycle(b, late)) for a, b in zip(found, before, strict=True)]
             cycles = [
-                a if gap > LEAST_REVISION * unit else b
+                a if gap > LEAST_REVISION * unit * bool(len(a)) else b
                 for a, b, gap, unit in zip(found, before, differs, features["unit"], strict=True)
             ]
         partners = np.where((found_partners := find_partners(y)) >= 0, found_partners, features["partner"])
