@@ -43,7 +43,12 @@ def _stream(make: Callable[[], Any], values: Iterable[Any]) -> None:
 
 def _peer(series: Iterable[np.ndarray]) -> Callable[[], Any]:
     streams = [standardized(y)[:, 0].tolist() for y in series]
-    return lambda: [_stream(online_peer, values) for values in streams]
+
+    def work() -> None:
+        for values in streams:
+            _stream(online_peer, values)
+
+    return work
 
 
 def _row(work: str, ours: float, against: str, theirs: float) -> list[Any]:

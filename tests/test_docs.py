@@ -21,7 +21,17 @@ def test_a_page_runs_and_links_to_files_that_exist(page, tmp_path, monkeypatch):
 
 
 SOURCES = [path for path in sorted((ROOT / "mvdp_torch").rglob("*.py")) if ">>>" in path.read_text(encoding="utf-8")]
-PUBLIC = ["", ".estimators", ".distributions", ".optim", ".posteriors", ".samplers", ".evaluation", ".data"]
+PUBLIC = [
+    "",
+    ".estimators",
+    ".distributions",
+    ".optim",
+    ".posteriors",
+    ".samplers",
+    ".evaluation",
+    ".data",
+    ".changepoint",
+]
 
 
 @pytest.mark.parametrize("path", SOURCES, ids=lambda path: str(path.relative_to(ROOT)))

@@ -25,7 +25,7 @@ class ChangepointDetector(nn.Module):
     """Finds changes in a stream of `num_features` values a step, and is not fooled by outliers.
 
     Args:
-        beta_p: Robustness of each segment's parameters; 0 is ordinary Bayes. By default 0.2.
+        beta_p: Robustness of each segment's parameters; 0 is ordinary Bayes. By default 0.25.
         beta_rlm: The same for the run length and the model. With both 0, this is ordinary BOCPD.
         learn_beta: Adjust each β that is not 0 as the stream goes, to lower the one-step absolute error.
         hazard: The prior probability of a change at each step. By default it is learned from the changes so far.

@@ -24,6 +24,11 @@ class Detections:
     Attributes:
         found: The `Detection` of each series that finished.
         failed: The cause for each that did not.
+
+    Example:
+        >>> from mvdp_torch.changepoint import ChangepointDetector, detect_many
+        >>> detect_many(ChangepointDetector(), [[2.0] * 30]).found[0].changepoints
+        []
     """
 
     found: dict[Any, Detection]

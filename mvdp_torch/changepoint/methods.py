@@ -21,17 +21,12 @@ from mvdp_torch.posteriors.nig import MIN_SHAPE
 
 # Where the exact method puts a point's greatest influence, in standard deviations: on parameters, and on run lengths.
 PARAMETER_PEAK, RUN_LENGTH_PEAK = 2.75, 2.0
-# An outlier then costs about 4 nats, and an ordinary point keeps three quarters of its evidence.
-COMPILED_BETA = 0.2
+# An outlier then costs about 3 nats, and an ordinary point keeps two thirds of its evidence.
+COMPILED_BETA = 0.25
 COMPILED_KINDS = (
     *(kinds.Constant, kinds.Trend, kinds.Correlated, kinds.Covariates),
     *(kinds.RandomWalk, kinds.Smooth, kinds.Growth, kinds.Counts, kinds.Binary),
 )
-COMPILED_MODELS = [
-    *(kinds.Constant(), kinds.Trend(), kinds.Correlated(0.4), kinds.Correlated(0.8)),
-    *(kinds.RandomWalk(), kinds.RandomWalk(noise=8.0), kinds.Smooth(), kinds.Growth()),
-    *(kinds.Counts(), kinds.Counts(dispersion=2.0), kinds.Binary()),
-]
 
 
 def _check(given: Mapping[str, Any]) -> None:
@@ -69,7 +64,7 @@ class Method:
         method, period = _choose(given, models), check_period(given["period"])
         exact = [kinds.Constant(), kinds.Trend(), *[kinds.Correlated()] * (given["beta_rlm"] != 0)]
         defaults = [
-            *(exact if method == "exact" else COMPILED_MODELS),
+            *(exact if method == "exact" else kinds.DEFAULT_MODELS),
             *[kinds.Covariates()] * bool(given["num_covariates"]),
         ]
         self.models = models or defaults

@@ -7,7 +7,13 @@ from torch import Tensor
 
 
 class Step(NamedTuple):
-    """What is known after one observation. A batch adds a first dimension of series; `Detection` adds one of time."""
+    """What is known after one observation. A batch adds a first dimension of series; `Detection` adds one of time.
+
+    Example:
+        >>> import mvdp_torch as mv
+        >>> mv.ChangepointDetector(2).update([0.5, 7.0]).forecast.shape
+        torch.Size([2])
+    """
 
     forecast: Tensor  # (d,), made before the observation was seen
     lower: Tensor  # (d,), the forecast's central interval; infinite during the warm-up
@@ -22,8 +28,8 @@ class Segment:
     """Observations `start` to `stop` - 1, and the change that began them.
 
     Attributes:
-        model: The likeliest segment model; the features' are joined by commas if they differ.
-        parameters: Posterior means in the user's units, a value a feature, and NaN where its model has no such term.
+        model: The likeliest segment model; with several features, that of the one likeliest to have changed.
+        parameters: Posterior means in the user's units, a value a feature, and 0 where its model has no such term.
         probability: The posterior probability of a change near `start`.
         declared_at: The observation after which `start` first was the likeliest.
         interval: The first and last index of a 90% interval for `start`.
@@ -31,6 +37,13 @@ class Segment:
             changed at `start`, the features in which it did. The greatest change comes first.
         sure_at: The observation after which `probability` first reached 0.95, if it has.
         time, time_interval, sure_time: `start`, `interval` and `sure_at` as times, if the detector was given any.
+
+    Example:
+        >>> import torch
+        >>> import mvdp_torch as mv
+        >>> last = mv.ChangepointDetector().detect(torch.randn(120) + 8 * (torch.arange(120) >= 70)).segments[-1]
+        >>> last.start, last.stop, round(last.parameters["level"][0])
+        (70, 120, 8)
     """
 
     start: int

@@ -49,6 +49,11 @@ def beta_for_influence(deviations: float = 2.75, num_features: int = 1) -> float
 
     Influence is the Fisher-Rao distance between the posteriors with and without it, in mean and variance jointly, once
     the segment is long. With several features, the peak is put at the distance with the same tail probability.
+
+    Example:
+        >>> from mvdp_torch.changepoint import beta_for_influence
+        >>> round(beta_for_influence(2.75), 2)
+        0.26
     """
     check_counts(num_features=num_features)
     check_positive(deviations=deviations)
@@ -80,6 +85,11 @@ def growth_odds_bound(
     At 0 or above, no single observation can favour a change. `shape` and `rate` are the prior's, `prior_det` is
     |I + XΣ₀Xᵀ|, and `min_scale_det` bounds from below the determinant of the segment's predictive scale matrix, all in
     standardised units. With several features the theorem needs a `shape` of at least 1/2.
+
+    Example:
+        >>> from mvdp_torch.changepoint import growth_odds_bound
+        >>> growth_odds_bound(beta_rlm=0.5, hazard=0.001, min_scale_det=1.0) > 0
+        True
     """
     check_counts(num_features=num_features)
     check_positive(beta_rlm=beta_rlm, min_scale_det=min_scale_det, shape=shape, rate=rate, prior_det=prior_det)

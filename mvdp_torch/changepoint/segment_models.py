@@ -31,7 +31,13 @@ class Context(NamedTuple):
 
 @dataclass(frozen=True)
 class SegmentModel(ABC):
-    """Every model has an intercept for each feature, besides the regressors it lists."""
+    """Every model has an intercept for each feature, besides the regressors it lists.
+
+    Example:
+        >>> from mvdp_torch.changepoint import SegmentModel, Trend
+        >>> isinstance(Trend(), SegmentModel), Trend().to_dict()
+        (True, {'kind': 'trend'})
+    """
 
     kind: ClassVar[str]
     # Whether every regressor is 0 at a segment's first point, so that all segments start alike.
@@ -77,6 +83,13 @@ class SegmentModel(ABC):
 
 @dataclass(frozen=True)
 class Constant(SegmentModel):
+    """A fixed level under independent noise.
+
+    Example:
+        >>> from mvdp_torch.changepoint import Constant, ChangepointDetector
+        >>> detector = ChangepointDetector(models=[Constant()])
+    """
+
     kind = "constant"
     starts_at_intercept = True
 
@@ -93,6 +106,10 @@ class Correlated(SegmentModel):
 
     A free AR coefficient can go to 1, and then explains any jump as one outlier. This one cannot, so it takes up slow
     wander and leaves jumps to be found.
+
+    Example:
+        >>> from mvdp_torch.changepoint import Correlated, ChangepointDetector
+        >>> detector = ChangepointDetector(models=[Correlated(0.6)])
     """
 
     kind = "correlated"
@@ -126,6 +143,13 @@ class Correlated(SegmentModel):
 
 @dataclass(frozen=True)
 class Trend(SegmentModel):
+    """A straight line in time.
+
+    Example:
+        >>> from mvdp_torch.changepoint import Trend, ChangepointDetector
+        >>> detector = ChangepointDetector(models=[Trend()])
+    """
+
     kind = "trend"
     starts_at_intercept = True
 
@@ -141,7 +165,12 @@ class Trend(SegmentModel):
 
 @dataclass(frozen=True)
 class Covariates(SegmentModel):
-    """Regression on the covariates given with each observation."""
+    """Regression on the covariates given with each observation.
+
+    Example:
+        >>> from mvdp_torch.changepoint import Covariates, ChangepointDetector
+        >>> detector = ChangepointDetector(num_covariates=2, models=[Covariates()])
+    """
 
     kind = "covariates"
 
@@ -159,7 +188,12 @@ class Covariates(SegmentModel):
 
 @dataclass(frozen=True)
 class AR(SegmentModel):
-    """Each feature regresses on its own last `lags` values."""
+    """Each feature regresses on its own last `lags` values.
+
+    Example:
+        >>> from mvdp_torch.changepoint import AR, ChangepointDetector
+        >>> detector = ChangepointDetector(models=[AR(lags=2)])
+    """
 
     kind = "ar"
     lags: int = 1
@@ -173,7 +207,12 @@ class AR(SegmentModel):
 
 @dataclass(frozen=True)
 class VAR(AR):
-    """Each feature regresses on the last `lags` values of all the features."""
+    """Each feature regresses on the last `lags` values of all the features.
+
+    Example:
+        >>> from mvdp_torch.changepoint import VAR, ChangepointDetector
+        >>> detector = ChangepointDetector(3, models=[VAR(lags=2)])
+    """
 
     kind = "var"
 
@@ -192,6 +231,10 @@ class SpatialVAR(AR):
     """Each site regresses on its own lags, and on their sums over rings of neighbours.
 
     Ring i holds the other sites whose entry in `distances` (d, d) is above radii[i - 1] and at most radii[i].
+
+    Example:
+        >>> from mvdp_torch.changepoint import SpatialVAR, ChangepointDetector
+        >>> detector = ChangepointDetector(2, models=[SpatialVAR(distances=[[0, 4], [4, 0]], radii=[5])])
     """
 
     kind = "spatial_var"
@@ -240,7 +283,12 @@ class _Filtered(SegmentModel):
 
 @dataclass(frozen=True)
 class RandomWalk(_Filtered):
-    """A level that takes random steps, with a drift, seen through noise of `noise` times the steps' variance."""
+    """A level that takes random steps, with a drift, seen through noise of `noise` times the steps' variance.
+
+    Example:
+        >>> from mvdp_torch.changepoint import RandomWalk, ChangepointDetector
+        >>> detector = ChangepointDetector(models=[RandomWalk(noise=1.0)])
+    """
 
     kind = "random_walk"
     noise: float = 0.0
@@ -252,7 +300,12 @@ class RandomWalk(_Filtered):
 
 @dataclass(frozen=True)
 class Smooth(_Filtered):
-    """A curve, whose slope takes random steps of `bending` times the noise's variance."""
+    """A curve, whose slope takes random steps of `bending` times the noise's variance.
+
+    Example:
+        >>> from mvdp_torch.changepoint import Smooth, ChangepointDetector
+        >>> detector = ChangepointDetector(models=[Smooth(bending=1e-3)])
+    """
 
     kind = "smooth"
     bending: float = 1e-4
@@ -263,14 +316,24 @@ class Smooth(_Filtered):
 
 @dataclass(frozen=True)
 class Growth(_Filtered):
-    """A straight line in the log of positive values: a steady rate of growth, and noise in proportion."""
+    """A straight line in the log of positive values: a steady rate of growth, and noise in proportion.
+
+    Example:
+        >>> from mvdp_torch.changepoint import Growth, ChangepointDetector
+        >>> detector = ChangepointDetector(models=[Growth()])
+    """
 
     kind = "growth"
 
 
 @dataclass(frozen=True)
 class Counts(_Filtered):
-    """Poisson counts; with a `dispersion` r, negative binomial ones of variance mean + mean² / r."""
+    """Poisson counts; with a `dispersion` r, negative binomial ones of variance mean + mean² / r.
+
+    Example:
+        >>> from mvdp_torch.changepoint import Counts, ChangepointDetector
+        >>> detector = ChangepointDetector(models=[Counts(dispersion=2.0)])
+    """
 
     kind = "counts"
     dispersion: float | None = None
@@ -282,11 +345,21 @@ class Counts(_Filtered):
 
 @dataclass(frozen=True)
 class Binary(_Filtered):
-    """0 or 1, with a constant probability."""
+    """0 or 1, with a constant probability.
+
+    Example:
+        >>> from mvdp_torch.changepoint import Binary, ChangepointDetector
+        >>> detector = ChangepointDetector(models=[Binary()])
+    """
 
     kind = "binary"
 
 
+DEFAULT_MODELS = (
+    *(Constant(), Trend(), Correlated(0.3), Correlated(0.8)),
+    *(RandomWalk(), RandomWalk(noise=8.0), Smooth(1e-5), Smooth(1.0), Growth()),
+    *(Counts(), Counts(dispersion=2.0), Binary()),
+)
 KINDS: dict[str, type[SegmentModel]] = {
     kind.kind: kind
     for kind in (

@@ -124,8 +124,8 @@ def write_events_and_figures(
     from mvdp_torch.evaluation.changepoint_plot import plot_changepoints
 
     with SummaryWriter(str(folder), max_queue=10_000) as writer:
-        for name, value in metrics.items():
-            writer.add_scalar(name, value, 0)
+        for tag, value in metrics.items():
+            writer.add_scalar(tag, value, 0)
         for index, (name, series, _, _) in enumerate(next(iter(results.values()))[:MAX_FIGURES]):
             suffix = "" if name is None else f"_{index}"
             detections = {title: one.detection for title, own in results.items() for one in own if one.name == name}

@@ -123,7 +123,9 @@ def _draw_changes(axes: Axes, shown: list[Segment], names: list[str], first: int
         if own := [one for one in shown if next(iter(one.changed), "level") == kind]:
             heights, (left, width) = [one.probability for one in own], np.transpose([_interval(one) for one in own])
             axes.hlines(heights, left, left + width, colour, linewidth=2 if few else 1)
-            axes.scatter([one.start for one in own], heights, 26 if few else 9, colour, marker, zorder=3, label=kind)
+            axes.scatter(
+                [one.start for one in own], heights, 26 if few else 9, c=colour, marker=marker, zorder=3, label=kind
+            )
     if few:
         _draw_captions(axes, shown, names, first, count)
     axes.set_ylim(0, 1.25 + ROW_HEIGHT * CAPTION_ROWS * few)

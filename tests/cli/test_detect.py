@@ -51,7 +51,8 @@ def test_a_resumed_batch_equals_one_run(frame, no_figures):
 
 def test_no_change_still_gives_a_header(no_figures):
     assert detect.main(["data.path=s.csv", "data.columns=b", *PLAIN, "run_dir=r"]) == 0
-    assert Path("r/changepoints.csv").read_text() == "index,day,probability,declared_at,model\n"
+    assert Path("r/changepoints.csv").read_text().startswith("index,day,probability,declared_at,model,")
+    assert pd.read_csv("r/changepoints.csv").empty
 
 
 @pytest.mark.parametrize(
@@ -64,3 +65,24 @@ def test_a_mistake_is_one_line(setting, cause, capsys, monkeypatch):
     assert detect.main(["data.path=s.csv", setting, "run_dir=r"]) == 1
     error = capsys.readouterr().err
     assert cause in error and error.count("\n") == 1 and not Path("r").exists()
+
+
+def test_a_long_table_is_spread_and_a_bad_series_is_reported(frame, capsys):
+    long = frame.melt("day", var_name="shop", value_name="sales").astype({"sales": object})
+    twice = long[long.shop == "b"].assign(shop="=c").iloc[[0, 0, 1]]
+    pd.concat([long, twice]).sample(frac=1, random_state=0).to_csv("long.csv", index=False)
+    assert detect.main(["data.path=long.csv", "data.series=shop", "n_jobs=2", "run_dir=r"]) == 0
+    (found,) = pd.read_csv("r/changepoints.csv").to_dict("records")
+    assert (found["series"], found["index"], found["day"], found["changed"][:5]) == ("a", 40, "2020-02-10", "level")
+    assert found["interval_start"] <= 40 <= found["interval_end"] <= found["sure_at"]
+    assert "has the same time" in Path("r/failed.csv").read_text() and "'=c' is left out" in capsys.readouterr().err
+    assert len(list(Path("r/figures").iterdir())) == 2
+
+
+def test_a_gap_in_the_dates_is_no_jump_in_a_trend(no_figures):
+    days = np.r_[0:80, 140:220]
+    y = 0.5 * days + np.random.default_rng(0).normal(size=160)
+    pd.DataFrame({"day": np.datetime64("2020-01-01") + days, "y": y}).to_csv("gap.csv", index=False)
+    for use, expected in ((True, []), (False, [80])):
+        assert detect.main(["data.path=gap.csv", f"data.use_times={use}", f"run_dir={use}"]) == 0
+        assert pd.read_csv(f"{use}/changepoints.csv")["index"].tolist() == expected

@@ -13,10 +13,10 @@ from mvdp_torch.changepoint.compiled import state
 from mvdp_torch.changepoint.compiled.recursion import DECLARED, SCORE, START
 from mvdp_torch.changepoint.compiled.segments import segments
 from mvdp_torch.changepoint.compiled.stream import Stream
-from mvdp_torch.changepoint.compiled.universe import model_table
+from mvdp_torch.changepoint.compiled.universe import model_names, model_table
 from mvdp_torch.changepoint.engine import Observations
 from mvdp_torch.changepoint.results import Detection
-from mvdp_torch.changepoint.segment_models import SegmentModel, distinct_names
+from mvdp_torch.changepoint.segment_models import SegmentModel
 from mvdp_torch.changepoint.times import Calendar, seconds
 from mvdp_torch.errors import InputError
 
@@ -96,8 +96,9 @@ class CompiledEngine:
     def model_shares(self) -> dict[str, list[float]]:
         own = self.stream.settled().state
         weights = np.exp(own.slots["joint"][..., None, None] + own.filters["log_weight"]) / own.filters.shape[2]
-        names = enumerate(distinct_names(self.models))
-        return {name: (weights * (own.filters["model"] == m)).sum((1, 2, 3)).tolist() for m, name in names}
+        names = np.array(model_names(self.models))
+        used = names[own.filters["model"]]
+        return {name: (weights * (used == name)).sum((1, 2, 3)).tolist() for name in dict.fromkeys(names.tolist())}
 
     def forecast(self, rows: Observations) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """A component for each slot and model; with several features, for each slot and its likeliest models."""

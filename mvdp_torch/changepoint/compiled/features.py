@@ -12,6 +12,8 @@ NORMAL_DIFFERENCE = 0.9539
 MIN_RELATIVE_UNIT, MIN_UNIT = 1e-12, 1e-140
 # A least step counts as the resolution once it has been taken this often.
 FLICKERS = 8
+# If it is taken at fewer than this share of the steps, it is a stair and no rounding, and the floor is this much lower.
+STAIR_SHARE, STAIR_FLOOR = 0.025, 0.04
 # The cycle's amplitudes follow the errors over this many steps, or periods if that is longer.
 CYCLE_STEPS, CYCLE_PERIODS = 200.0, 8.0
 
@@ -62,6 +64,7 @@ def note_values(feature: Any, values: np.ndarray) -> None:
     for y in values:
         if math.isnan(y):
             continue
+        feature.seen += 1
         feature.whole &= y == math.floor(y) and y >= 0
         feature.binary &= y == 0 or y == 1
         step, feature.last = abs(y - feature.last), y
@@ -75,7 +78,10 @@ def note_values(feature: Any, values: np.ndarray) -> None:
 def least_scale(feature: Any) -> float:
     """A density narrower than this would win on repeated values alone."""
     rounding = feature.resolution * min(1.0, (feature.flickers - 1) / FLICKERS) / 2 if feature.flickers else 0.0
-    return max(rounding, 0.5 * feature.whole, MIN_RELATIVE_UNIT * abs(feature.level), MIN_UNIT)
+    floor = max(rounding, 0.5 * feature.whole)
+    if feature.flickers <= 1 + STAIR_SHARE * feature.seen and not feature.binary:
+        floor *= STAIR_FLOOR
+    return max(floor, MIN_RELATIVE_UNIT * abs(feature.level), MIN_UNIT)
 
 
 @inlined

@@ -29,31 +29,34 @@ COUNT_PRIOR = 0.5
 
 
 @inlined
-def gamma_ratio(a: float) -> float:
-    """Γ(a + ½) / Γ(a), to seven digits, by its asymptotic series."""
-    factor = 1.0
-    while a < 5.0:
-        factor *= a / (a + 0.5)
-        a += 1.0
-    u = 1.0 / a
-    return factor * math.sqrt(a) * (1.0 + u * (-1 / 8 + u * (1 / 128 + u * (5 / 1024 - u * 21 / 32768))))
+def squared_gamma_ratio(a: float) -> float:
+    """(Γ(a + ½) / Γ(a))², by five terms of its continued fraction: to three digits at 1, and nine from 5."""
+    u = 8.0 * a - 2.0
+    v = u * u
+    return u / 8 + (v * v + 155.0 * v + 2025.0) / (4 * u * (v * v + 164.0 * v + 3195.0))
 
 
 @inlined
-def beta_score(log_density: float, log_peak: float, shape: float, beta: float) -> float:
-    """What replaces the log density of a Student-t with 2 `shape` df. It is bounded below, unless β is 0."""
+def beta_score(log_peak: float, fall: float, shape: float, beta: float) -> float:
+    """What replaces a Student-t's log density, `log_peak` - `fall`. It is bounded below, unless β is 0."""
     if beta == 0.0:
-        return log_density
-    integral = math.exp(beta * log_peak) * gamma_ratio(shape) / gamma_ratio((1.0 + beta) * (shape + 0.5) - 0.5)
-    return (math.exp(beta * log_density) - 1.0) / beta - integral / (1.0 + beta)
+        return log_peak - fall
+    return faded_score(log_peak, math.exp(-beta * fall), shape, beta)
+
+
+@inlined
+def faded_score(log_peak: float, fade: float, shape: float, beta: float) -> float:
+    """`beta_score` from `fade`, the density over its peak to the power β. The Student-t has 2 `shape` df."""
+    integral = math.sqrt(squared_gamma_ratio(shape) / squared_gamma_ratio((1.0 + beta) * (shape + 0.5) - 0.5))
+    return math.exp(beta * log_peak) * (fade / beta - integral / (1.0 + beta)) - 1.0 / beta
 
 
 @inlined
 def student_t(error: float, variance: float, shape: float) -> tuple[float, float]:
     """The log density at the centre of a Student-t with the squared scale `variance`, and its fall at `error`."""
     spread = 2.0 * shape * variance
-    ratio = gamma_ratio(shape)
-    return 0.5 * math.log(ratio * ratio / (math.pi * spread)), (shape + 0.5) * math.log(1.0 + error * error / spread)
+    peak = 0.5 * math.log(squared_gamma_ratio(shape) / (math.pi * spread))
+    return peak, (shape + 0.5) * math.log(1.0 + error * error / spread)
 
 
 @inlined

@@ -143,9 +143,9 @@ def absorb(
         log_value, own_unit = math.log(value) if value > 0 else math.nan, max(feature.unit, floor)
         # A segment's first value is scored as a jump from the present forecast.
         peak, fall = one.student_t(error / unit, 1 + options.prior_variance * max(1, (own_unit / unit) ** 2), 1.0)
-        first_score, first_slope = one.beta_score(peak - fall, peak, 1.0, beta), 0.0
+        first_score, first_slope = one.beta_score(peak, fall, 1.0, beta), 0.0
         if options.learn_beta:
-            first_slope = (one.beta_score(peak - fall, peak, 1.0, beta * (1 + NUDGE)) - first_score) / NUDGE
+            first_slope = (one.beta_score(peak, fall, 1.0, beta * (1 + NUDGE)) - first_score) / NUDGE
         for r in range(filters.shape[1]):
             slot, top, top_slope = state.slots[s, r], -math.inf, 0.0
             if slot.joint == -math.inf:
@@ -166,7 +166,7 @@ def absorb(
                     if options.learn_beta:
                         slope = (one.count_score(model, log_mass, mean, unit, beta * (1 + NUDGE)) - score) / NUDGE
                 elif logged and not value > 0:
-                    score = one.beta_score(-math.inf, -1.0, 1.0, beta) if own.born else -math.inf
+                    score = one.beta_score(-1.0, math.inf, 1.0, beta) if own.born else -math.inf
                 elif not own.born:
                     size = value if logged else 1.0
                     start, spread = (log_value, min(own_unit / value, 1.0)) if logged else (value, own_unit)
@@ -181,12 +181,14 @@ def absorb(
                     miss = min(max((log_value if logged else value) - loc, -MAX_ERROR * scale), MAX_ERROR * scale)
                     stretch = scale * size / unit
                     peak, fall = one.student_t(miss * size / unit, stretch * stretch, shape)
-                    log_density = peak - fall - (miss if logged else 0.0)
-                    score = one.beta_score(log_density, peak, shape, beta)
-                    weight = math.exp(-beta_p * fall)
+                    weight, drop = math.exp(-beta_p * fall), fall + (miss if logged else 0.0)
+                    if beta == beta_p != 0 and not logged:  # The usual case, which saves an exponential.
+                        score = one.faded_score(peak, weight, shape, beta)
+                    else:
+                        score = one.beta_score(peak, drop, shape, beta)
                     share = one.absorb_normal(posterior, at, options, gain, miss, variance, scale, weight, beta_p)
                     if options.learn_beta:
-                        slope = (one.beta_score(log_density, peak, shape, beta * (1 + NUDGE)) - score) / NUDGE
+                        slope = (one.beta_score(peak, drop, shape, beta * (1 + NUDGE)) - score) / NUDGE
                         pull = share * gain[0] / variance
                         own.sensitivity -= pull * (own.sensitivity + (share < 1) * beta_p * fall * miss * size)
                 own.log_weight += score

@@ -12,13 +12,13 @@ from mvdp_torch.changepoint.changes import MOVING_LEVEL, change_sizes, what_chan
 from mvdp_torch.changepoint.compiled.slots import HEAD, NEARBY, summarise
 from mvdp_torch.changepoint.compiled.state import SUMMARY
 from mvdp_torch.changepoint.compiled.stream import Stream
-from mvdp_torch.changepoint.compiled.universe import parameters
+from mvdp_torch.changepoint.compiled.universe import model_names, parameters
 from mvdp_torch.changepoint.results import Segment
-from mvdp_torch.changepoint.segment_models import SegmentModel, distinct_names
+from mvdp_torch.changepoint.segment_models import SegmentModel
 from mvdp_torch.changepoint.times import Calendar
 
 # A stretch is a spike, or the blur of one change, if it is this short; or short and this much rougher than both sides.
-SPIKE_STEPS, BURST_STEPS, ROUGHNESS = 4, 16, 2.0
+SPIKE_STEPS, BURST_STEPS, ROUGHNESS = 4, 24, 2.0
 # After a spike, a series has gone back to how it was if its level and its noise are this near.
 SAME_LEVEL, SAME_NOISE = 2.0, 2.0
 # Beside a trend, a step must be this many standard deviations.
@@ -27,9 +27,10 @@ WANDERING = ("random_walk", "smooth")
 
 
 class Piece(NamedTuple):
-    """A segment, each feature's parameters, and the features that changed at its start."""
+    """A segment, each feature's model and parameters, and the features that changed at its start."""
 
     segment: Segment
+    kinds: list[str]
     own: list[dict[str, float]]
     fresh: list[int]
 
@@ -48,7 +49,7 @@ def _piece(
         parameters(models[int(one[0])], one, head["length"], stream.state.covariates[s], partner >= 0)
         for one, partner in zip(values, features["partner"], strict=True)
     ]
-    names = distinct_names(models)
+    changed = [one[1] for one in values]
     near = [
         when for other, when in stream.sure[s].items() if lower - NEARBY <= other <= upper + NEARBY and when[0] >= start
     ]
@@ -56,7 +57,7 @@ def _piece(
     segment = Segment(
         start,
         stop,
-        ", ".join(dict.fromkeys(names[int(one[0])] for one in values)),
+        model_names(models)[int(values[np.argmax(changed)][0])],
         {},
         head["probability"] if start else 1.0,
         stream.links[s].get(start, [0])[0],
@@ -69,8 +70,8 @@ def _piece(
         segment = replace(
             segment, time_interval=(calendar.time(head["lower_stamp"]), calendar.time(head["upper_stamp"]))
         )
-    changed = [one[1] for one in values]
-    return Piece(segment, own, [f for f, chance in enumerate(changed) if chance >= min(0.5, max(changed))])
+    kinds = [models[int(one[0])].kind for one in values]
+    return Piece(segment, kinds, own, [f for f, chance in enumerate(changed) if chance >= min(0.5, max(changed))])
 
 
 def _is_burst(before: Piece, middle: Piece, after: Piece) -> bool:
@@ -98,10 +99,10 @@ def _went_back(before: Piece, after: Piece, features: list[int]) -> bool:
 
 def _is_handover(before: Piece, after: Piece) -> bool:
     """Whether a level that moves anyway merely passed from one model to another, with nothing to show for it."""
-    steps, models = min(before.steps, after.steps), before.segment.model + after.segment.model
-    wanders = any(kind in models for kind in WANDERING)
+    steps = min(before.steps, after.steps)
     for f in after.fresh:
         old, new = before.own[f], after.own[f]
+        wanders = before.kinds[f] in WANDERING or after.kinds[f] in WANDERING
         sizes = change_sizes(old, new, steps) | {"autocorrelation": 0}
         if not wanders and ("slope" in old or "slope" in new):
             sizes["level"] *= MOVING_LEVEL / DRIFTING_LEVEL
@@ -118,7 +119,9 @@ def _joined(before: Piece, after: Piece) -> Piece:
     for old, main, new in zip(before.own, longer.own, after.own, strict=True):
         ends = {"level": old["level"], "final_level": new.get("final_level", new["level"])}
         own.append(main | ends if "final_level" in main else main)
-    return Piece(replace(before.segment, stop=after.segment.stop, model=longer.segment.model), own, before.fresh)
+    return Piece(
+        replace(before.segment, stop=after.segment.stop, model=longer.segment.model), longer.kinds, own, before.fresh
+    )
 
 
 def _blurred(burst: Piece, after: Piece) -> Piece:
@@ -129,7 +132,7 @@ def _blurred(burst: Piece, after: Piece) -> Piece:
     whole = replace(
         began, stop=ended.stop, model=ended.model, interval=(began.interval[0], ended.interval[1]), time_interval=times
     )
-    return Piece(whole, after.own, sorted({*burst.fresh, *after.fresh}))
+    return Piece(whole, after.kinds, after.own, sorted({*burst.fresh, *after.fresh}))
 
 
 def without_bursts(pieces: list[Piece]) -> list[Piece]:
@@ -150,6 +153,15 @@ def _with_parameters(piece: Piece) -> Segment:
     return replace(piece.segment, parameters={name: [one.get(name, math.nan) for one in piece.own] for name in names})
 
 
+def _filled(segment: Segment) -> Segment:
+    """A term that a feature's model lacks is 0, and a level that stays ends where it began."""
+    given, filled = segment.parameters, {}
+    for name, values in given.items():
+        absent = given["level"] if name == "final_level" else 0.0
+        filled[name] = values if name in ("level", "noise_std") else np.where(np.isnan(values), absent, values).tolist()
+    return replace(segment, parameters=filled)
+
+
 def segments(stream: Stream, s: int, models: Sequence[SegmentModel], calendar: Calendar) -> list[Segment]:
     """The likeliest segmentation of series `s`, whose warm-up has ended."""
     summary: Any = np.zeros(stream.state.parents.shape[2])
@@ -162,4 +174,5 @@ def segments(stream: Stream, s: int, models: Sequence[SegmentModel], calendar: C
     pieces = without_bursts(pieces[::-1]) if stream.options["beta_rlm"][0] else pieces[::-1]
     found = list(map(_with_parameters, pieces))
     steps = zip(pairwise(found), pieces[1:], strict=True)
-    return [found[0], *(replace(b, changed=what_changed(a, b, piece.fresh)) for (a, b), piece in steps)]
+    found[1:] = [replace(b, changed=what_changed(a, b, piece.fresh)) for (a, b), piece in steps]
+    return list(map(_filled, found))

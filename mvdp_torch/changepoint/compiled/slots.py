@@ -154,10 +154,10 @@ def rank(series: Any, slots: np.ndarray, weights: np.ndarray) -> None:
     best.lower, best.upper, best.lower_stamp, best.upper_stamp = best.start, best.start, best.stamp, best.stamp
     for r in range(len(slots) if best.start else 0):
         slot = slots[r]
-        if first <= slot.start <= last and weights[r] > near / 200 and not best.lower <= slot.start <= best.upper:
+        if _is_rival(slot, first, last) and weights[r] > near / 200 and not best.lower <= slot.start <= best.upper:
             beyond, side = 0.0, slot.start - best.start
             for other in range(len(slots)):
-                if first <= slots[other].start <= last and (slots[other].start - slot.start) * side >= 0:
+                if _is_rival(slots[other], first, last) and (slots[other].start - slot.start) * side >= 0:
                     beyond += weights[other]
             if beyond > TAIL * near and side < 0:
                 best.lower, best.lower_stamp = slot.start, slot.stamp
@@ -169,3 +169,9 @@ def rank(series: Any, slots: np.ndarray, weights: np.ndarray) -> None:
 def neighbourhood(slot: Any, time: int) -> tuple[int, int]:
     """The first and last starts that are versions of the slot's change: up to halfway to its neighbours."""
     return (slot.earlier + slot.start) // 2 + 1, slot.start + max(NEARBY, (time - slot.start) // 2)
+
+
+@inlined
+def _is_rival(slot: Any, first: int, last: int) -> bool:
+    """Whether the slot puts a change elsewhere in its neighbourhood, rather than adding a second one."""
+    return slot.earlier < first <= slot.start <= last

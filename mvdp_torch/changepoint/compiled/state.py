@@ -35,7 +35,7 @@ SERIES = _record(
     "stamp spacing clock idle evidence beta_p beta_rlm slope_p slope_rlm",
 )
 FEATURE = _record(
-    "whole binary positive flickers partner cycles",
+    "seen whole binary positive flickers partner cycles",
     # `resolution` is the least step between values, and `flickers` how often it was taken.
     "last resolution unit level drift",
     # Of the coming value: the cycle, and the likeliest hypothesis' forecast.

@@ -16,6 +16,8 @@ SLOPE_VARIANCE, DRIFT_VARIANCE = 0.1, 0.1
 # A little noise keeps a filter from trusting a value completely, however soon the next one comes.
 LEAST_NOISE = 0.02
 CONSTANT_PRIOR = 4.0
+# A curve that bends more slowly can pass for a run of small steps, so beforehand it costs about as much as they do.
+SLOW_BENDING, SLOW_LOG_PRIOR = 1e-4, -6.0
 
 
 @lru_cache(maxsize=32)
@@ -38,7 +40,7 @@ def _fields(model: Any, beta: float) -> dict[str, Any]:
         case "growth":
             return trend | {"family": state.LOG_NORMAL}
         case "smooth":
-            return trend | {"slope_noise": model.bending}
+            return trend | {"slope_noise": model.bending, "log_prior": SLOW_LOG_PRIOR * (model.bending < SLOW_BENDING)}
         case "correlated":
             own = {"correlation": model.correlation, "noise": LEAST_NOISE, "noise_scale": 1 + model.correlation}
             return {"second": state.DEVIATION} | own
@@ -52,6 +54,12 @@ def _fields(model: Any, beta: float) -> dict[str, Any]:
         case "binary":
             return {"family": state.BINARY}
     return {"covariates": 1}
+
+
+def model_names(models: Sequence[kinds.SegmentModel]) -> list[str]:
+    """The default models of one kind go by one name."""
+    are_default = tuple(models[: len(kinds.DEFAULT_MODELS)]) == kinds.DEFAULT_MODELS
+    return [model.name for model in models] if are_default else kinds.distinct_names(models)
 
 
 def model_table(models: Sequence[kinds.SegmentModel], beta: float) -> np.ndarray:

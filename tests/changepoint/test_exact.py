@@ -14,6 +14,10 @@ from mvdp_torch.posteriors import nig
 FIXED = {"loc": 0, "scale": 1, "prior_shape": 2, "prior_rate": 1, "prior_variance": 9}
 
 
+def state_of(detector):
+    return detector._engine.stream.state
+
+
 def segment_score(x, y, beta):
     """The sum of one-step scores of y (n, d) on regressors x (n, d, q), conditioning SciPy's joint Student-t."""
     total, x, y, size = 0.0, x.reshape(-1, x.shape[-1]), y.ravel(), y.shape[1]
@@ -95,7 +99,9 @@ def test_the_windowed_optimiser_nears_full_optimisation(generator, length, slack
     y[5::11] += 9
     detector = mv.ChangepointDetector(beta_p=0.3, hazard=1e-30, models=["trend"], **FIXED)
     detector.detect(y)
-    online = nig.NIG(*(part[0, 0, 0, 0].clone() for part in detector._recursion.banks[0].get(detector._stream.state)))
+    online = nig.NIG(
+        *(part[0, 0, 0, 0].clone() for part in detector._method.recursion.banks[0].get(state_of(detector)))
+    )
     design = nig.Design(torch.stack([time**0, time])[None, None], y[None, None], torch.ones(1).double())
     prior = nig.NIG(torch.zeros(1, 2).double(), 9 * torch.eye(2).double()[None], *torch.tensor([2.0, 1]).double())
     raw = torch.zeros(8, dtype=torch.float64, requires_grad=True)
@@ -121,7 +127,7 @@ def test_the_derivative_in_beta_rlm_matches_finite_differences(generator):
     def run(beta, rows, learn=False):
         detector = mv.ChangepointDetector(beta_p=0, beta_rlm=beta, hazard=0.2, learn_beta=learn, **FIXED)
         errors = (detector.detect(y[:rows]).steps.forecast[:, 0] - y[:rows]).abs()
-        return detector._stream.state, errors.sum()
+        return state_of(detector), errors.sum()
 
     (state, _), (above, higher), (below, lower) = run(0.3, 7, True), run(0.3 + 1e-6, 7), run(0.3 - 1e-6, 7)
     alive = state["joint"].isfinite()
@@ -133,8 +139,10 @@ def test_the_derivative_in_beta_rlm_matches_finite_differences(generator):
 def test_the_usual_step_equals_the_general_one(generator, options):
     y = torch.randn(2, 26, 2, generator=generator, dtype=torch.float64) + 9 * (torch.arange(26) > 12)[:, None]
     y[0, 9, 1] = y[1, 14] = torch.nan
-    usual, general = (mv.ChangepointDetector(2, warmup=4, max_run_lengths=8, **options) for _ in range(2))
-    general._recursion.starts_alike = False
+    usual, general = (
+        mv.ChangepointDetector(2, warmup=4, max_run_lengths=8, method="exact", **options) for _ in range(2)
+    )
+    general._method.recursion.starts_alike = False
     for found, expected in zip(usual.detect(y), general.detect(y), strict=True):
         torch.testing.assert_close(found.steps, expected.steps)
-    torch.testing.assert_close(usual._stream.state, general._stream.state, equal_nan=True)
+    torch.testing.assert_close(state_of(usual), state_of(general), equal_nan=True)

@@ -1,0 +1,127 @@
+"""The kernels against SciPy, a plain recursion and the exact method."""
+
+import itertools
+import os
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, special, stats
+
+import mvdp_torch as mv
+from mvdp_torch.changepoint import Binary, Counts
+from mvdp_torch.changepoint.compiled import filters, slots
+from mvdp_torch.changepoint.compiled.universe import model_table
+from mvdp_torch.core import compiling
+
+
+def t_score(y, loc, scale, shape, beta):
+    law = stats.t(2 * shape, loc, scale)
+    if not beta:
+        return law.logpdf(y)
+    grid = loc + scale * np.sinh(np.linspace(-9, 9, 601))
+    return (law.pdf(y) ** beta - 1) / beta - integrate.simpson(law.pdf(grid) ** (1 + beta), x=grid) / (1 + beta)
+
+
+@pytest.mark.parametrize(("shape", "beta"), [(1, 0.25), (3.5, 0.6), (40, 0.1), (2, 0)])
+def test_the_beta_score_matches_quadrature(shape, beta):
+    found = filters.beta_score(*filters.student_t(2.2, 0.49, float(shape)), float(shape), float(beta))
+    assert found == pytest.approx(t_score(2.2, 0, 0.7, shape, beta), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "law"),
+    [(Binary(), stats.betabinom(1, 3, 5)), (Counts(), stats.nbinom(3, 5 / 6)), (Counts(2), stats.betanbinom(2, 5, 3))],
+)
+def test_count_masses_match_scipy(model, law):
+    row = model_table([model], 0.25).view(np.recarray)[0]
+    found = [filters.count_log_mass.py_func(row, 3.0, 5.0, float(y)) for y in range(5)]
+    np.testing.assert_allclose(found, law.logpmf(range(5)))
+
+
+def reference(y, units, beta, hazard):
+    """The constant model's run-length posterior, with nothing pruned. `units` are the detector's own."""
+    # For each start: its log posterior, and each filter's [log weight, level, its variance over σ², shape, rate].
+    joint, held, best = [], [], []
+    for time, (value, unit) in enumerate(zip(y, units, strict=True)):
+        fresh, loc, scale = [[0.0, value, 1.0, 1.0, unit**2]], value, unit
+        if time:
+            _, loc, variance, shape, rate = max(held[int(np.argmax(best))], key=lambda one: one[0])
+            scale, kept = np.sqrt((1 + variance) * rate / shape), min(shape, slots.KEPT_SHAPE)
+            fresh = [[np.log(0.5), *fresh[0][1:]], [np.log(0.5), value, 1.0, kept, rate * kept / shape]]
+        for start, own in enumerate(held):
+            for one in own:
+                _, level, variance, shape, rate = one
+                error, spread = value - level, np.sqrt((1 + variance) * rate / shape)
+                one[0] += t_score(error / scale, 0, spread / scale, shape, beta)
+                weight = (stats.t.pdf(error / spread, 2 * shape) / stats.t.pdf(0, 2 * shape)) ** beta
+                gain = min(1, weight * (1 + 2 * beta)) * variance / (1 + variance)
+                error = np.clip(error, -5 * spread, 5 * spread) if beta and shape >= 2 else error
+                one[1:3] = level + gain * error, variance * (1 - gain)
+                one[3:] = shape + weight / 2, rate + weight * (1 + beta) * error**2 / (2 + 2 * variance)
+            score = special.logsumexp([one[0] for one in own])
+            joint[start], best[start] = joint[start] + score, best[start] + score
+            for one in own:
+                one[0] -= score
+        jump = t_score((value - loc) / scale, 0, np.sqrt(1 + 10 * max(1, unit / scale) ** 2), 1, beta)
+        start = np.log(hazard / (1 - hazard)) + jump
+        joint, best, held = [*joint, start], [*best, start], [*held, fresh]
+        joint, best = list(joint - special.logsumexp(joint)), list(np.subtract(best, max(best)))
+    return np.exp(joint)
+
+
+@pytest.mark.parametrize("beta", [0.0, 0.25])
+def test_the_kernels_match_a_plain_recursion(beta):
+    y = np.random.default_rng(0).standard_normal(16) + 2.5 * (np.arange(16) >= 9)
+    # The robust detector starts from the median of the first five values.
+    y[0], y[6] = np.median(y[1:5]), 6.0
+    detector = mv.ChangepointDetector(beta_p=beta, beta_rlm=beta, hazard=0.1, models=["constant"], warmup=16)
+    detector.detect(y)
+    steps = np.diff(y)
+    unit = np.median(np.abs(steps - np.median(steps))) / 0.9539
+    if beta:
+        y[0] = np.median(y[:5] - np.median(steps) * np.arange(5))
+    lengths, probabilities = detector.run_length_posterior()
+    found = np.bincount(15 - lengths, probabilities)
+    np.testing.assert_allclose(found, reference(y, [unit] * 16, beta, 0.1), atol=1e-3)
+
+
+@pytest.mark.parametrize(("model", "seed"), list(itertools.product(["constant", "trend"], range(2))))
+def test_weighting_each_point_once_stays_near_the_exact_fit(model, seed):
+    """With 5% outliers at 10σ, whose pull on a plain mean would be 0.5σ."""
+    y = np.random.default_rng(seed).standard_normal(160) + 0.05 * (model == "trend") * np.arange(160)
+    y[7::20] += 10
+    options = {"beta_p": 0.25, "hazard": 1e-30, "models": [model]}
+    ours, exact = (mv.ChangepointDetector(method=name, **options).detect(y) for name in ("compiled", "exact"))
+    assert (ours.steps.forecast - exact.steps.forecast)[80:].abs().max() < 0.15
+    noises = [found.segments[0].parameters["noise_std"][0] for found in (ours, exact)]
+    assert noises[0] == pytest.approx(noises[1], rel=0.15)
+
+
+def test_the_kernels_write_into_the_parameters():
+    detector = mv.ChangepointDetector()
+    detector.detect(np.random.default_rng(0).standard_normal(30))
+    parameters = dict(detector.named_parameters())
+    before = parameters["posterior.mean"].clone()
+    detector.update(0.3)
+    assert not torch.equal(parameters["posterior.mean"], before)
+
+
+def test_a_second_start_compiles_nothing():
+    mv.ChangepointDetector().detect(np.arange(30.0))
+    program = (
+        "import mvdp_torch as mv; from mvdp_torch.changepoint.compiled.recursion import run;"
+        "mv.ChangepointDetector().detect(list(range(30))); print(len(run.stats.cache_misses))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], env=os.environ, text=True).strip() == "0"
+
+
+def test_a_kernel_works_where_no_cache_can_be_written(monkeypatch):
+    def refuse(*arguments):
+        raise PermissionError
+
+    monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
+    assert compiling.kernel(lambda value: 2 * value)(2.0) == 4

@@ -1,0 +1,78 @@
+"""The default detector on each kind of series."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mvdp_torch as mv
+from benchmarks.changepoints import kind_score
+from benchmarks.series_kinds import CALM, CHANGING, simulate
+
+
+def changepoints(y, **options):
+    return mv.ChangepointDetector(y.shape[1] if y.ndim > 1 else 1, **options).detect(y).changepoints
+
+
+def noise(steps, seed=0):
+    return np.random.default_rng(seed).standard_normal(steps)
+
+
+@pytest.mark.parametrize("kind", CHANGING)
+def test_the_changes_of_a_kind_are_found(kind):
+    assert kind_score(changepoints, kind, {"one_of_20": 1, "small_step": 20}.get(kind, 6)) >= 0.9
+
+
+@pytest.mark.parametrize("kind", CALM)
+def test_a_calm_kind_has_hardly_any(kind):
+    assert kind_score(changepoints, kind, 7) <= 0.3
+
+
+@pytest.mark.parametrize("steps", [12, 20, 30])
+def test_a_step_in_a_short_series_is_found(steps):
+    assert changepoints(noise(steps) + 100 * (np.arange(steps) >= steps // 2)) == [steps // 2]
+
+
+@pytest.mark.parametrize(("length", "options"), [(8, {}), (5, {"beta_p": 0, "beta_rlm": 0})])
+def test_dense_changes_are_found(length, options):
+    rng = np.random.default_rng(0)
+    y = np.repeat(np.cumsum(rng.choice([-1, 1], 40) * rng.uniform(6, 10, 40)), length) + noise(40 * length)
+    assert len(set(changepoints(y, **options)) & set(range(0, len(y), length))) >= 35
+
+
+@pytest.mark.parametrize(
+    ("kind", "named"), [("step_outliers", "level"), ("variance", "noise"), ("slope", "slope"), ("correlation",) * 2]
+)
+def test_a_change_is_named_and_bracketed(kind, named):
+    y, truth = simulate(kind, 0)
+    found = mv.ChangepointDetector(y.shape[1]).detect(y)
+    assert [next(iter(change)) for change in found.changes] == [named] * len(truth)
+    for true, (first, last), sure in zip(truth, found.intervals, found.sure_at, strict=True):
+        assert first - 3 <= true <= last + 3 and true <= sure < true + 60
+
+
+def test_the_feature_that_changed_is_named():
+    y = noise((200, 5))
+    y[100:, 3] += 4
+    assert mv.ChangepointDetector(5).detect(y).changes == [{"level": [3]}]
+
+
+@pytest.mark.parametrize("period", ["auto", 7, "7D"])
+def test_dates_go_in_and_come_out(period):
+    days = np.sort(np.random.default_rng(0).choice(400, 340, replace=False))
+    dates = pd.Timestamp("2024-01-01") + pd.to_timedelta(days, "D")
+    y = noise(340) + 5 * np.sin(2 * np.pi * days / 7) + 0.05 * days + 6 * (np.arange(340) >= 200)
+    found = mv.ChangepointDetector(period=period).detect(y, times=dates)
+    assert (found.changepoints, found.times) == ([200], [dates[200]])
+    assert found.periods[0] / pd.Timedelta("1D") == pytest.approx(7, abs=0.05)
+
+
+def test_bad_times_are_named_and_change_nothing():
+    detector = mv.ChangepointDetector()
+    detector.update(1.0, time=5.0)
+    update = partial(detector.update, 1.0)
+    for call, cause in [(partial(update, time=4.0), "time"), (update, "times"), (partial(update, time=np.nan), "time")]:
+        with pytest.raises(mv.InputError, match=cause):
+            call()
+    assert detector.time == 1
