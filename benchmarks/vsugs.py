@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from benchmarks.report import TARGET_COLUMNS, Target, median_turns, print_table, seconds
+from benchmarks.report import median_turns, print_table, seconds
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.data import load_public
 from mvdp_torch.models import MatrixDPRegression
@@ -45,7 +45,7 @@ def row_by_row(model: MatrixDPRegression, x: Tensor, y: Tensor) -> Tensor:
     return loc
 
 
-def _rows() -> Iterator[list[str]]:
+def _rows() -> Iterator[list[str | float]]:
     data, generator = load_public("sarcos_4449"), torch.Generator().manual_seed(0)
 
     def resample(count: int) -> tuple[Tensor, Tensor]:
@@ -61,18 +61,19 @@ def _rows() -> Iterator[list[str]]:
         model = copy.deepcopy(start)
         return seconds(partial(model.partial_fit, x, y)), seconds(partial(row_by_row, start, x, y))
 
-    # The median leaves out the first call's imports.
+    # The median leaves out the first call's imports and compilation.
     ours, theirs = median_turns(turn, TURNS)
-    note = f"{ours:.1f} s, {ours / len(x) * 1e3:.2f} ms a row; row by row {theirs:.1f} s; the paper 584 min"
     work = f"{FULL_SARCOS_ROWS:,} rows resampled from sarcos_4449"
-    yield Target("times as fast as row by row", "≥", 4).row(work, theirs / ours, note)
+    yield [work, "seconds", ours]
+    yield [work, "seconds, row by row", theirs]
+    yield [work, "times as fast as row by row", theirs / ours]
 
     for _ in range(LONG_STREAM_ROWS // 10_000):
         model.partial_fit(*resample(10_000))
     tril = model.posterior.regressions.distribution().precision_tril.detach()
     least = float(torch.linalg.eigvalsh(tril @ tril.mT).min())
-    yield Target("least eigenvalue of V", "≥", 0).row(f"{LONG_STREAM_ROWS:,} more such rows", least)
+    yield [f"{LONG_STREAM_ROWS:,} more such rows", "least eigenvalue of V", least]
 
 
 def run(splits: int) -> None:
-    print_table("VSUGS: 200 basis functions, 10 components, 7 outputs", TARGET_COLUMNS, _rows())
+    print_table("VSUGS: 200 basis functions, 10 components, 7 outputs", ["Work", "Figure", "Measured"], _rows())

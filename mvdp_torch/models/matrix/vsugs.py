@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +22,14 @@ def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy().astype(np.float64)
 
 
+def _first_equals(*parts: np.ndarray) -> list[int]:
+    """For each component, the first one that equals it in all of `parts`, each (T, ...)."""
+    size = len(parts[0])
+    return [
+        next(j for j in range(i + 1) if j == i or all(np.array_equal(p[i], p[j]) for p in parts)) for i in range(size)
+    ]
+
+
 def _absorb(running: RunningPosterior, chunk: Expanded) -> Tensor:
     """Take in a chunk, and return the sum of each row's E log p(y, δ | θ) - E log q(δ) - KL(q_i ‖ q_{i-1}).
 
@@ -33,23 +42,24 @@ def _absorb(running: RunningPosterior, chunk: Expanded) -> Tensor:
     with np.errstate(all="ignore"):
         traces = [running.absorb(_array(features), _array(targets)) for features, targets in blocks]
     shares, leverages, errors, rates = (torch.from_numpy(np.concatenate(part)) for part in zip(*traces, strict=True))
+    copies = torch.from_numpy(running.copies)
     # These have an entry for before the first row too.
     rates, outputs = torch.cat([rates, rates.new_tensor([running.rate])]), errors.shape[-1]
     steps = torch.arange(len(rates), dtype=rates.dtype)
     dfs, shapes = df + steps, shape + steps * (outputs / 2)
     strength = (shapes / rates)[:-1, None] * shares
     left = 1 / (1 + strength * leverages)
-    trils = cholesky(torch.cat([scale[None], (errors.mT * (strength * left)[:, None]) @ errors]).cumsum(0))
+    trils = cholesky(torch.cat([scale[None], (errors.mT * (copies * strength * left)[:, None]) @ errors]).cumsum(0))
     distances = dfs[1:, None] * torch.linalg.solve_triangular(trils[1:], errors.mT, upper=False).square().sum(1)
-    squares = (shares * left * (left * distances + outputs * leverages)).sum(1)
+    squares = (copies * shares * left * (left * distances + outputs * leverages)).sum(1)
     likelihood = wishart_digamma(dfs[1:], outputs) - log_det(trils[1:]) - (shapes / rates)[1:] * squares
     likelihood -= outputs * (math.log(math.pi) + rates[1:].log() - shapes[1:].digamma())
     coefficient_kl = outputs * (left - 1 - left.log()) + (strength * left).square() * leverages * distances
     before = urn + shares.cumsum(0) - shares
-    allocation = shares * (before / before.sum(1, keepdim=True)).log() - torch.xlogy(shares, shares)
+    allocation = shares * (before / (before @ copies)[:, None]).log() - torch.xlogy(shares, shares)
     noise_kl = inverse_wishart_kl(trils[1:], dfs[1:], trils[:-1], dfs[:-1])
     noise_kl += gamma_kl(shapes[1:], rates[1:], shapes[:-1], rates[:-1])
-    return (likelihood.sum() - coefficient_kl.sum()) / 2 + allocation.sum() - noise_kl.sum()
+    return (likelihood.sum() + ((2 * allocation - coefficient_kl) @ copies).sum()) / 2 - noise_kl.sum()
 
 
 class VSUGS(Optimizer):
@@ -79,20 +89,29 @@ class VSUGS(Optimizer):
         super().__init__(posterior.parameters(), {})
         self.posterior = posterior
 
+    def __getstate__(self) -> dict[str, Any]:
+        # torch's optimizers copy and pickle only the attributes that they all have.
+        return super().__getstate__() | {"posterior": self.posterior}
+
     @torch.no_grad()
     def step(self, closure: Callable[[], Iterable[Expanded]]) -> Tensor:  # type: ignore[override]
         """Return the new rows' share of the recursive lower bound."""
         posterior, weights = self.posterior, self.posterior.weights
         value, base = posterior.regressions.distribution(), weights.concentration / posterior.size
-        running = RunningPosterior(
-            _array(value.loc),
-            np.zeros(value.loc.shape),
-            [
-                matrix.T
-                for matrix in np.ascontiguousarray(_array((value.precision_tril @ value.precision_tril.mT).triu()))
-            ],
-            [np.asfortranarray(tril) for tril in _array(value.precision_tril)],
+        counts, locs, roots = (
             _array(weights.counts(posterior.size) + base),
+            _array(value.loc),
+            _array(value.precision_tril),
+        )
+        # Equal components, as the unused ones are, get equal shares and stay equal, so one is updated for them all.
+        kept, places, copies = np.unique(_first_equals(counts, locs, roots), return_inverse=True, return_counts=True)
+        running = RunningPosterior(
+            copies.astype(np.float64),
+            locs[kept],
+            np.zeros(locs[kept].shape),
+            [np.triu(root @ root.T).T for root in roots[kept]],
+            [np.asfortranarray(root) for root in roots[kept]],
+            counts[kept],
             _array(value.scale_tril @ value.scale_tril.T),
             float(value.df),
             *posterior.tau.value[0].tolist(),
@@ -101,12 +120,12 @@ class VSUGS(Optimizer):
         loc, trils, scale, df, tau, urn, bound = (
             torch.from_numpy(np.array(part, dtype=np.float64)).to(value.loc)
             for part in (
-                running.loc(),
-                running.trils,
+                running.loc()[places],
+                [running.trils[place] for place in places],
                 running.scale,
                 running.df,
                 [[running.shape, running.rate]],
-                running.urn,
+                running.urn[places],
                 math.fsum(bounds),
             )
         )

@@ -1,6 +1,6 @@
 """VSUGS's updates for a block of rows.
 
-In NumPy and SciPy's BLAS: at these sizes their calls cost a fraction of torch's, and they use a matrix's symmetry.
+The products are in NumPy and SciPy's BLAS: their calls cost less than torch's, and they use a matrix's symmetry.
 """
 
 from dataclasses import dataclass
@@ -12,12 +12,6 @@ import torch
 
 from mvdp_torch.core.linalg import cholesky
 from mvdp_torch.errors import NumericalError
-
-# The recursion runs on this many rows at a time, then passes their effect to the block's later rows in one product.
-PANEL_ROWS = 8
-NEGLIGIBLE = 1e-17
-# A row's densities are rescaled only if their sum is below this.
-UNDERFLOW = 1e-100
 
 
 class Trace(NamedTuple):
@@ -36,23 +30,11 @@ def _factor(precision: np.ndarray, tril: np.ndarray) -> None:
         tril[:] = cholesky(torch.from_numpy(precision)).numpy()
 
 
-def _eliminate(table: np.ndarray, gains: np.ndarray, row: int) -> None:
-    """Apply the earlier rows' rank-one updates of V⁻¹ and β̂ to this row: a step of Gaussian elimination.
-
-    `table` is (T, n, n + m) and `gains` (T, 1, n).
-    """
-    if start := row % PANEL_ROWS:
-        first, own = row - start, table[:, row : row + 1, row:]
-        own -= (table[:, None, first:row, row] * gains[:, :, first:row]) @ table[:, first:row, row:]
-    else:
-        earlier, panel = table[:, :row, row:], table[:, row : row + PANEL_ROWS, row:]
-        panel -= (earlier[:, :, : panel.shape[1]].transpose(0, 2, 1) * gains[:, :, :row]) @ earlier
-
-
 @dataclass
 class RunningPosterior:
-    """The posterior of T components, N features and m outputs, with β̂ = `start` + V⁻¹ `pulls`."""
+    """The posterior of T distinct components, N features and m outputs, with β̂ = `start` + V⁻¹ `pulls`."""
 
+    copies: np.ndarray  # (T,), the number of equal components that each stands for
     start: np.ndarray  # (T, N, m)
     pulls: np.ndarray  # (T, N, m)
     precisions: list[np.ndarray]  # T of (N, N) in Fortran order, the lower triangles of V
@@ -69,23 +51,28 @@ class RunningPosterior:
 
     def absorb(self, features: np.ndarray, targets: np.ndarray) -> Trace:
         """Take in the rows, (n, N) and (n, m), as if one by one."""
+        # Imported late, as numba is slow to load.
+        from mvdp_torch.models.matrix.vsugs_rows import NEGLIGIBLE, allocate
+
         blas, (rows, outputs) = scipy.linalg.blas, targets.shape
         products = np.empty((len(self.trils), rows + outputs, rows + outputs))
-        residuals = targets - np.tensordot(features, self.start, (1, 1)).transpose(1, 0, 2)
+        residuals = targets - features @ self.start
         columns, stacked = np.ascontiguousarray(features.T), np.empty((features.shape[1], rows + outputs))
         for part, tril, pull in zip(products, self.trils, -self.pulls, strict=True):
             stacked[:, :rows], stacked[:, rows:] = columns, pull
             whitened = blas.dtrsm(1.0, tril, stacked.T, side=1, lower=1, trans_a=1, overwrite_b=1)
             blas.dsyrk(1.0, whitened, 0.0, part.T, lower=1, overwrite_c=1)
-        table = products[:, :rows]
-        table[:, :, rows:] += residuals
+        products[:, :rows, rows:] += residuals
         shapes = self.shape + np.arange(rows) * (outputs / 2)
-        trace = self._recursion(table)
+        shares, leverages, errors, rates = allocate(
+            products, self.copies, self.urn, self.scale, self.df, self.shape, self.rate
+        )
+        trace = Trace(shares, leverages, errors, rates[:-1])
+        self.df, self.shape, self.rate = self.df + rows, self.shape + rows * outputs / 2, float(rates[-1])
         if not np.isfinite(self.rate):
             raise NumericalError("The online update overflowed and was not made; look for extreme values.")
         strengths = trace.shares.T * (shapes / trace.rates)
-        self.pulls += np.tensordot(features, strengths[:, :, None] * residuals, (0, 1)).transpose(1, 0, 2)
-        # A row that changes V by less than its rounding, in every direction, is left out.
+        self.pulls += columns @ (strengths[:, :, None] * residuals)
         felt = strengths * trace.leverages.T > NEGLIGIBLE
         for precision, tril, root, used in zip(self.precisions, self.trils, np.sqrt(strengths), felt, strict=True):
             if used.any():
@@ -94,44 +81,3 @@ class RunningPosterior:
                 blas.dsyrk(1.0, scaled.T, 1.0, precision, lower=1, overwrite_c=1)
                 _factor(precision, tril)
         return trace
-
-    def _recursion(self, table: np.ndarray) -> Trace:
-        """Allocate each row, and update all but V and β̂. The time goes on the number of calls, which is kept low.
-
-        `table` (T, n, n + m) holds the upper triangle of the rows' Gram matrix under each V_j⁻¹, then their residuals.
-        """
-        (size, rows, width), factor, solve = table.shape, scipy.linalg.lapack.dpotrf, scipy.linalg.blas.dtrsm
-        outputs, urn, scale, df, shape, rate = width - rows, self.urn, self.scale, self.df, self.shape, self.rate
-        shares, gains, errors = np.empty((rows, size)), np.empty((rows, size)), np.zeros((rows + 1, size, outputs))
-        leverages, residuals = table.diagonal(0, 1, 2).T, table[:, :, rows:].transpose(1, 0, 2)
-        flat, ones, powers = errors.reshape(-1, outputs), np.ones(outputs), np.array([0.0, -outputs / 2])
-        ratios, distances, by_component, rates = np.empty((2, size)), np.empty(2 * size), gains.T[:, None], []
-        # With noise 1 / τ: eᵀS⁻¹e / (h + noise) and h / noise; then eᵀS⁻¹e after and before a row's update of S.
-        (misfit, excess), (after, before) = ratios, distances.reshape(2, size)
-        errors[0] = residuals[0]
-        before[:] = np.square(solve(1.0, factor(scale)[0], errors[0], 1)).dot(ones)
-        for row, (leverage, error, share, gain) in enumerate(zip(leverages, errors, shares, gains, strict=False), 1):
-            rates.append(rate)
-            noise, powers[0] = rate / shape, -(df + 1) / 2
-            np.divide(before, leverage + noise, misfit)
-            np.divide(leverage, noise, excess)
-            logits = powers.dot(np.log1p(ratios))
-            density = np.exp(logits)
-            if not (total := density.dot(urn)) > UNDERFLOW:
-                density = np.exp(logits - logits.max())
-                total = density.dot(urn)
-            np.divide(density * urn, total, share)
-            spread = share * leverage + noise
-            np.divide(share, spread, gain)
-            urn += share
-            scale += (error.T * gain).dot(error)
-            if row < rows:
-                _eliminate(table, by_component, row)
-                errors[row] = residuals[row]
-            # One solve with the new S serves this row's update of τ and the next row's allocation.
-            whitened = solve(1.0, factor(scale)[0], flat[(row - 1) * size : (row + 1) * size], 1)
-            np.square(whitened).dot(ones, distances)
-            df, shape, squares = df + 1, shape + outputs / 2, float(gain.dot(after / spread))
-            rate += noise * (df * noise * squares + outputs * float(gain.dot(leverage))) / 2
-        self.df, self.shape, self.rate = df, shape, rate
-        return Trace(shares, leverages.copy(), errors[:-1], np.array(rates))

@@ -1,4 +1,5 @@
 import copy
+import pickle
 
 import numpy as np
 import pytest
@@ -7,10 +8,13 @@ from scipy import special, stats
 
 import mvdp_torch as mv
 from benchmarks.vsugs import row_by_row
+from mvdp_torch.optim import VSUGS
 
 
-def warm(x, y):
-    model = mv.MatrixDPRegression(2, 2, num_basis=6, truncation=3, weights="polya_urn", warmup_rows=40)
+def warm(x, y, truncation=3):
+    model = mv.MatrixDPRegression(
+        2, 2, num_basis=6, truncation=truncation, concentration=3.0, weights="polya_urn", warmup_rows=40
+    )
     return model.partial_fit(x[:40], y[:40]).requires_grad_(False)
 
 
@@ -24,9 +28,9 @@ def literal(model, x, y):
     value, (rows,) = posterior.regressions.distribution(), model.encode(x, y)
     beta, v = value.loc.numpy().copy(), (value.precision_tril @ value.precision_tril.mT).numpy()
     s, nu, (a, b) = (value.scale_tril @ value.scale_tril.T).numpy(), float(value.df), posterior.tau.value[0].tolist()
-    counts, bound = posterior.weights.counts(3).numpy(), 0.0
+    counts, bound = posterior.weights.counts(posterior.size).numpy(), 0.0
     for e, target in zip(rows.features.numpy(), rows.targets.numpy(), strict=True):
-        kappa, r = a / b, (counts + 1) / (counts.sum() + 3)
+        kappa, r = a / b, (counts + 3 / len(counts)) / (counts.sum() + 3)
 
         def absorb(q, kappa=kappa, e=e, target=target, v=v, beta=beta):
             new_v = v + kappa * q[:, None, None] * np.outer(e, e)
@@ -34,7 +38,7 @@ def literal(model, x, y):
             scatter = beta.mT @ v @ beta - new_beta.mT @ new_v @ new_beta
             return new_v, new_beta, scatter + kappa * q[:, None, None] * np.outer(target, target)
 
-        whole_v, _, scatter = absorb(np.ones(3))
+        whole_v, _, scatter = absorb(np.ones(len(counts)))
         q = special.softmax(np.log(r) + m / 2 * (log_det(v) - log_det(whole_v)) - (nu + 1) / 2 * log_det(s + scatter))
         new_v, new_beta, scatter = absorb(q)
         new_s, new_a = s + scatter.sum(0), a + m / 2
@@ -59,11 +63,13 @@ def literal(model, x, y):
     return beta, v, s, [a, b], counts, bound
 
 
-@pytest.mark.parametrize("underflow", [0.0, np.inf], ids=["plain densities", "rescaled densities"])
-def test_blocks_equal_the_papers_formulas(kinked, underflow, monkeypatch):
-    monkeypatch.setattr("mvdp_torch.models.matrix.vsugs_blocks.UNDERFLOW", underflow)
+@pytest.mark.parametrize("truncation", [3, 12])
+def test_blocks_equal_the_papers_formulas(kinked, truncation):
     x, y = kinked
-    model = warm(x, y)
+    model = warm(x, y, truncation)
+    if truncation > 3:
+        # Some components are unused and equal, and so are updated as one.
+        assert len(model.posterior.regressions.loc.unique(dim=0)) < truncation
     before, (beta, v, s, tau, counts, bound) = float(model.posterior.online_bound), literal(model, x[40:], y[40:])
     np.testing.assert_allclose(row_by_row(model, x[40:], y[40:]), beta, atol=1e-8)
     posterior = model.partial_fit(x[40:], y[40:]).posterior
@@ -72,7 +78,7 @@ def test_blocks_equal_the_papers_formulas(kinked, underflow, monkeypatch):
     np.testing.assert_allclose(value.precision_tril @ value.precision_tril.mT, v, rtol=1e-8)
     np.testing.assert_allclose(value.scale_tril @ value.scale_tril.T, s, rtol=1e-8)
     np.testing.assert_allclose(posterior.tau.value[0], tau, rtol=1e-8)
-    np.testing.assert_allclose(posterior.weights.counts(3), counts, atol=1e-7)
+    np.testing.assert_allclose(posterior.weights.counts(truncation), counts, atol=1e-7)
     assert float(posterior.online_bound) - before == pytest.approx(bound, abs=1e-6)
 
 
@@ -87,6 +93,25 @@ def test_batching_and_checkpoints_do_not_change_a_stream(kinked, tmp_path):
         model = mv.load(tmp_path / "stream.ckpt")
     torch.testing.assert_close(model.state_dict(), whole.state_dict())
     assert not model.warmup
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+def test_a_copied_optimizer_keeps_a_posterior_of_its_own(kinked, duplicate):
+    x, y = kinked
+    model = warm(x, y)
+    original, rows = VSUGS(model.posterior), list(model.encode(x[40:], y[40:]))
+    copied = duplicate(original)
+    assert copied.param_groups[0]["params"][0] is next(copied.posterior.parameters())
+    assert copied.step(lambda: rows) == original.step(lambda: rows)
+    torch.testing.assert_close(copied.posterior.state_dict(), model.posterior.state_dict())
+
+
+def test_a_stream_in_single_precision_follows_that_in_double(kinked):
+    x, y = kinked
+    double = warm(x, y)
+    single = copy.deepcopy(double).float().partial_fit(x[40:].float(), y[40:].float())
+    expected = double.partial_fit(x[40:], y[40:])(x).mean.float()
+    torch.testing.assert_close(single(x.float()).mean, expected, atol=1e-2, rtol=0)
 
 
 def test_a_long_stream_of_collinear_features_stays_exact(generator):
