@@ -36,11 +36,20 @@ def _arrays(pred: Distribution, y: Any) -> tuple[np.ndarray, np.ndarray]:
     return probs.cpu().numpy(), labels.cpu().numpy()
 
 
-def plot_reliability(pred: Distribution, y: Any) -> Figure:
-    """How often an event happened, against its probability: the likeliest class being right, or a label present."""
+def plot_reliability(pred: Distribution, y: Any, names: Sequence[str] | None = None) -> Figure:
+    """How often an event happened, against its probability: the likeliest class being right, or a label present.
+
+    Given the `names` of two classes, the event is the second class, so that a rare one's probabilities are seen.
+    """
     probs, labels = _arrays(pred, y)
-    multilabel = labels.ndim == 2
-    stated, happened = (probs.ravel(), labels.ravel()) if multilabel else (probs.max(1), probs.argmax(1) == labels)
+    if labels.ndim == 2:
+        stated, happened, titles = probs.ravel(), labels.ravel(), ("probability of a label", "share that are present")
+    elif names is not None and probs.shape[1] == 2:
+        name = repr(column_names(names, 2, "class ")[1][:24])
+        stated, happened, titles = probs[:, 1], labels, (f"probability of {name}", f"share that are {name}")
+    else:
+        stated, happened = probs.max(1), probs.argmax(1) == labels
+        titles = "probability of the likeliest class", "share that are right"
     bins = np.minimum((stated * BINS).astype(int), BINS - 1)
     used = np.unique(bins)
     counts, totals, hits = (np.bincount(bins, weights)[used] for weights in (None, stated, happened))
@@ -52,10 +61,7 @@ def plot_reliability(pred: Distribution, y: Any) -> Figure:
     spread = np.maximum([share - lower, upper - share], 0)
     axes.errorbar(totals / counts, share, spread, fmt="o-", color=MODEL_COLOUR, elinewidth=0.8, label="90% interval")
     axes.set(xlim=(-0.02, 1.02), ylim=(0, 1.02))
-    if multilabel:
-        label(axes, "probability of a label", "share that are present")
-    else:
-        label(axes, "probability of the likeliest class", "share that are right")
+    label(axes, *titles)
     add_legend(figure)
     return figure
 

@@ -1,13 +1,15 @@
 """torchmetrics for predictive distributions, accumulated in float64."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 from torchmetrics import MeanAbsolutePercentageError, MeanSquaredError, Metric, MetricCollection
-from torchmetrics import classification as scores
+from torchmetrics.functional import classification as scores
 from torchmetrics.utilities import dim_zero_cat
 
 from mvdp_torch.core.inputs import check_counts
@@ -15,6 +17,9 @@ from mvdp_torch.distributions.warped_mixture import WarpedMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.checks import as_classified, as_table, as_targets, check_level, without_nan
 from mvdp_torch.evaluation.crps import crps
+
+# From probabilities (n, size) and class numbers (n,) or labels (n, size) to a number.
+Score = Callable[[Tensor, Tensor], Tensor]
 
 
 def regression_metrics(out_features: int, level: float = 0.9, *, density: bool = True) -> MetricCollection:
@@ -49,7 +54,7 @@ def regression_metrics(out_features: int, level: float = 0.9, *, density: bool =
     metrics: dict[str, Metric | MetricCollection] = {
         "rmse": _RootMeanSquaredError(out_features),
         "mape": _PercentageError(),
-        "explained_variance": _ExplainedVariance(),
+        "explained_variance": _ExplainedVariance(out_features),
         "nll": NegativeLogLikelihood(),
         "crps": _RankedProbabilityScore(),
         "coverage": IntervalCoverage(level),
@@ -68,7 +73,9 @@ def classification_metrics(size: int, *, multilabel: bool = False, threshold: fl
         accuracy: the share of rows whose likeliest class is right, or of labels that are right, when those
             above the probability `threshold` are predicted.
         macro_f1, micro_f1: the mean of the classes' or labels' F1, and the F1 of their pooled counts.
-        nll: the negative log probability of a row.
+        auc: the mean area under the ROC curve of each class or label against the rest. Those in no row or in every
+            row are left out, and if none is left it is NaN.
+        nll: the negative log probability of a row; for classes, the log loss.
         calibration_error: the mean gap between probability and frequency in 15 bins: of the likeliest class, or of
             all labels pooled.
 
@@ -89,22 +96,24 @@ def classification_metrics(size: int, *, multilabel: bool = False, threshold: fl
     """
     check_counts(least=1 if multilabel else 2, size=size)
     check_level(threshold, "threshold")
-    parts: dict[str, Metric]
+    parts: dict[str, Score]
     if not multilabel:
         parts = {
-            "accuracy": scores.MulticlassAccuracy(size, average="micro"),
-            "macro_f1": scores.MulticlassF1Score(size, average="macro"),
-            "micro_f1": scores.MulticlassF1Score(size, average="micro"),
-            "calibration_error": scores.MulticlassCalibrationError(size),
+            "accuracy": partial(scores.multiclass_accuracy, num_classes=size, average="micro"),
+            "macro_f1": partial(scores.multiclass_f1_score, num_classes=size, average="macro"),
+            "micro_f1": partial(scores.multiclass_f1_score, num_classes=size, average="micro"),
+            "calibration_error": partial(scores.multiclass_calibration_error, num_classes=size),
         }
     else:
+        # torchmetrics has no multi-label metrics for one label.
+        macro_f1 = partial(scores.multilabel_f1_score, num_labels=size) if size > 1 else scores.binary_f1_score
         parts = {
-            "accuracy": scores.BinaryAccuracy(threshold),
-            # torchmetrics has no multi-label metrics for one label.
-            "macro_f1": scores.MultilabelF1Score(size, threshold) if size > 1 else scores.BinaryF1Score(threshold),
-            "micro_f1": scores.BinaryF1Score(threshold),
-            "calibration_error": scores.BinaryCalibrationError(),
+            "accuracy": partial(scores.binary_accuracy, threshold=threshold),
+            "macro_f1": partial(macro_f1, threshold=threshold),
+            "micro_f1": partial(scores.binary_f1_score, threshold=threshold),
+            "calibration_error": scores.binary_calibration_error,
         }
+    parts["auc"] = _area_under_roc
     metrics: dict[str, Any] = {name: _OfProbabilities(part, size, multilabel) for name, part in parts.items()}
     return MetricCollection(metrics | {"nll": NegativeLogLikelihood()}, compute_groups=False)
 
@@ -228,15 +237,32 @@ class _RankedProbabilityScore(_Average):
         self._add(without_nan("distribution", crps(pred, as_targets(pred, y))))
 
 
-class _OfProbabilities(Metric):
-    """Hands a classifier's probabilities to one of torchmetrics' own metrics."""
+class _Kept(Metric):
+    """Keeps each batch as a flat float64 tensor, like the empty one that a process with no rows sends to the others."""
 
     is_differentiable = False
-    full_state_update = True
+    full_state_update = False
+    batches: list[Tensor]
 
-    def __init__(self, metric: Metric, size: int, multilabel: bool) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.metric, self.size, self.multilabel = metric, size, multilabel
+        self.add_state("batches", [], dist_reduce_fx="cat")
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.float64
+
+    def _values(self) -> Tensor:
+        _require_rows(len(self.batches))
+        return dim_zero_cat(self.batches)
+
+
+class _OfProbabilities(_Kept):
+    """A `score` of a classifier's probabilities."""
+
+    def __init__(self, score: Score, size: int, multilabel: bool) -> None:
+        super().__init__()
+        self.score, self.size, self.multilabel = score, size, multilabel
 
     def update(self, pred: Distribution, y: Any) -> None:
         probs, labels = as_classified(pred, y)
@@ -245,19 +271,21 @@ class _OfProbabilities(Metric):
                 f"Bernoulli over {self.size} labels" if self.multilabel else f"Categorical over {self.size} classes"
             )
             raise InputError(f"These metrics take a {wanted}, not a {type(pred).__name__} over {probs.shape[1]}.")
-        self.metric.update(probs, labels)
+        self.batches.append(torch.column_stack([probs, labels.to(probs)]).flatten())
 
     def forward(self, pred: Distribution, y: Any) -> Tensor:
+        # Metric's own would copy all the earlier batches. Lightning reads a step's value from the cache.
         self.update(pred, y)
-        return self.metric.clone()(*as_classified(pred, y))
+        self._forward_cache = value = self._score(self.batches[-1])  # type: ignore[assignment]
+        return value
 
     def compute(self) -> Tensor:
-        _require_rows(self.metric.update_count)
-        return self.metric.compute()
+        return self._score(self._values())
 
-    def reset(self) -> None:
-        super().reset()
-        self.metric.reset()
+    def _score(self, values: Tensor) -> Tensor:
+        rows = values.view(-1, self.size + (self.size if self.multilabel else 1))
+        labels = rows[:, self.size :] if self.multilabel else rows[:, -1]
+        return self.score(rows[:, : self.size].contiguous(), labels.long())
 
 
 class _RootMeanSquaredError(MeanSquaredError):
@@ -267,8 +295,7 @@ class _RootMeanSquaredError(MeanSquaredError):
 
     def update(self, pred: Distribution, y: Any) -> None:  # type: ignore[override]
         mean, y = _mean_and_targets(pred, y)
-        if y.shape[1] != self.num_outputs:
-            raise InputError(f"y has {y.shape[1]} columns but out_features is {self.num_outputs}; make them agree.")
+        _require_columns(y, self.num_outputs)
         super().update(mean.contiguous(), y.contiguous())
 
     def compute(self) -> Tensor:
@@ -290,26 +317,23 @@ class _PercentageError(MeanAbsolutePercentageError):
         return super().compute().where(self.total > 0, math.inf)
 
 
-class _ExplainedVariance(Metric):
+class _ExplainedVariance(_Kept):
     """torchmetrics' own subtracts raw sums of squares, which cancel at large offsets. This pools centred ones."""
 
-    is_differentiable = False
     higher_is_better = True
-    full_state_update = False
-    batches: list[Tensor]
 
-    def __init__(self) -> None:
+    def __init__(self, out_features: int) -> None:
         super().__init__()
-        self.add_state("batches", [], dist_reduce_fx="cat")
+        self.out_features = out_features
 
     def update(self, pred: Distribution, y: Any) -> None:
         mean, y = _mean_and_targets(pred, y)
+        _require_columns(y, self.out_features)
         variances, means = torch.var_mean(torch.stack([y, y - mean]), dim=1, correction=0)
-        self.batches.append(torch.stack([torch.full_like(means, len(y)), means, variances]).unsqueeze(0))
+        self.batches.append(torch.stack([torch.full_like(means, len(y)), means, variances]).flatten())
 
     def compute(self) -> Tensor:
-        _require_rows(len(self.batches))
-        counts, means, variances = dim_zero_cat(self.batches).unbind(1)  # Each is (batches, 2, o).
+        counts, means, variances = self._values().view(-1, 3, 2, self.out_features).unbind(1)  # (batches, 2, o)
         shares = counts / counts.sum(0)
         offsets = means - means[0]  # Exactly zero for a constant target.
         target, residual = (shares * (variances + (offsets - (shares * offsets).sum(0)).square())).sum(0)
@@ -318,10 +342,27 @@ class _ExplainedVariance(Metric):
         return 1 - residual[target > 0].sum() / target.sum()
 
 
+def _area_under_roc(probs: Tensor, labels: Tensor) -> Tensor:
+    """torchmetrics' own counts a class that is in no row as an area of 0."""
+    present = labels.bool() if labels.ndim == 2 else labels[:, None] == torch.arange(probs.shape[1]).to(labels)
+    areas = []
+    for column, own in zip(probs.T, present.T, strict=True):
+        ours, rest = column[own], column[~own].sort().values
+        # A tie counts as half.
+        below = torch.searchsorted(rest, ours) + torch.searchsorted(rest, ours, right=True)
+        areas.append(below.double().mean() / (2 * len(rest)))
+    return torch.stack(areas).nanmean()
+
+
 def _mean_and_targets(pred: Distribution, y: Any) -> tuple[Tensor, Tensor]:
     y = as_table("y", as_targets(pred, y))
     mean = without_nan("mean", pred.mean).reshape(y.shape)
     return mean, y.to(mean)
+
+
+def _require_columns(y: Tensor, out_features: int) -> None:
+    if y.shape[1] != out_features:
+        raise InputError(f"y has {y.shape[1]} columns but out_features is {out_features}; make them agree.")
 
 
 def _require_rows(count: Tensor | int) -> None:
