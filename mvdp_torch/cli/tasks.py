@@ -3,6 +3,7 @@
 Metrics and plots are imported where they are used, so that prediction does not wait for them to load.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -115,6 +116,9 @@ class Regression(Task):
             data = replace(data, test=data.test.take(complete), notices=[*data.notices, notice])
         if not len(data.test) and data.train.y.isnan().any(1).all():
             raise InputError("No row has every target, so the fit cannot be scored; train on the targets in turn.")
+        if len(data.encoder.targets) == 1 and data.train.y.unique().tolist() == [0, 1]:
+            notice = "The target's 0 and 1 are taken as numbers; to take them as classes, use model=dp_probit."
+            data = replace(data, notices=[*data.notices, notice])
         return data
 
     def model_sizes(self, rows: Dataset) -> tuple[int, ...]:
@@ -235,13 +239,16 @@ class Classification(Task):
         unsynced(metrics).to(model.x_scaler.loc.device)
         for x, y in _chunks(rows, model):
             metrics.update(model(x), y)
-        return {name: float(value) for name, value in metrics.compute().items()}
+        scores = {name: float(value) for name, value in metrics.compute().items()}
+        return scores | {"log_loss": scores["nll"] / len(rows.target_names)}
 
     def summary(self, scores: Mapping[str, float], level: float) -> dict[str, str]:
         return {
+            "Log loss": f"{scores['log_loss']:.4g}{' a label' if self.multilabel else ''}",
             "Accuracy": f"{scores['accuracy']:.1%}{' of labels' if self.multilabel else ''}",
+            "AUC": "undefined, as these rows do not differ" if math.isnan(scores["auc"]) else f"{scores['auc']:.3f}",
             "F1": f"{scores['macro_f1']:.3f} macro, {scores['micro_f1']:.3f} micro",
-            "NLL a row": f"{scores['nll']:.4g}",
+            **({"NLL a row": f"{scores['nll']:.4g}"} if self.multilabel else {}),
             "Calibration error": f"{scores['calibration_error']:.3f}",
         }
 
@@ -251,7 +258,7 @@ class Classification(Task):
         # These two count every row, so that they agree with the metrics.
         predictive = (Bernoulli if self.multilabel else Categorical)(label_probabilities(model, rows))
         names = rows.class_names or rows.target_names
-        yield "reliability", class_plots.plot_reliability(predictive, rows.y)
+        yield "reliability", class_plots.plot_reliability(predictive, rows.y, names)
         yield "confusion", class_plots.plot_confusion(predictive, rows.y, names, _threshold(model))
         yield from _latent_figures(model, _figure_rows(rows))
 

@@ -4,11 +4,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.metrics import f1_score
+import torch
+from sklearn.metrics import f1_score, log_loss, roc_auc_score
 
 import mvdp_torch as mv
 from mvdp_torch.cli import predict, train
-from mvdp_torch.cli.tasks import Classification
+from mvdp_torch.cli.sources import Splits
+from mvdp_torch.cli.tasks import Classification, Regression
+from mvdp_torch.data.dataset import Dataset
+from mvdp_torch.data.encoding import ColumnEncoder
 
 TABLE = ["data=table", "data.path=rows.csv", "run_dir=run", "trainer.max_epochs=4"]
 PREDICT = ["checkpoint=run", "input=rows.csv", "output=out.csv"]
@@ -42,6 +46,35 @@ def test_text_classes_go_through_training_and_prediction(frame, monkeypatch):
     assert list(out) == ["kind_pred", "kind_prob_a, b", "kind_prob_rare", "kind_prob_thé"]
     assert (out["kind_pred"] == frame["kind"]).mean() > 0.9
     np.testing.assert_allclose(out.iloc[:, 1:], mv.load("run/model.ckpt")(frame[list("abc")].to_numpy()).probs.detach())
+
+
+@pytest.mark.parametrize("names", [("False", "True"), ("no", "yes")])
+def test_booleans_get_a_classifier_and_its_report(frame, capsys, monkeypatch, names):
+    present = frame["a"] + np.random.default_rng(1).normal(0, 3, 80) > 0
+    frame.assign(kind=np.array(names)[present * 1]).to_csv("rows.csv", index=False)
+    if plain := names[0] == "no":
+        monkeypatch.setattr(Classification, "figures", lambda *arguments: [])
+    assert train.main([*TABLE, "data.targets=kind", "data.test_size=0"]) == 0
+    printed = capsys.readouterr().out
+    assert all(words in printed for words in ("the model is the classifier", "Log loss", "Accuracy", "AUC"))
+    assert plain or {"confusion", "reliability"} <= {path.stem for path in Path("run/figures").iterdir()}
+    assert predict.main(PREDICT) == 0
+    out = pd.read_csv("out.csv")
+    assert list(out) == ["kind_pred", *(f"kind_prob_{name}" for name in names)]
+    assert metrics()["train/log_loss"] == pytest.approx(log_loss(present, out.iloc[:, 2]), rel=1e-4)
+    assert metrics()["train/auc"] == pytest.approx(roc_auc_score(present, out.iloc[:, 2]), abs=1e-3)
+
+
+def test_a_regression_of_zeros_and_ones_names_the_classifier():
+    rows = Dataset(torch.zeros(4, 1), torch.tensor([[0.0], [1.0]] * 2), ["a"], ["won"])
+    (notice,) = Regression().prepare(Splits(rows, rows, ColumnEncoder(["a"], ["won"]))).notices
+    assert "model=dp_probit" in notice
+
+
+def test_a_classifiers_importances_are_drawn(monkeypatch):
+    monkeypatch.setattr(mv.DPProbit, "feature_importances", torch.tensor([0.2, 0.7, 0.1]), raising=False)
+    assert train.main([*TABLE, "model=dp_probit", "ensemble.size=null", "data.targets=kind"]) == 0
+    assert Path("run/figures/importances.png").exists()
 
 
 def test_labels_with_missing_features(frame, capsys):
