@@ -12,18 +12,22 @@ from mvdp_torch.errors import InputError
 
 SUITES = (
     *("dpglm", "speed", "matrix_dp", "vsugs", "changepoints", "detector_speed", "classification", "scale", "peers"),
-    *("growth", "tables", "uci"),
+    *("growth", "tables", "uci", "classes"),
 )
-WITH_SETS = ("tables", "uci")
+WITH_SETS = ("tables", "uci", "classes")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Measure accuracy and speed. Public data comes from MVDP_DATA_DIR.")
     parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default")
     parser.add_argument(
-        "--splits", type=int, help="splits or seeds (default: 5; classification 10, tables 3, changepoints and uci 20)"
+        "--splits",
+        type=int,
+        help="splits or seeds (default: 5; classification 10, tables and classes 3, changepoints and uci 20)",
     )
-    parser.add_argument("--sets", metavar="A,B", help="the data sets of the tables and uci suites; all by default")
+    parser.add_argument(
+        "--sets", metavar="A,B", help="the data sets of the tables, uci and classes suites; all by default"
+    )
     parser.add_argument("--cache", type=Path, metavar="DIR", help="keep the peers suite's fits here, and reuse them")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
@@ -40,7 +44,7 @@ def main() -> None:
     known = [name for names in sets.values() for name in names]
     chosen = known if arguments.sets is None else arguments.sets.split(",")
     if chosen and not known:
-        parser.error("--sets is for the tables and uci suites only")
+        parser.error("--sets is for the tables, uci and classes suites only")
     if unknown := set(chosen) - set(known):
         parser.error(f"unknown data set {min(unknown)!r}; choose from {', '.join(known)}")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")

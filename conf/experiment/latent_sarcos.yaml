@@ -12,3 +12,5 @@ comparison:
   factors: [4]
   repeats: 10  # each adds 1 to data.seed
   train_rows: 1000  # null: all
+ensemble:
+  blend: false

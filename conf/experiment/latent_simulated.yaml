@@ -11,3 +11,5 @@ comparison:
   factors: [2, 3, 4, 5]
   repeats: 10  # each adds 1 to data.seed; the paper has 20
   train_rows: null  # null: all
+ensemble:
+  blend: false

@@ -59,7 +59,9 @@ def model_builder(settings: Settings) -> Callable[..., Any]:
     if not isinstance(ensemble, dict) or set(ensemble) - {"size", "refine", "redundancy", "blend"}:
         raise InputError("An ensemble has size, refine, redundancy and blend; write, for example, ensemble.size=8.")
     around = ensemble | {"support": settings.get("support", "auto")}
-    if around.get("size") is None:
+    around["sampled"] = _group(settings, "optimizer").get("name") == "gibbs"
+    # With the default model, a null size asks for one plain DPGLM.
+    if around.get("size") is None and getattr(model_class, "refinable", True):
         around["blend"] = False
     # The adjustment's residuals are those of training rows, which a refinement makes too small.
     if isinstance(adjust := settings.get("adjust"), dict) and adjust.get("neighbors") is not None:
@@ -95,11 +97,13 @@ def as_classification(settings: Settings) -> Settings | None:
     typed = {override.lstrip("+~").partition("=")[0].partition(".")[0] for override in hydra_config.overrides.task}
     if hydra_config.job.config_name != "train" or typed & {"model", "experiment"}:
         return None
-    model = OmegaConf.to_container(OmegaConf.create(config_text("model/dp_probit.yaml")))
-    return settings | {
-        "model": model,
-        "ensemble": settings["ensemble"] | {"blend": False} | ({} if "ensemble" in typed else {"size": None}),
-    }
+    default: Any = OmegaConf.to_container(OmegaConf.create(config_text("model/dp_probit.yaml")))
+    size = (
+        {}
+        if any(one.lstrip("+").startswith("ensemble.size") for one in hydra_config.overrides.task)
+        else {"size": None}
+    )
+    return settings | {"model": default["model"], "ensemble": settings["ensemble"] | size}
 
 
 def fit_options(settings: Settings) -> dict[str, Any]:

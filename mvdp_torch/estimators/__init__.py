@@ -50,6 +50,7 @@ class _GaussianMixtureOptions:
 class _LatentFactorOptions:
     _model_class: ClassVar[Any] = DPLatentFactor
 
+    blend: bool = True
     num_factors: int | None = None
     truncation: int = 20
     concentration: float = 1.0
@@ -170,6 +171,7 @@ class DPLatentFactorRegressor(_LatentFactorOptions, Regressor):
     It takes the options of `mv.DPLatentFactor` by keyword, and these. X is an array or a frame (rows, columns).
 
     Args:
+        blend: Whether it is a member of an `mv.Blend`. False gives the paper's model alone.
         ensemble_size: How many restarts to average.
         optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
@@ -177,6 +179,7 @@ class DPLatentFactorRegressor(_LatentFactorOptions, Regressor):
 
     Attributes:
         model_: The fitted torch model.
+        feature_importances_: How much each column of X moves the predictions. They sum to 1.
 
     Example:
         >>> import torch
@@ -195,6 +198,7 @@ class DPProbitClassifier(Classifier):
     It takes the options of `mv.DPProbit` by keyword, and these. X is an array or a frame (rows, columns).
 
     Args:
+        blend: Whether it is a member of an `mv.Blend`. False gives the paper's model alone.
         ensemble_size: How many restarts to average.
         optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
@@ -202,6 +206,7 @@ class DPProbitClassifier(Classifier):
 
     Attributes:
         model_: The fitted torch model.
+        feature_importances_: How much each column of X moves the predictions. They sum to 1.
 
     Example:
         >>> import torch
@@ -213,6 +218,7 @@ class DPProbitClassifier(Classifier):
 
     _model_class = DPProbit
 
+    blend: bool = True
     num_basis: int = 100
     kernel_width: float | None = None
     truncation: int = 3
@@ -227,6 +233,7 @@ class DPLatentFactorClassifier(_LatentFactorOptions, Classifier):
     It takes the options of `mv.DPLatentFactor` by keyword, and these. X is an array or a frame (rows, columns).
 
     Args:
+        blend: Whether it is a member of an `mv.Blend`. False gives the paper's model alone.
         ensemble_size: How many restarts to average.
         optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
@@ -234,6 +241,7 @@ class DPLatentFactorClassifier(_LatentFactorOptions, Classifier):
 
     Attributes:
         model_: The fitted torch model.
+        feature_importances_: How much each column of X moves the predictions. They sum to 1.
 
     Example:
         >>> import torch

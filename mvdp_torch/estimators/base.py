@@ -111,7 +111,14 @@ class Estimator(BaseEstimator):
         check_counts(ensemble_size=(size := given.get("ensemble_size", 1)))
         settings = {name: given[name] for name in ASSEMBLY if name in given}
         sizes = (self.n_features_in_, *shape)
-        return assemble(self._model_class, sizes, options, size=None if size == 1 else size, **settings)
+        return assemble(
+            self._model_class,
+            sizes,
+            options,
+            size=None if size == 1 else size,
+            sampled=self.optimizer == "gibbs",
+            **settings,
+        )
 
     def _train(self, model: Any, X: Any, y: Any, sample_weight: Any) -> Self:
         state = self.random_state

@@ -18,15 +18,18 @@ def assemble(
     redundancy: float | None = None,
     blend: bool = False,
     support: str | Sequence[str] = "auto",
+    sampled: bool = False,
 ) -> Any:
     """`model_class(*sizes, **options)`, alone if nothing else is asked for.
 
     `blend` makes a `Blend` of it, unless `refine` is False or the options set a prior, which is a statement about the
     raw columns and targets that a blend would not honour. Only a `Blend` has a `support`, so naming one makes one too.
+    A model that is to be `sampled` has no embedding, so it is a blend only for the sake of a DPGLM's support.
     """
     if blend not in (True, False):
         raise InputError(f"blend must be True or False, not {blend!r}.")
     embeds = blend and refine is not False and not any(isinstance(value, Mapping) for value in options.values())
+    embeds = embeds and not (sampled and not model_class.refinable)
     if embeds or support not in ("auto", "real"):
         member = model_class(model_class.blend_inputs(sizes[0]), *sizes[1:], **options)
         model = Blend(member, 1 if size is None else size, embeds and (refine or refine is None), redundancy, support)

@@ -83,6 +83,8 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
     # Whether a `Blend` can be made of it, and whether one has asked for a rough, quick fit.
     blendable: ClassVar[bool] = False
     quick = False
+    # Whether a few EM steps without some rows forget them. Otherwise `without` starts afresh.
+    forgets_by_em: ClassVar[bool] = True
     # Whether the model integrates out a NaN in x. Otherwise it is given the column's mean.
     takes_missing_inputs = False
     # Whether `resize` works, which builds the model again from its arguments.

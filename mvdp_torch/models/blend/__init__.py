@@ -5,6 +5,9 @@
     z | x ~ Σ_k w_k Student-t(b · φ + c_k · h, scale_k(h))                     local linear experts
     p(z | x) = (1 - share) mean over networks + share · mean over members      y = warp(z)
 
+For classes, the networks' outputs are logits, and the blend also has a linear and a kernel logistic regression. Each
+part has a share and a temperature.
+
 The mixture's gates follow Ren, Du, Carin and Dunson (2011), and the ramps Gorishniy, Rubachev and Babenko (2022). The
 networks are point estimates, and each holds one fold of the rows back. Those rows train the columns' gates, stop the
 descent, and set the share and the calibration. The members keep their variational factors.

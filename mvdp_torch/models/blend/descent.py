@@ -37,6 +37,8 @@ class Head(Protocol):
     linear: int
     # What the head itself learns as the descent goes.
     state: Tensor
+    # The gates' penalty grows by this times the log of their number, since the best of many useless ones seems useful.
+    caution: float
 
     def first_bias(self, generator: torch.Generator) -> Tensor:
         """The outputs (M, P, 1) to start from."""
@@ -124,7 +126,8 @@ class Descent:
         by_feature = (held * features).sum(1)
         by_feature += (gradients.first * networks.first).sum((0, 1)) * (OWN_ROWS_WEIGHT / (FOLDS - 1))
         both = torch.stack([by_feature, by_feature * self.ramps.is_ramp])
-        penalty = min(1, self.steps / PENALTY_STEPS) / self.num_rows / (self.gates + GATE_OFFSET)
+        strength = max(1, self.head.caution * math.log(self.gates.shape[1])) * min(1, self.steps / PENALTY_STEPS)
+        penalty = strength / self.num_rows / (self.gates + GATE_OFFSET)
         self.gates.grad = torch.zeros_like(self.gates).index_add_(1, self.owner, both).div_(self.gates).add_(penalty)
         self._update(gradients)
 

@@ -58,14 +58,14 @@ class Embedding(nn.Module):
         self.weights.replace({name: value.to(rows.x) for name, value in fitted.networks._asdict().items()})
         return fitted
 
-    def _standardised(self, x: Tensor) -> Tensor:
+    def standardised(self, x: Tensor) -> Tensor:
         return ((x - self.fixed["loc"]) / self.fixed["scale"]).clamp(-MAX_DEVIATIONS, MAX_DEVIATIONS)
 
     def forward(self, x: Tensor) -> Tensor:
         """The networks' outputs (M, P, n) at x (n, d), or at each network's own rows (M, n, d)."""
         ramps = Ramps._make(map(self.fixed.__getitem__, Ramps._fields))
         networks = Networks._make(map(self.weights.__getitem__, Networks._fields))
-        cells = cells_of(self._standardised(x.flatten(0, -2)))
+        cells = cells_of(self.standardised(x.flatten(0, -2)))
         if x.ndim == 3:
             return networks(_by_network(ramps(cells))).outputs
         found = [networks(ramps(chunk)).outputs for chunk in cells.split(CHUNK_ROWS)]
@@ -76,7 +76,7 @@ class Embedding(nn.Module):
 
         The networks know nothing of either, and would be as sure as ever.
         """
-        values, fixed = self._standardised(x), self.fixed
+        values, fixed = self.standardised(x), self.fixed
         known = values.nan_to_num(0.0)
         beyond = (known - known.clamp(fixed["least"], fixed["most"])).square()
         return (beyond + values.isnan() * fixed["complete"]) @ fixed["sensitivity"]

@@ -58,6 +58,8 @@ class ExpertsHead:
     the intervals that they stand for. `state` is the Cholesky factor (M, o, o) of the errors' running covariance.
     """
 
+    caution = 0.0
+
     def __init__(self, targets: Tensor) -> None:
         self.linear = size = len(targets) // 2
         self.has_gaps, self.has_widths = bool(targets.isnan().any()), bool(targets[size:].any())

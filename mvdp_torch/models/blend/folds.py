@@ -12,7 +12,7 @@ from mvdp_torch.models.review import without
 FOLDS = 8
 STRETCHES_A_FOLD = 3
 MAX_COPIES = 32
-# A member forgets two folds by this many EM iterations, on at most about this many rows of each other fold.
+# A member forgets some folds by this many EM iterations, on at most about this many rows of each other fold.
 FORGETTING_ITERATIONS, FORGETTING_ROWS = 3, 2000
 
 
@@ -56,13 +56,13 @@ class Folds(NamedTuple):
                 yield Folds(self.index[:, part], self.weight[:, part])
 
 
-def members_without(members: Sequence[Any], rows: Rows, folds: Folds) -> Iterator[Any]:
-    """For each fold, a member that has been fitted again without it."""
+def members_without(members: Sequence[Any], rows: Rows, folds: Folds, groups: int = 4) -> Iterator[Any]:
+    """For each fold, a member that has been fitted again without it and the others of its group."""
     assert rows.weight is not None
     sample = folds.first(FORGETTING_ROWS)
     weight = sample.weight * (rows.weight.sum() / sample.weight.sum())
-    for pair in range(FOLDS // 2):
-        kept = (weight > 0) & (torch.arange(FOLDS, device=weight.device) // 2 != pair)[:, None]
+    size = FOLDS // groups
+    for group in range(groups):
+        kept = (weight > 0) & (torch.arange(FOLDS, device=weight.device) // size != group)[:, None]
         others = rows.take(sample.index[kept])._replace(weight=weight[kept])
-        member = without(members[pair % len(members)], others, FORGETTING_ITERATIONS)
-        yield from (member, member)
+        yield from [without(members[group % len(members)], others, FORGETTING_ITERATIONS)] * size

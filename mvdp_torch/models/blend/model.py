@@ -12,6 +12,7 @@ from mvdp_torch.core.plain import plain
 from mvdp_torch.data.notes import log_notes
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
+from mvdp_torch.models.blend.classification import Classification
 from mvdp_torch.models.blend.embedding import Embedding
 from mvdp_torch.models.blend.folds import FOLDS, Folds
 from mvdp_torch.models.blend.ramps import SAMPLE_ROWS, fitted_scaler
@@ -27,17 +28,19 @@ MIN_ROWS = 4 * FOLDS
 QUICK_ROWS = 250
 # The networks see at most this many rows, and fewer if those would have more cells than this.
 MAX_ROWS, MAX_CELLS = 500_000, 20_000_000
+BLENDABLE = "a DPGLM, a DPProbit or a DPLatentFactor"
 
 
 @register
 class Blend(Ensemble):
-    """The most accurate model for ordinary tables, and the default of the train command and of `DPGLMRegressor`.
+    """The most accurate model for ordinary tables, and the default of the train command and of the estimators.
 
     It blends `size` quick fits of `model` with stick-breaking mixtures of linear experts on a learned embedding, in
-    which each column has a gate that can close. Held-back rows set the shares and calibrate the result.
+    which each column has a gate that can close. A classifier also blends in a linear and a kernel logistic regression.
+    Held-back rows set the shares and calibrate the result.
 
     Args:
-        model: A `DPGLM` to copy, which is left as it is.
+        model: A `DPGLM`, `DPProbit` or `DPLatentFactor` to copy, which is left as it is.
         size: The number of variational members.
         refine: False leaves out the embedding, so that only `support` is added to an `Ensemble`.
         redundancy: As in `Ensemble`.
@@ -67,13 +70,38 @@ class Blend(Ensemble):
         support: str | Sequence[str] = "auto",
     ) -> None:
         if not getattr(model, "blendable", False):
-            raise InputError(f"A Blend, and a support, need a DPGLM, not a {type(model).__name__}.")
-        super().__init__(model, size, refine, redundancy)
-        self.config["support"] = plain(support)
-        self.target = Regression(model.out_features, self.config["support"])
+            raise InputError(f"A Blend, and a support, need {BLENDABLE}, not a {type(model).__name__}.")
+        super().__init__(model, size, refine if model.refinable else None, redundancy)
+        self.config |= {"refine": refine is None or bool(refine), "support": plain(support)}
+        self.target: Regression | Classification
+        if self.task == "regression":
+            self.target = Regression(model.out_features, self.config["support"])
+        elif support in ("auto", "real"):
+            self.target = Classification(exclusive=self.task == "multiclass")
+        else:
+            raise InputError(f"Only a regression has a support, and this {type(model).__name__} is a classifier.")
         self.embedding, self.plan = Embedding(), ResizableBuffers()
         if model.blend_inputs(self.in_features) != self.in_features:
             self.resize(self.in_features)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            # Members that see the raw columns answer for the blend, as with `embed` and `impute`.
+            first = next(iter(vars(self).get("_modules", {}).get("members", ())), None)
+            if name.startswith("_") or first is None or first.refinable or not hasattr(first, name):
+                raise
+            return getattr(first, name)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return self.config
+
+    @property
+    def label_threshold(self) -> float | None:
+        """With several labels, the probability above which predicting one had the best F1 on held-back rows."""
+        return float(self.target.calibration["threshold"]) if "threshold" in self.target.calibration else None
 
     @property
     def supports(self) -> list[str]:
@@ -131,7 +159,7 @@ class Blend(Ensemble):
         x = fitted_scaler(sample.x, sample.weight)(sample.x)
         log_notes(self.target.prepare(rows, sample._replace(x=x), names))
         y = self.target.standardised(sample.y)[0]
-        widths = compression_widths(sample.x, y)
+        widths = compression_widths(sample.x, y) * self._first.refinable
         x = compressed(sample.x, widths)
         x = fitted_scaler(x, sample.weight)(x)
         count, sources = self._first.in_features, self._sources()

@@ -138,11 +138,12 @@ class Regression(nn.Module):
                 found = torch.cat([after[0][:3], found[3:]])
             return better
 
-        if blended:
+        refinable = blended and next(iter(blend)).refinable
+        if refinable:
             blend.refinement.replace(Experts.of(list(blend))._asdict())
         # Several targets must share one small embedding, and there tuned members repay their cost.
         if (
-            blended
+            refinable
             and size > 1
             and len(rows.x) <= MAX_TUNING_ROWS
             and not (rows.x.isnan().any() or rows.y.isnan().any())

@@ -20,6 +20,8 @@ from mvdp_torch.models.factor.sampler import LatentFactorSampler
 from mvdp_torch.models.factor.scores import Potential, Scores
 from mvdp_torch.models.factor.search import FactorSearch
 from mvdp_torch.models.registry import register
+from mvdp_torch.models.review import review_fit
+from mvdp_torch.models.trainable import RefinementRows
 from mvdp_torch.posteriors.base import Statistics, Total
 from mvdp_torch.posteriors.weights import StickBreaking
 
@@ -28,6 +30,7 @@ MAX_DEFAULT_FACTORS = 32
 MIN_VARIANCE = 1e-3
 # At the start. A component of few rows soon loses its factors: it can still name a class, but not follow a slope.
 ROWS_PER_CLASSIFIER, ROWS_PER_REGRESSION = 12, 60
+QUICK_COMPONENTS = 3
 
 
 class Cells(NamedTuple):
@@ -67,8 +70,8 @@ class DPLatentFactor(VariationalModel[Cells]):
         (torch.Size([5, 2]), torch.Size([5, 2]))
     """
 
-    takes_missing_inputs = screens_outliers = True
-    draws_end_with_prior = False
+    takes_missing_inputs = screens_outliers = blendable = True
+    draws_end_with_prior = forgets_by_em = False
     sampler = LatentFactorSampler
     posterior: LatentFactorPosterior
 
@@ -138,12 +141,15 @@ class DPLatentFactor(VariationalModel[Cells]):
 
     @property
     def tolerance_scale(self) -> float:
-        return self.in_features + self.out_features
+        return (self.in_features + self.out_features) * super().tolerance_scale
 
     @property
     def chunk_rows(self) -> int:
         per_row = (self.num_factors + 1) ** 2 + self.in_features + 16 * self.out_features
         return max(64, 8 * CHUNK_ELEMENTS // (self.posterior.weights.capacity * per_row))
+
+    def review(self, data: RefinementRows) -> None:
+        review_fit(self, data)
 
     def _check_targets(self, y: Any) -> Tensor:
         return self._head.check(y, self.out_features, self.x_scaler.loc)
@@ -218,6 +224,7 @@ class DPLatentFactor(VariationalModel[Cells]):
         joined = torch.cat([cells.x, self._head.first_scores(cells.y)], 1)
         each = ROWS_PER_CLASSIFIER if self._head.unit_noise else ROWS_PER_REGRESSION
         clusters = min(posterior.weights.capacity, math.ceil(num_rows / each))
+        clusters = min(clusters, QUICK_COMPONENTS) if self.quick else clusters
         labels = by_size(kmeans(joined, cells.weight, clusters, seed)[0])
         parts = [
             _principal_sums(joined[labels == k], cells.weight[labels == k], self.num_factors) for k in labels.unique()
@@ -257,7 +264,7 @@ class DPLatentFactor(VariationalModel[Cells]):
     @torch.no_grad()
     def search_structure(self, total: Total, num_rows: float, generator: torch.Generator) -> bool:
         # Labels say too little to defend the components and factors that they need against the ELBO of x.
-        if self._head.unit_noise:
+        if self._head.unit_noise or self.quick:
             return False
         search = FactorSearch(self.posterior, lambda: total(self.e_step()), lambda: total(self._input_bound()))
         search.delete_components()

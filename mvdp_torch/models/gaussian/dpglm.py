@@ -1,7 +1,6 @@
 """The Dirichlet process mixture of linear models (Hannah, Blei and Powell, 2011; Nickl, 2020)."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
 from typing import Any
@@ -14,12 +13,12 @@ from mvdp_torch.core.inputs import Rows, as_matrix, check_counts, check_model_si
 from mvdp_torch.core.linalg import cholesky, diagonal, invert_tril
 from mvdp_torch.core.scaling import rounding_variance
 from mvdp_torch.distributions import StudentTMixture
-from mvdp_torch.errors import FitWarning, InputError
+from mvdp_torch.errors import InputError
 from mvdp_torch.models.gaussian.components import Components
 from mvdp_torch.models.gaussian.conditioning import Conditional, map_conditionals
 from mvdp_torch.models.gaussian.mixture import MIN_VARIANCE, GaussianMixture
 from mvdp_torch.models.registry import register
-from mvdp_torch.models.review import NO_BETTER_THAN_A_CONSTANT, beats_a_constant, without
+from mvdp_torch.models.review import review_fit
 from mvdp_torch.models.trainable import RefinementRows
 from mvdp_torch.posteriors.mniw_factor import MNIWFactor
 
@@ -27,7 +26,6 @@ MAX_EXPERT_TERMS = 2000
 MIN_GATE_WIDTH = 0.25
 # Beyond this many inputs a density of x is a poor gate, and its cost grows with their square.
 MAX_BLEND_INPUTS = 24
-MIN_REVIEW_ROWS = 100
 # How far from the origin, in standard deviations, the components of one region lie.
 ORDINARY_DISTANCE = 3.0
 
@@ -113,19 +111,7 @@ class DPGLM(GaussianMixture):
         return min(in_features, MAX_BLEND_INPUTS)
 
     def review(self, data: RefinementRows) -> None:
-        rows = data.rows
-        held = (torch.arange(len(rows.x), device=rows.x.device) % 3 == 1) & ~rows.y.isnan().any(1)
-        if self.draws or 3 * held.sum() < MIN_REVIEW_ROWS:
-            return
-        # A sample of many rows is too small a part of the fit to flatter it.
-        predictive = (without(self, rows.take(~held)) if data.whole else self)(rows.x[held])
-        _, y, weight = rows.take(held)
-        assert weight is not None
-        shares, scale = weight / weight.sum(), self.y_scaler.scale
-        squares, variance = (shares @ ((y - centre) / scale).square() for centre in (predictive.mean, shares @ y))
-        if not beats_a_constant(squares, shares @ predictive.log_prob(y) + scale.log().sum(), variance):
-            advice = "If only a few of the columns matter, use mv.Blend, which can ignore the others."
-            warnings.warn(f"{NO_BETTER_THAN_A_CONSTANT} {advice}", FitWarning, stacklevel=2)
+        review_fit(self, data)
 
     def _check_targets(self, y: Any) -> Tensor:
         return as_matrix(y, "y", self.out_features, self.x_scaler.loc, allow_missing=True)

@@ -20,6 +20,8 @@ from mvdp_torch.models.probit.orthant import orthant_log_probs
 from mvdp_torch.models.probit.posterior import LabelBound, ProbitPosterior, label_bound, probit_sums
 from mvdp_torch.models.probit.sampler import ProbitSampler
 from mvdp_torch.models.registry import register
+from mvdp_torch.models.review import review_fit
+from mvdp_torch.models.trainable import RefinementRows
 from mvdp_torch.optim.em import run_em
 from mvdp_torch.posteriors import Statistics
 from mvdp_torch.posteriors.base import Total
@@ -58,6 +60,7 @@ class DPProbit(VariationalModel[Expanded]):
     """
 
     task = "multiclass"
+    blendable = True
     sampler = ProbitSampler
     posterior: ProbitPosterior
 
@@ -90,6 +93,9 @@ class DPProbit(VariationalModel[Expanded]):
         groups = torch.repeat_interleave(torch.tensor([1, in_features, num_basis]))
         scales = InverseGamma(int(groups[-1]) + 1, *check_gamma_prior("scale_prior", scale_prior))
         self.posterior = ProbitPosterior(StickBreaking(truncation, concentration), scales, groups, num_classes)
+
+    def review(self, data: RefinementRows) -> None:
+        review_fit(self, data)
 
     def _check_targets(self, y: Any) -> Tensor:
         return as_one_hot(y, self.num_classes, self.x_scaler.loc)
@@ -148,7 +154,9 @@ class DPProbit(VariationalModel[Expanded]):
         encoded, classes, size = self.encode_rows(rows), rows.y.argmax(1), self.posterior.size
         self.start_from_labels(encoded, torch.zeros_like(classes))
         wrong = (encoded.features @ self.posterior.loc[0].T).argmax(1) != classes
-        if size > 1 and wrong.any():
+        # A rare class is mostly wrong. Given a component to itself, it would be predicted at its base rate everywhere.
+        wrong &= (2 * (rows.weight * wrong) @ rows.y < rows.weight @ rows.y)[classes]
+        if size > 1 and wrong.any() and not self.quick:
             self.start_from_labels(encoded, wrong.long())
 
     @torch.no_grad()
