@@ -33,7 +33,7 @@ def load(path):
     "path", sorted(set(CONF.glob("model/*.yaml")) - set(CONF.glob("model/dpglm_*.yaml"))), ids=lambda path: path.stem
 )
 def test_model_configs_mirror_the_constructors(path):
-    options = load(path)
+    options = load(path).get("model") or load(path)
     model_class = get_object(options.pop("_target_"))
     assert options == defaults(model_class)
     assert (options.get("task") or model_class.task) in TASKS

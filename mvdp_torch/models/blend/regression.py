@@ -169,7 +169,11 @@ class Regression(nn.Module):
             stacking.Calibration.of(self.calibration["values"]),
             Mixture.of(embedding(x), len(self.warps)),
         )
-        part = stacking.network_predictive(mixture, embedding.fixed["head"], calibration, embedding.novelty(x))
+        novelty = embedding.novelty(x)
+        if any(warp.support != "real" for warp in self.warps):
+            # Against a bound, spread raises the mean, and one mistyped input would make it absurd.
+            novelty = novelty / (1 + novelty)
+        part = stacking.network_predictive(mixture, embedding.fixed["head"], calibration, novelty)
         part = stacking.rescaled(part, self.scaling["loc"], self.scaling["scale"])
         if "blended" in self.calibration:
             part = mix(*stacking.drawn_together(part, members(x), calibration)[:2])

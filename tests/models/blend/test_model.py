@@ -156,3 +156,12 @@ def test_an_interrupted_fit_resumes_to_the_same_model(kinked, tmp_path):
         mv.fit(mv.Blend(mv.DPGLM(2, 2), 2), x, y, resume=tmp_path / "fit", trainer={"callbacks": [Interrupt()]})
     resumed = mv.fit(mv.Blend(mv.DPGLM(2, 2), 2), x, y, resume=tmp_path / "fit")
     assert torch.equal(resumed(x).mean, mv.fit(mv.Blend(mv.DPGLM(2, 2), 2), x, y)(x).mean)
+
+
+def test_a_mistyped_input_leaves_the_mean_of_a_positive_target_sane():
+    generator = torch.Generator().manual_seed(0)
+    x = torch.rand(300, 2, generator=generator).double()
+    y = (3 * x[:, 0].sqrt() + 0.1 * torch.randn(300, generator=generator)).exp()
+    model = mv.fit(mv.Blend(mv.DPGLM(2, 1), size=1), x, y)
+    model.target.calibration.replace({"values": model.target.calibration["values"]})  # The networks alone.
+    assert model([[100.0, 0.5]]).mean < 3 * y.max()
