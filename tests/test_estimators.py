@@ -5,7 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn import config_context
 from sklearn.exceptions import NotFittedError
+from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -146,3 +148,17 @@ def test_bad_quantiles_are_refused(data):
     for quantiles, cause in (([], "empty"), ([5, 95], "outside"), ("median", "numbers")):
         with pytest.raises(mv.InputError, match=cause):
             estimator.predict_quantiles(data[0], quantiles)
+
+
+def test_scikit_learn_s_tools_take_the_estimators():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(60, 2)), columns=["a", "b"])
+    y, quick = x.a + 0.1 * rng.normal(size=60), {"max_epochs": 3, "random_state": 0, "blend": False}
+    x.iloc[::7, 1] = np.nan
+    with config_context(transform_output="pandas"):
+        pipeline = make_pipeline(StandardScaler(), DPGLMRegressor(ensemble_size=1, refine=False, **quick))
+        search = GridSearchCV(pipeline, {"dpglmregressor__max_epochs": np.array([2, 3])}, cv=2, error_score="raise")
+        assert search.fit(x, y, dpglmregressor__sample_weight=2.0).best_score_ > 0.9
+    for labels in (x.a > 0, np.c_[x.a > 0, y < 0.3].astype(int)):
+        fitted = DPLatentFactorClassifier(**quick).fit(x, labels)
+        assert get_scorer("roc_auc")(fitted, x, labels) > 0.9

@@ -10,6 +10,9 @@ from torch import Tensor, nn
 class ResizableBuffers(nn.Module):
     """Named buffers that follow `.to` and `state_dict`, and take whatever shapes a loaded state has."""
 
+    # Whether the state being loaded is of the whole model, in which no entries mean that there are none.
+    loading_whole = False
+
     @property
     def _tensors(self) -> dict[str, Any]:
         return self._buffers
@@ -28,8 +31,27 @@ class ResizableBuffers(nn.Module):
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor.detach().clone())
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        self.replace({key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)})
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, metadata: Any, strict: bool, missing: list[str], *rest: Any
+    ) -> None:
+        found = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+        if found or self.loading_whole:
+            self.replace(found)
+        else:
+            missing += [prefix + name for name in self._tensors]
+        self.loading_whole = False
+
+
+class Draws(ResizableBuffers):
+    """A sampler's components, a row each. `sizes` says how many each draw has."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sizes: list[int] = []
+
+    def replace(self, tensors: Mapping[str, Tensor]) -> None:
+        super().replace(tensors)
+        self.sizes = tensors["draw"].bincount().tolist() if "draw" in tensors else []
 
 
 class ResizableParameters(ResizableBuffers):

@@ -6,6 +6,8 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
+from mvdp_torch.core.tracing import is_transformed
+
 Value = TypeVar("Value")
 
 
@@ -28,7 +30,7 @@ class ParameterCache(Generic[Value]):
 
         The value is shared between calls, so it must not be changed or handed to the user.
         """
-        if torch.is_grad_enabled() or _is_transformed():
+        if torch.is_grad_enabled() or _is_recorded():
             return build()
         tensors, modules = [], list(sources)
         # Several times quicker than parameters() and buffers().
@@ -47,10 +49,10 @@ class ParameterCache(Generic[Value]):
         return entry[1]
 
 
-def _is_transformed() -> bool:
+def _is_recorded() -> bool:
     """Whether torch is recording or altering operations, so that results belong to this call alone."""
-    recorded = torch.compiler.is_compiling() or torch._C._get_tracing_state() is not None
-    return recorded or torch.is_autocast_enabled("cpu") or torch._C._are_functorch_transforms_active()
+    recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return recorded or torch.is_autocast_enabled("cpu") or is_transformed()
 
 
 def _contents(tensor: Tensor) -> Hashable:

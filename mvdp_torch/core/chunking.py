@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
+
+from mvdp_torch.core.tracing import recomputed, row_chunks
 
 CHUNK_ELEMENTS = 2**21
 
@@ -20,10 +21,5 @@ def squared_norms(z: Tensor, maps: Tensor) -> Tensor:
 
 def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor, elements_per_row: int) -> Tensor:
     """`function(rows)` in chunks, whose intermediates are recomputed rather than kept for the backward pass."""
-    size = max(1, CHUNK_ELEMENTS // elements_per_row)
-    if rows.shape[0] <= size:
-        return function(rows)
-    chunks = rows.split(size)
-    if not torch.is_grad_enabled():
-        return torch.cat([function(chunk) for chunk in chunks])
-    return torch.cat([checkpoint(function, chunk, use_reentrant=False, preserve_rng_state=False) for chunk in chunks])
+    chunks = row_chunks(rows, max(1, CHUNK_ELEMENTS // elements_per_row))
+    return function(rows) if len(chunks) == 1 else torch.cat([recomputed(function, chunk) for chunk in chunks])

@@ -45,7 +45,7 @@ def fill_from_neighbours(points: Tensor) -> Tensor:
 
     values = points.cpu().numpy()
     imputer = KNNImputer(n_neighbors=1, keep_empty_features=True).fit(values[:: math.ceil(len(values) / MAX_DONORS)])
-    return torch.from_numpy(imputer.transform(values)).to(points)
+    return torch.from_numpy(imputer.set_output(transform="default").transform(values)).to(points)
 
 
 def by_size(labels: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.tracing import holds
 from mvdp_torch.errors import InputError
 
 # 0.8 GB as float64. A fit needs about ten times a model's own memory.
@@ -98,7 +99,7 @@ def as_columns(values: Any, name: str, columns: int, like: Tensor, allow_missing
         tensor = tensor[..., None]
     if tensor.dim() == 0 or tensor.shape[-1] != columns:
         raise InputError(f"{name} has shape {tuple(tensor.shape)}, but the model expects (rows, {columns}).")
-    if math.isfinite(tensor.detach().sum()):
+    if holds(tensor.detach().sum().isfinite(), True):
         return tensor
     flat = tensor.reshape(-1, columns)
     if (bad := flat.isinf() if allow_missing else ~flat.isfinite()).any():
@@ -119,6 +120,7 @@ def as_weights(values: Any, num_rows: int, like: Tensor) -> Tensor | None:
     if values is None:
         return None
     weight = as_tensor(values, "sample_weight", like)
+    weight = weight if weight.ndim else weight.repeat(num_rows)
     if weight.shape != (num_rows,):
         raise InputError(f"sample_weight has shape {tuple(weight.shape)}, but there are {num_rows} rows.")
     if not (weight.isfinite() & (weight >= 0)).all() or not weight.sum() > 0:

@@ -5,12 +5,15 @@ from torch import Tensor, nn
 
 from mvdp_torch.core.clustering import kmeans
 from mvdp_torch.core.inputs import check_choice, check_counts, check_positive
+from mvdp_torch.core.tracing import is_transformed
 
 KERNELS = ("laplace", "gaussian")
 WIDTH_ROWS = 2000
 
 
 def _distances(first: Tensor, second: Tensor) -> Tensor:
+    if is_transformed(first):  # cdist has no forward derivative.
+        return (first[:, None] - second).square().sum(-1).clamp_min(torch.finfo(first.dtype).tiny).sqrt()
     # The matrix-product form loses half the digits of small distances.
     return torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist")
 

@@ -6,6 +6,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.tracing import holds
 from mvdp_torch.errors import FitWarning, NumericalError
 
 
@@ -16,7 +17,7 @@ def diagonal(matrix: Tensor) -> Tensor:
 def cholesky(matrix: Tensor) -> Tensor:
     """Lower factors of (..., n, n); matrices that fail get relative jitter, with a warning."""
     factor, info = torch.linalg.cholesky_ex(matrix)
-    if not info.any():
+    if not holds(info.any(), False):
         return factor
     if not torch.isfinite(matrix).all():
         raise NumericalError("A covariance matrix holds NaN or infinity; look for extreme values in the data.")

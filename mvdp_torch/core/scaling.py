@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from mvdp_torch.core.tracing import holds
 from mvdp_torch.errors import InputError
 
 # Values this many central (1% to 99%) ranges beyond that range do not move the centre or the scale.
@@ -48,7 +49,7 @@ class Standardizer(nn.Module):
 
     def impute(self, values: Tensor) -> Tensor:
         """`values` with each NaN replaced by its column's centre."""
-        return torch.where(values.isnan(), self.loc, values) if values.detach().sum().isnan() else values
+        return torch.where(values.isnan(), self.loc, values) if holds(values.detach().sum().isnan(), True) else values
 
     def query(self, values: Tensor, degree: int = 1) -> Tensor:
         """Standardise `values` to predict at, whose powers up to `degree` will be squared."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from mvdp_torch.core.tracing import holds
 from mvdp_torch.errors import InputError
 
 
@@ -65,7 +66,7 @@ class CheckedDistribution(Distribution):
             sizes = ", ".join(map(str, self.event_shape))
             raise InputError(f"The value has shape {tuple(value.shape)}; pass one of shape (..., {sizes}).")
         broadcast_shape("The value and the distribution", value.shape, self.batch_shape + self.event_shape)
-        if value.isnan().any():
+        if holds(value.isnan().any(), False):
             raise InputError("The value contains NaN; drop or fill those rows.")
         return value
 

@@ -4,15 +4,16 @@ Gradients are worked out only when asked for, so predicting outside `torch.no_gr
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from mvdp_torch.core.tracing import is_transformed
 from mvdp_torch.distributions.quantile_solver import Components, solve_quantiles
-from mvdp_torch.distributions.student_t import StudentTCdf, cdf_values, log_density, log_normaliser
+from mvdp_torch.distributions.student_t import StudentTCdf, batch_first, cdf_values, log_density, log_normaliser
 
 _BLOCK = 2**16  # Entries times components.
 _NEGLIGIBLE = 1e-11  # The weight that may be skipped, as a share of the probability sought.
@@ -27,6 +28,43 @@ class Marginals(NamedTuple):
     inflation: Tensor  # (rows, K)
     loc: Tensor  # (rows, K, o)
     scale: Tensor  # (rows, K, o), before inflation
+
+
+def marginal_cdf(x: Tensor, *parameters: Tensor) -> Tensor:
+    """The cdf at x, for the fields of `Marginals`."""
+    if not is_transformed(x, *parameters):
+        return MarginalCdf.apply(x, *parameters)
+    finite = x.isfinite()
+    return torch.where(finite, _plain_cdf(x.where(finite, 0.0), Marginals(*parameters), torch.ones_like(x)), x > 0)
+
+
+def marginal_quantile(p: Tensor, *parameters: Tensor) -> Tensor:
+    """The quantile at p, for the fields of `Marginals`."""
+    if not is_transformed(p, *parameters):
+        return MarginalQuantile.apply(p, *parameters)
+    # A Newton step of length 0 from the solution has the solution's first derivatives.
+    marginals, x = Marginals(*parameters), _Solution.apply(*(part.detach() for part in (p, *parameters)))
+    point = x.where(x.isfinite(), 0.0)
+    gap = p - _plain_cdf(point, marginals, torch.where(p > 0.5, -1.0, 1.0).to(p))
+    return x + x.isfinite() * (gap - gap.detach()) / _density(point, marginals).detach().clamp_min(1e-300)
+
+
+class _Solution(torch.autograd.Function):
+    """`MarginalQuantile`'s value alone, which torch.func can map."""
+
+    @staticmethod
+    def forward(p: Tensor, *parameters: Tensor) -> Tensor:
+        return _solve(p, Marginals(*parameters))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Sequence[int | None], *inputs: Tensor) -> tuple[Tensor, int]:
+        p, *parameters = batch_first(info.batch_size, in_dims, inputs)
+        x = _Solution.apply(p.transpose(0, 1).flatten(1, 2), *(part.flatten(0, 1) for part in parameters))
+        return x.unflatten(1, (info.batch_size, -1)), 1
 
 
 class MarginalCdf(torch.autograd.Function):
@@ -56,10 +94,7 @@ class MarginalQuantile(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, p: Tensor, *parameters: Tensor) -> Tensor:
-        inner = p.masked_fill((p == 0) | (p == 1), 0.5)
-        tail = torch.minimum(inner.amin((0, 2)), 1 - inner.amax((0, 2)))
-        x = _map_blocks(solve_quantiles, Marginals(*parameters), inner, tail)
-        x.masked_fill_(p == 0, -math.inf).masked_fill_(p == 1, math.inf)
+        x = _solve(p, Marginals(*parameters))
         ctx.save_for_backward(p, x, *parameters)
         return x
 
@@ -69,12 +104,29 @@ class MarginalQuantile(torch.autograd.Function):
         # cdf(x; θ) = p gives dx = (dp - ∂cdf/∂θ dθ) / density.
         p, x, *parameters = ctx.saved_tensors
         marginals = Marginals(*parameters)
-        t, scale = _standardise(x, marginals)
-        densities = log_density(t.square(), marginals.df.unsqueeze(-1)).exp() / scale
-        density = (marginals.weight.unsqueeze(-1) * densities).sum(-2)
+        density = _density(x, marginals)
         grad_p = torch.where(density > torch.finfo(x.dtype).tiny, grad / density, 0.0)
         sign = torch.where(p > 0.5, -1.0, 1.0).to(p)
         return grad_p, *_cdf_gradients(-grad_p, x, marginals, sign, (False, *ctx.needs_input_grad[1:]))[1:]
+
+
+def _solve(p: Tensor, marginals: Marginals) -> Tensor:
+    inner = p.masked_fill((p == 0) | (p == 1), 0.5)
+    tail = torch.minimum(inner.amin((0, 2)), 1 - inner.amax((0, 2)))
+    x = _map_blocks(solve_quantiles, marginals, inner, tail)
+    return x.masked_fill_(p == 0, -math.inf).masked_fill_(p == 1, math.inf)
+
+
+def _density(x: Tensor, marginals: Marginals) -> Tensor:
+    t, scale = _standardise(x, marginals)
+    return (marginals.weight.unsqueeze(-1) * log_density(t.square(), marginals.df.unsqueeze(-1)).exp() / scale).sum(-2)
+
+
+def _plain_cdf(x: Tensor, marginals: Marginals, sign: Tensor) -> Tensor:
+    """From every component. Where `sign` is -1 it is the cdf less 1, which is precise on the right."""
+    t = _standardise(x, marginals)[0] * sign.unsqueeze(-2)
+    tails = StudentTCdf.apply(t, marginals.df.unsqueeze(-1).expand_as(t))
+    return sign * (marginals.weight.unsqueeze(-1) * tails).sum(-2)
 
 
 def _standardise(x: Tensor, marginals: Marginals) -> tuple[Tensor, Tensor]:
@@ -85,7 +137,7 @@ def _standardise(x: Tensor, marginals: Marginals) -> tuple[Tensor, Tensor]:
 def _cdf_gradients(
     grad: Tensor, x: Tensor, marginals: Marginals, sign: Tensor, needed: tuple[bool, ...]
 ) -> tuple[Tensor | None, ...]:
-    """Pull `grad` back to x and the parameters. Where `sign` is -1 it goes through cdf - 1, precise on the right."""
+    """Pull `grad` back to x and the parameters. `sign` is that of `_plain_cdf`."""
     if not any(needed):
         return (None,) * len(needed)
     finite = x.isfinite()
@@ -94,10 +146,7 @@ def _cdf_gradients(
         for part, need in zip((x.where(finite, 0.0), *marginals), needed, strict=True)
     ]
     with torch.enable_grad():
-        marginals = Marginals(*leaves[1:])
-        t = _standardise(leaves[0], marginals)[0] * sign.unsqueeze(-2)
-        tails = StudentTCdf.apply(t, marginals.df.unsqueeze(-1).expand_as(t))
-        cdf = sign * (marginals.weight.unsqueeze(-1) * tails).sum(-2)
+        cdf = _plain_cdf(leaves[0], Marginals(*leaves[1:]), sign)
     grads = iter(torch.autograd.grad(cdf, [leaf for leaf in leaves if leaf.requires_grad], grad.where(finite, 0.0)))
     return tuple(next(grads) if need else None for need in needed)
 

@@ -1,12 +1,14 @@
 """The standard Student-t's density, and the cdf that torch lacks."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import scipy
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+from mvdp_torch.core.tracing import holds
 
 # The normal expansion holds to about 1e-10, relatively, above this df and while its deviate² is below df / 8.
 _EXPANSION_MIN_DF = 100.0
@@ -21,7 +23,7 @@ def log_normaliser(df: Tensor, size: int = 1) -> Tensor:
     wide = df.double()
     half = wide * 0.5
     exact = ((half + size / 2).lgamma() - half.lgamma()).sub((wide * math.pi).log(), alpha=size / 2)
-    if (moderate := wide < 1e6).all():
+    if holds((moderate := wide < 1e6).all(), False):
         return exact.to(df.dtype)
     limit = size * (size - 2) / 4 / wide - size / 2 * math.log(2 * math.pi)
     return torch.where(moderate, exact, limit).to(df.dtype)  # The log-gammas cancel when df is huge.
@@ -69,17 +71,36 @@ class StudentTCdf(torch.autograd.Function):
     """`apply(t, df)` is the cdf, differentiable in both. They are float64 CPU tensors of one shape."""
 
     @staticmethod
-    def forward(ctx: Any, t: Tensor, df: Tensor) -> Tensor:
-        ctx.save_for_backward(t, df)
+    def forward(t: Tensor, df: Tensor) -> Tensor:
         return cdf_values(t, df)
 
     @staticmethod
-    @once_differentiable
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
         t, df = ctx.saved_tensors
-        grad_df = None
-        if ctx.needs_input_grad[1]:
-            # There is no closed form. Differences of the nearer tail keep their digits.
-            tail, step = -t.abs(), 1e-5 * df
-            grad_df = grad * t.sign() * (_exact_cdf(tail, df - step) - _exact_cdf(tail, df + step)) / (2 * step)
-        return grad * log_density(t.square(), df).exp(), grad_df
+        return grad * log_density(t.square(), df).exp(), grad * _df_slope(t, df) if ctx.needs_input_grad[1] else None
+
+    @staticmethod
+    def jvp(ctx: Any, t_tangent: Tensor, df_tangent: Tensor) -> Tensor:
+        t, df = ctx.saved_tensors
+        return t_tangent * log_density(t.square(), df).exp() + df_tangent * _df_slope(t, df)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Sequence[int | None], *inputs: Tensor) -> tuple[Tensor, int]:
+        return StudentTCdf.apply(*batch_first(info.batch_size, in_dims, inputs)), 0
+
+
+def batch_first(size: int, dims: Sequence[int | None], tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The `tensors` of a vmap rule, each with the mapped dimension first."""
+    pairs = zip(tensors, dims, strict=True)
+    return [one.expand(size, *one.shape) if dim is None else one.movedim(dim, 0) for one, dim in pairs]
+
+
+def _df_slope(t: Tensor, df: Tensor) -> Tensor:
+    """There is no closed form. Differences of the nearer tail keep their digits."""
+    tail, step = -t.abs(), 1e-5 * df
+    return t.sign() * (StudentTCdf.apply(tail, df - step) - StudentTCdf.apply(tail, df + step)) / (2 * step)

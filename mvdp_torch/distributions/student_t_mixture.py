@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from mvdp_torch.core.tracing import holds
 from mvdp_torch.distributions.base import CheckedDistribution, as_tensor_like, broadcast_shape, check_square
 from mvdp_torch.distributions.linalg import half_log_det, squared_mahalanobis
-from mvdp_torch.distributions.marginals import MarginalCdf, MarginalQuantile
+from mvdp_torch.distributions.marginals import marginal_cdf, marginal_quantile
 from mvdp_torch.distributions.student_t import log_density, variance_factor
 from mvdp_torch.errors import InputError
 
@@ -50,6 +51,7 @@ class StudentTMixture(CheckedDistribution):
         "inflation": constraints.greater_than_eq(1.0),
     }
     support = constraints.real_vector
+    has_rsample = True
 
     def __init__(
         self,
@@ -131,7 +133,7 @@ class StudentTMixture(CheckedDistribution):
         if scale.shape[-2:-1] != share.shape[-1:]:
             scale = scale.expand(*scale.shape[:-2], share.shape[-1], -1)
         excess = self.df - 2
-        if not excess.numel() or float(excess.detach().min()) > 0:
+        if not excess.numel() or holds(excess.detach().min() > 0, False):
             return _weighted_sum(share * (self.df / excess), scale)
         moment = _weighted_sum(share * variance_factor(self.df), scale)
         return moment.masked_fill(((share > 0) & (excess <= 0)).any(-1, keepdim=True), math.inf)
@@ -149,7 +151,7 @@ class StudentTMixture(CheckedDistribution):
         value = self._checked_value(self._with_output_dimension(value, self.loc), self.loc)
         size = self.event_shape[0]
         # One sum is far cheaper than masks, which few values need.
-        if not math.isfinite(value.detach().sum()) and (infinite := value.isinf()).any():
+        if not holds(value.detach().sum().isfinite(), True) and (infinite := value.isinf()).any():
             joint = self.component_log_probs(value.masked_fill(infinite, 0.0))
             return joint.masked_fill(infinite.any(-1, keepdim=True), -math.inf)
         distance = squared_mahalanobis(self.scale_tril, value.unsqueeze(-2) - self.loc)
@@ -161,14 +163,14 @@ class StudentTMixture(CheckedDistribution):
         value = self._with_output_dimension(value, torch.empty(0, dtype=torch.float64))
         if value.ndim == 0:
             value = value.expand(self.event_shape)
-        return self._per_output(MarginalCdf.apply, self._checked_value(value, value))
+        return self._per_output(marginal_cdf, self._checked_value(value, value))
 
     def icdf(self, value: Any) -> Tensor:
         """Each output's own quantile (..., o) at the probability `value`: a number, or broadcastable to (..., o)."""
         p = self._with_output_dimension(value, torch.empty(0, dtype=torch.float64))
-        if not ((p >= 0) & (p <= 1)).all():
+        if not holds(((p >= 0) & (p <= 1)).all(), True):
             raise InputError("A probability is NaN or outside [0, 1]; pass 0.95, say, for the 95% quantile.")
-        return self._per_output(MarginalQuantile.apply, p)
+        return self._per_output(marginal_quantile, p)
 
     def _with_output_dimension(self, value: Any, like: Tensor) -> Tensor:
         value = as_tensor_like(value, like)
@@ -193,6 +195,25 @@ class StudentTMixture(CheckedDistribution):
             *(by_row(part, components, outputs) for part in (self.loc, self.scale_tril.norm(dim=-1))),
         )
         return result.reshape(shape).to(self.loc)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Samples that carry gradients, those of the weights included. Slower than `sample`.
+
+        Each output is a quantile, at a random probability, of the mixture that the outputs before it leave.
+        """
+        shape = (*sample_shape, *self.logits.shape)
+        logits, loc, squares, values = self.logits.expand(shape), self.loc, self.inflation * self.df, []
+        for index, column in enumerate(self.scale_tril.unbind(-1)):
+            df = self.df + index
+            scale = column[..., index] * (squares / df).sqrt()
+            given = StudentTMixture(logits, df, loc[..., index, None], scale[..., None, None], 1.0, False)
+            p = torch.rand(*shape[:-1], 1, dtype=torch.float64).clamp_min(1e-16)
+            values.append(given._per_output(marginal_quantile, p))
+            error = values[-1] - loc[..., index]
+            logits = logits - scale.log() + log_density((error / scale).square(), df)
+            whitened = error / column[..., index]
+            loc, squares = loc + whitened[..., None] * column, squares + whitened.square()
+        return torch.cat(values, -1)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self.draw(sample_shape)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from mvdp_torch.core.tracing import holds, is_transformed
 from mvdp_torch.distributions.linalg import half_log_det, squared_mahalanobis
-from mvdp_torch.distributions.marginals import MarginalCdf
+from mvdp_torch.distributions.marginals import marginal_cdf
 from mvdp_torch.distributions.student_t import StudentTCdf, log_density
 from mvdp_torch.distributions.student_t_mixture import StudentTMixture
 from mvdp_torch.distributions.warp import Warp
@@ -50,7 +51,7 @@ class WarpedMixture(StudentTMixture):
         if latent._validate_args and (latent.df <= 2).any():
             raise InputError("A component has df ≤ 2, and so no variance; pass a mixture with df above 2.")
         self.__dict__.update(latent.__dict__)  # Already broadcast and checked.
-        self.warps = tuple(warps)
+        self.warps, self.has_rsample = tuple(warps), not any(warp.has_mass for warp in warps)
 
     @property
     def support(self) -> constraints.Constraint:  # type: ignore[override]
@@ -152,7 +153,7 @@ class WarpedMixture(StudentTMixture):
         value = self._exact_value(value)
         if value.ndim == 0:
             value = value.expand(self.event_shape)
-        return self._per_output(MarginalCdf.apply, self._each(_upper_edge, self._checked_value(value, value)))
+        return self._per_output(marginal_cdf, self._each(_upper_edge, self._checked_value(value, value)))
 
     def icdf(self, value: Any) -> Tensor:
         """Each output's least value (..., o) whose cdf reaches `value`: a number, or broadcastable to (..., o)."""
@@ -161,11 +162,16 @@ class WarpedMixture(StudentTMixture):
         counts = torch.tensor([warp.support == "count" for warp in self.warps], device=bent.device)
         # At a step of the cdf, the solver's last digits must not choose between two counts.
         tied = counts & (bent > 0) & ((bent.frac() - 0.5).abs() < 1e-3)
-        if tied.any():
+        if holds(tied.any(), True):
             below = bent.detach().floor()
-            cdf = self._per_output(MarginalCdf.apply, self._each(_upper_edge, below.cpu().double()))
+            cdf = self._per_output(marginal_cdf, self._each(_upper_edge, below.cpu().double()))
             quantile = torch.where(tied, below + (cdf < self._exact_value(value).to(cdf)), quantile)
         return quantile
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        if not self.has_rsample:
+            raise NotImplementedError("A count, or a value with a mass at a bound, has no gradient; use sample.")
+        return self._each(_observed, super().rsample(sample_shape))
 
     @torch.no_grad()
     def draw(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:
@@ -242,13 +248,13 @@ def _plausible_range(warp: Warp, cap: float = math.inf) -> tuple[float, float]:
 def _into_support(warp: Warp, y: Tensor) -> tuple[Tensor, Tensor]:
     """`y`, with the nearest plausible value in place of any outside the support, and the log price of that move."""
     inside = warp.contains(y)
-    if inside.all():
+    if holds(inside.all(), False):
         return y, torch.zeros_like(y)
     infinite = y.isinf()
     finite = y.masked_fill(infinite, 0.0)
     nearest = warp.observe(finite.detach().clamp(*_plausible_range(warp)))
     penalty = _LOG_SURPRISE - 2 * ((finite - nearest).abs() / warp.softness).log1p()
-    if not warp.strict and not (inside | infinite).all():
+    if not warp.strict and not holds((inside | infinite).all(), True):
         message = (
             f'A target lies outside the support "{warp.support}" that was guessed from the training targets, and is '
             'scored as very unlikely; set `support`, to "real" for example, and fit again.'
@@ -265,17 +271,19 @@ def _log_prob_with_masses(warp: Warp, y: Tensor, loc: Tensor, scale: Tensor, df:
     least, greatest = ((y == bound).expand_as(t) for bound in warp.bounds)
     if count:
         lower = (warp.unbend((y - 0.5).clamp(min=0.5)) - loc) / scale
-        result = t.new_zeros(t.shape).masked_scatter(~least, _log_between(lower[~least], t[~least], df[~least]))
+        result = _log_between(lower.expand_as(t).where(~least, t - 1), t, df)
     else:
         result = log_density(t.square(), df) - scale.log() + warp.log_slope(y)
-    ends = least | greatest
-    return result.masked_scatter(ends, _log_cdf(t.where(least, -t)[ends], df[ends]))
+    ends, edge = least | greatest, t.where(least, -t)
+    if is_transformed(t):  # vmap cannot pick entries by a mask.
+        return torch.where(ends, _log_cdf(edge, df), result)
+    return result.masked_scatter(ends, _log_cdf(edge[ends], df[ends]))
 
 
 def _log_cdf(t: Tensor, df: Tensor) -> Tensor:
     cdf = StudentTCdf.apply(t, df)
     far = cdf < _UNDERFLOW
-    if not far.any():
+    if not holds(far.any(), True):
         return cdf.log()
     t = t.masked_fill(~far, -1.0)
     square = t.square()

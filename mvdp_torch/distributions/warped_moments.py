@@ -4,8 +4,8 @@ import math
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
+from mvdp_torch.core.tracing import holds, recomputed
 from mvdp_torch.distributions.warp import Warp
 
 _NODES = 48
@@ -19,7 +19,7 @@ def warped_moments(warp: Warp, loc: Tensor, scale: Tensor, df: Tensor, variance:
     """The means, and the variances if asked for, stacked as (1 or 2, ..., K). `loc` has the whole shape (..., K)."""
     if warp.support == "real":
         return torch.stack([loc, (scale.square() * df / (df - 2)).expand_as(loc)]) if variance else loc.unsqueeze(0)
-    if loc.numel() <= _BLOCK:
+    if torch.compiler.is_exporting() or loc.numel() <= _BLOCK:
         return _block(warp, loc, scale, df, *_grid(df), variance)
     shape, size = loc.shape, loc.shape[-1]
     grid = _grid(df) if df.ndim < 2 else None
@@ -31,7 +31,7 @@ def warped_moments(warp: Warp, loc: Tensor, scale: Tensor, df: Tensor, variance:
     rows = (part.expand(shape).reshape(-1, size).split(max(1, _BLOCK // size)) for part in (loc, scale, df))
     blocks = [
         # Autograd would otherwise keep every node of every block.
-        checkpoint(run, *parts, use_reentrant=False, preserve_rng_state=False) if recompute else run(*parts)
+        recomputed(run, *parts) if recompute else run(*parts)
         for parts in zip(*rows, strict=True)
     ]
     return torch.cat(blocks, 1).reshape(-1, *shape)
@@ -69,7 +69,7 @@ def _rounded(warp: Warp, moments: Tensor, loc: Tensor, scale: Tensor, df: Tensor
         narrow = warp.bend(loc + scale) - warp.bend(loc - scale) < _NARROW
         centre = warp.bend(loc).round().clamp(min=0)
         first = (centre - _WINDOW // 2).clamp(min=0)
-    if not narrow.any():
+    if not holds(narrow.any(), True):
         return moments if len(moments) == 1 else torch.stack([moments[0], moments[1] + 1 / 12])
     edges = first.unsqueeze(-1) + torch.arange(0.5, _WINDOW, dtype=loc.dtype, device=loc.device)
     offsets = edges - centre.unsqueeze(-1)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags, check_array, check_random_state, column_or_1d
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets, is_multilabel
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
@@ -245,6 +246,12 @@ class Classifier(ClassifierMixin, Supervised):
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probabilities (n, classes), in the order of `classes_`."""
         return self._map(lambda rows: self.model_(rows).probs, X)
+
+    # With just two labels, scikit-learn's scorers would take `predict_proba`'s columns for two classes.
+    @available_if(lambda self: hasattr(self, "model_") and self.model_.task == "multilabel")
+    def decision_function(self, X: Any) -> np.ndarray:
+        """After a multilabel fit, each label's log odds (n, labels)."""
+        return self._map(lambda rows: self.model_(rows).logits, X)
 
     def predict(self, X: Any) -> np.ndarray:
         """The likeliest class (n,); after a multilabel fit, 0 or 1 for each label (n, labels)."""

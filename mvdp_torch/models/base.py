@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from mvdp_torch.core.buffers import ResizableBuffers
+from mvdp_torch.core.buffers import Draws
 from mvdp_torch.core.inputs import Rows, as_columns, as_matrix, as_weights, check_positive, check_seed
 from mvdp_torch.core.outliers import Fence
 from mvdp_torch.core.plain import plain
@@ -123,7 +123,7 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
         self.x_scaler, self.y_scaler = Standardizer(in_features), Standardizer(out_features)
         self.fence = Fence()
         # A sampler's draws, a row per component, which replace the variational posterior in predictions.
-        self.draws = ResizableBuffers()
+        self.draws = Draws()
         self.register_buffer("initialized", torch.tensor(False))
 
     @classmethod
@@ -307,6 +307,15 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
         num_data = rows.count if num_data is None else num_data
         check_positive(num_data=num_data)
         if self._is_untouched():
+            if (
+                torch.distributed.is_available()
+                and torch.distributed.is_initialized()
+                and torch.distributed.get_world_size() > 1
+            ):
+                raise InputError(
+                    "Each process would start a different model from its own batch; "
+                    "first call model.initialize(x, y) with the same rows in every process."
+                )
             self.initialize_rows(rows, num_data, seed=0)
         row_bound = self.row_bound()
         data_term = torch.stack([row_bound(self.encode_rows(chunk)) for chunk in self.chunks(rows)]).sum()

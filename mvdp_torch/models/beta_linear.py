@@ -22,7 +22,6 @@ MIN_BETA = 1e-14
 # The least noise, relative to the spread of y, that float64 can tell from none.
 MIN_NOISE = 1e-6
 INLIER_DEVIATIONS = 3.0
-MAX_VALUE = 1e50
 
 
 class WeightedDesign(NamedTuple):
@@ -98,7 +97,7 @@ class BetaLinearRegression(VariationalModel[WeightedDesign]):
 
     def _terms(self, x: Tensor) -> Tensor:
         x = self.x_scaler.impute(x)
-        return torch.nn.functional.pad(self.x_scaler(x).clamp(-MAX_VALUE, MAX_VALUE), (1, 0), value=1.0)
+        return torch.nn.functional.pad(self.x_scaler.query(x), (1, 0), value=1.0)
 
     def _beta(self) -> Tensor:
         return self.y_scaler.scale.new_tensor([max(self.config["beta"], MIN_BETA)])
@@ -106,7 +105,7 @@ class BetaLinearRegression(VariationalModel[WeightedDesign]):
     def encode_rows(self, rows: Rows) -> WeightedDesign:
         ones = torch.ones_like(rows.y[:, 0])
         x = self._terms(rows.x).T.contiguous().expand(self.out_features, 1, -1, -1)
-        y = self.y_scaler(rows.y).clamp(-MAX_VALUE, MAX_VALUE).T[:, None]
+        y = self.y_scaler.query(rows.y).T[:, None]
         return WeightedDesign(Design(x, y, ones[:1] * self.out_features), ones if rows.weight is None else rows.weight)
 
     def row_bound(self) -> Callable[[WeightedDesign], Tensor]:
@@ -129,7 +128,7 @@ class BetaLinearRegression(VariationalModel[WeightedDesign]):
     def start_posterior(self, rows: Rows, num_rows: float, seed: int) -> None:
         """The objective has a mode for each cluster of rows, so start from a fit to the best-fitting majority."""
         assert rows.weight is not None
-        terms, y, posterior = self._terms(rows.x), self.y_scaler(rows.y).clamp(-MAX_VALUE, MAX_VALUE), self.posterior
+        terms, y, posterior = self._terms(rows.x), self.y_scaler.query(rows.y), self.posterior
         residuals = torch.stack([trimmed_fit(terms, column, rows.weight) for column in y.T], 1)
         # Trimming and fitting both shrink the residuals (Rousseeuw and Leroy, 1987).
         spare = len(terms) - terms.shape[1]

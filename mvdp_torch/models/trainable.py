@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.inputs import Rows, as_array
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.frames import array_table, is_frame, needs_encoder
@@ -80,6 +81,13 @@ class Trainable(nn.Module):
     def resize(self, in_features: int) -> None:
         """Become an untrained model of the same settings for `in_features` inputs, in place."""
         raise NotImplementedError
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        whole = any(prefix + name in state_dict for name in ("initialized", "members.0.initialized"))
+        for module in self.modules():
+            if isinstance(module, ResizableBuffers):
+                module.loading_whole = whole
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def default_target_names(self) -> list[str]:
         """What the columns of a y that has no names are called."""

@@ -1,6 +1,7 @@
 """Variance-reduced natural-gradient ascent on the ELBO."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 
@@ -41,6 +42,9 @@ class NaturalSVRG(AnchoredOptimizer):
             raise InputError(f"The natural-gradient step size must be above 0 and at most 1, not {lr}.")
         super().__init__(posterior.parameters(), {"lr": lr})
         self.posterior = posterior
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"posterior": self.posterior}
 
     def set_anchor(self, statistics: Statistics) -> None:
         """Anchor at the current parameters, whose `statistics` over all the rows are given."""

@@ -1,6 +1,7 @@
 """Stochastic variance-reduced gradient descent (Johnson and Zhang, 2013) for any parameters."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -42,6 +43,11 @@ class SVRG(AnchoredOptimizer):
         if not lr > 0:
             raise InputError(f"The learning rate must be above 0, not {lr}.")
         super().__init__(params, {"lr": lr})
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """The anchor knows nothing of the new parameters, so steps are plain SGD until the next `set_anchor`."""
+        super().add_param_group(param_group)
+        self.state.clear()
 
     def _gradients(self, closure: Callable[[], Tensor]) -> tuple[Tensor, list[Tensor]]:
         self.zero_grad()

@@ -1,6 +1,7 @@
 """Variational Bayes EM."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch.optim import Optimizer
@@ -31,6 +32,9 @@ class VBEM(Optimizer):
     def __init__(self, posterior: Posterior) -> None:
         super().__init__(posterior.parameters(), {})
         self.posterior = posterior
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"posterior": self.posterior}
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Statistics]) -> Statistics:  # type: ignore[override]

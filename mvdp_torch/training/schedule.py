@@ -143,6 +143,11 @@ class Schedule:
             fresh = source.group.broadcast(not (settings.warm_start and member.initialized))
             if fresh:
                 source.initialize_model(seed)
+            else:
+                # Rows that have all moved are no outliers.
+                rows, _ = source.refinement_rows(REVIEW_ROWS, in_order=False)
+                if source.group.is_leader:
+                    member.fence.widen(self.model.member_rows(rows))
             member.draws.replace({})
             source.agree_on_model()
             algorithm.start(seed, settings.tolerance, fresh)

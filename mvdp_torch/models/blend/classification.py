@@ -142,4 +142,4 @@ class Classification(nn.Module):
             self._member_scores(members(x)),
         ]
         found = mixed(LabelsHead(embedding.fixed["head"], self.exclusive), torch.stack(parts), kept["values"])
-        return self._predictive(found.T.reshape(*batch, len(found)))
+        return self._predictive(found.T.reshape(*batch, found.shape[0]))

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from mvdp_torch.core.buffers import ResizableBuffers, ResizableParameters
 from mvdp_torch.core.inputs import Rows
+from mvdp_torch.core.tracing import row_chunks
 from mvdp_torch.models.blend.descent import Descent, Fitted, Head
 from mvdp_torch.models.blend.folds import FOLDS, Folds
 from mvdp_torch.models.blend.network import Networks
@@ -68,7 +69,7 @@ class Embedding(nn.Module):
         cells = cells_of(self.standardised(x.flatten(0, -2)))
         if x.ndim == 3:
             return networks(_by_network(ramps(cells))).outputs
-        found = [networks(ramps(chunk)).outputs for chunk in cells.split(CHUNK_ROWS)]
+        found = [networks(ramps(chunk)).outputs for chunk in row_chunks(cells, CHUNK_ROWS)]
         return found[0] if len(found) == 1 else torch.cat(found, 2)
 
     def novelty(self, x: Tensor) -> Tensor:

@@ -209,7 +209,9 @@ class Blend(Ensemble):
     def elbo(self, x: Any, y: Any = None, *arguments: Any, sample_weight: Any = None, **options: Any) -> Tensor:
         """The mean of the members' bounds, for their own columns and the latent targets. The networks have none."""
         rows = self.member_rows(self.check(x, y, sample_weight))
-        return super().elbo(rows.x, rows.y, *arguments, sample_weight=rows.weight, **options)
+        return super().elbo(
+            rows.x, y if self.task == "multiclass" else rows.y, *arguments, sample_weight=rows.weight, **options
+        )
 
     def forward(self, x: Any) -> Any:
         """The predictive given x (..., in_features), in the user's units."""

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.tracing import holds
 from mvdp_torch.models.blend.ramps import CLIP
 
 # A column is skewed, or very skewed, if its largest values are this many times its median.
@@ -56,6 +57,6 @@ def compression_widths(x: Tensor, y: Tensor) -> Tensor:
 
 def compressed(x: Tensor, widths: Tensor) -> Tensor:
     """x (..., d), with the columns whose width is not 0 made logarithmic beyond that width."""
-    if not (chosen := widths > 0).any():
+    if not holds((chosen := widths > 0).any(), True):
         return x
     return torch.where(chosen & ~x.isnan(), (x.nan_to_num(0.0) / widths.where(chosen, 1.0)).asinh(), x)

@@ -12,6 +12,7 @@ from torch.distributions import Bernoulli, Categorical, Distribution
 from mvdp_torch.core.chunking import CHUNK_ELEMENTS
 from mvdp_torch.core.inputs import Rows, check_counts, check_model_size, check_positive
 from mvdp_torch.core.scaling import Standardizer
+from mvdp_torch.core.tracing import has_gaps, row_chunks
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
@@ -186,7 +187,7 @@ class Ensemble(Trainable):
         x = first.query(x)
         if not self.refinement:
             return _average([member(x) for member in self])
-        if not math.isnan(x.detach().sum()):
+        if not has_gaps(x):
             return self.refined(self.refinement.experts(), x)
         gaps = x.isnan().any(-1, keepdim=True)
         parts = [
@@ -199,7 +200,7 @@ class Ensemble(Trainable):
         """The predictive of tuned `experts` at complete rows x (..., d)."""
         first: DPGLM = self._first
         terms = first._terms(first.x_scaler.query(x, first.config["degree"]).reshape(-1, first.in_features))
-        chunks = terms.split(max(1, CHUNK_ELEMENTS // experts.leverage_map[..., 0].numel()))
+        chunks = row_chunks(terms, max(1, CHUNK_ELEMENTS // experts.leverage_map[..., 0].numel()))
         found = [experts.evaluate(chunk) for chunk in chunks]
         outputs = (
             found[0] if len(found) == 1 else Outputs._make(torch.cat(each, -1) for each in zip(*found, strict=True))

@@ -12,6 +12,7 @@ from mvdp_torch.core.chunking import CHUNK_ELEMENTS
 from mvdp_torch.core.clustering import by_size, kmeans
 from mvdp_torch.core.inputs import Rows, check_choice, check_counts, check_model_size, check_positive
 from mvdp_torch.core.scaling import rounding_variance
+from mvdp_torch.core.tracing import holds, row_chunks
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.factor.heads import HEADS, Moments
 from mvdp_torch.models.factor.loadings import ACTIVE_SIGNAL, FactorBlock, Loadings
@@ -165,9 +166,10 @@ class DPLatentFactor(VariationalModel[Cells]):
 
     def _cells(self, rows: Rows) -> Cells:
         missing = rows.x.isnan()
-        x = self.x_scaler.query(torch.where(missing, self.x_scaler.loc, rows.x))
+        whole = not holds(missing.any(), False)
+        x = self.x_scaler.query(rows.x if whole else torch.where(missing, self.x_scaler.loc, rows.x))
         weight = torch.ones_like(x[:, 0]) if rows.weight is None else rows.weight
-        return Cells(x, missing.to(x) if missing.any() else None, self.y_scaler(rows.y), weight)
+        return Cells(x, None if whole else missing.to(x), self.y_scaler(rows.y), weight)
 
     def _infer(
         self, log_weights: Tensor, inputs: Loadings, outputs: Loadings, rows: Cells
@@ -277,13 +279,13 @@ class DPLatentFactor(VariationalModel[Cells]):
         """What `read` makes, with rows first, of the log gates (K, n) and factors given x, and the blocks."""
         x = self.query(x)
         (log_weights, inputs, outputs), flat, found = self._parts(), x.reshape(-1, self.in_features), []
-        for chunk in flat.split(max(1, self.chunk_rows * self.posterior.weights.capacity // len(log_weights))):
+        for chunk in row_chunks(flat, max(1, self.chunk_rows * self.posterior.weights.capacity // len(log_weights))):
             cells = self._cells(Rows(chunk, self.y_scaler.loc))
             scores = Potential.of(
                 inputs, cells.x, cells.missing, 0.0 if self.draws else self.posterior.inputs.variance_floor
             ).scores()
             joint = log_weights[:, None] + scores.log_evidence
-            groups = joint.split(self.draws["draw"].bincount().tolist()) if self.draws else [joint]
+            groups = joint.split(self.draws.sizes) if self.draws else [joint]
             gates = torch.cat([group.log_softmax(0) for group in groups]) - math.log(len(groups))
             found.append(read(gates, scores, inputs, outputs))
         return [torch.cat(parts).reshape(*x.shape[:-1], *parts[0].shape[1:]) for parts in zip(*found, strict=True)]

@@ -12,6 +12,7 @@ from mvdp_torch.core.chunking import map_rows, squared_norms
 from mvdp_torch.core.inputs import Rows, as_matrix, check_counts, check_model_size
 from mvdp_torch.core.linalg import cholesky, diagonal, invert_tril
 from mvdp_torch.core.scaling import rounding_variance
+from mvdp_torch.core.tracing import has_gaps
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.gaussian.components import Components
@@ -196,17 +197,15 @@ class DPGLM(GaussianMixture):
         x = self.query(x)
         batch = x.shape[:-1]
         x = x_scaler.query(x, self.config["degree"]).reshape(-1, self.in_features)
-        has_gaps = math.isnan(x.detach().sum())
         mixture = self._predictive_components()
-        gates, loc, leverage, tril = (self._marginal_experts if has_gaps else self._experts)(x, mixture)
+        gates, loc, leverage, tril = (self._marginal_experts if has_gaps(x) else self._experts)(x, mixture)
         if self.memory:
             # A stream may have stretched the prior over regions far apart. Its weight shrinks to match, or its
             # variance would swamp the experts' within each region.
             stretch = (mixture.blocks["inputs"].loc.detach().abs().amax() / ORDINARY_DISTANCE).clamp_min(1)
             gates = torch.cat([gates[:, :-1], gates[:, -1:] - 2 * stretch.log()], 1)
         if self.draws:
-            sizes = self.draws["draw"].bincount().tolist()
-            gates = torch.cat([draw.log_softmax(1) for draw in gates.split(sizes, 1)], 1)
+            gates = torch.cat([draw.log_softmax(1) for draw in gates.split(self.draws.sizes, 1)], 1)
         df, tril = mixture.regressions.df.clone(), y_scaler.scale[:, None] * tril
         shape = (*batch, df.numel())
         return StudentTMixture(

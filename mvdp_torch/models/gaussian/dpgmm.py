@@ -10,6 +10,7 @@ from mvdp_torch.core.inputs import Rows, as_columns, check_counts, check_model_s
 from mvdp_torch.core.linalg import cholesky
 from mvdp_torch.core.plain import plain
 from mvdp_torch.core.scaling import rounding_variance
+from mvdp_torch.core.tracing import has_gaps
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.gaussian.components import Components
@@ -73,9 +74,9 @@ class DPGMM(GaussianMixture):
         """The log joint (..., K) of each component and the observed cells, in the user's units."""
         x = self.x_scaler.query(self.query(x))
         flat = x.reshape(-1, self.in_features)
-        if (missing := flat.isnan()).any():
+        if has_gaps(flat):
             log_density = map_conditionals(mixture.blocks["inputs"], flat, lambda given: (given.log_density,))[0]
-            joint = mixture.log_weights + log_density - (~missing).to(flat) @ self.x_scaler.scale.log()[:, None]
+            joint = mixture.log_weights + log_density - (~flat.isnan()).to(flat) @ self.x_scaler.scale.log()[:, None]
         else:
             joint = mixture.log_joint(flat) + self.x_scaler.log_jacobian()
         return joint.view(*x.shape[:-1], joint.shape[-1])

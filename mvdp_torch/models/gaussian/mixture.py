@@ -225,4 +225,4 @@ class GaussianMixture(VariationalModel[Chunk]):
         """The clusters of all a sampler's draws, each with its exact posterior given its rows."""
         like = self.x_scaler.loc
         blocks = dict(zip(self.posterior.blocks, self.posterior.optima(self.draws["moments"].to(like)), strict=True))
-        return Components(self.draws["log_weights"].to(like) - math.log(int(self.draws["draw"][-1]) + 1), blocks)
+        return Components(self.draws["log_weights"].to(like) - math.log(len(self.draws.sizes)), blocks)

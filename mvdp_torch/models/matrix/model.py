@@ -20,6 +20,7 @@ from mvdp_torch.core.inputs import (
     check_seed,
 )
 from mvdp_torch.core.kernels import KernelBasis
+from mvdp_torch.core.tracing import holds
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import NORMAL_DF, VariationalModel
@@ -163,9 +164,9 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         """E (n, N + 1), from x (n, d) in the user's units."""
         like = next(self.basis.parameters(), x)
         features = self.basis(self.x_scaler(self.x_scaler.impute(x)).to(like)).to(x)
-        if features.dim() != 2 or len(features) != len(x):
+        if features.dim() != 2 or features.shape[0] != x.shape[0]:
             raise InputError(f"The basis must return (rows, features), not {tuple(features.shape)}.")
-        if not features.detach().sum().isfinite():
+        if not holds(features.detach().sum().isfinite(), True):
             raise InputError("The basis returned NaN or infinity.")
         return nn.functional.pad(features, (1, 0), value=1.0)
 

@@ -187,7 +187,7 @@ class DPProbit(VariationalModel[Expanded]):
         x = self.query(x)
         features = self._features(x.reshape(-1, self.in_features))
         logits = self._sampled_logits(features) if self.draws else self._variational_logits(features)
-        return Categorical(logits=logits.reshape(*x.shape[:-1], self.num_classes), validate_args=len(logits) > 0)
+        return Categorical(logits=logits.reshape(*x.shape[:-1], self.num_classes), validate_args=False)
 
     def _variational_logits(self, features: Tensor) -> Tensor:
         scores, log_weights = self.posterior.scores(), self.posterior.weights.log_mean(self.posterior.size)
