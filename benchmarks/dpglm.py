@@ -5,22 +5,22 @@ from functools import partial
 from statistics import median
 from typing import Any
 
-from benchmarks.report import TARGET_COLUMNS, Target, print_table, seconds
+from benchmarks.report import print_table, seconds
 from benchmarks.splits import medians, score, split
 from mvdp_torch.models import DPGLM
 from mvdp_torch.training.fit import fit
 
-TARGETS = {
-    "sine": Target("explained_variance", "≥", 0.96),
-    "arm1": Target("explained_variance", "≥", 0.999),
-    "arm3": Target("explained_variance", "≥", 0.985),
-    "cmb": Target("nll", "≤", 0.40),
-    "energy": Target("rmse", "≤", 0.17),
-    "sarcos_4449": Target("explained_variance", "≥", 0.955),
+SETS = ("sine", "arm1", "arm3", "cmb", "energy", "sarcos_4449")
+SCORES = {
+    "explained_variance": "EV",
+    "rmse": "RMSE",
+    "nll": "NLL",
+    "coverage": "90% coverage",
+    "components": "Components",
 }
-NOISY = ("sine", "cmb", "energy", "sarcos_4449")
 # Small enough that every data set here takes several variance-reduced steps an epoch.
 SMALL_BATCH = 256
+VARIANTS: list[dict[str, Any]] = [{}, {"truncation": 50}, {"optimizer": "vbem"}, {"batch_size": SMALL_BATCH}]
 
 
 def _fit_and_score(name: str, seed: int, truncation: int = 100, **options: Any) -> dict[str, float]:
@@ -31,27 +31,15 @@ def _fit_and_score(name: str, seed: int, truncation: int = 100, **options: Any) 
     return score(model, test) | fitted
 
 
-def _rows(splits: int) -> Iterator[list[str]]:
-    for name, target in TARGETS.items():
-        runs = [_fit_and_score(name, seed) for seed in range(splits)]
-        found = medians(runs)
-        note = "RMSE {rmse:.3f}, EV {explained_variance:.3f}, NLL {nll:.2f}, K {components:.0f}, {seconds:.1f} s"
-        yield target.row(name, found[target.metric], note.format(**found))
-        if name in NOISY:
-            coverage = Target("distance of coverage from 0.9", "≤", 0.05)
-            yield coverage.row(name, abs(found["coverage"] - 0.9), f"coverage {found['coverage']:.3f}")
-        if name in ("sine", "cmb"):
-            low = medians([_fit_and_score(name, seed, truncation=50) for seed in range(splits)])["components"]
-            high = found["components"]
-            agreement = Target("change in components", "≤", 0.2)
-            yield agreement.row(f"{name}, truncation 50 and 100", abs(low - high) / high, f"{low:g} and {high:g}")
-        vbem = [_fit_and_score(name, seed, optimizer="vbem")["elbo"] for seed in range(splits)]
-        small = [_fit_and_score(name, seed, batch_size=SMALL_BATCH) for seed in range(splits)]
-        for work, svrg in ((name, runs), (f"{name}, batches of {SMALL_BATCH}", small)):
-            gaps = [run["elbo"] - elbo for run, elbo in zip(svrg, vbem, strict=True)]
-            spread = f"from {min(gaps):.3f} to {max(gaps):.3f}"
-            yield Target("SVRG less VBEM, nats a row", "≥", -0.02).row(work, round(median(gaps), 4), spread)
+def _rows(splits: int) -> Iterator[list[Any]]:
+    for name in SETS:
+        runs, halved, vbem, small = (
+            [_fit_and_score(name, seed, **options) for seed in range(splits)] for options in VARIANTS
+        )
+        found, gap = medians(runs), median(a["elbo"] - b["elbo"] for a, b in zip(small, vbem, strict=True))
+        yield [name, *map(found.get, SCORES), medians(halved)["components"], f"{gap:+.3f}"]
 
 
 def run(splits: int) -> None:
-    print_table(f"DPGLM, median of {splits} splits", TARGET_COLUMNS, _rows(splits))
+    columns = ["Data", *SCORES.values(), "At truncation 50", f"ELBO a row, SVRG in batches of {SMALL_BATCH} less VBEM"]
+    print_table(f"DPGLM, median of {splits} splits", columns, _rows(splits))

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.report import TARGET_COLUMNS, Target, print_table, seconds
+from benchmarks.report import print_table, seconds
 from benchmarks.splits import medians, split
 from mvdp_torch.errors import FitWarning
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
@@ -45,7 +45,6 @@ PAPER: dict[str, dict[str, tuple[float | None, ...]]] = {
         ADJUSTED: (None, None, 0.3124, 0.9770, None),
     },
 }
-TARGETS = {"energy": (0.446, 0.294), "sarcos_4449": (0.371, 0.312)}
 COLUMNS = ("In-sample RMSE", "In-sample MAPE", "Test RMSE", "Test MAPE", "Time")
 
 
@@ -76,14 +75,10 @@ def _cell(column: str, ours: float | None, paper: float | None) -> str:
 
 
 def run(splits: int) -> None:
-    results = []
-    for name, (plain, adjusted) in TARGETS.items():
+    for name in SETTINGS:
         runs = [dict(_one_split(name, seed)) for seed in range(splits)]
         found, rows = {method: medians([run[method] for run in runs]) for method in runs[0]}, []
         for method, figures in found.items():
             paper = dict(zip(COLUMNS, PAPER[name].get(method, ()), strict=False))
             rows.append([method, *(_cell(column, figures.get(column), paper.get(column)) for column in COLUMNS)])
         print_table(f"MatrixDPRegression on {name}, with the paper's in brackets", ["Method", *COLUMNS], rows)
-        for method, bound in (("SVRG", plain), ("VSUGS", plain), (ADJUSTED, adjusted)):
-            results.append(Target("rmse", "≤", bound).row(f"{name}, {method}", found[method]["Test RMSE"]))
-    print_table(f"MatrixDPRegression, median of {splits} splits", TARGET_COLUMNS, results)

@@ -17,15 +17,15 @@ from benchmarks.splits import score, split
 from mvdp_torch.core.files import atomic_path
 from mvdp_torch.data import Dataset
 from mvdp_torch.errors import InputError
-from mvdp_torch.models import DPGLM, Ensemble
+from mvdp_torch.models import DPGLM, Blend, Ensemble
 from mvdp_torch.training.checkpoint import load, save
 from mvdp_torch.training.fit import fit
 
 # From a `DPGLM` to what is fitted.
 OURS: dict[str, Callable[[DPGLM], Any]] = {
     "DPGLM": lambda model: model,
-    "plain ensemble of 8": lambda model: Ensemble(model, 8, refine=False),
     "refined ensemble": Ensemble,
+    "blend": Blend,
 }
 FORMAT_VERSION = 1
 LATENCY_SECONDS = 0.3

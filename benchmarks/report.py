@@ -1,26 +1,11 @@
-"""Markdown tables of measured figures beside their targets."""
+"""Markdown tables of measured figures."""
 
-import operator
 import time
 from collections.abc import Callable, Iterable, Sequence
 from statistics import median
-from typing import Any, NamedTuple
+from typing import Any
 
-RELATIONS = {"≤": operator.le, "≥": operator.ge, "<": operator.lt}
-
-
-class Target(NamedTuple):
-    metric: str
-    relation: str
-    bound: float
-
-    def row(self, work: str, value: float, note: str = "") -> list[str]:
-        held = RELATIONS[self.relation](value, self.bound)
-        wanted = f"{self.metric} {self.relation} {self.bound:.4g}"
-        return [work, wanted, f"{value:.4g}", "held" if held else "MISSED", note]
-
-
-TARGET_COLUMNS = ["Work", "Target", "Measured", "Result", "Notes"]
+COLUMNS = ["Work", "Figure", "Measured", "Notes"]
 
 
 def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

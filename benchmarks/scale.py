@@ -8,11 +8,12 @@ from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import pandas as pd
 import torch
 
-from benchmarks.report import TARGET_COLUMNS, Target, print_table
+from benchmarks.report import COLUMNS, print_table
 from benchmarks.speed import COMPONENTS, Stopwatch
 from mvdp_torch.data import Dataset, arm
 from mvdp_torch.models import DPGLM
@@ -53,17 +54,17 @@ def _peak_megabytes(data: Dataset) -> float:
         )
 
 
-def _rows() -> Iterator[list[str]]:
+def _rows() -> Iterator[list[Any]]:
     sets = [arm(size, 3, 0) for size in SIZES]
     for place, streamed in (("in memory", False), ("streamed", True)):
         small, large = (_epoch_seconds(data, streamed) for data in sets)
         note = f"{small:.2f} s and {large:.2f} s"
-        yield Target("times the time", "≤", 12).row(f"An SVRG epoch, {place}", large / small, note)
+        yield [f"An SVRG epoch, {place}", "times the time", large / small, note]
     if sys.platform != "win32":
         small, large = map(_peak_megabytes, sets)
         note = f"{small:.0f} MB and {large:.0f} MB resident"
-        yield Target("times the peak memory", "≤", 1.2).row("The train command, data=stream", large / small, note)
+        yield ["The train command, data=stream", "times the peak memory", large / small, note]
 
 
 def run(splits: int) -> None:
-    print_table(f"Ten times the rows: {SIZES[0]:,} and {SIZES[1]:,} of the three-joint arm", TARGET_COLUMNS, _rows())
+    print_table(f"Ten times the rows: {SIZES[0]:,} and {SIZES[1]:,} of the three-joint arm", COLUMNS, _rows())

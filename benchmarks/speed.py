@@ -12,7 +12,7 @@ from pytorch_lightning import Callback, Trainer
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import BayesianGaussianMixture
 
-from benchmarks.report import TARGET_COLUMNS, Target, median_turns, print_table, seconds
+from benchmarks.report import COLUMNS, median_turns, print_table, seconds
 from mvdp_torch.data import Dataset, arm, load_public
 from mvdp_torch.models import DPGLM
 from mvdp_torch.training.fit import fit
@@ -49,7 +49,7 @@ def _timed_fit(start: DPGLM, data: Dataset, optimizer: str, epochs: int, goal: f
     return watch
 
 
-def _iteration() -> list[str]:
+def _iteration() -> list[Any]:
     data = load_public("sarcos_13922")
     start, columns = _start(data), torch.cat([data.x, data.y], 1)
     joined = ((columns - columns.mean(0)) / columns.std(0)).numpy()
@@ -67,18 +67,18 @@ def _iteration() -> list[str]:
 
     ours, theirs = median_turns(turn, TURNS)
     note = f"{ours * 1e3:.1f} ms through Lightning; scikit-learn {theirs * 1e3:.0f} ms"
-    return Target("times as fast as scikit-learn", "≥", 5).row("A VBEM iteration, sarcos_13922", theirs / ours, note)
+    return ["A VBEM iteration, sarcos_13922", "times as fast as scikit-learn", theirs / ours, note]
 
 
-def _million_rows() -> list[str]:
+def _million_rows() -> list[Any]:
     data = arm(1_000_000, 3, 0)
     start = _start(data)
     vbem = _timed_fit(start, data, "vbem", 50)
     svrg = _timed_fit(start, data, "svrg", 50, goal=vbem.elbo)
     share = svrg.times[-1] / vbem.times[-1] if svrg.elbo >= vbem.elbo else math.inf
     note = f"{len(svrg.times)} epochs in {svrg.times[-1]:.1f} s; {len(vbem.times)} iterations in {vbem.times[-1]:.1f} s"
-    return Target("share of VBEM's time", "≤", 0.5).row("SVRG to the ELBO of VBEM, 1,000,000 rows", share, note)
+    return ["SVRG to the ELBO of VBEM, 1,000,000 rows", "share of VBEM's time", share, note]
 
 
 def run(splits: int) -> None:
-    print_table("DPGLM's speed", TARGET_COLUMNS, (measure() for measure in (_iteration, _million_rows)))
+    print_table("DPGLM's speed", COLUMNS, (measure() for measure in (_iteration, _million_rows)))

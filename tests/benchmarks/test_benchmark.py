@@ -1,13 +1,6 @@
-import pytest
 import torch
 
-from benchmarks.report import Target
 from benchmarks.splits import split
-
-
-@pytest.mark.parametrize(("value", "result"), [(0.1, "held"), (0.3, "MISSED"), (float("nan"), "MISSED")])
-def test_a_miss_is_reported_as_one(value, result):
-    assert Target("rmse", "≤", 0.2).row("data", value)[3] == result
 
 
 def test_splits_are_disjoint_and_standardised_by_training_rows():

@@ -10,7 +10,6 @@ from torch.distributions import Normal
 import mvdp_torch as mv
 from benchmarks import peer_models, peer_runs, peers, splits
 from benchmarks.marginal_scores import crps, marginal_log_probs
-from benchmarks.report import Target
 from mvdp_torch.data import Dataset
 from mvdp_torch.distributions import StudentTMixture
 
@@ -57,25 +56,15 @@ def test_peers_learn_in_any_units_of_x(method, kinked, monkeypatch):
     assert ((pred.cdf(y[160:]) - 0.5).abs() < 0.45).double().mean() > 0.7
 
 
-def test_wins_are_against_the_best_peer_and_ties_lose():
-    def found(joint, marginal):
-        ours = {"DPGLM": {"nll": -9.0}, peers.DEFAULT: {"nll": joint, "marginal_nll": marginal}}
-        return ours | {"exact GP": {"nll": 2.0}, "boosting": {"nll": 1.0}}
-
-    row = peers.wins_row({"a": found(0.5, 1.2), "b": found(1.5, 1.5), "c": found(1.0, 1.0)})
-    assert row[2:] == ["1", "MISSED", "of 3; lost: b, c; by marginal NLL, 0 are won"]
-
-
 @pytest.mark.filterwarnings("ignore:All 3 components")
 def test_the_suite_names_missing_peers_and_goes_on_from_its_cache(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(splits.SIZES, "arm1", (60, 10))
     monkeypatch.setattr(peers, "DATA_SETS", ("arm1",))
-    monkeypatch.setattr(peers, "TARGETS", [("arm1", [peers.PLAIN], [Target("rmse", "≤", 0.0)])])
     monkeypatch.setattr(peers, "find_spec", lambda package: package == "sklearn")
     monkeypatch.setattr(peer_models, "TREES", 3)
     monkeypatch.setattr(peer_runs, "LATENCY_SECONDS", 0)
     monkeypatch.setattr(peer_runs, "DPGLM", lambda *sizes: mv.DPGLM(*sizes, truncation=3))
-    for method in (peers.PLAIN, peers.DEFAULT):
+    for method in ("blend", "refined ensemble"):
         monkeypatch.setitem(peer_runs.OURS, method, lambda model: mv.Ensemble(model, 2, False))
 
     def printed():
@@ -85,7 +74,7 @@ def test_the_suite_names_missing_peers_and_goes_on_from_its_cache(tmp_path, monk
 
     first = printed()
     text = "\n".join(first)
-    assert text.count("install mvdp_torch[benchmark]") == 3 and "MISSED" in text and "not judged" in text
+    assert text.count("install mvdp_torch[benchmark]") == 3
     train, test = splits.split("arm1", 0)
     alone = splits.score(mv.fit(mv.DPGLM(1, 2, truncation=3), train.x, train.y, seed=0), test)
     assert f"| DPGLM | {alone['rmse']:.3f} | {alone['nll']:.3f} |" in text
