@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from benchmarks.marginal_scores import crps, marginal_log_probs
+from benchmarks.marginal_scores import marginal_log_probs
 from benchmarks.peer_models import PEERS
 from benchmarks.splits import score, split
 from mvdp_torch.core.files import atomic_path
@@ -44,7 +44,7 @@ def _fit_ours(method: str, train: Dataset, seed: int) -> Any:
 @torch.no_grad()
 def _scores(model: Model, test: Dataset) -> Figures:
     pred = model(test.x)
-    marginal = {"crps": crps(pred, test.y).mean(), "marginal_nll": -marginal_log_probs(pred, test.y).sum(1).mean()}
+    marginal = {"marginal_nll": -marginal_log_probs(pred, test.y).sum(1).mean()}
     return score(lambda _: pred, test) | {name: float(value) for name, value in marginal.items()}
 
 

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 aliases.install()
 
+__version__ = "0.2.0"
+
 __all__ = [
     "DPGLM",
     "DPGMM",

@@ -1,4 +1,23 @@
-"""Screening priors for conflict and weak informativity (Evans and Jang, 2011; Ong, Nott and Jasra, 2017)."""
+"""Screening priors for conflict and weak informativity (Evans and Jang, 2011; Ong, Nott and Jasra, 2017).
+
+**Method**
+
+- Simulate at hyperparameters drawn uniformly within `bounds`: `num_simulations=400_000`, `seed=0`.
+- Regress the statistic on them, by default with `MatrixDPRegression` by VSUGS: 4 components, α = 100, 50 kernels:
+  `fit=None`, or a function from `(x, y)` to a fitted model.
+- For each prior, take particles from the regression adjustment or, with `direct=True`, simulate them:
+  `neighbors=1000`, `num_direct=10_000`.
+- A statistic's conflict p-value is the share of particles whose density is no higher than its own.
+- Draw statistics from the base prior. `check.threshold`, p_γ, is the γ quantile of their p-values under that prior,
+  by direct simulation: `num_reference=2000`, `gamma=0.05`.
+- If a share q of them has a p-value of at most p_γ under another prior, its degree of weak informativity is max(0, 1
+  − q / p_γ).
+
+Densities are Gaussian kernel estimates with Scott's bandwidth, leaving out each particle's own kernel. They suit a
+statistic of a few dimensions, and ignore the edges of its support. P-values are multiples of 1 / `neighbors`.
+Neighbours should come from a small part of the bounds, so keep `num_simulations` far above `neighbors`. The
+regression is a screen: confirm a choice with `direct=True`.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property

@@ -1,11 +1,14 @@
 """Optimizers: closed-form and natural-gradient steps on a posterior, and SVRG on any module."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mvdp_torch.optim.natural_svrg import NaturalSVRG
 from mvdp_torch.optim.svrg import SVRG
 from mvdp_torch.optim.vbem import VBEM
+
+if TYPE_CHECKING:
+    from mvdp_torch.models.matrix.vsugs import VSUGS
 
 __all__ = ["SVRG", "VBEM", "VSUGS", "NaturalSVRG"]
 

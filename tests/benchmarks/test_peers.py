@@ -1,23 +1,15 @@
-import math
 from importlib.util import find_spec
 
 import numpy as np
 import pytest
 import torch
-from scipy import integrate, stats
-from torch.distributions import Normal
+from scipy import stats
 
 import mvdp_torch as mv
 from benchmarks import peer_models, peer_runs, peers, splits
-from benchmarks.marginal_scores import crps, marginal_log_probs
+from benchmarks.marginal_scores import marginal_log_probs
 from mvdp_torch.data import Dataset
 from mvdp_torch.distributions import StudentTMixture
-
-
-def test_crps_of_a_normal_has_its_closed_form():
-    z = torch.tensor([[0.0], [0.3], [-1.5], [4.0], [-300.0]], dtype=torch.float64)
-    exact = z.numpy() * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / math.sqrt(math.pi)
-    assert crps(Normal(torch.full_like(z, 5), 0.01), 5 + 0.01 * z).numpy() == pytest.approx(0.01 * exact, rel=1e-5)
 
 
 def test_a_mixtures_marginal_scores_match_scipy():
@@ -26,13 +18,9 @@ def test_a_mixtures_marginal_scores_match_scipy():
     tril = np.array([[[0.3, 0], [0.1, 0.05]], [[0.5, 0], [-0.4, 0.3]], [[5.0, 0], [1.0, 9.0]]])
     y = torch.tensor([[0.1, 1.0], [1.5, -4.0], [40.0, 1.3]], dtype=torch.float64)
     pred = StudentTMixture(*map(torch.tensor, (np.log(weights), df, np.stack([loc] * 3), tril, inflation)))
-    scores, densities = crps(pred, y), marginal_log_probs(pred, y).exp()
+    densities = marginal_log_probs(pred, y).exp()
     for (row, output), value in np.ndenumerate(y.numpy()):
         parts = stats.t(df, loc[:, output], np.sqrt(inflation * (tril[:, output] ** 2).sum(1)))
-        below, above = value - np.geomspace(1e-7, 1e4, 4001)[::-1], value + np.geomspace(1e-7, 1e4, 4001)
-        exact = integrate.simpson((parts.cdf(below[:, None]) @ weights) ** 2, x=below)
-        exact += integrate.simpson((parts.sf(above[:, None]) @ weights) ** 2, x=above)
-        assert scores[row, output].item() == pytest.approx(exact, rel=2e-3)
         assert densities[row, output].item() == pytest.approx(parts.pdf(value) @ weights)
 
 

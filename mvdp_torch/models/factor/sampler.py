@@ -1,4 +1,34 @@
-"""The Gibbs sampler for the DP latent factor model (Zhang, Wang, Dai and Jordan, 2014, section 5 and appendix II)."""
+"""The Gibbs sampler for the DP latent factor model (Zhang, Wang, Dai and Jordan, 2014, section 5 and appendix II).
+
+**Priors**
+
+In standardised units, for each component and each column j of x and y, with r factors:
+
+- offset: N(m_j, v_j); m_j and log v_j are N(0, 1).
+- log noise variance; a classifier's scores have unit noise: N(m′_j, v′_j); m′_j and log v′_j are N(0, 1).
+- loadings of x, and separately of y: MN(0, Ψ, Φ), Ψ diagonal; 1/ψ_j ~ Gamma(2, rate 2); Φ ~ IW(I + 11ᵀ/r, r + 1).
+
+The model's variance floors apply. These priors do not switch factors off as the variational ones do, so set
+`num_factors` to about as many as the variational fit uses.
+
+**A sweep**
+
+1. α and the weights. Empty components are drawn from the base measure, up to `truncation`.
+2. All the labels at once, with the factors η and the missing cells integrated out; then η.
+3. For classifiers, the scores, from truncated normals.
+4. Each cluster's offsets and loadings, jointly; then its noise variances.
+5. The hyperparameters.
+
+**Departures from the paper**
+
+- Steps 1 and 2 are blocked, where the paper reassigns one row at a time given its η.
+- Log-normal variances take a Metropolis step, with a Student-t proposal at the conditional's mode, in place of slice
+  sampling.
+- α has the gamma prior `concentration_prior`, not a log-normal one. Φ is r × r.
+- Predictions mix the occupied clusters only, leaving out a new one of weight α / (rows + α).
+- Chains start from a variational pilot of at most 100 epochs. With many inputs a component drawn from the base
+  measure rarely wins a row, so the number of clusters seldom rises above the pilot's.
+"""
 
 from __future__ import annotations
 

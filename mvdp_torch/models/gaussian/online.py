@@ -1,4 +1,24 @@
-"""Learning a Gaussian mixture from batch after batch, with a summary of bounded size in place of the old rows."""
+"""Learning a Gaussian mixture from batch after batch, with a summary of bounded size in place of the old rows.
+
+In place of the old rows the model keeps the summed products of up to 2,048 clumps of neighbouring rows; with many
+columns, as many as fit in 16 MB, and always at least twice `truncation`. A call fits the clumps and the new rows
+together, with the same moves and learned priors as a batch fit, and rows that no component explains get new
+components. Nothing is forgotten or down-weighted, so a relation that changes over time ends up as two modes. Memory
+and the cost of a call do not grow with the stream. The result depends a little on the batching and not on saving and
+loading. Batches of 100 rows or more are far cheaper a row than single rows.
+
+- **The scaling and the floors** are fixed by the earlier fit, or else by the batches up to the one that brings the
+  128th row. A new region may lie up to about 10⁶ of its own standard deviations away; farther out it is blurred, and
+  the old regions are unharmed. Distant regions need `learn_prior`, and are learned better this way than by one batch
+  fit, whose floors follow the spread of all the rows. They stretch the prior, so `DPGLM` lowers that component's
+  weight to match.
+- **A region or an outlier?** Rows beyond the bounds for gross outliers are a new region if there are more than 5 and
+  they are over 1% of the batch. Up to 5 at the end of a batch wait for the next call.
+- **At the truncation**, old components are merged to make room for a new region, and a `FitWarning` says that all are
+  in use.
+- **After any other training**, the clumps are drawn afresh from the posterior's own statistics. A model that holds a
+  sampler's draws cannot be updated.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,11 @@
 
 With z = [1, ...], a component's expected log joint is linear in the products z_i z_j. Holding them in Φ, a row per
 observation, the E-step is the product WΦᵀ and the statistics are RΦ.
+
+In `DPGLM` and `DPGMM`, a component's expected log joint is linear in the products of pairs of the D columns [1, x,
+y], so an E-step is one matrix product and the statistics are a second, sparse when rows belong to few components.
+Rows go in chunks of about 16 MB, and up to 512 MB of products are kept between passes, except for a stream. Above 64
+columns the products are not formed. An iteration costs rows × components × D².
 """
 
 import math

@@ -1,4 +1,16 @@
-"""The Gibbs sampler for DPGLM and DPGMM (Nickl, 2020, chapter 5), blocked so that all the rows are drawn at once."""
+"""The Gibbs sampler for DPGLM and DPGMM (Nickl, 2020, chapter 5), blocked so that all the rows are drawn at once.
+
+A variational pilot of at most 200 epochs learns the prior, which is then held, and gives the first partition. A sweep
+draws α, the weights, every component's parameters and then all the labels at once, with the same floors and the same
+two matrix products as an E-step. Empty components come from the prior, up to `truncation`; those whose weight would
+draw under 0.001 rows are left out. Clusters open and close in sampling whatever `infer_components` says.
+
+A draw is stored as its clusters' summed products, so their parameters are integrated out in prediction. `DPGLM`
+normalises the gates within each draw and averages the draws' predictives; `DPGMM` averages their densities.
+Predicting costs as much as the variational model times `chains` × `draws`, so lower `draws` if that matters.
+Components cannot be matched across draws: `responsibilities`, `component_weights` and `elbo` describe the first
+chain's last partition.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""Closed-form steps on the natural parameters: VBEM, and natural-gradient SVRG."""
+"""Closed-form steps on the natural parameters: VBEM, and natural-gradient SVRG.
+
+Batches hold 2,048 rows, or 1/128 of the data if that is more (for a stream, at most 8,192 a process); data that fits
+in one batch gets exactly VBEM. A first epoch of over 32 steps has no control variate, since an anchor at a cold start
+would go stale. Steps start at 0.7, and are halved for any component that would stop being positive definite. An epoch
+that lowers the exact ELBO is replaced by a VBEM step, and the step size is halved.
+"""
 
 import copy
 from typing import Any
