@@ -8,6 +8,7 @@ theme:
   font: false  # Nothing is fetched from the network.
   features: [content.code.copy, navigation.sections, navigation.footer]
 
+extra_css: [wide.css]
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
 validation: {anchors: warn, omitted_files: warn}
 
@@ -21,6 +22,7 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             extensions: [.ci/docstrings.py]
             filters: ["!^_"]
+            docstring_section_style: list
             merge_init_into_class: true
             separate_signature: true
             show_root_toc_entry: false

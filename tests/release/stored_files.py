@@ -54,6 +54,8 @@ BUILDERS = {
     "dp_latent_factor": lambda: fitted(mv.DPLatentFactor(2, 1, truncation=2)),
     "dp_latent_factor_gibbs": lambda: fitted(mv.DPLatentFactor(2, 1, "multilabel", truncation=2), Y > 1, **GIBBS),
     "detector": detector,
+    "blend": lambda: fitted(mv.Blend(mv.DPGLM(2, 1, truncation=3), size=1)),
+    "blend_classes": lambda: fitted(mv.Blend(mv.DPProbit(2, 2, num_basis=4), size=1), Y[:, 0] > 1),
 }
 # Fits that are stopped at the first number of epochs, and go on to the second.
 RESUMABLE = {
