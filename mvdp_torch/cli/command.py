@@ -2,9 +2,11 @@
 
 import inspect
 import io
+import math
 import os
 import pkgutil
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -20,16 +22,17 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from mvdp_torch.cli.overrides import quote_arguments
+from mvdp_torch.cli.run_folder import RUNS
+from mvdp_torch.cli.sweep_jobs import FAILURES, in_sweep, record_job, status_overrides
 from mvdp_torch.errors import FitWarning, InputError, NumericalError
 
 Settings = dict[str, Any]
 
 EXPECTED_ERRORS = (InputError, NumericalError, OSError, HydraException, OmegaConfBaseException, YAMLError)
-INTERRUPTED = 130
+INTERRUPTED, TERMINATED = 128 + signal.SIGINT, 128 + signal.SIGTERM
 # The commands write their own files. Overrides rather than YAML, so that they hold for a user's own config too.
 NO_HYDRA_FILES = (
     "hydra.run.dir=.",
-    "hydra.sweep.dir='${sweep_dir:${run_dir}}'",
     "hydra.output_subdir=null",
     "hydra/job_logging=none",
     "hydra/hydra_logging=none",
@@ -136,13 +139,22 @@ def _settings(config: DictConfig) -> Settings:
     return settings
 
 
+def _sweep_dir(arguments: Sequence[str]) -> str:
+    if "--resolve" not in arguments:
+        return "'${sweep_dir:${run_dir}}'"
+    # Showing a config must claim no folder, and --cfg hydra resolves without the job's settings.
+    typed = [text.removeprefix("run_dir=") for text in arguments if text.startswith("run_dir=")]
+    return typed[-1] if typed and typed[-1] not in ("", "null") else f"'{RUNS}/${{now:%Y-%m-%d_%H-%M-%S}}'"
+
+
 @contextmanager
 def _hydra_process(arguments: Sequence[str]) -> Iterator[None]:
     """Hydra reads only sys.argv, and lets exceptions through only under HYDRA_FULL_ERROR."""
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     # Overrides have to be next to each other, and the user's come last so that they win.
     first = next((index for index, text in enumerate(arguments) if "=" in text and not text.startswith("-")), 0)
-    sys.argv = [argv[0], *arguments[:first], *NO_HYDRA_FILES, *arguments[first:]]
+    own = [*NO_HYDRA_FILES, f"hydra.sweep.dir={_sweep_dir(arguments)}", *status_overrides()]
+    sys.argv = [argv[0], *arguments[:first], *own, *arguments[first:]]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         yield
@@ -154,31 +166,51 @@ def _hydra_process(arguments: Sequence[str]) -> Iterator[None]:
             os.environ["HYDRA_FULL_ERROR"] = full_error
 
 
-def run_command(config_name: str, job: Callable[[Settings], Any], arguments: Sequence[str] | None) -> int:
-    """Run `job` on the resolved config, once for each point of a sweep, and return the exit status."""
-    handled = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else EXPECTED_ERRORS
-    status = 0
-    # A console that cannot show a column's name is no reason to stop.
+def _escape_output() -> None:
+    """A console that cannot show a column's name is no reason to stop."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         sys.stdout.reconfigure(errors="backslashreplace")
 
+
+def _run_job(job: Callable[[Settings], Any], handled: tuple[type[Exception], ...], config: DictConfig) -> Any:
+    """What `job` returns, perhaps in a launcher's process. To a sweeper, a job that fails has the worst score."""
+    _escape_output()
+    failure = None
+    try:
+        with brief_warnings():
+            result = job(_settings(config))
     # Caught for each job, because Hydra would report only a sweep's first failure.
-    def guarded(config: DictConfig) -> None:
-        nonlocal status
-        try:
-            with brief_warnings():
-                job(_settings(config))
-        except handled as error:
-            print_error(error)
-            status = 1
+    except handled as error:
+        print_error(error)
+        result, failure = math.inf, " ".join(_describe(error).splitlines())
+    if in_sweep():
+        record_job(failure)
+    elif failure is not None:
+        FAILURES.get().append(failure)
+    return result
+
+
+def run_command(config_name: str, job: Callable[[Settings], Any], arguments: Sequence[str] | None) -> int:
+    """Run `job` on the resolved config, once for each point of a sweep, and return the exit status."""
+    handled = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else EXPECTED_ERRORS
+    _escape_output()
+    FAILURES.set(failures := [])
+
+    def task(config: DictConfig) -> Any:
+        return _run_job(job, handled, config)
 
     try:
         with _hydra_process(quote_arguments(sys.argv[1:] if arguments is None else arguments)):
-            hydra.main(config_path(), config_name, version_base="1.3")(guarded)()
+            hydra.main(config_path(), config_name, version_base="1.3")(task)()
     except handled as error:
         print_error(error)
         return 1
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+    except KeyboardInterrupt as stop:
+        print("Interrupted.", *getattr(stop, "__notes__", ()), file=sys.stderr)
         return INTERRUPTED
-    return status
+    except SystemExit as stop:
+        if stop.code != TERMINATED:
+            raise
+        print("Stopped by SIGTERM.", *getattr(stop, "__notes__", ()), file=sys.stderr)
+        return TERMINATED
+    return 1 if failures else 0

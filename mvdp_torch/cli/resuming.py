@@ -1,5 +1,8 @@
-"""`resume=true`: the settings with which a run goes on."""
+"""`resume=true` and requeued jobs: the settings with which a run goes on."""
 
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
 from mvdp_torch.cli.command import Settings
-from mvdp_torch.cli.run_folder import CONFIG, sweep_job
+from mvdp_torch.cli.run_folder import CONFIG, RESUME, requeued_folder, sweep_job
 from mvdp_torch.errors import InputError
 
 
@@ -24,13 +27,26 @@ def _with_typed(saved: Any, settings: Settings) -> Any:
     return OmegaConf.to_container(saved)
 
 
-def resumed_settings(settings: Settings) -> tuple[Settings, bool]:
-    """The settings to run with, and whether to resume."""
+@contextmanager
+def advising_resume(folder: Path) -> Iterator[None]:
+    """Add to a Ctrl-C or a SIGTERM what was saved, and how to go on."""
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit) as stop:
+        command = f"mvdp-train resume=true run_dir={shlex.quote(str(folder))}"
+        saved = f"The fit is saved in {folder / RESUME}; go on with: {command}"
+        stop.add_note(saved if (folder / RESUME).exists() else f"No step had ended; start again with: {command}")
+        raise
+
+
+def resumed_settings(settings: Settings, mark: str | None = None) -> tuple[Settings, bool]:
+    """The settings to run with, and whether to resume. `mark` is from `job_mark`."""
     resume = str(settings.get("resume") or False).lower()
     if resume not in ("true", "false"):
         raise InputError(f"resume must be true or false, not {settings['resume']!r}; run_dir names the run.")
     if resume == "false":
-        return settings, False
+        folder = requeued_folder(mark, job[0] if (job := sweep_job()) else settings["run_dir"])
+        return (settings, False) if folder is None else (settings | {"run_dir": str(folder)}, True)
     if sweep_job():
         raise InputError("A sweep resumes a job at a time; drop --multirun, and give the job's folder as run_dir.")
     if settings["run_dir"] is None:

@@ -1,6 +1,5 @@
 """A run's folder: choosing it, and keeping two runs out of the same one."""
 
-import functools
 import json
 import math
 import time
@@ -11,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
+from mvdp_torch.cli.requeue import job_mark, marked_folder
+from mvdp_torch.cli.sweep_jobs import in_sweep
 from mvdp_torch.core.files import atomic_path, remove_leftovers
 from mvdp_torch.errors import InputError
 
@@ -21,7 +21,7 @@ RUNS = Path("lightning_logs")
 CONFIG, CHECKPOINT, METRICS, RESUME = "config.yaml", "model.ckpt", "metrics.json", "model.resume"
 COLUMNS = "columns.csv"
 EVENTS = "events.out.tfevents.*"
-RUN_FILES = (CHECKPOINT, METRICS, RESUME, CONFIG, "multirun.yaml", "figures", EVENTS)
+RUN_FILES = (CHECKPOINT, METRICS, RESUME, CONFIG, "multirun.yaml", "optimization_results.yaml", "figures", EVENTS)
 
 
 def _new_folder() -> Path:
@@ -47,15 +47,35 @@ def _unused_folder(run_dir: Any, files: Sequence[str] = ()) -> Path:
     return folder
 
 
-def register_sweep_dir() -> None:
+def requeued_folder(mark: str | None, run_dir: Any) -> Path | None:
+    """The folder that this SLURM job began before it was requeued, if it did."""
+    return marked_folder(mark, RUNS.glob("*") if run_dir is None else [Path(str(run_dir)).expanduser()])
+
+
+def register_sweep_dir(resumable: bool = False) -> None:
     """Define ${sweep_dir:RUN_DIR}, which checks the folder once, before Hydra writes multirun.yaml into it."""
-    resolver = functools.cache(lambda run_dir: str(_unused_folder(run_dir)))
-    OmegaConf.register_new_resolver("sweep_dir", lambda run_dir: resolver(run_dir), replace=True)
+    # A launcher pickles this with the resolver, so its processes agree on the folder.
+    claimed: dict[Any, str] = {}
+
+    def resolve(run_dir: Any, *, _root_: DictConfig) -> str:
+        if run_dir not in claimed:
+            hydra = _root_.hydra
+            # Other sweepers would not choose the same jobs again.
+            repeats = resumable and hydra.sweeper._target_.endswith(".BasicSweeper")
+            mark = job_mark([hydra.job.config_name, *hydra.overrides.task]) if repeats else None
+            folder = requeued_folder(mark, run_dir) or _unused_folder(run_dir)
+            if mark:
+                folder.mkdir(parents=True, exist_ok=True)
+                (folder / mark).touch()
+            claimed[run_dir] = str(folder)
+        return claimed[run_dir]
+
+    OmegaConf.register_new_resolver("sweep_dir", resolve, replace=True)
 
 
 def sweep_job() -> tuple[Path, str] | None:
     """In a sweep, this job's folder and overrides."""
-    if not HydraConfig.initialized() or HydraConfig.get().mode != RunMode.MULTIRUN:
+    if not in_sweep():
         return None
     hydra = HydraConfig.get()
     overrides = [override for override in hydra.overrides.task if not override.startswith("run_dir=")]
@@ -68,23 +88,26 @@ def _write_config(folder: Path, settings: Mapping[str, Any]) -> None:
 
 
 @contextmanager
-def open_run(settings: Mapping[str, Any], files: Sequence[str] = ()) -> Iterator[Path]:
+def open_run(settings: Mapping[str, Any], files: Sequence[str] = (), mark: str | None = None) -> Iterator[Path]:
     """Claim a folder and write the config to it. A run whose settings are refused gives the folder back.
 
-    `files` are what the run will write besides the usual ones.
+    `files` are what the run will write besides the usual ones, and `mark` is from `job_mark`.
     """
     job = sweep_job()
     folder = _unused_folder(job[0] if job else settings["run_dir"], files)
     folder.mkdir(parents=True, exist_ok=True)
     # Exclusive creation settles a race between two runs.
     (folder / CONFIG).touch(exist_ok=False)
+    marks = [folder / mark] if mark else []
     try:
+        for path in marks:
+            path.touch()
         _write_config(folder, settings)
         yield folder
     except InputError:
         # Only a refused setting: the curves of a fit that broke down or was interrupted are worth keeping.
         if not (folder / CHECKPOINT).exists() and not (folder / RESUME).exists():
-            for path in [folder / CONFIG, *folder.glob(EVENTS), *folder.glob(COLUMNS)]:
+            for path in [folder / CONFIG, *marks, *folder.glob(EVENTS), *folder.glob(COLUMNS)]:
                 path.unlink()
             if settings["run_dir"] is None:
                 with suppress(OSError):

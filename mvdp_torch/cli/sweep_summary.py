@@ -5,12 +5,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from hydra.core.utils import JobReturn
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from mvdp_torch.cli.command import print_error
 from mvdp_torch.cli.run_folder import METRICS
+from mvdp_torch.cli.sweep_jobs import job_records
 from mvdp_torch.core.files import atomic_path
 
 TABLE, FIGURE = "sweep.csv", "sweep.png"
@@ -19,18 +19,16 @@ TABLE, FIGURE = "sweep.csv", "sweep.png"
 class SweepSummary(Callback):
     """Gathers each job's overrides and metrics. A single run is left alone."""
 
-    def __init__(self) -> None:
-        self.jobs: dict[Path, dict[str, str]] = {}
-
-    def on_job_end(self, config: DictConfig, job_return: JobReturn, **kwargs: Any) -> None:
-        pairs = (override.partition("=") for override in job_return.overrides or ())
-        self.jobs[Path(config.hydra.runtime.output_dir)] = {key.lstrip("+"): _unquoted(text) for key, _, text in pairs}
-
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         try:
-            summarise(self.jobs, Path(config.hydra.sweep.dir))
+            jobs = {Path(record.folder): _as_settings(record.overrides) for record in job_records(config)}
+            summarise(jobs, Path(config.hydra.sweep.dir))
         except OSError as error:
             print_error(error)
+
+
+def _as_settings(overrides: list[str]) -> dict[str, str]:
+    return {key.lstrip("+"): _unquoted(text) for key, _, text in (override.partition("=") for override in overrides)}
 
 
 def _unquoted(text: str) -> str:

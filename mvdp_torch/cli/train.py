@@ -1,6 +1,7 @@
 """mvdp-train: from a config to a run's folder."""
 
 import io
+import math
 import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
@@ -8,12 +9,14 @@ from functools import partial
 from typing import Any
 
 import torch
+from hydra.core.hydra_config import HydraConfig
 
 from mvdp_torch.cli.command import Settings, check_level, print_notices, run_command
 from mvdp_torch.cli.comparison import run_comparison
 from mvdp_torch.cli.overrides import with_table_source
 from mvdp_torch.cli.prior_check import run_prior_check
-from mvdp_torch.cli.resuming import resumed_settings
+from mvdp_torch.cli.requeue import job_mark
+from mvdp_torch.cli.resuming import advising_resume, resumed_settings
 from mvdp_torch.cli.run_folder import RESUME, open_run, register_sweep_dir, reopen_run, sweep_job
 from mvdp_torch.cli.streaming import Streamed, stream
 from mvdp_torch.cli.tasks import TASKS
@@ -66,7 +69,7 @@ def _compare(settings: Settings) -> dict[str, float]:
     return run_comparison(settings, partial(load_data, settings), model_builder(settings), partial(fit, **options))
 
 
-def _fit_one(settings: Settings, group: ProcessGroup, resume: bool) -> dict[str, float]:
+def _fit_one(settings: Settings, group: ProcessGroup, resume: bool, mark: str | None) -> dict[str, float]:
     level = check_level(settings["level"])
     try:
         data = load_data(settings)
@@ -87,7 +90,7 @@ def _fit_one(settings: Settings, group: ProcessGroup, resume: bool) -> dict[str,
         with redirect_stdout(io.StringIO()):
             fit(model, **training_rows(data), **options, resume=RESUME)
         return {}
-    with (reopen_run if resume else open_run)(settings) as folder:
+    with reopen_run(settings) if resume else open_run(settings, mark=mark) as folder, advising_resume(folder):
         print_notices(data.notices)
         if resume:
             print(f"Resuming the run in {folder}." if (folder / RESUME).exists() else f"Nothing to resume in {folder}.")
@@ -104,7 +107,8 @@ def train(settings: Settings) -> dict[str, float]:
     """Run one job from resolved settings, and return what its metrics.json holds; in other processes, nothing."""
     if job := sweep_job():
         print(f"\nJob {job[0].name}: {job[1]}")
-    settings, resume = resumed_settings(settings)
+    mark = job_mark(settings)
+    settings, resume = resumed_settings(settings, mark)
     if "detector" in settings:
         raise InputError("This experiment finds changepoints; run it with mvdp-detect (scripts/detect.py).")
     check_seed("seed", settings["seed"])
@@ -114,9 +118,17 @@ def train(settings: Settings) -> dict[str, float]:
     if settings.get("comparison"):
         return _compare(settings)
     with group.sharing_errors():
-        return _fit_one(settings, group, resume)
+        return _fit_one(settings, group, resume, mark)
+
+
+def score(settings: Settings) -> float:
+    """Run one job, and return its held-out NLL a row for a sweeper to minimise; infinity if it has none."""
+    nll = train(settings).get("test/nll")
+    if nll is None and sweep_job() and "optuna" in HydraConfig.get().sweeper._target_:
+        raise InputError("Optuna minimises test/nll, which this run lacks; fit one model, with data.test_size above 0.")
+    return math.inf if nll is None or math.isnan(nll) else nll
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    register_sweep_dir()
-    return run_command("train", train, with_table_source(sys.argv[1:] if arguments is None else arguments))
+    register_sweep_dir(resumable=True)
+    return run_command("train", score, with_table_source(sys.argv[1:] if arguments is None else arguments))

@@ -1,0 +1,69 @@
+"""How each job of a sweep ended. A launcher may run jobs on other machines, so they leave word in files."""
+
+import json
+import sys
+import uuid
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.experimental.callback import Callback
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from mvdp_torch.core.files import atomic_path
+
+RECORDS = ".jobs"
+# Hydra makes its own callbacks, and returns nothing from a sweep.
+FAILURES: ContextVar[list[str]] = ContextVar("failures")
+
+
+class JobRecord(NamedTuple):
+    number: int
+    folder: str
+    overrides: list[str]
+    error: str | None
+
+
+def status_overrides() -> list[str]:
+    """Adds `SweepStatus` to any config."""
+    key = "++hydra.callbacks.status"
+    return [f"{key}._target_={__name__}.SweepStatus", f"{key}.sweep='{uuid.uuid4().hex[:8]}'"]
+
+
+def in_sweep() -> bool:
+    return HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
+
+
+def _records(hydra: Any) -> Path:
+    """A folder for each sweep, since `hydra.sweep.dir` may name one that another has used."""
+    return Path(hydra.sweep.dir) / RECORDS / hydra.callbacks.status.sweep
+
+
+def record_job(error: str | None) -> None:
+    """Note that this job of a sweep has ended."""
+    hydra = HydraConfig.get()
+    record = JobRecord(hydra.job.num, hydra.runtime.output_dir, list(hydra.overrides.task), error)
+    with atomic_path(_records(hydra) / f"{record.number}.json") as temporary:
+        temporary.write_text(json.dumps(record), encoding="utf-8")
+
+
+def job_records(config: DictConfig) -> list[JobRecord]:
+    paths = _records(config.hydra).glob("[0-9]*.json")
+    return sorted(JobRecord(*json.loads(path.read_text("utf-8"))) for path in paths)
+
+
+class SweepStatus(Callback):
+    """Tells the command which jobs failed."""
+
+    def __init__(self, sweep: str) -> None:
+        self.sweep = sweep
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        for record in job_records(config):
+            if record.error is not None:
+                FAILURES.get([]).append(record.error)
+                # submitit keeps what a job prints in a log file.
+                if "submitit" in config.hydra.launcher._target_:
+                    print(f"error: Job {record.number}: {record.error}", file=sys.stderr)
