@@ -122,9 +122,11 @@ def _level_effects(codes: np.ndarray, target: np.ndarray, folds: np.ndarray, siz
     Of the result (FOLDS + 1, size), row f leaves out fold f, and the last row uses all the rows.
     """
     known = (codes >= 0) & ~np.isnan(target)
-    if known.sum() < 2 or np.ptp(target[known]) == 0:
+    if known.sum() < 2 or target[known].min() == target[known].max():
         return np.zeros((FOLDS + 1, size))
     cells, target = folds[known] * size + codes[known], target[known]
+    # A power of two loses no digit, and keeps the squares of huge or tiny targets in range.
+    target = np.ldexp(target, -np.frexp(np.abs(target).max())[1])
     target = (target - target.mean()) / target.std()
     counts, sums = (np.bincount(cells, weight, FOLDS * size).reshape(FOLDS, size) for weight in (None, target))
     count, total, rows = counts.sum(0), sums.sum(0), len(target)

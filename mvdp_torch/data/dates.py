@@ -8,21 +8,29 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 DAY = 86_400.0
-# The first letters of each month in English, German, French, Spanish, Italian, Portuguese and Dutch.
-MONTHS = (
-    "jan|jän|ene|gen",
-    "feb|fév|fev",
-    "mar|mär|mrz|maa|mrt",
-    "apr|avr|abr",
-    "may|mai|mag|mei",
-    "jun|juin|giu",
-    "jul|juil|lug",
-    "aug|aoû|aou|ago",
-    "sep|set",
-    "oct|okt|ott|out",
-    "nov",
-    "dec|dez|déc|dic",
+# In English, German, French, Spanish, Italian, Portuguese and Dutch, and like spellings in other languages.
+MONTH_NAMES = (
+    "january januari januar január janvier janeiro jänner enero gennaio",
+    "february februari februar február februarie febuary février fevrier febrero febbraio fevereiro",
+    "march märz marz maerz mrz mars marzo março marco maart mrt marts martie maret marca marzec",
+    "april aprile aprilie avril abril",
+    "may mayo maio maggio mei",
+    "june juni junio junho juin giugno",
+    "july juli julio julho juillet luglio",
+    "august augustus augusti août aout agosto",
+    "september septembre septiembre septembrie setiembre settembre setembro",
+    "october octobre octubre octombrie oktober október ottobre outubro",
+    "november novembre noviembre novembro",
+    "december decembre decembrie dezember dezembro décembre diciembre dicembre",
 )
+# A name may be cut short, but "Market" and "Junior" are no months. "Jui" could be either of two.
+MONTHS = {
+    name[:length]: month
+    for month, names in enumerate(MONTH_NAMES, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"
+}
 CLOCK = re.compile(
     r"(?:^|T|,? (?:at )?)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)? ?(?:Z|UTC|GMT)? ?(?:([+-]\d\d):?(\d\d)?)?$",
     re.IGNORECASE,
@@ -37,11 +45,13 @@ LATEST = datetime(9999, 12, 31, tzinfo=UTC).timestamp()
 
 def _year(text: str) -> int:
     """Two digits stand for 1969 to 2068, as in POSIX."""
+    if len(text) not in (2, 4):
+        raise ValueError(text)
     return int(text) + (0 if len(text) > 2 else 1900 if int(text) >= 69 else 2000)
 
 
 def _calendar_day(text: str, day_first: bool) -> datetime:
-    """Raises ValueError or StopIteration if `text` names no day."""
+    """Raises ValueError or KeyError if `text` names no day."""
     if found := YEAR_LAST.fullmatch(text):
         day, month = (found[1], found[3]) if day_first else (found[3], found[1])
         return datetime(_year(found[4]), int(month), int(day))
@@ -49,10 +59,12 @@ def _calendar_day(text: str, day_first: bool) -> datetime:
         year, count = int(found[1]), int(found[3])
         return datetime(year, 3 * count - 2, 1) if found[2] in "qQ" else datetime.fromisocalendar(year, count, 1)
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", re.sub("[年月日]", " ", WEEKDAY.sub("", text)))
+    if re.search(r"[^\w\s,./'’‐–-]", text):
+        raise ValueError(text)
     numbers, words = re.findall(r"\d+", text), re.findall(r"[^\W\d]+", text)
     if words:
         (word,) = words
-        named = next(index for index, starts in enumerate(MONTHS, 1) if re.match(starts, word, re.IGNORECASE))
+        named = MONTHS[word.lower()]
         *days, last = numbers[::-1] if numbers and len(numbers[0]) == 4 else numbers
         (day,) = days or ["1"]
         return datetime(_year(last), named, int(day))
@@ -62,11 +74,19 @@ def _calendar_day(text: str, day_first: bool) -> datetime:
     return datetime(int(first), int(month), int(day))
 
 
-def _seconds_into_day(clock: re.Match[str]) -> float:
+def _seconds_into_day(clock: re.Match[str], dated: bool) -> float:
+    """NaN if no clock shows it. With no date it may be a duration, such as 36:15."""
     hours, minutes, seconds, half, zone_hours, zone_minutes = clock.groups()
+    second = float((seconds or "0").replace(",", "."))
+    if int(minutes) > 59 or second >= 61 or abs(int(zone_hours or 0)) > 23 or int(zone_minutes or 0) > 59:
+        return math.nan
+    if half and int(hours) > (12 if half.lower() == "am" else 23):
+        return math.nan
+    if dated and (int(hours), int(minutes), second) > (24, 0, 0):
+        return math.nan
     hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
     zone = timedelta(hours=int(zone_hours), minutes=int(zone_hours[0] + (zone_minutes or "0"))) if zone_hours else None
-    local = 3600 * hour + 60 * int(minutes) + float((seconds or "0").replace(",", "."))
+    local = 3600 * hour + 60 * int(minutes) + second
     return local - (zone.total_seconds() if zone else 0)
 
 
@@ -81,9 +101,9 @@ def parse_date(text: str, day_first: bool = False) -> float:
     day = text[: clock.start()] if clock else text
     try:
         start = 0.0 if clock and not day else _calendar_day(day, day_first).replace(tzinfo=UTC).timestamp()
-    except (ValueError, OverflowError, StopIteration):
+    except (ValueError, OverflowError, KeyError):
         return math.nan
-    return start + (_seconds_into_day(clock) if clock else 0)
+    return start + (_seconds_into_day(clock, bool(day)) if clock else 0)
 
 
 def dates_from_numbers(values: np.ndarray) -> np.ndarray:

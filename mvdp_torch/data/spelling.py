@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
+from mvdp_torch.data.dates import MONTHS
+
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
-MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+MONTH = rf"(?=jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)({'|'.join(MONTHS)})\.?"
 CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?"
 DATE = re.compile(
     r"([a-z]{3,9},? )?"

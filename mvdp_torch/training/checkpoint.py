@@ -10,6 +10,7 @@ import importlib
 import io
 import os
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ import torch
 from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.core.files import atomic_path
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.registry import build, describe, register
+from mvdp_torch.models.registry import CLASSES, build, describe, register
 
 FORMAT = "mvdp_torch"
 FORMAT_VERSION = 2
@@ -26,6 +27,10 @@ RESUME_FORMAT = "mvdp_torch.resume"
 KINDS = {FORMAT: "checkpoint", RESUME_FORMAT: "resume file"}
 # What may wrap a model, by its entry in the file. Its module has `_from_saved`, and the wrapper `_saved`.
 WRAPPERS = {"adjustment": "mvdp_torch.evaluation.adjustment", "estimator": "mvdp_torch.estimators"}
+
+# The settings that decide how much a constructor allocates, and how large they may be in even the smallest file.
+SIZES = ("in_features", "out_features", "features", "num_classes", "truncation", "num_basis", "num_factors")
+MIN_SIZE_LIMIT = 10_000
 
 register(ChangepointDetector)
 
@@ -75,11 +80,13 @@ def read_archive(path: Path, name: str, version: int) -> dict[str, Any]:
         except Exception as error:
             raise InputError(f"{path} is damaged, cut short, or not an mvdp_torch {kind}.") from error
     found = contents.get("format") if isinstance(contents, dict) else None
-    if found != name:
-        other = f" but a {KINDS[found]}" if found in list(KINDS) else ""
+    if not isinstance(found, str) or found != name:
+        other = f" but a {KINDS[found]}" if isinstance(found, str) and found in KINDS else ""
         advice = "write one with mv.save" if name == FORMAT else "name another file"
         raise InputError(f"{path} is not an mvdp_torch {kind}{other}; {advice}.")
-    if (written := contents.get("format_version")) not in range(1, version + 1):
+    if type(written := contents.get("format_version")) is not int or written < 1:
+        raise InputError(f"{path} is damaged: it has no format version.")
+    if written > version:
         raise InputError(f"{path} has format version {written}, newer than {version}; upgrade mvdp_torch.")
     return contents
 
@@ -90,6 +97,38 @@ def _in_float64(state: dict[str, Any]) -> dict[str, Any]:
         if isinstance(value, torch.Tensor) and value.is_floating_point():
             state[key] = value.double()
     return state
+
+
+def _tensors(value: Any, seen: set[int]) -> Iterator[torch.Tensor]:
+    """Those in nested dicts and lists. A small pickle can refer to one list any number of times."""
+    if isinstance(value, torch.Tensor):
+        yield value
+    elif isinstance(value, dict | list | tuple) and id(value) not in seen:
+        seen.add(id(value))
+        for inner in value.values() if isinstance(value, dict) else value:
+            yield from _tensors(inner, seen)
+
+
+def _check_contents(contents: dict[str, Any]) -> None:
+    """Refuse tensors that our models never hold, and sizes that would take far more memory than the file's state."""
+    parts = [contents, *([contents["members"]] if "members" in contents else [])]
+    if not all(CLASSES.get(part["class"], object).__module__.startswith("mvdp_torch.") for part in parts):
+        return
+    tensors = list(_tensors(contents, set()))
+    if any(one.layout != torch.strided or one.is_meta or one.is_complex() for one in tensors):
+        raise ValueError("A tensor is sparse, complex or without values.")
+    limits = dict.fromkeys(SIZES, max(MIN_SIZE_LIMIT, sum(one.numel() for one in tensors)))
+    for key, limit in (limits | {"size": len(contents["state_dict"])}).items():
+        if any(isinstance(size := part["config"].get(key), int) and size > limit for part in parts):
+            raise ValueError(f"{key} is larger than the state allows.")
+
+
+def _check_loaded(model: torch.nn.Module, state: dict[str, Any]) -> None:
+    """torch casts whatever it is given, such as 0.5 to a count."""
+    for name, own in model.state_dict().items():
+        saved = state.get(name, own)
+        if isinstance(own, torch.Tensor) and not torch.can_cast(saved.dtype, own.dtype):
+            raise ValueError(f"{name} holds {saved.dtype}.")
 
 
 def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
@@ -114,11 +153,17 @@ def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
         if "hyper_parameters" in contents:
             state = {name[6:]: value for name, value in contents["state_dict"].items() if name.startswith("model.")}
             contents = {**contents["hyper_parameters"]["model"], "state_dict": state}
+        if not modules:
+            _check_contents(contents)
         model = build(contents, modules)
         model.load_state_dict(_in_float64(contents["state_dict"]))
+        _check_loaded(model, contents["state_dict"])
         for key in WRAPPERS.keys() & contents.keys():
             model = importlib.import_module(WRAPPERS[key])._from_saved(model, contents[key], modules)
-    except (AttributeError, KeyError, TypeError, RuntimeError) as error:
+    except (InputError, ImportError):
+        raise
+    # A constructor may fail in any way on settings that were altered.
+    except Exception as error:
         raise InputError(
             f"{path} does not match this version's {contents.get('class', 'models')}; it is damaged, its class was not "
             "registered, or a module passed differs."
