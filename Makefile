@@ -1,10 +1,12 @@
 # Each target first builds .venv from the pinned versions, if it is missing or out of date.
 PYTHON ?= python3
 VENV ?= .venv
+VERSIONS_DIR ?= build/versions
+VERSIONS ?= oldest newest
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: train test lint wheel-check install
+.PHONY: train test test-versions lint wheel-check install
 
 # Overrides go in ARGS: make train ARGS="data=arm3 optimizer=vbem"
 train: $(INSTALLED)
@@ -13,6 +15,10 @@ train: $(INSTALLED)
 # The tests' tensors are small, so processes use the cores better than threads do. ARGS="-n 0" runs in one.
 test: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n logical --maxprocesses 4 --dist loadfile $(ARGS)
+
+# The suite on the oldest and the newest supported dependencies, each in its own environment under VERSIONS_DIR.
+test-versions:
+	.ci/test_versions $(PYTHON) "$(VERSIONS_DIR)" "$(VERSIONS)" $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
