@@ -28,8 +28,10 @@ KERNELS = 384
 HALVES = 2
 # Standardised inputs are clipped here, and a member's log probabilities or log odds there.
 MAX_INPUT, MAX_SCORE = 8.0, 12.0
-# The gates were fitted to the held-back rows, whose loss under the networks is too low by about this much a column.
-GATE_OPTIMISM = 0.3
+# Held-back losses flatter two parts, by about this many nats in all. The networks' gates were fitted to those rows: so
+# much a column, and for one in use more in proportion to the loss.
+# And a member that starts afresh may end up unlike its twin.
+GATE_OPTIMISM, RELATIVE_OPTIMISM, RESTART_OPTIMISM = 0.15, 2.5, 10.0
 PARTS = ("networks", "linear", "kernel", "members")
 
 
@@ -102,14 +104,18 @@ class Classification(nn.Module):
         def loss(log_probabilities: Tensor) -> Tensor:
             return (head.row_losses(log_probabilities, targets) * shares).sum()
 
-        count = int((shares > 0).sum())
-        optimism = GATE_OPTIMISM * len(embedding.fixed["importance"]) / len(rows.x)
-        optimism /= 1 if self.exclusive else rows.y.shape[1]
+        start, labels = scores.new_zeros(2 * len(parts)), 1 if self.exclusive else rows.y.shape[1]
+        importance, count = embedding.fixed["importance"], int((shares > 0).sum())
+        relative = RELATIVE_OPTIMISM * float(loss(mixed(head, scores, start))) * int(importance.count_nonzero())
+        gates = (GATE_OPTIMISM * len(importance) + relative) / labels
+        optimism = scores.new_tensor([gates, 0, 0, RESTART_OPTIMISM * (not next(iter(blend)).forgets_by_em)])
 
         def corrected(values: Tensor) -> Tensor:
-            return loss(mixed(head, scores, values)) + optimism * values[: len(parts)].softmax(0)[0]
+            logits, sharpness = values.chunk(2)
+            penalty = optimism @ logits.softmax(0) + sharpness.square().sum() / 2
+            return loss(mixed(head, scores, values)) + penalty / len(rows.x)
 
-        found, least = minimise(corrected, scores.new_zeros(2 * len(parts)), count)
+        found, least = minimise(corrected, start, count)
         if not beats_the_base_rate(least, float(loss(head.log_probabilities(head.base.to(scores))))):
             warnings.warn(NO_BETTER_THAN_THE_BASE_RATE, FitWarning, stacklevel=2)
         kept = {"values": found, "linear": linear.slopes, "linear_bias": linear.bias, "centres": centres}
