@@ -194,7 +194,7 @@ def run_command(config_name: str, job: Callable[[Settings], Any], arguments: Seq
     """Run `job` on the resolved config, once for each point of a sweep, and return the exit status."""
     handled = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else EXPECTED_ERRORS
     _escape_output()
-    FAILURES.set(failures := [])
+    FAILURES.set(failures := list[str]())
 
     def task(config: DictConfig) -> Any:
         return _run_job(job, handled, config)

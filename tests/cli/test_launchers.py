@@ -5,13 +5,19 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from joblib.externals.loky import get_reusable_executor
+from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 
 from mvdp_torch.cli import detect, predict, train
 from mvdp_torch.cli.tasks import Regression
 
-TINY = ["model=dpglm", "optimizer=vbem", "data.num_rows=60", "data.test_size=20", "trainer.max_epochs=1"]
-OPTUNA = ["-m", "hydra/sweeper=optuna", "run_dir=sweep é", *TINY]
+TINY = ["optimizer=vbem", "data.num_rows=60", "data.test_size=20", "trainer.max_epochs=1", "logger=csv"]
+LAUNCHERS = {
+    # One batch, so that only one worker has to import torch.
+    "joblib": ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.launcher.batch_size=2"],
+    "submitit": ["hydra/launcher=submitit_local"],
+}
+OPTUNA = ["-m", "hydra/sweeper=optuna", "run_dir=sweep é", "model=dpglm", *TINY]
 
 
 @pytest.fixture(autouse=True)
@@ -19,17 +25,14 @@ def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
     monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
+    monkeypatch.setattr("mvdp_torch.evaluation.sweep_plot.plot_sweep", lambda *arguments: Figure((1, 1)))
 
 
-@pytest.mark.parametrize(
-    ("plugin", "launcher"),
-    [("joblib", ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]), ("submitit", ["hydra/launcher=submitit_local"])],
-    ids=["joblib", "submitit"],
-)
-def test_jobs_in_other_processes_keep_the_summary_and_the_exit_status(plugin, launcher, capfd):
+@pytest.mark.parametrize("plugin", LAUNCHERS)
+def test_jobs_in_other_processes_keep_the_summary_and_the_exit_status(plugin, capfd):
     pytest.importorskip(f"hydra_plugins.hydra_{plugin}_launcher")
     try:
-        assert train.main(["-m", *launcher, *TINY, "model.truncation=0,2"]) == 1
+        assert train.main(["-m", *LAUNCHERS[plugin], *TINY, "model=dpgmm", "model.truncation=0,2"]) == 1
     finally:
         # Idle workers would keep this working folder.
         get_reusable_executor(reuse=True).shutdown()
