@@ -1,4 +1,4 @@
-"""Checking class labels."""
+"""Checking class labels, and cutting probabilities into them."""
 
 from typing import Any
 
@@ -7,6 +7,9 @@ from torch import Tensor
 
 from mvdp_torch.core.inputs import as_matrix
 from mvdp_torch.errors import InputError
+
+# In percent, nearest to a half first, which settles ties.
+THRESHOLDS = sorted(range(1, 100), key=lambda percent: abs(percent - 50))
 
 
 def as_one_hot(y: Any, num_classes: int, like: Tensor) -> Tensor:
@@ -30,3 +33,14 @@ def as_indicators(y: Any, num_labels: int, like: Tensor) -> Tensor:
 def check_several_classes(one_hot: Tensor) -> None:
     if (present := one_hot.any(0)).sum() < 2:
         raise InputError(f"Every training row has class {int(present.nonzero()[0])}; a classifier needs at least two.")
+
+
+def best_threshold(probs: Tensor, labels: Tensor, weight: Tensor) -> float:
+    """The cut of `probs` (n, labels) with the best sum of macro and micro F1, for rows of `weight` (n,)."""
+
+    def score(percent: int) -> float:
+        predicted = (probs > percent / 100).to(probs)
+        hits, counts = weight @ (predicted * labels), weight @ (predicted + labels)
+        return float((hits / counts).nan_to_num().mean() + (hits.sum() / counts.sum()).nan_to_num())
+
+    return max(THRESHOLDS, key=score) / 100

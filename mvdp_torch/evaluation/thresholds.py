@@ -6,11 +6,9 @@ import torch
 from torch.distributions import Distribution
 
 from mvdp_torch.core.inputs import as_weights
+from mvdp_torch.core.labels import best_threshold
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.checks import as_classified
-
-# In percent, nearest to a half first, which settles ties.
-CANDIDATES = sorted(range(1, 100), key=lambda percent: abs(percent - 50))
 
 
 @torch.no_grad()
@@ -36,11 +34,4 @@ def f1_threshold(pred: Distribution, y: Any, sample_weight: Any = None) -> float
     if labels.ndim != 2:
         raise InputError(f"A threshold is for a Bernoulli over labels, not a {type(pred).__name__}.")
     given = as_weights(sample_weight, len(probs), probs)
-    weight = probs.new_ones(len(probs)) if given is None else given
-
-    def score(percent: int) -> float:
-        predicted = (probs > percent / 100).to(probs)
-        hits, counts = weight @ (predicted * labels), weight @ (predicted + labels)
-        return float((hits / counts).nan_to_num().mean() + (hits.sum() / counts.sum()).nan_to_num())
-
-    return max(CANDIDATES, key=score) / 100
+    return best_threshold(probs, labels, probs.new_ones(len(probs)) if given is None else given)

@@ -97,7 +97,7 @@ def test_growth_multiplies_the_rows_and_then_the_columns(benchmark, monkeypatch)
     ("arguments", "message"),
     [
         ("tables --sets yacht", "unknown data set 'yacht'"),
-        ("growth --sets yacht", "tables and uci suites only"),
+        ("growth --sets yacht", "tables, uci and classes suites only"),
         ("tables --sets ames", "point MVDP_DATA_DIR"),
         ("uci --sets yacht", "no column 'y'"),
     ],

@@ -84,7 +84,13 @@ def test_labels_with_missing_features(frame, capsys):
     assert train.main([*TABLE, "model=dp_latent_factor", "model.task=multilabel", "data.targets=[up,down]"]) == 0
     assert predict.main(PREDICT) == 0
     assert capsys.readouterr().out.count("missing features in 10 of 80 rows") == 2
-    assert {path.stem for path in Path("run/figures").iterdir()} == {"reliability", "confusion", "weights", "embedding", "importances"}
+    assert {path.stem for path in Path("run/figures").iterdir()} == {
+        "reliability",
+        "confusion",
+        "weights",
+        "embedding",
+        "importances",
+    }
     out = pd.read_csv("out.csv")
     assert list(out) == ["up_pred", "up_prob", "down_pred", "down_prob"]
     assert min((out[f"{name}_pred"] == frame[name]).mean() for name in ("up", "down")) > 0.9

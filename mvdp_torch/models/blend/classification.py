@@ -10,9 +10,9 @@ from torch.distributions import Bernoulli, Categorical, Distribution
 
 from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.inputs import Rows
+from mvdp_torch.core.labels import best_threshold
 from mvdp_torch.distributions.warp import Warp
 from mvdp_torch.errors import FitWarning
-from mvdp_torch.evaluation.thresholds import f1_threshold
 from mvdp_torch.models.blend.embedding import Embedding
 from mvdp_torch.models.blend.folds import FOLDS, Folds, members_without
 from mvdp_torch.models.blend.labels import LabelsHead
@@ -121,15 +121,16 @@ class Classification(nn.Module):
         kept = {"values": found, "linear": linear.slopes, "linear_bias": linear.bias, "centres": centres}
         kept |= {"kernel": kernel.slopes @ whitening.T, "kernel_bias": kernel.bias}
         if not self.exclusive:
-            predictive = self._predictive(mixed(head, scores, found).mT.flatten(0, 1))
-            kept["threshold"] = torch.tensor(f1_threshold(predictive, targets.mT.flatten(0, 1), shares.flatten()))
+            probs = self._predictive(mixed(head, scores, found).mT.flatten(0, 1)).probs
+            truth, weight = targets.mT.flatten(0, 1).to(probs), shares.flatten().to(probs)
+            kept["threshold"] = torch.tensor(best_threshold(probs, truth, weight))
         self.calibration.replace({name: value.to(rows.x) for name, value in kept.items()})
         return {
             "held_back_loss": least,
             "shares": dict(zip(PARTS, found[: len(parts)].softmax(0).tolist(), strict=True)),
         }
 
-    def _predictive(self, log_probabilities: Tensor) -> Distribution:
+    def _predictive(self, log_probabilities: Tensor) -> Categorical | Bernoulli:
         if self.exclusive:
             return Categorical(logits=log_probabilities, validate_args=False)
         present, absent = log_probabilities.chunk(2, -1)

@@ -204,7 +204,9 @@ class Blend(Ensemble):
         return {"steps": fitted.steps, **facts}
 
     def review(self, data: RefinementRows) -> None:
-        """The stacking has done so."""
+        # Otherwise the stacking has reviewed the whole blend.
+        if not self.embedding:
+            self._first.review(data._replace(rows=self.member_rows(data.rows)))
 
     def elbo(self, x: Any, y: Any = None, *arguments: Any, sample_weight: Any = None, **options: Any) -> Tensor:
         """The mean of the members' bounds, for their own columns and the latent targets. The networks have none."""

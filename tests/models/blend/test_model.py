@@ -30,7 +30,7 @@ def rmse(model, x, y):
     return float(np.sqrt(np.mean((model.predict(x) - y) ** 2)))
 
 
-def test_useless_columns_are_closed_and_the_plain_model_says_that_it_is_lost(trained, rng):
+def test_useless_columns_are_closed(trained, rng):
     x = rng.uniform(-2, 2, (1000, 20))
     y = 2 * np.cos(2 * x[:, 3]) + x[:, 7] ** 2 + 0.3 * rng.normal(size=1000)
     model = fitted(x, y, 400)
@@ -38,8 +38,14 @@ def test_useless_columns_are_closed_and_the_plain_model_says_that_it_is_lost(tra
     assert model.feature_importances_[[3, 7]].sum() > 0.98
     low, high = model.predict_quantiles(x[400:], [0.05, 0.95]).T
     assert 0.85 < np.mean((low < y[400:]) & (y[400:] < high)) < 0.95
+
+
+@pytest.mark.parametrize("support", ["real", "positive"])
+def test_a_model_on_the_raw_columns_says_that_it_is_lost(rng, support):
+    x = rng.uniform(-2, 2, (400, 20))
+    y = 4 + np.sin(3 * x[:, 3]) * x[:, 7] + 0.3 * rng.normal(size=400)
     with pytest.warns(mv.FitWarning, match="no better than a constant"):
-        fitted(x, y, 400, refine=False)
+        fitted(x, y, 400, refine=False, support=support)
 
 
 def test_a_category_beside_a_curve_has_one_importance_and_a_left_out_column_none(trained, rng):

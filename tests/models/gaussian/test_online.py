@@ -115,6 +115,6 @@ def test_a_refused_batch_leaves_the_model_alone():
     with pytest.raises(mv.InputError, match="infinity"):
         model.partial_fit([1.0, torch.inf], [0.0, 0.0])
     torch.testing.assert_close(dict(model.state_dict()), before)
-    model.draws.replace({"draw": torch.zeros(1)})
+    model.draws.replace({"draw": torch.tensor([0])})
     with pytest.raises(mv.InputError, match="sampler"):
         model.partial_fit(*wave(1))
