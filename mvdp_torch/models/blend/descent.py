@@ -22,6 +22,9 @@ PATIENCE, PATIENCE_SHARE, LEAST_GAIN, STEP_DECAY = 60, 0.1, 0.004, 0.3
 AVERAGING = 0.02
 # A gate stays ajar, so that its column can still be learned; below CLOSED_GATE it counts as closed.
 FIRST_GATES, LEAST_GATE, CLOSED_GATE, GATE_STEP_SIZE = (0.5, 1.0), 0.08, 0.12, 0.04
+# A column that acts only with others shows its worth late, so at first the gates stay wider. They share an opening,
+# since each useless column lets in noise.
+EARLY_OPENING, MAX_EARLY_GATE, EARLY_STEPS = 2.4, 0.4, 300
 # The gates' penalty is log(gate + GATE_OFFSET) a table, phased in so that a column can first show its worth.
 GATE_OFFSET, PENALTY_STEPS = 0.05, 100
 # A network's own rows would keep every gate open, so they count for less than those that it holds back.
@@ -91,6 +94,7 @@ class Descent:
         bias = head.first_bias(generator).to(cells)
         self.networks = Networks.random(self.ramps(cells[self.held.index[0]]), bias, head.linear, generator)
         self.gates = cells.new_tensor(FIRST_GATES)[:, None].repeat(1, int(sources.max()) + 1)
+        self.early_gate = min(max(EARLY_OPENING / self.gates.shape[1], LEAST_GATE), MAX_EARLY_GATE)
         self.average = [value.clone() for value in (*self.networks, self.gates)]
         groups: list[dict[str, Any]] = [
             {"params": [self.networks.first, self.networks.last], "weight_decay": self.decay},
@@ -139,7 +143,7 @@ class Descent:
         # Scaled so that an entry moves about as far as under Adam.
         networks.second.mul_(1 - step_size * self.decay).sub_(direction, alpha=0.3 * step_size * HIDDEN**0.5)
         self.optimizer.step()
-        self.gates.clamp_(min=LEAST_GATE)
+        self.gates.clamp_(min=self.early_gate if self.steps < EARLY_STEPS else LEAST_GATE)
         for mean, value in zip(self.average, (*networks, self.gates), strict=True):
             mean.lerp_(value, max(AVERAGING, 5 / (self.steps + 4)))
 
