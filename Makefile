@@ -6,7 +6,7 @@ VERSIONS ?= oldest newest
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: train test test-versions lint wheel-check install
+.PHONY: train test test-versions lint docs wheel-check install
 
 # Overrides go in ARGS: make train ARGS="data=arm3 optimizer=vbem"
 train: $(INSTALLED)
@@ -24,6 +24,10 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The site is written to build/site/index.html.
+docs: $(INSTALLED)
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 # A git URL in SOURCE is checked instead of the checkout: make wheel-check SOURCE=git+file://$PWD
 wheel-check: $(INSTALLED)

@@ -40,6 +40,15 @@ def test_useless_columns_are_closed(trained, rng):
     assert 0.85 < np.mean((low < y[400:]) & (y[400:] < high)) < 0.95
 
 
+def test_columns_that_act_only_together_are_found_beside_a_strong_one(trained):
+    rng = np.random.default_rng(1)
+    x, effect = rng.integers(0, 4, (700, 6)), rng.normal(size=(4, 4))
+    effect -= effect.mean(0)
+    effect -= effect.mean(1, keepdims=True)
+    y = 10 * x[:, 0] + effect[x[:, 1], x[:, 2]] + 0.05 * rng.normal(size=700)
+    assert rmse(fitted(x, y, 400), x[400:], y[400:]) < 0.3 * effect.std()
+
+
 @pytest.mark.parametrize("support", ["real", "positive"])
 def test_a_model_on_the_raw_columns_says_that_it_is_lost(rng, support):
     x = rng.uniform(-2, 2, (400, 20))
