@@ -29,13 +29,14 @@ from mvdp_torch.estimators import (
 pytestmark = pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")
 
 PLAIN = {"ensemble_size": 1, "refine": False, "truncation": 4, "max_epochs": 5, "random_state": 0}
+# Blends share their code, so one regressor and one classifier are blends.
 SMALL = [
     DPGLMRegressor(ensemble_size=1, refine=False, truncation=2, infer_components=False, max_epochs=2),
     MatrixDPRegressor(basis="gaussian", num_basis=30, truncation=1, omega_prior=(2, 2), max_epochs=2),
     BetaLinearRegressor(max_epochs=1),
     DPLatentFactorRegressor(truncation=1, max_epochs=3),
     DPProbitClassifier(num_basis=5, truncation=1, max_epochs=1),
-    DPLatentFactorClassifier(truncation=2, max_epochs=1),
+    DPLatentFactorClassifier(truncation=2, max_epochs=1, blend=False),
     DPGMMDensity(truncation=3, max_epochs=1),
 ]
 

@@ -7,9 +7,11 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import pandas as pd
 import torch
 
 import mvdp_torch as mv
+from mvdp_torch.estimators import DPGLMRegressor
 from tests.release.surface import run, write_table
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -18,6 +20,7 @@ STEPS = torch.arange(80, dtype=torch.float64)
 X = torch.stack([STEPS * 37 % 64, STEPS * 11 % 32], 1) / 16
 Y = ((X[:, 0] - 2).abs() * X[:, 1] + STEPS * 5 % 8 / 32)[:, None]
 SERIES = STEPS * 5 % 8 / 8 + 4 * (STEPS >= 40)
+FRAME = pd.DataFrame({"size": X[:, 0], "site": list("abcd") * 20, "day": pd.date_range("2024-01-01", periods=80)})
 GIBBS = {"optimizer": "gibbs", "chains": 1, "burn_in": 2, "draws": 2, "thin": 1}
 
 
@@ -56,6 +59,7 @@ BUILDERS = {
     "detector": detector,
     "blend": lambda: fitted(mv.Blend(mv.DPGLM(2, 1, truncation=3), size=1)),
     "blend_classes": lambda: fitted(mv.Blend(mv.DPProbit(2, 2, num_basis=4), size=1), Y[:, 0] > 1),
+    "estimator": lambda: DPGLMRegressor(truncation=2, ensemble_size=1, random_state=0).fit(FRAME, Y[:, 0].numpy()),
 }
 # Fits that are stopped at the first number of epochs, and go on to the second.
 RESUMABLE = {
@@ -81,6 +85,8 @@ def answers(model):
     """Numbers that depend on all that the model has stored."""
     if isinstance(model, mv.ChangepointDetector):
         return [float(model.update(value).forecast) for value in SERIES[60:66]] + list(model.changepoints)
+    if isinstance(model, DPGLMRegressor):
+        return model.predict_quantiles(FRAME[:4], [0.1, 0.9]).flatten().tolist()
     if isinstance(model, mv.DPGMM):
         return model.log_prob(X[:4]).tolist()
     predictive = model(X[:4])

@@ -78,7 +78,7 @@ def _members(owner, documented):
 
 
 def python_names():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
     code = re.findall(r"```.*?```|`[^`]+`", "".join(page.read_text("utf-8") for page in pages), re.DOTALL)
     documented = set(re.findall(r"\w+", " ".join(code))) | {"forward"}
     modules = {f"mvdp_torch{name}": None for name in [*PACKAGES, ".data"]} | TAUGHT

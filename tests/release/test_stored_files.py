@@ -67,4 +67,4 @@ def test_a_default_detector_stopped_mid_stream_carries_on(path):
 def test_every_class_that_can_be_saved_has_a_fixture():
     saved = {type(mv.load(path)).__name__ for path in FIXTURES.glob("*/*.ckpt")}
     assert saved >= {name for name in mv.__all__ if name.startswith("DP") or name.endswith("Regression")}
-    assert saved >= {"ChangepointDetector", "Ensemble", "RegressionAdjustment"}
+    assert saved >= {"Blend", "ChangepointDetector", "DPGLMRegressor", "Ensemble", "RegressionAdjustment"}

@@ -2,16 +2,19 @@
 
 import importlib
 import json
+from functools import cache
 from pathlib import Path
 
 import hydra.utils
 import pytest
 
-from tests.release.surface import outputs, settings_of, signature
+from tests.release import surface
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # The defaults that have changed on purpose, as "name.parameter" or a dotted setting. The upgrade notes explain each.
 CHANGED = json.loads(Path(__file__).with_name("changed_defaults.json").read_text("utf-8"))
+# Every release is held against the same run.
+outputs, settings_of = cache(surface.outputs), cache(surface.settings_of)
 
 
 def recorded(kind):
@@ -23,7 +26,7 @@ def recorded(kind):
 
 
 def assert_takes_the_same_calls(label, function, released):
-    now = signature(function)
+    now = surface.signature(function)
     by_name = {name: (kind, default) for name, kind, default in now}
     for position, (name, kind, default) in enumerate(released):
         if kind.startswith("VAR_"):

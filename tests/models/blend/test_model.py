@@ -168,9 +168,15 @@ def test_an_interrupted_fit_resumes_to_the_same_model(kinked, tmp_path):
 
     x, y = kinked
     with pytest.raises(KeyboardInterrupt):
-        mv.fit(mv.Blend(mv.DPGLM(2, 2), 2), x, y, resume=tmp_path / "fit", trainer={"callbacks": [Interrupt()]})
-    resumed = mv.fit(mv.Blend(mv.DPGLM(2, 2), 2), x, y, resume=tmp_path / "fit")
-    assert torch.equal(resumed(x).mean, mv.fit(mv.Blend(mv.DPGLM(2, 2), 2), x, y)(x).mean)
+        mv.fit(
+            mv.Blend(mv.DPGLM(2, 2, truncation=4), 2),
+            x,
+            y,
+            resume=tmp_path / "fit",
+            trainer={"callbacks": [Interrupt()]},
+        )
+    resumed = mv.fit(mv.Blend(mv.DPGLM(2, 2, truncation=4), 2), x, y, resume=tmp_path / "fit")
+    assert torch.equal(resumed(x).mean, mv.fit(mv.Blend(mv.DPGLM(2, 2, truncation=4), 2), x, y)(x).mean)
 
 
 def test_a_mistyped_input_leaves_the_mean_of_a_positive_target_sane():
