@@ -57,7 +57,7 @@ def measure(name: str, seed: int) -> Iterator[dict[str, Any]]:
     train, test = train_test_split(np.arange(len(x)), train_size=size, random_state=seed, stratify=y)
     for method, estimator, own in methods(x, seed):
         taken = seconds(lambda: estimator.fit(own.iloc[train], y.iloc[train]))  # noqa: B023
-        loss = log_loss(y.iloc[test], y_proba=estimator.predict_proba(own.iloc[test]))
+        loss = log_loss(y.iloc[test], estimator.predict_proba(own.iloc[test]))
         yield {"method": method, "loss": loss, "seconds": taken}
 
 

@@ -56,7 +56,7 @@ def plot(predictions: dict[str, Distribution], target: Tensor, misses: dict[str,
     *panels, errors = figure.subplots(1, 3)
     for axes, (name, prediction) in zip(panels, predictions.items(), strict=True):
         poses = pose(prediction.sample((POSES_DRAWN,)))
-        samples = axes.plot(*poses.permute(2, 1, 0), "o-", color="C0", alpha=0.25, markevery=[2], markersize=4)
+        samples = axes.plot(*poses.permute(2, 1, 0).numpy(), "o-", color="C0", alpha=0.25, markevery=[2], markersize=4)
         (mean,) = axes.plot(*pose(prediction.mean).T, "o-", color="C1", linewidth=2.5, markevery=[2])
         (star,) = axes.plot(*target, "k*", markersize=14)
         axes.set(title=name, xlim=(-2.1, 2.1), ylim=(-2.1, 2.1), aspect="equal")

@@ -59,7 +59,7 @@ class WarpedMixture(StudentTMixture):
 
     def _moments(self, inflation: Tensor | None, variance: bool = True) -> Tensor:
         """Each component's mean of y, and its variance if asked for: (1 or 2, ..., K, o)."""
-        scale = self.scale_tril.norm(dim=-1)
+        scale = self.scale_tril.square().sum(-1).sqrt()  # torch 2.10 exports a norm of one element wrongly.
         if inflation is not None:
             scale = scale * inflation.sqrt().unsqueeze(-1)
         parts = zip(self.warps, self.loc.unbind(-1), scale.unbind(-1), strict=True)

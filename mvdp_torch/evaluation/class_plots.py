@@ -105,9 +105,12 @@ def _scatter_groups(axes: Axes, points: np.ndarray, groups: list[tuple[str, np.n
     """`groups` holds each one's name, rows and colour."""
     handles = [axes.scatter(*points[rows].T, color=colour, **dots(len(points))) for _, rows, colour in groups]
     if axes is axes.figure.axes[0]:
-        names = [name[:24] for name, _, _ in groups]
-        legend = axes.figure.legend(handles, names, loc="outside right center", frameon=False, markerscale=1.8)
-        for text in legend.get_texts():
+        # The names are set afterwards, since older matplotlib leaves out those that begin with an underscore.
+        legend = axes.figure.legend(
+            handles, [""] * len(groups), loc="outside right center", frameon=False, markerscale=1.8
+        )
+        for text, (name, _, _) in zip(legend.get_texts(), groups, strict=True):
+            text.set_text(name[:24])
             text.set_parse_math(False)
 
 

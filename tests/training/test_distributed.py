@@ -135,7 +135,7 @@ def test_a_missing_shard_stops_the_command_and_only_the_first_process_reports(ca
     assert (cases["missing file"], (folder / "missing").exists()) == ((1, 1), False)
     assert "error: Process 1: No file at only1.csv." in (folder / "output0").read_text()
     lines = (folder / "output1").read_text().splitlines()
-    assert [line for line in lines if not line.startswith("warning:")] == ["error: No file at only1.csv."]
+    assert [line for line in lines if not line.startswith(("warning:", "[Gloo]"))] == ["error: No file at only1.csv."]
 
 
 def test_what_cannot_be_shared_is_refused_before_any_process_starts(capsys, tmp_path):

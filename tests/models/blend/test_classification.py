@@ -22,7 +22,7 @@ def table(rows, columns, odds, seed=0):
 
 
 def loss(estimator, train, test):
-    return log_loss(test[1], y_proba=estimator.fit(*train).predict_proba(test[0]))
+    return log_loss(test[1], estimator.fit(*train).predict_proba(test[0]))
 
 
 @pytest.mark.parametrize("exclusive", [True, False])

@@ -42,10 +42,13 @@ def test_the_elbo_and_the_predictive_match_monte_carlo(kinked):
     sigma = noise.rvs(size, random_state=rng)
     ratio += stats.invwishart.logpdf(sigma.T, 3, np.eye(2) + 0.5) - noise.logpdf(sigma.T)
     root, white = np.linalg.cholesky(sigma)[:, None], rng.standard_normal((size, 2, 3, 2))
-    b = value.loc.numpy() + np.linalg.solve(value.precision_tril.mT.numpy(), white) @ root.mT
-    ratio += ((white**2).sum((1, 2, 3)) - (np.linalg.solve(root, b.mT) ** 2 / omega[:, None, None]).sum((1, 2, 3))) / 2
+    b = value.loc.numpy() + np.linalg.solve(value.precision_tril.mT.numpy(), white) @ root.swapaxes(-1, -2)
+    ratio += (
+        (white**2).sum((1, 2, 3))
+        - (np.linalg.solve(root, b.swapaxes(-1, -2)) ** 2 / omega[:, None, None]).sum((1, 2, 3))
+    ) / 2
     ratio -= 2 * np.log(omega).sum(1) + 2 * np.log(value.precision_tril.diagonal(0, 1, 2).numpy()).sum()
-    squares = (np.linalg.solve(root, (targets - features @ b).mT) ** 2).sum(2) / tau[:, None]
+    squares = (np.linalg.solve(root, (targets - features @ b).swapaxes(-1, -2)) ** 2).sum(2) / tau[:, None]
     volume = (
         2 * np.log(2 * np.pi * tau) + np.linalg.slogdet(sigma)[1][:, None] - 2 * float(model.y_scaler.log_jacobian())
     )

@@ -35,7 +35,7 @@ def literal(model, x, y):
         def absorb(q, kappa=kappa, e=e, target=target, v=v, beta=beta):
             new_v = v + kappa * q[:, None, None] * np.outer(e, e)
             new_beta = np.linalg.inv(new_v) @ (v @ beta + kappa * q[:, None, None] * np.outer(e, target))
-            scatter = beta.mT @ v @ beta - new_beta.mT @ new_v @ new_beta
+            scatter = beta.swapaxes(1, 2) @ v @ beta - new_beta.swapaxes(1, 2) @ new_v @ new_beta
             return new_v, new_beta, scatter + kappa * q[:, None, None] * np.outer(target, target)
 
         whole_v, _, scatter = absorb(np.ones(len(counts)))
@@ -56,7 +56,7 @@ def literal(model, x, y):
             bound += sign * (normaliser - np.trace(scale @ precision) / 2 - (df + m + 1) / 2 * mean_log_det)
         bound += stats.invgamma(new_a, scale=new_b).entropy()
         bound += a * np.log(b) - special.gammaln(a) - (a + 1) * mean_log_tau - b * new_a / new_b
-        shift = np.trace(precision @ (new_beta - beta).mT @ v @ (new_beta - beta), axis1=1, axis2=2)
+        shift = np.trace(precision @ (new_beta - beta).swapaxes(1, 2) @ v @ (new_beta - beta), axis1=1, axis2=2)
         spread = np.trace(covariance @ v, axis1=1, axis2=2) - len(e)
         bound += (m * (log_det(v) - log_det(new_v) - spread) - shift).sum() / 2
         v, beta, s, nu, a, b, counts = new_v, new_beta, new_s, nu + 1, new_a, new_b, counts + q
