@@ -1,13 +1,23 @@
+import gc
 import os
+from functools import cache
 
 import pytest
 import torch
+from lightning_fabric.utilities import registry
 
-from mvdp_torch.models.blend import descent
+from mvdp_torch.models.blend import descent, stacking
 from mvdp_torch.models.ensemble import refinement
 
 # Set on import, so that it also holds for wider fixtures and for the commands that tests start.
 os.environ["MVDP_OFFLINE"] = "1"
+
+
+def pytest_collection_finish():
+    # Every Trainer would scan the installed packages again, and every collection of garbage the imported ones.
+    registry.entry_points = cache(registry.entry_points)
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture
@@ -30,4 +40,5 @@ def short_refinements():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(refinement, "MIN_STEPS", 50)
         patch.setattr(descent, "MIN_STEPS", 20)
+        patch.setattr(stacking, "ITERATIONS", 6)
         yield

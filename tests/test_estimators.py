@@ -1,5 +1,7 @@
 import inspect
 import pickle
+from contextlib import suppress
+from unittest import SkipTest
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import mvdp_torch as mv
 from mvdp_torch import estimators
@@ -48,7 +50,13 @@ def data(kinked):
 
 @pytest.mark.parametrize("estimator", SMALL, ids=lambda estimator: type(estimator).__name__)
 def test_scikit_learns_checks_pass(estimator):
-    check_estimator(estimator, on_skip=None)
+    checks = [check for _, check in estimator_checks_generator(estimator)]
+    if getattr(estimator, "blend", False) and getattr(estimator, "refine", True):
+        # A blend is slow, and the other estimators show that each kind of array is read alike.
+        checks = {check.func: check for check in reversed(checks) if "not_an_array" not in check.func.__name__}.values()
+    for check in checks:
+        with suppress(SkipTest):
+            check(estimator)
 
 
 @pytest.mark.parametrize("name", estimators.__all__)

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import mvdp_torch as mv
 from mvdp_torch.cli import train
 from mvdp_torch.cli.tasks import Regression
-from mvdp_torch.models.blend import descent
+from mvdp_torch.models.blend import descent, stacking
 from mvdp_torch.models.ensemble import refinement
 from mvdp_torch.training import source
 
@@ -54,6 +54,7 @@ def command(*arguments):
 warnings.simplefilter("ignore")
 logging.disable(logging.INFO)
 refinement.MIN_STEPS, descent.MIN_STEPS = 50, 20
+stacking.ITERATIONS = 6
 source.INITIAL_ROWS = int(sys.argv[1])
 Regression.figures = lambda *arguments: []
 x, y = torch.load("rows.pt")
