@@ -179,14 +179,7 @@ class WarpedMixture(StudentTMixture):
         shape = torch.Size((*sample_shape, *self.batch_shape, *self.event_shape))
         if shape.numel() == 0:
             return self.loc.new_empty(shape)
-        components, outputs = self.loc.shape[-2:]
-        weights = self.weights.reshape(-1, components)
-        chosen = torch.multinomial(weights, math.prod(sample_shape), replacement=True, generator=generator).T
-        rows = torch.arange(len(weights), device=weights.device)
-
-        def pick(part: Tensor, *trailing: int) -> Tensor:
-            return part.expand(*self.logits.shape, *trailing).reshape(-1, components, *trailing)[rows, chosen]
-
+        outputs, pick = self.event_shape[0], self._choose_components(math.prod(sample_shape), generator)
         df, inflation = pick(self.df), pick(self.inflation)
 
         def normal() -> Tensor:
@@ -195,7 +188,7 @@ class WarpedMixture(StudentTMixture):
         def spread() -> Tensor:
             return (inflation * df / (2 * torch._standard_gamma(df / 2, generator=generator))).sqrt()
 
-        noise = self.loc.new_zeros((*chosen.shape, outputs))
+        noise = self.loc.new_zeros((*df.shape, outputs))
         if not all(warp.has_mass for warp in self.warps):
             for column in self.scale_tril.unbind(-1):
                 noise += pick(column, outputs) * normal().unsqueeze(-1)
