@@ -93,7 +93,7 @@ def _check_one_unit(table: Table, name: str, values: np.ndarray) -> None:
 def read_numbers(table: Table, name: str, allow_missing: bool = False) -> np.ndarray:
     """The column as finite float64 (n,), with NaN for a missing value if that is allowed."""
     values, words = _parse(table, name)
-    if (bad := np.flatnonzero(words | np.isinf(values) if allow_missing else ~np.isfinite(values))).size:
+    if (bad := (words | np.isinf(values) if allow_missing else ~np.isfinite(values)).nonzero()[0]).size:
         row = bad[0]
         is_heading = not row and not any(cell_type(str(cells[0])) == "number" for cells in table.columns.values())
         problem, advice = _explain(str(table.columns[name][row]).strip(), words[row], is_heading)

@@ -68,8 +68,9 @@ class Column(ABC):
 
     def encode(self, table: Table, name: str, tally: Tally, cross_fit: bool) -> np.ndarray:
         block = self.read(table, name, tally, cross_fit)
-        missing = np.isnan(block[:, :1])
-        block = block if self.fill is None else np.where(missing, self.fill, block)
+        if self.fill is None:
+            return block
+        block = np.where(missing := np.isnan(block[:, :1]), self.fill, block)
         return np.hstack([block, missing]) if self.indicator else block
 
     def to_dict(self) -> dict[str, Any]:

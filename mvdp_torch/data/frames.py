@@ -43,6 +43,9 @@ def _column(name: str, series: Any) -> tuple[np.ndarray, str | None]:
         raise InputError(f"Column {name!r} holds complex numbers; give the real and imaginary parts as columns.")
     if dtype.kind == "m":
         return series.dt.total_seconds().to_numpy(np.float64, na_value=math.nan), "number"
+    if isinstance(dtype, np.dtype) and dtype.kind in "fi":
+        # pandas' search for gaps would be most of the time that one row's prediction takes.
+        return series.values.astype(np.float64 if dtype.kind == "f" else np.int64), None
     if dtype.kind in "iuf" or (dtype.kind == "b" and not series.hasnans):
         # Whole numbers stay whole, since float64 cannot tell long codes apart.
         exact = dtype.kind in "biu" and not series.hasnans

@@ -143,7 +143,7 @@ class Estimator(BaseEstimator):
             return encoder.encode_features(array_table(X, encoder.inputs))
         return self.model_.as_features(X)
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def _map(self, read: Callable[[Any], Tensor], X: Any) -> np.ndarray:
         X, size = self._query(X), max(1, SLICE_ROWS // max(1, self.model_.out_features))
         return torch.cat([read(X[start : start + size]) for start in range(0, len(X), size)]).cpu().numpy()
