@@ -120,7 +120,7 @@ def _options(settings: Settings, series: Series) -> dict[str, Any]:
     if sizes := {"num_features", "num_covariates"} & set(options):
         raise InputError(f"detector.{min(sizes)} comes from the data's columns; remove it.")
     # null stands for the default, so no period needs another spelling.
-    if str(options.get("period")).casefold() in ("none", "false"):
+    if str(options.get("period", "auto")).casefold() in ("none", "false"):
         options["period"] = None
     if (models := options.get("models")) is not None:
         options["models"] = [

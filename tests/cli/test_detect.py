@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import mvdp_torch as mv
 from mvdp_torch.cli import detect
 
 PLAIN = ["detector.beta_p=0", "detector.beta_rlm=0"]
@@ -47,6 +48,12 @@ def test_a_resumed_batch_equals_one_run(frame, no_figures):
     whole = pd.read_csv("whole/steps.csv").query("index >= 42").reset_index(drop=True)
     pd.testing.assert_frame_equal(pd.read_csv("new/steps.csv"), whole)
     assert detect.main(["data.path=new.csv", "resume=old", "detector.hazard=0.3"]) == 1
+
+
+@pytest.mark.parametrize(("settings", "period"), [([], "auto"), (["detector.period=none"], None)])
+def test_cycles_are_sought_unless_that_is_turned_off(settings, period, no_figures):
+    assert detect.main(["data.path=s.csv", "data.columns=b", *settings, "run_dir=r"]) == 0
+    assert mv.load("r/model.ckpt").config["period"] == period
 
 
 def test_no_change_still_gives_a_header(no_figures):
