@@ -18,6 +18,10 @@ MAX_LINES = 4
 TIME_BINS, LENGTH_BINS = 1500, 200
 LEAST_PROBABILITY = 1e-4
 MAP_RANGE = 3.0
+# Beyond the other values, the axis has this many times their range for outliers.
+OUTLIER_ROOM = 1.0
+# In half-widths of the forecast interval.
+FAR_MISS = 2.5
 # The marker and colour of each kind of change; shapes too, so that they survive printing in grey.
 KINDS = {
     "level": ("o", "#0072b2"),
@@ -25,6 +29,7 @@ KINDS = {
     "noise": ("s", "#d55e00"),
     "autocorrelation": ("D", "#cc79a7"),
     "correlation": ("P", "#56b4e9"),
+    "zeros": ("v", "#882255"),
     "coefficients": ("X", "#555555"),
 }
 # Captions go in rows above the probabilities. About this many letters fit across a panel.
@@ -45,11 +50,16 @@ def _envelope(values: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _draw_line(axes: Axes, y: np.ndarray, forecast: np.ndarray, outliers: np.ndarray, first: int) -> None:
+    """An outlier that would flatten the rest, such as -999, is ringed at the edge."""
     axes.plot(*_envelope(y, first), color=DATA_COLOUR, linewidth=0.6, marker=".", markersize=1, label="observed")
     # The observations set the range: a forecast made after an outlier may be far outside it.
-    axes.set_ylim(axes.get_ylim())
+    (low, high), others = axes.get_ylim(), np.delete(y, outliers)
+    if len(others := others[~np.isnan(others)]) and (room := OUTLIER_ROOM * np.ptp(others)):
+        low, high = max(low, others.min() - room), min(high, others.max() + room)
+    axes.set_ylim(low, high)
     axes.plot(*_envelope(forecast, first), color=MODEL_COLOUR, linewidth=1, label="one-step forecast")
-    axes.scatter(first + outliers, y[outliers], 22, "none", edgecolors=OUTLIER_COLOUR, zorder=3, label="outlier")
+    ring: dict[str, Any] = {"edgecolors": OUTLIER_COLOUR, "zorder": 3, "clip_on": False, "label": "outlier"}
+    axes.scatter(first + outliers, y[outliers].clip(low, high), 22, "none", **ring)
 
 
 def _draw_map(axes: Axes, series: Tensor, names: list[str], outliers: np.ndarray, first: int) -> None:
@@ -137,7 +147,7 @@ def _draw_changes(axes: Axes, shown: list[Segment], names: list[str], first: int
 def _draw_guides(panels: Sequence[Axes], shown: list[Segment]) -> None:
     starts, intervals = [one.start for one in shown], [_interval(one) for one in shown if one.interval]
     line: dict[str, Any] = {"linewidth": 1.1 if len(shown) <= MAX_CAPTIONED else 0.4, "label": "changepoint"}
-    band: dict[str, Any] = {"facecolor": GUIDE_COLOUR, "alpha": 0.2, "label": "its 90% interval"}
+    band: dict[str, Any] = {"facecolor": GUIDE_COLOUR, "alpha": 0.2, "label": "90% interval of its position"}
     panels[0].vlines(starts, 0, [one.probability for one in shown], GUIDE_COLOUR, "dashed", **line)
     for axes in panels[1:]:
         axes.vlines(starts, 0, 1, GUIDE_COLOUR, "dashed", transform=axes.get_xaxis_transform(), **line)
@@ -180,8 +190,11 @@ def plot_changepoints(
             _draw_map(panels[0], y, names, outliers, first)
         else:
             forecast = steps.forecast.where(steps.upper.isfinite(), np.nan).cpu().numpy()
+            misses = ((y - steps.forecast.cpu()) / (steps.upper - steps.forecast).cpu()).abs().nan_to_num()[outliers]
+            # Of the features of an outlying step, those that are far from their own forecast.
+            far = (misses >= misses.amax(1, keepdim=True).clamp_max(FAR_MISS)).numpy()
             for column, (axes, name) in enumerate(zip(panels, names, strict=False)):
-                _draw_line(axes, y[:, column].numpy(), forecast[:, column], outliers, first)
+                _draw_line(axes, y[:, column].numpy(), forecast[:, column], outliers[far[:, column]], first)
                 label(axes, "", name)
         _draw_run_lengths(panels[-1], detection, first + np.arange(len(y)) - steps.segment_start.cpu().numpy(), first)
         shown = [one for one in detection.segments[1:] if one.start >= first]
