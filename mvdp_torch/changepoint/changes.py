@@ -1,7 +1,7 @@
 """Saying what changed between two segments."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 
 from mvdp_torch.changepoint.results import Segment
 
@@ -10,15 +10,49 @@ from mvdp_torch.changepoint.results import Segment
 LEVEL, MOVING_LEVEL, NOISE, CORRELATION, COEFFICIENT = 0.5, 2.5, math.log(1.5), 0.45, 0.3
 # A change of slope is named if it amounts to MOVING_LEVEL over this many steps.
 SLOPE_STEPS = 300
-COMMON = ("level", "final_level", "slope", "noise_std", "correlation", "coupling", "centre")
+# The least change that is named in the share of zeros; in a random walk's level, in steps; and in its drift, in
+# standard errors.
+ZERO_SHARE, WALKING_LEVEL, DRIFT = 0.15, 5.0, 4.0
+COMMON = {
+    "level",
+    "final_level",
+    "slope",
+    "growth_rate",
+    "noise_std",
+    "correlation",
+    "coupling",
+    "centre",
+    "zero_share",
+}
 
 
 def own_parameters(segment: Segment, feature: int) -> dict[str, float]:
     return {name: values[feature] for name, values in segment.parameters.items() if not math.isnan(values[feature])}
 
 
-def change_sizes(before: Mapping[str, float], after: Mapping[str, float], steps: int) -> dict[str, float]:
-    """Each kind of change over the least that is named."""
+def _at_the_boundary(before: Mapping[str, float], after: Mapping[str, float]) -> list[Mapping[str, float]]:
+    """A growing segment's slope and noise are those at its end. Two of them are compared in logs."""
+    if "growth_rate" not in after or not min(after["level"], after["final_level"]) > 0:
+        return [before, after]
+    if "growth_rate" not in before or not before["final_level"] > 0:
+        ratio = after["level"] / after["final_level"]
+        return [before, {**after, "slope": after["slope"] * ratio, "noise_std": after["noise_std"] * ratio}]
+    return [
+        {
+            **one,
+            "slope": one["growth_rate"],
+            "noise_std": one["noise_std"] / one["final_level"],
+            end: math.log(one[end]),
+        }
+        for one, end in ((before, "final_level"), (after, "level"))
+    ]
+
+
+def change_sizes(
+    before: Mapping[str, float], after: Mapping[str, float], steps: int, walks: bool = False
+) -> dict[str, float]:
+    """Each kind of change over the least that is named. `walks` says that the level is a random walk."""
+    before, after = _at_the_boundary(before, after)
     noises = [max(one.get("noise_std", 0.0), 1e-300) for one in (before, after)]
     noise, moves = math.hypot(*noises) / 2**0.5, "slope" in before or "slope" in after
     jump = after["level"] - before.get("final_level", before["level"])
@@ -26,23 +60,30 @@ def change_sizes(before: Mapping[str, float], after: Mapping[str, float], steps:
     def gap(name: str) -> float:
         return abs(after.get(name, 0.0) - before.get(name, 0.0))
 
-    others = (before.keys() | after.keys()) - set(COMMON)
+    others = (before.keys() | after.keys()) - COMMON
     relative = [gap(name) / (abs(after.get(name, 0)) + abs(before.get(name, 0)) + 1e-300) for name in others]
     return {
-        "level": abs(jump) / noise / (MOVING_LEVEL if moves else LEVEL),
-        "slope": gap("slope") * min(steps, SLOPE_STEPS) / noise / MOVING_LEVEL,
+        "level": abs(jump) / noise / (WALKING_LEVEL if walks else MOVING_LEVEL if moves else LEVEL),
+        "slope": gap("slope")
+        / noise
+        * (math.sqrt(steps / 2) / DRIFT if walks else min(steps, SLOPE_STEPS) / MOVING_LEVEL),
         "noise": abs(math.log(noises[1] / noises[0])) / NOISE,
         "autocorrelation": gap("correlation") / CORRELATION,
         "correlation": gap("coupling") / CORRELATION,
+        "zeros": gap("zero_share") / ZERO_SHARE,
         "coefficients": max(relative, default=0.0) / COEFFICIENT,
     }
 
 
-def what_changed(before: Segment, after: Segment, features: Iterable[int]) -> dict[str, list[int]]:
+def what_changed(
+    before: Segment, after: Segment, features: Iterable[int], walks: Container[int] = ()
+) -> dict[str, list[int]]:
     """`Segment.changed`, among the `features` that may have changed. The greatest change is named however small."""
     steps = min(before.stop - before.start, after.stop - after.start)
     pairs = {f: (own_parameters(before, f), own_parameters(after, f)) for f in features}
-    sizes = [(size, kind, f) for f, pair in pairs.items() for kind, size in change_sizes(*pair, steps).items()]
+    sizes = [
+        (size, kind, f) for f, pair in pairs.items() for kind, size in change_sizes(*pair, steps, f in walks).items()
+    ]
     found: dict[str, list[int]] = {}
     for size, kind, feature in sorted(sizes, reverse=True):
         if size >= 1 or not found:

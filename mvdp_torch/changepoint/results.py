@@ -33,8 +33,8 @@ class Segment:
         probability: The posterior probability of a change near `start`.
         declared_at: The observation after which `start` first was the likeliest.
         interval: The first and last index of a 90% interval for `start`.
-        changed: For each of "level", "slope", "noise", "autocorrelation", "correlation" and "coefficients" that
-            changed at `start`, the features in which it did. The greatest change comes first.
+        changed: For each of "level", "slope", "noise", "autocorrelation", "correlation", "zeros" and "coefficients"
+            that changed at `start`, the features in which it did. The greatest change comes first.
         sure_at: The observation after which `probability` first reached 0.95, if it has.
         time, time_interval, sure_time: `start`, `interval` and `sure_at` as times, if the detector was given any.
 

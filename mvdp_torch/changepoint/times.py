@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import timedelta, timezone
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -44,12 +46,22 @@ def _dates(times: Any) -> tuple[np.ndarray, str | None]:
             values = pd.PeriodIndex(values).to_timestamp().to_numpy()
         # Other spellings can be read day first or month first.
         dates = pd.to_datetime(values, utc=True, format="ISO8601" if values.dtype.kind != "M" else None)
-        zone = pd.Timestamp(values[0]).tz
+        first = pd.Timestamp(values[0])
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"times must be numbers, dates or ISO 8601 text: {str(error).splitlines()[0]}") from error
     if dates.hasnans:
         raise InputError(f"times is missing at {int(dates.isna().argmax())}; every observation needs its time.")
-    return dates.as_unit("us").asi8.reshape(np.shape(times)), None if zone is None else str(zone)
+    return dates.as_unit("us").asi8.reshape(np.shape(times)), _zone_name(first)
+
+
+def _zone_name(date: Any) -> str | None:
+    """Text from which pandas finds the date's zone again, or failing that its offset."""
+    if date.tz is None:
+        return None
+    with suppress(KeyError, ValueError, OSError):
+        if date.tz_convert(str(date.tz)).utcoffset() == date.utcoffset():
+            return str(date.tz)
+    return str(timezone(timedelta(minutes=round(date.utcoffset().total_seconds() / 60))))
 
 
 def read_times(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, Calendar]:

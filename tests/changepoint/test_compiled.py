@@ -13,7 +13,7 @@ from scipy import integrate, special, stats
 
 import mvdp_torch as mv
 from mvdp_torch.changepoint import Binary, Counts
-from mvdp_torch.changepoint.compiled import filters, slots
+from mvdp_torch.changepoint.compiled import filters, slots, state, zeros
 from mvdp_torch.changepoint.compiled.universe import model_table
 from mvdp_torch.core import compiling
 
@@ -99,6 +99,18 @@ def test_weighting_each_point_once_stays_near_the_exact_fit(model, seed):
     assert (ours.steps.forecast - exact.steps.forecast)[80:].abs().max() < 0.15
     noises = [found.segments[0].parameters["noise_std"][0] for found in (ours, exact)]
     assert noises[0] == pytest.approx(noises[1], rel=0.15)
+
+
+def test_zeros_are_scored_by_the_marginal_likelihood_of_a_markov_chain():
+    is_zero = np.random.default_rng(0).random(12) < 0.6
+    _, own = state.allocate(1, 1, 1, 0, 1, 4)
+    own.filters["log_weight"] = np.log(0.5)
+    for value in is_zero:
+        zeros.absorb_zero(own, 0, 0, value)
+    before = np.r_[False, is_zero[:-1]]
+    counts = [(is_zero[before == was].sum(), (~is_zero)[before == was].sum()) for was in (False, True)]
+    expected = sum(special.betaln(a + 0.5, b + 0.5) - special.betaln(0.5, 0.5) for a, b in counts)
+    assert own.slots["joint"].item() == pytest.approx(expected)
 
 
 def test_the_kernels_write_into_the_parameters():

@@ -1,10 +1,12 @@
 """The default detector on each kind of series."""
 
+from datetime import timedelta, timezone
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 
 import mvdp_torch as mv
 from benchmarks.changepoints import kind_score
@@ -66,6 +68,56 @@ def test_dates_go_in_and_come_out(period):
     found = mv.ChangepointDetector(period=period).detect(y, times=dates)
     assert (found.changepoints, found.times) == ([200], [dates[200]])
     assert found.periods[0] / pd.Timedelta("1D") == pytest.approx(7, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "zone", [tz.tzutc(), tz.tzoffset(None, 7200), timezone(timedelta(hours=2), "CEST"), "Asia/Tokyo"]
+)
+def test_dates_come_back_at_their_offset(zone):
+    dates = pd.date_range("2024-01-01", periods=60, tz=zone)
+    (found,) = mv.ChangepointDetector().detect(noise(60) + 9 * (np.arange(60) >= 30), times=dates).times
+    assert found.isoformat() == dates[30].isoformat()
+
+
+@pytest.mark.parametrize("period", ["auto", 168])
+def test_office_hours_are_a_cycle(period):
+    hours = np.arange(1200)
+    y = noise(1200) + 20 * ((hours % 24 >= 9) & (hours % 24 < 17) & (hours % 168 < 120)) + 5 * (hours >= 900)
+    found = mv.ChangepointDetector(period=period).detect(y)
+    assert found.changepoints == [900] and found.periods == [pytest.approx(168)]
+
+
+@pytest.mark.parametrize("features", [1, 2])
+def test_intermittent_values_change_only_with_their_share_of_zeros(features):
+    rng = np.random.default_rng(0)
+    rain = (rng.random(900) < np.where(np.arange(900) < 600, 0.2, 0.7)) * rng.gamma(2, 8, 900)
+    detector = mv.ChangepointDetector(features)
+    found = detector.detect(np.c_[rain, noise(900)][:, :features])
+    assert found.changepoints == [pytest.approx(600, abs=10)] and found.changes[0]["zeros"] == [0]
+    shares = [segment.parameters["zero_share"][0] for segment in found.segments]
+    assert shares == pytest.approx([0.8, 0.3], abs=0.05)
+    assert float(found.steps.forecast[100:600, 0].mean()) == pytest.approx(0.2 * 16, rel=0.25)
+    assert float(detector.forecast().mean.flatten()[0]) == pytest.approx(0.7 * 16, rel=0.25)
+
+
+def test_nights_at_zero_are_no_changes():
+    hours = np.arange(600)
+    sun = np.maximum(np.sin(hours * 2 * np.pi / 24) - 0.01, 0)
+    assert changepoints(sun * (10 + noise(600) - 4 * (hours >= 300))) == [pytest.approx(300, abs=16)]
+
+
+@pytest.mark.parametrize("quiet", [0.1, 0.0])
+def test_a_great_fall_of_the_noise_is_one_change(quiet):
+    found = mv.ChangepointDetector().detect(20 + noise(600) * np.where(np.arange(600) < 300, 1, quiet))
+    assert found.changepoints == [300] and found.changes == [{"noise": [0]}]
+    assert found.segments[1].parameters["noise_std"] == [pytest.approx(quiet, rel=0.15)]
+
+
+def test_a_jump_in_growth_or_in_a_walk_is_named_a_level():
+    steps = np.arange(600)
+    growth, walk = np.exp(0.01 * steps + 0.03 * noise(600)), noise(600).cumsum()
+    for y in (growth * np.where(steps < 300, 1, 0.7), walk + 15 * (steps >= 300)):
+        assert mv.ChangepointDetector().detect(y).changes == [{"level": [0]}]
 
 
 def test_bad_times_are_named_and_change_nothing():

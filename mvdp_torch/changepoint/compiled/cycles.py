@@ -1,7 +1,7 @@
 """Finding cycles, and features that move together, in a stretch of a series."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import fft, ndimage
@@ -11,7 +11,11 @@ from mvdp_torch.changepoint.compiled.state import MAX_CYCLES
 MIN_POINTS, MIN_REPEATS, PADDING = 24, 3.0, 4
 # A peak must stand this many nats above the highest that noise would give, in a background of this many frequencies.
 PEAK_MARGIN, BACKGROUND = 6.0, 21
-HARMONIC_HEIGHT = 5.0
+HARMONIC_HEIGHT, MAX_SOUGHT = 5.0, 12
+# A profile is tried for up to this many of the main wave's periods, and each of its values costs this many nats.
+MAX_MULTIPLE, PROFILE_COST = 12, 1.5
+# A slower wave sets the period that is reported, if it is this high beside the main one.
+LEAST_AMPLITUDE = 0.15
 CLIP = 3.5
 # A wave that is two flat stretches, and this long, is a run of changes.
 LONG_PERIOD = 40.0
@@ -86,6 +90,60 @@ def _is_square(frequency: float, clock: np.ndarray, y: np.ndarray) -> bool:
     return bool(((sums[:, None] - sums) ** 2 * len(y) / np.maximum(inside * (len(y) - inside), 1)).max() > smooth)
 
 
+def cycle_values(waves: np.ndarray, clock: np.ndarray) -> np.ndarray:
+    """The sum (n,) of the `waves` (cycles, 3) at the times `clock`."""
+    return _waves(waves[:, 0], clock) @ waves[:, 1:].T.ravel()
+
+
+def main_period(waves: np.ndarray) -> float:
+    """Of the highest wave, or NaN."""
+    return float(2 * math.pi / waves[np.hypot(waves[:, 1], waves[:, 2]).argmax(), 0]) if len(waves) else math.nan
+
+
+def whole_period(waves: np.ndarray) -> float:
+    """Of the slowest marked wave that has the highest as an overtone, or NaN."""
+    if not len(waves):
+        return math.nan
+    periods, heights = 2 * math.pi / waves[:, 0], np.hypot(waves[:, 1], waves[:, 2])
+    multiples = periods / main_period(waves)
+    fits = (np.abs(multiples - np.rint(multiples)) < 0.02 * multiples) & (heights >= LEAST_AMPLITUDE * heights.max())
+    return float(periods[fits].max())
+
+
+def _profile(period: int, clock: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
+    """A value for each phase (period,), from the `steps` between whole times, unless a phase has too few."""
+    single = np.diff(clock) == 1
+    phase, steps = clock[1:][single] % period, steps[single]
+    if (counts := np.bincount(phase, minlength=period)).min() < MIN_REPEATS:
+        return None
+    ordered, starts = steps[np.lexsort((steps, phase))], counts.cumsum() - counts
+    rises = (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
+    # The noise in neighbouring steps cancels in their means, and not in their medians.
+    for _ in range(3):
+        rises += np.bincount(phase, _clipped(steps - rises[phase]), period) / counts
+    return (rises - rises.mean()).cumsum()
+
+
+def _sharpened(waves: np.ndarray, periods: Iterable[float], clock: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The `waves`, or all the overtones of one of the `periods` if they fit better, as with office hours."""
+
+    def loss(cycle: np.ndarray, values: int) -> float:
+        left = steps - np.diff(cycle)
+        return len(left) * math.log(np.abs(left - np.median(left)).mean() + 1e-12) + PROFILE_COST * values
+
+    whole = np.rint(clock).astype(np.int64)
+    if np.abs(clock - whole).max() > 1e-6:
+        return waves
+    least = loss(cycle_values(waves, clock), 2 * len(waves))
+    for period in sorted({round(one) for one in periods if 2 <= round(one) <= 2 * MAX_CYCLES}):
+        profile = _profile(period, whole, steps)
+        if profile is not None and (found := loss(profile[whole % period], period - 1)) < least:
+            orders = np.arange(1, period // 2 + 1)
+            spectrum = fft.rfft(profile)[1:] * np.where(2 * orders == period, 1, 2) / period
+            least, waves = found, np.c_[2 * math.pi * orders / period, spectrum.real, -spectrum.imag]
+    return waves
+
+
 def find_cycles(clock: np.ndarray, y: np.ndarray, periods: Sequence[float] = ()) -> np.ndarray:
     """The waves (cycles, 3) in y (n,) at the times `clock`: angular frequency, cosine and sine. `periods` are known."""
     known = ~np.isnan(y)
@@ -95,11 +153,14 @@ def find_cycles(clock: np.ndarray, y: np.ndarray, periods: Sequence[float] = ())
     steps = np.clip(np.diff(y) / size, -1e9, 1e9)
     if periods:
         seen = [period for period in periods if 1.5 * period <= clock[-1] - clock[0]]
-        overtones = [k / period for k in range(1, MAX_CYCLES + 1) for period in seen if 2 * k <= period]
-        chosen = 2 * math.pi * np.array(list(dict.fromkeys(np.round(overtones, 12)))[: min(MAX_CYCLES, len(y) // 6)])
-        return np.c_[chosen, size * _fit(chosen, clock, steps, tune=False)[1]] if len(chosen) else nothing
+        overtones = [k / period for k in range(1, MAX_SOUGHT + 1) for period in seen if 2 * k <= period]
+        chosen = 2 * math.pi * np.array(list(dict.fromkeys(np.round(overtones, 12)))[: min(MAX_SOUGHT, len(y) // 6)])
+        if not len(chosen):
+            return nothing
+        waves = np.c_[chosen, _fit(chosen, clock, steps, tune=False)[1]]
+        return _sharpened(waves, seen, clock, steps) * (1, size, size)
     chosen, amplitudes, left = np.zeros(0), np.zeros((0, 2)), _clipped(steps)
-    while len(chosen) < min(MAX_CYCLES, len(y) // 8):
+    while len(chosen) < min(MAX_SOUGHT, len(y) // 8):
         frequencies, heights = _heights(clock, left)
         width = 2 * math.pi / (clock[-1] - clock[0])
         needed = np.full(len(heights), (math.log(len(y)) + PEAK_MARGIN) * (1 + 6 / BACKGROUND))
@@ -115,10 +176,10 @@ def find_cycles(clock: np.ndarray, y: np.ndarray, periods: Sequence[float] = ())
         chosen, amplitudes, left = _fit(np.r_[chosen, frequencies[peak]], clock, steps, tune=True)
     if not len(chosen):
         return nothing
-    main = chosen[np.hypot(*amplitudes.T).argmax()]
-    if 2 * math.pi / main > LONG_PERIOD and _is_square(main, clock, np.r_[0, steps.cumsum()]):
+    main = main_period(waves := np.c_[chosen, amplitudes])
+    if main > LONG_PERIOD and _is_square(2 * math.pi / main, clock, np.r_[0, steps.cumsum()]):
         return nothing
-    return np.c_[chosen, size * amplitudes]
+    return _sharpened(waves, main * np.arange(1, MAX_MULTIPLE + 1), clock, steps) * (1, size, size)
 
 
 def find_partners(y: np.ndarray) -> np.ndarray:

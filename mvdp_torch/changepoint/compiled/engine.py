@@ -110,11 +110,12 @@ class CompiledEngine:
             raise InputError("A series has had no value yet, so there is nothing to forecast from.")
         stream.run(0, table, stream.time)
         discrete = (stream.models["family"][filters["model"]] >= state.COUNTS) | (filters["born"] == 0)
+        zero = stream.state.features["zero_chance"][:, None, :, None]
         parts = [
             filters["log_weight"],
             np.where(discrete, COUNT_DF, 2 * stream.posterior.shape),
-            filters["loc"],
-            filters["variance"] ** 0.5,
+            (1 - zero) * filters["loc"],
+            np.sqrt(1 - zero) * np.hypot(filters["variance"] ** 0.5, zero**0.5 * filters["loc"]),
         ]
         if filters.shape[2] > 1:
             best = filters["log_weight"].argmax(3)[..., None]

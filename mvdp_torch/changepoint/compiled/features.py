@@ -16,6 +16,8 @@ FLICKERS = 8
 STAIR_SHARE, STAIR_FLOOR = 0.025, 0.04
 # The cycle's amplitudes follow the errors over this many steps, or periods if that is longer.
 CYCLE_STEPS, CYCLE_PERIODS = 200.0, 8.0
+# Each wave that follows the errors adds to them, so many waves follow more slowly.
+STEPS_A_WAVE = 20.0
 
 
 @inlined
@@ -99,6 +101,6 @@ def follow_cycle(feature: Any, clock: float, error: float) -> None:
     """A least-mean-squares step, so that a period that is slightly off does no harm."""
     for i in range(feature.cycles):
         frequency = feature.waves[i, 0]
-        step = 2 * error / max(CYCLE_STEPS, CYCLE_PERIODS * 2 * math.pi / frequency)
+        step = 2 * error / max(CYCLE_STEPS, STEPS_A_WAVE * feature.cycles, CYCLE_PERIODS * 2 * math.pi / frequency)
         feature.waves[i, 1] += step * math.cos(frequency * clock)
         feature.waves[i, 2] += step * math.sin(frequency * clock)

@@ -9,6 +9,7 @@ from mvdp_torch.changepoint.compiled import filters as one
 from mvdp_torch.changepoint.compiled.features import cycle_at, follow_cycle, least_scale, measure, note_values
 from mvdp_torch.changepoint.compiled.slots import best_filter, neighbourhood, open_slot, rank
 from mvdp_torch.changepoint.compiled.state import COUNTS, DEVIATION, HISTORY, LOG_NORMAL, Posterior, State
+from mvdp_torch.changepoint.compiled.zeros import absorb_zero, transitions, zero_chance
 from mvdp_torch.core.compiling import inlined, kernel
 
 MEASURE_PERIOD, EARLY_STEPS = 8, 5
@@ -66,8 +67,9 @@ def predict(
                     loc += feature.cycle
                 own.loc, own.variance = loc, max(variance, floor)
         best = state.series[s].best
-        own = filters[s, best, f, best_filter(filters, s, best, f)]
-        feature.loc, feature.scale = own.loc, math.sqrt(own.variance)
+        m = best_filter(filters, s, best, f)
+        feature.loc, feature.scale = filters[s, best, f, m].loc, math.sqrt(filters[s, best, f, m].variance)
+        feature.zero_chance = zero_chance(transitions(state, s, best, f, m), feature) if feature.intermittent else 0.0
 
 
 @kernel
@@ -93,13 +95,16 @@ def report(
                     slope += weight * slot.slope
         first, m = first / total, best_filter(filters, s, series.best, f)
         mean, spread = feature.loc + feature.scale * first, feature.scale * math.sqrt(second / total - first * first)
+        if feature.intermittent:
+            spread = math.sqrt((1 - feature.zero_chance) * (spread * spread + feature.zero_chance * mean * mean))
+            mean *= 1 - feature.zero_chance
         own, z = filters[s, series.best, f, m], options.quantile
         discrete = models[own.model].family >= COUNTS
         df = 2 * posterior.shape[s, series.best, f, m] if own.born and not discrete else 30.0
         # Fisher's expansion of the t quantile.
         reach = spread * z * (1 + (z * z + 1) / (4 * df) + (5 * z**4 + 16 * z * z + 3) / (96 * df * df))
         out[f], out[features + f], out[2 * features + f] = mean, mean - reach, mean + reach
-        if discrete:
+        if discrete or (feature.intermittent and feature.positive):
             out[features + f] = max(mean - reach, 0.0)
         if not math.isnan(y[f]):
             squares, present = squares + min(abs(y[f] - mean) / spread, 1e150) ** 2, present + 1
@@ -174,6 +179,7 @@ def absorb(
                         posterior, at, model, options, x, start, spread, min(abs(feature.drift) / size, 1e6 * spread)
                     )
                     score, slope, own.born, own.early = first_score, first_slope, 1, value
+                    own.prior_shape, own.prior_rate = posterior.shape[at], posterior.rate[at]
                 else:
                     loc, variance = one.project(posterior, at, model, x, gain)
                     size, shape = math.exp(min(max(loc, -340.0), 340.0)) if logged else 1.0, posterior.shape[at]
@@ -246,6 +252,7 @@ def run(
     """
     options, features, size = all_options[0], state.features.shape[1], posterior.mean.shape[4]
     x, gain, weights, news = np.zeros(size), np.zeros(size), np.zeros(state.slots.shape[1]), False
+    sizes = np.zeros(features)
     for s in range(first, first + len(rows)):
         series = state.series[s]
         for t in range(rows.shape[1]):
@@ -275,21 +282,25 @@ def run(
                 report(options, models, posterior, state, s, y, result)
             for f in range(features):
                 feature = state.features[s, f]
+                sizes[f] = math.nan if feature.intermittent and y[f] == 0 else y[f]
                 if not series.seen:
                     feature.cycle, feature.scale = (
                         cycle_at(feature, series.clock),
                         max(feature.unit, least_scale(feature)),
                     )
                 if series.seen >= options.warmup:
-                    note_values(feature, y[f : f + 1])
+                    note_values(feature, sizes[f : f + 1])
                     place = series.seen % state.recent.shape[2]
-                    state.recent[s, f, place] = y[f] - feature.cycle
+                    state.recent[s, f, place] = sizes[f] - feature.cycle
                     # A feature that has not moved or not been seen has no unit, and takes one as soon as it can.
                     if observed and (series.seen % MEASURE_PERIOD == 0 or feature.unit < 4e-12 * abs(y[f])):
                         measure(feature, state.recent[s, f], place)
             if observed:
                 open_slot(options, models, posterior, state, s)
-                absorb(options, models, posterior, state, s, y, x, gain)
+                for f in range(features):
+                    if state.features[s, f].intermittent and not math.isnan(y[f]):
+                        absorb_zero(state, s, f, y[f] == 0)
+                absorb(options, models, posterior, state, s, sizes, x, gain)
                 rank(series, state.slots[s], weights)
                 series.seen, series.idle = series.seen + 1, 0.0
                 if options.learn_beta and series.seen % MEASURE_PERIOD == 0:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvdp_torch.changepoint.changes import MOVING_LEVEL, change_sizes, what_changed
+from mvdp_torch.changepoint.changes import MOVING_LEVEL, ZERO_SHARE, change_sizes, what_changed
 from mvdp_torch.changepoint.compiled.slots import HEAD, NEARBY, summarise
 from mvdp_torch.changepoint.compiled.state import SUMMARY
 from mvdp_torch.changepoint.compiled.stream import Stream
-from mvdp_torch.changepoint.compiled.universe import model_names, parameters
+from mvdp_torch.changepoint.compiled.universe import model_names, parameters, quieter_noise
 from mvdp_torch.changepoint.results import Segment
 from mvdp_torch.changepoint.segment_models import SegmentModel
 from mvdp_torch.changepoint.times import Calendar
@@ -21,6 +21,8 @@ from mvdp_torch.changepoint.times import Calendar
 SPIKE_STEPS, BURST_STEPS, ROUGHNESS = 4, 24, 2.0
 # After a spike, a series has gone back to how it was if its level and its noise are this near.
 SAME_LEVEL, SAME_NOISE = 2.0, 2.0
+# While its noise settles, a segment goes on if its level stays this near.
+SETTLED_LEVEL = 0.75
 # Beside a trend, a step must be this many standard deviations.
 DRIFTING_LEVEL = 0.75
 WANDERING = ("random_walk", "smooth")
@@ -33,6 +35,8 @@ class Piece(NamedTuple):
     kinds: list[str]
     own: list[dict[str, float]]
     fresh: list[int]
+    # Whether, in one of those, the noise was still falling from its prior's when the segment ended.
+    settling: bool = False
 
     @property
     def steps(self) -> int:
@@ -71,7 +75,8 @@ def _piece(
             segment, time_interval=(calendar.time(head["lower_stamp"]), calendar.time(head["upper_stamp"]))
         )
     kinds = [models[int(one[0])].kind for one in values]
-    return Piece(segment, kinds, own, [f for f, chance in enumerate(changed) if chance >= min(0.5, max(changed))])
+    fresh = [f for f, chance in enumerate(changed) if chance >= min(0.5, max(changed))]
+    return Piece(segment, kinds, own, fresh, any(quieter_noise(values[f]) is not None for f in fresh))
 
 
 def _is_burst(before: Piece, middle: Piece, after: Piece) -> bool:
@@ -87,12 +92,12 @@ def _is_burst(before: Piece, middle: Piece, after: Piece) -> bool:
     )
 
 
-def _went_back(before: Piece, after: Piece, features: list[int]) -> bool:
+def _went_back(before: Piece, after: Piece, features: list[int], reach: float = SAME_LEVEL) -> bool:
     def same(old: dict[str, float], new: dict[str, float]) -> bool:
         least, most = sorted((old["noise_std"], new["noise_std"]))
-        return (
-            abs(new["level"] - old.get("final_level", old["level"])) <= SAME_LEVEL * most and most <= SAME_NOISE * least
-        )
+        jump = abs(new["level"] - old.get("final_level", old["level"]))
+        zeros = abs(new.get("zero_share", 0.0) - old.get("zero_share", 0.0))
+        return jump <= reach * most + 1e-9 * abs(new["level"]) and most <= SAME_NOISE * least and zeros < ZERO_SHARE
 
     return all(same(before.own[f], after.own[f]) for f in features)
 
@@ -113,15 +118,21 @@ def _is_handover(before: Piece, after: Piece) -> bool:
     return True
 
 
+def _has_settled(before: Piece, after: Piece) -> bool:
+    """Whether `after` began only because a fresh prior learns a great fall of the noise sooner."""
+    if not before.settling or not set(after.fresh) <= set(before.fresh):
+        return False
+    return _went_back(before, after, after.fresh, SETTLED_LEVEL)
+
+
 def _joined(before: Piece, after: Piece) -> Piece:
     """One piece from the start of `before` to the end of `after`, described as the longer is."""
     longer, own = max(before, after, key=lambda piece: piece.steps), []
     for old, main, new in zip(before.own, longer.own, after.own, strict=True):
         ends = {"level": old["level"], "final_level": new.get("final_level", new["level"])}
         own.append(main | ends if "final_level" in main else main)
-    return Piece(
-        replace(before.segment, stop=after.segment.stop, model=longer.segment.model), longer.kinds, own, before.fresh
-    )
+    whole = replace(before.segment, stop=after.segment.stop, model=longer.segment.model)
+    return Piece(whole, longer.kinds, own, before.fresh, after.settling)
 
 
 def _blurred(burst: Piece, after: Piece) -> Piece:
@@ -132,7 +143,7 @@ def _blurred(burst: Piece, after: Piece) -> Piece:
     whole = replace(
         began, stop=ended.stop, model=ended.model, interval=(began.interval[0], ended.interval[1]), time_interval=times
     )
-    return Piece(whole, after.kinds, after.own, sorted({*burst.fresh, *after.fresh}))
+    return Piece(whole, after.kinds, after.own, sorted({*burst.fresh, *after.fresh}), after.settling)
 
 
 def without_bursts(pieces: list[Piece]) -> list[Piece]:
@@ -144,7 +155,8 @@ def without_bursts(pieces: list[Piece]) -> list[Piece]:
             same = _went_back(kept[-1], after, after.fresh)
         else:
             same = len(kept) == 1 and kept[0].steps <= SPIKE_STEPS // 2 < after.steps
-        kept.append(_joined(kept.pop(), after) if same or _is_handover(kept[-1], after) else after)
+        same = same or _is_handover(kept[-1], after) or _has_settled(kept[-1], after)
+        kept.append(_joined(kept.pop(), after) if same else after)
     return kept
 
 
@@ -173,6 +185,7 @@ def segments(stream: Stream, s: int, models: Sequence[SegmentModel], calendar: C
         summary = stream.links[s][stop][1] if stop else None
     pieces = without_bursts(pieces[::-1]) if stream.options["beta_rlm"][0] else pieces[::-1]
     found = list(map(_with_parameters, pieces))
-    steps = zip(pairwise(found), pieces[1:], strict=True)
-    found[1:] = [replace(b, changed=what_changed(a, b, piece.fresh)) for (a, b), piece in steps]
+    for index, (before, after) in enumerate(pairwise(pieces), 1):
+        walks = [f for f in after.fresh if "random_walk" in (before.kinds[f], after.kinds[f])]
+        found[index] = replace(found[index], changed=what_changed(found[index - 1], found[index], after.fresh, walks))
     return list(map(_filled, found))

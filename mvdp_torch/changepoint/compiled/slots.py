@@ -7,6 +7,7 @@ import numpy as np
 
 from mvdp_torch.changepoint.compiled.filters import At
 from mvdp_torch.changepoint.compiled.state import BINARY, COUNTS, FEATURE_SUMMARY, LOG_NORMAL, SUMMARY, Posterior, State
+from mvdp_torch.changepoint.compiled.zeros import transitions
 from mvdp_torch.core.compiling import inlined, kernel
 
 # A learned hazard is the changes so far, plus one, over the steps so far plus PRIOR_STEPS.
@@ -41,7 +42,10 @@ def summarise(posterior: Posterior, state: State, s: int, out: np.ndarray) -> No
         carried = math.exp(filters[s, index, f, -1].log_weight) if filters.shape[2] > 1 else 0.0
         out[first], out[first + 1] = filters[s, index, f, m].model, 1 - carried
         out[first + 2], out[first + 3] = posterior.shape[s, index, f, m], posterior.rate[s, index, f, m]
-        out[first + 4] = filters[s, index, f, m].early
+        own, counts = filters[s, index, f, m], transitions(state, s, index, f, m)
+        out[first + 4], out[first + 5], out[first + 6] = own.early, own.prior_shape, own.prior_rate
+        zeros, others = counts[0, 1] + counts[1, 1], counts[0, 0] + counts[1, 0]
+        out[first + 7] = zeros / (zeros + others) if zeros + others else math.nan
         for i in range(size):
             out[first + PER_FEATURE + i] = posterior.mean[s, index, f, m, i]
 
@@ -106,6 +110,7 @@ def open_slot(options: Any, models: np.ndarray, posterior: Posterior, state: Sta
         for m in range(len(models) + 1):
             own = filters[s, index, f, m]
             own.model, own.born, own.sensitivity = before.model if m == jump else m, 0, 0.0
+            own.prior_shape = own.prior_rate = 0.0
             shape, rate = options.prior_shape, 0.0
             if m == jump:
                 share, earlier = keeps, posterior.shape[s, parent, f, source]
@@ -117,6 +122,12 @@ def open_slot(options: Any, models: np.ndarray, posterior: Posterior, state: Sta
                 share = (1 - keeps) / len(models)
             own.log_weight = math.log(fresh * share) if share else -math.inf
             posterior.shape[s, index, f, m], posterior.rate[s, index, f, m] = shape, rate
+        if state.features[s, f].intermittent:
+            counts = transitions(state, s, parent, f, source)
+            for i in range(2):
+                for j in range(2):
+                    state.transitions[s, index, f, 1, i, j] = counts[i, j]
+                    state.transitions[s, index, f, 0, i, j] = 0.0
         if features > 1:
             _copy_filter(posterior, (s, parent, f, source), (s, index, f, jump + 1))
             filters[s, index, f, jump + 1] = before

@@ -9,7 +9,7 @@ NORMAL, LOG_NORMAL, COUNTS, BINARY = range(4)
 NOTHING, SLOPE, DEVIATION = range(3)
 # The latest rows, from which cycles are found and the recursion can be run again.
 HISTORY = 2048
-MAX_CYCLES = 12
+MAX_CYCLES = 96
 # The means at which the count models' power integrals are tabulated, evenly spaced in their logs.
 LEAST_LOG_MEAN, LOG_MEAN_STEP, MEANS = -8.0, 0.125, 112
 
@@ -35,11 +35,11 @@ SERIES = _record(
     "stamp spacing clock idle evidence beta_p beta_rlm slope_p slope_rlm",
 )
 FEATURE = _record(
-    "seen whole binary positive flickers partner cycles",
+    "seen whole binary positive flickers partner cycles intermittent was_zero",
     # `resolution` is the least step between values, and `flickers` how often it was taken.
     "last resolution unit level drift",
-    # Of the coming value: the cycle, and the likeliest hypothesis' forecast.
-    *((name, "f8") for name in ("cycle", "loc", "scale")),
+    # Of the coming value: the cycle, and the likeliest hypothesis' forecast, which holds unless it is zero.
+    *((name, "f8") for name in ("cycle", "loc", "scale", "zero_chance")),
     ("waves", "f8", (MAX_CYCLES, 3)),
 )
 SLOT = _record(
@@ -49,10 +49,10 @@ SLOT = _record(
 )
 # `born` is 0 until a filter has taken a value. `loc` and `variance` are of the coming one.
 # `early` is its forecast, without the cycle, a few steps after it began.
-FILTER = _record("model born", "log_weight loc variance early sensitivity")
+FILTER = _record("model born", "log_weight loc variance early sensitivity prior_shape prior_rate")
 # A segment's summary is these numbers, and then for each feature the FEATURE_SUMMARY and the filter's mean.
 SUMMARY = ("start", "stamp", "probability", "lower", "upper", "lower_stamp", "upper_stamp", "length")
-FEATURE_SUMMARY = ("model", "changed", "shape", "rate", "early")
+FEATURE_SUMMARY = ("model", "changed", "shape", "rate", "early", "prior_shape", "prior_rate", "zero_share")
 
 
 class Posterior(NamedTuple):
@@ -69,6 +69,7 @@ class State(NamedTuple):
     features: np.ndarray  # (S, d) of FEATURE
     slots: np.ndarray  # (S, R) of SLOT
     filters: np.ndarray  # (S, R, d, M) of FILTER
+    transitions: np.ndarray  # (S, R, d, 2, 2, 2), to and from zero, for the fresh filters and for the carried one
     parents: np.ndarray  # (S, R, summary), the segment before each slot's
     recent: np.ndarray  # (S, d, window), a ring of values without their cycle
     history: np.ndarray  # (S, HISTORY, 1 + d + c), a ring of rows: the time stamp, y and the covariates
@@ -88,6 +89,7 @@ def allocate(
         np.zeros((series, features), FEATURE),
         np.zeros((series, slots), SLOT),
         np.zeros(shape, FILTER),
+        np.zeros((series, slots, features, 2, 2, 2)),
         np.zeros((series, slots, len(SUMMARY) + features * (len(FEATURE_SUMMARY) + size))),
         np.full((series, features, window), np.nan),
         np.full((series, HISTORY, 1 + features + covariates), np.nan),

@@ -3,18 +3,19 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import nn
 
 from mvdp_torch.changepoint.compiled import recursion
-from mvdp_torch.changepoint.compiled.cycles import find_cycles, find_partners
+from mvdp_torch.changepoint.compiled.cycles import cycle_values, find_cycles, find_partners, main_period, whole_period
 from mvdp_torch.changepoint.compiled.features import measure, note_values
 from mvdp_torch.changepoint.compiled.recursion import BECAME_SURE, DECLARED, MIN_STEP, START
 from mvdp_torch.changepoint.compiled.slots import NEARBY
 from mvdp_torch.changepoint.compiled.state import HISTORY, MAX_CYCLES, Posterior, State, allocate
+from mvdp_torch.changepoint.compiled.zeros import is_intermittent
 
 # Cycles are sought when the series has grown by this factor, and at least this often.
 FIRST_SEARCH, SEARCH_GROWTH, MAX_SEARCH_GAP = 36, 1.4, HISTORY // 2
@@ -27,9 +28,17 @@ JITTER = 0.12
 MAX_CHUNK = 2**16
 
 
+class Structure(NamedTuple):
+    """What all hypotheses take as given about each feature."""
+
+    cycles: Sequence[np.ndarray]  # d of (waves, 3)
+    partners: np.ndarray  # (d,)
+    intermittent: np.ndarray  # (d,)
+
+
 class Stream:
     """A series waits until `warmup` observations show its scale. While its whole history is at hand, the recursion is
-    run again whenever more is learned of its cycles or of how its features move together.
+    run again whenever more is learned of its `Structure`.
 
     `links[s]` maps a declared start to when it was declared and the summary of the segment before it, and `sure[s]`
     maps a start to the step and time stamp at which it became sure.
@@ -72,6 +81,7 @@ class Stream:
             (state.series["best"], 0, state.slots.shape[1]),
             (state.features["partner"], -1, state.features.shape[1] - 1),
             (state.features["cycles"], 0, MAX_CYCLES + 1),
+            (state.features["was_zero"], 0, 2),
             (state.filters["model"], 0, len(self.models)),
         ):
             if ((values < least) | (values >= limit)).any():
@@ -149,28 +159,35 @@ class Stream:
         state.series[s]["regular"] = (np.abs(gaps / spacing - np.rint(gaps / spacing).clip(1)) < JITTER).all()
         centre, scale = rows[:, 1 + features :].mean(0), rows[:, 1 + features :].std(0)
         state.covariates[s] = centre, np.where(scale > 1e-13 * np.abs(centre), scale, 1.0)
-        self._replay(s, [np.zeros((0, 3))] * features, find_partners(rows[:, 1 : 1 + features]))
+        y = rows[:, 1 : 1 + features]
+        intermittent = np.array([is_intermittent(column) for column in y.T])
+        self._replay(s, Structure([np.zeros((0, 3))] * features, find_partners(y), intermittent))
 
-    def _set_structure(self, s: int, cycles: Sequence[np.ndarray], partners: np.ndarray) -> None:
-        for feature, waves, partner in zip(self.state.features[s], cycles, partners, strict=True):
-            feature["waves"][: len(waves)], feature["cycles"], feature["partner"] = waves, len(waves), partner
+    def _set_structure(self, s: int, structure: Structure) -> None:
+        features = self.state.features[s]
+        features["partner"], features["intermittent"] = structure.partners, structure.intermittent
+        for feature, waves in zip(features, structure.cycles, strict=True):
+            feature["waves"][: len(waves)], feature["cycles"] = waves, len(waves)
 
-    def _replay(self, s: int, cycles: Sequence[np.ndarray], partners: np.ndarray) -> float:
+    def _replay(self, s: int, structure: Structure) -> float:
         """Run a series again from its start, and return the evidence."""
         rows, state, earlier = self._history(s), self.state, self.links[s]
-        series, y, window = state.series[s], rows[:, 1 : 1 + len(cycles)], state.recent.shape[2]
+        series, cycles, window = state.series[s], structure.cycles, state.recent.shape[2]
+        y = rows[:, 1 : 1 + len(cycles)]
         for name in ("seen", "waiting", "best", "sure_start", "clock", "idle", "evidence", "slope_p", "slope_rlm"):
             series[name] = 0
         series["time"], series["stamp"] = self.time - len(rows), rows[0, 0] - series["spacing"]
         series["beta_p"], series["beta_rlm"] = self.options["beta_p"][0], self.options["beta_rlm"][0]
         state.slots[s], state.features[s], state.recent[s], self.links[s] = 0, 0, np.nan, {}
         state.slots[s]["joint"] = state.slots[s]["path"] = -np.inf
-        self._set_structure(s, cycles, partners)
-        clock, early = self._clock(s, rows[:, 0]), np.flatnonzero(~np.isnan(y).all(1))[: self.options["warmup"][0]]
+        state.transitions[s] = 0
+        self._set_structure(s, structure)
+        clock, warmup = self._clock(s, rows[:, 0]), self.options["warmup"][0]
         for feature, ring, column, waves in zip(state.features[s], state.recent[s], y.T, cycles, strict=True):
+            early = np.flatnonzero(np.abs(column) > 0 if feature["intermittent"] else ~np.isnan(y).all(1))[:warmup]
             feature["whole"], feature["binary"], feature["last"], feature["resolution"] = 1, 1, np.nan, np.inf
             note_values(feature, column[early])
-            values = column[early] - _cycle(waves, clock[early] - clock[0] + 1)
+            values = column[early] - cycle_values(waves, clock[early] - clock[0] + 1)
             ring[np.arange(len(values))[-window:] % window] = values[-window:]
             measure(feature, ring, len(values) - 1)
             if len(first := values[~np.isnan(values)][:NEARBY]):
@@ -184,16 +201,19 @@ class Stream:
 
     def _search(self, s: int) -> None:
         series, features, rows = self.state.series[s], self.state.features[s], self._history(s)
-        if self.periods is None and len(features) < 3:
-            return
         y, clock = rows[:, 1 : 1 + len(features)], self._clock(s, rows[:, 0]) + series["clock"]
+        # Once its start is forgotten, a feature stays intermittent through a spell with few zeros, or few others.
+        was_intermittent = features["intermittent"] > 0
+        intermittent = np.array([is_intermittent(column) for column in y.T]) | was_intermittent & (self.time > HISTORY)
         cycles = before = [feature["waves"][: feature["cycles"]].copy() for feature in features]
         if self.periods is not None:
             periods = [period if in_steps else period / series["spacing"] for period, in_steps in self.periods]
-            found = [find_cycles(clock, column, periods) for column in y.T]
+            found = [find_cycles(clock, column, periods) for column in np.where(intermittent & (y == 0), np.nan, y).T]
             # The old waves have followed the series, so they are judged on its later half.
             late = clock[len(clock) // 2 :]
-            differs = [np.std(_cycle(a, late) - _cycle(b, late)) for a, b in zip(found, before, strict=True)]
+            differs = [
+                np.std(cycle_values(a, late) - cycle_values(b, late)) for a, b in zip(found, before, strict=True)
+            ]
             cycles = [
                 a if gap > LEAST_REVISION * unit * bool(len(a)) else b
                 for a, b, gap, unit in zip(found, before, differs, features["unit"], strict=True)
@@ -202,27 +222,28 @@ class Stream:
         if (
             all(a is b for a, b in zip(cycles, before, strict=True))
             and ((partners >= 0) == (features["partner"] >= 0)).all()
+            and (intermittent == was_intermittent).all()
         ):
             return
         doubtful = [
-            not self.periods and len(waves) > 0 and _main_period(waves) * TRUSTED_REPEATS > clock[-1] - clock[0]
+            not self.periods and len(waves) > 0 and main_period(waves) * TRUSTED_REPEATS > clock[-1] - clock[0]
             for waves in cycles
         ]
         if self.time > HISTORY:
             kept = [old if doubt else new for new, old, doubt in zip(cycles, before, doubtful, strict=True)]
-            self._set_structure(s, kept, features["partner"].copy())
+            self._set_structure(s, Structure(kept, features["partner"].copy(), intermittent))
             return
         if any(doubtful):
             fewer = [waves[:0] if doubt else waves for waves, doubt in zip(cycles, doubtful, strict=True)]
             cost = WAVE_COST * (sum(map(len, cycles)) - sum(map(len, fewer)))
-            without, with_all = (self._trial(s, each, partners) for each in (fewer, cycles))
+            without, with_all = (self._trial(s, Structure(each, partners, intermittent)) for each in (fewer, cycles))
             cycles = cycles if with_all - cost > without else fewer
-        self._replay(s, cycles, partners)
+        self._replay(s, Structure(cycles, partners, intermittent))
 
-    def _trial(self, s: int, cycles: Sequence[np.ndarray], partners: np.ndarray) -> float:
+    def _trial(self, s: int, structure: Structure) -> float:
         """The evidence of a replay that leaves no mark on the back pointers."""
         links, sure = self.links[s], dict(self.sure[s])
-        evidence = self._replay(s, cycles, partners)
+        evidence = self._replay(s, structure)
         self.links[s], self.sure[s] = links, sure
         return evidence
 
@@ -247,13 +268,4 @@ class Stream:
     def periods_found(self, s: int) -> list[float]:
         """Each feature's main period in the user's time, or NaN."""
         spacing = float(self.state.series[s]["spacing"])
-        return [_main_period(one["waves"][: one["cycles"]]) * spacing for one in self.state.features[s]]
-
-
-def _cycle(waves: np.ndarray, clock: np.ndarray) -> np.ndarray:
-    angles = clock[:, None] * waves[:, 0]
-    return np.cos(angles) @ waves[:, 1] + np.sin(angles) @ waves[:, 2]
-
-
-def _main_period(waves: np.ndarray) -> float:
-    return float(2 * math.pi / waves[np.hypot(waves[:, 1], waves[:, 2]).argmax(), 0]) if len(waves) else math.nan
+        return [whole_period(one["waves"][: one["cycles"]]) * spacing for one in self.state.features[s]]

@@ -18,6 +18,9 @@ LEAST_NOISE = 0.02
 CONSTANT_PRIOR = 4.0
 # A curve that bends more slowly can pass for a run of small steps, so beforehand it costs about as much as they do.
 SLOW_BENDING, SLOW_LOG_PRIOR = 1e-4, -6.0
+# Errors worth OWN_SHAPE overrule the prior if their variance is below QUIETER times the posterior's.
+# Below ROUNDING times, it is 0.
+OWN_SHAPE, QUIETER, ROUNDING = 4.0, 0.6, 1e-12
 
 
 @lru_cache(maxsize=32)
@@ -71,17 +74,31 @@ def model_table(models: Sequence[kinds.SegmentModel], beta: float) -> np.ndarray
     return table
 
 
+def quieter_noise(values: Sequence[float]) -> float | None:
+    """The noise that a feature's own errors show, from its summary, if its prior still holds the posterior's above."""
+    _, _, shape, rate, _, prior_shape, prior_rate, *_ = values
+    if not prior_rate or shape - prior_shape < OWN_SHAPE:
+        return None
+    share = max(rate - prior_rate, 0.0) / (shape - prior_shape) / (rate / shape)
+    return math.sqrt(share * rate / shape) * (share > ROUNDING) if share < QUIETER else None
+
+
 def parameters(
     model: Any, values: Sequence[float], length: float, covariates: np.ndarray, coupled: bool
 ) -> dict[str, float]:
     """In the user's units, from a feature's summary. The segment is `length` typical spacings long."""
-    _, _, a, b, early, level, second, *coefficients = values
+    _, _, a, b, early, _, _, zero_share, level, second, *coefficients = values
+    zeros = {} if math.isnan(zero_share) else {"zero_share": zero_share}
+    if zero_share == 1:
+        return {"level": 0.0, "noise_std": 0.0} | zeros
     if model.kind in ("counts", "binary"):
         dispersion = getattr(model, "dispersion", None)
         mean = a / (a + b) if model.kind == "binary" else dispersion * a / (b - 1) if dispersion else a / b
         variance = mean * (1 - mean) if model.kind == "binary" else mean + mean**2 / (dispersion or math.inf)
-        return {"level": mean, "noise_std": math.sqrt(variance)}
-    noise, size = math.sqrt(b / a) if a else math.nan, math.exp(min(level, 700)) if model.kind == "growth" else 1.0
+        return {"level": mean, "noise_std": math.sqrt(variance)} | zeros
+    if (noise := quieter_noise(values)) is None:
+        noise = math.sqrt(b / a) if a else math.nan
+    size = math.exp(min(level, 700)) if model.kind == "growth" else 1.0
     found = {"level": size if model.kind == "growth" else level}
     if model.kind == "covariates":
         slopes = np.array(coefficients[len(coefficients) - covariates.shape[1] :]) / covariates[1]
@@ -93,7 +110,8 @@ def parameters(
         first = level - second * length
         first = math.exp(min(first, 700)) if model.kind == "growth" else first if model.kind == "trend" else early
         found = {"level": first, "final_level": found["level"], "slope": second * size}
+        found |= {"growth_rate": second} if model.kind == "growth" else {}
     if coupled:
-        noise = math.hypot(noise, coefficients[0]) or math.nan
-        found["coupling"] = coefficients[0] / noise
-    return found | {"noise_std": noise * size}
+        noise = math.hypot(noise, coefficients[0])
+        found["coupling"] = coefficients[0] / noise if noise else 0.0
+    return found | {"noise_std": noise * size} | zeros
