@@ -25,7 +25,7 @@ def is_intermittent(y: np.ndarray) -> bool:
     """Whether y (n,) often passes between exactly zero and values far from it."""
     y = y[~np.isnan(y)]
     departs = (y[:-1] == 0) & (y[1:] != 0)
-    if departs.sum() < max(MIN_DEPARTURES, DEPARTURE_SHARE * min(len(y), SPARSE * np.count_nonzero(y))):
+    if departs.sum() < max(MIN_DEPARTURES, DEPARTURE_SHARE * min(len(y), SPARSE * int(np.count_nonzero(y)))):
         return False
     return bool(np.median(np.abs(y[1:][departs])) > (SMALL_COUNT + 0.1) * np.diff(np.unique(y)).min())
 
