@@ -65,7 +65,7 @@ class Classification(nn.Module):
     def standardised(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return (y - y.mean(0)) / (y.std(0, correction=0) + 1e-9), torch.zeros_like(y)
 
-    def head(self, y: Tensor) -> tuple[LabelsHead, Tensor]:
+    def head(self, y: Tensor, columns: int) -> tuple[LabelsHead, Tensor]:
         """The networks' head, and its targets (o, n)."""
         return LabelsHead(((y.sum(0) + 0.5) / (len(y) + 1)).float(), self.exclusive), y.T.float().contiguous()
 

@@ -9,12 +9,15 @@ from mvdp_torch.core.buffers import ResizableBuffers, ResizableParameters
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.tracing import row_chunks
 from mvdp_torch.models.blend.descent import Descent, Fitted, Head
+from mvdp_torch.models.blend.experts import CROWDED, ExpertsHead
 from mvdp_torch.models.blend.folds import FOLDS, Folds
 from mvdp_torch.models.blend.network import Networks
 from mvdp_torch.models.blend.ramps import Ramps, cells_of, fitted_scaler
+from mvdp_torch.models.blend.ridge import fit_ridge
 
 # Beyond this many standard deviations the features have long levelled off.
 MAX_DEVIATIONS = 1e6
+GATE_OPTIMISM, MAX_OPTIMISM = 0.25, 0.15
 IMPORTANCE_ROWS = 64
 CHUNK_ROWS = 1024
 
@@ -25,6 +28,8 @@ class Embedding(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.weights, self.fixed = ResizableParameters(), ResizableBuffers()
+        # The gates are fitted to the held-back rows, so the log of those rows' errors is about this much too small.
+        self.optimism = 0.0
 
     def __bool__(self) -> bool:
         return bool(self.weights)
@@ -42,6 +47,12 @@ class Embedding(nn.Module):
         standardised = scaler(rows.x).clamp(-MAX_DEVIATIONS, MAX_DEVIATIONS).float()
         cells = cells_of(standardised)
         fitted = yield from Descent(cells, targets, sources, folds, head, generator).run()
+        columns = len(sources.unique())
+        self.optimism = min(GATE_OPTIMISM * columns / len(cells), MAX_OPTIMISM)
+        if isinstance(head, ExpertsHead) and head.crowding > CROWDED:
+            linear = fit_ridge(cells, targets, folds, head, generator)
+            if linear.loss < fitted.loss + self.optimism:
+                fitted, self.optimism = linear, 0.0
         head.state = fitted.state
         importance = _importance(fitted, cells[folds.first(IMPORTANCE_ROWS).index.flatten()], sources, head)
         known = standardised.nan_to_num(0.0)

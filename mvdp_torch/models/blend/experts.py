@@ -18,6 +18,9 @@ GROSS_ERROR = 3.0
 MIN_LOG_SCALE, MAX_LOG_SCALE, MIN_VARIANCE = -7.0, 3.0, 1e-9
 # The weight of a batch in the running covariance of the errors.
 NOISE_RATE = 0.08
+# From CROWDED columns a row, the caution is CAUTION times their number, up to MAX_CAUTION. It grows further once
+# held-back rows have USUAL_OVERFIT times the squared errors of a network's own.
+CROWDED, CAUTION, MAX_CAUTION, USUAL_OVERFIT = 0.1, 3.0, 3.0, 2.0
 
 
 class Mixture(NamedTuple):
@@ -56,11 +59,11 @@ def squared_errors(errors: Tensor) -> Tensor:
 class ExpertsHead:
     """The `Head` of a regression. Targets are o standardised values, NaN if missing, and then the o half-widths of
     the intervals that they stand for. `state` is the Cholesky factor (M, o, o) of the errors' running covariance.
+    `crowding` is the table's columns over its rows.
     """
 
-    caution = 0.0
-
-    def __init__(self, targets: Tensor) -> None:
+    def __init__(self, targets: Tensor, crowding: float = 0.0) -> None:
+        self.crowding, self.held_variance, self.caution = crowding, 1.0, 0.0
         self.linear = size = len(targets) // 2
         self.has_gaps, self.has_widths = bool(targets.isnan().any()), bool(targets[size:].any())
         self.eye = torch.eye(size).to(targets)
@@ -93,9 +96,20 @@ class ExpertsHead:
         self.covariance = self.covariance.lerp((spread * shares) @ spread.mT, NOISE_RATE)
         covariance = self.covariance * self.shrinkage + MIN_VARIANCE * self.eye
         self.state = torch.linalg.cholesky_ex(covariance).L
+        if self.crowding > CROWDED:
+            self._grow_cautious(spread, shares == 0)
         slopes = self.density_slopes(outputs, mixture, errors).mul_(-DENSITY_WEIGHT / size)
         slopes[:, :size] -= clipped / (size * covariance.diagonal(dim1=1, dim2=2)[..., None])
         return slopes
+
+    def _grow_cautious(self, errors: Tensor, held_back: Tensor) -> None:
+        """Slopes are in units of the own rows' errors. Where those are memorised, slopes would swamp the gates'
+        penalty, and the many gates would memorise the held-back rows too.
+        """
+        found = float(errors.square().mean(1, keepdim=True)[held_back].mean())
+        self.held_variance += NOISE_RATE * (found - self.held_variance)
+        own = float(self.covariance.diagonal(dim1=1, dim2=2).mean()) + MIN_VARIANCE
+        self.caution = min(CAUTION * self.crowding, MAX_CAUTION) * max(1, self.held_variance / own / USUAL_OVERFIT)
 
     def density_slopes(self, outputs: Tensor, mixture: Mixture, errors: Tensor) -> Tensor:
         """The gradient of the log density of `errors` (M, o, n) by the outputs."""

@@ -197,8 +197,8 @@ class Blend(Ensemble):
         if int((~rows.y.isnan().any(1)).sum()) < MIN_ROWS:
             return {"steps": 0}
         folds, embedding = Folds.of(rows, data.recording, generator), Embedding()
-        head, targets = self.target.head(rows.y)
-        fitted = yield from embedding.fit(rows, targets, self._sources(), folds, head, generator)
+        head, targets = self.target.head(rows.y, len((sources := self._sources()).unique()))
+        fitted = yield from embedding.fit(rows, targets, sources, folds, head, generator)
         facts = yield from self.target.stack(self, embedding, rows, data._replace(rows=own), folds, generator)
         self.embedding.load_state_dict(embedding.state_dict())
         return {"steps": fitted.steps, **facts}

@@ -31,7 +31,6 @@ from mvdp_torch.models.trainable import RefinementRows, Rounds
 STACKING_ROWS = 250
 # The members are left out of predictions, which they slow, unless they lower the held-back loss by this much.
 LEAST_GAIN = 0.002
-GATE_OPTIMISM, MAX_OPTIMISM = 0.25, 0.15
 MAX_TUNING_ROWS = 50_000
 MAX_DEVIATIONS = 1e4
 WARP_ROWS, WARP_FEATURES = 3000, 600
@@ -91,10 +90,10 @@ class Regression(nn.Module):
                 half_widths[:, index] = half_widths[:, index].where(half_widths[:, index] > 0, rounding)
         return centres, half_widths
 
-    def head(self, y: Tensor) -> tuple[ExpertsHead, Tensor]:
+    def head(self, y: Tensor, columns: int) -> tuple[ExpertsHead, Tensor]:
         """The networks' head, and its targets (2o, n)."""
         targets = torch.cat(self._with_rounding(y), 1).T.float().contiguous()
-        return ExpertsHead(targets), targets
+        return ExpertsHead(targets, columns / len(y)), targets
 
     def _in_network_units(self, part: StudentTMixture) -> StudentTMixture:
         return stacking.rescaled(part, -self.scaling["loc"] / self.scaling["scale"], 1 / self.scaling["scale"])
@@ -151,8 +150,7 @@ class Regression(nn.Module):
             first = torch.zeros_like(rows.x[:, 0], dtype=torch.bool).index_fill(0, folds.index[0], True)
             for progress in refine(list(blend), own, generator, blend.refinement.replace, Rehearsal(first, accept)):
                 yield {"refinement/members_loss": progress["refinement/held_back_loss"]}
-        # The gates were fitted to the held-back rows, whose errors are therefore a little too small.
-        found[5:] += min(GATE_OPTIMISM * len(embedding.fixed["importance"]) / len(rows.x), MAX_OPTIMISM)
+        found[5:] += embedding.optimism
         self.calibration.replace({"values": found} | ({"blended": torch.tensor(True)} if blended else {}))
         return {"held_back_loss": loss, "members_share": float(found[0].sigmoid()) if blended else 0.0}
 
