@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution
 
 from mvdp_torch.distributions.base import as_tensor_like
+from mvdp_torch.distributions.warped_mixture import WarpedMixture
 from mvdp_torch.errors import InputError, NumericalError
 
 
@@ -47,6 +48,14 @@ def without_nan(name: str, values: Tensor) -> Tensor:
     if values.isnan().any():
         raise NumericalError(f"The predicted {name} contains NaN; check the model and its inputs.")
     return values.detach().double()
+
+
+def cdf_jump(pred: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The cdf just below y (n, o), and at it. They differ at a count, and at a bound with a mass."""
+    cdf = without_nan("cdf", pred.cdf(y))
+    if not (isinstance(pred, WarpedMixture) and any(warp.has_mass for warp in pred.warps)):
+        return cdf, cdf
+    return pred.cdf(y.nextafter(y.new_tensor(-torch.inf))).double(), cdf
 
 
 def check_level(level: float, name: str = "level") -> None:

@@ -13,9 +13,8 @@ from torchmetrics.functional import classification as scores
 from torchmetrics.utilities import dim_zero_cat
 
 from mvdp_torch.core.inputs import check_counts
-from mvdp_torch.distributions.warped_mixture import WarpedMixture
 from mvdp_torch.errors import InputError
-from mvdp_torch.evaluation.checks import as_classified, as_table, as_targets, check_level, without_nan
+from mvdp_torch.evaluation.checks import as_classified, as_table, as_targets, cdf_jump, check_level, without_nan
 from mvdp_torch.evaluation.crps import crps
 
 # From probabilities (n, size) and class numbers (n,) or labels (n, size) to a number.
@@ -223,10 +222,7 @@ class IntervalCoverage(_Average):
 
     def update(self, pred: Distribution, y: Any) -> None:
         y = as_targets(pred, y)
-        cdf = without_nan("cdf", pred.cdf(y))
-        below = cdf
-        if isinstance(pred, WarpedMixture) and any(warp.has_mass for warp in pred.warps):
-            below = pred.cdf(y.nextafter(y.new_tensor(-math.inf))).double()  # The cdf jumps at a mass.
+        below, cdf = cdf_jump(pred, y)
         self._add((0.5 - cdf <= self.level / 2) & (below - 0.5 <= self.level / 2))
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from mvdp_torch.errors import InputError
-from mvdp_torch.evaluation.checks import as_table, as_targets, check_level, without_nan
+from mvdp_torch.evaluation.checks import as_table, as_targets, cdf_jump, check_level, without_nan
 from mvdp_torch.evaluation.panels import (
     DATA_COLOUR,
     GUIDE_COLOUR,
@@ -111,9 +111,12 @@ def plot_predicted_observed(pred: Distribution, y: Any, target_names: Sequence[s
 
 @torch.no_grad()
 def plot_calibration(pred: Distribution, y: Any, target_names: Sequence[str] | None = None) -> Figure:
-    """How often central intervals hold the targets y (n, o). Below the diagonal, they are too narrow."""
-    y = as_targets(pred, y)
-    cdf = _columns("cdf", pred.cdf(y))
+    """How often central intervals hold the targets y (n, o). Below the diagonal, they are too narrow.
+
+    A value with a mass, such as a count, is placed at random within it (Czado, Gneiting and Held, 2009).
+    """
+    below, above = (_columns("cdf", side) for side in cdf_jump(pred, as_targets(pred, y)))
+    cdf = below + (above - below) * np.random.default_rng(0).random(below.shape)
     targets = column_names(target_names, cdf.shape[1], "y")
     needed = np.sort(np.abs(2 * cdf - 1), axis=0)  # The level of the narrowest interval that holds each target.
     levels = np.linspace(0, 1, 101)

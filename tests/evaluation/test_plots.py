@@ -6,6 +6,8 @@ import torch
 from scipy import stats
 
 from mvdp_torch.distributions import StudentTMixture
+from mvdp_torch.distributions.warp import Warp
+from mvdp_torch.distributions.warped_mixture import WarpedMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation import plots
 
@@ -54,6 +56,15 @@ def test_predicted_observed_and_calibration():
     np.testing.assert_allclose(*plots.plot_calibration(pred, y).axes[0].lines[0].get_data(), atol=0.04)
     levels, coverage = plots.plot_calibration(pred, x + 3 * (y - x)).axes[0].lines[0].get_data()
     assert coverage[50] < levels[50] - 0.2
+
+
+def test_a_right_model_of_rare_counts_looks_calibrated():
+    torch.manual_seed(0)
+    latent = StudentTMixture(torch.zeros(3000, 1), 9.0, torch.full((3000, 1, 1), -1.5), torch.eye(1), 1.0)
+    pred = WarpedMixture(latent, [Warp("count", 0.0, np.inf, 1.0)])
+    y = pred.sample()
+    assert (y == 0).float().mean() > 0.6
+    np.testing.assert_allclose(*plots.plot_calibration(pred, y).axes[0].lines[0].get_data(), atol=0.04)
 
 
 def test_weights_are_sorted():
