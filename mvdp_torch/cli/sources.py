@@ -28,6 +28,7 @@ class Needs(NamedTuple):
     task: str = "regression"
     allow_missing: bool = False
     partial_targets: bool = False
+    wide: bool = False
 
     def check(self, task: str) -> None:
         """Refuse a data set that is meant for another `task`."""

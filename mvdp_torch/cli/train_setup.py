@@ -17,7 +17,7 @@ from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.core.inputs import check_choice
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import check_neighbors
-from mvdp_torch.models.assembly import assemble
+from mvdp_torch.models.assembly import assemble, embeds
 from mvdp_torch.training.algorithms import ALGORITHMS
 from mvdp_torch.training.distributed import DISTRIBUTED_ARGUMENTS, ProcessGroup
 
@@ -53,9 +53,9 @@ def task_name(model_class: Any, model_options: dict[str, Any]) -> str:
     return model_options["task"]
 
 
-def model_builder(settings: Settings) -> Callable[..., Any]:
-    """Makes the `model` group's model from its sizes and any other options; an ensemble of it if that is asked for."""
-    (model_class, model_options), ensemble = group_target(settings, "model"), settings.get("ensemble") or {}
+def _assembly(settings: Settings, model_class: Any) -> dict[str, Any]:
+    """The keyword arguments of `assemble`."""
+    ensemble = settings.get("ensemble") or {}
     if not isinstance(ensemble, dict) or set(ensemble) - {"size", "refine", "redundancy", "blend"}:
         raise InputError("An ensemble has size, refine, redundancy and blend; write, for example, ensemble.size=8.")
     around = ensemble | {"support": settings.get("support", "auto")}
@@ -68,6 +68,13 @@ def model_builder(settings: Settings) -> Callable[..., Any]:
         if around["support"] not in ("auto", "real"):
             raise InputError("The adjustment's particles keep to no support; remove support or adjust.neighbors.")
         around |= {"refine": bool(around.get("refine")), "blend": False}
+    return around
+
+
+def model_builder(settings: Settings) -> Callable[..., Any]:
+    """Makes the `model` group's model from its sizes and any other options; an ensemble of it if that is asked for."""
+    model_class, model_options = group_target(settings, "model")
+    around = _assembly(settings, model_class)
 
     def build(*sizes: int, **options: Any) -> Any:
         return assemble(model_class, sizes, model_options | options, **around)
@@ -83,7 +90,8 @@ def load_data(settings: Settings, seed_offset: int = 0) -> Splits:
     if "seed" in options:
         options["seed"] += seed_offset
     gaps = model_class.allowed_gaps(model_options, _group(settings, "optimizer").get("name"))
-    needs = Needs(task_name(model_class, model_options), *gaps)
+    wide = embeds(model_class, model_options, **_assembly(settings, model_class))
+    needs = Needs(task_name(model_class, model_options), gaps.inputs, gaps.targets, wide)
     data = source(needs, **options)
     # Preparing must not make plain splits of a stream.
     return replace(data, **vars(TASKS[needs.task].prepare(data)))

@@ -17,16 +17,17 @@ import numpy as np
 
 from mvdp_torch.data.cells import CODE_NAME, distinct_labels, label_finder, read_dates, read_numbers, read_text
 from mvdp_torch.data.dates import DAY, day_comes_first
+from mvdp_torch.data.effects import FOLDS, level_effects, row_folds
 from mvdp_torch.data.notes import Tally, listing
 from mvdp_torch.data.spelling import MISSING
 from mvdp_torch.data.table import Table
 
 # A level is rare below this many rows; in a small table, below this share of them.
 MIN_LEVEL_ROWS, MIN_LEVEL_SHARE = 5, 0.01
-# With more levels than this, only those that hold MIN_LEVEL_SHARE of the rows get a feature of their own.
+# With more levels than this, those that hold MIN_LEVEL_SHARE of the rows get a feature of their own, and others only
+# as far as there is room.
 MAX_ONE_HOT = 64
 MAX_LEVELS = 20_000
-FOLDS = 5
 GROUPED = re.compile(r"\d{1,3}([,. ']\d{3})+")
 CYCLES = {"day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
 # Over fewer periods, a cycle cannot be told from a trend.
@@ -100,15 +101,6 @@ class Number(Column):
         return "a number"
 
 
-def _folds(table: Table) -> np.ndarray:
-    """Each row's fold (n,), by a hash of its position: the same in any chunk, and unrelated to a period in the rows."""
-    mixed = (table.lines if table.positions is None else table.positions).astype(np.uint64) * np.uint64(
-        0x9E3779B97F4A7C15
-    )
-    mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
-    return (mixed >> np.uint64(40)).astype(np.int64) % FOLDS
-
-
 def _labels(table: Table, name: str) -> list[str]:
     """The column's text. A spreadsheet may have grouped the digits of a code: 98,178 is 98178."""
     labels = read_text(table, name)
@@ -117,25 +109,8 @@ def _labels(table: Table, name: str) -> list[str]:
     return [re.sub(r"\D", "", label) if GROUPED.fullmatch(label) else label for label in labels]
 
 
-def _level_effects(codes: np.ndarray, target: np.ndarray, folds: np.ndarray, size: int) -> np.ndarray:
-    """Each level's posterior mean effect on `target` (n,) in a one-way random-effects model.
-
-    Of the result (FOLDS + 1, size), row f leaves out fold f, and the last row uses all the rows.
-    """
-    known = (codes >= 0) & ~np.isnan(target)
-    if known.sum() < 2 or target[known].min() == target[known].max():
-        return np.zeros((FOLDS + 1, size))
-    cells, target = folds[known] * size + codes[known], target[known]
-    # A power of two loses no digit, and keeps the squares of huge or tiny targets in range.
-    target = np.ldexp(target, -np.frexp(np.abs(target).max())[1])
-    target = (target - target.mean()) / target.std()
-    counts, sums = (np.bincount(cells, weight, FOLDS * size).reshape(FOLDS, size) for weight in (None, target))
-    count, total, rows = counts.sum(0), sums.sum(0), len(target)
-    # The variances within and between the levels, by the analysis of variance.
-    explained, levels = (total**2 / np.maximum(count, 1)).sum(), np.count_nonzero(count)
-    within = (rows - explained + 1) / (rows - levels + 1)
-    between = (explained - (levels - 1) * within) / max(rows - (count**2).sum() / rows, 1)
-    return np.vstack([total - sums, total]) / (np.vstack([count - counts, count]) + within / max(between, 1e-3))
+def has_many_levels(table: Table, name: str) -> bool:
+    return len(distinct_labels(_labels(table, name))) > MAX_ONE_HOT
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,7 +119,8 @@ class Category(Column):
 
     With `pools_unseen` a level that training lacked counts as rare, and otherwise as missing. A column of many levels
     also has `effects` (FOLDS + 1, levels + rare, targets), which a training row takes from the folds that it is not in,
-    so that no feature knows its own target; and the log of its level's count.
+    so that no feature knows its own target; and the log of its level's count. Both are 0 for a level with a feature of
+    its own, beside which the other folds' effect would give a row's own fold away.
     """
 
     kind = "category"
@@ -156,8 +132,11 @@ class Category(Column):
     counts: list[int] = field(default_factory=list)
 
     @classmethod
-    def learn(cls, table: Table, name: str, targets: np.ndarray) -> "Category":
-        """From the training rows, whose `targets` (n, t) may hold NaN and may have no columns."""
+    def learn(cls, table: Table, name: str, targets: np.ndarray, room: int = 0) -> "Category":
+        """From the training rows, whose `targets` (n, t) may hold NaN and may have no columns.
+
+        Of many levels, the `room` commonest may have features of their own.
+        """
         labels = _labels(table, name)
         distinct = ["", *distinct_labels(labels)]
         codes = label_finder(distinct)(labels)
@@ -165,6 +144,8 @@ class Category(Column):
         least = min(MIN_LEVEL_ROWS, math.ceil(MIN_LEVEL_SHARE * len(table)))
         many = len(distinct) > 1 + MAX_ONE_HOT
         own = counts >= (max(MIN_LEVEL_ROWS, MIN_LEVEL_SHARE * len(table)) if many else least)
+        roomed = np.argsort(-counts, kind="stable")[:room]
+        own[roomed] |= counts[roomed] >= MIN_LEVEL_ROWS
         own[0] = counts[0] >= MIN_LEVEL_ROWS
         rare = 1 + np.flatnonzero(~own[1:])
         rare = np.sort(rare[np.argsort(-counts[rare], kind="stable")[:MAX_LEVELS]])
@@ -174,12 +155,13 @@ class Category(Column):
             rare=[distinct[index] for index in rare],
             pools_unseen=bool(len(rare) > 1 and counts[rare].sum() >= 2 * MIN_LEVEL_ROWS),
         )
-        if not many:
+        if not many or not len(rare):
             return column
         codes, size = column._find(labels), len(levels) + len(rare)
-        effects = [_level_effects(codes, target, _folds(table), size) for target in targets.T]
-        stacked = np.stack(effects, -1).round(6).tolist() if effects else []
-        return replace(column, effects=stacked, counts=counts[np.r_[levels, rare]].tolist())
+        effects = [level_effects(codes, target, row_folds(table), size) for target in targets.T]
+        is_rare = np.arange(size) >= len(levels)
+        stacked = (np.stack(effects, -1) * is_rare[:, None]).round(6).tolist() if effects else []
+        return replace(column, effects=stacked, counts=(counts[np.r_[levels, rare]] * is_rare).tolist())
 
     @cached_property
     def _find(self) -> Any:
@@ -212,8 +194,9 @@ class Category(Column):
         if self.counts:
             effects, counts = self._tables
             # A training row does not count itself either, so that a level seen once looks like an unseen one.
-            count = np.log1p(np.maximum(counts[codes] - cross_fit, 0))
-            block = np.hstack([block, effects[_folds(table) if cross_fit else FOLDS, codes], count[:, None]])
+            # Exact counts would tell levels apart, and wrongly once that 1 is back.
+            count = np.floor(np.log2(1 + np.maximum(counts[codes] - cross_fit, 0)))
+            block = np.hstack([block, effects[row_folds(table) if cross_fit else FOLDS, codes], count[:, None]])
         block[missing if self.pools_unseen else codes < 0] = np.nan
         return block
 
@@ -221,7 +204,8 @@ class Category(Column):
         named = [level for level in self.levels if level]
         if self.counts:
             read = "its effect on the target and its count" if self.effects else "its count"
-            return f"{len(named) + len(self.rare):,} categories, each read as {read}"
+            each = f"each of the {len(self.rare):,} rarer ones" if named else "each"
+            return f"{len(named) + len(self.rare):,} categories, {each} read as {read}"
         pooled = f"; {len(self.rare)} rare pooled" if self.rare else ""
         shown = f" ({listing(named, 4)})" if named else ""
         return f"{len(named) + len(self.rare)} categories{shown}{pooled}{'; missing is one more' * ('' in self.levels)}"

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from mvdp_torch.data.cells import CODE_NAME, column_kind, is_missing, read_numbers
 from mvdp_torch.data.classes import class_numbers, target_classes
-from mvdp_torch.data.columns import Category, Column, Date, Number
+from mvdp_torch.data.columns import Category, Column, Date, Number, has_many_levels
 from mvdp_torch.data.dataset import Dataset
+from mvdp_torch.data.effects import net_of_numbers
 from mvdp_torch.data.frames import frame_table
 from mvdp_torch.data.notes import Tally, listing, log_notes
 from mvdp_torch.data.table import Table
@@ -25,6 +26,8 @@ MAX_FEATURES = 10_000
 MAX_ONE_HOT_VALUES = 500_000_000
 # A column of many levels gets an effect on at most this many targets or classes.
 MAX_EFFECTS = 8
+# For a model that takes them, columns of many levels share this many 0/1 features, or cells if that is fewer.
+SPARE_FEATURES, SPARE_CELLS = 300, 10_000_000
 # With more columns of one kind than this, the notes name them together.
 MAX_NOTES = 6
 UNUSABLE = {"ID": "looks like an ID", "text": "holds free text", "empty": "is empty"}
@@ -69,6 +72,7 @@ class ColumnEncoder:
         missing_targets: "skip" leaves out a row that has no target, and "error" refuses it.
         partial_targets: Whether a row that has only some of its targets is kept, with NaN for the others.
         columns: How each feature is read. By default as a number, or by its `categories`.
+        wide: Whether the model takes hundreds of features in its stride, so that more levels get their own.
 
     Example:
         >>> import pandas as pd
@@ -94,6 +98,7 @@ class ColumnEncoder:
     columns: dict[str, Column] = field(default_factory=dict)
     # The candidate features in the table's order, those left out too: what the columns of an array stand for.
     inputs: list[str] = field(default_factory=list)
+    wide: bool = False
 
     def __post_init__(self) -> None:
         if self.missing_targets not in ("skip", "error"):
@@ -112,6 +117,7 @@ class ColumnEncoder:
         missing_targets: str = "skip",
         partial_targets: bool = False,
         classes: Mapping[str, list[str]] | None = None,
+        wide: bool = False,
     ) -> "ColumnEncoder":
         """Learn the columns of `table`, which is a DataFrame or what `read_table` returns.
 
@@ -128,7 +134,8 @@ class ColumnEncoder:
         weight = weights[0] if weights else None
         roles = cls([], targets, {}, {}, {}, task, allow_missing, weight, missing_targets, partial_targets, {}, inputs)
         table = roles.labelled(table)
-        roles = replace(roles, classes=target_classes(table, targets, task) if classes is None else dict(classes))
+        classes = target_classes(table, targets, task) if classes is None else dict(classes)
+        roles = replace(roles, classes=classes, wide=wide)
         return roles._learn(table, {name: _feature_kind(table, name, features is not None) for name in inputs})
 
     def refit(self, table: Table) -> "ColumnEncoder":
@@ -137,7 +144,10 @@ class ColumnEncoder:
 
     def _learn(self, table: Table, kinds: dict[str, str]) -> "ColumnEncoder":
         columns: dict[str, Column] = {}
-        left_out, targets = dict(self.left_out), self._effect_targets(table)
+        left_out, targets, room = dict(self.left_out), self._effect_targets(table), 0
+        if many := sum(kind == "category" and has_many_levels(table, name) for name, kind in kinds.items()):
+            targets = net_of_numbers(targets, table, [name for name, kind in kinds.items() if kind == "number"])
+            room = self.wide * min(SPARE_FEATURES, SPARE_CELLS // len(table)) // many
         for name, kind in kinds.items():
             if kind in UNUSABLE or is_missing(table, name, words=kind != "category").all():
                 left_out[name] = UNUSABLE.get(kind, UNUSABLE["empty"])
@@ -147,7 +157,7 @@ class ColumnEncoder:
                 except InputError as error:
                     left_out[name] = f"holds dates that cannot be read ({str(error).rstrip('.')})"
             else:
-                columns[name] = Category.learn(table, name, targets) if kind == "category" else Number()
+                columns[name] = Category.learn(table, name, targets, room) if kind == "category" else Number()
         if not columns:
             reasons = "".join(f"; {name!r} {reason}" for name, reason in left_out.items())
             raise InputError(f"{table.source} has no column left to use as a feature{reasons}.")

@@ -8,6 +8,19 @@ from mvdp_torch.models.blend import Blend
 from mvdp_torch.models.ensemble import Ensemble
 
 
+def embeds(
+    model_class: Any,
+    options: Mapping[str, Any],
+    blend: bool = False,
+    refine: bool | None = None,
+    sampled: bool = False,
+    **_: Any,
+) -> bool:
+    """Whether `assemble` makes a blend with an embedding of these arguments."""
+    sets_a_prior = any(isinstance(value, Mapping) for value in options.values())
+    return bool(blend and refine is not False and not sets_a_prior and (not sampled or model_class.refinable))
+
+
 def assemble(
     model_class: Any,
     sizes: Sequence[Any],
@@ -28,11 +41,10 @@ def assemble(
     """
     if blend not in (True, False):
         raise InputError(f"blend must be True or False, not {blend!r}.")
-    embeds = blend and refine is not False and not any(isinstance(value, Mapping) for value in options.values())
-    embeds = embeds and not (sampled and not model_class.refinable)
-    if embeds or support not in ("auto", "real"):
+    embedded = embeds(model_class, options, blend, refine, sampled)
+    if embedded or support not in ("auto", "real"):
         member = model_class(model_class.blend_inputs(sizes[0]), *sizes[1:], **options)
-        model = Blend(member, 1 if size is None else size, embeds and (refine or refine is None), redundancy, support)
+        model = Blend(member, 1 if size is None else size, embedded and (refine or refine is None), redundancy, support)
         model.in_features = int(sizes[0])
         return model
     model = model_class(*sizes, **options)

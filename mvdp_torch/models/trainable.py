@@ -40,6 +40,8 @@ class Trainable(nn.Module):
     metadata: dict[str, Any]
     # The most rows that `prepare` and `refine` are given.
     max_refinement_rows = 50_000
+    # Whether a table's categories may become hundreds of features.
+    takes_wide_tables = False
     # If the model has one, it is given distinct, weighted training rows before its members start afresh.
     prepare: Any = None
     _parsed: tuple[Any, ColumnEncoder | None] = None, None

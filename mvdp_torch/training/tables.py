@@ -151,6 +151,7 @@ class TableReader:
             missing_targets=self.missing_targets,
             partial_targets=self.gaps.targets,
             classes=classes,
+            wide=model.takes_wide_tables,
         )
         width, refits = len(encoder.feature_names), model.encoder is not None
         if model.in_features not in (len(inputs), width) and not refits:

@@ -149,6 +149,21 @@ def test_thousands_of_levels_become_a_few_features_that_carry_their_effect():
         assert np.corrcoef(encoder.encode_features(frame[9000:])[:, 1], truth[9000:])[0, 1] > 0.9
 
 
+def test_a_wide_encoder_gives_common_levels_a_feature_and_no_effect():
+    frame, _ = many_levels(effect=2.0)
+    encoder = ColumnEncoder.infer(frame, ["y"], wide=True)
+    x = encoder.encode(frame).x
+    assert 290 < len(encoder.categories["c"]) <= 300 and encoder.feature_names[-3] == "c=(rare)"
+    assert not x[x[:, -3] == 0, -2:].any() and x[x[:, -3] == 1, -2].std() > 0.5
+
+
+def test_a_strong_numeric_column_does_not_blur_the_effects():
+    frame, truth = many_levels(effect=2.0)
+    size = np.random.default_rng(1).normal(size=len(frame))
+    frame = frame.assign(size=np.where(np.arange(len(frame)) == 5, 1e9, size), y=frame.y + 20 * size)
+    assert np.corrcoef(ColumnEncoder.infer(frame, ["y"]).encode(frame).x[:, 1], truth)[0, 1] > 0.8
+
+
 def test_no_training_feature_knows_its_own_target():
     frame, _ = many_levels(effect=0.0)
     encoder = ColumnEncoder.infer(frame, ["y"])

@@ -145,6 +145,10 @@ class Blend(Ensemble):
     def max_refinement_rows(self) -> int:  # type: ignore[override]
         return max(SAMPLE_ROWS, min(MAX_ROWS, MAX_CELLS // self.in_features))
 
+    @property
+    def takes_wide_tables(self) -> bool:  # type: ignore[override]
+        return self.config["refine"]
+
     def _sources(self) -> Tensor:
         """For each input (d,), the number of the table's column that it comes from."""
         widths = [] if self.encoder is None else self.encoder.widths

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.linear_model import RidgeCV
 
 import mvdp_torch as mv
 from mvdp_torch.estimators import DPGLMRegressor
-from mvdp_torch.models.blend import descent
+from mvdp_torch.models.blend import descent, ridge
 
 
 @pytest.fixture
@@ -38,6 +39,31 @@ def test_useless_columns_are_closed(trained, rng):
     assert model.feature_importances_[[3, 7]].sum() > 0.98
     low, high = model.predict_quantiles(x[400:], [0.05, 0.95]).T
     assert 0.85 < np.mean((low < y[400:]) & (y[400:] < high)) < 0.95
+
+
+@pytest.mark.parametrize(("rows", "columns", "useful"), [(100, 150, 4), (150, 60, 60)])
+def test_a_table_of_many_columns_and_few_rows_is_not_memorised(trained, rng, rows, columns, useful):
+    x = rng.normal(size=(rows + 500, columns))
+    y = x[:, :useful].sum(1) + rng.normal(size=len(x))
+    model = fitted(x, y, rows)
+    low, high = model.predict_quantiles(x[rows:], [0.05, 0.95]).T
+    assert rmse(model, x[rows:], y[rows:]) < 1.45 and np.mean((low < y[rows:]) & (y[rows:] < high)) > 0.82
+
+
+def test_each_of_a_hundred_levels_has_its_own_slope(trained, rng):
+    level, x = rng.integers(100, size=2500), rng.normal(size=2500)
+    frame, y = (
+        pd.DataFrame({"shop": [f"s{one}" for one in level], "x": x}),
+        rng.normal(size=100)[level] * x + 0.2 * rng.normal(size=2500),
+    )
+    assert rmse(fitted(frame, y, 2000), frame[2000:], y[2000:]) < 0.35
+
+
+def test_the_ridge_penalty_is_scikit_learns(rng):
+    x = rng.normal(size=(30, 50))
+    y, penalties = x[:, :20].sum(1, keepdims=True) + 3 * rng.normal(size=(30, 1)), np.geomspace(1, 1e3, 40)
+    expected = RidgeCV(penalties, fit_intercept=False).fit(x, y).alpha_
+    assert ridge.best_penalty(*map(torch.from_numpy, (x @ x.T, y, penalties))) == expected and 1 < expected < 1e3
 
 
 def test_columns_that_act_only_together_are_found_beside_a_strong_one(trained):
