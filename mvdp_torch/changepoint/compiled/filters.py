@@ -16,8 +16,9 @@ from mvdp_torch.changepoint.compiled.state import (
     MEANS,
     SLOPE,
     Posterior,
+    State,
 )
-from mvdp_torch.core.compiling import inlined
+from mvdp_torch.core.compiling import inlined, kernel
 
 At = tuple[int, int, int, int]
 
@@ -37,25 +38,27 @@ def squared_gamma_ratio(a: float) -> float:
 
 
 @inlined
-def beta_score(log_peak: float, fall: float, shape: float, beta: float) -> float:
-    """What replaces a Student-t's log density, `log_peak` - `fall`. It is bounded below, unless β is 0."""
+def beta_score(peak: float, fall: float, shape: float, beta: float) -> float:
+    """What replaces a Student-t's log density, log(`peak`) - `fall`. It is bounded below, unless β is 0."""
     if beta == 0.0:
-        return log_peak - fall
-    return faded_score(log_peak, math.exp(-beta * fall), shape, beta)
+        return math.log(peak) - fall
+    return faded_score(peak, math.exp(-beta * fall), shape, beta)
 
 
 @inlined
-def faded_score(log_peak: float, fade: float, shape: float, beta: float) -> float:
+def faded_score(peak: float, fade: float, shape: float, beta: float) -> float:
     """`beta_score` from `fade`, the density over its peak to the power β. The Student-t has 2 `shape` df."""
     integral = math.sqrt(squared_gamma_ratio(shape) / squared_gamma_ratio((1.0 + beta) * (shape + 0.5) - 0.5))
-    return math.exp(beta * log_peak) * (fade / beta - integral / (1.0 + beta)) - 1.0 / beta
+    # At the default β, two roots are several times quicker than a power.
+    height = math.sqrt(math.sqrt(peak)) if beta == 0.25 else peak**beta
+    return height * (fade / beta - integral / (1.0 + beta)) - 1.0 / beta
 
 
 @inlined
 def student_t(error: float, variance: float, shape: float) -> tuple[float, float]:
-    """The log density at the centre of a Student-t with the squared scale `variance`, and its fall at `error`."""
+    """The density at the centre of a Student-t with the squared scale `variance`, and its log's fall at `error`."""
     spread = 2.0 * shape * variance
-    peak = 0.5 * math.log(squared_gamma_ratio(shape) / (math.pi * spread))
+    peak = math.sqrt(squared_gamma_ratio(shape) / (math.pi * spread))
     return peak, (shape + 0.5) * math.log(1.0 + error * error / spread)
 
 
@@ -85,28 +88,38 @@ def start_normal(
         posterior.rate[at] = options.prior_rate * model.noise_scale * unit * unit
 
 
-@inlined
-def advance(posterior: Posterior, at: At, model: Any, step: float) -> None:
-    """Move the state on by `step` typical spacings."""
-    mean, covariance = posterior.mean, posterior.covariance
+@kernel
+def advance(models: np.ndarray, posterior: Posterior, state: State, s: int, step: float) -> None:
+    """Move the states of series s on by `step` typical spacings.
+
+    The loop is in here, since numba would count references to the arrays at each call, which costs more than the work.
+    """
+    mean, covariance, filters, slots = posterior.mean, posterior.covariance, state.filters, state.slots
     size = mean.shape[4]
-    if model.second == SLOPE:
-        mean[(*at, 0)] += step * mean[(*at, 1)]
-        for i in range(size):
-            covariance[(*at, 0, i)] += step * covariance[(*at, 1, i)]
-        covariance[(*at, 0, 0)] += step * covariance[(*at, 0, 1)] + model.slope_noise * step**3 / 3
-        covariance[(*at, 0, 1)] += model.slope_noise * step * step / 2
-        covariance[(*at, 1, 1)] += model.slope_noise * step
-        for i in range(1, size):
-            covariance[(*at, i, 0)] = covariance[(*at, 0, i)]
-    elif model.second == DEVIATION:
-        kept = model.correlation if step == 1.0 else math.copysign(abs(model.correlation) ** step, model.correlation)
-        mean[(*at, 1)] *= kept
-        for i in range(size):
-            covariance[(*at, 1, i)] *= kept
-            covariance[(*at, i, 1)] *= kept
-        covariance[(*at, 1, 1)] += (1.0 - kept * kept) / (1.0 - model.correlation**2)
-    covariance[(*at, 0, 0)] += model.level_noise * step
+    for r, f, m in np.ndindex(filters.shape[1:]):
+        at = (s, r, f, m)
+        if filters[at].log_weight == -math.inf or not filters[at].born or slots[s, r].joint == -math.inf:
+            continue
+        model = models[filters[at].model]
+        if model.second == SLOPE:
+            mean[(*at, 0)] += step * mean[(*at, 1)]
+            for i in range(size):
+                covariance[(*at, 0, i)] += step * covariance[(*at, 1, i)]
+            covariance[(*at, 0, 0)] += step * covariance[(*at, 0, 1)] + model.slope_noise * step**3 / 3
+            covariance[(*at, 0, 1)] += model.slope_noise * step * step / 2
+            covariance[(*at, 1, 1)] += model.slope_noise * step
+            for i in range(1, size):
+                covariance[(*at, i, 0)] = covariance[(*at, 0, i)]
+        elif model.second == DEVIATION:
+            kept = (
+                model.correlation if step == 1.0 else math.copysign(abs(model.correlation) ** step, model.correlation)
+            )
+            mean[(*at, 1)] *= kept
+            for i in range(size):
+                covariance[(*at, 1, i)] *= kept
+                covariance[(*at, i, 1)] *= kept
+            covariance[(*at, 1, 1)] += (1.0 - kept * kept) / (1.0 - model.correlation**2)
+        covariance[(*at, 0, 0)] += model.level_noise * step
 
 
 @inlined

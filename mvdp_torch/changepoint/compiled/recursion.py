@@ -37,6 +37,7 @@ def predict(
 ) -> None:
     """Move every filter on, and leave its forecast in y's units in `loc` and `variance`."""
     filters = state.filters
+    one.advance(models, posterior, state, s, step)
     for f in range(filters.shape[2]):
         feature = state.features[s, f]
         feature.cycle, floor = cycle_at(feature, state.series[s].clock), least_scale(feature) ** 2
@@ -53,7 +54,6 @@ def predict(
                 if model.family >= COUNTS:
                     loc, variance = one.count_moments(model, posterior.shape[at], posterior.rate[at])
                 else:
-                    one.advance(posterior, at, model, step)
                     x[1] = model.second == DEVIATION
                     loc, variance = one.project(posterior, at, model, x, gain)
                     variance *= posterior.rate[at] / posterior.shape[at]
@@ -171,7 +171,7 @@ def absorb(
                     if options.learn_beta:
                         slope = (one.count_score(model, log_mass, mean, unit, beta * (1 + NUDGE)) - score) / NUDGE
                 elif logged and not value > 0:
-                    score = one.beta_score(-1.0, math.inf, 1.0, beta) if own.born else -math.inf
+                    score = one.beta_score(math.exp(-1.0), math.inf, 1.0, beta) if own.born else -math.inf
                 elif not own.born:
                     size = value if logged else 1.0
                     start, spread = (log_value, min(own_unit / value, 1.0)) if logged else (value, own_unit)
