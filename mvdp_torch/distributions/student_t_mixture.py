@@ -218,30 +218,29 @@ class StudentTMixture(CheckedDistribution):
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self.draw(sample_shape)
 
-    def _choose_components(self, count: int, generator: torch.Generator | None) -> Callable[..., Tensor]:
-        """Draw `count` components a row. Returns what picks their values (count, rows, *trailing) from a parameter."""
-        components = self.loc.shape[-2]
-        weights = self.weights.reshape(-1, components)
-        chosen = torch.multinomial(weights, count, replacement=True, generator=generator).T
-        rows = torch.arange(len(weights), device=weights.device)
-
-        def pick(part: Tensor, *trailing: int) -> Tensor:
-            return part.expand(*self.logits.shape, *trailing).reshape(-1, components, *trailing)[rows, chosen]
-
-        return pick
-
     @torch.no_grad()
     def draw(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:
         """Like `sample`, (*sample_shape, ..., o), but a `generator` leaves the global random state alone."""
         shape = torch.Size((*sample_shape, *self.batch_shape, *self.event_shape))
         if shape.numel() == 0:
             return self.loc.new_empty(shape)
-        outputs, pick = self.event_shape[0], self._choose_components(math.prod(sample_shape), generator)
-        df = pick(self.df)
+        components = self.loc.shape[-2]
+        weights = self.weights.reshape(-1, components)
+        chosen = torch.multinomial(weights, math.prod(sample_shape), replacement=True, generator=generator).T
+        rows = torch.arange(len(weights), device=weights.device)
+
+        def pick(part: Tensor, *trailing: int) -> Tensor:
+            return part.expand(*self.logits.shape, *trailing).reshape(-1, components, *trailing)[rows, chosen]
+
+        return self._draw_chosen(pick, generator).reshape(shape)
+
+    def _draw_chosen(self, pick: Callable[..., Tensor], generator: torch.Generator | None) -> Tensor:
+        """Values (draws, rows, o) from the components whose parameters (draws, rows, *trailing) `pick` gives."""
+        outputs, df = self.event_shape[0], pick(self.df)
         # torch's public gamma sampler takes no generator.
         chi_square = 2 * torch._standard_gamma(df / 2, generator=generator)
         spread = (pick(self.inflation) * df).sqrt() / chi_square.sqrt()
         noise = self.loc.new_zeros((*df.shape, outputs))
         for column in self.scale_tril.unbind(-1):  # One at a time, so that no draw needs its own o by o matrix.
             noise += pick(column, outputs) * df.new_empty((*df.shape, 1)).normal_(generator=generator)
-        return (pick(self.loc, outputs) + spread.unsqueeze(-1) * noise).reshape(shape)
+        return pick(self.loc, outputs) + spread.unsqueeze(-1) * noise

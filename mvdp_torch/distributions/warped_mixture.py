@@ -173,14 +173,8 @@ class WarpedMixture(StudentTMixture):
             raise NotImplementedError("A count, or a value with a mass at a bound, has no gradient; use sample.")
         return self._each(_observed, super().rsample(sample_shape))
 
-    @torch.no_grad()
-    def draw(self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None) -> Tensor:
-        """Like `sample`, (*sample_shape, ..., o), but a `generator` leaves the global random state alone."""
-        shape = torch.Size((*sample_shape, *self.batch_shape, *self.event_shape))
-        if shape.numel() == 0:
-            return self.loc.new_empty(shape)
-        outputs, pick = self.event_shape[0], self._choose_components(math.prod(sample_shape), generator)
-        df, inflation = pick(self.df), pick(self.inflation)
+    def _draw_chosen(self, pick: Callable[..., Tensor], generator: torch.Generator | None) -> Tensor:
+        outputs, df, inflation = self.event_shape[0], pick(self.df), pick(self.inflation)
 
         def normal() -> Tensor:
             return df.new_empty(df.shape).normal_(generator=generator)
@@ -196,7 +190,7 @@ class WarpedMixture(StudentTMixture):
         for index, warp in enumerate(self.warps):
             if warp.has_mass:
                 noise[..., index] = pick(self.scale_tril[..., index, :].norm(dim=-1)) * normal() * spread()
-        return self._each(_observed, pick(self.loc, outputs) + noise).reshape(shape)
+        return self._each(_observed, pick(self.loc, outputs) + noise)
 
 
 def _constraint(warp: Warp) -> constraints.Constraint:
