@@ -62,11 +62,10 @@ def change_sizes(
 
     others = (before.keys() | after.keys()) - COMMON
     relative = [gap(name) / (abs(after.get(name, 0)) + abs(before.get(name, 0)) + 1e-300) for name in others]
+    leverage = math.sqrt(steps / 2) / DRIFT if walks else min(steps, SLOPE_STEPS) / MOVING_LEVEL
     return {
         "level": abs(jump) / noise / (WALKING_LEVEL if walks else MOVING_LEVEL if moves else LEVEL),
-        "slope": gap("slope")
-        / noise
-        * (math.sqrt(steps / 2) / DRIFT if walks else min(steps, SLOPE_STEPS) / MOVING_LEVEL),
+        "slope": gap("slope") / noise * leverage,
         "noise": abs(math.log(noises[1] / noises[0])) / NOISE,
         "autocorrelation": gap("correlation") / CORRELATION,
         "correlation": gap("coupling") / CORRELATION,

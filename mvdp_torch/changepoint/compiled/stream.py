@@ -266,6 +266,6 @@ class Stream:
         return twin
 
     def periods_found(self, s: int) -> list[float]:
-        """Each feature's main period in the user's time, or NaN."""
+        """Each feature's `whole_period` in the user's time, or NaN."""
         spacing = float(self.state.series[s]["spacing"])
         return [whole_period(one["waves"][: one["cycles"]]) * spacing for one in self.state.features[s]]

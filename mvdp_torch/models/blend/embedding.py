@@ -47,11 +47,10 @@ class Embedding(nn.Module):
         standardised = scaler(rows.x).clamp(-MAX_DEVIATIONS, MAX_DEVIATIONS).float()
         cells = cells_of(standardised)
         fitted = yield from Descent(cells, targets, sources, folds, head, generator).run()
-        columns = len(sources.unique())
-        self.optimism = min(GATE_OPTIMISM * columns / len(cells), MAX_OPTIMISM)
-        if isinstance(head, ExpertsHead) and head.crowding > CROWDED:
-            linear = fit_ridge(cells, targets, folds, head, generator)
-            if linear.loss < fitted.loss + self.optimism:
+        if isinstance(head, ExpertsHead):
+            self.optimism = min(GATE_OPTIMISM * head.crowding, MAX_OPTIMISM)
+            linear = fit_ridge(cells, targets, folds, head, generator) if head.crowding > CROWDED else None
+            if linear is not None and linear.loss < fitted.loss + self.optimism:
                 fitted, self.optimism = linear, 0.0
         head.state = fitted.state
         importance = _importance(fitted, cells[folds.first(IMPORTANCE_ROWS).index.flatten()], sources, head)
