@@ -16,7 +16,8 @@ level: 0.9  # of the central interval whose coverage is measured
 threshold: null  # multi-label: the probability above which a label is predicted; null: 0.5; f1: the best on training rows
 support: auto  # or real, positive, nonnegative, count or unit, or a list with one for each target
 ensemble:
-  blend: false  # true blends the size members with experts on a learned embedding, as model=dpglm_blend does
+  blend: false  # true puts a variational head on learned features, as model=dpglm_blend does
+  beta: 0.25  # a blend's robustness to gross errors in real targets; 0 trusts every target
   size: null  # a number averages that many fits of the model
   refine: null  # tune gates and experts afterwards; null: true for an ensemble of dpglm
   redundancy: null  # how many consecutive rows count as one; null: measured, and above 1 only in a dense recording

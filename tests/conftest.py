@@ -6,8 +6,8 @@ import pytest
 import torch
 from lightning_fabric.utilities import registry
 
-from mvdp_torch.models.blend import descent, stacking
 from mvdp_torch.models.ensemble import refinement
+from mvdp_torch.training.algorithms import networks
 
 # Set on import, so that it also holds for wider fixtures and for the commands that tests start.
 os.environ["MVDP_OFFLINE"] = "1"
@@ -39,6 +39,5 @@ def short_refinements():
     """Enough steps to run every part of a refinement; the tests of its accuracy take more."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(refinement, "MIN_STEPS", 50)
-        patch.setattr(descent, "MIN_STEPS", 20)
-        patch.setattr(stacking, "ITERATIONS", 6)
+        patch.setattr(networks, "MIN_STEPS", 20)
         yield

@@ -1,5 +1,5 @@
 # @package _global_
-# The most accurate regression: experts on a learned embedding, blended with DPGLMs. It has the settings of dpglm.
+# The most accurate regression: Dirichlet process experts on learned features. It has the settings of dpglm.
 defaults:
   - dpglm@_global_.model
 

@@ -31,10 +31,14 @@ Chunks = Iterator[tuple[Tensor, Tensor | None, Tensor | None]]
 
 @dataclass(frozen=True, kw_only=True)
 class Streamed(Splits):
-    """`train` is a sample of the `num_rows` training rows, and `chunks()` reads all of this process's."""
+    """`train` is a sample of the `num_rows` training rows, and `chunks()` reads all of this process's.
+
+    `file_rows()` reads all the training rows of this process's file, also those that others train on.
+    """
 
     num_rows: int
     chunks: Callable[[], Chunks]
+    file_rows: Callable[[], Iterator[Dataset]]
 
 
 def _own_path(pattern: str, group: ProcessGroup) -> Path:
@@ -72,27 +76,31 @@ def _held_out(surveys: list[Survey], encoder: ColumnEncoder, count: int) -> list
 def _encode_all(tables: list[Table], encoder: ColumnEncoder, cross_fit: bool) -> Dataset:
     """File by file, so that a bad cell is reported where it is."""
     parts = [encoder.encode(table, tally=Tally(), cross_fit=cross_fit) for table in tables]
-    return replace(parts[0], x=torch.cat([p.x for p in parts]), y=torch.cat([p.y for p in parts]), weight=None)
+    joined = {name: torch.cat([getattr(part, name) for part in parts]) for name in ("x", "y", "lines")}
+    return replace(parts[0], **joined, weight=None)  # type: ignore[arg-type]
 
 
-def _training_chunks(
-    own: Survey, share: range, held: np.ndarray, encoder: ColumnEncoder, options: ReadOptions, group: ProcessGroup
-) -> Chunks:
-    size = max(1, CHUNK_CELLS // max(len(own.table.columns), len(encoder.feature_names)))
-    start, tally = 0, Tally()
+def _training_rows(
+    own: Survey, share: range, held: np.ndarray, encoder: ColumnEncoder, options: ReadOptions, tally: Tally
+) -> Iterator[Dataset]:
+    size, start = max(1, CHUNK_CELLS // max(len(own.table.columns), len(encoder.feature_names))), 0
     for table in read_chunks(own.table.source, size, options=options):
         positions = np.arange(start, start := start + len(table))
         wanted = (positions >= share.start) & (positions < share.stop) & ~np.isin(positions, held)
         if wanted.any():
-            rows = encoder.encode(table.take(wanted), tally=tally)
-            if encoder.task == "density":
-                yield torch.cat([rows.x, rows.y], 1), None, rows.weight
-            else:
-                yield rows.x, rows.y, rows.weight
+            yield encoder.encode(table.take(wanted), tally=tally)
         if start >= share.stop:
-            break
+            return
     if start < share.stop:
         raise InputError(f"{own.table.source} became shorter while it was being read.")
+
+
+def _training_chunks(read: Callable[[Tally], Iterator[Dataset]], task: str, group: ProcessGroup) -> Chunks:
+    for rows in read(tally := Tally()):
+        if task == "density":
+            yield torch.cat([rows.x, rows.y], 1), None, rows.weight
+        else:
+            yield rows.x, rows.y, rows.weight
     for rank, found in enumerate(group.gather(tally)):
         print_notices(found.notes("The stream" if group.size == 1 else f"The stream of process {rank}"))
 
@@ -142,5 +150,8 @@ def stream(
     if test_path is not None:
         test, on_test = read_test_rows(test_path, encoder, options)
         notices += on_test
-    chunks = partial(_training_chunks, own, share, surveys[index].positions[held[index]], encoder, options, group)
-    return Streamed(sample, test, encoder, notices + encoder.notices, num_rows=num_rows, chunks=chunks)
+    reading = surveys[index].positions[held[index]], encoder, options
+    chunks = partial(_training_chunks, partial(_training_rows, own, share, *reading), encoder.task, group)
+    file_rows = partial(_training_rows, own, range(own.num_rows), *reading, Tally())
+    notices += encoder.notices
+    return Streamed(sample, test, encoder, notices, num_rows=num_rows, chunks=chunks, file_rows=file_rows)

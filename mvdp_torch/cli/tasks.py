@@ -55,7 +55,7 @@ def _require_targets(data: Splits, kind: str) -> None:
 
 
 def _latent_figures(model: Any, rows: Dataset) -> Figures:
-    """The weights and, if the model has them, its columns' importances and its first member's embedding."""
+    """The weights and, if the model has them, its columns' importances and its latent factors."""
     from mvdp_torch.evaluation import class_plots, plots
 
     yield "weights", plots.plot_weights(model.component_weights)

@@ -10,7 +10,8 @@ import torch
 from torch.distributions import Bernoulli
 
 from mvdp_torch.cli.command import Settings
-from mvdp_torch.cli.run_folder import CHECKPOINT, COLUMNS, RESUME, write_metrics
+from mvdp_torch.cli.outliers import gross_errors, write_outliers
+from mvdp_torch.cli.run_folder import CHECKPOINT, COLUMNS, OUTLIERS, RESUME, write_metrics
 from mvdp_torch.cli.sources import Splits
 from mvdp_torch.cli.streaming import Streamed
 from mvdp_torch.cli.tasks import Task, label_probabilities
@@ -86,6 +87,16 @@ def fit_and_report(
                 scores = task.evaluate(adjustment, scored, level)
             adjusted = {f"{prefix}/adjusted/{name}": value for name, value in scores.items()}
             metrics |= reporter.log_final(adjustment, outcome["epochs"], adjusted)
+        if "outliers" in outcome:
+            write_outliers(folder / OUTLIERS, model, data)
+            metrics["train/outliers"] = outcome["outliers"]
+        if (gross := gross_errors(model, scored) > 0.5).any() and not gross.all():
+            # They would hide the rest in the scores and the figures.
+            scored = scored.take(~gross)
+            with torch.no_grad():
+                scores = task.evaluate(model, scored, level) | {"left_out": int(gross.sum())}
+            clean = {f"{prefix}/clean/{name}": value for name, value in scores.items()}
+            metrics |= reporter.log_final(model, outcome["epochs"], clean)
         write_metrics(folder, metrics)
         reporter.log_figures(task.figures(model, scored, level), outcome["epochs"])
     return metrics
@@ -104,8 +115,8 @@ def print_summary(task: Task, data: Splits, metrics: dict[str, float], level: fl
         quality = f" Worst R-hat: {max(r_hats):.3f}. Least effective sample size: {least:.0f}."
     if "train/threshold" in metrics:
         quality += f" Threshold: {metrics['train/threshold']:g}."
-    if "train/refinement_steps" in metrics:
-        quality += f" Refinement steps: {metrics['train/refinement_steps']}."
+    if steps := metrics.get("train/refinement_steps"):
+        quality += f" Gradient steps: {steps:,}."
     print(
         f"{'Converged' if metrics['train/converged'] else 'Stopped without converging'} at epoch "
         f"{metrics['train/epochs']} ({metrics['train/seconds']:.1f} s). "
@@ -124,4 +135,9 @@ def print_summary(task: Task, data: Splits, metrics: dict[str, float], level: fl
     if f"{prefix}adjusted/rmse" in metrics:
         print("With the regression adjustment:")
         _print_scores(task, metrics, f"{prefix}adjusted/", level)
+    if count := metrics.get(f"{prefix}clean/left_out"):
+        print(f"Without the {count:,} of them whose targets look like gross errors, as in the figures:")
+        _print_scores(task, metrics, f"{prefix}clean/", level)
+    if count or metrics.get("train/outliers"):
+        print(f"The rows with gross errors: {folder / OUTLIERS}")
     print(f"Checkpoint, metrics and figures: {folder}")

@@ -56,8 +56,10 @@ def task_name(model_class: Any, model_options: dict[str, Any]) -> str:
 def _assembly(settings: Settings, model_class: Any) -> dict[str, Any]:
     """The keyword arguments of `assemble`."""
     ensemble = settings.get("ensemble") or {}
-    if not isinstance(ensemble, dict) or set(ensemble) - {"size", "refine", "redundancy", "blend"}:
-        raise InputError("An ensemble has size, refine, redundancy and blend; write, for example, ensemble.size=8.")
+    if not isinstance(ensemble, dict) or set(ensemble) - {"size", "refine", "redundancy", "blend", "beta"}:
+        raise InputError(
+            "An ensemble has size, refine, redundancy, blend and beta; write, for example, ensemble.size=8."
+        )
     around = ensemble | {"support": settings.get("support", "auto")}
     around["sampled"] = _group(settings, "optimizer").get("name") == "gibbs"
     # With the default model, a null size asks for one plain DPGLM.

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 
@@ -65,6 +66,39 @@ class ResizableParameters(ResizableBuffers):
         self._parameters.clear()
         for name, tensor in tensors.items():
             self.register_parameter(name, nn.Parameter(tensor.detach().clone()))
+
+
+class Sized(nn.Module):
+    """A module whose tensors have fixed names, and take their shapes from the data or from a loaded state.
+
+    They start empty. A parameter stays the same object when it is resized, so an optimizer can be made beforehand.
+    """
+
+    def __init__(self, parameters: str = "", buffers: str = "") -> None:
+        """Each argument lists names, with spaces between."""
+        super().__init__()
+        for name in parameters.split():
+            self.register_parameter(name, nn.Parameter(torch.zeros(0, dtype=torch.float64)))
+        for name in buffers.split():
+            self.register_buffer(name, torch.zeros(0, dtype=torch.float64))
+
+    @torch.inference_mode(False)
+    def assign(self, **tensors: Tensor) -> None:
+        """Copy `tensors` in, on this module's device. Floating-point ones take its dtype too."""
+        for name, value in tensors.items():
+            own = getattr(self, name)
+            dtype = own.dtype if value.is_floating_point() else value.dtype
+            value = value.detach().to(own.device, dtype, copy=True).contiguous()
+            if isinstance(own, nn.Parameter):
+                own.data, own.grad = value, None
+            else:
+                setattr(self, name, value)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        own: dict[str, Any] = self._parameters | self._buffers
+        found = {name: state_dict[prefix + name] for name in own if prefix + name in state_dict}
+        self.assign(**{name: value for name, value in found.items() if value.shape != own[name].shape})
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
 def _rename_entries(names: Mapping[str, str], module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:

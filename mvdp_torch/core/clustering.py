@@ -30,13 +30,6 @@ def kmeans(points: Tensor, weight: Tensor | None, clusters: int, seed: int) -> t
     return labels, torch.from_numpy(search.cluster_centers_).to(points)
 
 
-def random_cells(points: Tensor, weight: Tensor | None, clusters: int, seed: int) -> tuple[Tensor, Tensor]:
-    """As `kmeans`, with random rows for centres. It is enough where EM follows, and far quicker."""
-    chances = torch.ones(len(points)) if weight is None else weight.cpu()
-    chosen = chances.multinomial(min(clusters, len(points)), generator=torch.Generator().manual_seed(seed))
-    return torch.cdist(points, points[chosen]).argmin(1), points[chosen]
-
-
 def fill_from_neighbours(points: Tensor) -> Tensor:
     """`points` (n, d), with each NaN taken from the nearest row that has that cell. Means would make false clusters."""
     if not points.isnan().any():

@@ -45,6 +45,10 @@ class Rows(NamedTuple):
     def take(self, index: Tensor | slice) -> "Rows":
         return Rows(self.x[index], self.y[index], None if self.weight is None else self.weight[index])
 
+    def with_weight(self) -> "Rows":
+        """The rows whose weight is above 0."""
+        return self if self.weight is None else self.take(self.weight > 0)
+
     def repeated(self) -> "Rows":
         """Unweighted rows, for methods that must treat each copy of a row on its own."""
         if self.weight is None:

@@ -23,7 +23,8 @@ def count_test_rows(num_rows: int, test_size: float, name: str = "test_size") ->
 class Dataset:
     """Inputs x (n, d) and targets y (n, o) in float64. Without targets, o is 0.
 
-    With `class_names`, y is (n, 1) and holds positions in that list. `weight` (n,) is how many rows each counts as.
+    With `class_names`, y is (n, 1) and holds positions in that list. `weight` (n,) is how many rows each counts as,
+    and `lines` (n,) says where in its file each was.
 
     Example:
         >>> from mvdp_torch.data import sine
@@ -38,6 +39,7 @@ class Dataset:
     target_names: list[str]
     class_names: list[str] = field(default_factory=list)
     weight: Tensor | None = None
+    lines: Tensor | None = None
 
     def __post_init__(self) -> None:
         expected = (len(self.x), len(self.feature_names)), (len(self.x), len(self.target_names))
@@ -53,7 +55,8 @@ class Dataset:
         return len(self.x)
 
     def take(self, rows: Tensor | slice) -> "Dataset":
-        return replace(self, x=self.x[rows], y=self.y[rows], weight=None if self.weight is None else self.weight[rows])
+        weight, lines = (None if values is None else values[rows] for values in (self.weight, self.lines))
+        return replace(self, x=self.x[rows], y=self.y[rows], weight=weight, lines=lines)
 
     def split(self, test_size: float = 0.2, seed: int = 0) -> tuple["Dataset", "Dataset"]:
         """Random (train, test) rows. `test_size` is a share below 1, or a whole number of rows."""

@@ -9,6 +9,8 @@ from mvdp_torch.data.table import Table
 FOLDS = 5
 # Level effects are net of the numeric columns' linear effect, if there are this many rows to each of those.
 ROWS_A_SLOPE = 20
+# Targets count as at most this many central (15% to 85%) ranges beyond that range.
+REACH = 2.0
 
 
 def row_folds(table: Table) -> np.ndarray:
@@ -25,6 +27,17 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
     ordered = np.sort(values[~np.isnan(values)])
     ranks = (ordered.searchsorted(values, "left") + ordered.searchsorted(values, "right") + 1) / 2
     return np.where(np.isnan(values), 0.0, special.ndtri(ranks / (len(ordered) + 1)))
+
+
+def winsorised(targets: np.ndarray) -> np.ndarray:
+    """`targets` (n, t), with gross values drawn in, so that one of them cannot make or hide every level's effect."""
+    found = targets.copy()
+    for column in found.T:
+        if len(known := column[~np.isnan(column)]):
+            low, high = np.quantile(known, [0.15, 0.85])
+            if high > low:
+                column.clip(low - REACH * (high - low), high + REACH * (high - low), out=column)
+    return found
 
 
 def net_of_numbers(targets: np.ndarray, table: Table, names: list[str]) -> np.ndarray:

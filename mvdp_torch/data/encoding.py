@@ -15,7 +15,7 @@ from mvdp_torch.data.cells import CODE_NAME, column_kind, is_missing, read_numbe
 from mvdp_torch.data.classes import class_numbers, target_classes
 from mvdp_torch.data.columns import Category, Column, Date, Number, has_many_levels
 from mvdp_torch.data.dataset import Dataset
-from mvdp_torch.data.effects import net_of_numbers
+from mvdp_torch.data.effects import net_of_numbers, winsorised
 from mvdp_torch.data.frames import frame_table
 from mvdp_torch.data.notes import Tally, listing, log_notes
 from mvdp_torch.data.table import Table
@@ -177,7 +177,7 @@ class ColumnEncoder:
         if self.task == "multiclass" and self.targets:
             commonest = np.argsort(-np.bincount(y[:, 0].astype(np.int64)), kind="stable")
             return (y == commonest[: min(MAX_EFFECTS, max(len(commonest) - 1, 1))]).astype(np.float64)
-        return y[:, : 0 if self.task == "density" else MAX_EFFECTS]
+        return winsorised(y[:, : 0 if self.task == "density" else MAX_EFFECTS])
 
     @classmethod
     def from_dict(cls, contents: Mapping[str, Any]) -> "ColumnEncoder":
@@ -315,7 +315,8 @@ class ColumnEncoder:
         x, y = self.encode_features(table, tally=own, cross_fit=cross_fit), self.encode_targets(table)
         if tally is None:
             log_notes(own.notes(table.source))
-        return Dataset(x, y, self.feature_names, self.targets, self.class_names, self._weights(table))
+        lines = torch.tensor(table.lines)
+        return Dataset(x, y, self.feature_names, self.targets, self.class_names, self._weights(table), lines)
 
 
 def _as_table(table: Any, wanted: list[str] | None = None) -> Table:

@@ -19,7 +19,7 @@ from mvdp_torch.distributions.warped_moments import warped_moments
 from mvdp_torch.errors import FitWarning, InputError
 
 _LOG_SURPRISE = math.log(1e-6)  # The price of a value outside a support that was only guessed.
-_UNDERFLOW = 1e-250
+_UNDERFLOW, _FAR = 1e-250, 1e100
 
 
 class WarpedMixture(StudentTMixture):
@@ -27,12 +27,15 @@ class WarpedMixture(StudentTMixture):
 
     The parameters (`logits`, `df`, `loc`, `scale_tril`, `inflation`) are those of z. Everything else describes y, in
     the shapes of `StudentTMixture`. `log_prob` is a log mass at a count, or at a bound that has a mass, and a log
-    density elsewhere. Given the component, an output with a mass is independent of the others, which keep their joint
-    Student-t. Moments come from a quadrature, good to about 1% of a component's scale, and exact for "real" outputs.
+    density elsewhere. Moments come from a quadrature, good to about 1% of a component's scale, and exact for "real"
+    outputs.
 
     Args:
         latent: The mixture of z, over o outputs, with df > 2.
         warps: One `Warp` for each output.
+        coupled: Whether an output with a mass keeps its latent correlation with the others. `log_prob` then conditions
+            on one output after another (Mendell and Elston, 1974), which sums to 1, and is exact as masses get narrow.
+            Otherwise such an output is independent of the others, given the component.
 
     Example:
         >>> import torch
@@ -45,17 +48,21 @@ class WarpedMixture(StudentTMixture):
         (tensor([1.]), tensor([5.]))
     """
 
-    def __init__(self, latent: StudentTMixture, warps: Sequence[Warp]) -> None:
+    def __init__(self, latent: StudentTMixture, warps: Sequence[Warp], coupled: bool = False) -> None:
         if len(warps) != latent.event_shape[0]:
             raise InputError(f"There are {len(warps)} warps for {latent.event_shape[0]} outputs; pass one for each.")
         if latent._validate_args and (latent.df <= 2).any():
             raise InputError("A component has df ≤ 2, and so no variance; pass a mixture with df above 2.")
         self.__dict__.update(latent.__dict__)  # Already broadcast and checked.
+        self.coupled = coupled
         self.warps, self.has_rsample = tuple(warps), not any(warp.has_mass for warp in warps)
 
     @property
     def support(self) -> constraints.Constraint:  # type: ignore[override]
         return constraints.independent(constraints.cat([_constraint(warp) for warp in self.warps], dim=-1), 1)
+
+    def _is_apart(self, warp: Warp) -> bool:
+        return warp.has_mass and not self.coupled
 
     def _moments(self, inflation: Tensor | None, variance: bool = True) -> Tensor:
         """Each component's mean of y, and its variance if asked for: (1 or 2, ..., K, o)."""
@@ -107,7 +114,7 @@ class WarpedMixture(StudentTMixture):
         means, variances = self._moments(self.inflation)
         weights, offset = self.weights.unsqueeze(-1), means - self._average(means).unsqueeze(-2)
         rows = self.scale_tril / self.scale_tril.norm(dim=-1, keepdim=True)
-        joint = means.new_tensor([not warp.has_mass for warp in self.warps])
+        joint = means.new_tensor([not self._is_apart(warp) for warp in self.warps])
         correlation = (rows @ rows.mT) * joint.outer(joint) + (1 - joint).diag()
         spread = variances.clamp(min=torch.finfo(variances.dtype).tiny).sqrt()
         within = ((weights * spread).unsqueeze(-1) * correlation * spread.unsqueeze(-2)).sum(-3)
@@ -128,6 +135,8 @@ class WarpedMixture(StudentTMixture):
         """
         value = self._exact_value(value)
         value = self._checked_value(value, value)
+        if self.coupled and len(self.warps) > 1 and not self.has_rsample:
+            return self._conditioned_log_probs(value)
         total, joint = self.logits.log_softmax(-1), {}
         for index, (warp, y) in enumerate(zip(self.warps, value.unbind(-1), strict=True)):
             y, penalty = _into_support(warp, y.unsqueeze(-1))
@@ -147,6 +156,20 @@ class WarpedMixture(StudentTMixture):
         distance = squared_mahalanobis(tril, torch.stack(list(joint.values()), -1).to(loc) - loc)
         log_det = half_log_det(tril) + size / 2 * self.inflation.log()
         return total - log_det + log_density(distance / self.inflation, self.df, size)
+
+    def _conditioned_log_probs(self, value: Tensor) -> Tensor:
+        total, loc, df = self.logits.log_softmax(-1), self.loc.to(value), self.df.to(value)
+        spread = (self.scale_tril @ self.scale_tril.mT * self.inflation[..., None, None]).to(value)
+        for warp, y in zip(self.warps, value.unbind(-1), strict=True):
+            y, penalty = _into_support(warp, y.unsqueeze(-1))
+            scale = spread[..., 0, 0].sqrt()
+            total = total + (penalty + _log_prob_with_masses(warp, y, loc[..., 0], scale, df)).to(total)
+            mean, variance = _truncated_moments(*((edge - loc[..., 0]) / scale for edge in _latent_edges(warp, y)))
+            column = spread[..., 1:, 0] / scale[..., None]
+            loc = loc[..., 1:] + column * mean[..., None]
+            spread = spread[..., 1:, 1:] - column[..., None] * column[..., None, :] * (1 - variance)[..., None, None]
+            spread, df = spread * ((df + mean.square() + variance) / (df + 1))[..., None, None], df + 1
+        return total
 
     def cdf(self, value: Any) -> Tensor:
         """Each output's own probability (..., o) of being at most `value`, a number or (..., o)."""
@@ -183,12 +206,12 @@ class WarpedMixture(StudentTMixture):
             return (inflation * df / (2 * torch._standard_gamma(df / 2, generator=generator))).sqrt()
 
         noise = self.loc.new_zeros((*df.shape, outputs))
-        if not all(warp.has_mass for warp in self.warps):
+        if not all(map(self._is_apart, self.warps)):
             for column in self.scale_tril.unbind(-1):
                 noise += pick(column, outputs) * normal().unsqueeze(-1)
             noise *= spread().unsqueeze(-1)
         for index, warp in enumerate(self.warps):
-            if warp.has_mass:
+            if self._is_apart(warp):
                 noise[..., index] = pick(self.scale_tril[..., index, :].norm(dim=-1)) * normal() * spread()
         return self._each(_observed, pick(self.loc, outputs) + noise)
 
@@ -219,6 +242,26 @@ def _upper_edge(warp: Warp, y: Tensor) -> Tensor:
     below, above = below | (y <= warp.low), above | (y >= warp.high)
     z = warp.unbend(y.masked_fill(below | above, sum(_plausible_range(warp, 1.0)) / 2))
     return z.masked_fill(below, -math.inf).masked_fill(above, math.inf)
+
+
+def _latent_edges(warp: Warp, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the greatest z that are observed as `y`. An open end is far, as infinity has no gradient."""
+    half, (least, greatest) = 0.5 * (warp.support == "count"), warp.bounds
+    lower, upper = warp.unbend((y - half).clamp_min(least)), warp.unbend(y + half)
+    return lower.masked_fill(y == least, -_FAR), upper.masked_fill(y == greatest, _FAR)
+
+
+def _truncated_moments(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of a standard normal within an interval. A narrow or a far one counts as a point."""
+    flip = lower + upper > 0
+    lower, upper = lower.where(~flip, -upper), upper.where(~flip, -lower)
+    point = (upper - lower < 1e-3) | (upper < -20)
+    low, high = lower.masked_fill(point, -1.0).clamp_min(-30), upper.masked_fill(point, 1.0).clamp_max(30)
+    mass = ((-high / math.sqrt(2)).erfc() - (-low / math.sqrt(2)).erfc()) * math.sqrt(math.pi / 2)
+    left, right = ((-edge.square() / 2).exp() / mass for edge in (low, high))
+    variance = (1 + low * left - high * right - (left - right).square()).clamp(0, 1).masked_fill(point, 0.0)
+    mean = upper.where(point, left - right)
+    return mean.where(~flip, -mean), variance
 
 
 def _plausible_range(warp: Warp, cap: float = math.inf) -> tuple[float, float]:

@@ -8,8 +8,9 @@ from sklearn.base import DensityMixin
 from sklearn.utils import Tags
 from torch import nn
 
-from mvdp_torch.estimators.base import Classifier, Estimator, Regressor, parameters
+from mvdp_torch.estimators.base import SAVED_ARRAYS, Classifier, Estimator, Regressor, parameters
 from mvdp_torch.models import DPGLM, DPGMM, BetaLinearRegression, DPLatentFactor, DPProbit, MatrixDPRegression
+from mvdp_torch.models.blend.outliers import BETA
 
 __all__ = [
     "BetaLinearRegressor",
@@ -27,7 +28,7 @@ def _from_saved(model: Any, saved: Mapping[str, Any], modules: Mapping[str, nn.M
     if saved["class"] not in __all__:
         raise KeyError(saved["class"])
     estimator = globals()[saved["class"]](**saved["parameters"], **modules)
-    for name in ("classes_", "feature_names_in_"):
+    for name in SAVED_ARRAYS:
         if name in saved["arrays"]:
             setattr(estimator, name, np.array(saved["arrays"][name][1], dtype=saved["arrays"][name][0]))
     estimator.n_features_in_, estimator.model_ = saved["values"]["n_features_in_"], model.eval()
@@ -58,15 +59,16 @@ class _LatentFactorOptions:
 
 @parameters
 class DPGLMRegressor(_GaussianMixtureOptions, Regressor):
-    """An `mv.Blend` of `mv.DPGLM`; with `ensemble_size=1, refine=False`, one plain model.
+    """The default model, `mv.Blend`; with `ensemble_size=1, refine=False`, one plain `mv.DPGLM`.
 
     It takes the options of `mv.DPGLM` by keyword, and these. X is an array or a frame (rows, columns).
 
     Args:
         support: "auto", "real", "positive", "nonnegative", "count" or "unit", or a list of them, as in `mv.Blend`.
+        beta: The robustness to gross errors in y, as in `mv.Blend`. 0 trusts every target.
         blend: False gives a refined `mv.Ensemble`, as does setting `input_prior` or `expert_prior`.
         refine, redundancy: As in `mv.Ensemble`.
-        ensemble_size: How many restarts to average.
+        ensemble_size: How many restarts to average, unless it is a blend.
         optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
         random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
@@ -74,6 +76,8 @@ class DPGLMRegressor(_GaussianMixtureOptions, Regressor):
     Attributes:
         model_: The fitted torch model.
         feature_importances_: How much each column of X moves the predictions. They sum to 1.
+        outlier_probability_: For each training row, the probability that its target is a gross error. Those above 0.5
+            were left out. Only a blend has it.
 
     Example:
         >>> import torch
@@ -91,6 +95,7 @@ class DPGLMRegressor(_GaussianMixtureOptions, Regressor):
     redundancy: float | None = None
     blend: bool = True
     support: str | Sequence[str] = "auto"
+    beta: float = BETA
     degree: int = 1
     expert_prior: Mapping[str, Any] | None = None
 
@@ -171,8 +176,9 @@ class DPLatentFactorRegressor(_LatentFactorOptions, Regressor):
     It takes the options of `mv.DPLatentFactor` by keyword, and these. X is an array or a frame (rows, columns).
 
     Args:
-        blend: Whether it is a member of an `mv.Blend`. False gives the paper's model alone.
-        ensemble_size: How many restarts to average.
+        beta: A blend's robustness to gross errors in y. 0 trusts every target.
+        blend: Whether to fit an `mv.Blend`, whose own head predicts. False gives the paper's model alone.
+        ensemble_size: How many restarts to average, unless it is a blend.
         optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
         random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
@@ -180,6 +186,8 @@ class DPLatentFactorRegressor(_LatentFactorOptions, Regressor):
     Attributes:
         model_: The fitted torch model.
         feature_importances_: How much each column of X moves the predictions. They sum to 1.
+        outlier_probability_: For each training row, the probability that its target is a gross error. Those above 0.5
+            were left out. Only a blend has it.
 
     Example:
         >>> import torch
@@ -190,6 +198,8 @@ class DPLatentFactorRegressor(_LatentFactorOptions, Regressor):
         (5,)
     """
 
+    beta: float = BETA
+
 
 @parameters
 class DPProbitClassifier(Classifier):
@@ -198,7 +208,7 @@ class DPProbitClassifier(Classifier):
     It takes the options of `mv.DPProbit` by keyword, and these. X is an array or a frame (rows, columns).
 
     Args:
-        blend: Whether it is a member of an `mv.Blend`. False gives the paper's model alone.
+        blend: Whether to fit an `mv.Blend`, whose own head predicts. False gives the paper's model alone.
         ensemble_size: How many restarts to average.
         optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
@@ -233,7 +243,7 @@ class DPLatentFactorClassifier(_LatentFactorOptions, Classifier):
     It takes the options of `mv.DPLatentFactor` by keyword, and these. X is an array or a frame (rows, columns).
 
     Args:
-        blend: Whether it is a member of an `mv.Blend`. False gives the paper's model alone.
+        blend: Whether to fit an `mv.Blend`, whose own head predicts. False gives the paper's model alone.
         ensemble_size: How many restarts to average.
         optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.

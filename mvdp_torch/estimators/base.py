@@ -28,7 +28,9 @@ from mvdp_torch.training.fit import fit
 # A predictive holds rows × components × outputs² numbers, so many rows are read in slices.
 SLICE_ROWS = 4096
 # The parameters that say what is built around the model.
-ASSEMBLY = ("refine", "redundancy", "blend", "support")
+ASSEMBLY = ("refine", "redundancy", "blend", "support", "beta")
+
+SAVED_ARRAYS = ("classes_", "feature_names_in_", "outlier_probability_")
 
 Class = TypeVar("Class", bound=type)
 
@@ -92,7 +94,7 @@ class Estimator(BaseEstimator):
                     f"{name} holds objects that a checkpoint cannot; predictions are the same, but a new fit lacks it."
                 )
                 warnings.warn(message, FitWarning, stacklevel=3)
-        arrays = {name: vars(self)[name] for name in ("classes_", "feature_names_in_") if name in vars(self)}
+        arrays = {name: vars(self)[name] for name in SAVED_ARRAYS if name in vars(self)}
         saved = {
             "class": type(self).__name__,
             "parameters": plain_parameters,
@@ -106,11 +108,12 @@ class Estimator(BaseEstimator):
 
     def _build(self, *shape: Any) -> Any:
         given = self.get_params(deep=False)
-        own = {field.name for field in fields(Supervised)} | set(ASSEMBLY)
+        assembly = ASSEMBLY if self._model_class.blendable else ()
+        own = {field.name for field in fields(Supervised)} | set(assembly)
         # A copy, since a gradient optimizer would train a basis module in place.
         options = copy.deepcopy({name: value for name, value in given.items() if name not in own})
         check_counts(ensemble_size=(size := given.get("ensemble_size", 1)))
-        settings = {name: given[name] for name in ASSEMBLY if name in given}
+        settings = {name: given[name] for name in assembly if name in given}
         sizes = (self.n_features_in_, *shape)
         return assemble(
             self._model_class,
@@ -186,7 +189,11 @@ class Regressor(RegressorMixin, Supervised):
                 _unmasked(y), dtype=np.float64, ensure_2d=False, ensure_all_finite="allow-nan", input_name="y"
             )
         self._target_shape = y.shape[1:]
-        return self._train(self._build(math.prod(y.shape[1:])), X, y, sample_weight)
+        self._train(self._build(math.prod(y.shape[1:])), X, y, sample_weight)
+        self.__dict__.pop("outlier_probability_", None)
+        if hasattr(self.model_, "outlier_probability"):
+            self.outlier_probability_ = self.model_.outlier_probability(X, y).numpy(force=True)
+        return self
 
     def _summarise(self, X: Any, read: Callable[[Any], list[Tensor]]) -> np.ndarray:
         """The k summaries that `read` takes from the predictive, each shaped as y was: (n, [outputs,] k)."""
@@ -203,7 +210,7 @@ class Regressor(RegressorMixin, Supervised):
         levels = as_tensor(quantiles, "quantiles", torch.empty(0, dtype=torch.float64))
         if not levels.numel():
             raise InputError("quantiles is empty; give probabilities such as [0.05, 0.95].")
-        found = self._summarise(X, lambda given: [given.icdf(level) for level in levels.flatten().tolist()])
+        found = self._summarise(X, lambda given: list(given.icdf(levels.view(-1, 1, 1))))
         return found.reshape(*found.shape[:-1], *levels.shape)
 
 

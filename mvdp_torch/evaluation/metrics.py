@@ -1,4 +1,4 @@
-"""torchmetrics for predictive distributions, accumulated in float64."""
+"""torchmetrics for predictive distributions, accumulated in float64. Every `update` takes the rows' `weight` (n,)."""
 
 import math
 from collections.abc import Callable
@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
-from torchmetrics import MeanAbsolutePercentageError, MeanSquaredError, Metric, MetricCollection
+from torchmetrics import Metric, MetricCollection
 from torchmetrics.functional import classification as scores
 from torchmetrics.utilities import dim_zero_cat
 
-from mvdp_torch.core.inputs import check_counts
+from mvdp_torch.core.inputs import as_weights, check_counts
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.checks import as_classified, as_table, as_targets, cdf_jump, check_level, without_nan
 from mvdp_torch.evaluation.crps import crps
@@ -158,11 +158,14 @@ class _Average(Metric):
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.add_state("total", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
-        self.add_state("count", torch.tensor(0), dist_reduce_fx="sum")
+        self.add_state("count", torch.zeros((), dtype=torch.float64), dist_reduce_fx="sum")
 
-    def _add(self, values: Tensor) -> None:
-        self.total = self.total + values.sum(dtype=torch.float64)
-        self.count = self.count + values.numel()
+    def _add(self, values: Tensor, weight: Any = None) -> None:
+        """`values` (n, ...) of rows with `weight` (n,)."""
+        values = torch.atleast_1d(values)
+        weight, size = _row_weights(weight, values), values.shape[1:].numel()
+        self.total = self.total + weight @ values.reshape(len(values), size).sum(1, dtype=torch.float64)
+        self.count = self.count + weight.sum() * size
 
     def compute(self) -> Tensor:
         _require_rows(self.count)
@@ -185,7 +188,7 @@ class NegativeLogLikelihood(_Average):
 
     higher_is_better = False
 
-    def update(self, pred: Distribution | Tensor, y: Any = None) -> None:
+    def update(self, pred: Distribution | Tensor, y: Any = None, weight: Any = None) -> None:
         if isinstance(pred, Distribution):
             if y is None:
                 raise InputError("The targets are missing; call update(pred, y).")
@@ -195,7 +198,7 @@ class NegativeLogLikelihood(_Average):
             log_prob = torch.as_tensor(pred, dtype=torch.float64)
             if y is not None or log_prob.shape[1:].numel() != 1:
                 raise InputError("Expected update(pred, y) with a distribution, or update(log_prob) with shape (n,).")
-        self._add(-without_nan("log density", log_prob))
+        self._add(-without_nan("log density", log_prob), weight)
 
 
 class IntervalCoverage(_Average):
@@ -220,17 +223,17 @@ class IntervalCoverage(_Average):
         super().__init__(**kwargs)
         self.level = level
 
-    def update(self, pred: Distribution, y: Any) -> None:
+    def update(self, pred: Distribution, y: Any, weight: Any = None) -> None:
         y = as_targets(pred, y)
         below, cdf = cdf_jump(pred, y)
-        self._add((0.5 - cdf <= self.level / 2) & (below - 0.5 <= self.level / 2))
+        self._add((0.5 - cdf <= self.level / 2) & (below - 0.5 <= self.level / 2), weight)
 
 
 class _RankedProbabilityScore(_Average):
     higher_is_better = False
 
-    def update(self, pred: Distribution, y: Any) -> None:
-        self._add(without_nan("distribution", crps(pred, as_targets(pred, y))))
+    def update(self, pred: Distribution, y: Any, weight: Any = None) -> None:
+        self._add(without_nan("distribution", crps(pred, as_targets(pred, y))), weight)
 
 
 class _Kept(Metric):
@@ -260,18 +263,18 @@ class _OfProbabilities(_Kept):
         super().__init__()
         self.score, self.size, self.multilabel = score, size, multilabel
 
-    def update(self, pred: Distribution, y: Any) -> None:
+    def update(self, pred: Distribution, y: Any, weight: Any = None) -> None:
         probs, labels = as_classified(pred, y)
         if probs.shape[1] != self.size or (labels.ndim == 2) != self.multilabel:
             wanted = (
                 f"Bernoulli over {self.size} labels" if self.multilabel else f"Categorical over {self.size} classes"
             )
             raise InputError(f"These metrics take a {wanted}, not a {type(pred).__name__} over {probs.shape[1]}.")
-        self.batches.append(torch.column_stack([probs, labels.to(probs)]).flatten())
+        self.batches.append(torch.column_stack([probs, labels.to(probs), _row_weights(weight, probs)]).flatten())
 
-    def forward(self, pred: Distribution, y: Any) -> Tensor:
+    def forward(self, pred: Distribution, y: Any, weight: Any = None) -> Tensor:
         # Metric's own would copy all the earlier batches. Lightning reads a step's value from the cache.
-        self.update(pred, y)
+        self.update(pred, y, weight)
         self._forward_cache = value = self._score(self.batches[-1])  # type: ignore[assignment]
         return value
 
@@ -279,38 +282,41 @@ class _OfProbabilities(_Kept):
         return self._score(self._values())
 
     def _score(self, values: Tensor) -> Tensor:
-        rows = values.view(-1, self.size + (self.size if self.multilabel else 1))
+        rows = values.view(-1, self.size + (self.size if self.multilabel else 1) + 1)
+        rows = rows[_repeats(rows[:, -1]), :-1]
         labels = rows[:, self.size :] if self.multilabel else rows[:, -1]
         return self.score(rows[:, : self.size].contiguous(), labels.long())
 
 
-class _RootMeanSquaredError(MeanSquaredError):
+class _RootMeanSquaredError(_Average):
+    higher_is_better = False
+
     def __init__(self, out_features: int) -> None:
-        super().__init__(squared=False, num_outputs=out_features)
-        self.set_dtype(torch.float64)
-
-    def update(self, pred: Distribution, y: Any) -> None:  # type: ignore[override]
-        mean, y = _mean_and_targets(pred, y)
-        _require_columns(y, self.num_outputs)
-        super().update(mean.contiguous(), y.contiguous())
-
-    def compute(self) -> Tensor:
-        _require_rows(self.total)
-        return super().compute().mean()
-
-
-class _PercentageError(MeanAbsolutePercentageError):
-    def __init__(self) -> None:
         super().__init__()
-        self.set_dtype(torch.float64)
+        self.out_features = out_features
+        self.add_state("total", torch.zeros(out_features, dtype=torch.float64), dist_reduce_fx="sum")
 
-    def update(self, pred: Distribution, y: Any) -> None:  # type: ignore[override]
+    def update(self, pred: Distribution, y: Any, weight: Any = None) -> None:
         mean, y = _mean_and_targets(pred, y)
-        ratio = (mean / y)[y != 0]  # torchmetrics floors |y| at 1e-6, which would make the result depend on units.
-        super().update(ratio, torch.ones_like(ratio))
+        _require_columns(y, self.out_features)
+        weight = _row_weights(weight, y)
+        self.total, self.count = self.total + weight @ (mean - y).double().square(), self.count + weight.sum()
 
     def compute(self) -> Tensor:
-        return super().compute().where(self.total > 0, math.inf)
+        return super().compute().sqrt().mean()
+
+
+class _PercentageError(_Average):
+    """torchmetrics' own floors |y| at 1e-6, which would make the result depend on units."""
+
+    higher_is_better = False
+
+    def update(self, pred: Distribution, y: Any, weight: Any = None) -> None:
+        mean, y = _mean_and_targets(pred, y)
+        self._add((mean / y - 1).abs()[y != 0], _row_weights(weight, y)[:, None].expand_as(y)[y != 0])
+
+    def compute(self) -> Tensor:
+        return (self.total / self.count).where(self.count > 0, math.inf)
 
 
 class _ExplainedVariance(_Kept):
@@ -322,11 +328,15 @@ class _ExplainedVariance(_Kept):
         super().__init__()
         self.out_features = out_features
 
-    def update(self, pred: Distribution, y: Any) -> None:
+    def update(self, pred: Distribution, y: Any, weight: Any = None) -> None:
         mean, y = _mean_and_targets(pred, y)
         _require_columns(y, self.out_features)
-        variances, means = torch.var_mean(torch.stack([y, y - mean]), dim=1, correction=0)
-        self.batches.append(torch.stack([torch.full_like(means, len(y)), means, variances]).flatten())
+        values, weight = torch.stack([y, y - mean]).double(), _row_weights(weight, y)
+        shares = weight / weight.sum()
+        # From the first row, so that a constant's mean is exact.
+        means = values[:, 0] + shares @ (values - values[:, :1])
+        variances = shares @ (values - means[:, None]).square()
+        self.batches.append(torch.stack([weight.sum().expand_as(means), means, variances]).flatten())
 
     def compute(self) -> Tensor:
         counts, means, variances = self._values().view(-1, 3, 2, self.out_features).unbind(1)  # (batches, 2, o)
@@ -354,6 +364,21 @@ def _mean_and_targets(pred: Distribution, y: Any) -> tuple[Tensor, Tensor]:
     y = as_table("y", as_targets(pred, y))
     mean = without_nan("mean", pred.mean).reshape(y.shape)
     return mean, y.to(mean)
+
+
+def _row_weights(weight: Any, rows: Tensor) -> Tensor:
+    like = rows.new_empty(0, dtype=torch.float64)
+    found = as_weights(weight, len(rows), like) if len(rows) else None
+    return like.new_ones(len(rows)) if found is None else found
+
+
+def _repeats(weight: Tensor) -> Tensor:
+    """Each row's index, as often as its `weight` (n,) says: exactly for small whole numbers, and else in proportion."""
+    limit = max(10 * len(weight), 100_000)
+    if weight.sum() <= limit and not (weight % 1).any():
+        return torch.repeat_interleave(weight.long())
+    marks = (torch.arange(limit).to(weight) + 0.5) * (weight.sum() / limit)
+    return torch.searchsorted(weight.cumsum(0), marks)
 
 
 def _require_columns(y: Tensor, out_features: int) -> None:

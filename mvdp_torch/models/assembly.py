@@ -5,6 +5,7 @@ from typing import Any
 
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.blend import Blend
+from mvdp_torch.models.blend.outliers import BETA
 from mvdp_torch.models.ensemble import Ensemble
 
 
@@ -31,6 +32,7 @@ def assemble(
     redundancy: float | None = None,
     blend: bool = False,
     support: str | Sequence[str] = "auto",
+    beta: float = BETA,
     sampled: bool = False,
 ) -> Any:
     """`model_class(*sizes, **options)`, alone if nothing else is asked for.
@@ -44,7 +46,9 @@ def assemble(
     embedded = embeds(model_class, options, blend, refine, sampled)
     if embedded or support not in ("auto", "real"):
         member = model_class(model_class.blend_inputs(sizes[0]), *sizes[1:], **options)
-        model = Blend(member, 1 if size is None else size, embedded and (refine or refine is None), redundancy, support)
+        model = Blend(
+            member, 1 if size is None else size, embedded and (refine or refine is None), redundancy, support, beta
+        )
         model.in_features = int(sizes[0])
         return model
     model = model_class(*sizes, **options)

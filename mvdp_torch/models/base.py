@@ -80,9 +80,15 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
     online_optimizer: ClassVar[type[Optimizer] | None] = None
     # Whether the model has `gated_experts`, which an ensemble of it can refine.
     refinable: ClassVar[bool] = False
-    # Whether a `Blend` can be made of it, and whether one has asked for a rough, quick fit.
+    # Whether a `Blend` can be made of it.
     blendable: ClassVar[bool] = False
+    # Whether a `Blend` keeps one beside its head, for what else it can answer. That one is `quick`, and fitted roughly.
+    accompanies_head: ClassVar[bool] = False
     quick = False
+    # The fewest rows of a batch of natural-gradient SVRG, by default.
+    least_batch: ClassVar[int] = 2048
+    # Whether it is a head, which its model's `BackboneFit` starts.
+    started_by_backbone: ClassVar[bool] = False
     # Whether a few EM steps without some rows forget them. Otherwise `without` starts afresh.
     forgets_by_em: ClassVar[bool] = True
     # Whether the model integrates out a NaN in x. Otherwise it is given the column's mean.
@@ -247,8 +253,7 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
     def initialize_rows(self, rows: Rows, num_rows: float, seed: int) -> None:
         """`initialize` from a sample that stands for `num_rows` rows."""
         seed = check_seed(seed)
-        if rows.weight is not None:
-            rows = rows.take(rows.weight > 0)
+        rows = rows.with_weight()
         if len(rows.x) > INITIAL_ROWS:
             rows = rows.take(torch.randperm(len(rows.x), generator=torch.Generator().manual_seed(seed))[:INITIAL_ROWS])
         # Distinct rows in sorted order: the start is then the same for any order, and for weights as for repeats.

@@ -51,7 +51,11 @@ def beats_a_constant(squares: Tensor, log_density: Tensor, variance: Tensor) -> 
     return bool((squares < (1 - LEAST_EXPLAINED) * variance).any() or log_density > normal + LEAST_DENSITY_GAIN)
 
 
-def beats_the_base_rate(loss: float, base_loss: float) -> bool:
+def beats_the_base_rate(probs: Tensor, y: Tensor, shares: Tensor, task: str) -> bool:
+    """Whether `probs` (n, o) of labels y (n, o) save log loss, on rows whose `shares` (n,) sum to 1."""
+    if task == "multilabel":
+        y, probs = torch.cat([y, 1 - y], 1), torch.cat([probs, 1 - probs], 1)
+    loss, base_loss = (-float(shares @ y.xlogy(each.clamp_min(1e-6)).sum(1)) for each in (probs, shares @ y))
     return loss < (1 - LEAST_LOSS_SAVED) * base_loss or base_loss < 1e-9
 
 
@@ -70,11 +74,7 @@ def review_fit(model: Any, data: RefinementRows) -> None:
         squares, variance = (shares @ ((y - centre) / scale).square() for centre in (predictive.mean, shares @ y))
         useful = beats_a_constant(squares, shares @ predictive.log_prob(y) + scale.log().sum(), variance)
     else:
-        probs = predictive.probs
-        if model.task == "multilabel":
-            y, probs = torch.cat([y, 1 - y], 1), torch.cat([probs, 1 - probs], 1)
-        losses = (-float(shares @ y.xlogy(each.clamp_min(1e-6)).sum(1)) for each in (probs, shares @ y))
-        useful = beats_the_base_rate(*losses)
+        useful = beats_the_base_rate(predictive.probs, y, shares, model.task)
     if not useful:
         found = NO_BETTER_THAN_A_CONSTANT if model.task == "regression" else NO_BETTER_THAN_THE_BASE_RATE
         warnings.warn(f"{found} {ADVICE}", FitWarning, stacklevel=2)

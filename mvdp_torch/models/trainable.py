@@ -1,6 +1,6 @@
 """What training and saving ask of a model, be it one variational model or an ensemble of them."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +42,9 @@ class Trainable(nn.Module):
     max_refinement_rows = 50_000
     # Whether a table's categories may become hundreds of features.
     takes_wide_tables = False
-    # If the model has one, it is given distinct, weighted training rows before its members start afresh.
+    # Whether a `BackboneFit` trains the model's `backbone` before its members. Only the weights' ratios then matter.
+    has_backbone = False
+    # If the model has one, `prepare(RefinementRows, fresh)` is given distinct, weighted rows before the fit starts.
     prepare: Any = None
     _parsed: tuple[Any, ColumnEncoder | None] = None, None
 
@@ -50,16 +52,29 @@ class Trainable(nn.Module):
         """The variational models that a fit trains side by side."""
         return [self]
 
+    @property
+    def prototype(self) -> Any:
+        """The variational model whose settings say which rows this one takes."""
+        return self.variational_members()[0]
+
+    def arrange(self, optimizer: str) -> None:
+        """Take on the parts that `optimizer` is about to fit."""
+
     def check(self, x: Any, y: Any = None, sample_weight: Any = None) -> Rows:
         """Tensors or arrays as checked rows."""
         raise NotImplementedError
 
-    def member_rows(self, rows: Rows) -> Rows:
-        """Checked rows as the members take them."""
+    def member_rows(self, rows: Rows, member: int = 0) -> Rows:
+        """Checked rows as that member takes them."""
         return rows
 
-    def shorten_members(self, num_rows: float, sampled: bool) -> None:
-        """Have the members fit quickly, if a refinement will make up for it."""
+    def count_outliers(self, blocks: Iterable[Rows]) -> int | None:
+        """How many of the rows the model leaves out as gross errors, or None if it seeks none."""
+        return None
+
+    def outlier_notes(self, count: int, num_rows: int) -> list[str]:
+        """What to tell the user of that `count`."""
+        return []
 
     def review(self, data: RefinementRows) -> None:
         """Warn if the finished model is of no use on some of its training rows."""

@@ -30,7 +30,8 @@ class VBEM(Optimizer):
     """
 
     def __init__(self, posterior: Posterior) -> None:
-        super().__init__(posterior.parameters(), {})
+        # A step goes the whole way. Lightning's LearningRateMonitor needs that said.
+        super().__init__(posterior.parameters(), {"lr": 1.0})
         self.posterior = posterior
 
     def __getstate__(self) -> dict[str, Any]:

@@ -12,6 +12,8 @@ from torch.special import log_ndtr
 
 NODES, NODE_WEIGHTS = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(16))
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+# Where the winning score may lie, from the greatest mean.
+GRID = torch.linspace(-6.5, 5.0, 24, dtype=torch.float64)
 
 
 def _log_normal(values: Tensor) -> Tensor:
@@ -54,3 +56,13 @@ def argmax_log_probs(mean: Tensor, std: Tensor) -> Tensor:
         log_beaten = log_ndtr((winner[..., None] - mean[..., None, :]) / std[..., None, :])
         log_probs.append((log_beaten.sum(-1) - log_beaten[..., index] + NODE_WEIGHTS.log().to(mean)).logsumexp(-1))
     return torch.stack(log_probs, -1).log_softmax(-1)
+
+
+def equal_argmax_log_probs(mean: Tensor) -> Tensor:
+    """`argmax_log_probs` for scores of variance 1, in time that is linear in C: all classes share one grid."""
+    if mean.shape[-1] == 2:
+        return log_ndtr((mean - mean.flip(-1)) / math.sqrt(2))
+    lags = mean - mean.amax(-1, keepdim=True).detach()
+    gaps = GRID.to(mean)[:, None] - lags[..., None, :]
+    log_beaten = log_ndtr(gaps)
+    return (log_beaten.sum(-1, keepdim=True) - log_beaten + _log_normal(gaps)).logsumexp(-2).log_softmax(-1)

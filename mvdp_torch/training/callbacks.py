@@ -95,7 +95,7 @@ class Reporter(pl.Callback):
         start = self.clock()
         if trainer.is_global_zero and start >= self._due:
             metrics = self._evaluate(pl_module.model, pl_module.schedule.epoch - 1)
-            pl_module.log_dict(metrics, rank_zero_only=True)
+            pl_module.log_epoch(metrics, rank_zero_only=True)
             self._due = start + (self.clock() - start) / self.time_share
 
     @torch.no_grad()

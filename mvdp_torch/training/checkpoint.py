@@ -2,7 +2,8 @@
 
 A checkpoint is a `torch.save` of a dict: "format", "format_version", "class", "config", "metadata" and "state_dict",
 for an `Ensemble` also "members", for a `RegressionAdjustment` also "adjustment", and for a scikit-learn estimator also
-"estimator". Format 2 adds to format 1, and changes nothing in it.
+"estimator". Format 2 adds to format 1, and changes nothing in it. In format 3 a `Blend` has a backbone and a head;
+an earlier one keeps its own tensors, which `models/blend/stored.py` reads.
 It holds only tensors and built-in types, so it is loaded with `weights_only` and cannot run code.
 """
 
@@ -22,9 +23,13 @@ from mvdp_torch.errors import InputError
 from mvdp_torch.models.registry import CLASSES, build, describe, register
 
 FORMAT = "mvdp_torch"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RESUME_FORMAT = "mvdp_torch.resume"
 KINDS = {FORMAT: "checkpoint", RESUME_FORMAT: "resume file"}
+EARLIER_BLEND = (
+    "The saved fit is of an earlier version's blend, which can predict (mv.load) but not be trained further. "
+    "The fit starts afresh."
+)
 # What may wrap a model, by its entry in the file. Its module has `_from_saved`, and the wrapper `_saved`.
 WRAPPERS = {"adjustment": "mvdp_torch.evaluation.adjustment", "estimator": "mvdp_torch.estimators"}
 

@@ -107,8 +107,8 @@ class TableDataModule(pl.LightningDataModule):
         store = store or self._open((self.x, self.y, self.sample_weight), keep=True)
         as_labels = self._module.model.task == "multiclass"
 
-        def batch(rows: Rows) -> tuple[torch.Tensor, torch.Tensor]:
-            return rows.x, rows.y.argmax(1) if as_labels else rows.y
+        def batch(rows: Rows) -> tuple[torch.Tensor, ...]:
+            return rows.x, rows.y.argmax(1) if as_labels else rows.y, *([] if rows.weight is None else [rows.weight])
 
         return Batches(-(-store.num_rows // EVALUATION_ROWS), lambda: map(batch, store.blocks(EVALUATION_ROWS)))
 

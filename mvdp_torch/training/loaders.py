@@ -7,7 +7,15 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from torch.utils.data import DataLoader, DistributedSampler, RandomSampler, SequentialSampler, TensorDataset
+from lightning_fabric.utilities.data import has_len
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    RandomSampler,
+    SequentialSampler,
+    TensorDataset,
+    WeightedRandomSampler,
+)
 
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import InputError
@@ -35,6 +43,23 @@ def _each_row_once(loader: Any, rank: int, processes: int) -> Iterable[Any]:
     return DataLoader(dataset, loader.batch_size, sampler=indices, collate_fn=loader.collate_fn, num_workers=workers)
 
 
+def _check_same_rows(trainer: Any, loader: Any) -> None:
+    """Refuse what would change the rows between epochs, since the exact passes read them once."""
+    sampler = getattr(loader, "sampler", None)
+    # Under DDP, Lightning wraps a sampler in a data set.
+    sampler = getattr(getattr(sampler, "dataset", None), "_sampler", sampler)
+    if isinstance(sampler, WeightedRandomSampler):
+        raise InputError("A WeightedRandomSampler draws other rows in each epoch; give batches (x, y, sample_weight).")
+    if trainer.reload_dataloaders_every_n_epochs:
+        raise InputError("The training rows are read once, so reload_dataloaders_every_n_epochs cannot be honoured.")
+    limit = trainer.limit_train_batches
+    length = len(loader) if has_len(loader) else math.inf
+    if not trainer.fast_dev_run and limit < (1 if isinstance(limit, float) else length):
+        raise InputError(
+            "Each epoch takes all the training rows, so limit_train_batches cannot be honoured; use a Subset."
+        )
+
+
 class LoaderSteps:
     """The rows of the Trainer's training loader as a `store`, and the number of its batches in an epoch."""
 
@@ -42,6 +67,7 @@ class LoaderSteps:
         loader = trainer.train_dataloader
         if isinstance(loader, Iterator):
             raise InputError("A generator can be read only once; give it to mv.TableDataModule, which keeps its rows.")
+        _check_same_rows(trainer, loader)
         # The optimizers exist by now, so the model can no longer be resized for a table's features.
         self._reader = TableReader(model, settings.optimizer, "skip", keep=True)
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
@@ -80,7 +106,7 @@ class LoaderSteps:
             return None
         rows, self._waiting = Rows.joined(self._waiting) if self._waiting else source.weightless_batch(), []
         seen = sum(source.group.gather(len(rows.x)))
-        return rows, source.num_rows / seen / (schedule.redundancy or 1)
+        return rows, source.num_rows / seen * schedule.weight_scale
 
     def close(self) -> None:
         self._file.close()

@@ -1,6 +1,7 @@
 """The LightningModule that trains every model."""
 
 import inspect
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,14 +11,14 @@ from pytorch_lightning.callbacks import StochasticWeightAveraging, WeightAveragi
 from torch.optim import Optimizer
 from torchmetrics import MetricCollection
 
-from mvdp_torch.core.inputs import check_choice, check_counts, check_seed
+from mvdp_torch.core.inputs import as_tensor, as_weights, check_choice, check_counts, check_seed
 from mvdp_torch.core.plain import plain
-from mvdp_torch.errors import InputError
+from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.evaluation.metrics import task_metrics
 from mvdp_torch.models.registry import CLASSES, build, describe
 from mvdp_torch.models.trainable import Trainable
 from mvdp_torch.training.algorithms import ALGORITHMS, check_can_share
-from mvdp_torch.training.checkpoint import FORMAT, FORMAT_VERSION
+from mvdp_torch.training.checkpoint import EARLIER_BLEND, FORMAT, FORMAT_VERSION
 from mvdp_torch.training.distributed import ProcessGroup
 from mvdp_torch.training.loaders import LoaderSteps
 from mvdp_torch.training.schedule import FitSettings, Schedule
@@ -113,6 +114,14 @@ class VariationalModule(pl.LightningModule):
     def _metrics(self, stage: str) -> MetricCollection:
         return task_metrics(self.model.task, self.model.out_features).clone(prefix=f"{stage}/")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has the model and the settings. A fit's rows and open files stay behind."""
+        return super().__getstate__() | {"schedule": None, "_loader": None, "_saved": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.schedule = Schedule(self.model, self.settings)
+
     def forward(self, x: Any) -> Any:
         """The model's predictive distribution given x (..., in_features)."""
         return self.model(x)
@@ -120,6 +129,10 @@ class VariationalModule(pl.LightningModule):
     # Setting up
 
     def setup(self, stage: str) -> None:
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            raise InputError(
+                f"precision={self.trainer.precision!r} leaves a posterior too few digits; use '32-true' or '64-true'."
+            )
         if stage != "fit":
             return
         if self.trainer.world_size > 1:
@@ -129,6 +142,7 @@ class VariationalModule(pl.LightningModule):
                 "A fit reorders, merges and splits components, so an average of its weights is no model; "
                 "remove the weight averaging, and average predictions with mv.Ensemble."
             )
+        self.model.arrange(self.settings.optimizer)
         self.schedule, self._saved, self._loader = Schedule(self.model, self.settings), None, None
         self.completed = False
 
@@ -188,12 +202,7 @@ class VariationalModule(pl.LightningModule):
         progress = schedule.step(batch, scale, self._step_optimizer, last)
         if last:
             self.progress = progress
-            self.log_dict(
-                {name: float(value) for name, value in progress.items()} | self._x_axis(),
-                on_step=False,
-                on_epoch=True,
-                batch_size=1,
-            )
+            self.log_epoch(progress)
             self.trainer.should_stop |= schedule.finished
 
     def _step_optimizer(self, optimizer: Optimizer, closure: Any) -> Any:
@@ -201,9 +210,21 @@ class VariationalModule(pl.LightningModule):
         found = next(one for one in (wrapped if isinstance(wrapped, list) else [wrapped]) if one.optimizer is optimizer)
         return found.step(closure)
 
-    def _x_axis(self) -> dict[str, float]:
-        """Curves are drawn against the epoch, since the number of steps in one depends on the rows and the members."""
-        return {"step": float(max(self.schedule.epoch - 1, 0))}
+    def log_epoch(self, figures: Mapping[str, float], **options: Any) -> None:
+        """Log `figures` for callbacks, and for the loggers against the epoch."""
+        figures = {name: float(value) for name, value in figures.items()}
+        self.log_dict(figures, on_step=False, on_epoch=True, batch_size=1, logger=False, **options)
+        self._send_to_loggers(figures)
+
+    def _send_to_loggers(self, figures: Mapping[str, float]) -> None:
+        """Curves are drawn against the epoch, since the number of steps in one depends on the rows and the members.
+
+        Lightning would take a logged "step" for that, but then also for the names of checkpoints.
+        """
+        self.trainer.logged_metrics.update({name: torch.tensor(value) for name, value in figures.items()})
+        for logger in self.loggers if figures else ():
+            logger.log_metrics(dict(figures), max(self.schedule.epoch - 1, 0))
+            logger.save()
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self.schedule.finished:
@@ -219,7 +240,7 @@ class VariationalModule(pl.LightningModule):
     def _complete(self) -> None:
         if self.completed:
             return
-        # Rounds are left only if the Trainer stopped first, and by then `self.log` is closed.
+        # An ensemble has rounds left only if the Trainer stopped first, and by then `self.log` is closed.
         for step, progress in enumerate(self.schedule.finish(), self.schedule.epoch):
             for logger in self.loggers if progress else ():
                 logger.log_metrics(progress, step)
@@ -227,29 +248,45 @@ class VariationalModule(pl.LightningModule):
 
     # Evaluating
 
-    def _score(self, stage: str, batch: Any) -> None:
+    def _collection(self, stage: str, loader: int) -> Any:
+        """The metrics of a stage's loader of that number."""
+        name = f"{stage}_metrics{f'_{loader}' * bool(loader)}"
+        if name not in self.metrics:
+            with torch.inference_mode(False):
+                self.metrics[name] = self._metrics(stage).to(self.device)
+        return self.metrics[name]
+
+    def _score(self, stage: str, batch: Any, loader: int) -> None:
         if self.trainer.sanity_checking and not self.model.initialized:
             return
-        metrics: Any = self.metrics[f"{stage}_metrics"]
-        x, y, _ = split_batch(batch)
-        if self.model.task == "density":
-            metrics.update(self.model(x))
-        else:
-            y = self.model.variational_members()[0].as_targets(y)
-            complete = ~y.isnan().any(1)
-            if complete.any():
-                metrics.update(
-                    self.model(x if complete.all() else self.model.as_features(x)[complete.cpu()]), y[complete]
-                )
-        self.log_dict(metrics, batch_size=len(x))
-        if self.trainer.state.fn == "fit":
-            self.log_dict(self._x_axis(), batch_size=1, reduce_fx="max")
+        model, metrics, (x, y, weight) = self.model, self._collection(stage, loader), split_batch(batch)
+        size, prototype = len(x), model.prototype
+        y = None if model.task == "density" else prototype.as_targets(y)
+        used = torch.ones(size, dtype=torch.bool) if y is None else ~y.isnan().any(1).cpu()
+        if weight is not None:
+            weight = as_tensor(weight, "sample_weight", prototype.x_scaler.loc)
+            # A batch may have no weight at all.
+            weight = as_weights(weight, size, weight) if weight.any() else weight.new_zeros(size)
+            assert weight is not None
+            used &= weight.cpu() > 0
+        if used.any():
+            pred = model(x if used.all() else model.as_features(x)[used])
+            targets = () if y is None else (y[used],)
+            # The metrics outlive this run, and a later fit could not update a tensor of inference mode.
+            with torch.inference_mode(False), torch.no_grad():
+                metrics.update(pred, *targets, weight=None if weight is None else weight[used])
+        self.log_dict(metrics, batch_size=size, logger=False if self.trainer.state.fn == "fit" else None)
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self._score("val", batch)
+    def on_validation_end(self) -> None:
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            found = self.trainer.callback_metrics.items()
+            self._send_to_loggers({name: float(value) for name, value in found if name.startswith("val/")})
 
-    def test_step(self, batch: Any, batch_idx: int) -> None:
-        self._score("test", batch)
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score("val", batch, dataloader_idx)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score("test", batch, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
         return self.model(split_batch(batch)[0])
@@ -275,3 +312,9 @@ class VariationalModule(pl.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.model.metadata.update(checkpoint["hyper_parameters"].get("model", {}).get("metadata", {}))
         self._saved = checkpoint.get("fit")
+        fitting = self._trainer is not None and self.trainer.state.fn == "fit"
+        if fitting and self.model.has_backbone and checkpoint.get("format_version", FORMAT_VERSION) < 3:
+            warnings.warn(EARLIER_BLEND, FitWarning, stacklevel=2)
+            checkpoint |= {"state_dict": self.state_dict(), "optimizer_states": [], "callbacks": {}, "epoch": 0}
+            checkpoint.pop("loops", None)
+            self._saved = None

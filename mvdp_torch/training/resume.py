@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,11 @@ import pytorch_lightning as pl
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from mvdp_torch.core.files import remove_leftovers
-from mvdp_torch.errors import InputError
-from mvdp_torch.training.checkpoint import RESUME_FORMAT, read_archive, write_archive
+from mvdp_torch.errors import FitWarning, InputError
+from mvdp_torch.training.checkpoint import EARLIER_BLEND, RESUME_FORMAT, read_archive, write_archive
 from mvdp_torch.training.schedule import first_difference
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MIN_SECONDS = 2.0
 # The most of a fit's time that writing may take.
 TIME_SHARE = 0.02
@@ -68,6 +69,9 @@ class ResumeFile(pl.Callback):
         if not path.exists():
             return None
         contents = read_archive(path, RESUME_FORMAT, FORMAT_VERSION)
+        if contents["format_version"] < 3 and module.model.has_backbone:
+            warnings.warn(EARLIER_BLEND, FitWarning, stacklevel=2)
+            return None
         try:
             if difference := first_difference(contents["settings"], module.schedule.description()):
                 raise InputError(f"{path} is of a fit whose {difference}; use that setting, or start a new run.")

@@ -1,7 +1,8 @@
-"""The course of one fit: a model's members take their steps side by side, and then any refinement runs."""
+"""The course of one fit: any backbone is trained, the model's members take steps side by side, any refinement runs."""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from itertools import islice, repeat
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -10,9 +11,11 @@ import torch
 
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.plain import plain
+from mvdp_torch.data.notes import log_notes
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.trainable import RefinementRows, Rounds, Trainable
 from mvdp_torch.training.algorithms import ALGORITHMS
+from mvdp_torch.training.algorithms.backbone import BLOCK_ROWS, BackboneFit
 from mvdp_torch.training.algorithms.base import Algorithm, ClosureOptimizer, Stepper
 from mvdp_torch.training.distributed import ProcessGroup
 from mvdp_torch.training.source import RowSource, seeded
@@ -38,6 +41,16 @@ def first_difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str
     return next((f"{name} is {first.get(name)!r}, not {second.get(name)!r}" for name in names), None)
 
 
+def _mean_weight(store: RowStore, group: ProcessGroup) -> float:
+    """Of all processes' rows that have any."""
+    own = [
+        (block.count, len(block.x) if block.weight is None else int(block.weight.count_nonzero()))
+        for block in store.blocks()
+    ]
+    total, count = map(sum, zip(*(pair for pairs in group.gather(own) for pair in pairs), strict=True))
+    return total / count if count else 1.0
+
+
 def _merged(outcomes: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """The members' total epochs, mean ELBO and worst diagnostics."""
     merged = {"epochs": sum(one["epochs"] for one in outcomes), "converged": all(one["converged"] for one in outcomes)}
@@ -55,9 +68,12 @@ class Schedule:
     def __init__(self, model: Trainable, settings: FitSettings) -> None:
         self.model, self.settings = model, settings
         algorithm = ALGORITHMS[settings.optimizer]
-        self.algorithms = [algorithm(member, **settings.options) for member in model.variational_members()]
+        self.members = [algorithm(member, **settings.options) for member in model.variational_members()]
+        self.backbone = BackboneFit(model) if model.has_backbone else None
+        self.algorithms: list[Algorithm] = [*self.members, *filter(None, [self.backbone])]
         self._refiner = ClosureOptimizer(model)
-        self.optimizers = [one.optimizer for one in self.algorithms] + [self._refiner] * bool(model.fit_settings())
+        refines = bool(model.fit_settings()) and not self.backbone
+        self.optimizers = [one.optimizer for one in self.algorithms] + [self._refiner] * refines
         self.epoch, self.attached, self.started = 0, False, False
         self._progress: dict[int, dict[str, float]] = {}
         self._outcome: dict[str, Any] | None = None
@@ -73,6 +89,8 @@ class Schedule:
         return self.algorithms[0].num_batches
 
     def _is_running(self, algorithm: Algorithm) -> bool:
+        if self.backbone and not self.backbone.finished:
+            return algorithm is self.backbone
         return not algorithm.finished and algorithm.epoch < (self.settings.max_epochs or algorithm.max_epochs)
 
     @property
@@ -91,23 +109,34 @@ class Schedule:
     def finished(self) -> bool:
         return not self.running and (not self._refines or self._refined is not None)
 
+    @property
+    def _recording(self) -> bool:
+        return (self.redundancy or 1) > 1
+
     def attach(self, store: RowStore, group: ProcessGroup, loader_batches: int | None = None) -> None:
         """Take this process's rows. Every process must have the same settings and columns."""
         sampled = self.settings.optimizer == "gibbs"
         self.redundancy = None
         if self.model.fit_settings():
             self.redundancy = group.broadcast(self.model.choose_redundancy(store.read(0, MAX_ROWS), sampled))
-        store = store if self.redundancy in (None, 1) else store.scaled(1 / (self.redundancy or 1))
-        members, view = len(self.algorithms), self.model.member_rows
-        sources = [RowSource(algorithm.model, store, group, members, view) for algorithm in self.algorithms]
-        if self.model.prepare and group.broadcast(not (self.settings.warm_start and self.model.initialized)):
-            rows, _ = sources[0].refinement_rows(self.model.max_refinement_rows, in_order=False)
+        self.weight_scale = 1 / (self.redundancy or 1) / (_mean_weight(store, group) if self.backbone else 1)
+        store = store if self.weight_scale == 1 else store.scaled(self.weight_scale)
+        for index, algorithm in enumerate(self.members):
+            view = partial(self.model.member_rows, member=index)
+            algorithm.attach(RowSource(algorithm.model, store, group, len(self.algorithms), view), loader_batches)
+        if self.backbone:
+            self.backbone.source = RowSource(self.members[-1].model, store, group, 2, self.backbone.view)
+            self.backbone.num_batches = self.num_batches
+        self._fresh = group.broadcast(not (self.settings.warm_start and self.model.initialized))
+        if self.model.prepare:
+            rows, whole = self.source.refinement_rows(self.model.max_refinement_rows, in_order=False)
             if group.is_leader:
-                self.model.prepare(rows)
+                self.model.prepare(RefinementRows(rows, whole, self._recording), self._fresh)
             group.share_state(self.model)
-        self.model.shorten_members(sources[0].num_rows, sampled)
-        for algorithm, source in zip(self.algorithms, sources, strict=True):
-            algorithm.attach(source, loader_batches)
+        counts = group.gather(self.model.count_outliers(self.source.store.blocks(BLOCK_ROWS)))
+        self._outliers = None if None in counts else sum(filter(None, counts))
+        if self._outliers and group.is_leader:
+            log_notes(self.model.outlier_notes(self._outliers, self.source.num_rows))
         first, *others = group.gather((self.description(), self.model.metadata.get("columns")))
         for rank, (settings, columns) in enumerate(others, 1):
             if difference := first_difference(first[0], settings):
@@ -121,7 +150,7 @@ class Schedule:
 
     def description(self) -> dict[str, Any]:
         """All that decides the fit's course, apart from its rows."""
-        member, settings = self.algorithms[0].model, self.settings
+        member, settings = self.model.prototype, self.settings
         kind = {"model": type(member).__name__, "dtype": str(member.x_scaler.loc.dtype)}
         config = {f"model.{name}": value for name, value in member.config.items()}
         own = {name: getattr(settings, name) for name in ("seed", "optimizer", "tolerance", "warm_start")}
@@ -132,13 +161,18 @@ class Schedule:
     def start(self, saved: Mapping[str, Any] | None = None) -> None:
         """Start the members, or go on from a `state` that was `saved` when the model was as it is now."""
         settings, states = self.settings, [] if saved is None else saved["members"]
-        for index, algorithm in enumerate(self.algorithms):
+        if self.backbone:
+            self.backbone.begin(
+                settings.seed, self._fresh, self._recording, None if saved is None else saved["backbone"]
+            )
+        for index, algorithm in enumerate(self.members):
             # The first member is the model that a fit of one would give.
             seed = seeded(settings.seed, index, 3).initial_seed() if index else settings.seed
             member, source = algorithm.model, algorithm.source
-            if index < len(states):
+            if index < len(states) or member.started_by_backbone:
                 algorithm.start(seed, settings.tolerance, fresh=False)
-                algorithm.load_state(states[index])
+                if index < len(states):
+                    algorithm.load_state(states[index])
                 continue
             fresh = source.group.broadcast(not (settings.warm_start and member.initialized))
             if fresh:
@@ -147,7 +181,7 @@ class Schedule:
                 # Rows that have all moved are no outliers.
                 rows, _ = source.refinement_rows(REVIEW_ROWS, in_order=False)
                 if source.group.is_leader:
-                    member.fence.widen(self.model.member_rows(rows))
+                    member.fence.widen(source.view(rows))
             member.draws.replace({})
             source.agree_on_model()
             algorithm.start(seed, settings.tolerance, fresh)
@@ -159,8 +193,9 @@ class Schedule:
 
     def state(self) -> dict[str, Any]:
         """All that `start` needs to go on, between two steps. An unfinished refinement begins again."""
-        members = [algorithm.state() for algorithm in self.algorithms]
-        return {"epoch": self.epoch, "members": members, "progress": self._progress, "refined": self._refined}
+        members = [algorithm.state() for algorithm in self.members]
+        state = {"epoch": self.epoch, "members": members, "progress": self._progress, "refined": self._refined}
+        return state | ({"backbone": self.backbone.state()} if self.backbone else {})
 
     def batches(self) -> Iterator[list[Rows | None]]:
         """What is left of the epoch: for each step, a batch for every member that is running."""
@@ -176,9 +211,11 @@ class Schedule:
             index = self.steps_done
             for number, (algorithm, batch) in enumerate(zip(self.algorithms, batches, strict=True)):
                 if batch is not None and self._is_running(algorithm) and algorithm.steps_done == index:
-                    self._progress[number] = algorithm.advance(batch, scale, stepper, last) or self._progress.get(
-                        number, {}
-                    )
+                    figures = algorithm.advance(batch, scale, stepper, last)
+                    if algorithm is self.backbone:
+                        progress = figures
+                    elif figures and not algorithm.model.quick:
+                        self._progress[number] = figures
         elif last and not self.finished:
             progress = stepper(self._refiner, self._refinement_round)
         if not last:
@@ -189,18 +226,22 @@ class Schedule:
 
     def _finish_members(self) -> dict[str, Any]:
         if self._outcome is None:
-            for algorithm in self.algorithms:
+            for algorithm in self.members:
                 algorithm.model.metadata["fit"] = {"epochs": algorithm.epoch, **algorithm.outcome()}
                 algorithm.model.zero_grad()
                 algorithm.source.clear_cache()
                 algorithm.source.agree_on_model()
-            self._outcome = _merged([algorithm.model.metadata["fit"] for algorithm in self.algorithms])
+            self._outcome = _merged([one.model.metadata["fit"] for one in self.members if not one.model.quick])
+            if self.backbone:
+                self._outcome["epochs"] += self.backbone.epoch
+                self._refined = self.backbone.outcome()
+                self.backbone.source.clear_cache()
         return self._outcome
 
     def _refinement(self) -> Rounds:
         """The first process refines, and the others take its result."""
         self._finish_members()
-        source, start, recording = self.source, time.perf_counter(), (self.redundancy or 1) > 1
+        source, start, recording = self.source, time.perf_counter(), self._recording
         data = RefinementRows(*source.refinement_rows(self.model.max_refinement_rows, recording), recording)
         rounds = self.model.refine(data, seeded(self.settings.seed, 0, 2))
         while True:
@@ -232,6 +273,8 @@ class Schedule:
         if self.source.group.is_leader:
             with torch.no_grad():
                 self.model.review(data)
+        if self._outliers is not None:
+            outcome = outcome | {"outliers": self._outliers}
         if self.redundancy is not None:
             outcome = outcome | {"redundancy": self.redundancy}
         self.model.metadata["fit"] = outcome | ({"refinement": self._refined} if self._refined else {})

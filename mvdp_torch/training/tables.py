@@ -31,7 +31,8 @@ def _is_text(y: Any) -> bool:
 @contextmanager
 def restored_if_refused(model: Any) -> Iterator[None]:
     """Undo the resizing of a model, and its new encoder, if the fit is then refused."""
-    before = [(module, vars(module).copy(), module.metadata.copy()) for module in {model, *model.variational_members()}]
+    modules = {model, model.prototype, *model.variational_members()}
+    before = [(one, vars(one) | {"_modules": one._modules.copy()}, one.metadata.copy()) for one in modules]
     try:
         yield
     except InputError:
@@ -54,7 +55,7 @@ class TableReader:
 
     @property
     def _member(self) -> Any:
-        return self.model.variational_members()[0]
+        return self.model.prototype
 
     def log_notes(self) -> None:
         log_notes(self.notes + replace(self.tally, missing_cells=0).notes("x"))
@@ -163,7 +164,7 @@ class TableReader:
                 raise InputError(f"x gives {width} features, so build this model for {width}. {encoder.notices[0]}")
             model.resize(width)
         stored = encoder.to_dict()
-        for module in (model, *model.variational_members()):
+        for module in (model, member, *model.variational_members()):
             module.metadata["columns"] = stored
         self.notes = encoder.notices
         return encoder

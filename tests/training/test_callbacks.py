@@ -20,7 +20,7 @@ def test_costly_evaluations_are_spaced_out(tmp_path, cost, steps):
 
     logged, model = [], SimpleNamespace(component_weights=torch.tensor([0.7, 0.3]))
     module = SimpleNamespace(
-        model=model, schedule=SimpleNamespace(epoch=0), log_dict=lambda *_, **__: logged.append(epoch)
+        model=model, schedule=SimpleNamespace(epoch=0), log_epoch=lambda *_, **__: logged.append(epoch)
     )
     with Reporter(tmp_path, evaluate, [], time_share=0.1, clock=lambda: clock.now) as reporter:
         for epoch in range(100):  # noqa: B007

@@ -124,7 +124,7 @@ def test_the_command_equals_one_process(cases, folder, tmp_path, monkeypatch, ca
     monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
     arguments = ["data=stream", "data.targets=y", "optimizer=vbem", "trainer.max_epochs=2", "model.truncation=4"]
     arguments += [f"data.path={folder / 'whole.csv'}", f"data.test_size={test_size}", f"run_dir={tmp_path}"]
-    arguments.append("ensemble.size=2")
+    arguments += ["model=dpglm_ensemble", "ensemble.size=2"]
     assert (train.main(arguments), cases[case]) == (0, (0, 0))
     one, two = (json.loads((place / "metrics.json").read_text()) for place in (tmp_path, folder / run))
     assert two | {"train/seconds": 0} == pytest.approx(one | {"train/seconds": 0}, rel=1e-7)

@@ -13,9 +13,9 @@ from torch.utils.data import DataLoader, TensorDataset
 import mvdp_torch as mv
 from mvdp_torch.cli import train
 from mvdp_torch.cli.tasks import Regression
-from mvdp_torch.models.blend import descent, stacking
 from mvdp_torch.models.ensemble import refinement
 from mvdp_torch.training import source
+from mvdp_torch.training.algorithms import networks
 
 RANK, DDP = int(os.environ["RANK"]), {"strategy": "ddp"}
 SHORT = {"batch_size": 120, "max_epochs": 3}
@@ -48,13 +48,12 @@ def own_trainer(optimizer):
 
 def command(*arguments):
     common = ["data=stream", "data.targets=y", "trainer=ddp", "optimizer=vbem", "trainer.max_epochs=2"]
-    return train.main([*common, "model.truncation=4", "ensemble.size=2", *arguments])
+    return train.main([*common, "model=dpglm_ensemble", "model.truncation=4", "ensemble.size=2", *arguments])
 
 
 warnings.simplefilter("ignore")
 logging.disable(logging.INFO)
-refinement.MIN_STEPS, descent.MIN_STEPS = 50, 20
-stacking.ITERATIONS = 6
+refinement.MIN_STEPS, networks.MIN_STEPS = 50, 20
 source.INITIAL_ROWS = int(sys.argv[1])
 Regression.figures = lambda *arguments: []
 x, y = torch.load("rows.pt")

@@ -1,18 +1,18 @@
-"""Experts on a learned embedding of the columns, blended with variational models of the raw columns.
+"""The default model: an encoder supplies features, and a variational head makes every prediction.
 
-    φ(x) = ramps between each column's quantiles, times that column's gate     h = two SiLU layers of φ
-    v_k = sigmoid(a_k · h)      w_k = v_k Π_{j<k} (1 - v_j)                    truncated stick-breaking
-    z | x ~ Σ_k w_k Student-t(b · φ + c_k · h, scale_k(h))                     local linear experts
-    p(z | x) = (1 - share) mean over networks + share · mean over members      y = warp(z)
+    z = warp⁻¹(y)                                          targets.py; gross errors are left out first (outliers/)
+    φ(x) = [1, linear terms, kernels]                      encoder/basis.py
+    m(x), and modes j with an offset and a scale           encoder/networks.py
+    mean(x) = Wᵀ φ(x) + w m(x)                             head/shared.py
+    (z - mean - offset_j) / scale_j | k ~ N(B_kᵀ u, Σ_k)   head/experts.py, with k from head/gates.py
 
-For classes, the networks' outputs are logits, and the blend also has a linear and a kernel logistic regression. Each
-part has a share and a temperature.
+For classes and labels, W regresses their indicators, the networks give logits, and head/probit.py predicts from both.
 
-The mixture's gates follow Ren, Du, Carin and Dunson (2011), and the ramps Gorishniy, Rubachev and Babenko (2022). The
-networks are point estimates, and each holds one fold of the rows back. Those rows train the columns' gates, stop the
-descent, and set the share and the calibration. The members keep their variational factors.
+The posterior is cut in two (Plummer, 2015): q(W) does not depend on the experts, and they see each training row through
+the network and the W that held it back (folds.py, backbone.py). A joint posterior would trust networks that have seen
+the targets, and would need the basis's Gram matrix anew at every step.
 
-Shapes: n rows, d inputs, o outputs, F features, M networks, H hidden units, K experts and P outputs of a network.
+Shapes: n rows, d inputs, o targets, T linear terms, F features, M networks, J modes, K experts, U inputs of an expert.
 """
 
 from mvdp_torch.models.blend.model import Blend

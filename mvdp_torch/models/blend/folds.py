@@ -1,68 +1,58 @@
-"""The training rows in equal folds, of which each network holds one back."""
-
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+"""Which fold holds a row back. It depends on the row's values alone, so batches, streams and processes agree."""
 
 import torch
 from torch import Tensor
 
-from mvdp_torch.core.inputs import Rows
-from mvdp_torch.models.review import without
+from mvdp_torch.core.buffers import Sized
 
 FOLDS = 8
-STRETCHES_A_FOLD = 3
-MAX_COPIES = 32
-# A member forgets some folds by this many EM iterations, on at most about this many rows of each other fold.
-FORGETTING_ITERATIONS, FORGETTING_ROWS = 3, 2000
+# A recording is held back in this many regions, since a row's neighbours are nearly its copies.
+REGIONS = 8 * FOLDS
+# In a table of few distinct rows with so many copies each, they are common outcomes and not duplicates.
+COMMON, FEW_ROWS = 8, 2000
 
 
-class Folds(NamedTuple):
-    """Row numbers (M, L), shuffled within each fold, and their weights (M, L). Padding has no weight."""
-
-    index: Tensor  # type: ignore[assignment]
-    weight: Tensor
-
-    @classmethod
-    def of(cls, rows: Rows, recording: bool, generator: torch.Generator) -> "Folds":
-        """`rows` are weighted; distinct, or in their order if they are a `recording`."""
-        assert rows.weight is not None
-        index, weight = torch.arange(len(rows.x), device=rows.x.device), rows.weight
-        # Where inputs repeat, so do whole rows by chance, and holding back all of a row's copies would bias the rest.
-        if not recording and weight.max() > 1.5 and len(rows.x.nan_to_num().unique(dim=0)) <= len(index) / 2:
-            copies = weight.round().clamp(1, MAX_COPIES).long()
-            index, weight = index.repeat_interleave(copies), (weight / copies).repeat_interleave(copies)
-        # A recording is held back in stretches, since a lone row's neighbours would give its y away.
-        runs = FOLDS * (STRETCHES_A_FOLD if recording else 1)
-        size = -(-len(index) // runs) * runs
-        if recording:
-            order = torch.arange(size).view(STRETCHES_A_FOLD, FOLDS, -1).transpose(0, 1).flatten(1)
-            order = order[:, torch.randperm(order.shape[1], generator=generator)]
-        else:
-            order = torch.randperm(len(index), generator=generator)
-            order = torch.cat([order, torch.arange(len(index), size)]).view(-1, FOLDS).T
-        order = order.to(index.device)
-        return cls(index[order % len(index)], weight[order % len(index)] * (order < len(index)) / weight.mean())
-
-    def first(self, count: int) -> "Folds":
-        """At most `count` rows of each fold."""
-        return Folds(self.index[:, :count], self.weight[:, :count])
-
-    def batches(self, count: int, generator: torch.Generator) -> Iterator["Folds"]:
-        """For ever, about `count` rows of each fold."""
-        length = self.index.shape[1]
-        steps = max(1, round(length / count))
-        while True:
-            for part in torch.randperm(length, generator=generator).to(self.index.device).tensor_split(steps):
-                yield Folds(self.index[:, part], self.weight[:, part])
+def _project(values: Tensor) -> Tensor:
+    """A number (n,) for each row of standardised `values` (n, d), which differs between distinct rows."""
+    direction = (torch.arange(1, values.shape[1] + 1, device=values.device).double().square() * 0.618034).sin()
+    return values.double().nan_to_num(0.4321) @ direction
 
 
-def members_without(members: Sequence[Any], rows: Rows, folds: Folds, groups: int = 4) -> Iterator[Any]:
-    """For each fold, a member that has been fitted again without it and the others of its group."""
-    assert rows.weight is not None
-    sample = folds.first(FORGETTING_ROWS)
-    weight = sample.weight * (rows.weight.sum() / sample.weight.sum())
-    size = FOLDS // groups
-    for group in range(groups):
-        kept = (weight > 0) & (torch.arange(FOLDS, device=weight.device) // size != group)[:, None]
-        others = rows.take(sample.index[kept])._replace(weight=weight[kept])
-        yield from [without(members[group % len(members)], others, FORGETTING_ITERATIONS)] * size
+class Folds(Sized):
+    """Cuts a projection of the rows into cells, which go to the folds in turn. So a row's duplicates share its fold.
+
+    In a table of few distinct rows, copies are separate observations, and holding them all back would bias the rest.
+    Such `replicated` cells are dealt out by their position instead.
+    """
+
+    cuts: Tensor
+    replicated: Tensor
+    centres: Tensor  # (REGIONS, d) for a recording, whose cells are the regions around them
+    copies: Tensor  # (), the mean weight of a distinct row that is not replicated; at least 1
+
+    def __init__(self) -> None:
+        super().__init__(buffers="cuts replicated centres copies")
+
+    def fit(self, x: Tensor, y: Tensor, weight: Tensor, recording: bool, num_rows: int) -> None:
+        """From distinct, shuffled, standardised rows, whose `weight` (n,) counts their copies among `num_rows`."""
+        keys, order = _project(torch.cat([x, y], 1)).sort()
+        _, owner, outcomes = _project(x).unique(return_inverse=True, return_counts=True)
+        replicated = ((weight > 1.5) & (outcomes[owner] > 1)) | (len(x) <= min(num_rows / COMMON, FEW_ROWS))
+        self.assign(cuts=(keys[1:] + keys[:-1]) / 2, replicated=replicated[order].long())
+        copies = weight[~replicated].mean().nan_to_num(1.0).clamp_min(1)
+        self.assign(centres=x[: REGIONS * recording].nan_to_num(0.0), copies=copies)
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        """A ticket (n,) for each standardised row, which only its duplicates share. Modulo `FOLDS`, it is the fold."""
+        position = torch.arange(len(x), device=x.device)
+        if len(self.centres):
+            return torch.cdist(x.nan_to_num(0.0), self.centres).argmin(1) + FOLDS * position
+        cell = torch.searchsorted(self.cuts.double(), _project(torch.cat([x, y], 1)))
+        return cell + self.replicated[cell] * position
+
+
+def by_fold(fold: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows (FOLDS, m) of each fold, padded with row 0, and which entries are not padding."""
+    counts = fold.bincount(minlength=FOLDS)
+    used = torch.arange(int(counts.max()), device=fold.device) < counts[:, None]
+    return torch.zeros_like(used, dtype=torch.long).masked_scatter(used, fold.argsort(stable=True)), used

@@ -1,51 +1,50 @@
-"""The default model: networks with gated columns, and variational members, blended by their held-back scores."""
+"""The default model: an encoder's features under a variational head."""
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from mvdp_torch.core.buffers import ResizableBuffers
-from mvdp_torch.core.inputs import Rows, as_columns, as_matrix
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.plain import plain
-from mvdp_torch.data.notes import log_notes
+from mvdp_torch.core.scaling import Standardizer
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
-from mvdp_torch.models.blend.classification import Classification
-from mvdp_torch.models.blend.embedding import Embedding
-from mvdp_torch.models.blend.folds import FOLDS, Folds
-from mvdp_torch.models.blend.ramps import SAMPLE_ROWS, fitted_scaler
-from mvdp_torch.models.blend.regression import Regression
-from mvdp_torch.models.blend.screening import compressed, compression_widths, forward_selection
-from mvdp_torch.models.ensemble.model import Ensemble
+from mvdp_torch.models.blend.backbone import Backbone
+from mvdp_torch.models.blend.encoder.readouts import LabelReadout, RealReadout
+from mvdp_torch.models.blend.head.base import Head, HeldBack
+from mvdp_torch.models.blend.head.experts import ExpertsHead
+from mvdp_torch.models.blend.head.probit import ProbitHead
+from mvdp_torch.models.blend.members import WarpedEnsemble, reshaped
+from mvdp_torch.models.blend.outliers import BETA, NOTE, Screen
+from mvdp_torch.models.blend.stored import StoredBlend
 from mvdp_torch.models.registry import register
-from mvdp_torch.models.trainable import RefinementRows, Rounds
+from mvdp_torch.models.review import MIN_REVIEW_ROWS
+from mvdp_torch.models.trainable import RefinementRows
 
-# With fewer rows, too few are held back to judge by, and the members predict alone.
-MIN_ROWS = 4 * FOLDS
-# With fewer rows the members are cheap and the networks weak, so the members are fitted in full.
-QUICK_ROWS = 250
-# The networks see at most this many rows, and fewer if those would have more cells than this.
-MAX_ROWS, MAX_CELLS = 500_000, 20_000_000
-BLENDABLE = "a DPGLM, a DPProbit or a DPLatentFactor"
+# These work on the paper's model itself, which then predicts on its own.
+OWN_OPTIMIZERS = ("gibbs", "vsugs")
 
 
 @register
-class Blend(Ensemble):
+class Blend(WarpedEnsemble):
     """The most accurate model for ordinary tables, and the default of the train command and of the estimators.
 
-    It blends `size` quick fits of `model` with stick-breaking mixtures of linear experts on a learned embedding, in
-    which each column has a gate that can close. A classifier also blends in a linear and a kernel logistic regression.
-    Held-back rows set the shares and calibrate the result.
+    Gated networks and kernels encode the columns. A variational head on those features makes every prediction: for
+    real targets a Dirichlet process mixture of linear experts, and for classes or labels a probit. Gross errors in
+    real targets are found under the β-divergence, and left out.
 
     Args:
-        model: A `DPGLM`, `DPProbit` or `DPLatentFactor` to copy, which is left as it is.
-        size: The number of variational members.
-        refine: False leaves out the embedding, so that only `support` is added to an `Ensemble`.
+        model: A `DPGLM`, `DPProbit` or `DPLatentFactor`, which is left as it is. It gives the task and the sizes, and
+            its `truncation` and `concentration` apply to the head.
+        size: How many copies of `model` predict where there is no head: with `refine=False`, "gibbs" or "vsugs".
+        refine: False leaves out the encoder and the head, so that only `support` is added to an `Ensemble`.
         redundancy: As in `Ensemble`.
         support: The values that a target can take: "real", "positive", "nonnegative" (with a mass at 0), "count",
             "unit" (from 0 to 1), or "auto" to decide from the training targets. A list has one for each target.
+        beta: The power of its density that weights a row while gross errors are sought. 0 trusts every target.
 
     Attributes:
         supports: Each target's support, once fitted.
@@ -61,6 +60,9 @@ class Blend(Ensemble):
         (['count'], 0, torch.Size([5, 1]))
     """
 
+    backbone: Backbone
+    screen: Screen
+
     def __init__(
         self,
         model: VariationalModel[Any],
@@ -68,162 +70,208 @@ class Blend(Ensemble):
         refine: bool = True,
         redundancy: float | None = None,
         support: str | Sequence[str] = "auto",
+        beta: float = BETA,
     ) -> None:
-        if not getattr(model, "blendable", False):
-            raise InputError(f"A Blend, and a support, need {BLENDABLE}, not a {type(model).__name__}.")
-        super().__init__(model, size, refine if model.refinable else None, redundancy)
-        self.config |= {"refine": refine is None or bool(refine), "support": plain(support)}
-        self.target: Regression | Classification
-        if self.task == "regression":
-            self.target = Regression(model.out_features, self.config["support"])
-        elif support in ("auto", "real"):
-            self.target = Classification(exclusive=self.task == "multiclass")
-        else:
-            raise InputError(f"Only a regression has a support, and this {type(model).__name__} is a classifier.")
-        self.embedding, self.plan = Embedding(), ResizableBuffers()
-        if model.blend_inputs(self.in_features) != self.in_features:
-            self.resize(self.in_features)
+        if isinstance(beta, bool) or not isinstance(plain(beta), int | float) or not 0 <= beta <= 1:
+            raise InputError(f"beta must be a number from 0 to 1, not {beta!r}.")
+        super().__init__(model, size, refine, redundancy, support)
+        self.config["beta"] = float(beta)
 
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return super().__getattr__(name)
-        except AttributeError:
-            # Members that see the raw columns answer for the blend, as with `embed` and `impute`.
-            first = next(iter(vars(self).get("_modules", {}).get("members", ())), None)
-            if name.startswith("_") or first is None or first.refinable or not hasattr(first, name):
-                raise
-            return getattr(first, name)
+    # Its parts. Until a fit or a loaded state gives it a backbone, it is a `WarpedEnsemble`.
 
     @property
-    def arguments(self) -> dict[str, Any]:
-        return self.config
+    def has_backbone(self) -> bool:  # type: ignore[override]
+        return "backbone" in self._modules
+
+    @property
+    def head(self) -> Any:
+        """The variational model that predicts."""
+        return self.members[-1]
+
+    def arrange(self, optimizer: str) -> None:
+        self._arrange(self.config["refine"] and optimizer not in OWN_OPTIMIZERS)
+        self.stored = StoredBlend()
+
+    @torch.inference_mode(False)
+    def _arrange(self, backbone: bool) -> None:
+        """Have a backbone and a head, or else copies of the prototype. What is in place already is kept."""
+        if backbone == self.has_backbone:
+            return
+        model = copy.deepcopy(self.prototype)
+        model.resize(model.in_features)
+        model.quick, self._prototype, like = backbone, (model,), model.x_scaler.loc
+        if backbone:
+            is_real, exclusive, config = self.task == "regression", self.task == "multiclass", model.config
+            head: Head = (
+                ExpertsHead(self.out_features, config["truncation"], config["concentration"])
+                if is_real
+                else ProbitHead(self.out_features, exclusive, config["concentration"])
+            )
+            self.screen = Screen(self.out_features * is_real).to(like)
+            self.backbone = Backbone(RealReadout() if is_real else LabelReadout(exclusive)).to(like)
+            self.members = nn.ModuleList([model] * model.accompanies_head + [head.to(like)])
+        else:
+            del self.backbone, self.screen
+            self.members = nn.ModuleList([model, *(copy.deepcopy(model) for _ in range(self.config["size"] - 1))])
+        self.refinement.clear()
+        self.train(self.training)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.prototype._apply(fn)
+        return super()._apply(fn, recurse)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if f"{prefix}members.0.initialized" in state_dict:
+            self._arrange(f"{prefix}backbone.sources" in state_dict)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+    def resize(self, in_features: int) -> None:
+        """Become an untrained blend of the same settings for `in_features` inputs, in place."""
+        self._arrange(False)
+        super().resize(in_features)
+
+    # What it tells
+
+    @property
+    def x_scaler(self) -> Standardizer:
+        if not self.has_backbone or not len(self.backbone.inputs.loc):
+            return super().x_scaler
+        scaler = Standardizer(0)
+        scaler.loc, scaler.scale = self.backbone.inputs.loc, self.backbone.inputs.scale
+        return scaler
+
+    @property
+    def num_active_components(self) -> int:
+        """The head's number of experts."""
+        return self.head.num_active_components if self.has_backbone else super().num_active_components
+
+    @property
+    def component_weights(self) -> Tensor:
+        """The shares of the training rows that the head's experts explain."""
+        return self.head.component_weights if self.has_backbone else super().component_weights
 
     @property
     def label_threshold(self) -> float | None:
         """With several labels, the probability above which predicting one had the best F1 on held-back rows."""
-        return float(self.target.calibration["threshold"]) if "threshold" in self.target.calibration else None
+        return (
+            float(self.head.threshold) if self.has_backbone and self.task == "multilabel" else super().label_threshold
+        )
 
-    @property
-    def supports(self) -> list[str]:
-        return [warp.support for warp in self.target.warps]
-
-    @property
-    def feature_importances(self) -> Tensor:
-        if not self.plan:
-            raise AttributeError("The model has no feature importances until it is fitted.")
-        found = self.embedding.fixed["importance"] if self.embedding else self.plan["relevance"]
-        found = found / found.sum() if found.sum() > 0 else torch.full_like(found, 1 / len(found))
-        if (encoder := self.encoder) is None or not encoder.inputs or len(encoder.features) != len(found):
-            return found
-        by_name = dict(zip(encoder.features, found, strict=True))
-        return torch.stack([by_name.get(name, 0 * found[0]) for name in encoder.inputs])
+    def _importance(self) -> Tensor:
+        return self.backbone.importance if self.has_backbone else super()._importance()
 
     def label(self) -> str:
-        return f"a blend of embedded experts and {len(self.members)} {self._first.label()}"
+        if not self.config["refine"] or (self.initialized and not self.has_backbone):
+            return super().label()
+        head = "Dirichlet process experts" if self.task == "regression" else "a Bayesian probit"
+        return f"a blend of networks and kernels under {head}"
 
-    def resize(self, in_features: int) -> None:
-        """Become an untrained blend of the same settings for `in_features` inputs, in place."""
-        super().resize(self._first.blend_inputs(in_features))
-        self.in_features = in_features
+    def outlier_probability(self, x: Any, y: Any) -> Tensor:
+        """For each row, the probability that a target is a gross error. A fit leaves out those above 0.5.
 
-    def describe_parts(self) -> dict[str, Any]:
-        return super().describe_parts() | {"in_features": self.in_features}
+        Args:
+            x: The inputs (rows, in_features), as for `mv.fit`.
+            y: The targets, (rows,) or (rows, out_features). A missing one is no error.
 
-    @classmethod
-    def from_parts(cls, description: Mapping[str, Any], modules: Mapping[str, nn.Module]) -> Self:
-        blend = super().from_parts(description, modules)
-        blend.in_features = description["in_features"]
-        return blend
+        Returns:
+            (rows,). They are all 0 for a classifier, and after a fit with `beta=0`.
 
-    def check(self, x: Any, y: Any = None, sample_weight: Any = None) -> Rows:
-        x = as_matrix(self.as_features(x, cross_fit=True), "x", self.in_features, self.x_scaler.loc, allow_missing=True)
-        return self._first.check(x[:, : self._first.in_features], y, sample_weight)._replace(x=x)
+        Example:
+            >>> import torch
+            >>> import mvdp_torch as mv
+            >>> x = torch.randn(100, 2)
+            >>> y = 50 + 5 * x[:, 0] + torch.randn(100)
+            >>> y[7] = -999
+            >>> model = mv.fit(mv.Blend(mv.DPGLM(2, 1)), x, y)
+            >>> (model.outlier_probability(x, y) > 0.5).nonzero()
+            tensor([[7]])
+        """
+        if not self.initialized:
+            raise InputError("The model knows no outliers until it is fitted.")
+        x, y = self._training_inputs(x), self.prototype.as_targets(y)
+        if len(x) != len(y):
+            raise InputError(f"x has {len(x)} rows but y has {len(y)}.")
+        return self.screen(x, y).amax(1) if self.has_backbone else torch.zeros_like(y[:, 0])
 
     # Fitting
-
-    @property
-    def max_refinement_rows(self) -> int:  # type: ignore[override]
-        return max(SAMPLE_ROWS, min(MAX_ROWS, MAX_CELLS // self.in_features))
 
     @property
     def takes_wide_tables(self) -> bool:  # type: ignore[override]
         return self.config["refine"]
 
-    def _sources(self) -> Tensor:
-        """For each input (d,), the number of the table's column that it comes from."""
-        widths = [] if self.encoder is None else self.encoder.widths
-        widths = widths if sum(widths) == self.in_features else [1] * self.in_features
-        return torch.repeat_interleave(torch.tensor(widths, device=self.x_scaler.loc.device))
+    def fit_settings(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in super().fit_settings().items() if self.has_backbone or "beta" not in name
+        }
 
-    def prepare(self, rows: Rows) -> None:
-        """Choose the targets' supports, and the members' columns."""
-        names = self.default_target_names() if self.encoder is None else self.encoder.targets
-        sample = rows.take(torch.randperm(len(rows.x), generator=torch.Generator().manual_seed(0))[:SAMPLE_ROWS])
-        assert sample.weight is not None
-        x = fitted_scaler(sample.x, sample.weight)(sample.x)
-        log_notes(self.target.prepare(rows, sample._replace(x=x), names))
-        y = self.target.standardised(sample.y)[0]
-        widths = compression_widths(sample.x, y) * self._first.refinable
-        x = compressed(sample.x, widths)
-        x = fitted_scaler(x, sample.weight)(x)
-        count, sources = self._first.in_features, self._sources()
-        columns = forward_selection(x, y, count) if count < x.shape[1] else torch.arange(count, device=x.device)
-        covariance = (x.nan_to_num(0.0).T @ y.nan_to_num(0.0)).square().sum(1)
-        self.plan.replace({"widths": widths, "columns": columns, "relevance": sources.bincount(covariance).to(x)})
+    def _usable(self, rows: Rows, whole: bool) -> Rows:
+        if not self.has_backbone:
+            return rows
+        self.screen.fit(rows, self.config["beta"], whole)
+        return self.screen.clean(rows).with_weight()
 
-    def shorten_members(self, num_rows: float, sampled: bool) -> None:
-        for member in self:
-            member.quick = self.config["refine"] and not sampled and num_rows >= QUICK_ROWS
+    def _choose_columns(self, x: Tensor, y: Tensor, weight: Tensor) -> dict[str, Tensor]:
+        return {} if self.has_backbone else super()._choose_columns(x, y, weight)
 
-    def _compressed(self, x: Tensor) -> Tensor:
-        return compressed(x, self.plan["widths"]) if self.plan else x
+    def count_outliers(self, blocks: Iterable[Rows]) -> int | None:
+        return self.screen.count(blocks) if self.has_backbone and self.screen else None
 
-    def _member_inputs(self, x: Tensor) -> Tensor:
-        width = self._first.in_features
-        if width == self.in_features:
-            return x
-        chosen = x[..., self.plan["columns"]] if self.plan else x[..., :width]
-        return nn.functional.pad(chosen, (0, width - chosen.shape[-1]))
+    def outlier_notes(self, count: int, num_rows: int) -> list[str]:
+        return [NOTE.format(count=count, num_rows=num_rows)] if count else []
 
-    def member_rows(self, rows: Rows) -> Rows:
-        return Rows(self._member_inputs(self._compressed(rows.x)), self.target.for_members(rows.y), rows.weight)
+    def _latent_rows(self, rows: Rows) -> tuple[Rows, Tensor]:
+        """Checked rows as the backbone takes them, and the log Jacobian (n,) of their targets."""
+        rows = self.screen.clean(rows)
+        targets, log_jacobian = self.target.standardised(rows.y)
+        return Rows(self._compressed(rows.x), targets, rows.weight), log_jacobian
 
-    def start_refinement(self) -> bool:
-        self.embedding.clear()
-        self.target.calibration.replace({})
-        return super().start_refinement()
+    def backbone_rows(self, rows: Rows) -> Rows:
+        return self._latent_rows(rows)[0]
 
-    def refine(self, data: RefinementRows, generator: torch.Generator) -> Rounds:
-        rows, own = data.rows._replace(x=self._compressed(data.rows.x)), self.member_rows(data.rows)
-        # A sampler's draws are what was asked for.
-        if self._first.draws:
-            return {}
-        if int((~rows.y.isnan().any(1)).sum()) < MIN_ROWS:
-            return {"steps": 0}
-        folds, embedding = Folds.of(rows, data.recording, generator), Embedding()
-        head, targets = self.target.head(rows.y, len((sources := self._sources()).unique()))
-        fitted = yield from embedding.fit(rows, targets, sources, folds, head, generator)
-        facts = yield from self.target.stack(self, embedding, rows, data._replace(rows=own), folds, generator)
-        self.embedding.load_state_dict(embedding.state_dict())
-        return {"steps": fitted.steps, **facts}
+    @torch.no_grad()
+    def _held_back(self, rows: Rows) -> HeldBack:
+        rows, log_jacobian = self._latent_rows(rows)
+        summary, ticket, weight = self.backbone.held_back(rows)
+        return HeldBack(summary, rows.y, weight, ticket, log_jacobian)
+
+    def member_rows(self, rows: Rows, member: int = -1) -> Rows:
+        if not self.has_backbone:
+            return super().member_rows(rows)
+        if self.members[member] is self.head:
+            return self.head.rows(self._held_back(rows))
+        return super().member_rows(self.screen.clean(rows, whole_rows=True))
+
+    def start_head(self, rows: Rows, num_rows: float, final: bool) -> float:
+        """Fit the head to checked `rows` that stand for `num_rows`, and return its ELBO a row."""
+        held = self._held_back(rows)
+        return self.head.start(held, float(held.weight.sum()) * num_rows / rows.count, final) / num_rows
 
     def review(self, data: RefinementRows) -> None:
-        # Otherwise the stacking has reviewed the whole blend.
-        if not self.embedding:
-            self._first.review(data._replace(rows=self.member_rows(data.rows)))
+        if not self.has_backbone:
+            super().review(data)
+        elif len(data.rows.x) >= MIN_REVIEW_ROWS:
+            self.head.review_summary(self._held_back(data.rows))
 
     def elbo(self, x: Any, y: Any = None, *arguments: Any, sample_weight: Any = None, **options: Any) -> Tensor:
-        """The mean of the members' bounds, for their own columns and the latent targets. The networks have none."""
-        rows = self.member_rows(self.check(x, y, sample_weight))
-        return super().elbo(
-            rows.x, y if self.task == "multiclass" else rows.y, *arguments, sample_weight=rows.weight, **options
-        )
+        """The head's bound on the evidence, in the user's units, given the encoder and the shared regression.
+
+        Without a head, it is the mean of the members' bounds, for their own columns and the latent targets.
+        """
+        if not self.has_backbone:
+            return super().elbo(x, y, *arguments, sample_weight=sample_weight, **options)
+        return self.head.elbo(self.member_rows(self.check(x, y, sample_weight)), None, *arguments, **options)
 
     def forward(self, x: Any) -> Any:
         """The predictive given x (..., in_features), in the user's units."""
-        x = as_columns(self.as_features(x), "x", self.in_features, self.x_scaler.loc, allow_missing=True)
-
-        def members(rows: Tensor) -> Any:
-            return self.members_predictive(self._member_inputs(rows))
-
-        return self.target(self._compressed(x), self.embedding, members)
+        if not self.has_backbone:
+            return super().forward(x)
+        if not len(self.backbone.importance):
+            raise InputError("The model's fit did not get far enough for it to predict; fit it again.")
+        x = self._query(x)
+        summary = self.backbone(x.reshape(-1, x.shape[-1]))
+        if self.target.is_bounded and summary.novelty is not None:
+            # Against a bound, spread raises the mean, and one mistyped input would make it absurd.
+            summary = summary._replace(novelty=summary.novelty / (1 + summary.novelty))
+        found = self.head(summary)
+        found = self.target.restored(found) if self.task == "regression" else found
+        return self.target(reshaped(found, x.shape[:-1]), coupled=True)

@@ -66,10 +66,10 @@ def _candidates(support: str, y: Tensor, strict: bool) -> list[Warp]:
     return [Warp(support, low, math.inf, softness, strict) for softness in widths]
 
 
-def choose_warps(supports: list[str], names: list[str], y: Tensor, sample: Tensor, features: Tensor) -> list[Warp]:
+def choose_warps(supports: list[str], y: Tensor, sample: Tensor, features: Tensor) -> list[Warp]:
     """For each column of y (n, o), the warp under which its `sample` (m, o) is most linear in `features` (F, m)."""
     warps = []
-    for support, name, column, sampled in zip(supports, names, y.T, sample.T, strict=True):
+    for support, column, sampled in zip(supports, y.T, sample.T, strict=True):
         values, strict = column[~column.isnan()], support != "auto"
         if not strict:
             support = guess_support(values) if len(values) >= MIN_ROWS else "real"
@@ -77,17 +77,20 @@ def choose_warps(supports: list[str], names: list[str], y: Tensor, sample: Tenso
             warps.append(Warp())
             continue
         candidates = _candidates(support, values, strict)
-        check_inside(candidates[0], values, name)
         warps.append(_likeliest(candidates, sampled[~sampled.isnan()], features[:, ~sampled.isnan()]))
     return warps
 
 
-def check_inside(warp: Warp, y: Tensor, name: str) -> None:
-    if len(outside := y[~warp.contains(y) & ~y.isnan()]):
-        raise InputError(
-            f"{name} has the value {float(outside[0]):g}, but its support is {warp.support!r} "
-            f"({DESCRIPTIONS[warp.support]}); correct the value, or choose another support."
-        )
+def check_named_supports(supports: list[str], names: list[str], y: Tensor) -> None:
+    """Refuse targets y (n, o) that lie outside a support that the user named."""
+    for support, name, column in zip(supports, names, y.T, strict=False):
+        if support in ("auto", "real") or not len(values := column[~column.isnan()]):
+            continue
+        if len(outside := values[~_candidates(support, values, True)[0].contains(values)]):
+            raise InputError(
+                f"{name} has the value {float(outside[0]):g}, but its support is {support!r} "
+                f"({DESCRIPTIONS[support]}); correct the value, or choose another support."
+            )
 
 
 def _likeliest(candidates: list[Warp], y: Tensor, features: Tensor) -> Warp:
@@ -114,7 +117,10 @@ def latent_interval(warp: Warp, y: Tensor, spread: float) -> tuple[Tensor, Tenso
     if warp.support == "real":
         return y, torch.zeros_like(y)
     least, most = warp.bounds
-    y = y.clamp(max(least, warp.low + 1e-300), min(most, warp.high - 1e-16))
+    y = y.clamp(least, most)
+    y = y.masked_fill(y <= warp.low, warp.low + warp.softness / 100).masked_fill(
+        y >= warp.high, warp.high - warp.softness / 100
+    )
     if warp.support == "count":
         low, high = warp.unbend(y - 0.5), warp.unbend(y + 0.5)
         return (low + high) / 2, (high - low) / 2

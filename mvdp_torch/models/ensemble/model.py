@@ -86,12 +86,8 @@ class Ensemble(Trainable):
         return iter(self.members)
 
     @property
-    def _first(self) -> Any:
-        return next(iter(self))
-
-    @property
     def x_scaler(self) -> Standardizer:
-        return self._first.x_scaler
+        return self.prototype.x_scaler
 
     @property
     def initialized(self) -> Tensor:
@@ -99,7 +95,7 @@ class Ensemble(Trainable):
 
     @property
     def takes_missing_inputs(self) -> bool:
-        return self._first.takes_missing_inputs
+        return self.prototype.takes_missing_inputs
 
     @property
     def num_active_components(self) -> int:
@@ -115,11 +111,11 @@ class Ensemble(Trainable):
         return list(self)
 
     def check(self, x: Any, y: Any = None, sample_weight: Any = None) -> Rows:
-        return self._first.check(x, y, sample_weight)
+        return self.prototype.check(x, y, sample_weight)
 
     def review(self, data: RefinementRows) -> None:
         if not self.refinement:
-            self._first.review(data)
+            self.prototype.review(data)
 
     def fit_settings(self) -> dict[str, Any]:
         return {f"ensemble.{name}": value for name, value in self.config.items()}
@@ -129,7 +125,7 @@ class Ensemble(Trainable):
         if self.config["redundancy"] is not None:
             return self.config["redundancy"]
         # A sampler takes only whole weights.
-        return measure_redundancy(rows) if self._first.refinable and not sampled else 1.0
+        return measure_redundancy(rows) if self.prototype.refinable and not sampled else 1.0
 
     def start_refinement(self) -> bool:
         self.refinement.clear()
@@ -137,17 +133,17 @@ class Ensemble(Trainable):
 
     def refine(self, data: RefinementRows, generator: torch.Generator) -> Rounds:
         # A sampler's draws are an average already, which a refinement would replace.
-        if self._first.draws:
+        if self.prototype.draws:
             return {}
         return (yield from refine(list(self), data, generator, self.refinement.replace))
 
     def label(self) -> str:
-        return f"an ensemble of {len(self.members)} {self._first.label()}"
+        return f"an ensemble of {len(self.members)} {self.prototype.label()}"
 
     def describe_parts(self) -> dict[str, Any]:
         """The members' class, settings and metadata. Their encoder is the ensemble's, and is stored once."""
         metadata = [{key: value for key, value in member.metadata.items() if key != "columns"} for member in self]
-        return {"members": describe(self._first) | {"metadata": metadata}}
+        return {"members": describe(self.prototype) | {"metadata": metadata}}
 
     @classmethod
     def from_parts(cls, description: Mapping[str, Any], modules: Mapping[str, nn.Module]) -> Self:
@@ -175,7 +171,7 @@ class Ensemble(Trainable):
 
     def responsibilities(self, x: Any) -> Tensor:
         """For density models, the first member's: components cannot be matched across members."""
-        return self._first.responsibilities(self.as_features(x))
+        return self.prototype.responsibilities(self.as_features(x))
 
     def forward(self, x: Any) -> Any:
         """The predictive given x (..., in_features). Rows with missing inputs get the members' unrefined ones."""
@@ -183,7 +179,7 @@ class Ensemble(Trainable):
 
     def members_predictive(self, x: Any) -> Any:
         """The predictive at the members' own features."""
-        first = self._first
+        first = self.prototype
         x = first.query(x)
         if not self.refinement:
             return _average([member(x) for member in self])
@@ -198,7 +194,7 @@ class Ensemble(Trainable):
 
     def refined(self, experts: Experts, x: Tensor) -> StudentTMixture:
         """The predictive of tuned `experts` at complete rows x (..., d)."""
-        first: DPGLM = self._first
+        first: DPGLM = self.prototype
         terms = first._terms(first.x_scaler.query(x, first.config["degree"]).reshape(-1, first.in_features))
         chunks = row_chunks(terms, max(1, CHUNK_ELEMENTS // experts.leverage_map[..., 0].numel()))
         found = [experts.evaluate(chunk) for chunk in chunks]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.cache import ParameterCache
-from mvdp_torch.core.clustering import fill_from_neighbours, initial_components, kmeans, random_cells
+from mvdp_torch.core.clustering import fill_from_neighbours, initial_components, kmeans
 from mvdp_torch.core.inputs import Rows, check_choice, check_positive
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models.base import INITIAL_ROWS, AllowedGaps, VariationalModel
@@ -32,7 +32,6 @@ from mvdp_torch.posteriors.weights import make_weights
 # Standardised variance below which float64 sums of squares cannot tell spread from rounding.
 MIN_VARIANCE = 1e-9
 UNTRAINED_COMPONENTS = 8
-QUICK_COMPONENTS, QUICK_ROWS_A_COLUMN, QUICK_BUDGET = 32, 3, 5e7
 PILOT_ROUNDS, PILOT_ITERATIONS = 3, 10
 # Multiply-adds that a round of moves may spend on failed removals, and the range of their number.
 SEARCH_BUDGET, MIN_PATIENCE, MAX_PATIENCE = 4e9, 2, 8
@@ -131,10 +130,10 @@ class GaussianMixture(VariationalModel[Chunk]):
         self._set_variance_floors(x, y, num_rows)
         clusters = posterior.capacity
         if self.config["infer_components"]:
-            clusters = min(clusters, self._quick_components(num_rows) if self.quick else initial_components(num_rows))
+            clusters = min(clusters, initial_components(num_rows))
         points = torch.cat([x, y], 1)
-        points = points.nan_to_num(0.0) if self.quick else fill_from_neighbours(points)
-        labels, centres = (random_cells if self.quick else kmeans)(points, rows.weight, clusters, seed)
+        points = fill_from_neighbours(points)
+        labels, centres = kmeans(points, rows.weight, clusters, seed)
         x, y = points.tensor_split([self.in_features], 1)
         filled = Rows(
             torch.where(rows.x.isnan(), self.x_scaler.restore(x), rows.x),
@@ -147,14 +146,8 @@ class GaussianMixture(VariationalModel[Chunk]):
             members = torch.nn.functional.one_hot(chunk_labels, len(centres)).T.to(x)
             moments += products.sum(products.weighted(members))
         posterior.update(Statistics(moments=moments[moments[:, 0].argsort(descending=True, stable=True)]))
-        if self.config["infer_components"] and not self.quick and num_rows > 2 * INITIAL_ROWS:
+        if self.config["infer_components"] and num_rows > 2 * INITIAL_ROWS:
             self._pilot(rows, INITIAL_ROWS / num_rows, torch.Generator().manual_seed(seed))
-
-    def _quick_components(self, num_rows: float) -> int:
-        """With no search to follow: as many as the rows can support, and a pass can afford."""
-        supported = num_rows / (QUICK_ROWS_A_COLUMN * (self.in_features + self.out_features + 1))
-        affordable = QUICK_BUDGET / (num_rows * (self.posterior.layout.size + 50))
-        return max(1, round(min(supported, max(affordable, 4), num_rows**0.5, QUICK_COMPONENTS)))
 
     def _pilot(self, rows: Rows, share: float, generator: torch.Generator) -> None:
         """Make most of the moves on a sample that is `share` of the data, where passes are cheap."""
@@ -188,7 +181,7 @@ class GaussianMixture(VariationalModel[Chunk]):
             self.posterior.learn_prior(num_rows)
 
     def search_structure(self, total: Total, num_rows: float, generator: torch.Generator) -> bool:
-        if self.quick or not self.config["infer_components"]:
+        if not self.config["infer_components"]:
             return False
         # An exponential costs about as much as 50 multiply-adds.
         pass_cost = num_rows * self.posterior.size * (self.posterior.layout.size + 50)
@@ -196,11 +189,7 @@ class GaussianMixture(VariationalModel[Chunk]):
         return ComponentSearch(self.posterior, total, generator).run(patience)
 
     def warn_about_fit(self) -> None:
-        if (
-            self.config["infer_components"]
-            and not self.quick
-            and 1 < self.posterior.capacity <= self.num_active_components
-        ):
+        if self.config["infer_components"] and 1 < self.posterior.capacity <= self.num_active_components:
             message = f"All {self.posterior.capacity} components are in use; a higher truncation may fit better."
             warnings.warn(message, FitWarning, stacklevel=3)
 

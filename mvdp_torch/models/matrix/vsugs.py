@@ -86,7 +86,7 @@ class VSUGS(Optimizer):
     """
 
     def __init__(self, posterior: MatrixDPPosterior) -> None:
-        super().__init__(posterior.parameters(), {})
+        super().__init__(posterior.parameters(), {"lr": 1.0})
         self.posterior = posterior
 
     def __getstate__(self) -> dict[str, Any]:

@@ -156,7 +156,7 @@ class DPProbit(VariationalModel[Expanded]):
         wrong = (encoded.features @ self.posterior.loc[0].T).argmax(1) != classes
         # A rare class is mostly wrong. Given a component to itself, it would be predicted at its base rate everywhere.
         wrong &= (2 * (rows.weight * wrong) @ rows.y < rows.weight @ rows.y)[classes]
-        if size > 1 and wrong.any() and not self.quick:
+        if size > 1 and wrong.any():
             self.start_from_labels(encoded, wrong.long())
 
     @torch.no_grad()

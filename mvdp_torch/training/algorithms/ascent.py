@@ -94,4 +94,6 @@ class Ascent(Algorithm):
             message = f"The ELBO was still rising after {self.epoch} epochs; raise max_epochs."
             warnings.warn(message, FitWarning, stacklevel=3)
         self.model.warn_about_fit()
+        if self.elbo == -math.inf:
+            self.measure()
         return {"elbo": self.elbo / self.source.count, "converged": self.finished}

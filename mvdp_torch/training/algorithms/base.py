@@ -22,7 +22,7 @@ class ClosureOptimizer(Optimizer):
     """Only runs its closure: a sweep or a round of refinement is then a step that Lightning counts and checkpoints."""
 
     def __init__(self, model: Any) -> None:
-        super().__init__([next(model.parameters())], {})
+        super().__init__([next(model.parameters())], {"lr": 1.0})
 
     def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
         return closure()

@@ -17,7 +17,7 @@ from mvdp_torch.training.algorithms.ascent import Ascent
 from mvdp_torch.training.algorithms.base import Stepper
 from mvdp_torch.training.source import RowSource
 
-MIN_BATCH, MAX_BATCHES = 2048, 128
+MAX_BATCHES = 128
 STEP_SIZE, STEP_RECOVERY = 0.7, 1.25
 # An anchor at a cold start is stale after this many steps, and then does more harm than having none.
 COLD_ANCHOR_STEPS = 32
@@ -86,7 +86,7 @@ class NaturalGradient(BatchEM):
         self.optimizer = NaturalSVRG(self.model.posterior, step_size or 1.0)
 
     def default_batch_size(self, num_rows: int, loader_batches: int | None) -> int:
-        return max(MIN_BATCH, num_rows // MAX_BATCHES)
+        return max(self.model.least_batch, num_rows // MAX_BATCHES)
 
     def attach(self, source: RowSource, loader_batches: int | None = None) -> None:
         super().attach(source, loader_batches)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from mvdp_torch.models.blend.labels import LabelsHead
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
@@ -10,7 +11,6 @@ from mvdp_torch.core.inputs import Rows
 from mvdp_torch.estimators import DPLatentFactorClassifier, DPLatentFactorRegressor, DPProbitClassifier
 from mvdp_torch.models.blend import logistic
 from mvdp_torch.models.blend.folds import Folds
-from mvdp_torch.models.blend.labels import LabelsHead
 
 
 def table(rows, columns, odds, seed=0):

@@ -10,12 +10,12 @@ from sklearn.linear_model import RidgeCV
 
 import mvdp_torch as mv
 from mvdp_torch.estimators import DPGLMRegressor
-from mvdp_torch.models.blend import descent, ridge
+from mvdp_torch.training.algorithms import networks
 
 
 @pytest.fixture
 def trained(monkeypatch):
-    monkeypatch.setattr(descent, "MIN_STEPS", 180)
+    monkeypatch.setattr(networks, "MIN_STEPS", 180)
 
 
 @pytest.fixture
@@ -145,7 +145,7 @@ TARGETS = {
 
 @pytest.mark.parametrize("support", TARGETS)
 def test_a_support_is_found_and_kept_to(support, rng, caplog, monkeypatch):
-    monkeypatch.setattr(descent, "MIN_STEPS", 80)
+    monkeypatch.setattr(networks, "MIN_STEPS", 80)
     x = rng.normal(size=(1000, 2))
     y = TARGETS[support](0.8 * x[:, 0], rng)
     model = fitted(x, y, 400)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.core.tracing import holds
-from mvdp_torch.models.blend.ramps import CLIP
+from mvdp_torch.models.blend.encoder.ramps import CLIP
 
 # A column is skewed, or very skewed, if its largest values are this many times its median.
 SKEWED, VERY_SKEWED = 2.0, 10.0
@@ -34,6 +34,19 @@ def forward_selection(x: Tensor, y: Tensor, count: int) -> Tensor:
     return torch.tensor(sorted(set(chosen)), device=x.device)
 
 
+def _sizes(x: Tensor) -> tuple[Tensor, ...]:
+    """Each column's tenth, median and nearly greatest magnitude other than 0."""
+    sizes = x.abs().masked_fill(x == 0, torch.nan)
+    ordered, counts = sizes.sort(0).values, (~sizes.isnan()).sum(0, keepdim=True)
+    return tuple(ordered.gather(0, (share * (counts - 1)).long())[0] for share in (0.1, 0.5, 0.995))
+
+
+def skew_widths(x: Tensor) -> Tensor:
+    """For each column of x (n, d), the width for `compressed` if it is skewed, and otherwise 0."""
+    tenth, median, most = _sizes(x)
+    return tenth.where(most > 2 * SKEWED * median, 0.0)
+
+
 def compression_widths(x: Tensor, y: Tensor) -> Tensor:
     """For each column of x (n, d), the width for `compressed`, or 0 if it is better left as it is.
 
@@ -41,9 +54,7 @@ def compression_widths(x: Tensor, y: Tensor) -> Tensor:
     unless it is then clearly less so. Where the target is on a logarithmic scale,
     a linear model of raw sizes would explode at the largest.
     """
-    sizes = x.abs().masked_fill(x == 0, torch.nan)
-    ordered, counts = sizes.sort(0).values, (~sizes.isnan()).sum(0, keepdim=True)
-    tenth, median, most = (ordered.gather(0, (share * (counts - 1)).long())[0] for share in (0.1, 0.5, 0.995))
+    tenth, median, most = _sizes(x)
     widths = tenth.where(most > SKEWED * median, 0.0)
     y = y.nan_to_num(0.0).clamp(-CLIP, CLIP)
 

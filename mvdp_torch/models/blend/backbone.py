@@ -1,0 +1,205 @@
+"""The encoder and the shared regression together: from a row's columns to the summary that the head reads."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mvdp_torch.core.buffers import Sized
+from mvdp_torch.core.inputs import Rows
+from mvdp_torch.core.tracing import row_chunks
+from mvdp_torch.models.blend.encoder.basis import Basis
+from mvdp_torch.models.blend.encoder.inputs import Inputs
+from mvdp_torch.models.blend.encoder.networks import Networks
+from mvdp_torch.models.blend.encoder.readouts import Modes, Readout, RealReadout
+from mvdp_torch.models.blend.folds import FOLDS, Folds, by_fold
+from mvdp_torch.models.blend.head.shared import FoldSolver, SharedRegression, basis_statistics, network_statistics
+from mvdp_torch.posteriors.base import Statistics
+
+# The kernels' centres, which several targets with a posterior each must share.
+CENTRES, MAX_GROUPS = 512, 8
+# How many of the linear terms the head sees.
+CONTEXT = 6
+# The shared regression takes a latent target as at most this many standard deviations. The experts see the rest.
+MAX_TARGET = 10.0
+# Besides the scales of single terms: the blocks' variances, the kernel's width, and the networks' weight.
+HYPERPARAMETERS = 4
+CHUNK_ROWS, PROBE_ROWS = 1024, 256
+
+
+class Summary(NamedTuple):
+    """What the backbone says of n rows, in standardised units. The last two fields are for new rows only."""
+
+    mean: Tensor  # (n, o), the shared regression's
+    curvature: Tensor  # (n, o), what `mean` has beyond a regression on the linear terms alone
+    outputs: Tensor | None  # (M, P, n), the networks'; for held-back rows M is 1
+    context: Tensor  # (n, CONTEXT)
+    error: Tensor  # (o,), the typical held-back error of `mean`
+    unit: Tensor  # (o,), of the networks' modes
+    weight: Tensor  # (o,), of the networks in `mean`
+    noise_share: Tensor  # (o,), a new row's noise variance over the held-back errors' mean square
+    leverage: Tensor | None = None  # (n,), the variance of `mean` over the noise's
+    novelty: Tensor | None = None  # (n,), the variance that is owed to inputs unlike any in training
+
+
+class Backbone(Sized):
+    """A training row is summarised by the network and the regression that held it back, and a new row by all.
+
+    So the head learns from errors like those that it will meet. Rows have the `readout`'s targets as y.
+    """
+
+    sources: Tensor  # (d,), the column of the table that each input comes from
+    importance: Tensor  # (sources,)
+    leverage: Tensor  # (), typical of held-back rows
+    optimism: Tensor  # (), the factor by which held-back squared errors are too small
+    gaps: Tensor  # (), 1 if a training row may lack some targets
+
+    def __init__(self, readout: Readout) -> None:
+        super().__init__(buffers="sources importance leverage optimism gaps")
+        self.readout, self.is_real = readout, isinstance(readout, RealReadout)
+        self.inputs, self.folds, self.basis = Inputs(), Folds(), Basis()
+        self.networks, self.shared = Networks(), SharedRegression()
+
+    def _targets(self, y: Tensor) -> Tensor:
+        return self.readout.centres(y).clamp(-MAX_TARGET, MAX_TARGET)
+
+    def _groups(self, size: int) -> int:
+        return size if self.is_real and (size <= MAX_GROUPS or bool(self.gaps)) else 1
+
+    @torch.no_grad()
+    def start(self, rows: Rows, sources: Tensor, recording: bool, num_rows: int, generator: torch.Generator) -> None:
+        """Fit the scaling, the folds and the basis to distinct, shuffled, weighted `rows`."""
+        assert rows.weight is not None
+        self.networks = Networks().to(rows.x)
+        z = self._targets(rows.y)
+        scores = (z - z.nanmean(0)) / ((z - z.nanmean(0)).square().nanmean(0).sqrt() + 1e-12)
+        self.inputs.fit(rows.x, scores, rows.weight)
+        self.assign(sources=sources, gaps=z.isnan().any().to(z))
+        self.folds.fit(values := self.inputs(rows.x), z, rows.weight, recording, num_rows)
+        terms, size = self.inputs.terms(values), round(CENTRES / self._groups(z.shape[1]) ** 0.25)
+        self.basis.start(terms, scores, size)
+        self.basis.learn_scales(terms, scores, sources.repeat(2)[self.inputs.cell], generator)
+        self.basis.place_centres(terms, size)
+        # The hyperparameters have seen every fold. This is Akaike's (1970) final prediction error for so many.
+        tuned = min(HYPERPARAMETERS + self.basis.num_tuned(), len(terms) / 6)
+        self.assign(optimism=terms.new_tensor((len(terms) + tuned) / (len(terms) - tuned)))
+
+    def locate(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+        """The `rows`' standardised inputs, their tickets of the folds, and their weights with duplicates discounted."""
+        values = self.inputs(rows.x)
+        weight = rows.weighted(torch.ones_like(values[:, 0])) / self.folds.copies
+        return values, self.folds(values, self._targets(rows.y)), weight
+
+    # Fitting the shared regression
+
+    def basis_statistics(self, rows: Rows) -> Statistics:
+        values, ticket, weight = self.locate(rows)
+        features = self.basis(self.inputs.terms(values)).double()
+        return basis_statistics(
+            features, self._targets(rows.y).double(), weight.double(), ticket % FOLDS, bool(self.gaps)
+        )
+
+    def network_statistics(self, rows: Rows, networks: Networks) -> Statistics:
+        values, ticket, weight = self.locate(rows)
+        features, z = self.basis(self.inputs.terms(values)).double(), self._targets(rows.y).double()
+        means = networks(networks.features(values))[:, : z.shape[1]].double()
+        return network_statistics(features, z, weight.double(), ticket % FOLDS, means)
+
+    def solver(self, statistics: Statistics) -> FoldSolver:
+        return FoldSolver(self.basis, statistics, self._groups(statistics["count"].shape[1]))
+
+    def start_shared(self, solver: FoldSolver, sample: Rows) -> None:
+        self.shared.start(solver)
+        values, ticket, _ = self.locate(sample.take(slice(2 * PROBE_ROWS)))
+        features, (index, used) = self.basis(self.inputs.terms(values)), by_fold(ticket % FOLDS)
+        whitened = torch.linalg.solve_triangular(solver.fold_trils, features[index].mT[:, None].double(), upper=False)
+        missed = self.basis.unexplained(features).mean() * self.shared.kernel_variance.mean()
+        self.assign(leverage=(whitened.square().sum(2).mean(1)[used] + missed).log1p().mean().expm1())
+
+    def measure_importance(self, sample: Rows) -> None:
+        """For each source, half the mean squared change of the predictions, to first order, when it is shuffled."""
+        values, networks = self.inputs(sample.x[:PROBE_ROWS]), self.networks
+        sources, signs = self.sources.repeat(2), torch.Generator().manual_seed(0)
+        with torch.enable_grad():
+            leaves, owners = [self.inputs.terms(values).T.requires_grad_()], [sources[self.inputs.cell]]
+            found = (self.basis(leaves[0].T) @ self.shared.loc).T
+            if networks:
+                leaves.append(networks.features(values).requires_grad_())
+                owners.append(networks.source)
+                found = self._with_networks(found, networks(leaves[1]))
+            # With random signs, the outputs' squared changes add up in one backward pass.
+            flips = 2 * torch.randint(2, found.shape, generator=signs).to(found) - 1
+            gradients = torch.autograd.grad((found * flips).sum(), leaves)
+        change = values.new_zeros(int(sources.max()) + 1, len(values))
+        for leaf, owner, gradient in zip(leaves, owners, gradients, strict=True):
+            change.index_add_(0, owner, gradient * (leaf.roll(1, 1) - leaf).detach())
+        self.assign(importance=change.square().mean(1) / 2)
+
+    def _with_networks(self, linear: Tensor, outputs: Tensor) -> Tensor:
+        """The predictions (·, n) that importances describe: probabilities, or means and standard deviations."""
+        if not isinstance(self.readout, RealReadout):
+            return (linear + self.readout.probabilities(outputs).mean(0)) / 2
+        mean, modes = Modes.split(outputs, len(linear))
+        squares = modes.log_weights.exp()[:, :, None] * (modes.offsets.square() + (2 * modes.log_scales).exp())
+        spread = squares.sum(1).mean(0).sqrt() * self.networks.unit[:, None]
+        return torch.cat([linear + self.shared.weight[:, None] * mean.mean(0), spread])
+
+    # Summarising
+
+    def _summary(self, terms: Tensor, fitted: Tensor, outputs: Tensor | None) -> Summary:
+        """`fitted` (n, 2o) is φ times the shared regression's weights, and times those of the linear terms alone."""
+        shared, context = self.shared, pad(terms[:, :CONTEXT], (0, max(0, CONTEXT - terms.shape[1])))
+        weight, error, (mean, lines) = shared.weight, shared.error, fitted.chunk(2, 1)
+        if outputs is None or not self.is_real:
+            return Summary(mean, mean - lines, outputs, context, error, error, weight, torch.ones_like(error))
+        mean = mean + weight * outputs[:, : len(weight)].mean(0).T
+        unit = self.networks.unit * (error / shared.network_error).clamp_max(1)
+        # The predictive has the networks' disagreement in its centres.
+        noise_share = (1 - weight.square() * shared.disagreement / error.square()).clamp_min(0.5)
+        return Summary(mean, mean - lines, outputs, context, error, unit, weight, noise_share)
+
+    def held_back(self, rows: Rows) -> tuple[Summary, Tensor, Tensor]:
+        """The summary of training `rows`, their tickets and their weights."""
+        values, ticket, weight = self.locate(rows)
+        terms = self.inputs.terms(values)
+        linear, outputs = terms.new_empty(len(terms), 2 * self.shared.loc.shape[1]), None
+        networks = self.networks
+        if networks:
+            outputs = terms.new_empty(networks.last.shape[1], len(terms))
+        for chunk in torch.arange(len(terms), device=terms.device).split(CHUNK_ROWS):
+            index, used = by_fold(ticket[chunk] % FOLDS)
+            index = chunk[index]
+            features = self.basis(terms[index.flatten()]).unflatten(0, index.shape)
+            linear[index[used]] = (features @ torch.cat([self.shared.fold_loc, self.shared.fold_lines], 2))[used]
+            if outputs is not None:
+                features = networks.features(values[index.flatten()]).unflatten(1, index.shape).transpose(0, 1)
+                outputs[:, index[used]] = networks(features).mT[used].T
+        return self._summary(terms, linear, None if outputs is None else outputs[None]), ticket, weight
+
+    def forward(self, x: Tensor) -> Summary:
+        """The summary of new rows x (n, d)."""
+        shared, networks, values = self.shared, self.networks, self.inputs(x)
+        terms, outputs = self.inputs.terms(values), None
+        linear, leverage = (
+            _joined(parts, 0) for parts in zip(*map(self._regress, row_chunks(terms, CHUNK_ROWS)), strict=True)
+        )
+        if networks:
+            outputs = _joined([networks(networks.features(chunk)) for chunk in row_chunks(values, CHUNK_ROWS)], 2)
+        # Where the networks have the weight, the regression's uncertainty matters less.
+        share = (1 - shared.weight.mean()).clamp_min(0)
+        summary = self._summary(terms, linear, outputs)
+        noise_share = summary.noise_share * self.optimism / (1 + share * self.leverage)
+        sizes = torch.zeros_like(self.importance).index_add(0, self.sources, torch.ones_like(self.inputs.loc))
+        novelty = self.inputs.novelty(values) @ (self.importance / sizes)[self.sources]
+        return summary._replace(noise_share=noise_share, leverage=share * leverage, novelty=novelty)
+
+    def _regress(self, terms: Tensor) -> tuple[Tensor, Tensor]:
+        features = self.basis(terms)
+        return features @ torch.cat([self.shared.loc, self.shared.lines], 1), self.shared.leverage(
+            features, self.basis.unexplained(features)
+        )
+
+
+def _joined(parts: "list[Tensor] | tuple[Tensor, ...]", dim: int) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)

@@ -1,0 +1,1 @@
+"""What turns a row's columns into features: their scaling, a kernel basis, and gated networks."""

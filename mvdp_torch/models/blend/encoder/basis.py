@@ -1,0 +1,127 @@
+"""The basis of the shared regression: a constant, linear terms, and Matérn kernels on a fixed budget of centres."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.core.buffers import Sized
+from mvdp_torch.core.linalg import invert_tril
+
+JITTER = 1e-6
+# The scales are learned from random subsets of the rows, since the exact evidence costs their cube.
+SCALE_STEPS, SCALE_ROWS, SCALE_STEP_SIZE = 30, 224, 0.25
+# The log of a column's own scale has a Laplace prior, whose rate is this times the log of the number of columns. So
+# columns keep a common scale unless the rows say otherwise.
+SCALE_PRICE = 0.4
+# The logs of the kernel's standard deviation, the linear terms', the noise's, and the kernel's common scale.
+COMMON_PRIOR_LOC, COMMON_PRIOR_SCALE = (0.0, -1.0, -2.0, 0.0), 3.0
+
+
+def matern(first: Tensor, second: Tensor) -> Tensor:
+    """The Matérn 3/2 kernel (n, m) between scaled rows (n, T) and (m, T)."""
+    squares = torch.addmm(first.square().sum(1, keepdim=True) + second.square().sum(1), first, second.T, alpha=-2)
+    if not torch.is_grad_enabled():
+        # New matrices of this size would cost more than the arithmetic.
+        distance = squares.clamp_min_(1e-12).sqrt_()
+        return distance.neg().exp_().mul_(distance.add_(1))
+    distance = squares.clamp_min(1e-12).sqrt()
+    return (1 + distance) * (-distance).exp()
+
+
+class Basis(Sized):
+    """φ = [1, terms · linear_scale, k(terms · kernel_scale, centres)], of size F = 1 + T + C.
+
+    With the prior precision k(centres, centres) on their weights, the kernels give a sparse Gaussian process
+    (Quiñonero-Candela and Rasmussen, 2005).
+    """
+
+    linear_scale: Tensor
+    kernel_scale: Tensor
+    centres: Tensor
+    whitening: Tensor  # (C, C), of the centres' kernel matrix
+
+    def __init__(self) -> None:
+        super().__init__("linear_scale kernel_scale", "centres whitening")
+
+    @torch.no_grad()
+    def start(self, terms: Tensor, y: Tensor, size: int) -> None:
+        """Scale shuffled rows' `terms` (n, T) by their correlation with y (n, o), and centre kernels on `size` rows."""
+        spread = terms.square().mean(0)
+        # What the best of so many useless terms would reach by chance does not count.
+        squares = (terms.T @ y.nan_to_num(0.0) / len(y)).square().mean(1) / spread
+        relevance = ((squares - 2 * math.log(1 + len(spread)) / len(y)).clamp_min(0) + 3 / max(len(spread), 1)).sqrt()
+        kernel_scale = relevance / (relevance.square() @ spread).sqrt()
+        self.assign(linear_scale=torch.ones_like(spread) / spread.sum().sqrt(), kernel_scale=kernel_scale)
+        self.place_centres(terms, size)
+
+    @torch.no_grad()
+    def place_centres(self, terms: Tensor, size: int) -> None:
+        rows = terms[: 4 * size]
+        owner = (rows @ torch.arange(2, 2 + rows.shape[1]).to(rows).sqrt()).unique(return_inverse=True)[1]
+        positions = torch.arange(len(rows), device=rows.device)
+        first = positions.new_full((int(owner.max()) + 1,), len(rows)).scatter_reduce(0, owner, positions, "amin")
+        self.assign(centres=rows[first.sort().values[:size]] * self.kernel_scale)
+        self.assign(whitening=invert_tril(torch.linalg.cholesky(self.kernel_precision())))
+
+    def kernel_precision(self) -> Tensor:
+        centres = self.centres.double()
+        return matern(centres, centres) + JITTER * torch.eye(len(centres)).to(centres)
+
+    def learn_scales(
+        self, terms: Tensor, y: Tensor, sources: Tensor, generator: torch.Generator, steps: int = SCALE_STEPS
+    ) -> None:
+        """Raise a Gaussian process's evidence over each source's scale; `sources` (T,) gives each term's."""
+        if not len(sources):
+            return
+        terms, y, (count, _) = terms.double(), y.double().nan_to_num(0.0), terms.shape
+        own = terms.new_zeros(int(sources.max()) + 1, requires_grad=True)
+        usual = terms.new_tensor(COMMON_PRIOR_LOC)
+        common = usual.clone().requires_grad_()
+        optimizer = torch.optim.Adam([own, common], betas=(0.8, 0.9), fused=True)
+        linear, curved = terms * self.linear_scale.detach(), terms * self.kernel_scale.detach()
+        price = SCALE_PRICE * math.log(1 + len(own))
+        for step in range(steps):
+            rows = torch.randperm(count, generator=generator)[:SCALE_ROWS]
+            with torch.enable_grad():
+                factor, (kernel, slope, noise, width) = (
+                    own.exp()[sources],
+                    (common * common.new_tensor([2, 2, 2, 1])).exp(),
+                )
+                lines, points = linear[rows] * factor, curved[rows] * (factor * width)
+                covariance = kernel * matern(points, points) + slope * (lines @ lines.T) + 1
+                covariance = covariance + (noise + JITTER * (1 + kernel + slope)) * torch.eye(len(rows)).to(terms)
+                prior = (
+                    price * (own.square() + 0.01).sqrt().sum()
+                    + ((common - usual) / COMMON_PRIOR_SCALE).square().sum() / 2
+                )
+                loss = _evidence_surrogate(covariance, y[rows]) + prior * (len(rows) / count)
+                own.grad, common.grad = torch.autograd.grad(loss, [own, common])
+            optimizer.param_groups[0]["lr"] = SCALE_STEP_SIZE * min(1, 2 * (1 - step / steps))
+            optimizer.step()
+        factor = own.detach().exp()[sources]
+        kernel_scale = self.kernel_scale * factor * math.exp(float(common.detach()[3]))
+        self.assign(linear_scale=self.linear_scale * factor, kernel_scale=kernel_scale)
+
+    def num_tuned(self) -> int:
+        """How many terms have a scale that the targets have set clearly apart from the usual one."""
+        logs = self.kernel_scale.log()
+        return int(((logs - logs.median()).abs() > math.log(2)).sum()) if len(logs) else 0
+
+    def forward(self, terms: Tensor) -> Tensor:
+        """φ (n, F) at `terms` (n, T)."""
+        kernels = matern(terms * self.kernel_scale, self.centres)
+        return torch.cat([torch.ones_like(kernels[:, :1]), terms * self.linear_scale, kernels], 1)
+
+    def unexplained(self, features: Tensor) -> Tensor:
+        """The share (n,) of the kernel's prior variance that the centres miss at φ (n, F). It is 1 far from them."""
+        kernels = features[:, 1 + len(self.linear_scale) :]
+        return (1 - (kernels @ self.whitening.T).square().sum(1)).clamp_min(0)
+
+
+def _evidence_surrogate(covariance: Tensor, y: Tensor) -> Tensor:
+    """A number with the gradient of -log N(y | 0, covariance), which spares autograd the Cholesky factor."""
+    with torch.no_grad():
+        precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+        dual = precision @ y
+    return ((y.shape[1] * precision - dual @ dual.T) * covariance).sum() / 2

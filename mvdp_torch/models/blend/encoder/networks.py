@@ -1,0 +1,89 @@
+"""Several small networks on gated columns, as one batched module."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, silu
+
+from mvdp_torch.core.buffers import Sized
+from mvdp_torch.models.blend.encoder.ramps import Ramps, cells_of
+
+HIDDEN = 64
+FIRST_GATES = (0.5, 1.0)
+
+
+class Networks(Sized):
+    """M networks of two hidden layers, each with a linear path from its F features to its first outputs.
+
+    In each, a column of the table (a source) has two gates: one on all its features, and one more on its ramps.
+    The module is false until it is started.
+    """
+
+    first: Tensor  # (M, H + o, F); its last o rows are the linear path
+    first_bias: Tensor  # (M, H, 1)
+    second: Tensor  # (M, H, H)
+    second_bias: Tensor  # (M, H, 1)
+    last: Tensor  # (M, P, H)
+    last_bias: Tensor  # (M, P, 1)
+    gates: Tensor  # (2, M, sources)
+    whitening: Tensor  # (o, o); its strictly lower part undoes the correlation of the targets' errors
+    source: Tensor  # (F,)
+    is_ramp: Tensor  # (F,)
+    unit: Tensor  # (o,), the size of the errors, in which the outputs describe the noise
+
+    def __init__(self) -> None:
+        weights = "first first_bias second second_bias last last_bias gates whitening"
+        super().__init__(weights, " ".join(["source", "unit", *Ramps._fields]))
+
+    def __bool__(self) -> bool:
+        return bool(self.first.numel())
+
+    @torch.no_grad()
+    def start(self, values: Tensor, sources: Tensor, bias: Tensor, targets: int, generator: torch.Generator) -> None:
+        """Start from standardised `values` (n, d) of the `sources` (d,), with outputs near `bias` (M, P, 1)."""
+        size, outputs, _ = bias.shape
+
+        def normal(scale: float, *shape: int) -> Tensor:
+            return scale * torch.randn(size, *shape, generator=generator, dtype=torch.float32)
+
+        ramps = Ramps.of(cells_of(values))
+        self.assign(**ramps._asdict(), source=sources.repeat(2)[ramps.column])
+        spread = float(self.features(values[:256]).square().mean(1).sum()) + 1e-6
+        self.assign(
+            first=pad(normal(spread**-0.5, HIDDEN, len(ramps.column)), (0, 0, 0, targets)),
+            first_bias=normal(0.3, HIDDEN, 1),
+            second=normal(HIDDEN**-0.5, HIDDEN, HIDDEN),
+            second_bias=normal(0, HIDDEN, 1),
+            last=normal(0.01, outputs, HIDDEN),
+            last_bias=bias,
+            gates=torch.tensor(FIRST_GATES)[:, None, None].repeat(1, size, int(sources.max()) + 1),
+            whitening=torch.zeros(targets, targets),
+            unit=torch.ones(targets),
+        )
+
+    @torch.no_grad()
+    def keep(self, features: Tensor) -> None:
+        """Drop all but the `features` (F,) that are marked."""
+        self.assign(**{name: getattr(self, name)[..., features] for name in ("first", "source", *Ramps._fields)})
+
+    def features(self, values: Tensor) -> Tensor:
+        """The ungated features (F, n) of standardised `values` (n, d)."""
+        ramps = Ramps._make(getattr(self, name) for name in Ramps._fields)
+        return ramps(cells_of(values.to(self.first.dtype)))
+
+    def feature_gates(self) -> tuple[Tensor, Tensor]:
+        """The two gates (M, 1, F) on each feature."""
+        whole, ramps = self.gates.index_select(-1, self.source).unsqueeze(-2)
+        return whole, torch.where(self.is_ramp > 0, ramps, 1.0)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """The outputs (M, P, n) at `features` (F, n) that all networks share, or at each one's own (M, F, n)."""
+        whole, ramps = self.feature_gates()
+        first = self.first * (whole * ramps)
+        sums = (
+            first @ features if features.ndim == 3 else (first.flatten(0, 1) @ features).unflatten(0, first.shape[:2])
+        )
+        hidden, linear = sums.split([self.second.shape[1], len(self.unit)], 1)
+        hidden = silu(torch.baddbmm(self.second_bias, self.second, silu(hidden + self.first_bias)))
+        return torch.baddbmm(
+            self.last_bias + pad(linear, (0, 0, 0, self.last.shape[1] - len(self.unit))), self.last, hidden
+        )

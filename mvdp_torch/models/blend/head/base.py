@@ -1,0 +1,74 @@
+"""What a blend asks of its head."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from mvdp_torch.core.inputs import Rows
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.base import VariationalModel
+from mvdp_torch.models.blend.backbone import Summary
+
+# The backbone's features of so many rows stay in the processor's cache.
+CHUNK_ROWS = 1024
+# The head starts near its optimum, and a pass costs the backbone's.
+TOLERANCE_SCALE = 10.0
+
+
+class HeldBack(NamedTuple):
+    """Training rows, as seen by the parts of the backbone that held them back."""
+
+    summary: Summary
+    targets: Tensor
+    weight: Tensor
+    ticket: Tensor  # (n,), a number that only a row's duplicates share
+    log_jacobian: Tensor  # (n,), which takes a density of the targets to the user's units
+
+
+class Head(VariationalModel[Rows]):
+    """A variational model of the backbone's summaries, which any optimizer of the ELBO can train."""
+
+    started_by_backbone = True
+    least_batch = 8192
+
+    @abstractmethod
+    def rows(self, held: HeldBack) -> Rows:
+        """Training rows as the head takes them."""
+
+    @abstractmethod
+    def start(self, held: HeldBack, num_rows: float, final: bool) -> float:
+        """Fit to a sample that stands for `num_rows`, quickly unless the summaries are `final`; return the ELBO."""
+
+    @abstractmethod
+    def review_summary(self, held: HeldBack) -> None:
+        """Warn if the model is of no use on some of its training rows, which it has held back."""
+
+    @property
+    @abstractmethod
+    def counts(self) -> Tensor:
+        """How many training rows (K,) each component explains."""
+
+    @property
+    def component_weights(self) -> Tensor:
+        return self.counts / self.counts.sum()
+
+    @property
+    def num_active_components(self) -> int:
+        return max(1, int((self.counts >= 0.5).sum()))
+
+    @property
+    def tolerance_scale(self) -> float:
+        return TOLERANCE_SCALE
+
+    @property
+    def chunk_rows(self) -> int:
+        return CHUNK_ROWS
+
+    def check(self, x: Any, y: Any = None, sample_weight: Any = None) -> Rows:
+        if not isinstance(x, Rows):
+            raise InputError("A head takes the summaries of its blend's encoder; call the blend instead.")
+        return x
+
+    def encode_rows(self, rows: Rows) -> Rows:
+        return rows

@@ -1,0 +1,295 @@
+"""A stick-breaking mixture of linear experts for what the shared regression leaves of real targets.
+
+    r = (z - mean(x) - offset_j(x)) / scale_j(x)         j is one of the networks' modes
+    r | k ~ N(B_kᵀ u, Σ_k)      k ~ π(u)                 u = [1, the mode, a few columns, parts of the mean]
+
+(B_k, Σ_k) have a matrix-normal inverse-Wishart posterior. Without networks there is one mode, with no offset.
+"""
+
+import copy
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mvdp_torch.core.inputs import Rows
+from mvdp_torch.core.linalg import diagonal, invert_tril, tril_from_raw
+from mvdp_torch.distributions import StudentTMixture
+from mvdp_torch.errors import FitWarning
+from mvdp_torch.models.blend.backbone import CONTEXT, Summary
+from mvdp_torch.models.blend.encoder.readouts import Modes
+from mvdp_torch.models.blend.head.base import Head, HeldBack
+from mvdp_torch.models.blend.head.gates import Gates
+from mvdp_torch.models.blend.head.growth import grow
+from mvdp_torch.models.review import NO_BETTER_THAN_A_CONSTANT, beats_a_constant
+from mvdp_torch.posteriors import Posterior, Statistics
+from mvdp_torch.posteriors.mniw_factor import MNIWFactor
+
+MAX_EXPERTS = 8
+# The experts' inputs describe at most this many of the targets.
+DESCRIBED = 3
+PRIOR_VARIANCE, INTERCEPT_PRECISION, SLOPE_PRECISION, NO_SLOPE = 0.3, 0.1, 1.0, 1e6
+# The experts that no row has used yet are together a Student-t of these degrees of freedom and this relative scale.
+UNUSED_DF, UNUSED_SCALE = 4.0, 1.5
+# How much of its distance from the networks' mean each network's own keeps in the predictive.
+NETWORK_SPREAD = 0.7
+MAX_INPUT = 6.0
+
+
+class Frames(NamedTuple):
+    """For each of n rows, the J modes of each of M networks, as (n, M J, ...)."""
+
+    log_weights: Tensor  # (n, M J)
+    centres: Tensor  # (n, M J, o)
+    scales: Tensor  # (n, M J, o)
+    inputs: Tensor  # (n, M J, U)
+
+    @classmethod
+    def of(cls, summary: Summary, with_modes: bool) -> "Frames":
+        mean, size = summary.mean[:, None], len(summary.error)
+        if summary.outputs is None or not with_modes:
+            log_weights, offsets = torch.zeros_like(mean[..., 0]), torch.zeros_like(mean)
+            centres, scales, log_scales = mean, summary.error.expand_as(mean), offsets
+        else:
+            own, modes = Modes.split(summary.outputs, size)
+            log_weights = modes.log_weights.flatten(0, 1).T - math.log(len(own))
+            spread = NETWORK_SPREAD * summary.weight[:, None] * (own - own.mean(0))
+            shifts = spread[:, None] + modes.offsets * summary.unit[:, None]
+            shifts, offsets, log_scales = (v.flatten(0, 1).permute(2, 0, 1) for v in (shifts, *modes[1:]))
+            centres, scales = mean + shifts, log_scales.exp() * summary.unit
+            offsets = offsets * (-log_scales).exp()
+        curvature = (summary.curvature / summary.error)[:, :DESCRIBED]
+        shared = torch.cat([summary.context[:, None], curvature[:, None], mean[..., :DESCRIBED]], 2).expand(
+            -1, offsets.shape[1], -1
+        )
+        inputs = torch.cat([offsets[..., :DESCRIBED], log_scales.mean(2, keepdim=True), shared], 2)
+        return cls(log_weights, centres, scales, pad(inputs.clamp(-MAX_INPUT, MAX_INPUT), (1, 0), value=1.0))
+
+
+class ExpertsPosterior(Posterior):
+    """q of the first `size` experts and their gates."""
+
+    used: Tensor
+
+    def __init__(self, capacity: int, inputs: int, outputs: int, concentration: float) -> None:
+        super().__init__()
+        # The means come last, and are for the gates alone: a held-back mean moves against its own fold's targets.
+        self.capacity, self.free = capacity, slice(1, inputs - min(outputs, DESCRIBED))
+        self.gates = Gates(capacity, inputs, concentration)
+        self.experts = MNIWFactor(capacity, 1, inputs, outputs, {"variance": PRIOR_VARIANCE})
+        self.register_buffer("used", torch.tensor(1))
+        self.size = 1
+
+    def resize(self, size: int) -> None:
+        """`size` mirrors the buffer, since an exported program cannot slice by a tensor."""
+        self.size = size
+        self.used.fill_(size)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+        self.size = int(self.used)
+
+    @property
+    def has_slopes(self) -> bool:
+        return bool(self.experts.prior.precision[:, self.free].min() < NO_SLOPE / 10)
+
+    def reset_prior(self, slopes: bool) -> None:
+        """Without `slopes`, the experts differ from the shared regression in their intercepts alone."""
+        self.gates.reset_prior()
+        precision = self.experts.prior.precision.fill_(NO_SLOPE)
+        precision[:, 0] = INTERCEPT_PRECISION
+        if slopes:
+            precision[:, self.free] = SLOPE_PRECISION
+
+    @torch.no_grad()
+    def learn_prior(self) -> None:
+        """Give each input the prior precision of greatest ELBO, so that those of no use drop out."""
+        self.gates.learn_prior(self.size)
+        value, precision = self.experts.distribution(self.size), self.experts.prior.precision
+        whitened = (value.loc @ invert_tril(value.scale_tril).mT).square().mean(-1) * value.df[..., None]
+        spread = (whitened + invert_tril(value.precision_tril).square().sum(-2)).mean(0)
+        precision[:, self.free] = spread[:, self.free].reciprocal().clamp(1e-2, NO_SLOPE)
+
+    def kl(self) -> Tensor:
+        return self.gates.kl(self.size) + self.experts.kl(self.size)
+
+    def update(self, statistics: Statistics, step_size: float | None = None) -> None:
+        self.resize(len(statistics["moments"]))
+        self.gates.update(statistics, step_size)
+        self.experts.update(statistics["moments"][:, None], step_size)
+
+
+class Scores(NamedTuple):
+    """The E-step's view of n rows of J modes: log joints (n, J, K), and what the statistics need besides."""
+
+    log_joint: Tensor
+    curvature: Tensor  # (n J, K - 1), of the gates' bound
+    values: Tensor  # (n J, U + o), with 0 for a missing target
+    form: Tensor  # (K, U + o, U + o), of the experts' expected log density
+    gaps: "Gaps | None"
+
+
+class Gaps(NamedTuple):
+    """Each expert's normal q of the missing targets of g rows."""
+
+    rows: Tensor  # (g,)
+    values: Tensor  # (g, K, U + o), completed
+    covariance: Tensor  # (g, K, o, o), 0 where a target is known
+
+
+def _fill_gaps(values: Tensor, missing: Tensor, form: Tensor) -> tuple[Gaps, Tensor]:
+    """The `Gaps` of `values` whose targets (n, o) are `missing`, and the gain (g, K) over taking them as 0."""
+    index, size = missing.any(1).nonzero()[:, 0], missing.shape[1]
+    mask = missing[index, None].to(values)
+    pairs = mask[..., None] * mask[..., None, :]
+    tril = torch.linalg.cholesky(-2 * form[:, -size:, -size:] * pairs + torch.diag_embed(1 - mask))
+    pull = 2 * (form[:, -size:] @ values[index].T).permute(2, 0, 1) * mask
+    covariance = torch.cholesky_inverse(tril) * pairs
+    mean = (covariance @ pull[..., None])[..., 0]
+    gain = ((mean * pull).sum(2) + mask.sum(2) * math.log(2 * math.pi)) / 2 - diagonal(tril).log().sum(2)
+    return Gaps(index, values[index, None] + pad(mean, (values.shape[1] - size, 0)), covariance), gain
+
+
+class ExpertsHead(Head):
+    """Its rows have x (n, J, 1 + U), each mode's log weight and inputs, and y (n, J, o), each mode's r."""
+
+    posterior: ExpertsPosterior
+    modes: Tensor
+
+    def __init__(self, out_features: int, truncation: int, concentration: float) -> None:
+        super().__init__(0, out_features)
+        inputs = 2 + 3 * min(out_features, DESCRIBED) + CONTEXT
+        self.posterior = ExpertsPosterior(min(truncation, MAX_EXPERTS), inputs, out_features, concentration)
+        # `with_modes` mirrors the buffer, since an exported program cannot branch on a tensor.
+        self.register_buffer("modes", torch.tensor(False))
+        self.with_modes = False
+
+    @property
+    def counts(self) -> Tensor:
+        experts = self.posterior.experts
+        return (experts.df(self.posterior.size)[:, 0].detach() - experts.prior.df).clamp_min(1e-12)
+
+    def rows(self, held: HeldBack) -> Rows:
+        summary, targets, weight, ticket, log_jacobian = held
+        frames, (centres, half_widths) = Frames.of(summary, self.with_modes), targets.chunk(2, 1)
+        # Evenly spread over its interval, a rounded value leaves no spike for an expert to find.
+        steps = ticket[:, None] * torch.arange(centres.shape[1]).to(centres).mul(8).add(5).sqrt()
+        z = centres + half_widths * (steps / 2 % 1 * 2 - 1)
+        log_scales = (frames.scales.log() * ~z.isnan()[:, None]).sum(2)
+        log_weights = frames.log_weights - log_scales + log_jacobian[:, None]
+        residuals = (z[:, None] - frames.centres) / frames.scales
+        return Rows(torch.cat([log_weights[..., None], frames.inputs], 2), residuals, weight)
+
+    def scores(self, rows: Rows) -> Scores:
+        posterior, inputs, residuals = self.posterior, rows.x[..., 1:].flatten(0, 1), rows.y.flatten(0, 1)
+        size, experts = posterior.size, posterior.experts
+        form = experts.quadratic_form(experts.distribution(size))[:, 0]
+        values, missing, gaps = torch.cat([inputs, residuals.nan_to_num(0.0)], 1), residuals.isnan(), None
+        log_joint = ((values @ form) * values).sum(2).T
+        if missing.any():
+            gaps, gain = _fill_gaps(values, missing, form)
+            log_joint = log_joint.index_add(0, gaps.rows, gain)
+        log_gates, curvature = posterior.gates.expected_log(inputs, size)
+        return Scores(
+            (log_joint + log_gates).view(*rows.x.shape[:2], size) + rows.x[..., :1], curvature, values, form, gaps
+        )
+
+    def statistics_of(self, scores: Scores, shares: Tensor) -> Statistics:
+        """Given the weighted responsibilities (n J, K)."""
+        values, gaps = scores.values, scores.gaps
+        whole = shares if gaps is None else shares.index_fill(0, gaps.rows, 0.0)
+        moments = (whole.T[:, None] * values.T) @ values
+        if gaps is not None:
+            own, size = shares[gaps.rows], self.out_features
+            moments = moments + torch.einsum("gk,gki,gkj->kij", own, gaps.values, gaps.values)
+            moments[:, -size:, -size:] += torch.einsum("gk,gkij->kij", own, gaps.covariance)
+        inputs = values[:, : -self.out_features]
+        return Statistics(self.posterior.gates.statistics(inputs, shares, scores.curvature), moments=moments)
+
+    def assign(self, rows: Rows, scores: Scores) -> tuple[Tensor, Tensor]:
+        """The weighted responsibilities (n J, K), and the rows' share of the ELBO."""
+        total = scores.log_joint.flatten(1).logsumexp(1)
+        # Floored, since subnormal numbers would slow the products.
+        shares = (scores.log_joint - total[:, None, None]).clamp_min(-100).exp()
+        return rows.weighted(shares.permute(1, 2, 0)).permute(2, 0, 1).flatten(0, 1), rows.weighted(total).sum()
+
+    def e_step(self) -> Callable[[Rows], Statistics]:
+        def step(rows: Rows) -> Statistics:
+            shares, bound = self.assign(rows, scores := self.scores(rows))
+            return Statistics(self.statistics_of(scores, shares), log_likelihood=bound)
+
+        return step
+
+    def row_bound(self) -> Callable[[Rows], Tensor]:
+        return lambda rows: rows.weighted(self.scores(rows).log_joint.flatten(1).logsumexp(1)).sum()
+
+    def learn_prior(self, num_rows: float) -> None:
+        self.posterior.learn_prior()
+
+    @torch.no_grad()
+    def start(self, held: HeldBack, num_rows: float, final: bool) -> float:
+        """The ELBO also decides whether the networks' modes are of use."""
+        self.initialized.fill_(True)
+        trials = []
+        for with_modes in (False, True)[: 1 + (held.summary.outputs is not None)]:
+            self.modes.fill_(with_modes)
+            self.with_modes = with_modes
+            bound = grow(self, self.rows(held), num_rows, search=final)
+            trials.append((bound, copy.deepcopy(self.state_dict())))
+        bound, state = max(trials, key=lambda trial: trial[0])
+        self.load_state_dict(state)
+        return bound
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+        self.with_modes = bool(self.modes)
+
+    def review_summary(self, held: HeldBack) -> None:
+        summary, targets, weight, *_ = held
+        rows, centres = self.rows(held._replace(log_jacobian=torch.zeros_like(weight))), targets.chunk(2, 1)[0]
+        shares = weight[:, None] * ~centres.isnan()
+        shares, centres = shares / shares.sum(0), centres.nan_to_num(0.0)
+        squares, variance = (
+            (shares * (centres - mean).square()).sum(0) for mean in (summary.mean, (shares * centres).sum(0))
+        )
+        if not beats_a_constant(squares, self.row_bound()(rows) / rows.count, variance):
+            warnings.warn(NO_BETTER_THAN_A_CONSTANT, FitWarning, stacklevel=2)
+
+    def forward(self, summary: Summary) -> StudentTMixture:
+        """The predictive of the standardised latent targets of new rows."""
+        assert summary.leverage is not None and summary.novelty is not None
+        frames, posterior, size = Frames.of(summary, self.with_modes), self.posterior, self.out_features
+        count, experts, inputs = posterior.size, posterior.experts, frames.inputs
+        scales, df = frames.scales * summary.noise_share.sqrt(), experts.df(count)[:, 0] - size + 1
+        noise = tril_from_raw(experts.raw_scale[:count, 0]) * ((df + size - 1) / df).sqrt()[:, None, None]
+        loc = frames.centres[:, :, None] + frames.scales[:, :, None] * torch.einsum(
+            "nju,kuo->njko", inputs, experts.loc[:count, 0]
+        )
+        whitened = inputs @ invert_tril(tril_from_raw(experts.raw_precision[:count, 0])).flatten(0, 1).T
+        inflation = (1 + whitened.square().unflatten(2, (count, -1)).sum(3)).flatten(1)
+        gates = posterior.gates.log_mean(inputs.flatten(0, 1), count).unflatten(0, inputs.shape[:2])
+        logits, tril = (frames.log_weights[..., None] + gates).flatten(1), scales[:, :, None, :, None] * noise
+        loc, tril = loc.flatten(1, 2), tril.flatten(1, 2)
+        # A Dirichlet process keeps some weight for experts that no row has used.
+        weights = logits.exp()[..., None]
+        mean = (weights * loc).sum(1, keepdim=True)
+        offsets = (loc - mean)[..., None]
+        covariance = (weights[..., None] * (tril @ tril.mT + offsets * offsets.mT)).sum(1, keepdim=True)
+        shape = (self.counts[:, None, None] * noise).sum(0)
+        unused = (
+            UNUSED_SCALE * diagonal(covariance).sqrt()[..., None] * (shape / shape.square().sum(1, keepdim=True).sqrt())
+        )
+        tril = torch.cat([tril, unused], 1)
+        inflation = pad(inflation, (0, 1), value=1.0) * (1 + summary.leverage[:, None])
+        return StudentTMixture(
+            torch.cat([logits, (self.config["concentration"] / self.counts.sum()).log().expand(logits.shape[0], 1)], 1),
+            pad(df.repeat(inputs.shape[1]), (0, 1), value=UNUSED_DF),
+            torch.cat([loc, mean], 1),
+            tril,
+            inflation + summary.novelty[:, None] / tril.square().sum(3).mean(2),
+            validate_args=False,
+        )

@@ -1,0 +1,125 @@
+"""Choosing the number of experts: start with one, and split one at a time for as long as the ELBO rises.
+
+A split is tried only where an expert's errors show a pattern that it could explain, so normal errors cost no search.
+"""
+
+import copy
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.core.inputs import Rows
+from mvdp_torch.optim.em import run_em
+
+MAX_ROWS = 2500
+GATE_STEPS, TRIAL_STEPS, POLISH_STEPS = 8, 8, 40
+# EM stops once a step gains less than a quarter of this a row. A split must gain it, and the log of the rows.
+LEAST_GAIN = 1e-3
+# A pattern is worth a trial if its test statistic, on the scale of a χ², is above this.
+PATTERN = 9.0
+# The errors beyond this many standard deviations seed an expert for the tails.
+TAIL = 1.5
+LEAST_ROWS = 6
+
+
+def _polish(head: Any, rows: Rows, steps: int) -> float:
+    posterior, e_step, tolerance = head.posterior, head.e_step(), LEAST_GAIN * rows.count / 4
+    return run_em(posterior, lambda: e_step(rows), steps, tolerance=tolerance, learn_prior=posterior.learn_prior)[1][-1]
+
+
+def _restart(head: Any, rows: Rows, shares: Tensor, slopes: bool) -> None:
+    """Fit the posterior to the weighted responsibilities (n J, K), under the first prior."""
+    posterior, scores, size = head.posterior, head.scores(rows), shares.shape[1]
+    if (gaps := scores.gaps) is not None:
+        gaps = gaps._make([gaps.rows, *(part[:, :1].repeat_interleave(size, 1) for part in gaps[1:])])
+    # The bound on the gates is at its most curved where they are undecided.
+    scores = scores._replace(curvature=shares.new_full((1, size - 1), 0.25), gaps=gaps)
+    posterior.reset_prior(slopes)
+    posterior.update(head.statistics_of(scores, shares))
+    gates, inputs = posterior.gates, scores.values[:, : -head.out_features]
+    # A gate sharpens slowly, and a soft one would blur the split before the experts could profit.
+    for _ in range(GATE_STEPS * (size > 1)):
+        gates.update(gates.statistics(inputs, shares, gates.expected_log(inputs, size)[1]))
+
+
+def _best_input(features: Tensor, values: Tensor, weight: Tensor) -> tuple[int, float]:
+    """The feature (n, U) that is most correlated with `values` (n,), and the score test's statistic."""
+    features, values = (part - weight @ part / weight.sum() for part in (features, values))
+    squares = ((weight * values) @ features).square() / (weight @ features.square() + 1e-9)
+    return int(squares.argmax()), float(squares.max() * weight.sum() / (weight @ values.square() + 1e-9))
+
+
+def _variance_cut(inputs: Tensor, errors: Tensor, weight: Tensor) -> tuple[Tensor, float]:
+    """The rows (n,) below the cut of one input that best parts small errors from large, and twice its gain."""
+    ordered, order = inputs.sort(0)
+    counts, squares = weight[order].cumsum(0), (weight * (errors.square() + 1e-3))[order].cumsum(0)
+
+    def misfit(count: Tensor, total: Tensor) -> Tensor:
+        return count * (total / count).log()
+
+    gain = (
+        misfit(counts[-1], squares[-1]) - misfit(counts, squares) - misfit(counts[-1] - counts, squares[-1] - squares)
+    )
+    allowed = (counts > LEAST_ROWS) & (counts < counts[-1] - LEAST_ROWS) & (ordered < ordered.roll(-1, 0))
+    gain = gain.where(allowed, 0.0)
+    row, column = divmod(int(gain.argmax()), inputs.shape[1])
+    return inputs[:, column] <= ordered[row, column], float(gain[row, column])
+
+
+def _proposals(head: Any, rows: Rows, may_split: bool) -> Iterator[Tensor]:
+    """Responsibilities to start from. A split gives a new expert some rows of the one furthest from normal."""
+    scores, size, posterior = head.scores(rows), head.out_features, head.posterior
+    shares, inputs = head.assign(rows, scores)[0], scores.values[:, :-size]
+    value = posterior.experts.distribution(shares.shape[1])
+    errors = scores.values @ value.whitening()[:, 0, -size:].mT * value.df[..., None].sqrt()
+    weights, counts = shares.T[..., None], shares.sum(0).clamp_min(1e-12)[:, None]
+    errors = errors / ((weights * errors.square()).sum(1) / counts + 1e-12).sqrt()[:, None]
+    skew, kurtosis = ((weights * errors**power).sum(1) / counts for power in (3, 4))
+    # The two terms of the test of Jarque and Bera (1980).
+    skewed, tailed = counts * skew.square() / 6, counts * (kurtosis - 3).square() / 24
+    expert, target = divmod(int((skewed + tailed).argmax()), size)
+    own, error = shares[:, expert], errors[expert, :, target]
+    if not posterior.has_slopes and _best_input(inputs[:, posterior.free], error, own)[1] > PATTERN:
+        yield shares
+    centred, flat = inputs - own @ inputs / counts[expert], bool(kurtosis[expert, target] < 3)
+    # Two lines that cross leave errors that grow with the distance from the crossing.
+    crossing, crossed = _best_input(centred.abs(), error.abs(), own)
+    below, cut = _variance_cut(inputs, error, own)
+    splits = [
+        (error.abs() > TAIL, 0.0 if flat else 2 * tailed[expert, target]),
+        (error * skew[expert, target].sign() > 0.3, 2 * (skewed + flat * tailed)[expert, target]),
+        (error * centred[:, crossing] > 0, crossed),
+        (below, cut / 1.5),
+    ]
+    for moved, statistic in splits:
+        if may_split and statistic > PATTERN:
+            split = torch.cat([shares, (own * moved)[:, None]], 1)
+            split[:, expert] *= ~moved
+            yield split[:, split.sum(0).argsort(descending=True, stable=True)]
+
+
+def grow(head: Any, rows: Rows, num_rows: float, search: bool) -> float:
+    """Fit the `head` afresh to `rows` that stand for `num_rows`, and return the ELBO. Only a `search` adds experts."""
+    posterior, searched = head.posterior, rows.take(slice(MAX_ROWS))
+    for parameter in posterior.parameters():
+        parameter.zero_()
+    posterior.resize(1)
+    _restart(head, searched, head.assign(searched, head.scores(searched))[0], slopes=False)
+    best = _polish(head, searched, TRIAL_STEPS if search else 1)
+    least_gain = LEAST_GAIN * searched.count + math.log(1 + searched.count)
+    while search and (starts := list(_proposals(head, searched, posterior.size < posterior.capacity))):
+        kept, trials = copy.deepcopy(posterior.state_dict()), []
+        for shares in starts:
+            _restart(head, searched, shares, slopes=True)
+            trials.append((_polish(head, searched, TRIAL_STEPS), copy.deepcopy(posterior.state_dict())))
+        posterior.load_state_dict(max(trials, key=lambda trial: trial[0])[1])
+        if (found := _polish(head, searched, POLISH_STEPS)) < best + least_gain:
+            posterior.load_state_dict(kept)
+            break
+        best = found
+    statistics = head.e_step()(rows) * (num_rows / rows.count)
+    posterior.update(statistics)
+    return float(posterior.elbo(head.e_step()(rows) * (num_rows / rows.count)))

@@ -1,0 +1,178 @@
+"""A Bayesian probit on the backbone's scores of each class or label.
+
+    score_c = βᵀ f_c + N(0, 1)        the class is the largest score; a label is present if its score is above 0
+
+f_c holds what the shared regression and the networks say of c. All classes share β, so the cost is linear in them.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Bernoulli, Categorical
+from torch.special import log_ndtr, ndtri
+
+from mvdp_torch.core.inputs import Rows
+from mvdp_torch.core.labels import best_threshold
+from mvdp_torch.core.linalg import cholesky, invert_tril, log_det, raw_from_tril, tril_from_raw
+from mvdp_torch.errors import FitWarning
+from mvdp_torch.models.blend.backbone import Summary
+from mvdp_torch.models.blend.head.base import Head, HeldBack
+from mvdp_torch.models.review import NO_BETTER_THAN_THE_BASE_RATE, beats_the_base_rate
+from mvdp_torch.posteriors import Posterior, Statistics
+from mvdp_torch.posteriors.probit import argmax_expectations, equal_argmax_log_probs, sign_expectations
+
+# The features are 1, the base rate's probit, the regression's score (raw and in probits), and the networks' probit.
+PRIOR_LOC, PRIOR_SCALE = (0.0, 0.5, 2.0, 0.0, 0.5), (0.5, 0.5, 3.0, 0.3, 0.4)
+LEAST_PROBABILITY = 1e-6
+NEWTON_STEPS, LEAST_GAIN = 20, 1e-4
+# The start looks at no more scores than this.
+START_SCORES = 50_000
+
+
+class ProbitPosterior(Posterior):
+    """A normal q(β). Its precision is conjugate. Its mean takes Newton steps: EM's would crawl on clean classes."""
+
+    conjugate = False
+    prior_loc: Tensor
+    prior_precision: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("prior_loc", torch.tensor(PRIOR_LOC, dtype=torch.float64))
+        self.register_buffer("prior_precision", torch.tensor(PRIOR_SCALE, dtype=torch.float64) ** -2)
+        self.loc = nn.Parameter(self.prior_loc.clone())
+        self.raw_precision = nn.Parameter(torch.diag(self.prior_precision.log() / 2))
+
+    def covariance(self) -> Tensor:
+        root = invert_tril(tril_from_raw(self.raw_precision))
+        return root.T @ root
+
+    def kl(self) -> Tensor:
+        squares = (self.loc - self.prior_loc).square() + self.covariance().diagonal()
+        own = (squares * self.prior_precision - 1 - self.prior_precision.log()).sum()
+        return (own + log_det(tril_from_raw(self.raw_precision))) / 2
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics, step_size: float | None = None) -> None:
+        step, prior = step_size or 1.0, self.prior_precision
+        curvature, info = torch.linalg.cholesky_ex(statistics["curvature"] + prior.diag())
+        # A control variate can make the estimated curvature indefinite.
+        if not info:
+            gradient = statistics["gradient"] - prior * (self.loc - self.prior_loc)
+            self.loc.add_(torch.cholesky_solve(gradient[:, None], curvature)[:, 0], alpha=step)
+        self.raw_precision.copy_(raw_from_tril(cholesky(statistics["gram"] + prior.diag())))
+
+
+class ProbitHead(Head):
+    """Its rows have x (n, C, 5), the features of each class or label, and y (n, C) of 0 and 1."""
+
+    posterior: ProbitPosterior
+    rates: Tensor
+    num_rows: Tensor
+    threshold: Tensor
+
+    def __init__(self, out_features: int, exclusive: bool, concentration: float) -> None:
+        super().__init__(0, out_features)
+        self.task, self.exclusive, self.posterior = (
+            "multiclass" if exclusive else "multilabel",
+            exclusive,
+            ProbitPosterior(),
+        )
+        self.register_buffer("rates", torch.full((out_features,), 0.5, dtype=torch.float64))
+        self.register_buffer("num_rows", torch.ones((), dtype=torch.float64))
+        self.register_buffer("threshold", torch.tensor(0.5, dtype=torch.float64))
+
+    @property
+    def counts(self) -> Tensor:
+        return self.num_rows[None]
+
+    @property
+    def chunk_rows(self) -> int:
+        return max(64, min(super().chunk_rows, 2**15 // self.out_features))
+
+    def features(self, summary: Summary) -> Tensor:
+        base, linear = ndtri(self.rates), (summary.mean - self.rates).clamp(-1.5, 1.5)
+        networks = base.expand_as(linear)
+        if (logits := summary.outputs) is not None:
+            probs = (logits.softmax(1) if self.exclusive else logits.sigmoid()).mean(0).T
+            networks = ndtri(probs.clamp(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
+        in_probit_units = (linear * (base.square() / 2).exp() * math.sqrt(2 * math.pi)).clamp(-4, 4)
+        return torch.stack([torch.ones_like(linear), base.expand_as(linear), linear, in_probit_units, networks], 2)
+
+    def rows(self, held: HeldBack) -> Rows:
+        return Rows(self.features(held.summary), held.targets, held.weight)
+
+    def _bound(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The rows' share of the ELBO, Σ ffᵀ, the scores' means (n, C), and how far the labels push each."""
+        mean = rows.x @ self.posterior.loc
+        log_probs, expected = (argmax_expectations if self.exclusive else sign_expectations)(mean, rows.y)
+        gram = rows.weighted(rows.x.permute(2, 1, 0)).flatten(1) @ rows.x.transpose(0, 1).flatten(0, 1)
+        return (
+            rows.weighted(log_probs).sum() - (gram * self.posterior.covariance()).sum() / 2,
+            gram,
+            mean,
+            expected - mean,
+        )
+
+    def row_bound(self) -> Callable[[Rows], Tensor]:
+        return lambda rows: self._bound(rows)[0]
+
+    def e_step(self) -> Callable[[Rows], Statistics]:
+        def step(rows: Rows) -> Statistics:
+            bound, gram, mean, push = self._bound(rows)
+            features, gradient = rows.x, rows.weighted((push[..., None] * rows.x).sum(1).T).sum(1)
+            if self.exclusive:
+                # As if the chosen class met each of the others alone.
+                features = features - (rows.y[..., None] * features).sum(1, keepdim=True)
+                mean = (mean - (rows.y * mean).sum(1, keepdim=True)) / 2
+            bend = rows.weighted((push * (push + mean)).maximum(push.abs() / 10).clamp_max(1).T).T
+            curvature = (bend[..., None] * features).flatten(0, 1).T @ features.flatten(0, 1)
+            return Statistics(log_likelihood=bound, gram=gram, gradient=gradient, curvature=curvature)
+
+        return step
+
+    @torch.no_grad()
+    def start(self, held: HeldBack, num_rows: float, final: bool) -> float:
+        self.rates.copy_((held.weight @ held.targets + 0.5) / (held.weight.sum() + 1))
+        rows = self.rows(held)
+        posterior, e_step, sample = self.posterior, self.e_step(), rows.take(slice(START_SCORES // self.out_features))
+        scale, before = num_rows / sample.count, -math.inf
+        posterior.loc.copy_(posterior.prior_loc)
+        origin = posterior.loc.clone()
+        for _ in range(NEWTON_STEPS):
+            statistics = e_step(sample) * scale
+            if (bound := float(posterior.elbo(statistics))) < before - LEAST_GAIN * num_rows:
+                posterior.loc.lerp_(origin, 0.5)
+                continue
+            if bound < before + LEAST_GAIN * num_rows:
+                break
+            before, origin = bound, posterior.loc.clone()
+            posterior.update(statistics)
+        self.num_rows.fill_(num_rows)
+        if final and not self.exclusive:
+            self.threshold.fill_(best_threshold(self.predictive(rows.x).probs, rows.y, held.weight))
+        self.initialized.fill_(True)
+        return before
+
+    def review_summary(self, held: HeldBack) -> None:
+        if not beats_the_base_rate(self(held.summary).probs, held.targets, held.weight / held.weight.sum(), self.task):
+            warnings.warn(NO_BETTER_THAN_THE_BASE_RATE, FitWarning, stacklevel=2)
+
+    def predictive(self, features: Tensor) -> Categorical | Bernoulli:
+        posterior, rates = self.posterior, self.rates
+        variance = 1 + ((features @ posterior.covariance()) * features).sum(2)
+        mean = features @ posterior.loc
+        # A Dirichlet process keeps some weight for an expert that no row has used, which predicts the base rates.
+        unused = (self.config["concentration"] / self.num_rows.square()).log()
+        if self.exclusive:
+            log_probs = equal_argmax_log_probs(mean * variance.mean(1, keepdim=True).rsqrt())
+            return Categorical(logits=log_probs.logaddexp(unused + rates.log()), validate_args=False)
+        mean = mean * variance.rsqrt()
+        present, absent = (log_ndtr(m).logaddexp(unused + p.log()) for m, p in ((mean, rates), (-mean, 1 - rates)))
+        return Bernoulli(logits=present - absent, validate_args=False)
+
+    def forward(self, summary: Summary) -> Categorical | Bernoulli:
+        return self.predictive(self.features(summary))

@@ -1,0 +1,189 @@
+"""The regression that all experts share: z ≈ Wᵀφ(x) + w m(x), on the basis φ and the networks' mean m.
+
+W has a normal prior with one variance for the linear terms and one for the kernels, both chosen by the evidence. The
+networks have seen the targets, so the evidence would give them all the weight. Instead w is fitted within folds: for
+each fold, its own network and a W of the other folds predict its rows. Everything follows from sums over rows.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mvdp_torch.core.buffers import Sized
+from mvdp_torch.core.linalg import cholesky, diagonal, invert_tril
+from mvdp_torch.models.blend.encoder.basis import Basis
+from mvdp_torch.models.blend.folds import FOLDS
+from mvdp_torch.posteriors.base import Statistics
+
+EVIDENCE_STEPS, EVIDENCE_TOLERANCE = 12, 0.1
+MIN_NOISE, INTERCEPT_PRECISION = 1e-10, 1e-2
+# The prior on a block's variance is this power of its inverse, so that in doubt the noise takes the blame.
+BLOCK_PRICE = 0.5
+# w ~ N(1/2, 1 / WEIGHT_PRECISION), cut to [0, MAX_WEIGHT].
+WEIGHT_PRECISION, MAX_WEIGHT = 4.0, 1.2
+
+
+def basis_statistics(features: Tensor, z: Tensor, weight: Tensor, fold: Tensor, gaps: bool) -> Statistics:
+    """Each fold's sums of φφᵀ, φz, z² and 1. With `gaps` in z (n, o), each target has its own φφᵀ."""
+    weight, z = weight[:, None] * ~z.isnan(), z.nan_to_num(0.0)
+    parts = []
+    for index in range(FOLDS):
+        own, values, weights = (part[fold == index] for part in (features, z, weight))
+        gram = (own.T * weights.T[: None if gaps else 1, None]) @ own
+        parts.append((gram, own.T @ (weights * values), (weights * values.square()).sum(0), weights.sum(0)))
+    return Statistics(
+        zip(("gram", "cross", "squares", "count"), map(torch.stack, zip(*parts, strict=True)), strict=True)
+    )
+
+
+def network_statistics(features: Tensor, z: Tensor, weight: Tensor, fold: Tensor, means: Tensor) -> Statistics:
+    """For each network's `means` m (M, o, n): the sum of φm over all rows, and of φm, zm and m² over its fold."""
+    weight, z = (weight[:, None] * ~z.isnan()).T, z.nan_to_num(0.0).T
+    weighted = means * weight
+    held = weighted * (fold == torch.arange(FOLDS, device=fold.device)[:, None, None])
+    everywhere, own = (torch.cat([weighted, held]) @ features).mT.chunk(2)
+    spread = (means.var(0) * weight).sum(1)
+    return Statistics(all=everywhere, cross=own, joint=(held * z).sum(2), squares=(held * means).sum(2), spread=spread)
+
+
+class Ridge(NamedTuple):
+    """The prior precision (P, F, F) in units of the noise, the noise variance (P,), and the kernels' variance (P,)."""
+
+    precision: Tensor
+    noise: Tensor
+    kernel_variance: Tensor
+
+
+def _grouped(values: Tensor, groups: int) -> Tensor:
+    """(..., F, o) as (..., P, F, o / P)."""
+    return values.unflatten(-1, (groups, -1)).movedim(-2, -3)
+
+
+def solve(tril: Tensor, right: Tensor) -> Tensor:
+    """(L Lᵀ)⁻¹ `right` (..., F, o), where each of P groups of targets has its own factor L (..., P, F, F)."""
+    half = torch.linalg.solve_triangular(tril, _grouped(right, tril.shape[-3]), upper=False)
+    return torch.linalg.solve_triangular(tril.mT, half, upper=True).movedim(-3, -2).flatten(-2)
+
+
+def learn_ridge(basis: Basis, gram: Tensor, cross: Tensor, squares: Tensor, count: Tensor, groups: int) -> Ridge:
+    """The blocks' variances of greatest evidence, by MacKay's (1992) updates, for `groups` equal groups of targets."""
+    kernel, lines = basis.kernel_precision(), len(basis.linear_scale)
+    linear, curved = slice(1, 1 + lines), slice(1 + lines, None)
+    cross, squares, count = _grouped(cross, groups), squares.view(groups, -1).mean(1), count.view(groups, -1).mean(1)
+    # Sums of squares resolve nothing below this.
+    floor = 1e-14 * diagonal(gram).sum(-1, keepdim=True)
+
+    def precision(ratios: Tensor) -> Tensor:
+        found = gram.new_zeros(groups, *gram.shape[1:])
+        found[:, curved, curved] = ratios[1, :, None, None] * kernel
+        diagonal(found)[:, linear] = ratios[0, :, None]
+        diagonal(found)[:, 0] = INTERCEPT_PRECISION
+        diagonal(found).add_(floor)
+        return found
+
+    ratios = gram.new_full((2, groups), 0.1)
+    for _ in range(EVIDENCE_STEPS):
+        prior = precision(ratios)
+        covariance = torch.cholesky_inverse(cholesky(gram + prior))
+        loc = covariance @ cross
+        shrunk = (covariance * prior).sum(2)
+        used = torch.stack([(1 - shrunk[:, block]).sum(1) for block in (linear, curved)]).clamp_min(0)
+        sizes = torch.stack([loc[:, linear].square().sum(1), (loc[:, curved] * (kernel @ loc[:, curved])).sum(1)]).mean(
+            2
+        )
+        misfit = squares - (loc * cross).sum(1).mean(1)
+        noise = (misfit.clamp_min(0) / (count - 1).clamp_min(1)).clamp_min(MIN_NOISE)
+        # The last term keeps the ratio finite for a block that the rows have no use for.
+        before, ratios = ratios, (noise * (used + BLOCK_PRICE) / (sizes + 1e-4 * noise)).clamp(MIN_NOISE, 1e6)
+        if ((ratios / before).log().abs() * used.clamp_max(1)).max() < EVIDENCE_TOLERANCE:
+            break
+    return Ridge(precision(ratios), noise, 1 / ratios[1])
+
+
+class FoldSolver:
+    """The Cholesky factors of the posterior's precision, of all rows and without each fold."""
+
+    def __init__(self, basis: Basis, statistics: Statistics, groups: int) -> None:
+        self.statistics, self.gram, self.cross = statistics, statistics["gram"], statistics["cross"]
+        total = {name: value.sum(0) for name, value in statistics.items()}
+        self.count = total["count"].clamp_min(1e-12)
+        self.ridge = learn_ridge(basis, groups=groups, **total)
+        precision = total["gram"] + self.ridge.precision
+        self.tril, self.fold_trils = cholesky(precision), torch.stack([cholesky(precision - own) for own in self.gram])
+        self.fold_loc = solve(self.fold_trils, total["cross"] - self.cross)
+        self.loc = solve(self.tril, total["cross"])
+        # The leading block of a Cholesky factor is that of the regression on the linear terms alone.
+        size, rest = 1 + len(basis.linear_scale), (0, 0, 0, len(basis.centres))
+        self.lines = pad(solve(self.tril[..., :size, :size], total["cross"][:size]), rest)
+        self.fold_lines = pad(solve(self.fold_trils[..., :size, :size], (total["cross"] - self.cross)[:, :size]), rest)
+
+    def held_back(self, first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor], product: Tensor) -> Tensor:
+        """The mean (o,) of (a - Aᵀφ)(b - Bᵀφ) over held-back rows.
+
+        `first` holds each fold's A and its sum of φa, `second` the same for b, and `product` its sum of ab.
+        """
+        (a_loc, a_cross), (b_loc, b_cross) = first, second
+        fitted = (self.gram @ _grouped(b_loc, self.gram.shape[1])).movedim(1, 2).flatten(2)
+        return (product + (a_loc * (fitted - b_cross) - b_loc * a_cross).sum(1)).sum(0) / self.count
+
+    def error(self, fold_loc: Tensor) -> Tensor:
+        """The held-back mean squared error (o,) of weights (FOLDS, F, o), without the networks."""
+        return self.held_back((fold_loc, self.cross), (fold_loc, self.cross), self.statistics["squares"])
+
+
+class SharedRegression(Sized):
+    """q(W) = N(loc, noise · root rootᵀ) for each group of targets, and the networks' weight w."""
+
+    loc: Tensor  # (F, o)
+    root: Tensor  # (P, F, F)
+    weight: Tensor  # (o,)
+    fold_loc: Tensor  # (FOLDS, F, o), each without its fold
+    lines: Tensor  # (F, o), the weights of a regression on the linear terms alone
+    fold_lines: Tensor
+    noise: Tensor  # (P,)
+    kernel_variance: Tensor  # (P,), in units of the noise
+    error: Tensor  # (o,), the held-back root mean squared error
+    network_error: Tensor  # (o,), the same of the networks alone
+    disagreement: Tensor  # (o,), the mean variance between the networks
+
+    def __init__(self) -> None:
+        super().__init__(
+            "loc root weight", "fold_loc lines fold_lines noise kernel_variance error network_error disagreement"
+        )
+
+    def start(self, solver: FoldSolver) -> None:
+        """The optimum without the networks."""
+        # One or two rows may agree by chance, and say nothing of the noise.
+        error = (solver.error(solver.fold_loc).clamp_min(MIN_NOISE) + solver.count.clamp_min(1) ** -4).sqrt()
+        self.assign(
+            root=invert_tril(solver.tril).mT, noise=solver.ridge.noise, kernel_variance=solver.ridge.kernel_variance
+        )
+        self.assign(loc=solver.loc, fold_loc=solver.fold_loc)
+        self.assign(lines=solver.lines, fold_lines=solver.fold_lines)
+        self.assign(weight=0 * error, error=error, network_error=error, disagreement=0 * error)
+
+    def add_networks(self, solver: FoldSolver, found: Statistics) -> None:
+        """The optimum given `network_statistics`: regress what W leaves of z on what it leaves of m."""
+        own = solver.fold_loc, solver.cross
+        theirs = solve(solver.fold_trils, found["all"] - found["cross"]), found["cross"]
+        left, joint = solver.error(solver.fold_loc), solver.held_back(own, theirs, found["joint"])
+        spread = solver.held_back(theirs, theirs, found["squares"]).clamp_min(1e-300)
+        prior = WEIGHT_PRECISION * (left - joint.square() / spread).clamp_min(MIN_NOISE) / solver.count
+        # One network's own noise, which their average lacks, would draw w towards 0.
+        own_noise = torch.minimum(found["spread"] / solver.count, spread) / 2
+        weight = ((joint + prior / 2) / (spread - own_noise + prior)).clamp(0, MAX_WEIGHT)
+        alone = (solver.statistics["squares"] - 2 * found["joint"] + found["squares"]).sum(0) / solver.count
+        self.assign(
+            weight=weight,
+            loc=solve(solver.tril, solver.cross.sum(0) - weight * found["all"].mean(0)),
+            fold_loc=own[0] - weight * theirs[0],
+            error=(left - weight * (2 * joint - weight * spread)).clamp_min(MIN_NOISE).sqrt(),
+            network_error=alone.clamp_min(MIN_NOISE).sqrt(),
+            disagreement=found["spread"] / solver.count,
+        )
+
+    def leverage(self, features: Tensor, unexplained: Tensor) -> Tensor:
+        """The variance (n,) of Wᵀφ over the noise's, given the share (n,) of the kernels' prior that φ misses."""
+        return (features @ self.root).square().sum(2).mean(0) + unexplained * self.kernel_variance.mean()

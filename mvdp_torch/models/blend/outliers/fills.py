@@ -1,0 +1,36 @@
+"""Finding the codes that stand for "no value" in a column, such as -999, 99999 or -1."""
+
+import re
+
+from torch import Tensor
+
+LEAST_COPIES, MAX_SHARE, MAX_FILLS = 3, 0.25, 4
+# Fewer distinct values may all be outcomes, however far apart.
+LEAST_LEVELS = 5
+NINES = re.compile(r"9{2,}(\.9+)?")
+
+
+def _is_fill(value: float, others: Tensor) -> bool:
+    """Whether a repeated `value`, beyond one end of the sorted distinct `others`, is set apart from them."""
+    least, most = float(others[0]), float(others[-1])
+    gap, span, step = max(least - value, value - most), most - least, float(others.diff().median())
+    if NINES.fullmatch(f"{abs(value):.15g}"):
+        return gap > 3 * step or value < 0 <= least
+    if len(others) < LEAST_LEVELS or value == 0:
+        return False
+    return gap > max(span / 2, 3 * step) or (value <= -1 and value % 1 == 0 and least >= 0)
+
+
+def find_fills(y: Tensor) -> Tensor:
+    """The fill values among y (n,), which has no NaN. They are peeled off its ends."""
+    values, counts = y.unique(return_counts=True)
+    fills: list[float] = []
+    while len(fills) < MAX_FILLS and len(values) > 2:
+        for end, rest in (0, slice(1, None)), (-1, slice(-1)):
+            if LEAST_COPIES <= counts[end] <= MAX_SHARE * len(y) and _is_fill(float(values[end]), values[rest]):
+                fills.append(float(values[end]))
+                values, counts = values[rest], counts[rest]
+                break
+        else:
+            break
+    return y.new_tensor(fills)

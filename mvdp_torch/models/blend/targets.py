@@ -1,0 +1,97 @@
+"""Real targets on the latent scale: their warps, their standardisation, and the intervals that they stand for."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mvdp_torch.core.buffers import ResizableBuffers
+from mvdp_torch.core.inputs import Rows
+from mvdp_torch.core.scaling import rounding_variance
+from mvdp_torch.distributions import StudentTMixture
+from mvdp_torch.distributions.warp import SUPPORTS, Warp
+from mvdp_torch.distributions.warped_mixture import WarpedMixture
+from mvdp_torch.models.blend.encoder.ramps import Ramps, cells_of, fitted_scaler
+from mvdp_torch.models.blend.support import DESCRIPTIONS, check_supports, choose_warps, latent_interval
+
+MAX_DEVIATIONS = 1e4
+WARP_ROWS, WARP_FEATURES = 3000, 600
+
+
+class Targets(nn.Module):
+    """Holds the warps and the scaling of `size` real targets in `scaling`. With none, it passes labels through."""
+
+    def __init__(self, size: int, support: str | Sequence[str]) -> None:
+        super().__init__()
+        self.asked, self.scaling, self.warps = check_supports(support, size), ResizableBuffers(), [Warp()] * size
+        self.register_load_state_dict_post_hook(_read_warps)
+
+    def prepare(self, y: Tensor, sample: Rows, names: list[str]) -> list[str]:
+        """Choose the warps, from all of y and a shuffled `sample` with standardised x. Returns notes on them."""
+        assert sample.weight is not None
+        if not self.asked:
+            return []
+        cells = cells_of(sample.x[:WARP_ROWS])
+        ramps = Ramps.of(cells)
+        if len(ramps.column) > WARP_FEATURES:
+            ramps = ramps.take(ramps.is_ramp.argsort(stable=True)[:WARP_FEATURES])
+        self.warps = choose_warps(self.asked, y, sample.y[:WARP_ROWS], ramps(cells))
+        table = y.new_tensor([[SUPPORTS.index(warp.support), *warp[1:]] for warp in self.warps])
+        rounding = (3 * rounding_variance(sample.y)).sqrt()
+        fixed = {"warps": table, "spread": fitted_scaler(sample.y, sample.weight).scale, "rounding": rounding}
+        self.scaling.replace(fixed)
+        scaler = fitted_scaler(self.latent(sample.y), sample.weight)
+        self.scaling.replace(fixed | {"loc": scaler.loc, "scale": scaler.scale})
+        return [
+            f"The target {name!r} is taken to be {DESCRIPTIONS[warp.support]} (support={warp.support}); "
+            "support=real lifts that."
+            for name, warp in zip(names, self.warps, strict=True)
+            if not warp.strict
+        ]
+
+    def _intervals(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        parts = map(latent_interval, self.warps, y.T, self.scaling["spread"].tolist())
+        centres, half_widths = (torch.stack(each, 1) for each in zip(*parts, strict=True))
+        return centres, half_widths.nan_to_num(0.0)
+
+    def latent(self, y: Tensor) -> Tensor:
+        """The latent targets (n, o)."""
+        return self._intervals(y)[0] if self.scaling else y
+
+    def standardised(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The centres and then the half-widths (n, 2o) of the latent targets, and the log Jacobian (n,) from y.
+
+        A value that looks rounded stands for all that round to it.
+        """
+        if not self.scaling:
+            return y, torch.zeros_like(y[:, 0])
+        (centres, half_widths), scale = self._intervals(y), self.scaling["scale"]
+        log_slopes = torch.stack([warp.log_slope(column) for warp, column in zip(self.warps, y.T, strict=True)], 1)
+        log_slopes = log_slopes.nan_to_num(0.0, 0.0, 0.0).where(half_widths == 0, (2 * half_widths).log())
+        rounding = (self.scaling["rounding"] * log_slopes.exp()).clamp_max(scale)
+        centres = ((centres - self.scaling["loc"]) / scale).clamp(-MAX_DEVIATIONS, MAX_DEVIATIONS)
+        targets = torch.cat([centres, half_widths.where(half_widths > 0, rounding) / scale], 1)
+        return targets, ((log_slopes - scale.log()) * ~y.isnan()).sum(1)
+
+    def restored(self, part: StudentTMixture) -> StudentTMixture:
+        """The latent predictive, from that of the standardised targets."""
+        loc, scale = self.scaling["loc"], self.scaling["scale"]
+        tril = part.scale_tril * scale[:, None]
+        return StudentTMixture(part.logits, part.df, torch.addcmul(loc, part.loc, scale), tril, part.inflation, False)
+
+    @property
+    def is_bounded(self) -> bool:
+        return any(warp.support != "real" for warp in self.warps)
+
+    def forward(self, latent: Any, coupled: bool) -> Any:
+        """The predictive of y, from the `latent` one."""
+        return WarpedMixture(latent, self.warps, coupled) if self.is_bounded else latent
+
+
+def _read_warps(module: Targets, _: Any) -> None:
+    rows = module.scaling["warps"].tolist() if module.scaling else [[0, -math.inf, math.inf, 1, 1]] * len(module.asked)
+    module.warps = [
+        Warp(SUPPORTS[int(kind)], low, high, width, bool(strict)) for kind, low, high, width, strict in rows
+    ]

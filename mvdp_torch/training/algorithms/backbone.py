@@ -1,0 +1,115 @@
+"""The first stage of a fit with a backbone: its networks take steps, and each epoch ends with a whole model."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from mvdp_torch.core.inputs import Rows
+from mvdp_torch.posteriors import Statistics
+from mvdp_torch.training.algorithms.base import Algorithm, Stepper
+from mvdp_torch.training.algorithms.networks import NetworkDescent
+from mvdp_torch.training.source import seeded
+
+# An epoch passes over a small table as often as this many steps take, since its end costs a pass of its own.
+EPOCH_STEPS = 160
+# The rows that start the encoder and the head; and those that keep the head current while the networks still change.
+SAMPLE_ROWS, INTERIM_ROWS = 10_000, 1024
+# The shared regression has a fixed size, and gains nothing from more rows than this.
+SHARED_ROWS = 100_000
+BLOCK_ROWS = 8192
+
+
+class BackboneFit(Algorithm):
+    """Its model has a `backbone`. After each epoch that improved the networks, the backbone takes the best of them, and
+    the shared regression and the head are fitted to match. The head's own optimizer takes over when this is finished.
+    """
+
+    changing = (*Algorithm.changing, "published", "elbo", "seconds")
+
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        self.backbone, self.descent = model.backbone, NetworkDescent(model.backbone)
+        self.view = model.backbone_rows
+        self.optimizer, self.published, self.seconds = self.descent.optimizer, math.inf, 0.0
+
+    def _total(self, function: Callable[[Rows], Statistics]) -> Statistics:
+        thinned = slice(None, None, math.ceil(self.source.num_rows / SHARED_ROWS))
+        return self.source.total(lambda rows: function(rows.take(thinned)))
+
+    @torch.no_grad()
+    def begin(self, seed: int, fresh: bool, recording: bool, saved: dict[str, Any] | None) -> None:
+        """Start, or go on from a `state` that was `saved` when the model was as it is now."""
+        source, backbone, generator = self.source, self.backbone, seeded(seed, 0, 2)
+        self.start(seed, 0.0, fresh)
+        rows, _ = source.refinement_rows(SAMPLE_ROWS, in_order=False)
+        self._rows = rows.take(torch.randperm(len(rows.x), generator=generator))
+        self._sample = source.view(self._rows).with_weight()
+        if fresh and saved is None:
+            backbone.start(self._sample, self.model.sources(), recording, source.num_rows, seeded(seed, 1, 2))
+            source.group.share_state(backbone)
+        self._solver = backbone.solver(self._total(backbone.basis_statistics))
+        self._losses = {
+            "refinement/linear_loss": float(self._solver.error(self._solver.fold_lines).mean()),
+            "refinement/kernel_loss": float(self._solver.error(self._solver.fold_loc).mean()),
+        }
+        self.descent.start(self._sample, round(source.num_rows / float(backbone.folds.copies)), source.group, generator)
+        if saved is None:
+            backbone.start_shared(self._solver, self._sample)
+            self._publish()
+        else:
+            self.load_state(saved)
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.changing} | {"descent": self.descent.state()}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        super().load_state(state | {"optimizer": None})
+        self.descent.load_state(state["descent"])
+
+    def step(self, batch: Rows, scale: float, stepper: Stepper) -> None:
+        source, descent, start = self.source, self.descent, time.perf_counter()
+        if descent.finished:
+            stepper(self.optimizer, self.optimizer.zero_grad)
+            return
+        generator = seeded(self.seed, self.epoch, self.steps_done, source.group.rank, 2)
+        # A lone batch stands for all the rows.
+        count = math.ceil(source.num_rows / BLOCK_ROWS) if self.num_batches == 1 else 1
+        steps = max(EPOCH_STEPS, source.num_rows / descent.batch_rows) / (self.num_batches * count)
+        for rows in [batch] if count == 1 else source.minibatches(count, generator):
+            with torch.autocast(rows.x.device.type, enabled=False):
+                descent.train(Rows.joined(source.encode(rows)), math.ceil(steps), stepper, generator)
+        self.seconds += time.perf_counter() - start
+
+    @torch.no_grad()
+    def _publish(self) -> None:
+        backbone, descent = self.backbone, self.descent
+        if descent.steps or backbone.networks:
+            backbone.networks.load_state_dict((descent.best or backbone.networks).state_dict())
+            if backbone.is_real:
+                found = self._total(lambda rows: backbone.network_statistics(rows, descent.best or backbone.networks))
+                backbone.shared.add_networks(self._solver, found)
+        backbone.measure_importance(self._sample)
+        rows = self._rows if self.finished else self._rows.take(slice(INTERIM_ROWS))
+        self.published, self.elbo = descent.loss, self.model.start_head(rows, self.source.count, self.finished)
+        self.source.group.share_state(self.model)
+
+    @property
+    def _held_back_loss(self) -> float:
+        """The networks'; without them, the log of the shared regression's error."""
+        return self.descent.loss if self.descent.best else float(self.backbone.shared.error.log().mean())
+
+    def end_epoch(self) -> dict[str, float]:
+        self.finished = self.descent.finished
+        if self.finished or self.descent.loss < self.published:
+            self._publish()
+        own = {"refinement/held_back_loss": self._held_back_loss, "refinement/open_columns": self.descent.open_columns}
+        return (
+            self._losses | own | {"train/elbo": self.elbo, "train/active_components": self.model.num_active_components}
+        )
+
+    def outcome(self) -> dict[str, Any]:
+        facts = {"steps": self.descent.steps, "held_back_loss": self._held_back_loss, "seconds": self.seconds}
+        return facts | {"networks_weight": self.backbone.shared.weight.tolist()} if self.backbone.is_real else facts
