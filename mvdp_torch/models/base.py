@@ -86,7 +86,7 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
     accompanies_head: ClassVar[bool] = False
     quick = False
     # The fewest rows of a batch of natural-gradient SVRG, by default.
-    least_batch: ClassVar[int] = 2048
+    least_batch = 2048
     # Whether it is a head, which its model's `BackboneFit` starts.
     started_by_backbone: ClassVar[bool] = False
     # Whether a few EM steps without some rows forget them. Otherwise `without` starts afresh.

@@ -25,7 +25,7 @@ CONTEXT = 6
 MAX_TARGET = 10.0
 # Besides the scales of single terms: the blocks' variances, the kernel's width, and the networks' weight.
 HYPERPARAMETERS = 4
-CHUNK_ROWS, PROBE_ROWS = 1024, 256
+CHUNK_ROWS, PROBE_ROWS, SHUFFLED = 1024, 256, 8
 
 
 class Summary(NamedTuple):
@@ -118,26 +118,36 @@ class Backbone(Sized):
         self.assign(leverage=(whitened.square().sum(2).mean(1)[used] + missed).log1p().mean().expm1())
 
     def measure_importance(self, sample: Rows) -> None:
-        """For each source, half the mean squared change of the predictions, to first order, when it is shuffled."""
-        values, networks = self.inputs(sample.x[:PROBE_ROWS]), self.networks
-        sources, signs = self.sources.repeat(2), torch.Generator().manual_seed(0)
+        """For each source, half the mean squared change of the predictions when it is shuffled.
+
+        Slopes rank the sources in one pass. They overstate the change along a curve that turns, so the first few
+        sources are then shuffled in earnest.
+        """
+        values, sources = self.inputs(sample.x[:PROBE_ROWS]), self.sources.repeat(2)
         with torch.enable_grad():
-            leaves, owners = [self.inputs.terms(values).T.requires_grad_()], [sources[self.inputs.cell]]
-            found = (self.basis(leaves[0].T) @ self.shared.loc).T
-            if networks:
-                leaves.append(networks.features(values).requires_grad_())
-                owners.append(networks.source)
-                found = self._with_networks(found, networks(leaves[1]))
+            leaves = [part.requires_grad_() for part in self._features(values)]
+            found = self._described(*leaves)
             # With random signs, the outputs' squared changes add up in one backward pass.
-            flips = 2 * torch.randint(2, found.shape, generator=signs).to(found) - 1
+            flips = 2 * torch.randint(2, found.shape, generator=torch.Generator().manual_seed(0)).to(found) - 1
             gradients = torch.autograd.grad((found * flips).sum(), leaves)
         change = values.new_zeros(int(sources.max()) + 1, len(values))
-        for leaf, owner, gradient in zip(leaves, owners, gradients, strict=True):
-            change.index_add_(0, owner, gradient * (leaf.roll(1, 1) - leaf).detach())
-        self.assign(importance=change.square().mean(1) / 2)
+        for leaf, owner, slope in zip(leaves, (sources[self.inputs.cell], self.networks.source), gradients):  # noqa: B905
+            change.index_add_(0, owner, slope * (leaf.roll(1, 1) - leaf).detach())
+        squares = change.square().mean(1)
+        for source in squares.argsort(descending=True)[:SHUFFLED]:
+            moved = self._described(*self._features(values.where(self.sources != source, values.roll(1, 0))))
+            squares[source] = (moved - found.detach()).square().sum(0).mean()
+        self.assign(importance=squares / 2)
 
-    def _with_networks(self, linear: Tensor, outputs: Tensor) -> Tensor:
+    def _features(self, values: Tensor) -> list[Tensor]:
+        return [self.inputs.terms(values).T, *([self.networks.features(values)] if self.networks else [])]
+
+    def _described(self, terms: Tensor, features: Tensor | None = None) -> Tensor:
         """The predictions (·, n) that importances describe: probabilities, or means and standard deviations."""
+        linear = (self.basis(terms.T) @ self.shared.loc).T
+        if features is None:
+            return linear
+        outputs = self.networks(features)
         if not isinstance(self.readout, RealReadout):
             return (linear + self.readout.probabilities(outputs).mean(0)) / 2
         mean, modes = Modes.split(outputs, len(linear))

@@ -107,11 +107,13 @@ class Blend(WarpedEnsemble):
                 if is_real
                 else ProbitHead(self.out_features, exclusive, config["concentration"])
             )
+            # Members step side by side, so their epochs must have as many batches.
+            model.least_batch = head.least_batch
             self.screen = Screen(self.out_features * is_real).to(like)
             self.backbone = Backbone(RealReadout() if is_real else LabelReadout(exclusive)).to(like)
             self.members = nn.ModuleList([model] * model.accompanies_head + [head.to(like)])
         else:
-            del self.backbone, self.screen
+            del self.backbone, self.screen, model.least_batch
             self.members = nn.ModuleList([model, *(copy.deepcopy(model) for _ in range(self.config["size"] - 1))])
         self.refinement.clear()
         self.train(self.training)

@@ -76,11 +76,12 @@ class Basis(Sized):
             return
         terms, y, (count, _) = terms.double(), y.double().nan_to_num(0.0), terms.shape
         own = terms.new_zeros(int(sources.max()) + 1, requires_grad=True)
-        usual = terms.new_tensor(COMMON_PRIOR_LOC)
-        common = usual.clone().requires_grad_()
-        optimizer = torch.optim.Adam([own, common], betas=(0.8, 0.9), fused=True)
         linear, curved = terms * self.linear_scale.detach(), terms * self.kernel_scale.detach()
-        price = SCALE_PRICE * math.log(1 + len(own))
+        common = _first_common(linear[:SCALE_ROWS], curved[:SCALE_ROWS], y[:SCALE_ROWS]).requires_grad_()
+        optimizer = torch.optim.Adam([own, common], betas=(0.8, 0.9), fused=True)
+        # Heavy-tailed targets, as of a rare class, say less about variances than normal ones: 2 / (kurtosis - 1) as much.
+        kurtosis = float(y.pow(4).mean() / (y.square().mean().square() + 1e-12))
+        price = SCALE_PRICE * math.log(1 + len(own)) * max(1, (kurtosis - 1) / 2)
         for step in range(steps):
             rows = torch.randperm(count, generator=generator)[:SCALE_ROWS]
             with torch.enable_grad():
@@ -91,10 +92,7 @@ class Basis(Sized):
                 lines, points = linear[rows] * factor, curved[rows] * (factor * width)
                 covariance = kernel * matern(points, points) + slope * (lines @ lines.T) + 1
                 covariance = covariance + (noise + JITTER * (1 + kernel + slope)) * torch.eye(len(rows)).to(terms)
-                prior = (
-                    price * (own.square() + 0.01).sqrt().sum()
-                    + ((common - usual) / COMMON_PRIOR_SCALE).square().sum() / 2
-                )
+                prior = price * (own.square() + 0.01).sqrt().sum() + _common_penalty(common)
                 loss = _evidence_surrogate(covariance, y[rows]) + prior * (len(rows) / count)
                 own.grad, common.grad = torch.autograd.grad(loss, [own, common])
             optimizer.param_groups[0]["lr"] = SCALE_STEP_SIZE * min(1, 2 * (1 - step / steps))
@@ -117,6 +115,24 @@ class Basis(Sized):
         """The share (n,) of the kernel's prior variance that the centres miss at φ (n, F). It is 1 far from them."""
         kernels = features[:, 1 + len(self.linear_scale) :]
         return (1 - (kernels @ self.whitening.T).square().sum(1)).clamp_min(0)
+
+
+def _common_penalty(common: Tensor) -> Tensor:
+    """The negative log prior of the common hyperparameters (..., 4)."""
+    return ((common - common.new_tensor(COMMON_PRIOR_LOC)) / COMMON_PRIOR_SCALE).square().sum(-1) / 2
+
+
+@torch.no_grad()
+def _first_common(linear: Tensor, curved: Tensor, y: Tensor) -> Tensor:
+    """Common hyperparameters with about the best noise. From far too little, the ascent would narrow the kernel."""
+    values, vectors = torch.linalg.eigh(matern(curved, curved) + math.exp(-2) * (linear @ linear.T) + 1)
+    ratios = torch.linspace(-7, 2, 19).to(y)
+    variances = values.clamp_min(0) + (2 * ratios).exp()[:, None]
+    kernel = (((vectors.T @ y).square().mean(1) / variances).mean(1) + 1e-12).log() / 2
+    trials = torch.stack([kernel, kernel - 1, kernel + ratios, 0 * kernel], 1)
+    losses = y.shape[1] * (variances.log().sum(1) / 2 + len(y) * kernel) + _common_penalty(trials)
+    # One step lower, since the columns' own scales will explain some of it.
+    return trials[max(int(losses.argmin()) - 1, 0)]
 
 
 def _evidence_surrogate(covariance: Tensor, y: Tensor) -> Tensor:
