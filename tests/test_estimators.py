@@ -85,11 +85,10 @@ def test_a_regressor_is_the_model_that_the_same_seed_gives(data, monkeypatch):
     np.testing.assert_allclose(estimator.predict_quantiles(x, 0.1), quantiles[..., 0])
 
 
-def test_the_default_regressor_is_a_refined_ensemble_that_pickles(data):
+def test_the_default_regressor_is_a_blend_that_pickles(data):
     x, y = data[0], data[1][:, 0]
     estimator = DPGLMRegressor(ensemble_size=2, truncation=2, max_epochs=2, random_state=0).fit(x[:200], y[:200])
-    assert len(estimator.model_.members) == 2
-    assert estimator.model_.metadata["fit"]["refinement"]["steps"] > 0
+    assert estimator.model_.head.num_active_components <= 2 and estimator.outlier_probability_.shape == (200,)
     assert estimator.score(x[200:], y[200:]) > 0.9
     assert estimator.predict_quantiles(x).shape == (240, 3)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(estimator)).predict(x), estimator.predict(x))

@@ -63,6 +63,7 @@ def test_a_run_holds_its_files(run):
         "metrics",
         "figures",
         "events",
+        "outliers",
     }
     assert {path.stem for path in (run / "figures").iterdir()} == figures
     assert OmegaConf.load(run / "config.yaml").data.targets == TARGETS

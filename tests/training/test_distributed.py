@@ -96,6 +96,20 @@ def test_a_user_s_own_ddp_trainer_counts_no_padded_row_twice(cases, optimizer):
         torch.testing.assert_close(mean, model(X).mean, rtol=0, atol=1e-7)
 
 
+@pytest.mark.parametrize("case", ["blend", "blend, own trainer"])
+def test_both_processes_train_a_blend_s_networks_on_their_own_rows(cases, case):
+    first, second = cases[case]
+    assert min(first["rows"], second["rows"]) > 0 and first["rows"] + second["rows"] == len(X)
+    assert first["state"]["backbone.networks.first"].numel()
+    torch.testing.assert_close(first["state"], second["state"], rtol=0, atol=0)
+    assert (first["mean"] - Y).square().mean().sqrt() < 0.11
+
+
+def test_the_default_command_runs_on_a_stream_in_two_processes(cases, folder):
+    assert cases["default command"] == (0, 0)
+    assert json.loads((folder / "new/metrics.json").read_text())["test/rmse"] < 0.2
+
+
 def test_a_streamed_shard_may_have_fewer_rows_than_batches(cases):
     assert (cases["tiny stream"][1]["mean"] - Y).square().mean().sqrt() < 0.15
 

@@ -1,5 +1,6 @@
 """VariationalModule under a user's own Trainer, and Lightning's standard parts under mv.fit."""
 
+import copy
 import signal
 from pathlib import Path
 
@@ -8,11 +9,17 @@ import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, TQDMProgressBar, WeightAveraging
+from pytorch_lightning.callbacks import (
+    EarlyStopping,
+    LearningRateMonitor,
+    ModelCheckpoint,
+    TQDMProgressBar,
+    WeightAveraging,
+)
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.utilities import rank_zero_only
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset, WeightedRandomSampler
 
 import mvdp_torch as mv
 from mvdp_torch.cli import train
@@ -171,3 +178,47 @@ def test_ctrl_c_is_a_keyboard_interrupt_and_leaves_the_last_step(kinked, resume)
         mv.fit(small(), *kinked, resume=resume, trainer={"callbacks": [Interrupt()]})
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
     assert resume is None or torch.load(resume)["epoch"] == 3
+
+
+def test_metrics_weight_their_rows(kinked):
+    (x, y), weight = kinked, torch.arange(240.0) % 3
+    module = mv.VariationalModule(mv.fit(small(), x, y, max_epochs=3))
+    (weighted,) = trainer().test(module, loader(x, y + 100 * (weight == 0)[:, None], weight), verbose=False)
+    (repeated,) = trainer().test(
+        module, loader(*(v.repeat_interleave(weight.long(), 0) for v in (x, y))), verbose=False
+    )
+    assert weighted == pytest.approx(repeated, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"limit_train_batches": 2}, "limit_train_batches"),
+        ({"limit_train_batches": 0.5}, "limit_train_batches"),
+        ({"reload_dataloaders_every_n_epochs": 1}, "reload_dataloaders"),
+        ({"precision": "bf16-true"}, "too few digits"),
+        ({}, "WeightedRandomSampler"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused(kinked, options, cause):
+    rows = loader(*kinked, sampler=None if options else WeightedRandomSampler(torch.ones(240), 240))
+    with pytest.raises(mv.InputError, match=cause):
+        trainer(max_epochs=1, **options).fit(mv.VariationalModule(small()), rows)
+
+
+def test_checkpoints_are_named_by_lightning_s_own_step(kinked):
+    callbacks = [ModelCheckpoint("saved", save_top_k=-1), LearningRateMonitor()]
+    trainer(max_epochs=2, callbacks=callbacks, logger=CSVLogger("logs")).fit(
+        mv.VariationalModule(small(), "vbem"), mv.TableDataModule(*kinked)
+    )
+    assert {path.stem for path in Path("saved").iterdir()} == {"epoch=0-step=1", "epoch=1-step=2"}
+
+
+def test_a_module_is_validated_on_two_loaders_and_then_fitted_and_copied(kinked):
+    (x, y), runner = kinked, trainer(max_epochs=2)
+    module, held = mv.VariationalModule(mv.fit(small(), x, y, max_epochs=2)), [loader(x, y), loader(x, y + 1)]
+    first, second = runner.validate(module, held, verbose=False)
+    assert first["val/rmse/dataloader_idx_0"] < 0.3 and 0.8 < second["val/rmse/dataloader_idx_1"] < 1.2
+    runner.fit(module, loader(x, y), held)
+    assert runner.callback_metrics["val/rmse/dataloader_idx_0"] < 0.3
+    assert torch.equal(copy.deepcopy(module)(x).mean, module(x).mean)

@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from pytorch_lightning import Callback, Trainer
@@ -18,6 +19,7 @@ from mvdp_torch.training import source
 from mvdp_torch.training.algorithms import networks
 
 RANK, DDP = int(os.environ["RANK"]), {"strategy": "ddp"}
+QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
 SHORT = {"batch_size": 120, "max_epochs": 3}
 
 
@@ -40,10 +42,27 @@ def own_trainer(optimizer):
     module = mv.VariationalModule(
         mv.DPGLM(2, 2, truncation=8), optimizer, **{"batch_size": 239} if optimizer == "adam" else {}
     )
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     loader = DataLoader(TensorDataset(x[:239], y[:239]), batch_size=50, shuffle=True)
-    Trainer(strategy="ddp", devices=2, max_epochs=3, **quiet).fit(module, loader, loader)
+    Trainer(strategy="ddp", devices=2, max_epochs=3, **QUIET).fit(module, loader, loader)
     return module.model(x).mean.detach()
+
+
+def blend(loader):
+    """Also counts the rows on which this process found the networks' gradients."""
+    model, seen = mv.Blend(mv.DPGLM(2, 2)), []
+    train_networks = networks.NetworkDescent.train
+
+    def counting(descent, rows, *arguments):
+        seen.append(len(rows.x))
+        train_networks(descent, rows, *arguments)
+
+    with patch.object(networks.NetworkDescent, "train", counting), patch.object(networks, "MIN_STEPS", 80):
+        if loader:
+            rows = DataLoader(TensorDataset(x, y), batch_size=60, shuffle=True)
+            Trainer(strategy="ddp", devices=2, max_epochs=3, **QUIET).fit(mv.VariationalModule(model), rows, rows)
+        else:
+            mv.fit(model, *own, trainer=DDP)
+    return {"rows": seen[0], "state": model.state_dict(), "mean": model(x).mean.detach()}
 
 
 def command(*arguments):
@@ -72,6 +91,11 @@ cases = {
     "resumed": fit(*own, **SHORT, resume=f"{RANK}.resume"),
     "tiny stream": fit([tiny], batch_size=60, max_epochs=2),
     **{f"own trainer, {name}": own_trainer(name) for name in ("vbem", "adam")},
+    "blend": blend(loader=False),
+    "blend, own trainer": blend(loader=True),
+    "default command": train.main(
+        ["data=stream", "data.path=whole.csv", "data.targets=y", "trainer=ddp", "run_dir=new"]
+    ),
     "a file each": command("data.path=part{rank}.csv", "data.test_size=0", "run_dir=each"),
     "one file": command("data.path=whole.csv", "run_dir=one"),
     "missing file": command("data.path=only{rank}.csv", "run_dir=missing"),

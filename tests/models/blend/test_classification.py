@@ -1,16 +1,11 @@
 import numpy as np
 import pytest
-import torch
-from mvdp_torch.models.blend.labels import LabelsHead
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 import mvdp_torch as mv
-from mvdp_torch.core.inputs import Rows
 from mvdp_torch.estimators import DPLatentFactorClassifier, DPLatentFactorRegressor, DPProbitClassifier
-from mvdp_torch.models.blend import logistic
-from mvdp_torch.models.blend.folds import Folds
 
 
 def table(rows, columns, odds, seed=0):
@@ -23,27 +18,6 @@ def table(rows, columns, odds, seed=0):
 
 def loss(estimator, train, test):
     return log_loss(test[1], estimator.fit(*train).predict_proba(test[0]))
-
-
-@pytest.mark.parametrize("exclusive", [True, False])
-def test_the_head_s_slopes_are_the_gradient_of_its_loss(exclusive, generator):
-    head, outputs = LabelsHead(torch.full((3,), 1 / 3), exclusive), torch.randn(2, 3, 5, generator=generator)
-    targets = torch.eye(3)[:, [0, 2, 1, 1, 0]]
-    total = head.row_losses(head.log_probabilities(outputs.requires_grad_()), targets).sum() * (1 if exclusive else 3)
-    torch.testing.assert_close(head.slopes(outputs, targets, None, generator), torch.autograd.grad(total, outputs)[0])
-
-
-def test_the_logistic_regression_matches_scikit_learn_s(generator, monkeypatch):
-    monkeypatch.setattr(logistic, "SCORE_VARIANCES", (2.0,))
-    (x, y), _ = table(200, 4, lambda x: x[:, 0] - x[:, 1] + 1)
-    rows = Rows(torch.tensor(x), torch.tensor(y[:, None] * 1.0), torch.ones(200).double())
-    folds, head = Folds.of(rows, False, generator), LabelsHead(torch.tensor([0.5]).double(), False)
-    found = logistic.fit_logistic(rows.x[folds.index], rows.y[folds.index].mT, folds, head)
-    peer = LogisticRegression(C=2 / x.var(0).sum(), tol=1e-9).fit(x, y)
-    np.testing.assert_allclose(np.c_[found.slopes, found.bias], np.c_[peer.coef_, peer.intercept_], atol=2e-3)
-    others = np.setdiff1d(range(200), folds.index[3])
-    held = peer.fit(x[others], y[others]).decision_function(x[folds.index[3]])
-    np.testing.assert_allclose(found.held_back[3, 0], held, atol=0.01)
 
 
 @pytest.mark.parametrize("blend", [True, False])
@@ -87,3 +61,26 @@ def test_several_labels_get_a_threshold_that_suits_rare_ones():
     model = mv.fit(mv.Blend(mv.DPLatentFactor(3, 2, "multilabel"), size=1), x, np.c_[y, x[:, 1] > 1.5])
     assert 0.1 < model.label_threshold < 0.5
     assert model(x[:6].reshape(2, 3, 3)).probs.shape == (2, 3, 2)
+
+
+def test_noisy_labels_of_few_rows_are_not_memorised():
+    train, test = table(80, 2, lambda x: np.where(x[:, 0] > 0, -0.6, -3.9))
+    estimator = DPProbitClassifier(random_state=0)
+    assert loss(estimator, train, test) < 0.95 * log_loss(test[1], np.full(3000, train[1].mean()))
+    assert log_loss(train[1], estimator.predict_proba(train[0])) > 0.2
+
+
+def test_a_hundred_classes_share_the_head_s_few_coefficients():
+    rng = np.random.default_rng(0)
+    y = np.arange(900) % 100
+    x = 2 * rng.normal(size=(100, 8))[y] + rng.normal(size=(900, 8))
+    estimator = DPProbitClassifier(random_state=0).fit(x[:600], y[:600])
+    assert estimator.score(x[600:], y[600:]) > LogisticRegression().fit(x[:600], y[:600]).score(x[600:], y[600:]) - 0.05
+    assert estimator.model_.head.posterior.loc.shape == (5,)
+
+
+def test_the_factors_and_the_head_take_the_same_batches():
+    """The rows fill several of a factor model's usual batches, and one of a head's."""
+    (x, y), test = table(2100, 2, lambda x: 3 * x[:, 0])
+    model = mv.fit(mv.Blend(mv.DPLatentFactor(2, 2, "multiclass")), x, y, trainer={"max_time": "00:00:00:40"})
+    assert model.metadata["fit"]["converged"] and log_loss(test[1], model(test[0]).probs.detach()) < 0.38

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from sklearn.linear_model import RidgeCV
 
 import mvdp_torch as mv
 from mvdp_torch.estimators import DPGLMRegressor
@@ -59,13 +58,6 @@ def test_each_of_a_hundred_levels_has_its_own_slope(trained, rng):
     assert rmse(fitted(frame, y, 2000), frame[2000:], y[2000:]) < 0.35
 
 
-def test_the_ridge_penalty_is_scikit_learns(rng):
-    x = rng.normal(size=(30, 50))
-    y, penalties = x[:, :20].sum(1, keepdims=True) + 3 * rng.normal(size=(30, 1)), np.geomspace(1, 1e3, 40)
-    expected = RidgeCV(penalties, fit_intercept=False).fit(x, y).alpha_
-    assert ridge.best_penalty(*map(torch.from_numpy, (x @ x.T, y, penalties))) == expected and 1 < expected < 1e3
-
-
 def test_columns_that_act_only_together_are_found_beside_a_strong_one(trained):
     rng = np.random.default_rng(1)
     x, effect = rng.integers(0, 4, (700, 6)), rng.normal(size=(4, 4))
@@ -98,7 +90,8 @@ def test_more_columns_than_a_member_takes(trained, rng):
     y = x[:, 70:73].sum(1) + 0.5 * rng.normal(size=600)
     model = fitted(x, y, 200)
     assert rmse(model, x[200:], y[200:]) < 0.6
-    assert model.model_.plan["columns"].tolist() == [70, 71, 72]
+    assert set(model.feature_importances_.argsort()[-3:]) == {70, 71, 72}
+    assert fitted(x, y, 200, refine=False).model_.plan["columns"].tolist() == [70, 71, 72]
 
 
 def test_two_modes_and_a_changing_spread(trained, rng):
@@ -184,31 +177,69 @@ def test_a_blend_survives_saving_copying_and_a_state_dict(rng, tmp_path, rows):
     assert model(x[:0]).mean.shape == (0, 1) and model.elbo(x, y).isfinite()
 
 
-def test_an_interrupted_fit_resumes_to_the_same_model(kinked, tmp_path):
-    import pytorch_lightning as pl
-
-    class Interrupt(pl.Callback):
-        def on_train_epoch_end(self, trainer, module):
-            if module.schedule.refining:
-                raise KeyboardInterrupt
-
-    x, y = kinked
-    with pytest.raises(KeyboardInterrupt):
-        mv.fit(
-            mv.Blend(mv.DPGLM(2, 2, truncation=4), 2),
-            x,
-            y,
-            resume=tmp_path / "fit",
-            trainer={"callbacks": [Interrupt()]},
-        )
-    resumed = mv.fit(mv.Blend(mv.DPGLM(2, 2, truncation=4), 2), x, y, resume=tmp_path / "fit")
-    assert torch.equal(resumed(x).mean, mv.fit(mv.Blend(mv.DPGLM(2, 2, truncation=4), 2), x, y)(x).mean)
-
-
 def test_a_mistyped_input_leaves_the_mean_of_a_positive_target_sane():
     generator = torch.Generator().manual_seed(0)
     x = torch.rand(300, 2, generator=generator).double()
     y = (3 * x[:, 0].sqrt() + 0.1 * torch.randn(300, generator=generator)).exp()
     model = mv.fit(mv.Blend(mv.DPGLM(2, 1), size=1), x, y)
-    model.target.calibration.replace({"values": model.target.calibration["values"]})  # The networks alone.
     assert model([[100.0, 0.5]]).mean < 3 * y.max()
+
+
+def test_accuracy_has_no_cliff_at_any_number_of_rows(rng):
+    x = rng.normal(size=(800, 3))
+    y = x @ [2.0, -1.0, 0.0] + 0.5 * rng.normal(size=800)
+    for rows in (12, 31, 33, 199, 205):
+        design = np.c_[np.ones(800), x]
+        best = design[300:] @ np.linalg.lstsq(design[:rows], y[:rows])[0] - y[300:]
+        assert rmse(fitted(x, y, rows), x[300:], y[300:]) < 1.15 * np.sqrt(np.mean(best**2))
+
+
+@pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")
+@pytest.mark.parametrize("rows", [1, 2, 5])
+def test_a_handful_of_rows_gives_wide_and_finite_intervals(rng, rows):
+    x, y = rng.normal(size=(300, 2)), rng.normal(size=300)
+    low, high = fitted(x, y, rows).predict_quantiles(x, [0.05, 0.95]).T
+    assert np.isfinite(high - low).all() and np.mean((low < y) & (y < high)) > 0.5
+
+
+def test_noiseless_targets_are_covered_by_narrow_intervals(rng):
+    x = rng.normal(size=(450, 2))
+    y = x.sum(1)
+    low, high = fitted(x, y, 150).predict_quantiles(x[150:], [0.05, 0.95]).T
+    assert np.mean((low <= y[150:]) & (y[150:] <= high)) > 0.85 and np.median(high - low) < 0.01
+
+
+def test_whole_number_targets_keep_their_correlation(rng):
+    x = rng.normal(size=(190, 1))
+    y = rng.poisson(np.exp(2 + 0.3 * x + 0.6 * rng.normal(size=(190, 1))), (190, 2))
+    model = fitted(x, y, 190)
+    draws = model.predict_distribution(np.zeros((1, 1))).draw((4000,), torch.Generator().manual_seed(0))[:, 0]
+    assert model.model_.supports == ["count", "count"] and torch.equal(draws, draws.round())
+    assert float(draws.T.corrcoef()[0, 1]) == pytest.approx(0.79, abs=0.12)
+
+
+def test_only_the_ratios_of_weights_matter(rng):
+    x, y, weight = rng.normal(size=(60, 2)), rng.normal(size=60), rng.uniform(0.5, 2, 60)
+    models = [DPGLMRegressor(random_state=0).fit(x, y + 3 * x[:, 0], weight * scale) for scale in (1 / 400, 5000)]
+    np.testing.assert_allclose(*(model.predict_quantiles(x) for model in models), atol=1e-5)
+
+
+def test_the_mixture_chooses_its_number_of_experts(rng):
+    x, noise = rng.uniform(-1, 1, (190, 1)), 0.1 * rng.normal(size=190)
+    one, two = (fitted(x, x[:, 0] + gap * rng.choice([-1, 1], 190) + noise, 190).model_ for gap in (0, 1))
+    assert (one.num_active_components, two.num_active_components) == (1, 2)
+    assert two.component_weights.tolist() == pytest.approx([0.5, 0.5], abs=0.1)
+
+
+def test_what_only_a_joint_density_answers_is_refused_clearly(kinked):
+    x, y = (part[:40] for part in kinked)
+    model = mv.fit(mv.Blend(mv.DPGLM(2, 2)), x, y)
+    assert not hasattr(model, "log_prob")
+    with pytest.raises(mv.InputError, match="component_log_probs"):
+        model.responsibilities(x)
+
+
+def test_a_float32_model_fits(kinked):
+    x, y = (part.float() for part in kinked)
+    mean = mv.fit(mv.Blend(mv.DPGLM(2, 2)).float(), x[:210], y[:210])(x[210:]).mean
+    assert mean.dtype == torch.float32 and (mean - y[210:]).square().mean().sqrt() < 0.16
