@@ -1,7 +1,7 @@
-"""One split's fits and scores, of our default regressor and of CatBoost. The `tables` and `uci` suites share them."""
+"""One split's fits and scores, of our default regressor and of CatBoost. Several suites share them."""
 
 from importlib.util import find_spec
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -80,9 +80,8 @@ def our_figures(split: Split, seed: int) -> Figures:
         return _scores(estimator.model_(split.test_x), split.test_y) | {"seconds": taken}
 
 
-def catboost_figures(split: Split, seed: int) -> Figures:
-    from catboost import CatBoostRegressor
-
+def for_catboost(split: Split, seed: int) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, Any]]:
+    """The training and the test features as CatBoost takes them, and its options."""
     dates = [name for name in DATES if name in split.x]
     text = [name for name in split.x.select_dtypes(exclude=["number", "bool"]) if name not in dates]
 
@@ -90,9 +89,14 @@ def catboost_figures(split: Split, seed: int) -> Figures:
         times = {name: pd.to_datetime(frame[name]).astype("int64") / 1e9 for name in dates}
         return frame.assign(**times, **{name: frame[name].astype(str) for name in text})
 
-    x, y, test_x = prepared(split.x), split.y, prepared(split.test_x)
     options = {"cat_features": text, "random_seed": seed, "thread_count": torch.get_num_threads()}
-    options |= {"verbose": 0, "allow_writing_files": False}
+    return prepared(split.x), prepared(split.test_x), options | {"verbose": 0, "allow_writing_files": False}
+
+
+def catboost_figures(split: Split, seed: int) -> Figures:
+    from catboost import CatBoostRegressor
+
+    (x, test_x, options), y = for_catboost(split, seed), split.y
     point = CatBoostRegressor(**options)
     taken = seconds(lambda: point.fit(x, y))
     rmse = float(np.sqrt(np.mean((point.predict(test_x) - split.test_y) ** 2)))

@@ -12,9 +12,9 @@ from mvdp_torch.errors import InputError
 
 SUITES = (
     *("dpglm", "speed", "matrix_dp", "vsugs", "changepoints", "detector_speed", "classification", "scale", "peers"),
-    *("growth", "tables", "uci", "classes"),
+    *("growth", "tables", "uci", "classes", "studies"),
 )
-WITH_SETS = ("tables", "uci", "classes")
+WITH_SETS = ("tables", "uci", "classes", "studies")
 
 
 def main() -> None:
@@ -23,10 +23,10 @@ def main() -> None:
     parser.add_argument(
         "--splits",
         type=int,
-        help="splits or seeds (default: 5; classification 10, tables and classes 3, changepoints and uci 20)",
+        help="splits or seeds (default: 5; classification 10, tables and classes 3, changepoints and uci 20; studies has its own)",
     )
     parser.add_argument(
-        "--sets", metavar="A,B", help="the data sets of the tables, uci and classes suites; all by default"
+        "--sets", metavar="A,B", help="the data sets of the tables, uci, classes and studies suites; all by default"
     )
     parser.add_argument("--cache", type=Path, metavar="DIR", help="keep the peers suite's fits here, and reuse them")
     arguments = parser.parse_args()
@@ -44,7 +44,7 @@ def main() -> None:
     known = [name for names in sets.values() for name in names]
     chosen = known if arguments.sets is None else arguments.sets.split(",")
     if chosen and not known:
-        parser.error("--sets is for the tables, uci and classes suites only")
+        parser.error("--sets is for the tables, uci, classes and studies suites only")
     if unknown := set(chosen) - set(known):
         parser.error(f"unknown data set {min(unknown)!r}; choose from {', '.join(known)}")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")

@@ -134,6 +134,7 @@ BY_HAND = {
     "sarcos_13922": "its original is not known",
     "scene": "its original is an ARFF file linked from http://mulan.sourceforge.net/datasets-mlc.html",
     "skab": "its originals are data/valve1/0.csv, data/other/2.csv and 5.csv of https://github.com/waico/SKAB",
+    "studies": "its original is in the collection at https://vincentarelbundock.github.io/Rdatasets",
     "waveform": f"its original, {UCI}/waveform/waveform.data.Z, is packed with Unix compress",
     "yeast": "its original is an ARFF file linked from http://mulan.sourceforge.net/datasets-mlc.html",
 }

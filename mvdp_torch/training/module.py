@@ -248,18 +248,18 @@ class VariationalModule(pl.LightningModule):
 
     # Evaluating
 
-    def _collection(self, stage: str, loader: int) -> Any:
-        """The metrics of a stage's loader of that number."""
+    def _collection(self, stage: str, loader: int) -> tuple[str, Any]:
+        """The name in `metrics`, and the metrics, of a stage's loader of that number."""
         name = f"{stage}_metrics{f'_{loader}' * bool(loader)}"
         if name not in self.metrics:
             with torch.inference_mode(False):
                 self.metrics[name] = self._metrics(stage).to(self.device)
-        return self.metrics[name]
+        return name, self.metrics[name]
 
     def _score(self, stage: str, batch: Any, loader: int) -> None:
         if self.trainer.sanity_checking and not self.model.initialized:
             return
-        model, metrics, (x, y, weight) = self.model, self._collection(stage, loader), split_batch(batch)
+        model, (owner, metrics), (x, y, weight) = self.model, self._collection(stage, loader), split_batch(batch)
         size, prototype = len(x), model.prototype
         y = None if model.task == "density" else prototype.as_targets(y)
         used = torch.ones(size, dtype=torch.bool) if y is None else ~y.isnan().any(1).cpu()
@@ -275,7 +275,10 @@ class VariationalModule(pl.LightningModule):
             # The metrics outlive this run, and a later fit could not update a tensor of inference mode.
             with torch.inference_mode(False), torch.no_grad():
                 metrics.update(pred, *targets, weight=None if weight is None else weight[used])
-        self.log_dict(metrics, batch_size=size, logger=False if self.trainer.state.fn == "fit" else None)
+        logger = False if self.trainer.state.fn == "fit" else None
+        for name, metric in metrics.items(keep_base=True):
+            path = f"metrics.{owner}.{name}"
+            self.log(f"{stage}/{name}", metric, batch_size=size, logger=logger, metric_attribute=path)
 
     def on_validation_end(self) -> None:
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:

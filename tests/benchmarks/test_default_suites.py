@@ -21,6 +21,7 @@ def small_world(tmp_path, monkeypatch):
         "tables/king_county": x.assign(kind=rng.choice(["a", "b", None], 120), date=dates, price=y),
         "uci/protein": x.assign(y=y),
         "uci/yacht": x,
+        "studies/quakes": x.assign(depth=y + 1000),
     }
     for name, frame in frames.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
@@ -74,6 +75,17 @@ def test_uci_reports_the_mean_and_standard_error_of_the_standard_splits(benchmar
     assert (row["Splits"], row["NLL"], row["Fit, s"]) == ("5", "3.000 ± 0.707", "3.0")
 
 
+def test_studies_score_three_models_on_clean_and_on_mistyped_targets(benchmark, monkeypatch):
+    catboost = pytest.importorskip("catboost")
+    monkeypatch.setattr(catboost, "CatBoostRegressor", partial(catboost.CatBoostRegressor, iterations=20))
+    output, (plain, dirty) = benchmark("studies --sets quakes")
+    assert (plain["Kind"], dirty["Kind"]) == ("plain", "dirty")
+    # The noise has a fifth of the target's spread, and a normal's CRPS is its own over √π.
+    assert number(plain["Linear"]) == pytest.approx(0.2 / np.sqrt(np.pi), rel=0.25)
+    assert number(dirty["CRPS"]) < 0.2 < min(number(dirty["Linear"]), number(dirty["CatBoost"]))
+    assert 80 < number(plain["90% coverage"]) < 97 and "better peer" in output
+
+
 def test_splits_follow_their_protocols():
     y = np.arange(9000)
     x = pd.DataFrame({"row": y})
@@ -97,7 +109,7 @@ def test_growth_multiplies_the_rows_and_then_the_columns(benchmark, monkeypatch)
     ("arguments", "message"),
     [
         ("tables --sets yacht", "unknown data set 'yacht'"),
-        ("growth --sets yacht", "tables, uci and classes suites only"),
+        ("growth --sets yacht", "classes and studies suites only"),
         ("tables --sets ames", "point MVDP_DATA_DIR"),
         ("uci --sets yacht", "no column 'y'"),
     ],

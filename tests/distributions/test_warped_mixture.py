@@ -196,10 +196,11 @@ def test_bad_arguments_are_refused():
 
 def test_coupled_counts_have_masses_that_sum_to_1_and_match_their_samples(generator):
     tril = torch.tensor([[[1.5, 0.0], [1.2, 0.8]]], dtype=torch.float64)
-    latent = StudentTMixture(torch.zeros(1).double(), 30.0, torch.tensor([[3.0, 4.0]]).double(), tril)
-    counts = WarpedMixture(latent, [Warp("count", 0.0, math.inf, 1.0)] * 2, coupled=True)
+    latent = StudentTMixture(torch.zeros(1).double(), 30.0, torch.tensor([[3.0, 4.0]]).double(), tril, 1.0)
+    counts = WarpedMixture(latent, [WARPS["count"]] * 2, coupled=True)
     masses = counts.log_prob(torch.cartesian_prod(*[torch.arange(40.0).double()] * 2)).exp()
     draws = counts.draw((100_000,), generator).clamp_max(39).long()
     assert masses.sum().item() == pytest.approx(1, abs=1e-6)
     assert (masses - (draws[:, 0] * 40 + draws[:, 1]).bincount(minlength=1600) / 100_000).abs().max() < 0.004
-    torch.testing.assert_close(counts.covariance_matrix, draws.T.double().cov(), rtol=0.05, atol=0)
+    # The correlation is the latent one, which rounding lowers a little.
+    torch.testing.assert_close(counts.covariance_matrix, draws.T.double().cov(), rtol=0.08, atol=0)

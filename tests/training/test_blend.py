@@ -86,7 +86,7 @@ def test_the_head_s_optimizers_agree(kinked, options):
     x, y = kinked
     model = mv.fit(blend(), x[:180], y[:180], max_epochs=20, **options)
     assert -model(x[180:]).log_prob(y[180:]).mean() < -1.4
-    assert model.elbo(x[:180], y[:180]).item() == pytest.approx(model.metadata["fit"]["elbo"], abs=0.02)
+    assert model.elbo(x[:180], y[:180]).item() / 180 == pytest.approx(model.metadata["fit"]["elbo"], abs=0.02)
 
 
 @pytest.mark.parametrize("warm_start", [True, False])

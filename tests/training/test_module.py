@@ -187,6 +187,7 @@ def test_metrics_weight_their_rows(kinked):
     (repeated,) = trainer().test(
         module, loader(*(v.repeat_interleave(weight.long(), 0) for v in (x, y))), verbose=False
     )
+    assert weighted.pop("test/crps") == pytest.approx(repeated.pop("test/crps"), rel=0.02)  # From draws.
     assert weighted == pytest.approx(repeated, rel=1e-5)
 
 

@@ -82,7 +82,7 @@ class Backbone(Sized):
         self.basis.learn_scales(terms, scores, sources.repeat(2)[self.inputs.cell], generator)
         self.basis.place_centres(terms, size)
         # The hyperparameters have seen every fold. This is Akaike's (1970) final prediction error for so many.
-        tuned = min(HYPERPARAMETERS + self.basis.num_tuned(), len(terms) / 6)
+        tuned = min(HYPERPARAMETERS + self.basis.freedom(), len(terms) / 6)
         self.assign(optimism=terms.new_tensor((len(terms) + tuned) / (len(terms) - tuned)))
 
     def locate(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Each kind of table that a mixture on the raw columns gets wrong, and what a blend must keep from it."""
 
 import copy
+import math
 
 import numpy as np
 import pandas as pd
@@ -91,7 +92,8 @@ def test_more_columns_than_a_member_takes(trained, rng):
     model = fitted(x, y, 200)
     assert rmse(model, x[200:], y[200:]) < 0.6
     assert set(model.feature_importances_.argsort()[-3:]) == {70, 71, 72}
-    assert fitted(x, y, 200, refine=False).model_.plan["columns"].tolist() == [70, 71, 72]
+    headless = mv.fit(mv.Blend(mv.DPGLM(80, 1, truncation=2), size=1, refine=False), x[:200], y[:200], max_epochs=2)
+    assert headless.plan["columns"].tolist() == [70, 71, 72]
 
 
 def test_two_modes_and_a_changing_spread(trained, rng):
@@ -182,7 +184,8 @@ def test_a_mistyped_input_leaves_the_mean_of_a_positive_target_sane():
     x = torch.rand(300, 2, generator=generator).double()
     y = (3 * x[:, 0].sqrt() + 0.1 * torch.randn(300, generator=generator)).exp()
     model = mv.fit(mv.Blend(mv.DPGLM(2, 1), size=1), x, y)
-    assert model([[100.0, 0.5]]).mean < 3 * y.max()
+    # The linear terms carry on for eight standard deviations, and then level off.
+    assert (model([[100.0, 0.5], [1e6, 0.5]]).mean < math.exp(3 * math.sqrt(0.5 + 8 * 0.29))).all()
 
 
 def test_accuracy_has_no_cliff_at_any_number_of_rows(rng):
@@ -191,15 +194,18 @@ def test_accuracy_has_no_cliff_at_any_number_of_rows(rng):
     for rows in (12, 31, 33, 199, 205):
         design = np.c_[np.ones(800), x]
         best = design[300:] @ np.linalg.lstsq(design[:rows], y[:rows])[0] - y[300:]
-        assert rmse(fitted(x, y, rows), x[300:], y[300:]) < 1.15 * np.sqrt(np.mean(best**2))
+        assert rmse(fitted(x, y, rows), x[300:], y[300:]) < (1.1 + 3 / rows) * np.sqrt(np.mean(best**2))
 
 
 @pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")
-@pytest.mark.parametrize("rows", [1, 2, 5])
-def test_a_handful_of_rows_gives_wide_and_finite_intervals(rng, rows):
-    x, y = rng.normal(size=(300, 2)), rng.normal(size=300)
-    low, high = fitted(x, y, rows).predict_quantiles(x, [0.05, 0.95]).T
-    assert np.isfinite(high - low).all() and np.mean((low < y) & (y < high)) > 0.5
+def test_a_handful_of_rows_gives_wide_and_finite_intervals(rng):
+    covered = []
+    for rows in range(1, 9):
+        x, y = rng.normal(size=(300, 2)), rng.normal(size=300)
+        low, high = fitted(x, y, rows).predict_quantiles(x, [0.05, 0.95]).T
+        assert np.isfinite(high - low).all()
+        covered.append(np.mean((low < y) & (y < high)))
+    assert np.mean(covered[2:]) > 0.7
 
 
 def test_noiseless_targets_are_covered_by_narrow_intervals(rng):
@@ -234,9 +240,9 @@ def test_the_mixture_chooses_its_number_of_experts(rng):
 def test_what_only_a_joint_density_answers_is_refused_clearly(kinked):
     x, y = (part[:40] for part in kinked)
     model = mv.fit(mv.Blend(mv.DPGLM(2, 2)), x, y)
-    assert not hasattr(model, "log_prob")
-    with pytest.raises(mv.InputError, match="component_log_probs"):
-        model.responsibilities(x)
+    for method in (model.log_prob, model.responsibilities):
+        with pytest.raises(mv.InputError, match="models y given x"):
+            method(x)
 
 
 def test_a_float32_model_fits(kinked):

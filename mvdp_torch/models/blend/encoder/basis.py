@@ -15,7 +15,7 @@ SCALE_STEPS, SCALE_ROWS, SCALE_STEP_SIZE = 30, 224, 0.25
 # columns keep a common scale unless the rows say otherwise.
 SCALE_PRICE = 0.4
 # The logs of the kernel's standard deviation, the linear terms', the noise's, and the kernel's common scale.
-COMMON_PRIOR_LOC, COMMON_PRIOR_SCALE = (0.0, -1.0, -2.0, 0.0), 3.0
+COMMON_PRIOR_LOC, COMMON_PRIOR_SCALE = (0.0, -1.0, -2.0, 0.0), (3.0, 3.0, 3.0, 1.0)
 
 
 def matern(first: Tensor, second: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ class Basis(Sized):
         linear, curved = terms * self.linear_scale.detach(), terms * self.kernel_scale.detach()
         common = _first_common(linear[:SCALE_ROWS], curved[:SCALE_ROWS], y[:SCALE_ROWS]).requires_grad_()
         optimizer = torch.optim.Adam([own, common], betas=(0.8, 0.9), fused=True)
-        # Heavy-tailed targets, as of a rare class, say less about variances than normal ones: 2 / (kurtosis - 1) as much.
+        # Heavy-tailed targets, as of a rare class, say only 2 / (kurtosis - 1) as much about variances as normal ones.
         kurtosis = float(y.pow(4).mean() / (y.square().mean().square() + 1e-12))
         price = SCALE_PRICE * math.log(1 + len(own)) * max(1, (kurtosis - 1) / 2)
         for step in range(steps):
@@ -101,10 +101,14 @@ class Basis(Sized):
         kernel_scale = self.kernel_scale * factor * math.exp(float(common.detach()[3]))
         self.assign(linear_scale=self.linear_scale * factor, kernel_scale=kernel_scale)
 
-    def num_tuned(self) -> int:
-        """How many terms have a scale that the targets have set clearly apart from the usual one."""
+    def freedom(self) -> float:
+        """The degrees of freedom spent on the terms whose scales the targets have set clearly apart from the usual one.
+
+        Choosing k of T costs log(T / k) each (Foster and George, 1994).
+        """
         logs = self.kernel_scale.log()
-        return int(((logs - logs.median()).abs() > math.log(2)).sum()) if len(logs) else 0
+        chosen = int(((logs - logs.median()).abs() > math.log(2)).sum())
+        return chosen and chosen * max(1.0, math.log(len(logs) / chosen))
 
     def forward(self, terms: Tensor) -> Tensor:
         """φ (n, F) at `terms` (n, T)."""
@@ -119,7 +123,7 @@ class Basis(Sized):
 
 def _common_penalty(common: Tensor) -> Tensor:
     """The negative log prior of the common hyperparameters (..., 4)."""
-    return ((common - common.new_tensor(COMMON_PRIOR_LOC)) / COMMON_PRIOR_SCALE).square().sum(-1) / 2
+    return ((common - common.new_tensor(COMMON_PRIOR_LOC)) / common.new_tensor(COMMON_PRIOR_SCALE)).square().sum(-1) / 2
 
 
 @torch.no_grad()

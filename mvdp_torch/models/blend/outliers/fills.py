@@ -6,15 +6,19 @@ from torch import Tensor
 
 LEAST_COPIES, MAX_SHARE, MAX_FILLS = 3, 0.25, 4
 # Fewer distinct values may all be outcomes, however far apart.
-LEAST_LEVELS = 5
+LEAST_LEVELS, MANY_LEVELS = 5, 20
 NINES = re.compile(r"9{2,}(\.9+)?")
 
 
-def _is_fill(value: float, others: Tensor) -> bool:
-    """Whether a repeated `value`, beyond one end of the sorted distinct `others`, is set apart from them."""
+def _is_fill(value: float, copies: int, others: Tensor) -> bool:
+    """Whether `value`, which lies beyond one end of the sorted distinct `others`, is set apart from them."""
     least, most = float(others[0]), float(others[-1])
     gap, span, step = max(least - value, value - most), most - least, float(others.diff().median())
-    if NINES.fullmatch(f"{abs(value):.15g}"):
+    nines = bool(NINES.fullmatch(f"{abs(value):.15g}"))
+    if copies < LEAST_COPIES:
+        # Only a usual code is known at first sight, and then only among values that keep well clear of 0.
+        return (nines or value == -1) and value < 0 and len(others) >= MANY_LEVELS and least > span / 4
+    if nines:
         return gap > 3 * step or value < 0 <= least
     if len(others) < LEAST_LEVELS or value == 0:
         return False
@@ -27,7 +31,7 @@ def find_fills(y: Tensor) -> Tensor:
     fills: list[float] = []
     while len(fills) < MAX_FILLS and len(values) > 2:
         for end, rest in (0, slice(1, None)), (-1, slice(-1)):
-            if LEAST_COPIES <= counts[end] <= MAX_SHARE * len(y) and _is_fill(float(values[end]), values[rest]):
+            if counts[end] <= MAX_SHARE * len(y) and _is_fill(float(values[end]), int(counts[end]), values[rest]):
                 fills.append(float(values[end]))
                 values, counts = values[rest], counts[rest]
                 break
