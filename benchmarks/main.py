@@ -23,7 +23,7 @@ def main() -> None:
     parser.add_argument(
         "--splits",
         type=int,
-        help="splits or seeds (default: 5; classification 10, tables and classes 3, changepoints and uci 20; studies has its own)",
+        help="splits or seeds (default: 5; classification 10, tables and classes 3, changepoints and uci 20)",
     )
     parser.add_argument(
         "--sets", metavar="A,B", help="the data sets of the tables, uci, classes and studies suites; all by default"

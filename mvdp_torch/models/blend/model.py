@@ -1,6 +1,7 @@
 """The default model: an encoder's features under a variational head."""
 
 import copy
+import inspect
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.plain import plain
 from mvdp_torch.core.scaling import Standardizer
+from mvdp_torch.data.notes import log_notes
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.blend.backbone import Backbone
@@ -26,6 +28,11 @@ from mvdp_torch.models.trainable import RefinementRows
 
 # These work on the paper's model itself, which then predicts on its own.
 OWN_OPTIMIZERS = ("gibbs", "vsugs")
+HEAD_OPTIONS = ("truncation", "concentration")
+UNUSED_OPTION = (
+    "{name} is an option of {model}, and a blend's own head predicts; blend=False (ensemble.blend=false in the train "
+    "command) fits a model that uses it."
+)
 
 
 @register
@@ -205,6 +212,18 @@ class Blend(WarpedEnsemble):
         return {
             name: value for name, value in super().fit_settings().items() if self.has_backbone or "beta" not in name
         }
+
+    def prepare(self, data: RefinementRows, fresh: bool) -> None:
+        super().prepare(data, fresh)
+        model = self.prototype
+        if self.has_backbone and not model.accompanies_head:
+            log_notes(
+                UNUSED_OPTION.format(name=name, model=type(model).__name__)
+                for name, option in inspect.signature(type(model)).parameters.items()
+                if option.default is not option.empty
+                and name not in HEAD_OPTIONS
+                and plain(model.config.get(name, option.default)) != plain(option.default)
+            )
 
     def _usable(self, rows: Rows, whole: bool) -> Rows:
         if not self.has_backbone:

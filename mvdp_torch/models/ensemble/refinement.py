@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
 import torch
 
@@ -27,13 +26,6 @@ MAX_DEVIATION = 100.0
 MAX_SIZE = 5_000_000
 # The greatest share of the rows that may lie in components where most rows have gaps.
 MAX_UNSEEN = 0.02
-
-
-class Rehearsal(NamedTuple):
-    """For a caller that judges the tuning itself: the rows (n,) to hold back, and its verdict on the experts."""
-
-    held: torch.Tensor
-    accept: Callable[[Experts], bool]
 
 
 def _standardised(first: DPGLM, rows: Rows) -> tuple[Sample, torch.Tensor]:
@@ -68,7 +60,6 @@ def refine(
     data: RefinementRows,
     generator: torch.Generator,
     install: Callable[[Mapping[str, torch.Tensor]], None],
-    rehearsal: Rehearsal | None = None,
 ) -> Rounds:
     """Tune the members' gates and experts, and `install` them if that helped on held-back rows."""
     rows, whole, recording = data
@@ -84,8 +75,6 @@ def refine(
     if size > MAX_SIZE or len(order) < MIN_ROWS or _unseen_share(members[0], rows, usable) > MAX_UNSEEN:
         return {"steps": 0}
     held, rest = _hold_back(order, len(usable), recording)
-    if rehearsal is not None:
-        held, rest = order[rehearsal.held[order]], order[~rehearsal.held[order]]
     kept = rows.take(torch.ones_like(usable).index_fill(0, held, False))
     start, held_back = (
         Experts.of([without(member, kept, keep_prior=True) for member in members] if whole else members),
@@ -104,8 +93,6 @@ def refine(
             break
     if best_steps:
         log_factors = calibrate(best, held_back)
-        if rehearsal is not None and not rehearsal.accept(rescaled(best, log_factors, sample.floor)):
-            return {"steps": 0}
         if whole:
             for _, experts in descend(Experts.of(members), sample.take(order), best_steps, generator):
                 best = experts if all(value.isfinite().all() for value in experts) else best

@@ -249,3 +249,11 @@ def test_a_float32_model_fits(kinked):
     x, y = (part.float() for part in kinked)
     mean = mv.fit(mv.Blend(mv.DPGLM(2, 2)).float(), x[:210], y[:210])(x[210:]).mean
     assert mean.dtype == torch.float32 and (mean - y[210:]).square().mean().sqrt() < 0.16
+
+
+def test_an_option_that_the_head_has_no_use_for_gets_a_note(rng, caplog):
+    x = rng.normal(size=(30, 1))
+    fitted(x, x[:, 0], 30, concentration=2.0)
+    assert "is an option of" not in caplog.text
+    fitted(x, x[:, 0], 30, degree=2)
+    assert caplog.text.count("is an option of") == caplog.text.count("degree is an option of DPGLM") == 1
