@@ -55,7 +55,8 @@ class Forecast(NamedTuple):
 
 def ours(split: Split) -> Forecast:
     estimator, taken = fit_default(split.x, split.y, seed=0)
-    return Forecast(estimator.predict(split.test_x), estimator.predict_quantiles(split.test_x, LEVELS), taken)
+    mean = np.asarray(estimator.predict(split.test_x))
+    return Forecast(mean, estimator.predict_quantiles(split.test_x, LEVELS.tolist()), taken)
 
 
 def linear(split: Split) -> Forecast:

@@ -8,8 +8,8 @@ from torch import Tensor
 from mvdp_torch.core.tracing import holds
 from mvdp_torch.models.blend.encoder.ramps import CLIP
 
-# A column is skewed, or very skewed, if its largest values are this many times its median.
-SKEWED, VERY_SKEWED = 2.0, 10.0
+# A column is skewed if its largest values are this many times its median. A uniform one's are twice.
+SKEWED, CLEARLY_SKEWED, VERY_SKEWED = 2.5, 4.0, 10.0
 # The gain in n r² that chance does not explain.
 CLEAR_GAIN = 4.0
 
@@ -44,7 +44,7 @@ def _sizes(x: Tensor) -> tuple[Tensor, ...]:
 def skew_widths(x: Tensor) -> Tensor:
     """For each column of x (n, d), the width for `compressed` if it is skewed, and otherwise 0."""
     tenth, median, most = _sizes(x)
-    return tenth.where(most > 2 * SKEWED * median, 0.0)
+    return tenth.where(most > CLEARLY_SKEWED * median, 0.0)
 
 
 def compression_widths(x: Tensor, y: Tensor) -> Tensor:

@@ -259,7 +259,8 @@ class Blend(WarpedEnsemble):
         if not self.has_backbone:
             return super().member_rows(rows)
         if self.members[member] is self.head:
-            return self.head.rows(self._held_back(rows))
+            head: Head = self.head
+            return head.rows(self._held_back(rows))
         return super().member_rows(self.screen.clean(rows, whole_rows=True))
 
     def start_head(self, rows: Rows, num_rows: float, final: bool) -> float:

@@ -257,3 +257,12 @@ def test_an_option_that_the_head_has_no_use_for_gets_a_note(rng, caplog):
     assert "is an option of" not in caplog.text
     fitted(x, x[:, 0], 30, degree=2)
     assert caplog.text.count("is an option of") == caplog.text.count("degree is an option of DPGLM") == 1
+
+
+def test_a_quick_wave_in_few_rows_is_not_taken_for_noise():
+    errors = []
+    for rng in map(np.random.default_rng, range(4)):
+        x = rng.uniform(-1.5, 1.5, (330, 3))
+        truth = np.sin(3 * x[:, 0]) + 0.5 * x[:, 1]
+        errors.append(rmse(fitted(x, truth + 0.2 * rng.normal(size=330), 30), x[30:], truth[30:]))
+    assert max(errors) < 0.35

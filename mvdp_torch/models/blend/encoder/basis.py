@@ -128,15 +128,19 @@ def _common_penalty(common: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _first_common(linear: Tensor, curved: Tensor, y: Tensor) -> Tensor:
-    """Common hyperparameters with about the best noise. From far too little, the ascent would narrow the kernel."""
+    """Where the common hyperparameters start: with a kernel of at least the targets' spread, and little noise.
+
+    The evidence has false peaks where all is noise, and where a narrow kernel stands in for the noise. An ascent from
+    too much noise ends on the first, and one from far too little on the second.
+    """
     values, vectors = torch.linalg.eigh(matern(curved, curved) + math.exp(-2) * (linear @ linear.T) + 1)
     ratios = torch.linspace(-7, 2, 19).to(y)
     variances = values.clamp_min(0) + (2 * ratios).exp()[:, None]
     kernel = (((vectors.T @ y).square().mean(1) / variances).mean(1) + 1e-12).log() / 2
     trials = torch.stack([kernel, kernel - 1, kernel + ratios, 0 * kernel], 1)
     losses = y.shape[1] * (variances.log().sum(1) / 2 + len(y) * kernel) + _common_penalty(trials)
-    # One step lower, since the columns' own scales will explain some of it.
-    return trials[max(int(losses.argmin()) - 1, 0)]
+    kernel, _, noise, _ = trials[losses.argmin()].tolist()
+    return y.new_tensor([max(kernel, 0), max(kernel, 0) - 1, min(noise - 0.5, -1), 0])
 
 
 def _evidence_surrogate(covariance: Tensor, y: Tensor) -> Tensor:
