@@ -287,7 +287,7 @@ def _into_support(warp: Warp, y: Tensor) -> tuple[Tensor, Tensor]:
     if not warp.strict and not holds((inside | infinite).all(), True):
         message = (
             f'A target lies outside the support "{warp.support}" that was guessed from the training targets, and is '
-            'scored as very unlikely; set `support`, to "real" for example, and fit again.'
+            'scored as very unlikely; unless it is an error, set `support`, to "real" for example, and fit again.'
         )
         warnings.warn(message, FitWarning, stacklevel=4)
     return y.where(inside, nearest), penalty.masked_fill(infinite | warp.strict, -math.inf).masked_fill(inside, 0.0)

@@ -64,6 +64,9 @@ class RegressionAdjustment(nn.Module):
         x, y = as_table("x", x, allow_missing=own), as_table("y", y)
         if len(x) != len(y):
             raise InputError(f"x has {len(x)} rows but y has {len(y)}.")
+        if (judge := getattr(model, "outlier_probability", None)) is not None:
+            sound = (judge(x, y) <= 0.5).cpu()
+            x, y = x[sound], y[sound]
         check_neighbors(neighbors, len(x))
         if isinstance(model, nn.Module):
             x = x.to(next(model.parameters(), x).device)

@@ -56,7 +56,8 @@ def _check_same_rows(trainer: Any, loader: Any) -> None:
     length = len(loader) if has_len(loader) else math.inf
     if not trainer.fast_dev_run and limit < (1 if isinstance(limit, float) else length):
         raise InputError(
-            "Each epoch takes all the training rows, so limit_train_batches cannot be honoured; use a Subset."
+            "Each epoch takes all the training rows, so limit_train_batches and overfit_batches cannot be honoured; "
+            "use a Subset."
         )
 
 

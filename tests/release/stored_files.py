@@ -6,12 +6,14 @@ import shutil
 import tempfile
 import warnings
 from pathlib import Path
+from unittest.mock import patch
 
 import pandas as pd
 import torch
 
 import mvdp_torch as mv
 from mvdp_torch.estimators import DPGLMRegressor
+from mvdp_torch.training.algorithms import networks
 from tests.release.surface import run, write_table
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -30,6 +32,13 @@ def fitted(model, y=Y, **options):
 
 def dpglm(**options):
     return fitted(mv.DPGLM(2, 1, truncation=3), **options)
+
+
+def blend_with_networks():
+    """Of two targets, one of them counts with a fill value."""
+    y = torch.cat([Y, (4 * Y).round().index_fill(0, torch.tensor([5, 25, 45]), -999)], 1)
+    with patch.object(networks, "step_budget", lambda *sizes: 200):
+        return fitted(mv.Blend(mv.DPGLM(2, 2)), y)
 
 
 def matrix_dp():
@@ -58,6 +67,7 @@ BUILDERS = {
     "dp_latent_factor_gibbs": lambda: fitted(mv.DPLatentFactor(2, 1, "multilabel", truncation=2), Y > 1, **GIBBS),
     "detector": detector,
     "blend": lambda: fitted(mv.Blend(mv.DPGLM(2, 1, truncation=3), size=1)),
+    "blend_networks": blend_with_networks,
     "blend_classes": lambda: fitted(mv.Blend(mv.DPProbit(2, 2, num_basis=4), size=1), Y[:, 0] > 1),
     "estimator": lambda: DPGLMRegressor(truncation=2, ensemble_size=1, random_state=0).fit(FRAME, Y[:, 0].numpy()),
 }

@@ -152,9 +152,9 @@ class WarpedEnsemble(Ensemble):
     def prepare(self, data: RefinementRows, fresh: bool) -> None:
         """For a `fresh` fit, choose the targets' supports, the columns' scales, and the members' columns."""
         names = self.default_target_names() if self.encoder is None else self.encoder.targets
-        check_named_supports(self.target.asked, names, data.rows.y)
         order = torch.randperm(len(data.rows.x), generator=torch.Generator().manual_seed(0))
         rows = self._usable(data.rows.take(order), data.whole)
+        check_named_supports(self.target.asked, names, rows.y)
         if not fresh:
             return
         x, y, weight = rows.take(slice(SAMPLE_ROWS))

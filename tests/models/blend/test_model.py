@@ -243,6 +243,8 @@ def test_what_only_a_joint_density_answers_is_refused_clearly(kinked):
     for method in (model.log_prob, model.responsibilities):
         with pytest.raises(mv.InputError, match="models y given x"):
             method(x)
+    with pytest.raises(mv.InputError, match="call the blend"):
+        model.members[0](x)
 
 
 def test_a_float32_model_fits(kinked):
@@ -266,3 +268,10 @@ def test_a_quick_wave_in_few_rows_is_not_taken_for_noise():
         truth = np.sin(3 * x[:, 0]) + 0.5 * x[:, 1]
         errors.append(rmse(fitted(x, truth + 0.2 * rng.normal(size=330), 30), x[30:], truth[30:]))
     assert max(errors) < 0.35
+
+
+@pytest.mark.parametrize("rule", [lambda x: np.where(x > 1, 105.0, 5.0), lambda x: 1 / (0.01 + x**2)])
+def test_a_noiseless_positive_step_or_peak_keeps_a_sane_mean_beyond_the_rows(rng, rule):
+    x = rng.normal(size=(2150, 3))
+    y = rule(x[:, 0])
+    assert rmse(fitted(x, y, 150), x[150:], y[150:]) < 0.35 * y.std()

@@ -91,3 +91,26 @@ def test_claims_keep_their_total_and_their_99_percent_quantile(rng):
 def test_a_bad_beta_is_refused(beta):
     with pytest.raises(mv.InputError, match="beta must be"):
         mv.Blend(mv.DPGLM(1, 1), beta=beta)
+
+
+def test_a_row_in_the_wrong_units_does_not_vouch_for_itself():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(150, 3))
+    y = 50 + 5 * x[:, 0] + rng.normal(size=150)
+    y[10], x[10, 1] = 1000 * y[10], 1000 * x[10, 1]
+    assert named(x, y).nonzero()[0].tolist() == [10]
+
+
+@pytest.mark.parametrize(("value", "is_dirt"), [(900.0, False), (-999.0, True)])
+def test_a_repeated_value_that_the_inputs_foretell_is_real_unless_it_is_a_code(rng, value, is_dirt):
+    x, y = prices(rng, 200)
+    regime = x[:, 2] > 1.3
+    np.testing.assert_array_equal(named(x, np.where(regime, value, y)), regime & is_dirt)
+
+
+def test_a_named_support_and_an_adjustment_see_no_gross_error(rng):
+    x, y = prices(rng, 100)
+    y[:4] = -999, -999, -999, 100 * y[3]
+    model = mv.fit(mv.Blend(mv.DPGLM(3, 1), support="positive"), x, y)
+    adjusted = mv.RegressionAdjustment(model, x, y)
+    assert len(adjusted.residuals) == 96 and (adjusted(x).mean - model(x).mean).abs().max() < 10

@@ -14,6 +14,7 @@ from mvdp_torch.models.blend.backbone import Summary
 CHUNK_ROWS = 1024
 # The head starts near its optimum, and a pass costs the backbone's.
 TOLERANCE_SCALE = 10.0
+NOT_ROWS = "A head takes the summaries of its blend's encoder; call the blend instead."
 
 
 class HeldBack(NamedTuple):
@@ -65,9 +66,14 @@ class Head(VariationalModel[Rows]):
     def chunk_rows(self) -> int:
         return CHUNK_ROWS
 
+    def __call__(self, summary: Any) -> Any:
+        if not isinstance(summary, Summary):
+            raise InputError(NOT_ROWS)
+        return super().__call__(summary)
+
     def check(self, x: Any, y: Any = None, sample_weight: Any = None) -> Rows:
         if not isinstance(x, Rows):
-            raise InputError("A head takes the summaries of its blend's encoder; call the blend instead.")
+            raise InputError(NOT_ROWS)
         return x
 
     def encode_rows(self, rows: Rows) -> Rows:

@@ -284,12 +284,15 @@ class ExpertsHead(Head):
             UNUSED_SCALE * diagonal(covariance).sqrt()[..., None] * (shape / shape.square().sum(1, keepdim=True).sqrt())
         )
         tril = torch.cat([tril, unused], 1)
-        inflation = pad(inflation, (0, 1), value=1.0) * (1 + summary.leverage[:, None])
+        variance = tril.square().sum(3).mean(2)
+        doubt = (pad(inflation, (0, 1), value=1.0) * (1 + summary.leverage[:, None]) - 1) * variance
+        # A kernel that fits a step exactly has a vast prior variance, but a mean varies no more than its targets do.
+        doubt = doubt.minimum(1 + summary.error.square().mean()) + summary.novelty[:, None]
         return StudentTMixture(
             torch.cat([logits, (self.config["concentration"] / self.counts.sum()).log().expand(logits.shape[0], 1)], 1),
             pad(df.repeat(inputs.shape[1]), (0, 1), value=UNUSED_DF),
             torch.cat([loc, mean], 1),
             tril,
-            inflation + summary.novelty[:, None] / tril.square().sum(3).mean(2),
+            1 + doubt / variance,
             validate_args=False,
         )

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.models.blend.encoder.basis import Basis
-from mvdp_torch.models.blend.outliers.fills import find_fills
+from mvdp_torch.models.blend.outliers.fills import find_fills, is_code
 from mvdp_torch.models.blend.outliers.regression import bent, fit_robustly, log_slope, regress, rounding_step
 
 MIN_ROWS = 12
@@ -24,6 +24,8 @@ REAL, SLIPS = 2 + 2 * len(TAILS), (-3, -2, -1, 1, 2, 3)
 SLIP_EVIDENCE, SLIP_EVIDENCE_A_ROW = 3.0, 0.2
 # Where this share of similar rows are suspects, the fit is at fault. If this share of all rows seem dirt, none is.
 USUAL_SUSPECTS, MAX_DIRT = 0.35, 0.25
+# Fewer suspects than this make no regime of their own, however alike their inputs are.
+LEAST_REGIME = 3
 EM_STEPS = 20
 
 
@@ -40,9 +42,10 @@ def _mixture_counts(log_densities: Tensor) -> tuple[Tensor, float]:
 
 def _suspicion(basis: Basis, features: Tensor, suspect: Tensor) -> Tensor:
     """The weights (F,) of a regression of being a `suspect` (n,), or zeros if it foretells that too little."""
-    if suspect.sum() > 1:
+    if suspect.sum() >= LEAST_REGIME:
         found = regress(basis, features, suspect, torch.ones_like(suspect))
-        if (suspect - found.mean).square().mean() < 0.9 * suspect.var():
+        foretold = suspect @ (found.mean > USUAL_SUSPECTS).to(suspect)
+        if foretold >= LEAST_REGIME and (suspect - found.mean).square().mean() < 0.9 * suspect.var():
             return found.loc
     return torch.zeros_like(features[0])
 
@@ -87,8 +90,10 @@ class Explanations(Sized):
     def fit(self, basis: Basis, features: Tensor, y: Tensor, beta: float) -> None:
         """From the targets y (n,), of which the first have `features` (m, F)."""
         known = y[~y.isnan()]
-        self.assign(fills=find_fills(known), usual=known.median().nan_to_num(0.0), loc=y[:0])
         y = y[: len(features)]
+        # An ordinary number that the inputs foretell, such as a flat fee, is an outcome.
+        fills = [v for v in find_fills(known) if is_code(v) or not _suspicion(basis, features, (y == v).to(y)).any()]
+        self.assign(fills=y.new_tensor(fills), usual=known.median().nan_to_num(0.0), loc=y[:0])
         used = ~y.isnan() & ~torch.isin(y, self.fills.to(y)) & ((y != 0) | ((y == 0).double().mean() < ZEROS))
         features, y = features[used], y[used]
         if len(y) < MIN_ROWS or y.min() == y.max():

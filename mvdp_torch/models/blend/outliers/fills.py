@@ -10,22 +10,26 @@ LEAST_LEVELS, MANY_LEVELS = 5, 20
 NINES = re.compile(r"9{2,}(\.9+)?")
 
 
+def is_code(value: float) -> bool:
+    """Whether people commonly write `value` for "no value"."""
+    return value == -1 or bool(NINES.fullmatch(f"{abs(value):.15g}"))
+
+
 def _is_fill(value: float, copies: int, others: Tensor) -> bool:
     """Whether `value`, which lies beyond one end of the sorted distinct `others`, is set apart from them."""
     least, most = float(others[0]), float(others[-1])
     gap, span, step = max(least - value, value - most), most - least, float(others.diff().median())
-    nines = bool(NINES.fullmatch(f"{abs(value):.15g}"))
     if copies < LEAST_COPIES:
         # Only a usual code is known at first sight, and then only among values that keep well clear of 0.
-        return (nines or value == -1) and value < 0 and len(others) >= MANY_LEVELS and least > span / 4
-    if nines:
+        return is_code(value) and value < 0 and len(others) >= MANY_LEVELS and least > span / 4
+    if is_code(value) and value != -1:
         return gap > 3 * step or value < 0 <= least
     if len(others) < LEAST_LEVELS or value == 0:
         return False
     return gap > max(span / 2, 3 * step) or (value <= -1 and value % 1 == 0 and least >= 0)
 
 
-def find_fills(y: Tensor) -> Tensor:
+def find_fills(y: Tensor) -> list[float]:
     """The fill values among y (n,), which has no NaN. They are peeled off its ends."""
     values, counts = y.unique(return_counts=True)
     fills: list[float] = []
@@ -37,4 +41,4 @@ def find_fills(y: Tensor) -> Tensor:
                 break
         else:
             break
-    return y.new_tensor(fills)
+    return fills
