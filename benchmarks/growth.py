@@ -1,4 +1,4 @@
-"""The default regressor's time and memory at ten times the rows and at ten times the columns."""
+"""The default model's time and memory at ten times the rows, the columns and the classes."""
 
 import json
 import math
@@ -11,13 +11,14 @@ from statistics import median
 
 import torch
 
-from benchmarks.beside_catboost import Figures, fit_default, made_up, warm_up
+from benchmarks.beside_catboost import Figures, made_up, warm_up
 from benchmarks.report import print_table, seconds
+from mvdp_torch.estimators import DPGLMRegressor, DPProbitClassifier
 
-ROWS, FEATURES = 5000, 20
+ROWS, FEATURES, CLASSES = 5000, 20, 10
 REPEATS = 101
 COLUMNS = [
-    *("Rows", "Columns", "Fit, s", "Times the first", "Peak memory, MB", "Times the first", "Added by the fit, MB"),
+    *("Rows", "Columns", "Classes", "Fit, s", "Peak memory, MB", "Added by the fit, MB"),
     *("One row of a frame, ms", "One row of a tensor, ms"),
 ]
 PREAMBLE = """
@@ -35,42 +36,44 @@ def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def measure(rows: int, columns: int) -> Figures:
-    """In this process, whose earlier peak of memory counts too."""
+def measure(rows: int, columns: int, classes: int) -> Figures:
+    """In this process, whose earlier peak of memory counts too. With 0 `classes` it is a regression."""
     warm_up()
     x, y = made_up(rows, columns)
     before = _peak_megabytes()
-    estimator, taken = fit_default(x, y, seed=0)
+    estimator = (DPProbitClassifier if classes else DPGLMRegressor)(random_state=0)
+    taken = seconds(lambda: estimator.fit(x, y.argsort().argsort() * classes // rows if classes else y))
     peak, row = _peak_megabytes(), x[:1]
     values = torch.tensor(row.to_numpy())
     with torch.no_grad():
         frame = median(seconds(lambda: estimator.predict(row)) for _ in range(REPEATS))
-        tensor = median(seconds(lambda: estimator.model_(values).mean) for _ in range(REPEATS))
+        tensor = median(
+            seconds(lambda: getattr(estimator.model_(values), "probs" if classes else "mean")) for _ in range(REPEATS)
+        )
     return {"seconds": taken, "peak": peak, "added": peak - before, "frame": frame, "tensor": tensor}
 
 
-def measure_apart(rows: int, columns: int) -> Figures:
+def measure_apart(*sizes: int) -> Figures:
     package = [str(Path(__file__).resolve().parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
-    command = [sys.executable, "-c", LAUNCH, "-m", "benchmarks.growth", str(rows), str(columns)]
+    command = [sys.executable, "-c", LAUNCH, "-m", "benchmarks.growth", *map(str, sizes)]
     output = subprocess.check_output(command, env={**os.environ, "PYTHONPATH": os.pathsep.join(package)})
     return json.loads(output.splitlines()[-1])
 
 
 def _rows() -> Iterator[list[str]]:
-    first = None
-    for rows, columns in ((ROWS, FEATURES), (10 * ROWS, FEATURES), (ROWS, 10 * FEATURES)):
-        found = measure_apart(rows, columns)
-        first = first or found
+    regressions = (ROWS, FEATURES, 0), (10 * ROWS, FEATURES, 0), (ROWS, 10 * FEATURES, 0)
+    for rows, columns, classes in (*regressions, (ROWS, FEATURES, CLASSES), (ROWS, FEATURES, 10 * CLASSES)):
+        found = measure_apart(rows, columns, classes)
         yield [
-            *(f"{rows:,}", str(columns), f"{found['seconds']:.1f}", f"{found['seconds'] / first['seconds']:.2f}"),
-            *(f"{found['peak']:.0f}", f"{found['peak'] / first['peak']:.2f}", f"{found['added']:.0f}"),
+            *(f"{rows:,}", str(columns), str(classes or "none"), f"{found['seconds']:.1f}"),
+            *(f"{found[key]:.0f}" for key in ("peak", "added")),
             *(f"{1000 * found[key]:.2f}" for key in ("frame", "tensor")),
         ]
 
 
 def run(splits: int) -> None:
     print(PREAMBLE)
-    print_table("The default regressor on a growing table", COLUMNS, _rows())
+    print_table("The default model on a growing table", COLUMNS, _rows())
 
 
 if __name__ == "__main__":

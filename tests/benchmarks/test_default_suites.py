@@ -98,11 +98,12 @@ def test_splits_follow_their_protocols():
     assert second.y.tolist() != first.y.tolist()
 
 
-def test_growth_multiplies_the_rows_and_then_the_columns(benchmark, monkeypatch):
-    for name, value in {"ROWS": 40, "FEATURES": 3, "REPEATS": 1, "measure_apart": growth.measure}.items():
+def test_growth_multiplies_the_rows_the_columns_and_the_classes(benchmark, monkeypatch):
+    for name, value in {"ROWS": 40, "FEATURES": 3, "CLASSES": 2, "REPEATS": 1, "measure_apart": growth.measure}.items():
         monkeypatch.setattr(growth, name, value)
     _, rows = benchmark("growth")
-    assert [(row["Rows"], row["Columns"]) for row in rows] == [("40", "3"), ("400", "3"), ("40", "30")]
+    assert [(row["Rows"], row["Columns"]) for row in rows[:3]] == [("40", "3"), ("400", "3"), ("40", "30")]
+    assert [row["Classes"] for row in rows[3:]] == ["2", "20"]
 
 
 @pytest.mark.parametrize(

@@ -120,7 +120,7 @@ class Blend(WarpedEnsemble):
             self.backbone = Backbone(RealReadout() if is_real else LabelReadout(exclusive)).to(like)
             self.members = nn.ModuleList([model] * model.accompanies_head + [head.to(like)])
         else:
-            del self.backbone, self.screen, model.least_batch
+            del self.backbone, self.screen
             self.members = nn.ModuleList([model, *(copy.deepcopy(model) for _ in range(self.config["size"] - 1))])
         self.refinement.clear()
         self.train(self.training)
@@ -258,8 +258,7 @@ class Blend(WarpedEnsemble):
     def member_rows(self, rows: Rows, member: int = -1) -> Rows:
         if not self.has_backbone:
             return super().member_rows(rows)
-        if self.members[member] is self.head:
-            head: Head = self.head
+        if isinstance(head := self.members[member], Head):
             return head.rows(self._held_back(rows))
         return super().member_rows(self.screen.clean(rows, whole_rows=True))
 

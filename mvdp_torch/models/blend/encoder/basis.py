@@ -14,8 +14,9 @@ SCALE_STEPS, SCALE_ROWS, SCALE_STEP_SIZE = 30, 224, 0.25
 # The log of a column's own scale has a Laplace prior, whose rate is this times the log of the number of columns. So
 # columns keep a common scale unless the rows say otherwise.
 SCALE_PRICE = 0.4
-# The logs of the kernel's standard deviation, the linear terms', the noise's, and the kernel's common scale.
-COMMON_PRIOR_LOC, COMMON_PRIOR_SCALE = (0.0, -1.0, -2.0, 0.0), (3.0, 3.0, 3.0, 1.0)
+# The normal prior on the logs of the kernel's standard deviation, the linear terms', and the noise's. That on the log
+# of the kernel's common scale is standard.
+SPREAD_PRIOR_LOC, SPREAD_PRIOR_SCALE = (0.0, -1.0, -2.0), 3.0
 
 
 def matern(first: Tensor, second: Tensor) -> Tensor:
@@ -81,7 +82,7 @@ class Basis(Sized):
         optimizer = torch.optim.Adam([own, common], betas=(0.8, 0.9), fused=True)
         # Heavy-tailed targets, as of a rare class, say only 2 / (kurtosis - 1) as much about variances as normal ones.
         kurtosis = float(y.pow(4).mean() / (y.square().mean().square() + 1e-12))
-        price = SCALE_PRICE * math.log(1 + len(own)) * max(1, (kurtosis - 1) / 2)
+        price, prior_weight = SCALE_PRICE * math.log(1 + len(own)), max(1, (kurtosis - 1) / 2)
         for step in range(steps):
             rows = torch.randperm(count, generator=generator)[:SCALE_ROWS]
             with torch.enable_grad():
@@ -92,7 +93,8 @@ class Basis(Sized):
                 lines, points = linear[rows] * factor, curved[rows] * (factor * width)
                 covariance = kernel * matern(points, points) + slope * (lines @ lines.T) + 1
                 covariance = covariance + (noise + JITTER * (1 + kernel + slope)) * torch.eye(len(rows)).to(terms)
-                prior = price * (own.square() + 0.01).sqrt().sum() + _common_penalty(common)
+                prior = prior_weight * (price * (own.square() + 0.01).sqrt().sum() + common[3].square() / 2)
+                prior = prior + _spread_penalty(common[:3])
                 loss = _evidence_surrogate(covariance, y[rows]) + prior * (len(rows) / count)
                 own.grad, common.grad = torch.autograd.grad(loss, [own, common])
             optimizer.param_groups[0]["lr"] = SCALE_STEP_SIZE * min(1, 2 * (1 - step / steps))
@@ -121,9 +123,9 @@ class Basis(Sized):
         return (1 - (kernels @ self.whitening.T).square().sum(1)).clamp_min(0)
 
 
-def _common_penalty(common: Tensor) -> Tensor:
-    """The negative log prior of the common hyperparameters (..., 4)."""
-    return ((common - common.new_tensor(COMMON_PRIOR_LOC)) / common.new_tensor(COMMON_PRIOR_SCALE)).square().sum(-1) / 2
+def _spread_penalty(logs: Tensor) -> Tensor:
+    """The negative log prior of the three standard deviations' `logs` (..., 3)."""
+    return ((logs - logs.new_tensor(SPREAD_PRIOR_LOC)) / SPREAD_PRIOR_SCALE).square().sum(-1) / 2
 
 
 @torch.no_grad()
@@ -137,9 +139,9 @@ def _first_common(linear: Tensor, curved: Tensor, y: Tensor) -> Tensor:
     ratios = torch.linspace(-7, 2, 19).to(y)
     variances = values.clamp_min(0) + (2 * ratios).exp()[:, None]
     kernel = (((vectors.T @ y).square().mean(1) / variances).mean(1) + 1e-12).log() / 2
-    trials = torch.stack([kernel, kernel - 1, kernel + ratios, 0 * kernel], 1)
-    losses = y.shape[1] * (variances.log().sum(1) / 2 + len(y) * kernel) + _common_penalty(trials)
-    kernel, _, noise, _ = trials[losses.argmin()].tolist()
+    trials = torch.stack([kernel, kernel - 1, kernel + ratios], 1)
+    losses = y.shape[1] * (variances.log().sum(1) / 2 + len(y) * kernel) + _spread_penalty(trials)
+    kernel, _, noise = trials[losses.argmin()].tolist()
     return y.new_tensor([max(kernel, 0), max(kernel, 0) - 1, min(noise - 0.5, -1), 0])
 
 
