@@ -11,6 +11,8 @@ PASS_SHARE = 0.02
 # A lower redundancy is not worth acting on, and none may leave fewer rows than this.
 MIN_REDUNDANCY, MIN_ROWS_LEFT = 1.5, 1000
 STRETCHES = 10
+# The mean squared step between standardised rows is 2 if they are independent.
+SHUFFLED_STEP = 1.5
 
 
 def measure_redundancy(rows: Rows) -> float:
@@ -28,6 +30,9 @@ def measure_redundancy(rows: Rows) -> float:
     if x.shape[1] < 2:
         return 1.0
     x, window = (x - x.mean(0)) / x.std(0), PASS_SHARE * len(x)
+    # Shuffled rows lie as far from the next as from any, and the search below would cost more than it could find.
+    if x.diff(dim=0).square().mean() > SHUFFLED_STEP:
+        return 1.0
     probes = torch.linspace(0, len(x) - 2, PROBES, dtype=torch.float64, device=x.device).long()
     lags = (torch.arange(len(x), device=x.device) - probes[:, None]).abs()
     gaps, nearest = torch.cdist(x[probes], x).masked_fill(lags <= window, torch.inf).min(1)

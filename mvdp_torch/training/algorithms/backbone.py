@@ -2,13 +2,14 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import torch
 
 from mvdp_torch.core.inputs import Rows
-from mvdp_torch.posteriors import Statistics
+from mvdp_torch.posteriors.base import Statistics, add_up
 from mvdp_torch.training.algorithms.base import Algorithm, Stepper
 from mvdp_torch.training.algorithms.networks import NetworkDescent
 from mvdp_torch.training.source import seeded
@@ -19,7 +20,7 @@ EPOCH_STEPS = 160
 SAMPLE_ROWS, INTERIM_ROWS = 10_000, 1024
 # The shared regression has a fixed size, and gains nothing from more rows than this.
 SHARED_ROWS = 100_000
-BLOCK_ROWS = 8192
+BLOCK_ROWS, CHUNKS_A_BLOCK = 8192, 5
 
 
 class BackboneFit(Algorithm):
@@ -35,9 +36,16 @@ class BackboneFit(Algorithm):
         self.view = model.backbone_rows
         self.optimizer, self.published, self.seconds = self.descent.optimizer, math.inf, 0.0
 
-    def _total(self, function: Callable[[Rows], Statistics]) -> Statistics:
+    def _shared_rows(self) -> Iterator[Rows]:
+        """This process's chunks of the rows that the shared regression learns from."""
         thinned = slice(None, None, math.ceil(self.source.num_rows / SHARED_ROWS))
-        return self.source.total(lambda rows: function(rows.take(thinned)))
+        return (rows.take(thinned) for rows in self.source.encoded())
+
+    def _basis_statistics(self) -> Statistics:
+        """In larger blocks, since each one makes a Gram matrix for every fold."""
+        chunks = self._shared_rows()
+        blocks = (Rows.joined([first, *islice(chunks, CHUNKS_A_BLOCK - 1)]) for first in chunks)
+        return self.source.group.sum(add_up(map(self.backbone.basis_statistics, blocks)))
 
     @torch.no_grad()
     def begin(self, seed: int, fresh: bool, recording: bool, saved: dict[str, Any] | None) -> None:
@@ -50,7 +58,7 @@ class BackboneFit(Algorithm):
         if fresh and saved is None:
             backbone.start(self._sample, self.model.sources(), recording, source.num_rows, seeded(seed, 1, 2))
             source.group.share_state(backbone)
-        self._solver = backbone.solver(self._total(backbone.basis_statistics))
+        self._solver = backbone.solver(self._basis_statistics())
         self._losses = {
             "refinement/linear_loss": float(self._solver.error(self._solver.fold_lines).mean()),
             "refinement/kernel_loss": float(self._solver.error(self._solver.fold_loc).mean()),
@@ -89,8 +97,9 @@ class BackboneFit(Algorithm):
         if descent.steps or backbone.networks:
             backbone.networks.load_state_dict((descent.best or backbone.networks).state_dict())
             if backbone.is_real:
-                found = self._total(lambda rows: backbone.network_statistics(rows, descent.best or backbone.networks))
-                backbone.shared.add_networks(self._solver, found)
+                networks = descent.best or backbone.networks
+                found = add_up(backbone.network_statistics(rows, networks) for rows in self._shared_rows())
+                backbone.shared.add_networks(self._solver, self.source.group.sum(found))
         backbone.measure_importance(self._sample)
         rows = self._rows if self.finished else self._rows.take(slice(INTERIM_ROWS))
         self.published, self.elbo = descent.loss, self.model.start_head(rows, self.source.count, self.finished)

@@ -28,14 +28,14 @@ WEIGHT_PRECISION, MAX_WEIGHT = 4.0, 1.2
 def basis_statistics(features: Tensor, z: Tensor, weight: Tensor, fold: Tensor, gaps: bool) -> Statistics:
     """Each fold's sums of φφᵀ, φz, z² and 1. With `gaps` in z (n, o), each target has its own φφᵀ."""
     weight, z = weight[:, None] * ~z.isnan(), z.nan_to_num(0.0)
-    parts = []
-    for index in range(FOLDS):
-        own, values, weights = (part[fold == index] for part in (features, z, weight))
-        gram = (own.T * weights.T[: None if gaps else 1, None]) @ own
-        parts.append((gram, own.T @ (weights * values), (weights * values.square()).sum(0), weights.sum(0)))
-    return Statistics(
-        zip(("gram", "cross", "squares", "count"), map(torch.stack, zip(*parts, strict=True)), strict=True)
-    )
+    own, size = (fold == torch.arange(FOLDS, device=fold.device)[:, None]).to(z), features.shape[1]
+    gram = features.new_empty(FOLDS, z.shape[1] if gaps else 1, size, size)
+    for index, grams in enumerate(gram):
+        rows = features[fold == index]
+        for out, weights in zip(grams, weight[fold == index].T, strict=False):
+            torch.mm((rows * weights[:, None]).T, rows, out=out)
+    cross = ((own[:, None] * (weight * z).T) @ features).mT
+    return Statistics(gram=gram, cross=cross, squares=own @ (weight * z.square()), count=own @ weight)
 
 
 def network_statistics(features: Tensor, z: Tensor, weight: Tensor, fold: Tensor, means: Tensor) -> Statistics:
