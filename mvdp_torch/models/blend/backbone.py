@@ -25,6 +25,8 @@ CONTEXT = 6
 MAX_TARGET = 10.0
 # Besides the scales of single terms: the blocks' variances, the kernel's width, and the networks' weight.
 HYPERPARAMETERS = 4
+# A normal likelihood overstates what a 0 or a 1 says about the columns' scales, so their prior counts this many times.
+LABEL_PRIOR_WEIGHT = 8.0
 CHUNK_ROWS, PROBE_ROWS, SHUFFLED = 1024, 256, 8
 
 
@@ -79,7 +81,8 @@ class Backbone(Sized):
         self.folds.fit(values := self.inputs(rows.x), z, rows.weight, recording, num_rows)
         terms, size = self.inputs.terms(values), round(CENTRES / self._groups(z.shape[1]) ** 0.25)
         self.basis.start(terms, scores, size)
-        self.basis.learn_scales(terms, scores, sources.repeat(2)[self.inputs.cell], generator)
+        owners, weight = sources.repeat(2)[self.inputs.cell], 1.0 if self.is_real else LABEL_PRIOR_WEIGHT
+        self.basis.learn_scales(terms, scores, owners, generator, least_prior_weight=weight)
         self.basis.place_centres(terms, size)
         # The hyperparameters have seen every fold. This is Akaike's (1970) final prediction error for so many.
         tuned = min(HYPERPARAMETERS + self.basis.freedom(), len(terms) / 6)

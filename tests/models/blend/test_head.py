@@ -7,6 +7,7 @@ import pytest
 import torch
 from scipy import stats
 from sklearn.gaussian_process.kernels import Matern
+from sklearn.linear_model import BayesianRidge
 from torch.distributions import MultivariateNormal
 
 from mvdp_torch.core.inputs import Rows
@@ -61,6 +62,12 @@ def test_with_every_row_a_centre_the_shared_regression_is_a_gaussian_process(reg
     exact = new[:, :3].square() @ linear + variance - (dual * cross).sum(1)
     torch.testing.assert_close(model.leverage(new, basis.unexplained(new)), exact, rtol=2e-3, atol=0)
     assert float(solver.ridge.noise.sqrt()) == pytest.approx(0.2, rel=0.3)
+
+
+def test_the_linear_terms_alone_are_bayesian_ridge_regression(regression):
+    solver, _, features, z, _ = regression
+    peer = BayesianRidge().fit(features[:, 1:3], z[:, 0]).predict(features[:, 1:3])
+    np.testing.assert_allclose((features @ solver.lines)[:, 0], peer, atol=0.02)
 
 
 def test_held_back_errors_from_sums_are_those_of_refits(regression):
@@ -155,7 +162,11 @@ def test_the_chance_of_being_the_largest_score_matches_monte_carlo(normal, class
 
 @pytest.mark.parametrize("exclusive", [True, False])
 def test_the_probit_s_steps_reach_its_bound_s_maximum_near_the_true_coefficients(normal, exclusive):
-    head, features, true = ProbitHead(3, exclusive, 1.0), normal(1500, 3, 5), torch.tensor([0.2, 0.5, 1.0, 0.0, -0.4])
+    head, features, true = (
+        ProbitHead(3, exclusive, 1.0),
+        normal(1500, 3, 6),
+        torch.tensor([0.2, 0.5, 1.0, 0.0, -0.4, 0.3]),
+    )
     scores = features @ true.double() + normal(1500, 3)
     rows = Rows(features, (scores == scores.amax(1, keepdim=True) if exclusive else scores > 0).double(), None)
     with torch.no_grad():

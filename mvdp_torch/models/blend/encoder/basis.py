@@ -70,7 +70,13 @@ class Basis(Sized):
         return matern(centres, centres) + JITTER * torch.eye(len(centres)).to(centres)
 
     def learn_scales(
-        self, terms: Tensor, y: Tensor, sources: Tensor, generator: torch.Generator, steps: int = SCALE_STEPS
+        self,
+        terms: Tensor,
+        y: Tensor,
+        sources: Tensor,
+        generator: torch.Generator,
+        steps: int = SCALE_STEPS,
+        least_prior_weight: float = 1.0,
     ) -> None:
         """Raise a Gaussian process's evidence over each source's scale; `sources` (T,) gives each term's."""
         if not len(sources):
@@ -82,7 +88,7 @@ class Basis(Sized):
         optimizer = torch.optim.Adam([own, common], betas=(0.8, 0.9), fused=True)
         # Heavy-tailed targets, as of a rare class, say only 2 / (kurtosis - 1) as much about variances as normal ones.
         kurtosis = float(y.pow(4).mean() / (y.square().mean().square() + 1e-12))
-        price, prior_weight = SCALE_PRICE * math.log(1 + len(own)), max(1, (kurtosis - 1) / 2)
+        price, prior_weight = SCALE_PRICE * math.log(1 + len(own)), max(least_prior_weight, (kurtosis - 1) / 2)
         for step in range(steps):
             rows = torch.randperm(count, generator=generator)[:SCALE_ROWS]
             with torch.enable_grad():

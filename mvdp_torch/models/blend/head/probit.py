@@ -24,8 +24,9 @@ from mvdp_torch.models.review import NO_BETTER_THAN_THE_BASE_RATE, beats_the_bas
 from mvdp_torch.posteriors import Posterior, Statistics
 from mvdp_torch.posteriors.probit import argmax_expectations, equal_argmax_log_probs, sign_expectations
 
-# The features are 1, the base rate's probit, the regression's score (raw and in probits), and the networks' probit.
-PRIOR_LOC, PRIOR_SCALE = (0.0, 0.5, 2.0, 0.0, 0.5), (0.5, 0.5, 3.0, 0.3, 0.4)
+# The features are 1, the base rate's probit, the regression's score (raw and in probits), the networks' probit, and
+# what the kernels add to a linear score, which held-back rows may thus discount.
+PRIOR_LOC, PRIOR_SCALE = (0.0, 0.5, 2.0, 0.0, 0.5, -0.5), (0.5, 0.5, 3.0, 0.3, 0.4, 0.5)
 LEAST_PROBABILITY = 1e-6
 NEWTON_STEPS, LEAST_GAIN = 20, 1e-4
 # The start looks at no more scores than this.
@@ -67,7 +68,7 @@ class ProbitPosterior(Posterior):
 
 
 class ProbitHead(Head):
-    """Its rows have x (n, C, 5), the features of each class or label, and y (n, C) of 0 and 1."""
+    """Its rows have x (n, C, 6), the features of each class or label, and y (n, C) of 0 and 1."""
 
     posterior: ProbitPosterior
     rates: Tensor
@@ -99,8 +100,9 @@ class ProbitHead(Head):
         if (logits := summary.outputs) is not None:
             probs = (logits.softmax(1) if self.exclusive else logits.sigmoid()).mean(0).T
             networks = ndtri(probs.clamp(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
-        in_probit_units = (linear * (base.square() / 2).exp() * math.sqrt(2 * math.pi)).clamp(-4, 4)
-        return torch.stack([torch.ones_like(linear), base.expand_as(linear), linear, in_probit_units, networks], 2)
+        slope = (base.square() / 2).exp() * math.sqrt(2 * math.pi)
+        whole, curved = ((part * slope).clamp(-4, 4) for part in (linear, summary.curvature))
+        return torch.stack([torch.ones_like(linear), base.expand_as(linear), linear, whole, networks, curved], 2)
 
     def rows(self, held: HeldBack) -> Rows:
         return Rows(self.features(held.summary), held.targets, held.weight)

@@ -68,8 +68,12 @@ def solve(tril: Tensor, right: Tensor) -> Tensor:
 
 
 def learn_ridge(basis: Basis, gram: Tensor, cross: Tensor, squares: Tensor, count: Tensor, groups: int) -> Ridge:
-    """The blocks' variances of greatest evidence, by MacKay's (1992) updates, for `groups` equal groups of targets."""
-    kernel, lines = basis.kernel_precision(), len(basis.linear_scale)
+    """The blocks' variances of greatest evidence, by MacKay's (1992) updates, for `groups` equal groups of targets.
+
+    The sums may stop after the linear terms.
+    """
+    lines = len(basis.linear_scale)
+    kernel = basis.kernel_precision() if len(cross) > 1 + lines else gram.new_zeros(0, 0)
     linear, curved = slice(1, 1 + lines), slice(1 + lines, None)
     cross, squares, count = _grouped(cross, groups), squares.view(groups, -1).mean(1), count.view(groups, -1).mean(1)
     # Sums of squares resolve nothing below this.
@@ -114,10 +118,16 @@ class FoldSolver:
         self.tril, self.fold_trils = cholesky(precision), torch.stack([cholesky(precision - own) for own in self.gram])
         self.fold_loc = solve(self.fold_trils, total["cross"] - self.cross)
         self.loc = solve(self.tril, total["cross"])
-        # The leading block of a Cholesky factor is that of the regression on the linear terms alone.
-        size, rest = 1 + len(basis.linear_scale), (0, 0, 0, len(basis.centres))
-        self.lines = pad(solve(self.tril[..., :size, :size], total["cross"][:size]), rest)
-        self.fold_lines = pad(solve(self.fold_trils[..., :size, :size], (total["cross"] - self.cross)[:, :size]), rest)
+        self.lines, self.fold_lines = self._linear_terms_alone(basis, total, groups)
+
+    def _linear_terms_alone(self, basis: Basis, total: dict[str, Tensor], groups: int) -> tuple[Tensor, Tensor]:
+        """The weights of a regression with no kernels and its own prior, of all rows and without each fold."""
+        size = 1 + len(basis.linear_scale)
+        gram, cross = total["gram"][..., :size, :size], total["cross"][:size]
+        precision = gram + learn_ridge(basis, gram, cross, total["squares"], total["count"], groups).precision
+        whole = solve(cholesky(precision), cross)
+        folds = solve(cholesky(precision - self.gram[..., :size, :size]), cross - self.cross[:, :size])
+        return pad(whole, (0, 0, 0, len(basis.centres))), pad(folds, (0, 0, 0, len(basis.centres)))
 
     def held_back(self, first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor], product: Tensor) -> Tensor:
         """The mean (o,) of (a - Aᵀφ)(b - Bᵀφ) over held-back rows.
