@@ -38,8 +38,8 @@ def write_outliers(path: Path, model: Any, data: Splits) -> None:
 
     def chunks() -> Iterator[dict[str, Any]]:
         # A stream is read again only if it has any.
-        reads = isinstance(data, Streamed) and model.metadata["fit"]["outliers"]
-        for rows in data.file_rows() if isinstance(data, Streamed) and reads else [data.train]:
+        count = model.metadata["fit"]["outliers"]
+        for rows in data.file_rows() if isinstance(data, Streamed) and count else [data.train]:
             yield _columns(model, rows, "train")
         yield _columns(model, data.test, "test")
 

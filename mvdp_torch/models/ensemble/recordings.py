@@ -20,7 +20,7 @@ def measure_redundancy(rows: Rows) -> float:
 
     It is 1 for shuffled rows, for rows sorted by a column, and for a grid or a panel.
     """
-    x = rows.x if rows.weight is None else rows.x[rows.weight > 0]
+    x = rows.with_weight().x
     x = x[x.isfinite().all(1)].double()
     if len(x) < MIN_REDUNDANCY * MIN_ROWS_LEFT:
         return 1.0

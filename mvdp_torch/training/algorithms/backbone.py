@@ -95,9 +95,9 @@ class BackboneFit(Algorithm):
     def _publish(self) -> None:
         backbone, descent = self.backbone, self.descent
         if descent.steps or backbone.networks:
-            backbone.networks.load_state_dict((descent.best or backbone.networks).state_dict())
+            networks = descent.best or backbone.networks
+            backbone.networks.load_state_dict(networks.state_dict())
             if backbone.is_real:
-                networks = descent.best or backbone.networks
                 found = add_up(backbone.network_statistics(rows, networks) for rows in self._shared_rows())
                 backbone.shared.add_networks(self._solver, self.source.group.sum(found))
         backbone.measure_importance(self._sample)
