@@ -17,8 +17,9 @@ from mvdp_torch.models.blend.folds import FOLDS, Folds, by_fold
 from mvdp_torch.models.blend.head.shared import FoldSolver, SharedRegression, basis_statistics, network_statistics
 from mvdp_torch.posteriors.base import Statistics
 
-# The kernels' centres, which several targets with a posterior each must share.
-CENTRES, MAX_GROUPS = 512, 8
+# The kernels' centres, which a few targets with a posterior each must share. More targets have one posterior, and spend
+# what that saves on more centres.
+CENTRES, MAX_GROUPS, MOST_CENTRES = 512, 4, 1024
 # How many of the linear terms the head sees.
 CONTEXT = 6
 # The shared regression takes a latent target as at most this many standard deviations. The experts see the rest.
@@ -79,7 +80,9 @@ class Backbone(Sized):
         self.inputs.fit(rows.x, scores, rows.weight)
         self.assign(sources=sources, gaps=z.isnan().any().to(z))
         self.folds.fit(values := self.inputs(rows.x), z, rows.weight, recording, num_rows)
-        terms, size = self.inputs.terms(values), round(CENTRES / self._groups(z.shape[1]) ** 0.25)
+        terms, size = self.inputs.terms(values), round(CENTRES / (groups := self._groups(z.shape[1])) ** 0.25)
+        if self.is_real and groups < z.shape[1]:
+            size = min(max(CENTRES, len(z) // 2), MOST_CENTRES)
         self.basis.start(terms, scores, size)
         owners, weight = sources.repeat(2)[self.inputs.cell], 1.0 if self.is_real else LABEL_PRIOR_WEIGHT
         self.basis.learn_scales(terms, scores, owners, generator, least_prior_weight=weight)

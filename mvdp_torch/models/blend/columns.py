@@ -9,7 +9,7 @@ from mvdp_torch.core.tracing import holds
 from mvdp_torch.models.blend.encoder.ramps import CLIP
 
 # A column is skewed if its largest values are this many times its median. A uniform one's are twice.
-SKEWED, CLEARLY_SKEWED, VERY_SKEWED = 2.5, 4.0, 10.0
+SKEWED, CLEARLY_SKEWED, VERY_SKEWED = 2.0, 4.0, 10.0
 # The gain in n r² that chance does not explain.
 CLEAR_GAIN = 4.0
 
@@ -55,7 +55,9 @@ def compression_widths(x: Tensor, y: Tensor) -> Tensor:
     a linear model of raw sizes would explode at the largest.
     """
     tenth, median, most = _sizes(x)
-    widths = tenth.where(most > SKEWED * median, 0.0)
+    # The magnitudes of a column that swings about 0, such as a velocity, seem skewed even if it is normal.
+    signed = torch.minimum((x < 0).sum(0), (x > 0).sum(0)) > len(x) / 10
+    widths = tenth.where((most > SKEWED * median) & ~signed, 0.0)
     y = y.nan_to_num(0.0).clamp(-CLIP, CLIP)
 
     def explained(values: Tensor) -> Tensor:
