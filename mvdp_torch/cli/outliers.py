@@ -12,6 +12,7 @@ from mvdp_torch.cli.sources import Splits
 from mvdp_torch.cli.streaming import Streamed
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.writing import write_csv
+from mvdp_torch.models.blend.outliers import GROSS
 
 
 def gross_errors(model: Any, rows: Dataset) -> Tensor:
@@ -24,7 +25,7 @@ def gross_errors(model: Any, rows: Dataset) -> Tensor:
 def _columns(model: Any, rows: Dataset, split: str) -> dict[str, Any]:
     probability = gross_errors(model, rows)
     lines = torch.arange(1, len(rows) + 1) if rows.lines is None else rows.lines
-    index = (probability > 0.5).nonzero()[:, 0]
+    index = (probability > GROSS).nonzero()[:, 0]
     index = index[lines[index].argsort()]
     columns = {"line": lines[index], "split": np.full(len(index), split), "outlier_probability": probability[index]}
     for name, given, expected in zip(rows.target_names, rows.y[index].T, model(rows.x[index]).mean.T, strict=True):

@@ -132,6 +132,23 @@ def as_weights(values: Any, num_rows: int, like: Tensor) -> Tensor | None:
     return weight
 
 
+def as_censored(values: Any, shape: tuple[int, int], like: Tensor) -> Tensor:
+    """A mask (n,) or (n, o) as 0 and 1 of the `shape` (n, o)."""
+    mask = as_tensor(values, "censored", like)
+    if mask.shape not in (shape, shape[:1], (shape[0], 1)):
+        raise InputError(
+            f"censored has shape {tuple(mask.shape)}, but there are {shape[0]} rows of {shape[1]} target(s)."
+        )
+    if ((mask != 0) & (mask != 1)).any():
+        raise InputError("censored must hold True for a target that is only a lower bound, and otherwise False.")
+    return mask.reshape(shape[0], -1).expand(shape)
+
+
+def split_censored(y: Tensor, size: int) -> tuple[Tensor, Tensor | None]:
+    """The `size` targets (n, size) of training rows, and the marks of censoring that may follow them in y."""
+    return y[:, :size], y[:, size:] > 0 if y.shape[1] > size else None
+
+
 def check_counts(least: int = 1, **values: Any) -> None:
     for name, value in values.items():
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:

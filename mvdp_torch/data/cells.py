@@ -157,7 +157,7 @@ def _folded(label: str) -> str:
     return folded.removesuffix(".") or folded
 
 
-def _same_label(label: str) -> str:
+def same_label(label: str) -> str:
     """Letter case tells short codes apart, like Aa and AA, but not words."""
     return _folded(label) if len(label) > 2 or label.casefold() == "no" else label
 
@@ -166,7 +166,7 @@ def distinct_labels(labels: Iterable[str]) -> list[str]:
     """In alphabetical order, each in its commonest spelling."""
     spellings: dict[str, str] = {}
     for label, _ in Counter(labels).most_common():
-        spellings.setdefault(_same_label(label), label)
+        spellings.setdefault(same_label(label), label)
     return sorted(set(spellings.values()) - {""}, key=lambda label: (label.casefold(), label))
 
 

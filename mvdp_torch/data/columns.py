@@ -1,9 +1,10 @@
-"""How one column of a table becomes features: as a number, a category or a date.
+"""How one column of a table becomes features: as a number, a category, a date or a group.
 
 Each kind is learned from the training rows, holds only built-in types, and reads a column into features (rows, width)
 with NaN where a cell is missing.
 """
 
+import hashlib
 import math
 import re
 from abc import ABC, abstractmethod
@@ -15,7 +16,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from mvdp_torch.data.cells import CODE_NAME, distinct_labels, label_finder, read_dates, read_numbers, read_text
+from mvdp_torch.data.cells import (
+    CODE_NAME,
+    distinct_labels,
+    label_finder,
+    read_dates,
+    read_numbers,
+    read_text,
+    same_label,
+)
 from mvdp_torch.data.dates import DAY, day_comes_first
 from mvdp_torch.data.effects import FOLDS, level_effects, row_folds
 from mvdp_torch.data.notes import Tally, listing
@@ -29,6 +38,7 @@ MIN_LEVEL_ROWS, MIN_LEVEL_SHARE = 5, 0.01
 MAX_ONE_HOT = 64
 MAX_LEVELS = 20_000
 GROUPED = re.compile(r"\d{1,3}([,. ']\d{3})+")
+PLAIN_NUMBER = re.compile(r"-?\d{1,15}(\.\d+)?")
 CYCLES = {"day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
 # Over fewer periods, a cycle cannot be told from a trend.
 MIN_PERIODS = 1.5
@@ -79,7 +89,7 @@ class Column(ABC):
 
     @staticmethod
     def from_dict(contents: Mapping[str, Any]) -> "Column":
-        kinds: dict[str, type[Column]] = {one.kind: one for one in (Number, Category, Date)}
+        kinds: dict[str, type[Column]] = {one.kind: one for one in (Number, Category, Date, Group)}
         return kinds[contents["kind"]](**{key: value for key, value in contents.items() if key != "kind"})
 
 
@@ -254,3 +264,37 @@ class Date(Column):
     def summary(self) -> str:
         order = {None: "", True: " with the day first", False: " with the month first"}[self.day_first]
         return f"a date{order}: elapsed time" + "".join(f", time of {cycle}" for cycle in self.cycles)
+
+
+def group_key(label: str) -> float:
+    """A number that stands for the `label` in any file: itself if it is one, and otherwise its hash."""
+    if not label:
+        return math.nan
+    if PLAIN_NUMBER.fullmatch(label):
+        return float(label)
+    digest = hashlib.blake2b(same_label(label).encode("utf-8", "surrogatepass"), digest_size=7).digest()
+    return float(2**52 + (int.from_bytes(digest) >> 4))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Group(Column):
+    """One feature, the `group_key` of the row's group. `levels` only names the groups, so unseen ones need no care."""
+
+    kind = "group"
+
+    levels: list[str]
+
+    @classmethod
+    def learn(cls, table: Table, name: str) -> "Group":
+        return cls(levels=distinct_labels(_labels(table, name)))
+
+    def suffixes(self) -> list[str]:
+        return [""]
+
+    def read(self, table: Table, name: str, tally: Tally, cross_fit: bool) -> np.ndarray:
+        labels = _labels(table, name)
+        keys = {label: group_key(label) for label in set(labels)}
+        return np.array([keys[label] for label in labels], dtype=np.float64)[:, None]
+
+    def summary(self) -> str:
+        return f"{len(self.levels):,} groups, each with its own effect"

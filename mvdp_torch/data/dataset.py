@@ -19,12 +19,48 @@ def count_test_rows(num_rows: int, test_size: float, name: str = "test_size") ->
     return count
 
 
+def _held_groups(keys: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Marks (n,) whole groups at random, with about `count` rows in all. `keys` (n,) gives each row's group."""
+    # A row of no group is one of its own.
+    groups, owner, sizes = keys.unique(return_inverse=True, return_counts=True)
+    if len(groups) < 2:
+        raise InputError("All the rows are of one group, so none can be held back; split them at random instead.")
+    order = torch.randperm(len(groups), generator=generator).to(keys.device)
+    taken = int((sizes[order].cumsum(0)[:-1] - count).abs().argmin()) + 1
+    return torch.isin(owner, order[: taken * bool(count)])
+
+
+def _held_later(times: Tensor, count: int) -> Tensor:
+    """Marks (n,) about the `count` latest of the rows at these `times` (n,). Rows of one time stay together."""
+    values, sizes = times.unique(return_counts=True)
+    if len(values) < 2:
+        raise InputError("All the rows have one time, so no later ones can be held back; split them at random instead.")
+    return (times > values[(len(times) - sizes.cumsum(0)[:-1] - count).abs().argmin()]) & bool(count)
+
+
+def held_rows(
+    split: str | None, keys: Tensor | None, times: Tensor | None, count: int, generator: torch.Generator
+) -> Tensor | None:
+    """Marks (n,) about `count` rows by their `times` or their groups' `keys`; None if they are to be drawn at random.
+
+    With no `split`, it is the first of "time", "group" and "random" that the rows allow.
+    """
+    split = split or ("time" if times is not None else "group" if keys is not None else "random")
+    if split == "random":
+        return None
+    if split not in ("group", "time"):
+        raise InputError(f"split must be random, group or time, not {split!r}.")
+    if (values := times if split == "time" else keys) is None:
+        raise InputError(f"A split by {split} needs a {split} column; name it with {split}= (data.{split}=).")
+    return _held_later(values, count) if split == "time" else _held_groups(values, count, generator)
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """Inputs x (n, d) and targets y (n, o) in float64. Without targets, o is 0.
 
     With `class_names`, y is (n, 1) and holds positions in that list. `weight` (n,) is how many rows each counts as,
-    and `lines` (n,) says where in its file each was.
+    `lines` (n,) says where in its file each was, and `censored` (n, o) which targets are only lower bounds.
 
     Example:
         >>> from mvdp_torch.data import sine
@@ -40,6 +76,7 @@ class Dataset:
     class_names: list[str] = field(default_factory=list)
     weight: Tensor | None = None
     lines: Tensor | None = None
+    censored: Tensor | None = None
 
     def __post_init__(self) -> None:
         expected = (len(self.x), len(self.feature_names)), (len(self.x), len(self.target_names))
@@ -55,8 +92,10 @@ class Dataset:
         return len(self.x)
 
     def take(self, rows: Tensor | slice) -> "Dataset":
-        weight, lines = (None if values is None else values[rows] for values in (self.weight, self.lines))
-        return replace(self, x=self.x[rows], y=self.y[rows], weight=weight, lines=lines)
+        weight, lines, censored = (
+            None if one is None else one[rows] for one in (self.weight, self.lines, self.censored)
+        )
+        return replace(self, x=self.x[rows], y=self.y[rows], weight=weight, lines=lines, censored=censored)
 
     def split(self, test_size: float = 0.2, seed: int = 0) -> tuple["Dataset", "Dataset"]:
         """Random (train, test) rows. `test_size` is a share below 1, or a whole number of rows."""

@@ -13,11 +13,12 @@ from torch import Tensor
 
 from mvdp_torch.data.cells import CODE_NAME, column_kind, is_missing, read_numbers
 from mvdp_torch.data.classes import class_numbers, target_classes
-from mvdp_torch.data.columns import Category, Column, Date, Number, has_many_levels
+from mvdp_torch.data.columns import Category, Column, Date, Group, Number, has_many_levels
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.effects import net_of_numbers, winsorised
 from mvdp_torch.data.frames import frame_table
 from mvdp_torch.data.notes import Tally, listing, log_notes
+from mvdp_torch.data.roles import Roles, group_notes, read_censored
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 
@@ -56,6 +57,18 @@ def _feature_kind(table: Table, name: str, chosen: bool) -> str:
     return kind
 
 
+def _role_kind(table: Table, name: str, role: str) -> str:
+    if role == "group":
+        if is_missing(table, name, words=False).all():
+            raise InputError(f"Column {name!r} of {table.source} is empty, so it cannot be the group.")
+        return "group"
+    kind = _feature_kind(table, name, chosen=True)
+    if kind != "number" and (role, kind) != ("time", "date"):
+        wanted = "numbers or dates" if role == "time" else "numbers"
+        raise InputError(f"Column {name!r} of {table.source} is the {role}, so it must hold {wanted}.")
+    return kind
+
+
 @dataclass(frozen=True)
 class ColumnEncoder:
     """Turns tables into tensors, by what `infer` learned of their columns. A model fitted to a table has its `encoder`.
@@ -73,6 +86,9 @@ class ColumnEncoder:
         partial_targets: Whether a row that has only some of its targets is kept, with NaN for the others.
         columns: How each feature is read. By default as a number, or by its `categories`.
         wide: Whether the model takes hundreds of features in its stride, so that more levels get their own.
+        groups, time, exposure: The features that have those roles.
+        censored: The columns that mark a target as a lower bound: one for all targets, or one for each.
+        advice: Notes on the roles that columns seem to have.
 
     Example:
         >>> import pandas as pd
@@ -99,6 +115,11 @@ class ColumnEncoder:
     # The candidate features in the table's order, those left out too: what the columns of an array stand for.
     inputs: list[str] = field(default_factory=list)
     wide: bool = False
+    groups: list[str] = field(default_factory=list)
+    time: str | None = None
+    exposure: str | None = None
+    censored: list[str] = field(default_factory=list)
+    advice: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.missing_targets not in ("skip", "error"):
@@ -118,6 +139,8 @@ class ColumnEncoder:
         partial_targets: bool = False,
         classes: Mapping[str, list[str]] | None = None,
         wide: bool = False,
+        roles: Roles | None = None,
+        censored: Sequence[str] = (),
     ) -> "ColumnEncoder":
         """Learn the columns of `table`, which is a DataFrame or what `read_table` returns.
 
@@ -126,17 +149,35 @@ class ColumnEncoder:
         """
         table = _as_table(table)
         targets, weights = table.find_all(targets), [] if weight is None else [table.find(weight)]
-        if features is None:
-            inputs = [name for name in table.columns if name not in targets + weights]
-        else:
-            inputs = table.find_all(features)
-        check_named_once([*targets, *inputs, *weights], "targets, features and weight")
+        marks = table.find_all(censored)
+        if len(marks) not in (0, 1, len(targets)):
+            raise InputError(
+                f"censored names {len(marks)} columns for {len(targets)} target(s); name one, or one a target."
+            )
+        others = targets + weights + marks
+        inputs = (
+            [name for name in table.columns if name not in others] if features is None else table.find_all(features)
+        )
+        roles = (roles or Roles()).named(table, inputs)
+        inputs += [name for _, name in roles.items() if name not in inputs]
+        check_named_once([*others, *inputs], "targets, features and weight")
         weight = weights[0] if weights else None
-        roles = cls([], targets, {}, {}, {}, task, allow_missing, weight, missing_targets, partial_targets, {}, inputs)
-        table = roles.labelled(table)
+        empty = cls([], targets, {}, {}, {}, task, allow_missing, weight, missing_targets, partial_targets, {}, inputs)
+        table = empty.labelled(table)
         classes = target_classes(table, targets, task) if classes is None else dict(classes)
-        roles = replace(roles, classes=classes, wide=wide)
-        return roles._learn(table, {name: _feature_kind(table, name, features is not None) for name in inputs})
+        kinds = {name: _role_kind(table, name, role) for role, name in roles.items()}
+        kinds = {name: kinds.get(name) or _feature_kind(table, name, features is not None) for name in inputs}
+        advice = group_notes(table, kinds) if wide and not roles.groups else []
+        empty = replace(empty, classes=classes, wide=wide, censored=marks, advice=advice)
+        return replace(empty, groups=list(roles.groups), time=roles.time, exposure=roles.exposure)._learn(table, kinds)
+
+    @property
+    def roles(self) -> Roles:
+        return Roles(tuple(self.groups), self.time, self.exposure)
+
+    def position(self, name: str) -> int:
+        """The first of x's columns that the feature `name` takes."""
+        return sum(self.widths[: self.features.index(name)])
 
     def refit(self, table: Table) -> "ColumnEncoder":
         """The same kinds of column, learned from these rows alone, so that no held-out row shapes a feature."""
@@ -149,7 +190,11 @@ class ColumnEncoder:
             targets = net_of_numbers(targets, table, [name for name, kind in kinds.items() if kind == "number"])
             room = self.wide * min(SPARE_FEATURES, SPARE_CELLS // len(table)) // many
         for name, kind in kinds.items():
-            if kind in UNUSABLE or is_missing(table, name, words=kind != "category").all():
+            if kind == "group":
+                columns[name] = Group.learn(table, name)
+            elif name == self.time:
+                columns[name] = Date.learn(table, name) if kind == "date" else Number()
+            elif kind in UNUSABLE or is_missing(table, name, words=kind != "category").all():
                 left_out[name] = UNUSABLE.get(kind, UNUSABLE["empty"])
             elif kind == "date":
                 try:
@@ -167,7 +212,10 @@ class ColumnEncoder:
                 f"{MAX_FEATURES:,}; choose fewer columns with data.features."
             )
         if not self.allow_missing:
-            columns = {name: column.imputing(table, name) for name, column in columns.items()}
+            columns = {
+                name: column if name in (*self.groups, self.time) else column.imputing(table, name)
+                for name, column in columns.items()
+            }
         categories = {name: column.levels for name, column in columns.items() if isinstance(column, Category)}
         return replace(self, features=list(columns), categories=categories, left_out=left_out, columns=columns)
 
@@ -223,6 +271,7 @@ class ColumnEncoder:
     def report(self) -> dict[str, str]:
         """What is done with each column that could be a feature."""
         used = {name: self.column(name).describe() for name in self.features}
+        used |= {name: f"the {role}: {used[name]}" for role, name in self.roles.items()}
         found = used | {name: f"left out: it {reason}" for name, reason in self.left_out.items()}
         return {name: found[name] for name in self.inputs if name in found} | found
 
@@ -242,7 +291,7 @@ class ColumnEncoder:
                 notes += [f"Column {name!r} is read as {columns[name].summary()}." for name in names]
         if marked := [name for name, column in columns.items() if column.indicator]:
             notes.append(f"Missing cells are imputed, and marked by a feature, in {listing(marked)}.")
-        return notes
+        return notes + self.advice
 
     def labelled(self, table: Table, tally: Tally | None = None) -> Table:
         """The rows that have the targets which the model needs."""
@@ -291,6 +340,8 @@ class ColumnEncoder:
         x, start = np.empty((len(table), sum(self.widths))), 0
         for name, column, width in zip(self.features, self._find(table, self.features), self.widths, strict=True):
             x[:, start : start + width] = self.column(name).encode(table, column, own, cross_fit)
+            if name in (self.time, self.exposure):
+                _check_role(table, column, x[:, start], "time" if name == self.time else "exposure")
             start += width
         if tally is None:
             own.warn(table.source)
@@ -316,7 +367,15 @@ class ColumnEncoder:
         if tally is None:
             log_notes(own.notes(table.source))
         lines = torch.tensor(table.lines)
-        return Dataset(x, y, self.feature_names, self.targets, self.class_names, self._weights(table), lines)
+        marks = [read_censored(table, name) for name in self.censored]
+        censored = torch.from_numpy(np.stack(marks, 1) > 0).expand_as(y) if marks else None
+        return Dataset(x, y, self.feature_names, self.targets, self.class_names, self._weights(table), lines, censored)
+
+
+def _check_role(table: Table, column: str, values: np.ndarray, role: str) -> None:
+    if (wrong := np.flatnonzero(np.isnan(values) | (values < 0) & (role == "exposure"))).size:
+        fault = "cannot be negative" if values[wrong[0]] < 0 else "is missing or unreadable"
+        raise InputError(f"{table.locate(column, wrong[0])}: the {role} {fault}; correct it, or drop the row.")
 
 
 def _as_table(table: Any, wanted: list[str] | None = None) -> Table:

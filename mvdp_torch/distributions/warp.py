@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-SUPPORTS = ("real", "positive", "nonnegative", "count", "unit")
+SUPPORTS = ("real", "positive", "nonnegative", "count", "unit", "bounded")
 
 
 class Warp(NamedTuple):
@@ -15,13 +15,14 @@ class Warp(NamedTuple):
 
     `bend` is exponential within about `softness` of `low` or `high`, and the identity far from both. So z has y's
     units, and a Student-t in z keeps its mean, which it would lose in log y. `observe` rounds a count, and moves what
-    lies below 0, or above 1 for "unit", onto that bound. A bound thus has a mass if `low` < 0, or if `high` > 1.
+    lies beyond one of the `bounds` onto it. A bound thus has a mass if `bend`'s limit lies beyond it.
 
     Attributes:
         support: One of `SUPPORTS`.
         low, high: The limits of `bend`.
         softness: The width of the bends.
         strict: Whether a value outside the support is impossible, rather than just very unlikely.
+        least, greatest: The bounds, where they are not those of the support's name. "bounded" has none of its own.
     """
 
     support: str = "real"
@@ -29,11 +30,24 @@ class Warp(NamedTuple):
     high: float = math.inf
     softness: float = 1.0
     strict: bool = True
+    least: float | None = None
+    greatest: float | None = None
 
     @property
     def bounds(self) -> tuple[float, float]:
         """The least and the greatest y."""
-        return -math.inf if self.support == "real" else 0.0, 1.0 if self.support == "unit" else math.inf
+        least, greatest = -math.inf if self.support == "real" else 0.0, 1.0 if self.support == "unit" else math.inf
+        return least if self.least is None else self.least, greatest if self.greatest is None else self.greatest
+
+    @property
+    def name(self) -> str | tuple[float, float]:
+        """What a user would pass as `support`."""
+        return self.support if self.least is None and self.greatest is None else self.bounds
+
+    @property
+    def is_capped(self) -> bool:
+        """Whether nothing bends towards the upper bound, so that a value there only says that z is at least so high."""
+        return self.bounds[1] < self.high == math.inf
 
     @property
     def has_mass(self) -> bool:
@@ -41,8 +55,8 @@ class Warp(NamedTuple):
         return self.support == "count" or self.low < self.bounds[0] or self.high > self.bounds[1]
 
     def bend(self, z: Tensor) -> Tensor:
-        if self.support == "real":
-            return z
+        if self.low == -math.inf:
+            return z if self.high == math.inf else self.high - softplus(self.high - z, 1 / self.softness, 40)
         bent = softplus(z - self.low, 1 / self.softness, 40) + self.low
         if self.high == math.inf:
             return bent

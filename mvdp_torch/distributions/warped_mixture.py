@@ -184,7 +184,8 @@ class WarpedMixture(StudentTMixture):
         quantile = self._each(Warp.observe, bent) + 0.0  # Rounding leaves -0.
         counts = torch.tensor([warp.support == "count" for warp in self.warps], device=bent.device)
         # At a step of the cdf, the solver's last digits must not choose between two counts.
-        tied = counts & (bent > 0) & ((bent.frac() - 0.5).abs() < 1e-3)
+        least, greatest = bent.new_tensor([warp.bounds for warp in self.warps]).T
+        tied = counts & (bent > least) & (bent < greatest) & ((bent % 1 - 0.5).abs() < 1e-3)
         if holds(tied.any(), True):
             below = bent.detach().floor()
             cdf = self._per_output(marginal_cdf, self._each(_upper_edge, below.cpu().double()))
@@ -219,6 +220,8 @@ class WarpedMixture(StudentTMixture):
 def _constraint(warp: Warp) -> constraints.Constraint:
     if warp.support == "real":
         return constraints.real
+    if warp.least is not None or warp.greatest is not None:
+        return (constraints.integer_interval if warp.support == "count" else constraints.interval)(*warp.bounds)
     if warp.support == "count":
         return constraints.nonnegative_integer
     if warp.support == "unit":
@@ -231,7 +234,11 @@ def _observed(warp: Warp, z: Tensor) -> Tensor:
     if warp.support == "real":
         return z
     info = torch.finfo(z.dtype)
-    return warp.observe(warp.bend(z).clamp(warp.low + info.tiny, warp.high * (1 - info.eps))) + 0.0
+    low, high = (
+        limit + side * (abs(limit) * info.eps + info.tiny) if math.isfinite(limit) else limit
+        for limit, side in ((warp.low, 1), (warp.high, -1))
+    )
+    return warp.observe(warp.bend(z).clamp(low, high)) + 0.0
 
 
 def _upper_edge(warp: Warp, y: Tensor) -> Tensor:
@@ -240,7 +247,8 @@ def _upper_edge(warp: Warp, y: Tensor) -> Tensor:
     if warp.support == "count":
         y = y.floor() + 0.5
     below, above = below | (y <= warp.low), above | (y >= warp.high)
-    z = warp.unbend(y.masked_fill(below | above, sum(_plausible_range(warp, 1.0)) / 2))
+    least, greatest = _plausible_range(warp)
+    z = warp.unbend(y.masked_fill(below | above, min(max(0.0, least), greatest)))
     return z.masked_fill(below, -math.inf).masked_fill(above, math.inf)
 
 
@@ -264,15 +272,13 @@ def _truncated_moments(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     return mean.where(~flip, -mean), variance
 
 
-def _plausible_range(warp: Warp, cap: float = math.inf) -> tuple[float, float]:
-    """The support, less a margin at an open end, where the density tends to 0 or infinity; at most `cap` wide."""
-    if warp.support == "real":
-        return -cap, cap
+def _plausible_range(warp: Warp) -> tuple[float, float]:
+    """The support, less a margin at an open end, where the density tends to 0 or infinity."""
     margin = 0.01 * min(warp.softness, warp.high - warp.low)
     least, greatest = warp.bounds
     least = least if warp.low < least else warp.low + margin
     greatest = greatest if warp.high > greatest else warp.high - margin
-    return least, min(greatest, least + cap)
+    return least, greatest
 
 
 def _into_support(warp: Warp, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -286,7 +292,7 @@ def _into_support(warp: Warp, y: Tensor) -> tuple[Tensor, Tensor]:
     penalty = _LOG_SURPRISE - 2 * ((finite - nearest).abs() / warp.softness).log1p()
     if not warp.strict and not holds((inside | infinite).all(), True):
         message = (
-            f'A target lies outside the support "{warp.support}" that was guessed from the training targets, and is '
+            f"A target lies outside the support {warp.name!r} that was guessed from the training targets, and is "
             'scored as very unlikely; unless it is an error, set `support`, to "real" for example, and fit again.'
         )
         warnings.warn(message, FitWarning, stacklevel=4)
@@ -300,11 +306,11 @@ def _log_prob_with_masses(warp: Warp, y: Tensor, loc: Tensor, scale: Tensor, df:
     t, df = torch.broadcast_tensors((warp.unbend(y + 0.5 if count else y) - loc) / scale, df)
     least, greatest = ((y == bound).expand_as(t) for bound in warp.bounds)
     if count:
-        lower = (warp.unbend((y - 0.5).clamp(min=0.5)) - loc) / scale
+        lower = (warp.unbend((y - 0.5).clamp(min=warp.bounds[0] + 0.5)) - loc) / scale
         result = _log_between(lower.expand_as(t).where(~least, t - 1), t, df)
     else:
-        result = log_density(t.square(), df) - scale.log() + warp.log_slope(y)
-    ends, edge = least | greatest, t.where(least, -t)
+        lower, result = t, log_density(t.square(), df) - scale.log() + warp.log_slope(y)
+    ends, edge = least | greatest, t.where(least, -lower)
     if is_transformed(t):  # vmap cannot pick entries by a mask.
         return torch.where(ends, _log_cdf(edge, df), result)
     return result.masked_scatter(ends, _log_cdf(edge[ends], df[ends]))

@@ -67,8 +67,8 @@ def _rounded(warp: Warp, moments: Tensor, loc: Tensor, scale: Tensor, df: Tensor
     """Correct the `moments` of the unrounded `y`: in a window about the centre, tail sums replace the quadrature."""
     with torch.no_grad():
         narrow = warp.bend(loc + scale) - warp.bend(loc - scale) < _NARROW
-        centre = warp.bend(loc).round().clamp(min=0)
-        first = (centre - _WINDOW // 2).clamp(min=0)
+        centre = warp.observe(warp.bend(loc))
+        first = (centre - _WINDOW // 2).clamp(min=warp.bounds[0])
     if not holds(narrow.any(), True):
         return moments if len(moments) == 1 else torch.stack([moments[0], moments[1] + 1 / 12])
     edges = first.unsqueeze(-1) + torch.arange(0.5, _WINDOW, dtype=loc.dtype, device=loc.device)
@@ -76,6 +76,7 @@ def _rounded(warp: Warp, moments: Tensor, loc: Tensor, scale: Tensor, df: Tensor
     # Counted outwards from the centre, so that a nearly certain count keeps its small variance.
     side = offsets.sign()
     beyond = _rough_tail(side * (warp.unbend(edges) - loc.unsqueeze(-1)) / scale.unsqueeze(-1), df.unsqueeze(-1))
+    beyond = beyond * (edges < warp.bounds[1])
     inside = y.clamp(first.unsqueeze(-1), first.unsqueeze(-1) + _WINDOW)
     shift = (side * beyond).sum(-1) + ((y - inside) * weights).sum(-1)
     mean = torch.where(narrow, centre + shift, moments[0])

@@ -6,11 +6,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import DensityMixin
 from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
 from torch import nn
 
+from mvdp_torch.data.frames import as_pandas
 from mvdp_torch.estimators.base import SAVED_ARRAYS, Classifier, Estimator, Regressor, parameters
 from mvdp_torch.models import DPGLM, DPGMM, BetaLinearRegression, DPLatentFactor, DPProbit, MatrixDPRegression
+from mvdp_torch.models.assembly import embeds
 from mvdp_torch.models.blend.outliers import BETA
+from mvdp_torch.models.blend.parts import OWN_OPTIMIZERS
 
 __all__ = [
     "BetaLinearRegressor",
@@ -48,7 +52,13 @@ class _GaussianMixtureOptions:
 
 
 @parameters
-class _LatentFactorOptions:
+class _GroupsAndTime:
+    group: str | int | Sequence[str | int] | None = None
+    time: str | int | None = None
+
+
+@parameters
+class _LatentFactorOptions(_GroupsAndTime):
     _model_class: ClassVar[Any] = DPLatentFactor
 
     blend: bool = True
@@ -58,13 +68,15 @@ class _LatentFactorOptions:
 
 
 @parameters
-class DPGLMRegressor(_GaussianMixtureOptions, Regressor):
+class DPGLMRegressor(_GaussianMixtureOptions, _GroupsAndTime, Regressor):
     """The default model, `mv.Blend`; with `ensemble_size=1, refine=False`, one plain `mv.DPGLM`.
 
     It takes the options of `mv.DPGLM` by keyword, and these. X is an array or a frame (rows, columns).
 
     Args:
-        support: "auto", "real", "positive", "nonnegative", "count" or "unit", or a list of them, as in `mv.Blend`.
+        support: "auto", "real", "positive", "nonnegative", "count", "unit", bounds such as (0, 100), or a list of
+            them, as in `mv.Blend`.
+        group, time, exposure: The columns of X that have these roles, by name or index, as in `mv.Blend`.
         beta: The robustness to gross errors in y, as in `mv.Blend`. 0 trusts every target.
         blend: False gives a refined `mv.Ensemble`, as does setting `input_prior` or `expert_prior`.
         refine, redundancy: As in `mv.Ensemble`.
@@ -94,10 +106,29 @@ class DPGLMRegressor(_GaussianMixtureOptions, Regressor):
     refine: bool = True
     redundancy: float | None = None
     blend: bool = True
-    support: str | Sequence[str] = "auto"
+    support: Any = "auto"
+    exposure: str | int | None = None
     beta: float = BETA
     degree: int = 1
     expert_prior: Mapping[str, Any] | None = None
+
+    def _has_head(self) -> bool:
+        priors = {"input_prior": self.input_prior, "expert_prior": self.expert_prior}
+        return self.optimizer not in OWN_OPTIMIZERS and embeds(DPGLM, priors, self.blend, self.refine)
+
+    @available_if(_has_head)
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None, *, censored: Any = None) -> Self:
+        """Learn from more rows, in the order in which they came, as `mv.Blend.partial_fit` does. The first call fits."""
+        if not hasattr(self, "model_"):
+            return self.fit(X, y, sample_weight, censored=censored)
+        X, y = self._query(X), self._check_y(y)
+        self.model_.partial_fit(X, y, sample_weight=sample_weight, censored=as_pandas(censored))
+        return self
+
+    @property
+    def changes_(self) -> list[int]:
+        """The rows at which `partial_fit` found that the relation had changed, counted from the first training row."""
+        return self.model_.changes_
 
 
 @parameters
@@ -178,6 +209,7 @@ class DPLatentFactorRegressor(_LatentFactorOptions, Regressor):
     Args:
         beta: A blend's robustness to gross errors in y. 0 trusts every target.
         blend: Whether to fit an `mv.Blend`, whose own head predicts. False gives the paper's model alone.
+        group, time: The columns of X that have these roles in a blend, by name or index.
         ensemble_size: How many restarts to average, unless it is a blend.
         optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
@@ -202,13 +234,14 @@ class DPLatentFactorRegressor(_LatentFactorOptions, Regressor):
 
 
 @parameters
-class DPProbitClassifier(Classifier):
+class DPProbitClassifier(_GroupsAndTime, Classifier):
     """`mv.DPProbit`, with its options.
 
     It takes the options of `mv.DPProbit` by keyword, and these. X is an array or a frame (rows, columns).
 
     Args:
         blend: Whether to fit an `mv.Blend`, whose own head predicts. False gives the paper's model alone.
+        group, time: The columns of X that have these roles in a blend, by name or index.
         ensemble_size: How many restarts to average.
         optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
@@ -244,6 +277,7 @@ class DPLatentFactorClassifier(_LatentFactorOptions, Classifier):
 
     Args:
         blend: Whether to fit an `mv.Blend`, whose own head predicts. False gives the paper's model alone.
+        group, time: The columns of X that have these roles in a blend, by name or index.
         ensemble_size: How many restarts to average.
         optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
@@ -293,8 +327,9 @@ class DPGMMDensity(_GaussianMixtureOptions, DensityMixin, Estimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Learn the density of X (n, d); y is ignored. A row counts `sample_weight` times."""
-        X = self._check_x(X, reset=True)
-        return self._train(self._build(), X, None, sample_weight)
+        with self._refitting():
+            X = self._check_x(X, reset=True)
+            return self._train(self._build(), X, None, sample_weight)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Each row's log density (n,)."""

@@ -3,7 +3,8 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
@@ -28,7 +29,7 @@ from mvdp_torch.training.fit import fit
 # A predictive holds rows × components × outputs² numbers, so many rows are read in slices.
 SLICE_ROWS = 4096
 # The parameters that say what is built around the model.
-ASSEMBLY = ("refine", "redundancy", "blend", "support", "beta")
+ASSEMBLY = ("refine", "redundancy", "blend", "support", "beta", "group", "time", "exposure")
 
 SAVED_ARRAYS = ("classes_", "feature_names_in_", "outlier_probability_")
 
@@ -69,11 +70,18 @@ class Estimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
 
+    @contextmanager
+    def _refitting(self) -> Iterator[None]:
+        """If the fit fails, the last one's model must go on answering, under its own columns and classes."""
+        before = vars(self).copy()
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
     def _check_x(self, X: Any, reset: bool) -> Any:
         """A frame is left to the model's encoder, which finds columns by name. An array gets scikit-learn's checks."""
-        if reset:
-            # If this fit fails, the last one's model must not answer under the new columns and classes.
-            self.__dict__.pop("model_", None)
         if needs_encoder(X) and (reset or not (self.model_.encoder is None or self.model_.encoder.is_positional)):
             X = as_pandas(X)
             if not len(X):
@@ -124,7 +132,7 @@ class Estimator(BaseEstimator):
             **settings,
         )
 
-    def _train(self, model: Any, X: Any, y: Any, sample_weight: Any) -> Self:
+    def _train(self, model: Any, X: Any, y: Any, sample_weight: Any, censored: Any = None) -> Self:
         state = self.random_state
         settings = {
             "optimizer": self.optimizer,
@@ -133,6 +141,7 @@ class Estimator(BaseEstimator):
             "seed": state if isinstance(state, Integral) else check_random_state(state).randint(2**31 - 1),
             "sample_weight": sample_weight,
             "missing_targets": self.missing_targets,
+            "censored": censored,
         }
         if not isinstance(self.fit_options, Mapping | None) or settings.keys() & (self.fit_options or {}):
             raise InputError(f"fit_options must be a dict of mv.fit's arguments other than {', '.join(settings)}.")
@@ -181,18 +190,25 @@ class Regressor(RegressorMixin, Supervised):
         tags.target_tags.multi_output = True
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Learn y, (n,) or (n, outputs), from X (n, d). A row counts `sample_weight` times."""
-        X, y = self._check_x(X, reset=True), self._required(y)
-        if not hasattr(y, "isna"):
-            y = check_array(
-                _unmasked(y), dtype=np.float64, ensure_2d=False, ensure_all_finite="allow-nan", input_name="y"
-            )
-        self._target_shape = y.shape[1:]
-        self._train(self._build(math.prod(y.shape[1:])), X, y, sample_weight)
-        self.__dict__.pop("outlier_probability_", None)
-        if hasattr(self.model_, "outlier_probability"):
-            self.outlier_probability_ = self.model_.outlier_probability(X, y).numpy(force=True)
+    def _check_y(self, y: Any) -> Any:
+        if hasattr(y := self._required(y), "isna"):
+            return y
+        return check_array(
+            _unmasked(y), dtype=np.float64, ensure_2d=False, ensure_all_finite="allow-nan", input_name="y"
+        )
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, censored: Any = None) -> Self:
+        """Learn y, (n,) or (n, outputs), from X (n, d). A row counts `sample_weight` times.
+
+        `censored`, (n,) or in the shape of y, is True where y is only a lower bound. Only a blend takes it.
+        """
+        with self._refitting():
+            X, y = self._check_x(X, reset=True), self._check_y(y)
+            self._target_shape = y.shape[1:]
+            self._train(self._build(math.prod(y.shape[1:])), X, y, sample_weight, censored := as_pandas(censored))
+            self.__dict__.pop("outlier_probability_", None)
+            if hasattr(self.model_, "outlier_probability"):
+                self.outlier_probability_ = self.model_.outlier_probability(X, y, censored).numpy(force=True)
         return self
 
     def _summarise(self, X: Any, read: Callable[[Any], list[Tensor]]) -> np.ndarray:
@@ -217,6 +233,10 @@ class Regressor(RegressorMixin, Supervised):
 class Classifier(ClassifierMixin, Supervised):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn labels y (n,), numbers or text, from X (n, d). A row counts `sample_weight` times."""
+        with self._refitting():
+            return self._fit(X, y, sample_weight)
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> Self:
         import pandas as pd
 
         X, given = self._check_x(X, reset=True), self._required(y)

@@ -3,9 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mvdp_torch.data.roles import Roles
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.blend import Blend
 from mvdp_torch.models.blend.outliers import BETA
+from mvdp_torch.models.blend.parts import NEEDS_A_HEAD
 from mvdp_torch.models.ensemble import Ensemble
 
 
@@ -31,8 +33,11 @@ def assemble(
     refine: bool | None = None,
     redundancy: float | None = None,
     blend: bool = False,
-    support: str | Sequence[str] = "auto",
+    support: Any = "auto",
     beta: float = BETA,
+    group: Any = None,
+    time: Any = None,
+    exposure: Any = None,
     sampled: bool = False,
 ) -> Any:
     """`model_class(*sizes, **options)`, alone if nothing else is asked for.
@@ -44,10 +49,20 @@ def assemble(
     if blend not in (True, False):
         raise InputError(f"blend must be True or False, not {blend!r}.")
     embedded = embeds(model_class, options, blend, refine, sampled)
+    if not embedded and (roles := Roles.checked(group, time, exposure)):
+        raise InputError(NEEDS_A_HEAD.format(name=roles.items()[0][0]))
     if embedded or support not in ("auto", "real"):
         member = model_class(model_class.blend_inputs(sizes[0]), *sizes[1:], **options)
         model = Blend(
-            member, 1 if size is None else size, embedded and (refine or refine is None), redundancy, support, beta
+            member,
+            1 if size is None else size,
+            embedded and (refine or refine is None),
+            redundancy,
+            support,
+            beta,
+            group,
+            time,
+            exposure,
         )
         model.in_features = int(sizes[0])
         return model

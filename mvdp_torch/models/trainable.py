@@ -11,6 +11,8 @@ from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.inputs import Rows, as_array
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.frames import array_table, is_frame, needs_encoder
+from mvdp_torch.data.roles import Roles
+from mvdp_torch.errors import InputError
 
 # Yields the figures to log after each round of work, and returns plain facts about the whole.
 Rounds = Generator[dict[str, float], None, dict[str, Any]]
@@ -46,6 +48,8 @@ class Trainable(nn.Module):
     has_backbone = False
     # If the model has one, `prepare(RefinementRows, fresh)` is given distinct, weighted rows before the fit starts.
     prepare: Any = None
+    # The columns that are no ordinary features, as the user named them.
+    roles = Roles()
     _parsed: tuple[Any, ColumnEncoder | None] = None, None
 
     def variational_members(self) -> list[Any]:
@@ -63,6 +67,14 @@ class Trainable(nn.Module):
     def check(self, x: Any, y: Any = None, sample_weight: Any = None) -> Rows:
         """Tensors or arrays as checked rows."""
         raise NotImplementedError
+
+    def check_censoring(self) -> None:
+        """Refuse censored targets, unless the model takes them. Its rows' y then ends with a mark for each target."""
+        raise InputError(f"Only the default model, mv.Blend, takes censored targets, and this is {self.label()}.")
+
+    def role_columns(self) -> Roles:
+        """The `roles` as positions among the features."""
+        return self.roles
 
     def member_rows(self, rows: Rows, member: int = 0) -> Rows:
         """Checked rows as that member takes them."""

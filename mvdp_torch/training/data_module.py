@@ -7,8 +7,8 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
-from mvdp_torch.core.inputs import Rows
-from mvdp_torch.data.dataset import count_test_rows
+from mvdp_torch.core.inputs import Rows, split_censored
+from mvdp_torch.data.dataset import count_test_rows, held_rows
 from mvdp_torch.errors import InputError
 from mvdp_torch.training.source import seeded
 from mvdp_torch.training.stores import RowsInMemory, RowStore, open_rows, split_batch
@@ -40,7 +40,10 @@ class TableDataModule(pl.LightningDataModule):
         x: The inputs (rows, columns). A frame is encoded as by `mv.fit`. An iterable of chunks is read once.
         y: The targets, (rows,) or (rows, targets); None for a density, a stream or prediction.
         sample_weight: How many times each row counts, (rows,).
-        validation: A share or a number of random rows to hold back for `val/` metrics, or their own (x, y).
+        censored: True where a target is only a lower bound, (rows,) or in the shape of y.
+        validation: A share or a number of rows to hold back for `val/` metrics, or their own (x, y).
+        split: Which rows those are: "time" for the latest, "group" for whole groups, or "random". By default the first
+            of these that the model has a column for.
         missing_targets: "skip" leaves out the rows that have no target, and "error" refuses them.
 
     Example:
@@ -56,11 +59,20 @@ class TableDataModule(pl.LightningDataModule):
     """
 
     def __init__(
-        self, x: Any, y: Any = None, *, sample_weight: Any = None, validation: Any = 0, missing_targets: str = "skip"
+        self,
+        x: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        censored: Any = None,
+        validation: Any = 0,
+        split: str | None = None,
+        missing_targets: str = "skip",
     ) -> None:
         super().__init__()
-        self.x, self.y, self.sample_weight = x, y, sample_weight
-        self.validation, self.missing_targets = validation or 0, missing_targets
+        self.x, self.y, self.sample_weight, self.censored = x, y, sample_weight, censored
+        self.validation, self.split, self.missing_targets = validation or 0, split, missing_targets
+        self._skipped = 0
         self._files = ExitStack()
         self._train: RowStore | None = None
         self._held: RowStore | None = None
@@ -71,16 +83,18 @@ class TableDataModule(pl.LightningDataModule):
             raise InputError("A TableDataModule serves a VariationalModule; pass both to a Trainer.")
         return self.trainer.lightning_module
 
-    def _open(self, data: tuple[Any, Any, Any], keep: bool) -> RowStore:
+    def _open(self, data: tuple[Any, Any, Any, Any], keep: bool) -> RowStore:
         reader = TableReader(self._module.model, self._module.settings.optimizer, self.missing_targets, keep)
         store = self._files.enter_context(open_rows(reader, *data))
         if self._module.trainer.is_global_zero:
             reader.log_notes()
+        self._skipped += reader.tally.skipped * (data[0] is self.x)
         return store
 
     def setup(self, stage: str) -> None:
-        module, own = self._module, (self.x, self.y, self.sample_weight)
+        module, own = self._module, (self.x, self.y, self.sample_weight, self.censored)
         if stage == "fit":
+            self._skipped = 0
             self._train = self._open(own, keep=module.settings.warm_start and bool(module.model.initialized))
             self._held = None
         if stage not in ("fit", "validate") or self._held is not None:
@@ -92,22 +106,35 @@ class TableDataModule(pl.LightningDataModule):
 
     def _split(self, store: RowStore) -> tuple[RowStore, RowStore]:
         if not isinstance(store, RowsInMemory):
-            raise InputError("Rows cannot be held back from a stream; give them as validation=(x, y).")
+            raise InputError(
+                "Rows cannot be held back from a stream; give mv.fit validation=(x, y), or leave validation at 0."
+            )
         count = count_test_rows(store.num_rows, self.validation, "validation")
-        held = torch.randperm(store.num_rows, generator=seeded(self._module.settings.seed, 0, 4)) < count
+        columns, x, generator = (
+            self._module.model.role_columns(),
+            store.rows.x,
+            seeded(self._module.settings.seed, 0, 4),
+        )
+        keys, times = (None if own is None else x[:, own] for own in (next(iter(columns.groups), None), columns.time))
+        if (held := held_rows(self.split, keys, times, count, generator)) is None:
+            held = torch.randperm(store.num_rows, generator=generator) < count
+        self._skipped += int(held.sum())
         return RowsInMemory(store.rows.take(~held)), RowsInMemory(store.rows.take(held))
 
     def train_dataloader(self) -> Batches:
         module = self._module
         if not module.schedule.attached:
-            module.attach(self._train)
+            module.attach(self._train, skipped=self._skipped)
         return Batches(module.schedule.num_batches, module.schedule.batches)
 
     def _in_order(self, store: RowStore | None) -> Batches:
-        store = store or self._open((self.x, self.y, self.sample_weight), keep=True)
+        store = store or self._open((self.x, self.y, self.sample_weight, self.censored), keep=True)
         as_labels = self._module.model.task == "multiclass"
 
-        def batch(rows: Rows) -> tuple[torch.Tensor, ...]:
+        def batch(rows: Rows) -> tuple[Any, ...]:
+            y, censored = split_censored(rows.y, self._module.model.out_features)
+            if censored is not None:
+                return rows.x, y, rows.weight, censored
             return rows.x, rows.y.argmax(1) if as_labels else rows.y, *([] if rows.weight is None else [rows.weight])
 
         return Batches(-(-store.num_rows // EVALUATION_ROWS), lambda: map(batch, store.blocks(EVALUATION_ROWS)))

@@ -28,6 +28,8 @@ def fit(
     trainer: Mapping[str, Any] | None = None,
     validation: Any = 0,
     missing_targets: str = "skip",
+    censored: Any = None,
+    split: str | None = None,
     **optimizer_options: Any,
 ) -> Model:
     """Train `model` in place, by a `VariationalModule` and a `TableDataModule`.
@@ -50,6 +52,9 @@ def fit(
             several processes fit one model, each given its own rows.
         validation: A share or a number of rows to hold back, or their own (x, y), for the `val/` metrics.
         missing_targets: "skip" leaves out the rows that have no target, and "error" refuses them.
+        censored: True where a target is only a lower bound, (rows,) or in the shape of y. It needs an `mv.Blend`.
+        split: Which rows `validation` holds back: "time" for the latest, "group" for whole groups, or "random". By
+            default the first of these that the model has a column for.
         optimizer_options: Such as `batch_size`.
 
     Returns:
@@ -80,7 +85,15 @@ def fit(
         "max_epochs": max_epochs,
     }
     module = VariationalModule(model, optimizer, **settings, **optimizer_options)
-    data = TableDataModule(x, y, sample_weight=sample_weight, validation=validation, missing_targets=missing_targets)
+    data = TableDataModule(
+        x,
+        y,
+        sample_weight=sample_weight,
+        censored=censored,
+        validation=validation,
+        split=split,
+        missing_targets=missing_targets,
+    )
     device = module.model.initialized.device
     group = join_group(trainer or {}, optimizer, device)
     try:

@@ -11,7 +11,7 @@ from pytorch_lightning.callbacks import StochasticWeightAveraging, WeightAveragi
 from torch.optim import Optimizer
 from torchmetrics import MetricCollection
 
-from mvdp_torch.core.inputs import as_tensor, as_weights, check_choice, check_counts, check_seed
+from mvdp_torch.core.inputs import as_censored, as_tensor, as_weights, check_choice, check_counts, check_seed
 from mvdp_torch.core.plain import plain
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.evaluation.metrics import task_metrics
@@ -40,7 +40,7 @@ def _all_options(optimizer: str, options: Mapping[str, Any]) -> dict[str, Any]:
 class VariationalModule(pl.LightningModule):
     """Fits a model under any `Trainer`, from ordinary DataLoaders or a `TableDataModule`.
 
-    A batch is (x, y), (x, y, sample_weight) or, for a density, x. The module logs `train/elbo` and
+    A batch is (x, y), (x, y, sample_weight), (x, y, sample_weight, censored) or, for a density, x. It logs `train/elbo` and
     `train/active_components` each epoch, and the task's metrics, such as `val/nll` and `test/rmse`. It stops the
     Trainer once the fit has converged. `predict` gives each batch's predictive distribution.
 
@@ -149,9 +149,9 @@ class VariationalModule(pl.LightningModule):
     def configure_optimizers(self) -> list[Optimizer]:
         return self.schedule.optimizers
 
-    def attach(self, store: RowStore, loader_batches: int | None = None) -> None:
+    def attach(self, store: RowStore, loader_batches: int | None = None, skipped: int = 0) -> None:
         """Give the fit this process's training rows."""
-        self.schedule.attach(store, ProcessGroup(joined=self.trainer.world_size > 1), loader_batches)
+        self.schedule.attach(store, ProcessGroup(joined=self.trainer.world_size > 1), loader_batches, skipped)
 
     def resume_from(self, state: Mapping[str, Any]) -> None:
         """Have the coming fit go on from what `fit_state` gave, with the model's weights as "state_dict"."""
@@ -259,7 +259,11 @@ class VariationalModule(pl.LightningModule):
     def _score(self, stage: str, batch: Any, loader: int) -> None:
         if self.trainer.sanity_checking and not self.model.initialized:
             return
-        model, (owner, metrics), (x, y, weight) = self.model, self._collection(stage, loader), split_batch(batch)
+        model, (owner, metrics), (x, y, weight, censored) = (
+            self.model,
+            self._collection(stage, loader),
+            split_batch(batch),
+        )
         size, prototype = len(x), model.prototype
         y = None if model.task == "density" else prototype.as_targets(y)
         used = torch.ones(size, dtype=torch.bool) if y is None else ~y.isnan().any(1).cpu()
@@ -272,9 +276,10 @@ class VariationalModule(pl.LightningModule):
         if used.any():
             pred = model(x if used.all() else model.as_features(x)[used])
             targets = () if y is None else (y[used],)
+            marks = {} if y is None or censored is None else {"censored": as_censored(censored, y.shape, y)[used] > 0}
             # The metrics outlive this run, and a later fit could not update a tensor of inference mode.
             with torch.inference_mode(False), torch.no_grad():
-                metrics.update(pred, *targets, weight=None if weight is None else weight[used])
+                metrics.update(pred, *targets, weight=None if weight is None else weight[used], **marks)
         logger = False if self.trainer.state.fn == "fit" else None
         for name, metric in metrics.items(keep_base=True):
             path = f"metrics.{owner}.{name}"

@@ -113,8 +113,8 @@ class Schedule:
     def _recording(self) -> bool:
         return (self.redundancy or 1) > 1
 
-    def attach(self, store: RowStore, group: ProcessGroup, loader_batches: int | None = None) -> None:
-        """Take this process's rows. Every process must have the same settings and columns."""
+    def attach(self, store: RowStore, group: ProcessGroup, loader_batches: int | None = None, skipped: int = 0) -> None:
+        """Take this process's rows, but for the `skipped`. Every process must have the same settings and columns."""
         sampled = self.settings.optimizer == "gibbs"
         self.redundancy = None
         if self.model.fit_settings():
@@ -133,6 +133,8 @@ class Schedule:
             if group.is_leader:
                 self.model.prepare(RefinementRows(rows, whole, self._recording), self._fresh)
             group.share_state(self.model)
+        if self.backbone:
+            self.backbone.model.stream.start(self.source.num_rows + skipped, self.weight_scale)
         counts = group.gather(self.model.count_outliers(self.source.store.blocks(BLOCK_ROWS)))
         self._outliers = None if None in counts else sum(filter(None, counts))
         if self._outliers and group.is_leader:

@@ -143,13 +143,16 @@ class RowsOnDisk(RowStore):
             yield rows.take(torch.randperm(len(rows.x), generator=generator))
 
 
-def split_batch(batch: Any) -> tuple[Any, Any, Any]:
-    """x, y and the weights, of which the last two may be None."""
+def split_batch(batch: Any) -> tuple[Any, Any, Any, Any]:
+    """x, y, the weights and the marks of censoring, of which all but the first may be None."""
     parts = tuple(batch) if isinstance(batch, list | tuple) else (batch,)
-    if not 1 <= len(parts) <= 3:
-        raise InputError(f"A batch has {len(parts)} parts, and should be x, (x, y) or (x, y, sample_weight).")
-    x, y, weight, *_ = *parts, None, None
-    return x, y, weight
+    if not 1 <= len(parts) <= 4:
+        raise InputError(
+            f"A batch has {len(parts)} parts, and should be x, (x, y), (x, y, sample_weight) or "
+            "(x, y, sample_weight, censored)."
+        )
+    x, y, weight, censored, *_ = *parts, None, None, None
+    return x, y, weight, censored
 
 
 def _is_stream(x: Any) -> bool:
@@ -165,22 +168,28 @@ def _is_stream(x: Any) -> bool:
 def _checked_chunks(reader: TableReader, chunks: Iterable[Any]) -> Iterator[Rows]:
     for number, chunk in enumerate(chunks):
         try:
-            x, y, weight = split_batch(chunk)
+            x, y, weight, censored = split_batch(chunk)
             weightless = weight is not None and not as_tensor(weight, "sample_weight", torch.empty(0).double()).any()
-            if not weightless and 0 not in getattr(x, "shape", ())[:1] and (rows := reader.read(x, y, weight)):
+            if (
+                not weightless
+                and 0 not in getattr(x, "shape", ())[:1]
+                and (rows := reader.read(x, y, weight, censored))
+            ):
                 yield rows
         except InputError as error:
             raise InputError(f"Chunk {number} of the stream (counting from 0): {error}") from error
 
 
 @contextmanager
-def open_rows(reader: TableReader, x: Any, y: Any, sample_weight: Any) -> Iterator[RowStore]:
+def open_rows(reader: TableReader, x: Any, y: Any, sample_weight: Any, censored: Any = None) -> Iterator[RowStore]:
     """Checked rows from arrays, or from a stream of chunks `x`, which is read once."""
     if not _is_stream(x):
-        if (rows := reader.read(x, y, sample_weight)) is None:
+        if (rows := reader.read(x, y, sample_weight, censored)) is None:
             raise InputError("y has no row with a value to learn from: every target is NaN or missing.")
         yield RowsInMemory(Rows(rows.x.detach(), rows.y.detach(), rows.weight))
         return
+    if censored is not None:
+        raise InputError("With a stream, censored comes in its chunks, as (x, y, sample_weight, censored).")
     if y is not None or sample_weight is not None:
         raise InputError("With a stream, y and sample_weight come in its chunks, as (x, y) or (x, y, sample_weight).")
     # The file has no name, so not even a kill leaves it behind.

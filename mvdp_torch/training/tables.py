@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from mvdp_torch.core.inputs import Rows, as_array, as_columns, as_weights, check_choice
+from mvdp_torch.core.inputs import Rows, as_array, as_censored, as_columns, as_weights, check_choice
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.frames import array_table, as_pandas, frame_table, is_frame, is_numeric, needs_encoder
 from mvdp_torch.data.notes import Tally, log_notes
@@ -52,6 +52,7 @@ class TableReader:
         self.model, self.missing_targets, self.decided = model, missing_targets, keep
         self.gaps = self._member.allowed_gaps(self._member.config, optimizer)
         self.tally, self.notes = Tally(), list[str]()
+        self._is_censored: bool | None = None
 
     @property
     def _member(self) -> Any:
@@ -60,8 +61,21 @@ class TableReader:
     def log_notes(self) -> None:
         log_notes(self.notes + replace(self.tally, missing_cells=0).notes("x"))
 
-    def read(self, x: Any, y: Any, sample_weight: Any) -> Rows | None:
-        """The rows that have a target, or None if there are none."""
+    def read(self, x: Any, y: Any, sample_weight: Any, censored: Any = None) -> Rows | None:
+        """The rows that have a target, or None if there are none. With `censored`, y ends with its marks."""
+        if self._is_censored not in (None, is_censored := censored is not None):
+            raise InputError("Some batches say which targets are censored and some do not; give that for all or none.")
+        if is_censored:
+            self.model.check_censoring()
+        self._is_censored, skipped = is_censored, self.tally.skipped
+        rows, kept = self._read(x, y, sample_weight)
+        if rows is None or not is_censored:
+            return rows
+        marks = as_censored(as_pandas(censored), (len(rows.y) + self.tally.skipped - skipped, rows.y.shape[1]), rows.y)
+        return rows._replace(y=torch.cat([rows.y, marks[kept]], 1))
+
+    def _read(self, x: Any, y: Any, sample_weight: Any) -> tuple[Rows | None, Any]:
+        """Also returns the index of the rows that are kept."""
         model, y, decided, self.decided = self.model, as_pandas(y), self.decided, True
         known = model.encoder
         if needs_encoder(x) and not (decided and (known is None or known.is_positional)):
@@ -75,15 +89,17 @@ class TableReader:
             stored = [known.classes[name] for name in known.targets if name in known.classes]
             classes = classes if classes is not None else dict(zip(targets, stored, strict=False))
             encoder = replace(
-                known, targets=targets, classes=classes, weight=None, missing_targets=self.missing_targets
+                known, targets=targets, classes=classes, weight=None, censored=[], missing_targets=self.missing_targets
             )
         else:
             encoder = self._learn(table, inputs, targets, classes)
         weight = as_weights(sample_weight, len(table), self._member.x_scaler.loc)
         if not len(table := encoder.labelled(table, self.tally)):
-            return None
+            return None, None
         rows = encoder.encode(table, tally=self.tally)
-        return self.model.check(rows.x, rows.y if targets else None, None if weight is None else weight[table.lines])
+        return self.model.check(
+            rows.x, rows.y if targets else None, None if weight is None else weight[table.lines]
+        ), table.lines
 
     def _array_names(self, x: Any, y: Any, decided: bool) -> list[str] | None:
         """The column names of an array that needs encoding: it has gaps to mark, text labels or a table's shape."""
@@ -96,25 +112,25 @@ class TableReader:
         marks = not self.gaps.inputs and self._member.resizable and np.isnan(as_array(x, "x")).any()
         return list(map(str, range(width))) if np.ndim(x) in (1, 2) and (marks or _is_text(y)) else None
 
-    def _labelled(self, x: Any, y: Any, sample_weight: Any) -> Rows | None:
+    def _labelled(self, x: Any, y: Any, sample_weight: Any) -> tuple[Rows | None, Any]:
         member = self._member
         like = member.x_scaler.loc
         if y is None or not member.out_features:
-            return self.model.check(x, y, sample_weight)
+            return self.model.check(x, y, sample_weight), slice(None)
         y = member.as_targets(y)
         unusable = y.isnan().all(1) if self.gaps.targets else y.isnan().any(1)
         x = torch.atleast_2d(
             as_columns(self.model.as_features(x), "x", self.model.in_features, like, allow_missing=True)
         )
         if unusable.shape != x.shape[:1] or not unusable.any():
-            return self.model.check(x, y, sample_weight)
+            return self.model.check(x, y, sample_weight), slice(None)
         if self.missing_targets == "error":
             raise InputError(
                 f"y is missing in row {int(unusable.nonzero()[0])}; set missing_targets to skip such rows."
             )
         self.tally.skipped += int(unusable.sum())
         rows = Rows(x, y, as_weights(sample_weight, len(x), like)).take(~unusable)
-        return self.model.check(*rows) if len(rows.x) else None
+        return self.model.check(*rows) if len(rows.x) else None, ~unusable
 
     def _with_targets(self, table: Table, y: Any) -> tuple[Table, list[str], dict[str, list[str]] | None]:
         """`table` with y's columns, their names, and the classes if y holds their numbers rather than their labels."""
@@ -153,6 +169,7 @@ class TableReader:
             partial_targets=self.gaps.targets,
             classes=classes,
             wide=model.takes_wide_tables,
+            roles=model.roles,
         )
         width, refits = len(encoder.feature_names), model.encoder is not None
         if model.in_features not in (len(inputs), width) and not refits:

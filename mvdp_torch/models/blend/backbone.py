@@ -9,12 +9,14 @@ from torch.nn.functional import pad
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.tracing import row_chunks
+from mvdp_torch.models.blend.effects import Effect
 from mvdp_torch.models.blend.encoder.basis import Basis
 from mvdp_torch.models.blend.encoder.inputs import Inputs
 from mvdp_torch.models.blend.encoder.networks import Networks
 from mvdp_torch.models.blend.encoder.readouts import Modes, Readout, RealReadout
 from mvdp_torch.models.blend.folds import FOLDS, Folds, by_fold
 from mvdp_torch.models.blend.head.shared import FoldSolver, SharedRegression, basis_statistics, network_statistics
+from mvdp_torch.models.blend.roles import RoleColumns
 from mvdp_torch.posteriors.base import Statistics
 
 # The kernels' centres, which a few targets with a posterior each must share. More targets have one posterior, and spend
@@ -32,7 +34,7 @@ CHUNK_ROWS, PROBE_ROWS, SHUFFLED = 1024, 256, 8
 
 
 class Summary(NamedTuple):
-    """What the backbone says of n rows, in standardised units. The last two fields are for new rows only."""
+    """What the backbone says of n rows, in standardised units. `leverage` and `novelty` are for new rows only."""
 
     mean: Tensor  # (n, o), the shared regression's
     curvature: Tensor  # (n, o), what `mean` has beyond a regression on the linear terms alone
@@ -44,6 +46,13 @@ class Summary(NamedTuple):
     noise_share: Tensor  # (o,), a new row's noise variance over the held-back errors' mean square
     leverage: Tensor | None = None  # (n,), the variance of `mean` over the noise's
     novelty: Tensor | None = None  # (n,), the variance that is owed to inputs unlike any in training
+    effect: Effect | None = None  # of the rows' groups and time, which the blend adds
+    exposure: Tensor | None = None  # (n,)
+
+    @property
+    def total(self) -> Tensor:
+        """The mean (n, o) with the effects."""
+        return self.mean if self.effect is None else self.mean + self.effect.mean
 
 
 class Backbone(Sized):
@@ -61,7 +70,7 @@ class Backbone(Sized):
     def __init__(self, readout: Readout) -> None:
         super().__init__(buffers="sources importance leverage optimism gaps")
         self.readout, self.is_real = readout, isinstance(readout, RealReadout)
-        self.inputs, self.folds, self.basis = Inputs(), Folds(), Basis()
+        self.roles, self.inputs, self.folds, self.basis = RoleColumns(), Inputs(), Folds(), Basis()
         self.networks, self.shared = Networks(), SharedRegression()
 
     def _targets(self, y: Tensor) -> Tensor:
@@ -70,6 +79,16 @@ class Backbone(Sized):
     def _groups(self, size: int) -> int:
         return size if self.is_real and (size <= MAX_GROUPS or bool(self.gaps)) else 1
 
+    def centre_budget(self, size: int, num_rows: int) -> int:
+        """How many kernels `size` targets get."""
+        if self.is_real and self._groups(size) < size:
+            return min(max(CENTRES, num_rows // 2), MOST_CENTRES)
+        return round(CENTRES / self._groups(size) ** 0.25)
+
+    def values(self, x: Tensor) -> Tensor:
+        """The standardised inputs that the encoder sees of x (n, d)."""
+        return self.inputs(self.roles.inputs(x))
+
     @torch.no_grad()
     def start(self, rows: Rows, sources: Tensor, recording: bool, num_rows: int, generator: torch.Generator) -> None:
         """Fit the scaling, the folds and the basis to distinct, shuffled, weighted `rows`."""
@@ -77,12 +96,12 @@ class Backbone(Sized):
         self.networks = Networks().to(rows.x)
         z = self._targets(rows.y)
         scores = (z - z.nanmean(0)) / ((z - z.nanmean(0)).square().nanmean(0).sqrt() + 1e-12)
-        self.inputs.fit(rows.x, scores, rows.weight)
-        self.assign(sources=sources, gaps=z.isnan().any().to(z))
-        self.folds.fit(values := self.inputs(rows.x), z, rows.weight, recording, num_rows)
-        terms, size = self.inputs.terms(values), round(CENTRES / (groups := self._groups(z.shape[1])) ** 0.25)
-        if self.is_real and groups < z.shape[1]:
-            size = min(max(CENTRES, len(z) // 2), MOST_CENTRES)
+        self.inputs.fit(self.roles.inputs(rows.x), scores, rows.weight)
+        self.assign(sources=(sources := self.roles.sources(sources)), gaps=z.isnan().any().to(z))
+        # Real targets come without their groups' effects. Labels keep theirs, so whole groups are held back.
+        keys = self.roles.place(rows.x).keys[:, : not self.is_real]
+        self.folds.fit(values := self.values(rows.x), z, rows.weight, recording, num_rows, keys)
+        terms, size = self.inputs.terms(values), self.centre_budget(z.shape[1], len(z))
         self.basis.start(terms, scores, size)
         owners, weight = sources.repeat(2)[self.inputs.cell], 1.0 if self.is_real else LABEL_PRIOR_WEIGHT
         self.basis.learn_scales(terms, scores, owners, generator, least_prior_weight=weight)
@@ -93,9 +112,9 @@ class Backbone(Sized):
 
     def locate(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
         """The `rows`' standardised inputs, their tickets of the folds, and their weights with duplicates discounted."""
-        values = self.inputs(rows.x)
+        values = self.values(rows.x)
         weight = rows.weighted(torch.ones_like(values[:, 0])) / self.folds.copies
-        return values, self.folds(values, self._targets(rows.y)), weight
+        return values, self.folds(values, self._targets(rows.y), self.roles.place(rows.x).keys), weight
 
     # Fitting the shared regression
 
@@ -120,7 +139,7 @@ class Backbone(Sized):
         values, ticket, _ = self.locate(sample.take(slice(2 * PROBE_ROWS)))
         features, (index, used) = self.basis(self.inputs.terms(values)), by_fold(ticket % FOLDS)
         whitened = torch.linalg.solve_triangular(solver.fold_trils, features[index].mT[:, None].double(), upper=False)
-        missed = self.basis.unexplained(features).mean() * self.shared.kernel_variance.mean()
+        missed = self.basis.unexplained(features).mean() * self.shared.kernel_variance
         self.assign(leverage=(whitened.square().sum(2).mean(1)[used] + missed).log1p().mean().expm1())
 
     def measure_importance(self, sample: Rows) -> None:
@@ -129,7 +148,7 @@ class Backbone(Sized):
         Slopes rank the sources in one pass. They overstate the change along a curve that turns, so the first few
         sources are then shuffled in earnest.
         """
-        values, sources = self.inputs(sample.x[:PROBE_ROWS]), self.sources.repeat(2)
+        values, sources = self.values(sample.x[:PROBE_ROWS]), self.sources.repeat(2)
         with torch.enable_grad():
             leaves = [part.requires_grad_() for part in self._features(values)]
             found = self._described(*leaves)
@@ -175,9 +194,9 @@ class Backbone(Sized):
         noise_share = (1 - weight.square() * shared.disagreement / error.square()).clamp_min(0.5)
         return Summary(mean, mean - lines, outputs, context, error, unit, weight, noise_share)
 
-    def held_back(self, rows: Rows) -> tuple[Summary, Tensor, Tensor]:
-        """The summary of training `rows`, their tickets and their weights."""
-        values, ticket, weight = self.locate(rows)
+    def held_back(self, rows: Rows) -> tuple[Summary, Tensor]:
+        """The summary of training `rows`, and their tickets."""
+        values, ticket, _ = self.locate(rows)
         terms = self.inputs.terms(values)
         linear, outputs = terms.new_empty(len(terms), 2 * self.shared.loc.shape[1]), None
         networks = self.networks
@@ -191,11 +210,11 @@ class Backbone(Sized):
             if outputs is not None:
                 features = networks.features(values[index.flatten()]).unflatten(1, index.shape).transpose(0, 1)
                 outputs[:, index[used]] = networks(features).mT[used].T
-        return self._summary(terms, linear, None if outputs is None else outputs[None]), ticket, weight
+        return self._summary(terms, linear, None if outputs is None else outputs[None]), ticket
 
     def forward(self, x: Tensor) -> Summary:
         """The summary of new rows x (n, d)."""
-        shared, networks, values = self.shared, self.networks, self.inputs(x)
+        shared, networks, values = self.shared, self.networks, self.values(x)
         terms, outputs = self.inputs.terms(values), None
         linear, leverage = (
             _joined(parts, 0) for parts in zip(*map(self._regress, row_chunks(terms, CHUNK_ROWS)), strict=True)
@@ -203,9 +222,9 @@ class Backbone(Sized):
         if networks:
             outputs = _joined([networks(networks.features(chunk)) for chunk in row_chunks(values, CHUNK_ROWS)], 2)
         # Where the networks have the weight, the regression's uncertainty matters less.
-        share = (1 - shared.weight.mean()).clamp_min(0)
+        share = (1 - shared.weight.mean()).maximum(shared.changed)
         summary = self._summary(terms, linear, outputs)
-        noise_share = summary.noise_share * self.optimism / (1 + share * self.leverage)
+        noise_share = summary.noise_share * self.optimism / (1 + share * (1 - shared.changed) * self.leverage)
         sizes = torch.zeros_like(self.importance).index_add(0, self.sources, torch.ones_like(self.inputs.loc))
         novelty = self.inputs.novelty(values) @ (self.importance / sizes)[self.sources]
         return summary._replace(noise_share=noise_share, leverage=share * leverage, novelty=novelty)

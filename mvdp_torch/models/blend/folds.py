@@ -28,13 +28,19 @@ class Folds(Sized):
     cuts: Tensor
     replicated: Tensor
     centres: Tensor  # (REGIONS, d) for a recording, whose cells are the regions around them
+    groups: Tensor  # the rising keys of the groups, if they are held back whole
     copies: Tensor  # (), the mean weight of a distinct row that is not replicated; at least 1
 
     def __init__(self) -> None:
-        super().__init__(buffers="cuts replicated centres copies")
+        super().__init__(buffers="cuts replicated centres groups copies")
 
-    def fit(self, x: Tensor, y: Tensor, weight: Tensor, recording: bool, num_rows: int) -> None:
-        """From distinct, shuffled, standardised rows, whose `weight` (n,) counts their copies among `num_rows`."""
+    def fit(self, x: Tensor, y: Tensor, weight: Tensor, recording: bool, num_rows: int, groups: Tensor) -> None:
+        """From distinct, shuffled, standardised rows, whose `weight` (n,) counts their copies among `num_rows`.
+
+        The groups in the first column of `groups` (n, ·), if it has one and they are enough, are held back whole.
+        """
+        groups = groups[~groups.isnan()].unique()
+        self.assign(groups=groups[: len(groups) * (len(groups) >= FOLDS)])
         keys, order = _project(torch.cat([x, y], 1)).sort()
         _, owner, outcomes = _project(x).unique(return_inverse=True, return_counts=True)
         replicated = ((weight > 1.5) & (outcomes[owner] > 1)) | (len(x) <= min(num_rows / COMMON, FEW_ROWS))
@@ -42,13 +48,17 @@ class Folds(Sized):
         copies = weight[~replicated].mean().nan_to_num(1.0).clamp_min(1)
         self.assign(centres=x[: REGIONS * recording].nan_to_num(0.0), copies=copies)
 
-    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+    def forward(self, x: Tensor, y: Tensor, groups: Tensor) -> Tensor:
         """A ticket (n,) for each standardised row, which only its duplicates share. Modulo `FOLDS`, it is the fold."""
         position = torch.arange(len(x), device=x.device)
         if len(self.centres):
             return torch.cdist(x.nan_to_num(0.0), self.centres).argmin(1) + FOLDS * position
         cell = torch.searchsorted(self.cuts.double(), _project(torch.cat([x, y], 1)))
-        return cell + self.replicated[cell] * position
+        ticket = cell + self.replicated[cell] * position
+        if not len(self.groups):
+            return ticket
+        group = torch.searchsorted(self.groups, groups[:, 0].contiguous()).where(~groups[:, 0].isnan(), ticket)
+        return group % FOLDS + FOLDS * ticket
 
 
 def by_fold(fold: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,6 @@
 """A blend without its head: copies of one of the papers' models, on warped targets and a choice of the columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
@@ -11,6 +11,8 @@ from mvdp_torch.core.inputs import Rows, as_columns, as_matrix
 from mvdp_torch.core.plain import plain
 from mvdp_torch.data.notes import log_notes
 from mvdp_torch.distributions import StudentTMixture
+from mvdp_torch.distributions.totals import Totals
+from mvdp_torch.distributions.warped_mixture import WarpedMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.blend.columns import compressed, compression_widths, forward_selection
@@ -30,11 +32,15 @@ def reshaped(part: Any, batch: torch.Size) -> Any:
     """A predictive of n rows, with the batch shape `batch`."""
     if len(batch) == 1:
         return part
+    if isinstance(part, Totals):
+        loc, shape, events, doubt = (one.reshape(*batch, -1) for one in (part.loc, part.shape, part.events, part.doubt))
+        return Totals(loc, shape, events, part.whole, doubt)
     if not isinstance(part, StudentTMixture):
         return type(part)(logits=part.logits.reshape(*batch, part.logits.shape[-1]), validate_args=False)
     fields = (part.logits, part.loc, part.scale_tril, part.inflation)
     logits, loc, tril, inflation = (value.reshape(*batch, *value.shape[1:]) for value in fields)
-    return StudentTMixture(logits, part.df, loc, tril, inflation, validate_args=False)
+    found = StudentTMixture(logits, part.df, loc, tril, inflation, validate_args=False)
+    return WarpedMixture(found, part.warps, part.coupled) if isinstance(part, WarpedMixture) else found
 
 
 class WarpedEnsemble(Ensemble):
@@ -46,7 +52,7 @@ class WarpedEnsemble(Ensemble):
         size: int,
         refine: bool,
         redundancy: float | None,
-        support: str | Sequence[str],
+        support: Any,
     ) -> None:
         if not getattr(model, "blendable", False):
             raise InputError(f"A Blend, and a support, need {BLENDABLE}, not a {type(model).__name__}.")
@@ -81,8 +87,8 @@ class WarpedEnsemble(Ensemble):
         return self.config
 
     @property
-    def supports(self) -> list[str]:
-        return [warp.support for warp in self.target.warps]
+    def supports(self) -> list[Any]:
+        return [warp.name for warp in self.target.warps]
 
     @property
     def label_threshold(self) -> float | None:
@@ -145,15 +151,16 @@ class WarpedEnsemble(Ensemble):
         widths = widths if sum(widths) == self.in_features else [1] * self.in_features
         return torch.repeat_interleave(torch.tensor(widths, device=self.prototype.x_scaler.loc.device))
 
-    def _usable(self, rows: Rows, whole: bool) -> Rows:
-        """Those of the shuffled `rows` that are to shape the model."""
-        return rows
+    @property
+    def target_names(self) -> list[str]:
+        return self.default_target_names() if self.encoder is None else self.encoder.targets
+
+    def _shuffled(self, data: RefinementRows) -> Rows:
+        return data.rows.take(torch.randperm(len(data.rows.x), generator=torch.Generator().manual_seed(0)))
 
     def prepare(self, data: RefinementRows, fresh: bool) -> None:
         """For a `fresh` fit, choose the targets' supports, the columns' scales, and the members' columns."""
-        names = self.default_target_names() if self.encoder is None else self.encoder.targets
-        order = torch.randperm(len(data.rows.x), generator=torch.Generator().manual_seed(0))
-        rows = self._usable(data.rows.take(order), data.whole)
+        names, rows = self.target_names, self._shuffled(data)
         check_named_supports(self.target.asked, names, rows.y)
         if not fresh:
             return

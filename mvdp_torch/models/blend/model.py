@@ -1,33 +1,27 @@
 """The default model: an encoder's features under a variational head."""
 
-import copy
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from mvdp_torch.core.inputs import Rows
+from mvdp_torch.core.inputs import Rows, as_censored, as_matrix, as_weights
 from mvdp_torch.core.plain import plain
 from mvdp_torch.core.scaling import Standardizer
 from mvdp_torch.data.notes import log_notes
+from mvdp_torch.data.roles import Roles
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
-from mvdp_torch.models.blend.backbone import Backbone
-from mvdp_torch.models.blend.encoder.readouts import LabelReadout, RealReadout
-from mvdp_torch.models.blend.head.base import Head, HeldBack
-from mvdp_torch.models.blend.head.experts import ExpertsHead
-from mvdp_torch.models.blend.head.probit import ProbitHead
-from mvdp_torch.models.blend.members import WarpedEnsemble, reshaped
-from mvdp_torch.models.blend.outliers import BETA, NOTE, Screen
-from mvdp_torch.models.blend.stored import StoredBlend
+from mvdp_torch.models.blend.head.totals import TotalsHead
+from mvdp_torch.models.blend.members import reshaped
+from mvdp_torch.models.blend.outliers import BETA, NOTE
+from mvdp_torch.models.blend.parts import NEEDS_A_HEAD, BlendParts
 from mvdp_torch.models.registry import register
 from mvdp_torch.models.review import MIN_REVIEW_ROWS
 from mvdp_torch.models.trainable import RefinementRows
 
-# These work on the paper's model itself, which then predicts on its own.
-OWN_OPTIMIZERS = ("gibbs", "vsugs")
 HEAD_OPTIONS = ("truncation", "concentration")
 UNUSED_OPTION = (
     "{name} is an option of {model}, and a blend's own head predicts; blend=False (ensemble.blend=false in the train "
@@ -36,7 +30,7 @@ UNUSED_OPTION = (
 
 
 @register
-class Blend(WarpedEnsemble):
+class Blend(BlendParts):
     """The most accurate model for ordinary tables, and the default of the train command and of the estimators.
 
     Gated networks and kernels encode the columns. A variational head on those features makes every prediction: for
@@ -50,8 +44,13 @@ class Blend(WarpedEnsemble):
         refine: False leaves out the encoder and the head, so that only `support` is added to an `Ensemble`.
         redundancy: As in `Ensemble`.
         support: The values that a target can take: "real", "positive", "nonnegative" (with a mass at 0), "count",
-            "unit" (from 0 to 1), or "auto" to decide from the training targets. A list has one for each target.
+            "unit" (from 0 to 1), bounds such as (0, 100) or (None, 5), or "auto" to decide from the training targets. A
+            list has one for each target.
         beta: The power of its density that weights a row while gross errors are sought. 0 trusts every target.
+        group: The column of x, or a list of them, that says which patient or shop a row is of. Each group gets its own
+            effect. Like the next two, it is a name or an index.
+        time: The column of numbers or dates along which trends and cycles carry on. By default, a column of dates.
+        exposure: The column that the mean of a count or an amount is in proportion to, such as the years insured.
 
     Attributes:
         supports: Each target's support, once fitted.
@@ -67,77 +66,27 @@ class Blend(WarpedEnsemble):
         (['count'], 0, torch.Size([5, 1]))
     """
 
-    backbone: Backbone
-    screen: Screen
-
     def __init__(
         self,
         model: VariationalModel[Any],
         size: int = 4,
         refine: bool = True,
         redundancy: float | None = None,
-        support: str | Sequence[str] = "auto",
+        support: Any = "auto",
         beta: float = BETA,
+        group: str | int | Sequence[str | int] | None = None,
+        time: str | int | None = None,
+        exposure: str | int | None = None,
     ) -> None:
         if isinstance(beta, bool) or not isinstance(plain(beta), int | float) or not 0 <= beta <= 1:
             raise InputError(f"beta must be a number from 0 to 1, not {beta!r}.")
         super().__init__(model, size, refine, redundancy, support)
-        self.config["beta"] = float(beta)
-
-    # Its parts. Until a fit or a loaded state gives it a backbone, it is a `WarpedEnsemble`.
-
-    @property
-    def has_backbone(self) -> bool:  # type: ignore[override]
-        return "backbone" in self._modules
-
-    @property
-    def head(self) -> Any:
-        """The variational model that predicts."""
-        return self.members[-1]
-
-    def arrange(self, optimizer: str) -> None:
-        self._arrange(self.config["refine"] and optimizer not in OWN_OPTIMIZERS)
-        self.stored = StoredBlend()
-
-    @torch.inference_mode(False)
-    def _arrange(self, backbone: bool) -> None:
-        """Have a backbone and a head, or else copies of the prototype. What is in place already is kept."""
-        if backbone == self.has_backbone:
-            return
-        model = copy.deepcopy(self.prototype)
-        model.resize(model.in_features)
-        model.quick, self._prototype, like = backbone, (model,), model.x_scaler.loc
-        if backbone:
-            is_real, exclusive, config = self.task == "regression", self.task == "multiclass", model.config
-            head: Head = (
-                ExpertsHead(self.out_features, config["truncation"], config["concentration"])
-                if is_real
-                else ProbitHead(self.out_features, exclusive, config["concentration"])
-            )
-            # Members step side by side, so their epochs must have as many batches.
-            model.least_batch = head.least_batch
-            self.screen = Screen(self.out_features * is_real).to(like)
-            self.backbone = Backbone(RealReadout() if is_real else LabelReadout(exclusive)).to(like)
-            self.members = nn.ModuleList([model] * model.accompanies_head + [head.to(like)])
-        else:
-            del self.backbone, self.screen
-            self.members = nn.ModuleList([model, *(copy.deepcopy(model) for _ in range(self.config["size"] - 1))])
-        self.refinement.clear()
-        self.train(self.training)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self.prototype._apply(fn)
-        return super()._apply(fn, recurse)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        if f"{prefix}members.0.initialized" in state_dict:
-            self._arrange(f"{prefix}backbone.sources" in state_dict)
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
-
-    def resize(self, in_features: int) -> None:
-        """Become an untrained blend of the same settings for `in_features` inputs, in place."""
-        self._arrange(False)
-        super().resize(in_features)
+        roles = Roles.checked(group, time, exposure)
+        if exposure is not None and self.task != "regression":
+            raise InputError(f"Only a regression has an exposure, and this {type(model).__name__} is a classifier.")
+        if roles and not self.config["refine"]:
+            raise InputError(NEEDS_A_HEAD.format(name=roles.items()[0][0]))
+        self.config |= plain({"beta": float(beta), "group": group, "time": time, "exposure": exposure})
 
     # What it tells
 
@@ -146,7 +95,9 @@ class Blend(WarpedEnsemble):
         if not self.has_backbone or not len(self.backbone.inputs.loc):
             return super().x_scaler
         scaler = Standardizer(0)
-        scaler.loc, scaler.scale = self.backbone.inputs.loc, self.backbone.inputs.scale
+        scaler.loc, scaler.scale = (
+            part[: self.in_features] for part in (self.backbone.inputs.loc, self.backbone.inputs.scale)
+        )
         return scaler
 
     @property
@@ -166,21 +117,35 @@ class Blend(WarpedEnsemble):
             float(self.head.threshold) if self.has_backbone and self.task == "multilabel" else super().label_threshold
         )
 
+    @property
+    def supports(self) -> list[Any]:
+        if self.has_backbone and isinstance(self.head, TotalsHead):
+            return ["count" if whole else "nonnegative" for whole in self.head.whole]
+        return super().supports
+
     def _importance(self) -> Tensor:
-        return self.backbone.importance if self.has_backbone else super()._importance()
+        if not self.has_backbone:
+            return super()._importance()
+        found, columns = self.backbone.importance, self.backbone.roles.columns
+        if not self.effects:
+            return found
+        positions = [columns.time or 0, *columns.groups]
+        return found.index_add(0, self.sources()[positions], self.effects.spreads().to(found))
 
     def label(self) -> str:
         if not self.config["refine"] or (self.initialized and not self.has_backbone):
             return super().label()
         head = "Dirichlet process experts" if self.task == "regression" else "a Bayesian probit"
+        head = head if self.roles.exposure is None else "a Bayesian model of totals"
         return f"a blend of networks and kernels under {head}"
 
-    def outlier_probability(self, x: Any, y: Any) -> Tensor:
+    def outlier_probability(self, x: Any, y: Any, censored: Any = None) -> Tensor:
         """For each row, the probability that a target is a gross error. A fit leaves out those above 0.5.
 
         Args:
             x: The inputs (rows, in_features), as for `mv.fit`.
             y: The targets, (rows,) or (rows, out_features). A missing one is no error.
+            censored: True where a target is only a lower bound, which is no error either.
 
         Returns:
             (rows,). They are all 0 for a classifier, and after a fit with `beta=0`.
@@ -200,6 +165,7 @@ class Blend(WarpedEnsemble):
         x, y = self._training_inputs(x), self.prototype.as_targets(y)
         if len(x) != len(y):
             raise InputError(f"x has {len(x)} rows but y has {len(y)}.")
+        y = y if censored is None else y.masked_fill(as_censored(censored, y.shape, y) > 0, torch.nan)
         return self.screen(x, y).amax(1) if self.has_backbone else torch.zeros_like(y[:, 0])
 
     # Fitting
@@ -209,9 +175,11 @@ class Blend(WarpedEnsemble):
         return self.config["refine"]
 
     def fit_settings(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in super().fit_settings().items() if self.has_backbone or "beta" not in name
-        }
+        # A resumed fit compares these with its own, and an earlier version's had none of the head's.
+        unused = ["beta"] * (not self.has_backbone) + [
+            name for name in ("group", "time", "exposure") if self.config[name] is None
+        ]
+        return {name: value for name, value in super().fit_settings().items() if name.partition(".")[2] not in unused}
 
     def prepare(self, data: RefinementRows, fresh: bool) -> None:
         super().prepare(data, fresh)
@@ -225,47 +193,11 @@ class Blend(WarpedEnsemble):
                 and plain(model.config.get(name, option.default)) != plain(option.default)
             )
 
-    def _usable(self, rows: Rows, whole: bool) -> Rows:
-        if not self.has_backbone:
-            return rows
-        self.screen.fit(rows, self.config["beta"], whole)
-        return self.screen.clean(rows).with_weight()
-
-    def _choose_columns(self, x: Tensor, y: Tensor, weight: Tensor) -> dict[str, Tensor]:
-        return {} if self.has_backbone else super()._choose_columns(x, y, weight)
-
     def count_outliers(self, blocks: Iterable[Rows]) -> int | None:
         return self.screen.count(blocks) if self.has_backbone and self.screen else None
 
     def outlier_notes(self, count: int, num_rows: int) -> list[str]:
         return [NOTE.format(count=count, num_rows=num_rows)] if count else []
-
-    def _latent_rows(self, rows: Rows) -> tuple[Rows, Tensor]:
-        """Checked rows as the backbone takes them, and the log Jacobian (n,) of their targets."""
-        rows = self.screen.clean(rows)
-        targets, log_jacobian = self.target.standardised(rows.y)
-        return Rows(self._compressed(rows.x), targets, rows.weight), log_jacobian
-
-    def backbone_rows(self, rows: Rows) -> Rows:
-        return self._latent_rows(rows)[0]
-
-    @torch.no_grad()
-    def _held_back(self, rows: Rows) -> HeldBack:
-        rows, log_jacobian = self._latent_rows(rows)
-        summary, ticket, weight = self.backbone.held_back(rows)
-        return HeldBack(summary, rows.y, weight, ticket, log_jacobian)
-
-    def member_rows(self, rows: Rows, member: int = -1) -> Rows:
-        if not self.has_backbone:
-            return super().member_rows(rows)
-        if isinstance(head := self.members[member], Head):
-            return head.rows(self._held_back(rows))
-        return super().member_rows(self.screen.clean(rows, whole_rows=True))
-
-    def start_head(self, rows: Rows, num_rows: float, final: bool) -> float:
-        """Fit the head to checked `rows` that stand for `num_rows`, and return its ELBO a row."""
-        held = self._held_back(rows)
-        return self.head.start(held, float(held.weight.sum()) * num_rows / rows.count, final) / num_rows
 
     def review(self, data: RefinementRows) -> None:
         if not self.has_backbone:
@@ -289,10 +221,68 @@ class Blend(WarpedEnsemble):
         if not len(self.backbone.importance):
             raise InputError("The model's fit did not get far enough for it to predict; fit it again.")
         x = self._query(x)
-        summary = self.backbone(x.reshape(-1, x.shape[-1]))
+        summary = self.summarise(rows := x.reshape(-1, x.shape[-1]))
         if self.target.is_bounded and summary.novelty is not None:
-            # Against a bound, spread raises the mean, and one mistyped input would make it absurd.
-            summary = summary._replace(novelty=summary.novelty / (1 + summary.novelty))
-        found = self.head(summary)
-        found = self.target.restored(found) if self.task == "regression" else found
-        return self.target(reshaped(found, x.shape[:-1]), coupled=True)
+            beyond = (summary.novelty > 0) | (self.backbone.roles.place(rows).ahead > 0)
+            self.target.warn_if_held_back(summary.total, summary.error, beyond)
+        return reshaped(self.predictive(summary), x.shape[:-1])
+
+    # Keeping current
+
+    def check_censoring(self) -> None:
+        if self.task != "regression" or self.roles.exposure is not None:
+            raise InputError("Only real targets with no exposure can be censored.")
+        if not self.config["refine"] or (self.initialized and not self.has_backbone and not self.stored):
+            raise InputError(NEEDS_A_HEAD.format(name="censored"))
+
+    def partial_fit(self, x: Any, y: Any, *, sample_weight: Any = None, censored: Any = None) -> Self:
+        """Learn from more rows, in the order in which they came. Time and memory do not grow with the stream.
+
+        The encoder stays as it is, and the head is updated in closed form. If the errors show a lasting change, the
+        rows before it are discounted, and `changes_` gains an entry. Bad input leaves the model as it was.
+
+        Args:
+            x: The inputs (rows, in_features), as for `mv.fit`.
+            y: The targets, (rows,) or (rows, out_features). A row with none is only counted.
+            sample_weight: (rows,), on the scale of the fit's.
+            censored: True where a target is only a lower bound, in the shape of y or (rows,).
+
+        Example:
+            >>> import torch
+            >>> import mvdp_torch as mv
+            >>> x = torch.randn(300, 2)
+            >>> y = x[:, 0] + 0.1 * torch.randn(300) + 3 * (torch.arange(300) >= 200)
+            >>> model = mv.fit(mv.Blend(mv.DPGLM(2, 1)), x[:100], y[:100])
+            >>> model.partial_fit(x[100:], y[100:]).changes_
+            [200]
+        """
+        if self.task != "regression":
+            raise InputError("Only a regression has partial_fit; fit the classifier again.")
+        if self.stored:
+            raise InputError(
+                "This blend is from an earlier version, and only predicts; fit it again before partial_fit."
+            )
+        if not self.initialized:
+            raise InputError("partial_fit goes on from a fit; give the first rows to mv.fit.")
+        if not self.has_backbone:
+            raise InputError(NEEDS_A_HEAD.format(name="partial_fit"))
+        like = self.prototype.x_scaler.loc
+        x, y = (
+            as_matrix(self.as_features(x), "x", self.in_features, like, allow_missing=True),
+            self.prototype.as_targets(y),
+        )
+        if len(x) != len(y) or not len(x):
+            raise InputError(f"x has {len(x)} rows and y has {len(y)}; give as many of each, and at least one.")
+        if censored is not None:
+            self.check_censoring()
+        marks = torch.zeros_like(y) if censored is None else as_censored(censored, y.shape, like)
+        self.check_values(x, y)
+        self.stream.update(
+            self, Rows(x.detach(), torch.cat([y.detach(), marks], 1), as_weights(sample_weight, len(x), like))
+        )
+        return self
+
+    @property
+    def changes_(self) -> list[int]:
+        """The rows at which `partial_fit` found that the relation had changed, counted from the fit's first."""
+        return self.stream.changes.long().tolist() if self.has_backbone else []

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from mvdp_torch.distributions.warp import SUPPORTS, Warp
+from mvdp_torch.distributions.warp import Warp
 from mvdp_torch.errors import InputError
 
 DESCRIPTIONS = {
@@ -25,16 +27,76 @@ RIDGE = 10.0
 LEAST_GAIN = 0.01
 # In standard deviations of y: how far beyond a bound its mass is put.
 MASS_DISTANCE = 0.5
+# The greatest of so many distinct values is a cap if it has this share of the rows, and this many times the copies that
+# the next few have on average.
+CAP_LEVELS, CAP_SHARE, CAP_COPIES, PILE = 8, 0.01, 5, 3.0
+
+# A name, or the bounds (low, high).
+Support = str | tuple[float, float]
 
 
-def check_supports(support: str | Sequence[str], size: int) -> list[str]:
-    """One name a target."""
-    names = list(support) if isinstance(support, Sequence) and not isinstance(support, str) else [support] * size
-    if unknown := [name for name in names if not isinstance(name, str) or name not in ("auto", *SUPPORTS)]:
-        raise InputError(f"support must be auto, {', '.join(SUPPORTS)}, or a list of them; not {unknown[0]!r}.")
-    if len(names) != size:
-        raise InputError(f"support lists {len(names)} entries for {size} target(s); give one, or one a target.")
-    return names
+def _is_pair(support: Any) -> bool:
+    is_listed = isinstance(support, Sequence) and not isinstance(support, str) and len(support) == 2
+    return is_listed and all(end is None or isinstance(end, Real) for end in support)
+
+
+def _checked(support: Any) -> Support:
+    if isinstance(support, str) and support in ("auto", *DESCRIPTIONS):
+        return support
+    if not _is_pair(support):
+        raise InputError(
+            f"support must be auto, {', '.join(DESCRIPTIONS)}, bounds such as (0, 100), or a list of them; "
+            f"not {support!r}."
+        )
+    low, high = (side * math.inf if end is None else float(end) for side, end in zip((-1, 1), support, strict=True))
+    if not low < high:
+        raise InputError(f"support has the bounds {low:g} and {high:g}; give the lower one first.")
+    return "real" if (low, high) == (-math.inf, math.inf) else (low, high)
+
+
+def check_supports(support: Any, size: int) -> list[Support]:
+    """One entry a target."""
+    is_list = isinstance(support, Sequence) and not isinstance(support, str) and not _is_pair(support)
+    supports = list(map(_checked, support if is_list else [support] * size))
+    if len(supports) != size:
+        raise InputError(f"support lists {len(supports)} entries for {size} target(s); give one, or one a target.")
+    return supports
+
+
+def describe(support: Support) -> str:
+    if isinstance(support, str):
+        return DESCRIPTIONS[support]
+    low, high = support
+    return (
+        f"at most {high:g}"
+        if low == -math.inf
+        else f"at least {low:g}"
+        if high == math.inf
+        else f"from {low:g} to {high:g}"
+    )
+
+
+def _are_counts(y: Tensor) -> bool:
+    whole = (y == y.round()).all() and y.median().abs() <= MAX_COUNT_MEDIAN and y.abs().max() < 2**53
+    # Multiples of 5 or 10 are rounded amounts.
+    return bool(whole) and math.gcd(*y.unique()[:1000].long().tolist()) == 1
+
+
+def is_whole(support: Support, totals: Tensor) -> bool:
+    """Whether `totals` (n,) over an exposure, which may hold NaN, are counts."""
+    if support not in ("auto", "count", "nonnegative", "positive"):
+        raise InputError(
+            f"A total over an exposure is a count or an amount, so it cannot have the support {support!r}."
+        )
+    known = totals[~totals.isnan()]
+    return support == "count" or (support == "auto" and _are_counts(known) and known.max() <= 100 * MAX_COUNT_MEDIAN)
+
+
+def _cap(y: Tensor) -> float | None:
+    """The greatest of the values (n,), if they pile up there."""
+    values, copies = y.unique(return_counts=True)
+    least = max(CAP_COPIES, CAP_SHARE * len(y), PILE * float(copies[-4:-1].double().mean().nan_to_num(0.0)))
+    return float(values[-1]) if len(values) >= CAP_LEVELS and copies[-1] >= least else None
 
 
 def guess_support(y: Tensor) -> str:
@@ -44,44 +106,65 @@ def guess_support(y: Tensor) -> str:
         return "real"
     if 0.5 <= most <= 1:
         return "unit"
-    whole = (y == y.round()).all() and y.median() <= MAX_COUNT_MEDIAN and most < 2**53
-    # Multiples of 5 or 10 are rounded amounts.
-    if whole and math.gcd(*y.unique()[:1000].long().tolist()) == 1:
-        return "count"
-    return "positive" if least > 0 else "nonnegative"
+    return "count" if _are_counts(y) else "positive" if least > 0 else "nonnegative"
 
 
-def _candidates(support: str, y: Tensor, strict: bool) -> list[Warp]:
+def _widths(distances: Tensor) -> tuple[float, list[float]]:
+    """The lowest tenth of the values' `distances` (n,) from a bound, and the widths of bend that are worth a trial."""
+    distances = distances[distances > 0] if (distances > 0).any() else distances.new_tensor([0.5])
+    tenth, median, ninth, most = (
+        float(distances.kthvalue(math.ceil(len(distances) * share)).values) for share in (0.1, 0.5, 0.9, 1)
+    )
+    return tenth, sorted({tenth / 8, tenth / 2, median / 2, median, ninth, min(most / 2, 4 * ninth)})
+
+
+def _between(least: float, greatest: float, y: Tensor, strict: bool) -> list[Warp]:
+    """For any bounds. An end that no value reaches is bent towards, and has no mass."""
+    at_least, at_greatest = bool((y == least).any()), bool((y == greatest).any())
+    kind, low, high = "bounded", least, math.inf if at_greatest else greatest
+    if least == -math.inf:
+        widths = [1.0] if at_greatest else _widths(greatest - y)[1]
+    else:
+        tenth, widths = _widths(y - least)
+        low = least - tenth * at_least
+        if least % 1 == 0 and (greatest == math.inf or greatest % 1 == 0) and _are_counts(y):
+            kind, low, high = "count", least - 1, math.inf
+    return [Warp(kind, low, high, softness, strict, least, greatest) for softness in widths]
+
+
+def _candidates(support: Support, y: Tensor, strict: bool) -> list[Warp]:
     """From the weakest bend to the strongest."""
-    inside = y[(y > 0) & (y < (1 if support == "unit" else math.inf))]
-    inside = inside if len(inside) else y.new_tensor([0.5])
-    tenth, median, most = (float(inside.kthvalue(math.ceil(len(inside) * share)).values) for share in (0.1, 0.5, 1))
+    if not isinstance(support, str):
+        return _between(*support, y, strict)
     if support == "unit":
         margin = 0.05
         low, high = -margin * bool((y == 0).any()), 1 + margin * bool((y == 1).any())
         return [Warp(support, low, high, softness, strict) for softness in (0.02, 0.1, 0.3)]
+    tenth, widths = _widths(y)
     low = {"positive": 0.0, "nonnegative": -tenth, "count": -1.0}[support]
-    ninth = float(inside.kthvalue(math.ceil(len(inside) * 0.9)).values)
-    widths = sorted({tenth / 8, tenth / 2, median / 2, median, ninth, min(most / 2, 4 * ninth)})
     return [Warp(support, low, math.inf, softness, strict) for softness in widths]
 
 
-def choose_warps(supports: list[str], y: Tensor, sample: Tensor, features: Tensor) -> list[Warp]:
+def choose_warps(supports: list[Support], y: Tensor, sample: Tensor, features: Tensor) -> list[Warp]:
     """For each column of y (n, o), the warp under which its `sample` (m, o) is most linear in `features` (F, m)."""
     warps = []
     for support, column, sampled in zip(supports, y.T, sample.T, strict=True):
         values, strict = column[~column.isnan()], support != "auto"
         if not strict:
             support = guess_support(values) if len(values) >= MIN_ROWS else "real"
+            if support != "unit" and len(values) >= MIN_ROWS and (cap := _cap(values)) is not None:
+                support = -math.inf if support == "real" else 0.0, cap
         if support == "real" or not len(values):
             warps.append(Warp())
             continue
-        candidates = _candidates(support, values, strict)
-        warps.append(_likeliest(candidates, sampled[~sampled.isnan()], features[:, ~sampled.isnan()]))
+        candidates, used = _candidates(support, values, strict), ~sampled.isnan()
+        if candidates[0].is_capped:
+            used &= sampled < candidates[0].bounds[1]
+        warps.append(_likeliest(candidates, sampled[used], features[:, used]))
     return warps
 
 
-def check_named_supports(supports: list[str], names: list[str], y: Tensor) -> None:
+def check_named_supports(supports: list[Support], names: list[str], y: Tensor) -> None:
     """Refuse targets y (n, o) that lie outside a support that the user named."""
     for support, name, column in zip(supports, names, y.T, strict=False):
         if support in ("auto", "real") or not len(values := column[~column.isnan()]):
@@ -89,7 +172,7 @@ def check_named_supports(supports: list[str], names: list[str], y: Tensor) -> No
         if len(outside := values[~_candidates(support, values, True)[0].contains(values)]):
             raise InputError(
                 f"{name} has the value {float(outside[0]):g}, but its support is {support!r} "
-                f"({DESCRIPTIONS[support]}); correct the value, or choose another support."
+                f"({describe(support)}); correct the value, or choose another support."
             )
 
 

@@ -1,7 +1,7 @@
 """Real targets on the latent scale: their warps, their standardisation, and the intervals that they stand for."""
 
 import math
-from collections.abc import Sequence
+import warnings
 from typing import Any
 
 import torch
@@ -10,25 +10,33 @@ from torch import Tensor, nn
 from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.scaling import rounding_variance
+from mvdp_torch.core.tracing import holds
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.distributions.warp import SUPPORTS, Warp
 from mvdp_torch.distributions.warped_mixture import WarpedMixture
+from mvdp_torch.errors import FitWarning
 from mvdp_torch.models.blend.encoder.ramps import Ramps, cells_of, fitted_scaler
-from mvdp_torch.models.blend.support import DESCRIPTIONS, check_supports, choose_warps, latent_interval
+from mvdp_torch.models.blend.support import check_supports, choose_warps, describe, latent_interval
 
 MAX_DEVIATIONS = 1e4
 WARP_ROWS, WARP_FEATURES = 3000, 600
+# A mean that lies this many typical errors beyond all the training targets has left them.
+PRESSING = 2.0
+HELD_BACK = (
+    "Some predictions lie beyond all the training targets, where the support {support!r} that was guessed from those "
+    'holds them back. If the target can pass that bound, set `support`, to "real" for example, and fit again.'
+)
 
 
 class Targets(nn.Module):
     """Holds the warps and the scaling of `size` real targets in `scaling`. With none, it passes labels through."""
 
-    def __init__(self, size: int, support: str | Sequence[str]) -> None:
+    def __init__(self, size: int, support: Any) -> None:
         super().__init__()
         self.asked, self.scaling, self.warps = check_supports(support, size), ResizableBuffers(), [Warp()] * size
         self.register_load_state_dict_post_hook(_read_warps)
 
-    def prepare(self, y: Tensor, sample: Rows, names: list[str]) -> list[str]:
+    def prepare(self, y: Tensor, sample: Rows, names: list[str], censored: Tensor | None = None) -> list[str]:
         """Choose the warps, from all of y and a shuffled `sample` with standardised x. Returns notes on them."""
         assert sample.weight is not None
         if not self.asked:
@@ -37,15 +45,20 @@ class Targets(nn.Module):
         ramps = Ramps.of(cells)
         if len(ramps.column) > WARP_FEATURES:
             ramps = ramps.take(ramps.is_ramp.argsort(stable=True)[:WARP_FEATURES])
-        self.warps = choose_warps(self.asked, y, sample.y[:WARP_ROWS], ramps(cells))
-        table = y.new_tensor([[SUPPORTS.index(warp.support), *warp[1:]] for warp in self.warps])
+        exact = y if censored is None else y.masked_fill(censored, math.nan)
+        self.warps = choose_warps(self.asked, y, exact[: len(cells)], ramps(cells))
+        table = y.new_tensor(
+            [[SUPPORTS.index(kind), *(math.nan if one is None else one for one in rest)] for kind, *rest in self.warps]
+        )
         rounding = (3 * rounding_variance(sample.y)).sqrt()
         fixed = {"warps": table, "spread": fitted_scaler(sample.y, sample.weight).scale, "rounding": rounding}
         self.scaling.replace(fixed)
         scaler = fitted_scaler(self.latent(sample.y), sample.weight)
-        self.scaling.replace(fixed | {"loc": scaler.loc, "scale": scaler.scale})
+        latent = scaler(self.latent(y))
+        ends = torch.stack([latent.nan_to_num(math.inf).amin(0), latent.nan_to_num(-math.inf).amax(0)])
+        self.scaling.replace(fixed | {"loc": scaler.loc, "scale": scaler.scale, "ends": ends})
         return [
-            f"The target {name!r} is taken to be {DESCRIPTIONS[warp.support]} (support={warp.support}); "
+            f"The target {name!r} is taken to be {describe(warp.name)} (support={_setting(warp)}); "
             "support=real lifts that."
             for name, warp in zip(names, self.warps, strict=True)
             if not warp.strict
@@ -60,7 +73,14 @@ class Targets(nn.Module):
         """The latent targets (n, o)."""
         return self._intervals(y)[0] if self.scaling else y
 
-    def standardised(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def censoring(self, y: Tensor, censored: Tensor | None) -> Tensor | None:
+        """Which latent targets (n, o) are lower bounds: those that are `censored`, and those at a cap."""
+        if not any(warp.is_capped for warp in self.warps):
+            return censored
+        capped = y >= y.new_tensor([warp.bounds[1] if warp.is_capped else math.inf for warp in self.warps])
+        return capped if censored is None else capped | censored
+
+    def standardised(self, y: Tensor, censored: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The centres and then the half-widths (n, 2o) of the latent targets, and the log Jacobian (n,) from y.
 
         A value that looks rounded stands for all that round to it.
@@ -71,6 +91,18 @@ class Targets(nn.Module):
         log_slopes = torch.stack([warp.log_slope(column) for warp, column in zip(self.warps, y.T, strict=True)], 1)
         log_slopes = log_slopes.nan_to_num(0.0, 0.0, 0.0).where(half_widths == 0, (2 * half_widths).log())
         rounding = (self.scaling["rounding"] * log_slopes.exp()).clamp_max(scale)
+        if censored is not None:
+            pairs = zip(self.warps, y.T, strict=True)
+            bounds = torch.stack(
+                [warp.unbend(own.clamp_max(warp.bounds[1]) - (warp.support == "count") / 2) for warp, own in pairs], 1
+            )
+            # A bound at the support's lower end says nothing.
+            centres = bounds.nan_to_num(-math.inf).where(censored & ~y.isnan(), centres)
+            half_widths, rounding, log_slopes = (
+                half_widths * ~censored,
+                rounding * ~censored,
+                log_slopes.where(~censored, scale.log()),
+            )
         centres = ((centres - self.scaling["loc"]) / scale).clamp(-MAX_DEVIATIONS, MAX_DEVIATIONS)
         targets = torch.cat([centres, half_widths.where(half_widths > 0, rounding) / scale], 1)
         return targets, ((log_slopes - scale.log()) * ~y.isnan()).sum(1)
@@ -85,13 +117,35 @@ class Targets(nn.Module):
     def is_bounded(self) -> bool:
         return any(warp.support != "real" for warp in self.warps)
 
+    def warn_if_held_back(self, mean: Tensor, error: Tensor, beyond: Tensor) -> None:
+        """Given standardised means (n, o), their typical `error` (o,), and which rows (n,) lie `beyond` the training's."""
+        for index, warp in enumerate(self.warps):
+            (least, most), own, margin = self.scaling["ends"][:, index], mean[:, index], PRESSING * error[index]
+            # A bound with a mass was seen, not guessed.
+            seen = warp.low < warp.bounds[0] and (
+                warp.support != "count"
+                or least * self.scaling["scale"][index] + self.scaling["loc"][index] < warp.unbend(own.new_tensor(0.5))
+            )
+            pressed = (own < least - margin) & (warp.low > -math.inf and not seen)
+            pressed |= (own > most + margin) & (warp.high == warp.bounds[1] < math.inf)
+            if not warp.strict and holds((pressed & beyond).any(), False):
+                warnings.warn(HELD_BACK.format(support=warp.name), FitWarning, stacklevel=5)
+
     def forward(self, latent: Any, coupled: bool) -> Any:
         """The predictive of y, from the `latent` one."""
         return WarpedMixture(latent, self.warps, coupled) if self.is_bounded else latent
 
 
+def _setting(warp: Warp) -> str:
+    """The warp's support, as the train command would take it."""
+    if isinstance(warp.name, str):
+        return warp.name
+    return f"[{','.join(f'{end:g}' if math.isfinite(end) else 'null' for end in warp.bounds)}]"
+
+
 def _read_warps(module: Targets, _: Any) -> None:
     rows = module.scaling["warps"].tolist() if module.scaling else [[0, -math.inf, math.inf, 1, 1]] * len(module.asked)
     module.warps = [
-        Warp(SUPPORTS[int(kind)], low, high, width, bool(strict)) for kind, low, high, width, strict in rows
+        Warp(SUPPORTS[int(kind)], low, high, width, bool(strict), *(None if math.isnan(end) else end for end in bounds))
+        for kind, low, high, width, strict, *bounds in rows
     ]

@@ -41,6 +41,9 @@ class BackboneFit(Algorithm):
         thinned = slice(None, None, math.ceil(self.source.num_rows / SHARED_ROWS))
         return (rows.take(thinned) for rows in self.source.encoded())
 
+    def _condition_effects(self, of_pilot: bool) -> None:
+        self.model.condition_effects(self.source.store.blocks(BLOCK_ROWS), self.source.group.gather, of_pilot)
+
     def _basis_statistics(self) -> Statistics:
         """In larger blocks, since each one makes a Gram matrix for every fold."""
         chunks = self._shared_rows()
@@ -52,6 +55,8 @@ class BackboneFit(Algorithm):
         """Start, or go on from a `state` that was `saved` when the model was as it is now."""
         source, backbone, generator = self.source, self.backbone, seeded(seed, 0, 2)
         self.start(seed, 0.0, fresh)
+        if saved is None:
+            self._condition_effects(of_pilot=True)
         rows, _ = source.refinement_rows(SAMPLE_ROWS, in_order=False)
         self._rows = rows.take(torch.randperm(len(rows.x), generator=generator))
         self._sample = source.view(self._rows).with_weight()
@@ -101,6 +106,8 @@ class BackboneFit(Algorithm):
                 found = add_up(backbone.network_statistics(rows, networks) for rows in self._shared_rows())
                 backbone.shared.add_networks(self._solver, self.source.group.sum(found))
         backbone.measure_importance(self._sample)
+        if self.finished:
+            self._condition_effects(of_pilot=False)
         rows = self._rows if self.finished else self._rows.take(slice(INTERIM_ROWS))
         self.published, self.elbo = descent.loss, self.model.start_head(rows, self.source.count, self.finished)
         self.source.group.share_state(self.model)

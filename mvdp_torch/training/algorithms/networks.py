@@ -110,7 +110,7 @@ class NetworkDescent:
             live.load_state_dict(backbone.networks.state_dict())
         else:
             bias, size = self.readout.first_bias(sample.y, FOLDS, generator), self.readout.centres(sample.y).shape[1]
-            live.start(backbone.inputs(sample.x), backbone.sources, bias, size, generator)
+            live.start(backbone.values(sample.x), backbone.sources, bias, size, generator)
         for optimizer in (self.optimizer, self.muon):
             # Lightning may have loaded those of a fit to other rows.
             optimizer.state.clear()

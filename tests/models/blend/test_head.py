@@ -55,7 +55,7 @@ def test_with_every_row_a_centre_the_shared_regression_is_a_gaussian_process(reg
     solver, basis, features, z, _ = regression
     model, new = shared.SharedRegression(), basis(3 * normal(20, 2))
     model.start(solver)
-    linear, variance = 1 / solver.ridge.precision[0].diagonal()[:3], solver.ridge.kernel_variance
+    linear, variance = 1 / solver.ridge.precision[0].diagonal()[:3], 1 / solver.ridge.ratios[1]
     inner, cross = (one[:, :3] * linear @ features[:, :3].T + variance * one[:, 3:] for one in (features, new))
     dual = torch.linalg.solve(inner + torch.eye(80), cross.T).T
     torch.testing.assert_close(new @ model.loc, dual @ z, rtol=0, atol=2e-3)

@@ -62,7 +62,10 @@ class Basis(Sized):
         owner = (rows @ torch.arange(2, 2 + rows.shape[1]).to(rows).sqrt()).unique(return_inverse=True)[1]
         positions = torch.arange(len(rows), device=rows.device)
         first = positions.new_full((int(owner.max()) + 1,), len(rows)).scatter_reduce(0, owner, positions, "amin")
-        self.assign(centres=rows[first.sort().values[:size]] * self.kernel_scale)
+        self.assign_centres(rows[first.sort().values[:size]] * self.kernel_scale)
+
+    def assign_centres(self, centres: Tensor) -> None:
+        self.assign(centres=centres)
         self.assign(whitening=invert_tril(torch.linalg.cholesky(self.kernel_precision())))
 
     def kernel_precision(self) -> Tensor:

@@ -25,6 +25,7 @@ class HeldBack(NamedTuple):
     weight: Tensor
     ticket: Tensor  # (n,), a number that only a row's duplicates share
     log_jacobian: Tensor  # (n,), which takes a density of the targets to the user's units
+    censored: Tensor | None = None  # (n, o)
 
 
 class Head(VariationalModel[Rows]):
@@ -44,6 +45,14 @@ class Head(VariationalModel[Rows]):
     @abstractmethod
     def review_summary(self, held: HeldBack) -> None:
         """Warn if the model is of no use on some of its training rows, which it has held back."""
+
+    def absorb(self, rows: Rows) -> None:
+        """Learn from more `rows`, which were predicted before they were seen."""
+        raise NotImplementedError
+
+    def discount(self, kept: float) -> None:
+        """Keep the evidence of at most `kept` rows."""
+        raise NotImplementedError
 
     @property
     @abstractmethod

@@ -15,12 +15,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.special import log_ndtr
 
-from mvdp_torch.core.inputs import Rows
+from mvdp_torch.core.inputs import Rows, split_censored
 from mvdp_torch.core.linalg import diagonal, invert_tril, tril_from_raw
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import FitWarning
 from mvdp_torch.models.blend.backbone import CONTEXT, Summary
+from mvdp_torch.models.blend.effects.likelihood import hazard
 from mvdp_torch.models.blend.encoder.readouts import Modes
 from mvdp_torch.models.blend.head.base import Head, HeldBack
 from mvdp_torch.models.blend.head.gates import Gates
@@ -50,7 +52,7 @@ class Frames(NamedTuple):
 
     @classmethod
     def of(cls, summary: Summary, with_modes: bool) -> "Frames":
-        mean, size = summary.mean[:, None], len(summary.error)
+        mean, size = summary.total[:, None], len(summary.error)
         if summary.outputs is None or not with_modes:
             log_weights, offsets = torch.zeros_like(mean[..., 0]), torch.zeros_like(mean)
             centres, scales, log_scales = mean, summary.error.expand_as(mean), offsets
@@ -128,21 +130,26 @@ class Scores(NamedTuple):
 
     log_joint: Tensor
     curvature: Tensor  # (n J, K - 1), of the gates' bound
-    values: Tensor  # (n J, U + o), with 0 for a missing target
+    values: Tensor  # (n J, U + o), with 0 for a missing target and the bound for a censored one
     form: Tensor  # (K, U + o, U + o), of the experts' expected log density
     gaps: "Gaps | None"
 
 
 class Gaps(NamedTuple):
-    """Each expert's normal q of the missing targets of g rows."""
+    """Each expert's normal q of the missing and the censored targets of g rows."""
 
     rows: Tensor  # (g,)
     values: Tensor  # (g, K, U + o), completed
     covariance: Tensor  # (g, K, o, o), 0 where a target is known
 
 
-def _fill_gaps(values: Tensor, missing: Tensor, form: Tensor) -> tuple[Gaps, Tensor]:
-    """The `Gaps` of `values` whose targets (n, o) are `missing`, and the gain (g, K) over taking them as 0."""
+def _fill_gaps(values: Tensor, missing: Tensor, censored: Tensor, form: Tensor) -> tuple[Gaps, Tensor]:
+    """The `Gaps` of `values` whose targets (n, o) are `missing` or `censored`, and the gain (g, K) over `values`.
+
+    A censored target is first taken as missing, and its normal is then cut at the bound. With several in a row, that is
+    the approximation of Mendell and Elston (1974).
+    """
+    missing = missing | censored
     index, size = missing.any(1).nonzero()[:, 0], missing.shape[1]
     mask = missing[index, None].to(values)
     pairs = mask[..., None] * mask[..., None, :]
@@ -151,11 +158,21 @@ def _fill_gaps(values: Tensor, missing: Tensor, form: Tensor) -> tuple[Gaps, Ten
     covariance = torch.cholesky_inverse(tril) * pairs
     mean = (covariance @ pull[..., None])[..., 0]
     gain = ((mean * pull).sum(2) + mask.sum(2) * math.log(2 * math.pi)) / 2 - diagonal(tril).log().sum(2)
+    for target in censored.any(0).nonzero()[:, 0]:
+        cut, scale = censored[index, target, None], covariance[..., target, target].clamp_min(1e-30).sqrt()
+        bound = (-mean[..., target] / scale).clamp(-1e3, 1e3) * cut
+        column, shift = covariance[..., target] / scale[..., None], hazard(bound) * cut
+        mean, gain = mean + column * shift[..., None], gain + log_ndtr(-bound) * cut
+        lost = (shift * (shift - bound)).clamp(0, 1)[..., None, None]
+        covariance = covariance - lost * column[..., None] * column[..., None, :]
     return Gaps(index, values[index, None] + pad(mean, (values.shape[1] - size, 0)), covariance), gain
 
 
 class ExpertsHead(Head):
-    """Its rows have x (n, J, 1 + U), each mode's log weight and inputs, and y (n, J, o), each mode's r."""
+    """Its rows have x (n, J, 1 + U), each mode's log weight and inputs, and y (n, J, o), each mode's r.
+
+    If any target may be censored, y has o more columns that mark those.
+    """
 
     posterior: ExpertsPosterior
     modes: Tensor
@@ -174,24 +191,36 @@ class ExpertsHead(Head):
         return (experts.df(self.posterior.size)[:, 0].detach() - experts.prior.df).clamp_min(1e-12)
 
     def rows(self, held: HeldBack) -> Rows:
-        summary, targets, weight, ticket, log_jacobian = held
+        summary, targets, weight, ticket, log_jacobian, censored = held
         frames, (centres, half_widths) = Frames.of(summary, self.with_modes), targets.chunk(2, 1)
         # Evenly spread over its interval, a rounded value leaves no spike for an expert to find.
         steps = ticket[:, None] * torch.arange(centres.shape[1]).to(centres).mul(8).add(5).sqrt()
         z = centres + half_widths * (steps / 2 % 1 * 2 - 1)
-        log_scales = (frames.scales.log() * ~z.isnan()[:, None]).sum(2)
+        # Errors are taken relative to the noise, without what the row's effects or a new row's leverage add to it.
+        inflation = 1 + (torch.zeros_like(z) if summary.effect is None else summary.effect.ratio)
+        if summary.leverage is not None:
+            inflation = (inflation + summary.leverage[:, None]) * summary.noise_share
+        scales, exact = (
+            frames.scales * inflation.sqrt()[:, None],
+            ~z.isnan() if censored is None else ~z.isnan() & ~censored,
+        )
+        log_scales = (scales.log() * exact[:, None]).sum(2)
         log_weights = frames.log_weights - log_scales + log_jacobian[:, None]
-        residuals = (z[:, None] - frames.centres) / frames.scales
+        residuals = (z[:, None] - frames.centres) / scales
+        if censored is not None:
+            residuals = torch.cat([residuals, (censored & ~z.isnan())[:, None].expand_as(residuals)], 2)
         return Rows(torch.cat([log_weights[..., None], frames.inputs], 2), residuals, weight)
 
     def scores(self, rows: Rows) -> Scores:
-        posterior, inputs, residuals = self.posterior, rows.x[..., 1:].flatten(0, 1), rows.y.flatten(0, 1)
+        posterior, inputs = self.posterior, rows.x[..., 1:].flatten(0, 1)
+        residuals, censored = split_censored(rows.y.flatten(0, 1), self.out_features)
         size, experts = posterior.size, posterior.experts
         form = experts.quadratic_form(experts.distribution(size))[:, 0]
         values, missing, gaps = torch.cat([inputs, residuals.nan_to_num(0.0)], 1), residuals.isnan(), None
         log_joint = ((values @ form) * values).sum(2).T
-        if missing.any():
-            gaps, gain = _fill_gaps(values, missing, form)
+        censored = torch.zeros_like(missing) if censored is None else censored
+        if (missing | censored).any():
+            gaps, gain = _fill_gaps(values, missing, censored, form)
             log_joint = log_joint.index_add(0, gaps.rows, gain)
         log_gates, curvature = posterior.gates.expected_log(inputs, size)
         return Scores(
@@ -248,13 +277,26 @@ class ExpertsHead(Head):
         super()._load_from_state_dict(state_dict, prefix, *arguments)
         self.with_modes = bool(self.modes)
 
+    def _held_statistics(self) -> Statistics:
+        """The sums for which the posterior is optimal."""
+        posterior = self.posterior
+        return Statistics(posterior.gates.sums(posterior.size), moments=posterior.experts.moments(posterior.size)[:, 0])
+
+    def absorb(self, rows: Rows) -> None:
+        """Later rows count more, in proportion to their number: the errors of a model that knew less are outdated."""
+        share = rows.count / (rows.count + float(self.counts.sum()))
+        self.posterior.update(self._held_statistics() * (1 - share) + self.e_step()(rows) * (1 + (1 - share)))
+
+    def discount(self, kept: float) -> None:
+        self.posterior.update(self._held_statistics() * min(1, kept / float(self.counts.sum())))
+
     def review_summary(self, held: HeldBack) -> None:
         summary, targets, weight, *_ = held
         rows, centres = self.rows(held._replace(log_jacobian=torch.zeros_like(weight))), targets.chunk(2, 1)[0]
         shares = weight[:, None] * ~centres.isnan()
         shares, centres = shares / shares.sum(0), centres.nan_to_num(0.0)
         squares, variance = (
-            (shares * (centres - mean).square()).sum(0) for mean in (summary.mean, (shares * centres).sum(0))
+            (shares * (centres - mean).square()).sum(0) for mean in (summary.total, (shares * centres).sum(0))
         )
         if not beats_a_constant(squares, self.row_bound()(rows) / rows.count, variance):
             warnings.warn(NO_BETTER_THAN_A_CONSTANT, FitWarning, stacklevel=2)
@@ -288,11 +330,16 @@ class ExpertsHead(Head):
         doubt = (pad(inflation, (0, 1), value=1.0) * (1 + summary.leverage[:, None]) - 1) * variance
         # A kernel that fits a step exactly has a vast prior variance, but a mean varies no more than its targets do.
         doubt = doubt.minimum(1 + summary.error.square().mean()) + summary.novelty[:, None]
+        inflation = 1 + doubt / variance
+        if summary.effect is not None:
+            # One inflation serves all the targets, so the scales make up for what the targets' effects differ by.
+            own = inflation[..., None] + summary.effect.variance[:, None] / tril.square().sum(3)
+            tril = tril * (own / (inflation := own.mean(2))[..., None]).sqrt()[..., None]
         return StudentTMixture(
             torch.cat([logits, (self.config["concentration"] / self.counts.sum()).log().expand(logits.shape[0], 1)], 1),
             pad(df.repeat(inputs.shape[1]), (0, 1), value=UNUSED_DF),
             torch.cat([loc, mean], 1),
             tril,
-            1 + doubt / variance,
+            inflation,
             validate_args=False,
         )

@@ -86,6 +86,12 @@ class Gates(nn.Module):
         self.loc[:sticks] = torch.cholesky_solve(cross[..., None], tril)[..., 0]
         self.raw_precision[:sticks] = raw_from_tril(tril)
 
+    def sums(self, size: int) -> Statistics:
+        """The `statistics` for which the parameters are optimal."""
+        precision = (tril := self._tril(size)) @ tril.mT
+        cross = (precision @ self.loc[: size - 1, :, None])[..., 0] - self.prior_precision * self.prior_loc
+        return Statistics(gate_gram=precision - self.prior_precision.diag(), gate_cross=cross)
+
     def _second_moments(self, size: int) -> Tensor:
         """E (a - its prior mean)², (K - 1, U)."""
         return (self.loc[: size - 1] - self.prior_loc).square() + invert_tril(self._tril(size)).square().sum(1)

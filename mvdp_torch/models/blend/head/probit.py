@@ -10,67 +10,34 @@ import warnings
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Bernoulli, Categorical
 from torch.special import log_ndtr, ndtri
 
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.labels import best_threshold
-from mvdp_torch.core.linalg import cholesky, invert_tril, log_det, raw_from_tril, tril_from_raw
 from mvdp_torch.errors import FitWarning
 from mvdp_torch.models.blend.backbone import Summary
 from mvdp_torch.models.blend.head.base import Head, HeldBack
+from mvdp_torch.models.blend.head.newton import NewtonPosterior
 from mvdp_torch.models.review import NO_BETTER_THAN_THE_BASE_RATE, beats_the_base_rate
-from mvdp_torch.posteriors import Posterior, Statistics
+from mvdp_torch.posteriors import Statistics
 from mvdp_torch.posteriors.probit import argmax_expectations, equal_argmax_log_probs, sign_expectations
 
 # The features are 1, the base rate's probit, the regression's score (raw and in probits), the networks' probit, and
-# what the kernels add to a linear score, which held-back rows may thus discount.
-PRIOR_LOC, PRIOR_SCALE = (0.0, 0.5, 2.0, 0.0, 0.5, -0.5), (0.5, 0.5, 3.0, 0.3, 0.4, 0.5)
+# what the kernels add to a linear score, which held-back rows may thus discount. The last two are the effect of the
+# row's groups and time, and the score again as far as its groups are known, since a known group's is the sharper.
+PRIOR_LOC, PRIOR_SCALE = (0.0, 0.5, 2.0, 0.0, 0.5, -0.5, 1.0, 0.0), (0.5, 0.5, 3.0, 0.3, 0.4, 0.5, 0.7, 0.3)
 LEAST_PROBABILITY = 1e-6
 NEWTON_STEPS, LEAST_GAIN = 20, 1e-4
 # The start looks at no more scores than this.
 START_SCORES = 50_000
 
 
-class ProbitPosterior(Posterior):
-    """A normal q(β). Its precision is conjugate. Its mean takes Newton steps: EM's would crawl on clean classes."""
-
-    conjugate = False
-    prior_loc: Tensor
-    prior_precision: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.register_buffer("prior_loc", torch.tensor(PRIOR_LOC, dtype=torch.float64))
-        self.register_buffer("prior_precision", torch.tensor(PRIOR_SCALE, dtype=torch.float64) ** -2)
-        self.loc = nn.Parameter(self.prior_loc.clone())
-        self.raw_precision = nn.Parameter(torch.diag(self.prior_precision.log() / 2))
-
-    def covariance(self) -> Tensor:
-        root = invert_tril(tril_from_raw(self.raw_precision))
-        return root.T @ root
-
-    def kl(self) -> Tensor:
-        squares = (self.loc - self.prior_loc).square() + self.covariance().diagonal()
-        own = (squares * self.prior_precision - 1 - self.prior_precision.log()).sum()
-        return (own + log_det(tril_from_raw(self.raw_precision))) / 2
-
-    @torch.no_grad()
-    def update(self, statistics: Statistics, step_size: float | None = None) -> None:
-        step, prior = step_size or 1.0, self.prior_precision
-        curvature, info = torch.linalg.cholesky_ex(statistics["curvature"] + prior.diag())
-        # A control variate can make the estimated curvature indefinite.
-        if not info:
-            gradient = statistics["gradient"] - prior * (self.loc - self.prior_loc)
-            self.loc.add_(torch.cholesky_solve(gradient[:, None], curvature)[:, 0], alpha=step)
-        self.raw_precision.copy_(raw_from_tril(cholesky(statistics["gram"] + prior.diag())))
-
-
 class ProbitHead(Head):
-    """Its rows have x (n, C, 6), the features of each class or label, and y (n, C) of 0 and 1."""
+    """Its rows have x (n, C, 8), the features of each class or label, and y (n, C) of 0 and 1."""
 
-    posterior: ProbitPosterior
+    posterior: NewtonPosterior
     rates: Tensor
     num_rows: Tensor
     threshold: Tensor
@@ -80,7 +47,7 @@ class ProbitHead(Head):
         self.task, self.exclusive, self.posterior = (
             "multiclass" if exclusive else "multilabel",
             exclusive,
-            ProbitPosterior(),
+            NewtonPosterior(PRIOR_LOC, PRIOR_SCALE),
         )
         self.register_buffer("rates", torch.full((out_features,), 0.5, dtype=torch.float64))
         self.register_buffer("num_rows", torch.ones((), dtype=torch.float64))
@@ -102,7 +69,9 @@ class ProbitHead(Head):
             networks = ndtri(probs.clamp(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
         slope = (base.square() / 2).exp() * math.sqrt(2 * math.pi)
         whole, curved = ((part * slope).clamp(-4, 4) for part in (linear, summary.curvature))
-        return torch.stack([torch.ones_like(linear), base.expand_as(linear), linear, whole, networks, curved], 2)
+        own, known = (0 * linear, 0) if (effect := summary.effect) is None else (effect.mean * slope, effect.known)
+        parts = [linear, whole, networks, curved, own.clamp(-4, 4), known * (whole + base)]
+        return torch.stack([torch.ones_like(linear), base.expand_as(linear), *parts], 2)
 
     def rows(self, held: HeldBack) -> Rows:
         return Rows(self.features(held.summary), held.targets, held.weight)
@@ -140,24 +109,14 @@ class ProbitHead(Head):
     def start(self, held: HeldBack, num_rows: float, final: bool) -> float:
         self.rates.copy_((held.weight @ held.targets + 0.5) / (held.weight.sum() + 1))
         rows = self.rows(held)
-        posterior, e_step, sample = self.posterior, self.e_step(), rows.take(slice(START_SCORES // self.out_features))
-        scale, before = num_rows / sample.count, -math.inf
-        posterior.loc.copy_(posterior.prior_loc)
-        origin = posterior.loc.clone()
-        for _ in range(NEWTON_STEPS):
-            statistics = e_step(sample) * scale
-            if (bound := float(posterior.elbo(statistics))) < before - LEAST_GAIN * num_rows:
-                posterior.loc.lerp_(origin, 0.5)
-                continue
-            if bound < before + LEAST_GAIN * num_rows:
-                break
-            before, origin = bound, posterior.loc.clone()
-            posterior.update(statistics)
+        e_step, sample = self.e_step(), rows.take(slice(START_SCORES // self.out_features))
+        scale = num_rows / sample.count
+        bound = self.posterior.maximise(lambda: e_step(sample) * scale, NEWTON_STEPS, LEAST_GAIN * num_rows)
         self.num_rows.fill_(num_rows)
         if final and not self.exclusive:
             self.threshold.fill_(best_threshold(self.predictive(rows.x).probs, rows.y, held.weight))
         self.initialized.fill_(True)
-        return before
+        return bound
 
     def review_summary(self, held: HeldBack) -> None:
         if not beats_the_base_rate(self(held.summary).probs, held.targets, held.weight / held.weight.sum(), self.task):

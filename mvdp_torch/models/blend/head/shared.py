@@ -49,11 +49,25 @@ def network_statistics(features: Tensor, z: Tensor, weight: Tensor, fold: Tensor
 
 
 class Ridge(NamedTuple):
-    """The prior precision (P, F, F) in units of the noise, the noise variance (P,), and the kernels' variance (P,)."""
+    """The prior precision (P, F, F) in units of the noise, its `ratios` (2, P), and the noise variance (P,)."""
 
     precision: Tensor
+    ratios: Tensor
     noise: Tensor
-    kernel_variance: Tensor
+
+
+def prior_precision(kernel: Tensor, ratios: Tensor, gram: Tensor) -> Tensor:
+    """For weights with the sums `gram` (·, F, F), of which the last have the precision `kernel` (C, C).
+
+    `ratios` (2, P) are the noise's variance over that of the linear terms' weights, and over the kernels'.
+    """
+    found, first = gram.new_zeros(ratios.shape[1], *gram.shape[1:]), gram.shape[1] - len(kernel)
+    found[:, first:, first:] = ratios[1, :, None, None] * kernel
+    diagonal(found)[:, 1:first] = ratios[0, :, None]
+    diagonal(found)[:, 0] = INTERCEPT_PRECISION
+    # Sums of squares resolve nothing below this.
+    diagonal(found).add_(1e-14 * diagonal(gram).sum(-1, keepdim=True))
+    return found
 
 
 def _grouped(values: Tensor, groups: int) -> Tensor:
@@ -76,20 +90,9 @@ def learn_ridge(basis: Basis, gram: Tensor, cross: Tensor, squares: Tensor, coun
     kernel = basis.kernel_precision() if len(cross) > 1 + lines else gram.new_zeros(0, 0)
     linear, curved = slice(1, 1 + lines), slice(1 + lines, None)
     cross, squares, count = _grouped(cross, groups), squares.view(groups, -1).mean(1), count.view(groups, -1).mean(1)
-    # Sums of squares resolve nothing below this.
-    floor = 1e-14 * diagonal(gram).sum(-1, keepdim=True)
-
-    def precision(ratios: Tensor) -> Tensor:
-        found = gram.new_zeros(groups, *gram.shape[1:])
-        found[:, curved, curved] = ratios[1, :, None, None] * kernel
-        diagonal(found)[:, linear] = ratios[0, :, None]
-        diagonal(found)[:, 0] = INTERCEPT_PRECISION
-        diagonal(found).add_(floor)
-        return found
-
     ratios = gram.new_full((2, groups), 0.1)
     for _ in range(EVIDENCE_STEPS):
-        prior = precision(ratios)
+        prior = prior_precision(kernel, ratios, gram)
         covariance = torch.cholesky_inverse(cholesky(gram + prior))
         loc = covariance @ cross
         shrunk = (covariance * prior).sum(2)
@@ -103,7 +106,7 @@ def learn_ridge(basis: Basis, gram: Tensor, cross: Tensor, squares: Tensor, coun
         before, ratios = ratios, (noise * (used + BLOCK_PRICE) / (sizes + 1e-4 * noise)).clamp(MIN_NOISE, 1e6)
         if ((ratios / before).log().abs() * used.clamp_max(1)).max() < EVIDENCE_TOLERANCE:
             break
-    return Ridge(precision(ratios), noise, 1 / ratios[1])
+    return Ridge(prior_precision(kernel, ratios, gram), ratios, noise)
 
 
 class FoldSolver:
@@ -153,24 +156,24 @@ class SharedRegression(Sized):
     lines: Tensor  # (F, o), the weights of a regression on the linear terms alone
     fold_lines: Tensor
     noise: Tensor  # (P,)
-    kernel_variance: Tensor  # (P,), in units of the noise
+    ratios: Tensor  # (2, P), as in `prior_precision`
+    count: Tensor  # (o,), of the rows
+    changed: Tensor  # (), 1 once a change has discounted the rows that the networks learned from
     error: Tensor  # (o,), the held-back root mean squared error
     network_error: Tensor  # (o,), the same of the networks alone
     disagreement: Tensor  # (o,), the mean variance between the networks
 
     def __init__(self) -> None:
         super().__init__(
-            "loc root weight", "fold_loc lines fold_lines noise kernel_variance error network_error disagreement"
+            "loc root weight", "fold_loc lines fold_lines noise ratios count changed error network_error disagreement"
         )
 
     def start(self, solver: FoldSolver) -> None:
         """The optimum without the networks."""
         # One or two rows may agree by chance, and say nothing of the noise.
         error = (solver.error(solver.fold_loc).clamp_min(MIN_NOISE) + solver.count.clamp_min(1) ** -4).sqrt()
-        self.assign(
-            root=invert_tril(solver.tril).mT, noise=solver.ridge.noise, kernel_variance=solver.ridge.kernel_variance
-        )
-        self.assign(loc=solver.loc, fold_loc=solver.fold_loc)
+        self.assign(root=invert_tril(solver.tril).mT, noise=solver.ridge.noise, ratios=solver.ridge.ratios)
+        self.assign(loc=solver.loc, fold_loc=solver.fold_loc, count=solver.count, changed=error.new_zeros(()))
         self.assign(lines=solver.lines, fold_lines=solver.fold_lines)
         self.assign(weight=0 * error, error=error, network_error=error, disagreement=0 * error)
 
@@ -194,6 +197,11 @@ class SharedRegression(Sized):
             disagreement=found["spread"] / solver.count,
         )
 
+    @property
+    def kernel_variance(self) -> Tensor:
+        """In units of the noise."""
+        return self.ratios[1].reciprocal().mean()
+
     def leverage(self, features: Tensor, unexplained: Tensor) -> Tensor:
         """The variance (n,) of Wᵀφ over the noise's, given the share (n,) of the kernels' prior that φ misses."""
-        return (features @ self.root).square().sum(2).mean(0) + unexplained * self.kernel_variance.mean()
+        return (features @ self.root).square().sum(2).mean(0) + unexplained * self.kernel_variance

@@ -10,6 +10,6 @@ are suspects. But so are real extremes, and a mixture of explanations then decid
 Fill values, such as -999, are known by being repeated and set apart.
 """
 
-from mvdp_torch.models.blend.outliers.screen import BETA, NOTE, Screen
+from mvdp_torch.models.blend.outliers.screen import BETA, GROSS, NOTE, Screen
 
-__all__ = ["BETA", "NOTE", "Screen"]
+__all__ = ["BETA", "GROSS", "NOTE", "Screen"]

@@ -1,23 +1,26 @@
 """Finding the gross errors in rows of real targets, and leaving them out."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from mvdp_torch.core.buffers import Sized
-from mvdp_torch.core.inputs import Rows
+from mvdp_torch.core.inputs import Rows, split_censored
 from mvdp_torch.models.blend.columns import compressed, skew_widths
 from mvdp_torch.models.blend.encoder.basis import Basis
 from mvdp_torch.models.blend.encoder.inputs import Inputs
 from mvdp_torch.models.blend.outliers.explanations import Explanations
+from mvdp_torch.models.blend.outliers.medians import GroupMedians
 
 BETA = 0.25
 # The screen's regression is small, since it has only to see errors that are gross.
 MAX_ROWS, CENTRES, MAX_TERMS = 2500, 160, 256
 # From this many rows, it is worth learning the kernel's scales.
 SCALED_ROWS = 300
+# A target is left out if it is a gross error with more than this probability.
+GROSS = 0.5
 NOTE = (
     "{count:,} of {num_rows:,} rows have a target that looks like a gross error (a fill value, a slip by a power of "
     "ten, or a value far beyond all others). They are assumed not to be real extremes, and were left out; beta=0 "
@@ -34,6 +37,7 @@ class Screen(Sized):
     def __init__(self, size: int) -> None:
         super().__init__(buffers="widths needed")
         self.inputs, self.basis = Inputs(), Basis().requires_grad_(False)
+        self.medians = GroupMedians()
         self.targets = nn.ModuleList(Explanations() for _ in range(size))
 
     def __bool__(self) -> bool:
@@ -43,13 +47,19 @@ class Screen(Sized):
         """A skewed column enters on a logarithmic scale too, since the targets may."""
         return torch.cat([x, compressed(x, self.widths)[:, self.widths > 0]], 1)
 
+    def _exact(self, y: Tensor) -> Tensor:
+        """The targets, with NaN for those that are censored: a bound says too little to be judged."""
+        y, censored = split_censored(y, len(self.targets))
+        return y if censored is None else y.masked_fill(censored, math.nan)
+
     @torch.no_grad()
-    def fit(self, rows: Rows, beta: float, whole: bool) -> None:
-        """From distinct, shuffled training `rows`, which may be the `whole` of them."""
-        x, y = rows.x[:MAX_ROWS], rows.y[:MAX_ROWS]
-        self.assign(widths=x[0, :0], needed=x.new_zeros(()))
+    def fit(self, rows: Rows, beta: float, whole: bool, groups: Sequence[int] = ()) -> None:
+        """From distinct, shuffled training `rows`, which may be the `whole` of them. `groups` are columns of x."""
+        self.assign(widths=rows.x[0, :0], needed=rows.x.new_zeros(()))
         if not beta or not self.targets:
             return
+        self.medians.fit(rows.x, exact := self._exact(rows.y), groups)
+        x, y = self.medians(rows.x[:MAX_ROWS])[0], exact[:MAX_ROWS]
         self.assign(widths=skew_widths(x))
         # No error can move a rank far.
         x, ranks = self._columns(x), y.argsort(dim=0, stable=True).argsort(0).to(y).where(~y.isnan(), math.nan)
@@ -60,20 +70,25 @@ class Screen(Sized):
             self.basis.learn_scales(terms, scores, self.inputs.cell, torch.Generator().manual_seed(0), steps=12)
             self.basis.place_centres(terms, CENTRES)
         features = self.basis(terms).double()
-        for target, column in zip(self.targets, rows.y.double().T, strict=True):
+        for target, column in zip(self.targets, exact.double().T, strict=True):
             target.fit(self.basis, features, column, beta)  # type: ignore[operator]
-        self.needed.fill_(not whole or bool((self(rows.x, rows.y) > 0.5).any()))
+        self.needed.fill_(not whole or bool((self(rows.x, rows.y) > GROSS).any()))
 
     @torch.no_grad()
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         """The probabilities (n, o) that the targets y (n, o) at x (n, d) are gross errors."""
         if not self:
-            return torch.zeros_like(y)
-        parts = []
-        for inputs, values in zip(x.split(MAX_ROWS), y.split(MAX_ROWS), strict=True):
+            return torch.zeros_like(y[:, : len(self.targets) or None])
+        parts, (x, judged) = [], self.medians(x)
+        for inputs, values in zip(x.split(MAX_ROWS), self._exact(y).split(MAX_ROWS), strict=True):
             features = self.basis(self.inputs.terms(self.inputs(self._columns(inputs))))
             parts.append(torch.stack([one(features, own) for one, own in zip(self.targets, values.T, strict=True)], 1))
-        return torch.cat(parts)
+        return torch.cat(parts).where(judged[:, None], self.fills(y).to(y))
+
+    def fills(self, y: Tensor) -> Tensor:
+        """Which of the targets (n, o) are fill values."""
+        pairs = zip(self.targets, self._exact(y).T, strict=True)
+        return torch.stack([torch.isin(own, one.get_buffer("fills")) for one, own in pairs], 1)
 
     def clean(self, rows: Rows, whole_rows: bool = False) -> Rows:
         """The `rows` with NaN for each gross error.
@@ -82,13 +97,13 @@ class Screen(Sized):
         """
         if not self.needed:
             return rows
-        gross = self(rows.x, rows.y) > 0.5
-        dropped = gross.any(1) & (whole_rows or (gross | rows.y.isnan()).all(1))
+        gross, (y, marks) = self(rows.x, rows.y) > GROSS, rows.y.tensor_split([len(self.targets)], 1)
+        dropped = gross.any(1) & (whole_rows or (gross | y.isnan()).all(1))
         usual = torch.stack([target.get_buffer("usual") for target in self.targets])
-        y = torch.where(dropped[:, None], usual, rows.y.masked_fill(gross, math.nan))
-        return Rows(rows.x, y, rows.weighted((~dropped).to(y)))
+        y = torch.where(dropped[:, None], usual, y.masked_fill(gross, math.nan))
+        return Rows(rows.x, torch.cat([y, marks], 1), rows.weighted((~dropped).to(y)))
 
     def count(self, blocks: Iterable[Rows]) -> int:
         """How many rows of some weight have a gross error."""
         blocks = (rows.to(self.widths.device) for rows in blocks) if self.needed else ()
-        return sum(int(rows.weighted((self(rows.x, rows.y) > 0.5).any(1)).count_nonzero()) for rows in blocks)
+        return sum(int(rows.weighted((self(rows.x, rows.y) > GROSS).any(1)).count_nonzero()) for rows in blocks)

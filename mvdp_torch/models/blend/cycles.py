@@ -1,0 +1,56 @@
+"""Finding the periods of the cycles in a time of plain numbers, from the periodogram of a linear fit's errors."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.ndimage import median_filter
+from torch import Tensor
+
+from mvdp_torch.models.blend.encoder.inputs import Inputs
+
+MAX_PERIODS, LEAST_CYCLES, LEAST_TIMES, MAX_BINS = 2, 2.5, 24, 2**16
+# A peak must exceed the usual power nearby by the log of the number of frequencies, plus this.
+PEAK_MARGIN, NEARBY, PADDING = 6.0, 61, 16
+# A period is rounded to whole steps if that shifts the cycle by less than this share over all the times.
+SNAP = 0.1
+
+
+def _strongest(series: np.ndarray, seen: np.ndarray) -> float | None:
+    """The period, in bins, of the highest significant peak of `series` (bins, o), which is 0 where it is not `seen`."""
+    size = len(series)
+    # Without this, a level that wanders would show peaks at the lowest frequencies.
+    lagged = (series[1:] * series[:-1]).sum(0) / (series**2).sum(0).clip(1e-300)
+    whitened = (series[1:] - lagged.clip(0, 1) * series[:-1]) * seen[1:, None]
+    power = (np.abs(np.fft.rfft(whitened, PADDING * size, axis=0)) ** 2).T
+    usual = median_filter(power[:, ::PADDING], (1, NEARBY), mode="mirror").repeat(PADDING, 1)[:, : power.shape[1]]
+    significant = power > (math.log(size / 2) + PEAK_MARGIN) / math.log(2) * usual
+    significant[:, : int(LEAST_CYCLES * PADDING)] = False
+    if not significant.any():
+        return None
+    raw = np.abs(np.fft.rfft(series, PADDING * size, axis=0)).T
+    period = PADDING * size / (raw * significant).max(0).argmax()
+    return round(period) if abs(size / period - size / round(period)) < SNAP else period
+
+
+def find_periods(time: Tensor, x: Tensor, z: Tensor) -> Tensor:
+    """Up to `MAX_PERIODS`, in the units of `time` (n,) from 0, of what the inputs x (n, d) leave of targets z (n, o)."""
+    distinct, periods = time.unique(), list[float]()
+    if len(distinct) < LEAST_TIMES:
+        return time.new_zeros(0)
+    inputs = Inputs().to(x)
+    inputs.fit(x, z, torch.ones_like(time), size=min(64, len(x) // 10))
+    step = max(float(distinct.diff().median()), float(distinct[-1]) / MAX_BINS)
+    steps, targets = (time / step).double().cpu().numpy(), z.nan_to_num(0.0).double().cpu().numpy()
+    design = [np.ones((len(x), 1)), inputs.terms(inputs(x)).double().cpu().numpy()]
+    counts = np.bincount(bins := steps.round().astype(int))
+    while len(periods) < MAX_PERIODS:
+        errors = targets - np.hstack(design) @ np.linalg.lstsq(np.hstack(design), targets, rcond=1e-8)[0]
+        series = np.stack([np.bincount(bins, column) for column in errors.T], 1) / counts.clip(1)[:, None]
+        if errors.std() < 1e-9 or (period := _strongest(series, counts > 0)) is None:
+            break
+        periods.append(period)
+        # Its harmonics are its shape, which the encoder learns.
+        angles = 2 * np.pi * steps[:, None] * np.arange(1, min(period // 2, 6) + 1) / period
+        design += [np.sin(angles), np.cos(angles)]
+    return time.new_tensor(periods) * step

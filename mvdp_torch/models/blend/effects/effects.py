@@ -1,0 +1,230 @@
+"""The terms together: conditioning them on residuals, learning their variances, and what they say of a row."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mvdp_torch.core.buffers import Sized
+from mvdp_torch.core.tracing import row_chunks
+from mvdp_torch.models.blend.effects.term import LEAST_NOISE, Placed, Term, kernel
+from mvdp_torch.models.blend.roles import Place
+
+SOLVER_STEPS, SOLVER_TOLERANCE = 40, 1e-7
+FIRST_NOISE, MAX_PULL, CHUNK_ROWS = 0.3, 0.999, 2048
+
+
+class Effect(NamedTuple):
+    """The sum of the terms at n rows. All are (n, o), but `pulls`, which has a first dimension of terms."""
+
+    mean: Tensor
+    variance: Tensor
+    ratio: Tensor  # `variance` over the noise's
+    known: Tensor  # the share of the groups' prior variance that their rows have removed
+    pulls: Tensor
+
+    def left_out(self, residuals: Tensor, weight: Tensor) -> "Effect":
+        """As if each row, which was absorbed with these `residuals` and this `weight` (n, o), had not been."""
+        pulls = self.pulls.minimum(MAX_PULL / weight)
+        ratio = (pulls / (1 - weight * pulls)).sum(0)
+        mean = self.mean - (weight * ratio * (residuals - self.mean)).nan_to_num(0.0)
+        ratio = ratio.maximum(self.ratio)
+        return self._replace(mean=mean, ratio=ratio, variance=self.variance * ratio / self.ratio.clamp_min(1e-30))
+
+
+class Smoother:
+    """The joint posterior mean of `terms` given n new rows, by conjugate gradients. Each term preconditions itself."""
+
+    def __init__(self, terms: list[Term], placed: list[Placed], weight: Tensor, noise: Tensor) -> None:
+        self.terms, self.placed, self.weight, self.noise = terms, placed, weight[:, None], noise
+        self.covariances = [
+            term.posterior_covariance(own.groups, noise) for term, own in zip(terms, placed, strict=True)
+        ]
+
+    def _at_rows(self, cells: list[Tensor]) -> list[Tensor]:
+        return [values.flatten(0, 1)[own.cell] for values, own in zip(cells, self.placed, strict=True)]
+
+    def _at_cells(self, values: Tensor) -> list[Tensor]:
+        # The group of rows that have none gets no weight.
+        return [own.summed(self.weight * values) * (own.counts > 0)[..., None] for own in self.placed]
+
+    def __call__(self, residuals: Tensor, earlier: bool = False) -> list[Tensor]:
+        """Each term's means (n, c) given `residuals` (n, c), and with `earlier` the sums that it holds too."""
+        left = self._at_cells(residuals)
+        if earlier:
+            left = [part + term.sums[own.groups] for part, term, own in zip(left, self.terms, self.placed, strict=True)]
+        found, direction, prior_part = ([torch.zeros_like(part) for part in left] for _ in range(3))
+        first = before = None
+        for _ in range(SOLVER_STEPS if self.terms else 0):
+            steps = [
+                matrix @ part * (own.counts > 0)[..., None] for matrix, part, own in self._with(self.covariances, left)
+            ]
+            if len(self.terms) == 1:
+                return self._at_rows(steps)
+            size = _dot(steps, left)
+            first = size if first is None else first
+            if (size <= SOLVER_TOLERANCE * first).all():
+                break
+            carry, before = 0 if before is None else size / before.clamp_min(1e-300), size
+            direction = [step + carry * old for step, old in zip(steps, direction, strict=True)]
+            # The prior's precision times the direction, which spares inverting its covariance.
+            prior_part = [
+                part - own.counts[..., None] * step + carry * old
+                for (step, part, own), old in zip(self._with(steps, left), prior_part, strict=True)
+            ]
+            product = list(map(torch.add, self._at_cells(sum(self._at_rows(direction))), prior_part))  # type: ignore[arg-type]
+            length = size / _dot(direction, product).clamp_min(1e-300)
+            found = [old + length * step for old, step in zip(found, direction, strict=True)]
+            left = [old - length * step for old, step in zip(left, product, strict=True)]
+        return self._at_rows(found)
+
+    def _with(self, first: list[Tensor], second: list[Tensor]) -> Iterator[tuple[Tensor, Tensor, Placed]]:
+        return zip(first, second, self.placed, strict=True)
+
+    def draws(self, residuals: Tensor, generator: torch.Generator) -> list[Tensor]:
+        """A joint draw of the terms for each column of `residuals` (n, c), by perturbing the rows with the prior's."""
+
+        def normal(*shape: int) -> Tensor:
+            return torch.randn(*shape, residuals.shape[1], generator=generator, dtype=torch.float64).to(residuals)
+
+        priors = []
+        for term, own in zip(self.terms, self.placed, strict=True):
+            covariance = term.covariance(own.groups)
+            covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-8)
+            priors.append(torch.linalg.cholesky(covariance) @ normal(*own.counts.shape))
+        priors = self._at_rows(priors)
+        noise = normal(len(residuals)) * (self.noise / self.weight).sqrt()
+        return list(map(torch.add, priors, self(residuals - sum(priors) - noise)))
+
+
+def _dot(first: list[Tensor], second: list[Tensor]) -> Tensor:
+    return torch.stack([(one * other).sum((0, 1)) for one, other in zip(first, second, strict=True)]).sum(0)
+
+
+class TargetEffects(Sized):
+    """The shared term and one for each of `groups` columns, on c `columns` of residuals with common hyperparameters."""
+
+    noise: Tensor  # (), the variance of a row of weight 1
+    drift: Tensor  # (), the variance that a forecast gains in a span of the training times, beyond the terms' own
+
+    def __init__(self, groups: int, columns: int) -> None:
+        super().__init__(buffers="noise drift")
+        self.terms, self.columns = nn.ModuleList(Term(shared=not index) for index in range(1 + groups)), columns
+
+    def _keyed(self, place: Place) -> list[tuple[Any, Tensor]]:
+        keys = torch.zeros_like(place.time), *place.keys.T
+        return [(term, key) for term, key in zip(self.terms, keys, strict=True) if term]
+
+    def start(self, timed: bool) -> None:
+        self.assign(noise=self.noise.new_tensor(FIRST_NOISE), drift=self.noise.new_zeros(()))
+        for term in self.terms:
+            term.start(timed)  # type: ignore[operator]
+        self.clear()
+
+    def clear(self) -> None:
+        for term in self.terms:
+            term.clear(self.columns)  # type: ignore[operator]
+
+    def smoother(self, place: Place, weight: Tensor) -> Smoother:
+        """Count rows of positive `weight` (n,) into the cells."""
+        keyed = self._keyed(place)
+        placed = [term.place(key, place.time, weight) for term, key in keyed]
+        return Smoother([term for term, _ in keyed], placed, weight, self.noise.double())
+
+    def absorb(self, place: Place, residuals: Tensor, weight: Tensor) -> None:
+        """Condition on more rows. Each term keeps the sums of what the others leave of the `residuals` (n, c)."""
+        if not (used := (weight > 0) & ~residuals.isnan().any(1)).any():
+            return
+        smoother, residuals = self.smoother(place.take(used), weight[used].double()), residuals[used].double()
+        means = smoother(residuals, earlier=True)
+        for term, own, mean in zip(smoother.terms, smoother.placed, means, strict=True):
+            sums = own.summed(smoother.weight * (residuals - sum(means) + mean)) * (own.counts > 0)[..., None]
+            term.sums[own.groups] += sums.to(term.sums)
+
+    def learn(self, smoother: Smoother, residuals: Tensor, count: Tensor, generator: torch.Generator) -> None:
+        """A step of EM for each term's hyperparameters, in which draws stand for the other terms."""
+        terms, placed, weight = smoother.terms, smoother.placed, smoother.weight[:, 0]
+        for index, (term, own) in enumerate(zip(terms, placed, strict=True)):
+            draws = (
+                Smoother(terms, placed, weight, self.noise.double()).draws(residuals, generator) if terms[1:] else []
+            )
+            others = sum(draw for other, draw in enumerate(draws) if other != index)
+            self.assign(noise=term.learn(own, residuals - others, weight, count, self.noise))
+
+    def forward(self, place: Place) -> Effect:
+        noise, time = self.noise.double(), place.time
+        means, variances, pulls = zip(*(term(key, time, noise) for term, key in self._keyed(place)), strict=True)
+        variance = sum(variances) + self.drift * place.ahead
+        groups = [kernel(term.logs.double(), time, time) for term, _ in self._keyed(place) if not term.shared]
+        known = 1 - sum(variances[-len(groups) :]) / sum(groups) if groups else torch.zeros_like(time)
+        wide = (
+            part[..., None].expand(*part.shape, self.columns)
+            for part in (variance, variance / noise, known, torch.stack(pulls))
+        )
+        return Effect(sum(means), *wide)  # type: ignore[arg-type]
+
+
+class Effects(nn.ModuleList):
+    """`TargetEffects` for each of `size` targets, or one for all if they are `pooled`. It is false without terms."""
+
+    def __init__(self, groups: int, size: int, pooled: bool) -> None:
+        super().__init__([TargetEffects(groups, size)] if pooled else [TargetEffects(groups, 1) for _ in range(size)])
+
+    def __iter__(self) -> Iterator[Any]:
+        return super().__iter__()
+
+    def __bool__(self) -> bool:
+        return any(term for one in self for term in one.terms)
+
+    @property
+    def noise(self) -> Tensor:
+        return torch.cat([one.noise.expand(one.columns) for one in self])
+
+    def each(self, *values: Tensor) -> Iterator[Any]:
+        """Each member, with its own columns of the `values` (n, o)."""
+        return zip(self, *(part.chunk(len(self), 1) for part in values), strict=True)
+
+    def absorb(self, place: Place, residuals: Tensor, weight: Tensor) -> None:
+        for one, own, weights in self.each(residuals, weight):
+            one.absorb(place, own, weights[:, 0])
+
+    def learn(self, place: Place, residuals: Tensor, weight: Tensor) -> None:
+        """Learn the variances from complete `residuals` (n, o) alone."""
+        used, generator = weight[:, 0] > 0, torch.Generator().manual_seed(0)
+        for one, own, weights in self.each(residuals[used].double(), weight[used].double()):
+            one.clear()
+            smoother = one.smoother(place.take(used), weights[:, 0])
+            for _ in smoother.terms:
+                one.learn(smoother, own, weights[:, 0], generator)
+
+    def spreads(self) -> Tensor:
+        """The variance (1 + groups,) over the rows of each term's means, summed over the targets."""
+        return sum(torch.stack([term.spread(one.noise) for term in one.terms]) for one in self)  # type: ignore[return-value]
+
+    def discount(self, kept: float) -> None:
+        """Leave each group, and the shared level, the evidence of at most `kept` rows."""
+        for term in (term for one in self for term in one.terms if term):
+            share = (kept / term.counts.sum(1, keepdim=True)).clamp_max(1)
+            term.assign(counts=term.counts * share, sums=term.sums * share[..., None])
+
+    def renew(self, place: Place, residuals: Tensor, weight: Tensor, noise_too: bool) -> None:
+        """Hold these rows alone. With `noise_too`, the noise becomes that of their leave-one-out errors."""
+        for again in (False, True)[: 1 + noise_too]:
+            if again:
+                effect, used = self(place).left_out(residuals, weight), (weight > 0) & ~residuals.isnan()
+                squares = (weight * (residuals - effect.mean).square() / (1 + weight * effect.ratio)).where(
+                    used, torch.nan
+                )
+                for one, own in self.each(squares):
+                    one.assign(noise=own.nanmean().nan_to_num(FIRST_NOISE).clamp_min(LEAST_NOISE))
+            for one in self:
+                one.clear()
+            self.absorb(place, residuals, weight)
+
+    def forward(self, place: Place) -> Effect:
+        chunks = map(Place._make, zip(*(row_chunks(part, CHUNK_ROWS) for part in place), strict=True))
+        found = [
+            [torch.cat(parts, -1) for parts in zip(*(one(chunk) for one in self), strict=True)] for chunk in chunks
+        ]
+        return Effect._make(torch.cat(parts, -2).to(self.noise) for parts in zip(*found, strict=True))

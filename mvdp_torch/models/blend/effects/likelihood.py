@@ -1,0 +1,83 @@
+"""Censored targets and totals over an exposure, as the normal observations that say the same near a given mean.
+
+This is the working response of iteratively reweighted least squares (McCullagh and Nelder, 1989).
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.special import log_ndtr
+
+# In standard deviations of the noise. A bound further below the mean says nothing, and one further above is a value.
+FAR_BOUND = 6.0
+MAX_LOG_RATE = 12.0
+OVERDISPERSIONS = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
+
+
+def hazard(cut: Tensor) -> Tensor:
+    """The standard normal's density at `cut` over its probability beyond, which is also its mean beyond."""
+    return (-(cut.square() + math.log(2 * math.pi)) / 2 - log_ndtr(-cut)).exp()
+
+
+class Working(NamedTuple):
+    """Normal targets (n, o), their precisions over that of a plain row, and how many errors each counts as."""
+
+    values: Tensor
+    precision: Tensor
+    count: Tensor
+
+
+class Observed(NamedTuple):
+    """Standardised latent `values` (n, o), of which the `censored` are lower bounds.
+
+    With an `exposure` (n,) they are rates instead, and the latent value is the log of a rate's mean, over `scale` (o,).
+    Rates and exposures are relative to their means.
+    """
+
+    values: Tensor
+    censored: Tensor | None = None
+    exposure: Tensor | None = None
+    scale: Tensor | None = None
+
+    @property
+    def is_normal(self) -> bool:
+        return self.censored is None and self.exposure is None
+
+    def first_mean(self) -> Tensor:
+        if self.exposure is None:
+            return self.values.nan_to_num(0.0)
+        exposure = self.exposure[:, None]
+        return ((exposure * self.values.nan_to_num(1.0) + 1) / (exposure + 1)).log() / self.scale
+
+    def working(self, mean: Tensor, noise: Tensor, overdispersion: Tensor) -> Working:
+        """Near the latent `mean` (n, o), given the `noise` variances (o,).
+
+        A total of mean m has a variance in proportion to m (1 + `overdispersion` m).
+        """
+        ones = (~self.values.isnan()).to(mean)
+        if self.exposure is not None:
+            rate = (mean * self.scale).clamp(-MAX_LOG_RATE, MAX_LOG_RATE).exp()
+            total = rate * self.exposure[:, None]
+            precision = total * (1 + overdispersion) / (1 + overdispersion * total)
+            return Working(mean + (self.values / rate - 1) / self.scale, precision * ones, ones)
+        if self.censored is None:
+            return Working(self.values, ones, ones)
+        cut = ((self.values - mean) / noise.sqrt()).clamp_min(-FAR_BOUND)
+        censored, cut = self.censored & (cut < FAR_BOUND), cut.clamp_max(FAR_BOUND)
+        beyond = hazard(cut)
+        values = (mean + noise.sqrt() / (beyond - cut)).where(censored, self.values)
+        # With this count, the weighted mean square is the noise of greatest likelihood.
+        count = beyond / (beyond - cut) - cut * beyond
+        return Working(values, (beyond * (beyond - cut)).where(censored, ones), count.where(censored, ones))
+
+    def likeliest_overdispersion(self, mean: Tensor, weight: Tensor) -> Tensor:
+        """(o,), by the normal likelihood of the working errors of rows of `weight` (n,)."""
+        trials, scores = mean.new_tensor(OVERDISPERSIONS), []
+        for trial in trials:
+            values, precision, count = self.working(mean, mean.new_ones(()), trial)
+            shares = weight[:, None] * count * (precision > 0)
+            squares = (shares * precision * (values - mean).square()).nansum(0) / shares.sum(0)
+            scores.append(squares.log() - shares.xlogy(precision).sum(0) / shares.sum(0))
+        return trials[torch.stack(scores).nan_to_num(math.inf).argmin(0)]

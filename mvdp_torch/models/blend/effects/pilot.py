@@ -1,0 +1,160 @@
+"""A small mixed model: a kernel regression and the effects, under the targets' own likelihood."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.core.buffers import Sized
+from mvdp_torch.core.linalg import cholesky
+from mvdp_torch.models.blend.effects.effects import Effects
+from mvdp_torch.models.blend.effects.likelihood import Observed, Working
+from mvdp_torch.models.blend.encoder.basis import Basis
+from mvdp_torch.models.blend.encoder.inputs import Inputs
+from mvdp_torch.models.blend.head.shared import learn_ridge
+from mvdp_torch.models.blend.roles import Place
+
+CENTRES, MAX_TERMS, SCALE_STEPS = 128, 256, 12
+# Each round learns the terms' variances once. A likelihood that is not normal takes some steps besides in each.
+ROUNDS, NEWTON_STEPS, DRAWS = 3, 3, 6
+# Forecasts are tried from these quantiles of the time.
+ORIGINS, LEAST_LATER_ROWS = (0.5, 0.65, 0.8), 10
+DRIFTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
+
+
+def _regress(
+    basis: Basis, effects: Any, features: Tensor, place: Place, z: Tensor, weight: Tensor, count: float
+) -> Any:
+    """Generalised least squares of z (n,) on `features` (n, F), with the `effects` integrated out.
+
+    Returns the weights (F,), the Cholesky factor of their precision, the noise, and the effects' smoother.
+    """
+    effects.clear()
+    smoother, both = effects.smoother(place, weight), torch.cat([features, z[:, None]], 1)
+    sums = (both * weight[:, None]).T @ (both - sum(smoother(both)))
+    sums = (sums + sums.T) / 2
+    # What the solver leaves must not make the sums indefinite.
+    sums.diagonal().add_(1e-9 * (weight @ both.square()))
+    ridge = learn_ridge(basis, sums[None, :-1, :-1], sums[:-1, -1:], sums[-1, -1:], z.new_tensor([count]), 1)
+    tril = cholesky(sums[:-1, :-1] + ridge.precision[0])
+    return torch.cholesky_solve(sums[:-1, -1:], tril)[:, 0], tril, ridge.noise[0], smoother
+
+
+class Pilot(Sized):
+    """It is false until it is fitted, which plain rows do not need. Its inputs have no time."""
+
+    loc: Tensor  # (F, o)
+    overdispersion: Tensor  # (o,)
+
+    def __init__(self, groups: int, size: int) -> None:
+        super().__init__(buffers="loc overdispersion")
+        self.inputs, self.basis, self.effects = Inputs(), Basis(), Effects(groups, size, pooled=False)
+        self.requires_grad_(False)
+
+    def __bool__(self) -> bool:
+        return bool(len(self.loc))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The means (n, o) at x (n, d), without the effects."""
+        return self.basis(self.inputs.terms(self.inputs(x))) @ self.loc
+
+    def working(self, observed: Observed, mean: Tensor) -> Working:
+        return observed.working(mean, self.effects.noise.to(mean), self.overdispersion.to(mean))
+
+    def _start_basis(self, x: Tensor, z: Tensor, weight: Tensor, generator: torch.Generator | None) -> Tensor:
+        """The features (n, F), for targets z (n, o). With a `generator`, their scales are learned."""
+        z = z - z.nanmean(0)
+        scores = (z / (z.square().nanmean(0).sqrt() + 1e-12)).to(x)
+        self.inputs.fit(x, scores, weight, MAX_TERMS)
+        self.basis.start(terms := self.inputs.terms(self.inputs(x)), scores, CENTRES)
+        if generator is not None:
+            self.basis.learn_scales(terms, scores, self.inputs.cell, generator, SCALE_STEPS)
+            self.basis.place_centres(terms, CENTRES)
+        return self.basis(terms).double()
+
+    @torch.no_grad()
+    def fit(self, x: Tensor, place: Place, observed: Observed, weight: Tensor, timed: bool) -> None:
+        """To shuffled rows of positive `weight` (n,)."""
+        generator, mean = torch.Generator().manual_seed(0), observed.first_mean().double()
+        self.assign(overdispersion=torch.zeros_like(mean[0]))
+        for one in self.effects:
+            one.start(timed)
+        fixed = mean
+        for turn in range(ROUNDS):
+            if turn < 2:
+                values, precision, _ = self.working(observed, mean)
+                # The scales' evidence knows no weights, so a faint row's error is shrunk instead.
+                z = fixed + (values - mean) * precision.clamp_max(1) if turn else mean
+                features = self._start_basis(x, z, weight, generator if turn else None)
+            for step in reversed(range(1 if observed.is_normal else NEWTON_STEPS)):
+                # A new group's errors are as much larger than the noise as a fitted group's are smaller.
+                spread = 0 if step else math.sqrt(2) if turn == ROUNDS - 1 else 1
+                self._step(features, place, self.working(observed, mean), weight, spread, generator)
+                fixed = features @ self.loc.double()
+                mean = fixed + self.effects(place).mean if self.effects else fixed
+            if observed.exposure is not None:
+                self.assign(overdispersion=observed.likeliest_overdispersion(mean, weight))
+        if timed:
+            values, precision, _ = self.working(observed, mean)
+            for one, z, weights in self.effects.each(values, precision * weight[:, None]):
+                one.assign(drift=self._drift(one, features, place, z[:, 0], weights[:, 0]))
+
+    def _step(
+        self,
+        features: Tensor,
+        place: Place,
+        working: Working,
+        weight: Tensor,
+        spread: float,
+        generator: torch.Generator,
+    ) -> None:
+        """Fit the weights, and condition the effects. With a `spread` of the weights' draws, learn their variances."""
+        locs, weight = [], weight.double()[:, None]
+        for one, z, weights, count in self.effects.each(
+            working.values, weight * working.precision, weight * working.count
+        ):
+            used = weights[:, 0] > 0
+            own, rows, z, weights, count = features[used], place.take(used), z[used], weights[used, 0], count[used, 0]
+            loc, tril, noise, smoother = _regress(self.basis, one, own, rows, z[:, 0], weights, float(count.sum()))
+            residuals = z - own @ loc[:, None]
+            one.assign(noise=noise)
+            if spread and smoother.terms:
+                # Draws of the weights make this the restricted likelihood (Patterson and Thompson, 1971).
+                normal = torch.randn(len(loc), DRAWS // 2, generator=generator, dtype=torch.float64).to(loc)
+                shifts = own @ torch.linalg.solve_triangular(tril.T, normal, upper=True) * (spread * noise.sqrt())
+                one.learn(smoother, residuals + torch.cat([shifts, -shifts], 1), count, generator)
+                one.assign(noise=one.noise if spread == 1 else noise)
+            one.clear()
+            one.absorb(rows, residuals, weights)
+            locs.append(loc)
+        self.assign(loc=torch.stack(locs, 1))
+
+    def _drift(self, effects: Any, features: Tensor, place: Place, z: Tensor, weight: Tensor) -> Tensor:
+        """The variance that forecasts of later rows show beyond the effects' own, for each span of time ahead."""
+        effects, trials, used = copy.deepcopy(effects), [], weight > 0
+        for origin in place.time[used].quantile(z.new_tensor(ORIGINS), interpolation="lower").unique():
+            early, late = used & (place.time <= origin), used & (place.time > origin)
+            if min(early.sum(), late.sum()) < LEAST_LATER_ROWS:
+                continue
+            rows = place.take(early)
+            loc, tril, *_ = _regress(
+                self.basis, effects, features[early], rows, z[early], weight[early], float(early.sum())
+            )
+            effects.clear()
+            effects.absorb(rows, (z - features @ loc)[early, None], weight[early])
+            effect = effects(place.take(late))
+            # The mean of the features is the effects' to be unsure of.
+            centred = (features[late] - features[early].mean(0)).T
+            leverage = torch.linalg.solve_triangular(tril, centred, upper=False).square().sum(0)
+            variance = effect.variance[:, 0] + effects.noise * (leverage + 1 / weight[late])
+            errors = z[late] - features[late] @ loc - effect.mean[:, 0]
+            trials.append(torch.stack([errors.square(), variance, place.time[late] - origin]))
+        if not trials:
+            return z.new_zeros(())
+        squares, variance, ahead = torch.cat(trials, 1)
+        drifts = z.new_tensor(DRIFTS) * variance.median()
+        variances = variance + drifts[:, None] * ahead
+        # A Student-t's likelihood, so that a few wild rows do not decide.
+        return drifts[(variances.log() + 9 * (squares / variances / 6).log1p()).sum(1).argmin()]

@@ -1,0 +1,121 @@
+"""Keeping the shared regression current as rows arrive, and noticing when their relation has changed.
+
+The regression's statistics add up, so each update is exact for the encoder as it is. At a change they are dropped, and
+the function so far becomes the prior mean. The evidence then says how far each part of it has moved.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mvdp_torch.core.buffers import Sized
+from mvdp_torch.core.linalg import cholesky, invert_tril
+from mvdp_torch.models.blend.backbone import Backbone
+from mvdp_torch.models.blend.encoder.basis import matern
+from mvdp_torch.models.blend.head.shared import MIN_NOISE, learn_ridge, prior_precision, solve
+
+# The prior's variances are learned again once the rows have grown by this factor.
+GROWTH = 1.2
+# After a change the earlier function is multiplied by 1 + δ, where δ has this prior variance.
+FACTOR_VARIANCE = 0.3
+# A row becomes a new centre, while there is room, if the others miss this share of its kernel.
+LEAST_NOVELTY = 1e-3
+
+
+class OnlineRegression(Sized):
+    """Sums over the rows since the last change, of d = z - base(x), φ, and the `base` function b itself.
+
+    The base is `base_loc` and `base_weight` in the places of the shared regression's. It is false until it is started.
+    """
+
+    base_loc: Tensor  # (F, o)
+    base_weight: Tensor  # (o,)
+    gram: Tensor  # (P, F, F)
+    cross: Tensor  # (2, F, o), of φd and φb
+    squares: Tensor  # (3, o), of d², db and b²
+    count: Tensor  # (o,)
+    learned_at: Tensor  # (), the count at which the prior's variances were last learned
+
+    def __init__(self) -> None:
+        super().__init__(buffers="base_loc base_weight gram cross squares count learned_at")
+
+    def __bool__(self) -> bool:
+        return bool(len(self.count))
+
+    def start(self, backbone: Backbone) -> None:
+        """Recover the fit's own sums from its posterior, which spares every checkpoint a second copy."""
+        shared = backbone.shared
+        tril, loc = invert_tril(shared.root.double().mT), shared.loc.double()
+        grouped = loc.T.unflatten(0, (len(tril), -1))
+        cross = (grouped @ tril @ tril.mT).flatten(0, 1).T
+        squares = shared.error.square() * shared.count + (loc * cross).sum(0)
+        gram = tril @ tril.mT - prior_precision(backbone.basis.kernel_precision(), shared.ratios.double(), 0 * tril)
+        self.assign(base_loc=0 * loc, base_weight=shared.weight, gram=gram, cross=torch.stack([cross, 0 * cross]))
+        self.assign(squares=pad(squares[None], (0, 0, 0, 2)), count=shared.count, learned_at=shared.count.mean())
+
+    def restart(self, backbone: Backbone) -> None:
+        """Drop the rows so far, and start from the function that they gave."""
+        self.assign(base_loc=backbone.shared.loc, base_weight=backbone.shared.weight)
+        backbone.shared.assign(changed=self.count.new_ones(()))
+        self.clear()
+
+    def clear(self) -> None:
+        self.assign(**{name: 0 * getattr(self, name) for name in ("gram", "cross", "squares", "count", "learned_at")})
+
+    def grow(self, backbone: Backbone, terms: Tensor) -> None:
+        """Centre more kernels on the rows `terms` (n, T), if the fit had too few rows to use its budget."""
+        basis, shared = backbone.basis, backbone.shared
+        if (room := backbone.centre_budget(len(self.count), 0) - len(basis.centres)) <= 0:
+            return
+        fresh = terms[basis.unexplained(basis(terms)) > LEAST_NOVELTY][:room].unique(dim=0) * basis.kernel_scale
+        if not len(fresh):
+            return
+        # To the earlier rows, a new kernel was what the old ones make of it.
+        whitening, size = basis.whitening.double(), len(self.base_loc)
+        guess = pad(matern(fresh, basis.centres).double() @ whitening.T @ whitening, (size - len(whitening), 0))
+        widen = torch.cat([torch.eye(size).to(guess), guess])
+        self.assign(gram=widen @ self.gram.double() @ widen.T, cross=widen @ self.cross.double())
+        self.assign(base_loc=pad(self.base_loc, (0, 0, 0, len(fresh))))
+        shared.assign(
+            **{
+                name: pad(getattr(shared, name), (0, 0, 0, len(fresh)))
+                for name in ("loc", "lines", "fold_loc", "fold_lines")
+            }
+        )
+        basis.assign_centres(torch.cat([basis.centres, fresh]))
+
+    def add(self, features: Tensor, networks: Tensor, z: Tensor, weight: Tensor, changed: bool) -> None:
+        """Rows with these `features` (n, F), `networks`' means, targets and weights (n, o)."""
+        base = features @ self.base_loc + networks * self.base_weight
+        both = torch.stack([(z - base).nan_to_num(0.0), base * changed])
+        weight = weight * ~z.isnan()
+        if len(self.gram) < weight.shape[1]:
+            weight = weight.amin(1, keepdim=True).expand_as(weight)
+        self.gram = self.gram + (features.T * weight.T[: len(self.gram), None]) @ features
+        self.cross, self.count = self.cross + features.T @ (weight * both), self.count + weight.sum(0)
+        self.squares = self.squares + (weight * both[[0, 0, 1]] * both[[0, 1, 1]]).sum(1)
+
+    def publish(self, backbone: Backbone) -> None:
+        """Give the shared regression the posterior of these sums."""
+        shared, basis, count = backbone.shared, backbone.basis, self.count.double()
+        gram, cross, (own, joint, base) = self.gram.double(), self.cross.double(), self.squares.double()
+
+        def posterior() -> Any:
+            tril = cholesky(gram + prior_precision(basis.kernel_precision(), shared.ratios.double(), gram))
+            locs, noise = solve(tril[None], cross), shared.noise.repeat_interleave(len(count) // len(tril))
+            spread = (base - (locs[1] * cross[1]).sum(0)).clamp_min(0) + noise.clamp_min(MIN_NOISE) / FACTOR_VARIANCE
+            return tril, locs, (joint - (locs[0] * cross[1]).sum(0)) / spread
+
+        if count.mean() >= GROWTH * self.learned_at:
+            factor = posterior()[2] if self.learned_at else 0 * count
+            squares = own - factor * (2 * joint - factor * base)
+            ridge = learn_ridge(basis, gram, cross[0] - factor * cross[1], squares, count, len(gram))
+            shared.assign(ratios=ridge.ratios, noise=ridge.noise)
+            self.assign(learned_at=count.mean())
+        tril, locs, factor = posterior()
+        shared.assign(
+            loc=(1 + factor) * self.base_loc + locs[0] - factor * locs[1], weight=(1 + factor) * self.base_weight
+        )
+        shared.assign(root=invert_tril(tril).mT, count=count)

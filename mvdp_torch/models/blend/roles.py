@@ -1,0 +1,141 @@
+"""Which of x's columns hold a row's groups, time and exposure, and what the encoder sees in their place."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mvdp_torch.core.buffers import Sized
+from mvdp_torch.core.tracing import holds
+from mvdp_torch.data.columns import Date
+from mvdp_torch.data.dates import DAY
+from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.roles import Roles, check_index
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.blend.cycles import find_periods
+
+# A date column that was not named is the time if it has this many values, and there are no more targets than this.
+LEAST_DATES, MAX_DATED_TARGETS = 8, 8
+# In spans of the training times. A mistyped year must not carry a trend on for ever.
+MAX_AHEAD = 20.0
+
+
+class Place(NamedTuple):
+    """Of n rows: their groups' keys (n, G), and their times (n,) in spans from the first training time, or else 0."""
+
+    keys: Tensor
+    time: Tensor
+    ahead: Tensor  # (n,), how far the time lies outside those seen so far
+
+    def take(self, index: Tensor) -> "Place":
+        return Place._make(part[index] for part in self)
+
+
+def locate(roles: Roles, encoder: ColumnEncoder | None, width: int) -> Roles:
+    """The `roles` as positions among the `width` columns of x, which the `encoder` made if there is one."""
+
+    def find(role: str, column: Any) -> int:
+        if encoder is None:
+            if isinstance(column, str):
+                raise InputError(f"{role}={column!r} names no column: x has no names; pass a frame, or the index.")
+            return check_index(role, column, width)
+        names = encoder.inputs or encoder.features
+        name = column if isinstance(column, str) else names[check_index(role, column, len(names))]
+        if name not in encoder.features:
+            raise InputError(f"{role}={column!r} names no column that the model reads.")
+        return encoder.position(name)
+
+    return (encoder.roles if encoder is not None and encoder.roles and roles else roles).mapped(find)
+
+
+def check_roles(x: Tensor, columns: Roles) -> None:
+    """Refuse rows x (n, d) whose time or exposure is of no use."""
+    for role, column in columns.items()[len(columns.groups) :]:
+        wrong = x[:, column].isnan() | ((x[:, column] < 0) & (role == "exposure"))
+        if holds(wrong.any(), False):
+            row = int(wrong.nonzero()[0])
+            fault = "is missing" if x[row, column].isnan() else "cannot be negative"
+            raise InputError(f"x, row {row} (counting from 0): the {role} {fault}; correct it, or drop the row.")
+
+
+def dated_column(encoder: ColumnEncoder | None, x: Tensor, z: Tensor) -> int | None:
+    """Of the dates in x (n, d) that could be the time, the one along which the targets z (n, o) move most."""
+    if encoder is None or z.shape[1] > MAX_DATED_TARGETS:
+        return None
+    found = {}
+    for name in encoder.features:
+        # A time of day with no date has its origin on the first day of 1970.
+        if isinstance(column := encoder.column(name), Date) and not 0 <= column.origin < DAY:
+            days = x[:, position := encoder.position(name)]
+            if not days.isnan().any() and len(days.unique()) >= LEAST_DATES:
+                found[position] = float((((days - days.mean()) / days.std()) @ z.nan_to_num(0.0)).norm())
+    return max(found, key=found.__getitem__, default=None)
+
+
+class RoleColumns(Sized):
+    """`columns` mirrors `positions`, since an exported program cannot index by a tensor."""
+
+    positions: Tensor  # the time's, the exposure's and the groups', with -1 for none
+    span: Tensor  # (3,), the first and the last training time, and the last of any later rows
+    periods: Tensor  # of the cycles that a time of plain numbers shows
+
+    def __init__(self) -> None:
+        super().__init__(buffers="positions span periods")
+        self.columns = Roles()
+
+    def start(self, columns: Roles, x: Tensor) -> None:
+        """From training rows x (n, d)."""
+        positions = [-1 if own is None else own for own in (columns.time, columns.exposure)] + list(columns.groups)
+        times = x[:, 0] * 0 if columns.time is None else x[:, columns.time]
+        self.assign(
+            positions=torch.tensor(positions), span=torch.stack([times.min(), *[times.max()] * 2]).nan_to_num(0.0)
+        )
+        self.assign(periods=x.new_zeros(0))
+        self.columns = columns
+
+    def seek_cycles(self, x: Tensor, z: Tensor) -> None:
+        """In the targets z (n, o) of the rows x (n, d)."""
+        self.assign(periods=find_periods(x[:, self.columns.time] - self.span[0], self.inputs(x), z))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+        time, exposure, *groups = [None if own < 0 else own for own in self.positions.tolist() or [-1, -1]]
+        self.columns = Roles(tuple(groups), time, exposure)
+
+    def place(self, x: Tensor) -> Place:
+        keys = x[:, list(self.columns.groups)]
+        if self.columns.time is None:
+            return Place(keys, *[torch.zeros_like(x[:, 0], dtype=torch.float64)] * 2)
+        first, last, latest = self.span.double()
+        unit = (last - first).where(last > first, 1.0)
+        time = ((x[:, self.columns.time].double() - first) / unit).nan_to_num(0.5)
+        end = (latest - first) / unit
+        time = time.clamp(min=-MAX_AHEAD).minimum(end + MAX_AHEAD)
+        return Place(keys, time, (time - end).maximum(-time).clamp_min(0))
+
+    def reach(self, x: Tensor) -> None:
+        """Note the times of more training rows x (n, d)."""
+        if self.columns.time is not None:
+            self.span[2] = x[:, self.columns.time].nan_to_num(-math.inf).max().maximum(self.span[2])
+
+    def exposure(self, x: Tensor) -> Tensor | None:
+        return None if self.columns.exposure is None else x[:, self.columns.exposure]
+
+    def inputs(self, x: Tensor, with_time: bool = True) -> Tensor:
+        """x (n, d) without its groups and exposure, with its time held to the training range, and then its cycles."""
+        if not self.columns:
+            return x
+        index, time = torch.arange(x.shape[1], device=x.device), self.columns.time
+        hidden = [column for role, column in self.columns.items() if role != "time" or not with_time]
+        found = x.masked_fill((index[:, None] == index.new_tensor(hidden)).any(1), 0.0)
+        if time is None:
+            return found
+        angles = (x[:, time, None] - self.span[0]) * (2 * math.pi / self.periods)
+        found = found.where(index != time, found.clamp(self.span[0], self.span[1])) if with_time else found
+        return torch.cat([found, angles.sin(), angles.cos()], 1)
+
+    def sources(self, sources: Tensor) -> Tensor:
+        """Each input's column of the table, given those (d,) of x."""
+        return pad(sources, (0, 2 * len(self.periods)), value=int(sources[self.columns.time or 0]))
