@@ -14,7 +14,7 @@ resume: false  # true goes on with the run in run_dir, if there is one
 validation: 0  # a share or a number of the training rows, held back for the val/ curves and for callbacks
 level: 0.9  # of the central interval whose coverage is measured
 threshold: null  # multi-label: the probability above which a label is predicted; null: 0.5; f1: the best on training rows
-support: auto  # or real, positive, nonnegative, count or unit, or a list with one for each target
+support: auto  # or real, positive, nonnegative, count, unit, bounds such as [0,100], or a list with one for each target
 ensemble:
   blend: false  # true puts a variational head on learned features, as model=dpglm_blend does
   beta: 0.25  # a blend's robustness to gross errors in real targets; 0 trusts every target

@@ -14,7 +14,7 @@ CALM_ROWS, HAZARD = 200, 1e-4
 # A change needs this probability and this many rows since. Their mean squared score, which is 1 for a model that is
 # right, must reach WORSE: errors that shrink only show that the model is learning.
 SURE, LEAST_ROWS, WORSE = 0.99, 12, 1.5
-RECENT_ROWS = 1024
+MEDIAN_SQUARE, RECENT_ROWS = 0.455, 1024
 
 
 def _detector(size: int) -> ChangepointDetector:
@@ -39,9 +39,9 @@ def watch(state: dict[str, Any], scores: Tensor) -> tuple[dict[str, Any], int]:
     detector.load_state_dict(state["detector"] if state else _calm_state(scores.shape[1]))
     recent = torch.cat([state["recent"], scores] if state else [scores])[-RECENT_ROWS:]
     for segment in detector.detect(scores, resume=True).segments[1:]:
-        since = min(detector.time - max(segment.start, CALM_ROWS), detector.time)
-        if segment.probability >= SURE and segment.stop == detector.time and LEAST_ROWS <= since <= len(recent):
-            # By the median, so that outliers do not count.
-            if (recent[-since:].square().nanmedian(0).values >= WORSE * 0.455).any():
-                return {}, since
+        since = detector.time - max(segment.start, CALM_ROWS)
+        is_sure = segment.probability >= SURE and LEAST_ROWS <= since <= len(recent)
+        # By the median, so that outliers do not count.
+        if is_sure and (recent[-since:].square().nanmedian(0).values >= WORSE * MEDIAN_SQUARE).any():
+            return {}, since
     return {"detector": dict(detector.state_dict()), "recent": recent}, 0

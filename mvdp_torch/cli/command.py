@@ -65,7 +65,7 @@ def _describe(error: BaseException) -> str:
     if isinstance(error, OverrideParseException):
         return f"Cannot read {error.override!r}; write key=value, with quotes around a value that has special signs."
     if unknown := re.match(r"Could not override '(.*?)'\.", first_line):
-        if unknown[1] in ("data.path", "data.targets", "data.weight"):
+        if unknown[1] in ("data.path", "data.targets", "data.weight", "data.group", "data.time", "data.censored"):
             return f"{unknown[1]} is a setting of data=table; add that too."
         return f"There is no setting {unknown[1]!r} here; --help lists them, and +{unknown[1]}=... adds one."
     if first_line.startswith("Ambiguous value"):

@@ -19,7 +19,7 @@ def gross_errors(model: Any, rows: Dataset) -> Tensor:
     """For each of the `rows` (n,), the probability that a target is a gross error; 0 if the model seeks none."""
     if "outliers" not in model.metadata["fit"] or not len(rows):
         return rows.x.new_zeros(len(rows))
-    return model.outlier_probability(rows.x, rows.y).cpu()
+    return model.outlier_probability(rows.x, rows.y, rows.censored).cpu()
 
 
 def _columns(model: Any, rows: Dataset, split: str) -> dict[str, Any]:

@@ -9,10 +9,19 @@ from collections.abc import Sequence
 from hydra.core.override_parser.types import Quote, QuotedString
 
 PATH_KEYS = {"data.path", "data.test_path", "run_dir", "checkpoint", "input", "output", "resume", "annotations"}
-NAME_KEYS = {"data.time", "data.weight", "data.read.sheet", "scoring.name"}
+NAME_KEYS = {"data.time", "data.exposure", "data.weight", "data.read.sheet", "scoring.name"}
 # Single signs, which a comma does not turn into a sweep.
 SIGN_KEYS = {"data.read.separator", "data.read.decimal"}
-COLUMN_KEYS = {"data.targets", "data.features", "features", "data.columns", "data.covariates"}
+COLUMN_KEYS = {
+    "data.targets",
+    "data.features",
+    "features",
+    "targets",
+    "data.group",
+    "data.censored",
+    "data.columns",
+    "data.covariates",
+}
 MULTIRUN_FLAGS = {"-m", "--multirun"}
 
 

@@ -1,9 +1,7 @@
 """mvdp-predict: from a checkpoint and a table to a table of predictions."""
 
 import sys
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from itertools import chain
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,36 +18,16 @@ from mvdp_torch.cli.command import (
     print_notices,
     run_command,
 )
+from mvdp_torch.cli.model_input import read_input
 from mvdp_torch.cli.overrides import MULTIRUN_FLAGS
 from mvdp_torch.cli.run_folder import CHECKPOINT
-from mvdp_torch.cli.tasks import CHUNK_ROWS, TASKS, Regression
-from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.notes import Tally, listing
-from mvdp_torch.data.read_options import ReadOptions
-from mvdp_torch.data.table import Table, read_chunks
+from mvdp_torch.cli.tasks import TASKS, Regression
+from mvdp_torch.data.notes import Tally
+from mvdp_torch.data.table import Table
 from mvdp_torch.data.writing import write_csv
 from mvdp_torch.errors import InputError, NumericalError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.training.checkpoint import load
-
-
-def _encoder(model: Any, table: Table, features: Any) -> tuple[ColumnEncoder, list[str] | None]:
-    """The model's encoder and, if the model has no names for its inputs, the table's columns that they stand for."""
-    encoder = model.encoder
-    if encoder is None:
-        inputs = list(map(str, range(model.in_features)))
-        encoder = ColumnEncoder(inputs, model.default_target_names(), inputs=inputs)
-    elif not encoder.is_positional or (features is None and set(encoder.features) <= set(table.columns)):
-        if features is not None:
-            raise InputError("This model knows its columns by name; remove features=...")
-        return encoder, None
-    names = list(table.columns) if features is None else table.find_all(column_names(features))
-    if len(names) != len(encoder.inputs):
-        raise InputError(
-            f"The model has no column names and takes {len(encoder.inputs)} columns, but got {len(names)}; "
-            "list the ones to use, in order, with features=[...]."
-        )
-    return encoder, names
 
 
 def _load(checkpoint: Path, settings: Settings) -> tuple[Any, RegressionAdjustment | None]:
@@ -84,34 +62,6 @@ def _check_finite(columns: Mapping[str, Any], table: Table) -> None:
             raise NumericalError(f"{table.place(int(bad[0]))}: {name} overflowed; check that row's values.")
 
 
-def _named(
-    tables: Iterator[Table], encoder: ColumnEncoder, used: list[str] | None, notices: list[str]
-) -> Iterator[Table]:
-    """With the columns `used` under the encoder's names. Columns without names, as in a NumPy array, go in order."""
-    for index, table in enumerate(tables):
-        notices += table.notices
-        own = list(table.columns)
-        names = encoder.inputs if used or len(own) == len(encoder.inputs) else encoder.features
-        if not used and own == list(map(str, range(len(names)))) and not set(encoder.features) <= set(own):
-            if not index:
-                notices.append(f"{table.source} has no column names, so its columns are taken as {listing(names)}.")
-            table = table.renamed(dict(zip(own, names, strict=True)))
-        yield table.renamed(dict(zip(used, names, strict=True))) if used else table
-
-
-def _read(model: Any, source: Path, settings: Settings, notices: list[str]) -> tuple[ColumnEncoder, Iterator[Table]]:
-    """The model's encoder, and the input in chunks. `notices` grows as they are read."""
-    data = settings["data"]
-    if not isinstance(data, dict) or set(data) != {"read"}:
-        raise InputError("Prediction has only the data.read settings; name the file with input=...")
-    tables = read_chunks(source, CHUNK_ROWS, options=ReadOptions.from_settings(data["read"]))
-    first = next(tables)
-    encoder, used = _encoder(model, first, settings["features"])
-    if model.encoder is None and used is not None:
-        encoder, used = replace(encoder, features=used, inputs=used), None
-    return encoder, _named(chain([first], tables), encoder, used, notices)
-
-
 @torch.no_grad()
 def predict(settings: Settings) -> None:
     level = check_level(settings["level"])
@@ -119,7 +69,7 @@ def predict(settings: Settings) -> None:
     checkpoint = checkpoint / CHECKPOINT if checkpoint.is_dir() else checkpoint
     notices: list[str] = []
     model, adjustment = _load(checkpoint, settings)
-    encoder, tables = _read(model, source, settings, notices)
+    encoder, tables = read_input(model, source, settings, notices)
     if output.exists() and not output.is_file():
         raise InputError(f"output {output} is not a regular file; name a CSV file.")
     if output.exists() and (output.samefile(source) or output.samefile(checkpoint)):

@@ -7,12 +7,13 @@ import torch
 
 from mvdp_torch.cli.command import column_names
 from mvdp_torch.data import simulated
-from mvdp_torch.data.dataset import Dataset, count_test_rows
+from mvdp_torch.data.dataset import Dataset, count_test_rows, held_rows
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.notes import Tally
 from mvdp_torch.data.public import PUBLIC_SETS, public_file, public_path
 from mvdp_torch.data.read_options import ReadOptions
-from mvdp_torch.data.table import read_table
+from mvdp_torch.data.roles import Roles
+from mvdp_torch.data.table import Table, read_table
 from mvdp_torch.errors import InputError
 
 MODELS_FOR = {
@@ -50,8 +51,39 @@ def _hold_out(rows: Dataset, test_size: float, split: str, seed: int) -> tuple[D
     if split == "position":
         return rows.split_at(len(rows) - count_test_rows(len(rows), test_size))
     if split != "random":
-        raise InputError(f"data.split must be random or position, not {split!r}.")
+        raise InputError(f"data.split must be time, group, random or position, not {split!r}.")
     return rows.split_by_class(test_size, seed) if rows.class_names else rows.split(test_size, seed)
+
+
+def roles_of(group: Any = None, time: Any = None, exposure: Any = None, **_: Any) -> Roles:
+    """From the `data` settings, in which a number is a column's name."""
+    return Roles(tuple(column_names(group)), *(None if one is None else str(one) for one in (time, exposure)))
+
+
+def _split(
+    cells: Table, encoder: ColumnEncoder, test_size: float, split: str | None, seed: int
+) -> tuple[Table, Table, list[str]]:
+    """The training rows, the test rows, and any note on which those are."""
+    if split in (None, "group", "time") and test_size:
+        keys, times = (
+            None if name is None else torch.from_numpy(encoder.column(name).read(cells, name, Tally(), False)[:, 0])
+            for name in (next(iter(encoder.groups), None), encoder.time)
+        )
+        held = held_rows(
+            split, keys, times, count_test_rows(len(cells), test_size), torch.Generator().manual_seed(seed)
+        )
+        if held is not None:
+            which = "the latest" if times is not None and split != "group" else f"whole groups of {encoder.groups[0]!r}"
+            return (
+                cells.take(~held.numpy()),
+                cells.take(held.numpy()),
+                [f"The held-out rows are {which}; data.split chooses others."],
+            )
+    numbers = torch.arange(len(cells), dtype=torch.float64)[:, None]
+    numbered = Dataset(numbers, encoder.encode_targets(cells), ["row"], encoder.targets, encoder.class_names)
+    parts = _hold_out(numbered, test_size, "random" if split in (None, "group", "time") else str(split), seed)
+    train, test = (cells.take(part.x[:, 0].long().numpy()) for part in parts)
+    return train, test, []
 
 
 def _simulated(needs: Needs, rows: Dataset, test_size: float) -> Splits:
@@ -87,11 +119,15 @@ def table(
     features: Any,
     test_path: Any,
     test_size: float,
-    split: str,
+    split: str | None,
     seed: int,
     weight: Any = None,
     read: Any = None,
     missing_targets: str = "skip",
+    group: Any = None,
+    time: Any = None,
+    exposure: Any = None,
+    censored: Any = None,
 ) -> Splits:
     if not path:
         raise InputError("data.path is empty; name a file.")
@@ -100,7 +136,14 @@ def table(
     features = None if features is None else column_names(features)
     weight = None if weight is None else str(weight)
     encoder = ColumnEncoder.infer(
-        cells, column_names(targets), features, weight=weight, missing_targets=missing_targets, **needs._asdict()
+        cells,
+        column_names(targets),
+        features,
+        weight=weight,
+        missing_targets=missing_targets,
+        roles=roles_of(group, time, exposure),
+        censored=column_names(censored),
+        **needs._asdict(),
     )
     tally = Tally()
     if test_path is not None:
@@ -108,12 +151,10 @@ def table(
         return Splits(rows, test, encoder, cells.notices + encoder.notices + tally.notes(cells.source) + notices)
     # The rows are split before the columns are learned, so that no held-out row shapes a feature.
     cells = encoder.labelled(cells, tally)
-    numbers = torch.arange(len(cells), dtype=torch.float64)[:, None]
-    numbered = Dataset(numbers, encoder.encode_targets(cells), ["row"], encoder.targets, encoder.class_names)
-    train, held = (cells.take(part.x[:, 0].long().numpy()) for part in _hold_out(numbered, test_size, split, seed))
+    train, held, notices = _split(cells, encoder, test_size, split, seed)
     encoder = encoder.refit(train) if len(held) else encoder
     rows, test = encoder.encode(train, tally=tally), encoder.encode(held, tally=tally, cross_fit=False)
-    return Splits(rows, test, encoder, cells.notices + encoder.notices + tally.notes(cells.source))
+    return Splits(rows, test, encoder, cells.notices + encoder.notices + tally.notes(cells.source) + notices)
 
 
 def read_test_rows(path: Any, encoder: ColumnEncoder, options: ReadOptions) -> tuple[Dataset, list[str]]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.cli.command import column_names, print_notices
-from mvdp_torch.cli.sources import Needs, Splits, read_test_rows
+from mvdp_torch.cli.sources import Needs, Splits, read_test_rows, roles_of
 from mvdp_torch.core.inputs import check_counts
 from mvdp_torch.data.dataset import Dataset, count_test_rows
 from mvdp_torch.data.encoding import ColumnEncoder
@@ -26,7 +26,7 @@ CHUNK_CELLS = 2**17
 # Kept besides those that may be held out, to judge the columns by.
 SPARE_ROWS = 2000
 
-Chunks = Iterator[tuple[Tensor, Tensor | None, Tensor | None]]
+Chunks = Iterator[tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +76,8 @@ def _held_out(surveys: list[Survey], encoder: ColumnEncoder, count: int) -> list
 def _encode_all(tables: list[Table], encoder: ColumnEncoder, cross_fit: bool) -> Dataset:
     """File by file, so that a bad cell is reported where it is."""
     parts = [encoder.encode(table, tally=Tally(), cross_fit=cross_fit) for table in tables]
-    joined = {name: torch.cat([getattr(part, name) for part in parts]) for name in ("x", "y", "lines")}
+    names = ["x", "y", "lines"] + ["censored"] * bool(encoder.censored)
+    joined = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
     return replace(parts[0], **joined, weight=None)  # type: ignore[arg-type]
 
 
@@ -98,9 +99,9 @@ def _training_rows(
 def _training_chunks(read: Callable[[Tally], Iterator[Dataset]], task: str, group: ProcessGroup) -> Chunks:
     for rows in read(tally := Tally()):
         if task == "density":
-            yield torch.cat([rows.x, rows.y], 1), None, rows.weight
+            yield torch.cat([rows.x, rows.y], 1), None, rows.weight, None
         else:
-            yield rows.x, rows.y, rows.weight
+            yield rows.x, rows.y, rows.weight, rows.censored
     for rank, found in enumerate(group.gather(tally)):
         print_notices(found.notes("The stream" if group.size == 1 else f"The stream of process {rank}"))
 
@@ -118,28 +119,37 @@ def stream(
     seed: int,
     read: Any,
     missing_targets: str = "skip",
+    group: Any = None,
+    time: Any = None,
+    exposure: Any = None,
+    censored: Any = None,
 ) -> Streamed:
     if not path:
         raise InputError("data.path is empty; name a file.")
+    roles = roles_of(group, time, exposure)
     check_counts(**{"data.max_test_rows": max_test_rows})
     count_test_rows(2**62, test_size)
-    group, options = ProcessGroup(joined=torch.distributed.is_initialized()), ReadOptions.from_settings(read)
-    file, size = _own_path(str(path), group), max_test_rows + SPARE_ROWS
+    processes, options = ProcessGroup(joined=torch.distributed.is_initialized()), ReadOptions.from_settings(read)
+    file, size = _own_path(str(path), processes), max_test_rows + SPARE_ROWS
     width = len(next(read_chunks(file, 1, options=options)).columns)
     own = survey(read_chunks(file, max(1, CHUNK_CELLS // width), options=options), size, seed)
-    surveys, index, share = _share_surveys(own, size, group)
+    surveys, index, share = _share_surveys(own, size, processes)
     encoder = ColumnEncoder.infer(
         join_tables([one.table for one in surveys]),
         column_names(targets),
         None if features is None else column_names(features),
         weight=None if weight is None else str(weight),
         missing_targets=missing_targets,
+        roles=roles,
+        censored=column_names(censored),
         **needs._asdict(),
     )
     num_rows, notices = sum(one.num_rows for one in surveys), [note for one in surveys for note in one.notices]
     count = min(count_test_rows(num_rows, test_size), max_test_rows) if test_path is None else 0
     if count == max_test_rows < test_size:
         notices.append(f"Only {count:,} rows are held out; data.max_test_rows raises that.")
+    if count and (roles.groups or roles.time is not None):
+        notices.append("A stream's held-out rows are random; give new groups or later rows as data.test_path.")
     held = _held_out(surveys, encoder, count)
     kept, tested = (
         [one.table.take(out == side) for one, out in zip(surveys, held, strict=True)] for side in (False, True)
@@ -151,7 +161,7 @@ def stream(
         test, on_test = read_test_rows(test_path, encoder, options)
         notices += on_test
     reading = surveys[index].positions[held[index]], encoder, options
-    chunks = partial(_training_chunks, partial(_training_rows, own, share, *reading), encoder.task, group)
+    chunks = partial(_training_chunks, partial(_training_rows, own, share, *reading), encoder.task, processes)
     file_rows = partial(_training_rows, own, range(own.num_rows), *reading, Tally())
     notices += encoder.notices
     return Streamed(sample, test, encoder, notices, num_rows=num_rows, chunks=chunks, file_rows=file_rows)

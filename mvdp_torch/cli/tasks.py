@@ -7,6 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -125,22 +126,18 @@ class Regression(Task):
         return len(rows.feature_names), len(rows.target_names)
 
     def evaluate(self, model: Any, rows: Dataset, level: float) -> dict[str, float]:
-        from torchmetrics import MeanSquaredError
-
         from mvdp_torch.evaluation.metrics import regression_metrics, unsynced
 
         names, device = rows.target_names, model.x_scaler.loc.device
         metrics = unsynced(regression_metrics(len(names), level, density=getattr(model, "has_density", True))).to(
             device
         )
-        rmse = unsynced(MeanSquaredError(squared=False, num_outputs=len(names))).set_dtype(torch.float64).to(device)
-        for x, y in _chunks(rows, model):
-            predictive = model(x)
-            metrics.update(predictive, y)
-            rmse.update(predictive.mean, y)
+        marks = repeat(None) if rows.censored is None else rows.censored.to(device).split(CHUNK_ROWS)
+        for (x, y), censored in zip(_chunks(rows, model), marks, strict=False):
+            metrics.update(model(x), y, censored=censored)
         scores = {name: float(value) for name, value in metrics.compute().items()}
         # Targets may differ in their units, and then a mean over them says little.
-        by_target = zip(names, rmse.compute().view(-1).tolist(), strict=True) if len(names) > 1 else ()
+        by_target = zip(names, metrics["rmse"].by_target().tolist(), strict=True) if len(names) > 1 else ()
         return scores | {f"rmse/{name}": value for name, value in by_target}
 
     def summary(self, scores: Mapping[str, float], level: float) -> dict[str, str]:
@@ -161,9 +158,12 @@ class Regression(Task):
         predictive = model(rows.x)
         # A lone input is the figure's axis, so a row without it has no place.
         if len(drawn := rows if rows.x.shape[1] > 1 else _with_features(rows, 1)):
-            yield "fit", plots.plot_fit(model, drawn.x, drawn.y, rows.feature_names, rows.target_names, level)
-        yield "predicted_observed", plots.plot_predicted_observed(predictive, rows.y, rows.target_names)
-        yield "calibration", plots.plot_calibration(predictive, rows.y, rows.target_names)
+            yield (
+                "fit",
+                plots.plot_fit(model, drawn.x, drawn.y, rows.feature_names, rows.target_names, level, drawn.censored),
+            )
+        yield "predicted_observed", plots.plot_predicted_observed(predictive, rows.y, rows.target_names, rows.censored)
+        yield "calibration", plots.plot_calibration(predictive, rows.y, rows.target_names, rows.censored)
         yield from _latent_figures(model, rows)
 
     def predict(self, model: Any, x: Tensor, encoder: ColumnEncoder, level: float) -> dict[str, Tensor]:

@@ -19,6 +19,7 @@ from mvdp_torch.cli.train_setup import callbacks_and_loggers, training_rows
 from mvdp_torch.data.writing import write_csv
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.evaluation.thresholds import f1_threshold
+from mvdp_torch.models.blend.outliers import GROSS
 from mvdp_torch.training.checkpoint import save
 from mvdp_torch.training.fit import fit
 
@@ -90,7 +91,7 @@ def fit_and_report(
         if "outliers" in outcome:
             write_outliers(folder / OUTLIERS, model, data)
             metrics["train/outliers"] = outcome["outliers"]
-        if (gross := gross_errors(model, scored) > 0.5).any() and not gross.all():
+        if (gross := gross_errors(model, scored) > GROSS).any() and not gross.all():
             # They would hide the rest in the scores and the figures.
             scored = scored.take(~gross)
             with torch.no_grad():
@@ -132,6 +133,8 @@ def print_summary(task: Task, data: Splits, metrics: dict[str, float], level: fl
         else f"On {training} training rows (none were held out):"
     )
     _print_scores(task, metrics, prefix, level)
+    if (marks := (data.test if len(data.test) else data.train).censored) is not None and marks.any():
+        print(f"  {marks.double().mean():.0%} of those targets are censored, and count only by what their bounds say.")
     if f"{prefix}adjusted/rmse" in metrics:
         print("With the regression adjustment:")
         _print_scores(task, metrics, f"{prefix}adjusted/", level)

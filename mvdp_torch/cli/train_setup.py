@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 
 from mvdp_torch.cli.command import Settings, check_options, config_text, import_object
 from mvdp_torch.cli.run_folder import sweep_job
-from mvdp_torch.cli.sources import MODELS_FOR, Needs, Splits
+from mvdp_torch.cli.sources import MODELS_FOR, Needs, Splits, roles_of
 from mvdp_torch.cli.streaming import Streamed
 from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.core.inputs import check_choice
@@ -61,6 +61,8 @@ def _assembly(settings: Settings, model_class: Any) -> dict[str, Any]:
             "An ensemble has size, refine, redundancy, blend and beta; write, for example, ensemble.size=8."
         )
     around = ensemble | {"support": settings.get("support", "auto")}
+    if roles := roles_of(**_group(settings, "data")) if isinstance(settings.get("data"), dict) else None:
+        around |= {"group": list(roles.groups) or None, "time": roles.time, "exposure": roles.exposure}
     around["sampled"] = _group(settings, "optimizer").get("name") == "gibbs"
     # With the default model, a null size asks for one plain DPGLM.
     if around.get("size") is None and getattr(model_class, "refinable", True):
@@ -137,6 +139,8 @@ def fit_options(settings: Settings) -> dict[str, Any]:
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"Lightning refused the trainer's settings: {error}") from error
     general = {"optimizer": name, "seed": settings["seed"], "validation": settings.get("validation") or 0}
+    if (split := (settings.get("data") or {}).get("split")) in ("random", "group", "time"):
+        general["split"] = split
     return {**general, "trainer": trainer, **stopping, **optimizer}
 
 
@@ -191,6 +195,7 @@ def training_rows(data: Splits) -> dict[str, Any]:
         "x": data.train.x,
         "y": data.train.y if data.train.target_names else None,
         "sample_weight": data.train.weight,
+        "censored": data.train.censored,
     }
 
 

@@ -175,6 +175,15 @@ class ColumnEncoder:
     def roles(self) -> Roles:
         return Roles(tuple(self.groups), self.time, self.exposure)
 
+    def with_groups_of(self, table: Table) -> "ColumnEncoder":
+        """One that knows the labels of the `table`'s groups too; this very one if none is new."""
+        columns = dict(self.columns)
+        for name in self.groups:
+            known, own = self.column(name), Group.learn(table, table.find(name))
+            assert isinstance(known, Group)
+            columns[name] = replace(known, levels=list(dict.fromkeys(known.levels + own.levels)))
+        return self if columns == self.columns else replace(self, columns=columns)
+
     def position(self, name: str) -> int:
         """The first of x's columns that the feature `name` takes."""
         return sum(self.widths[: self.features.index(name)])

@@ -121,7 +121,8 @@ class DPGLMRegressor(_GaussianMixtureOptions, _GroupsAndTime, Regressor):
         """Learn from more rows, in the order in which they came, as `mv.Blend.partial_fit` does. The first call fits."""
         if not hasattr(self, "model_"):
             return self.fit(X, y, sample_weight, censored=censored)
-        X, y = self._query(X), self._check_y(y)
+        X, y = self._check_x(X, reset=False), self._check_y(y)
+        X = self._query(X) if isinstance(X, np.ndarray) else X
         self.model_.partial_fit(X, y, sample_weight=sample_weight, censored=as_pandas(censored))
         return self
 

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution
 
+from mvdp_torch.core.inputs import as_censored
 from mvdp_torch.distributions.base import as_tensor_like
+from mvdp_torch.distributions.totals import Totals
 from mvdp_torch.distributions.warped_mixture import WarpedMixture
 from mvdp_torch.errors import InputError, NumericalError
 
@@ -32,6 +34,11 @@ def as_targets(pred: Distribution, y: Any) -> Tensor:
     return table.reshape(shape)
 
 
+def as_marks(censored: Any, y: Tensor) -> Tensor:
+    """A mask of the rows or the cells of y, as booleans in y's shape."""
+    return as_censored(censored, (len(y), y[0].numel()), y).reshape(y.shape) > 0
+
+
 def as_classified(pred: Distribution, y: Any) -> tuple[Tensor, Tensor]:
     """The probabilities (n, size), and y as integers: (n,) for a Categorical, and (n, size) for a Bernoulli."""
     if not isinstance(pred, Categorical | Bernoulli):
@@ -53,7 +60,9 @@ def without_nan(name: str, values: Tensor) -> Tensor:
 def cdf_jump(pred: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
     """The cdf just below y (n, o), and at it. They differ at a count, and at a bound with a mass."""
     cdf = without_nan("cdf", pred.cdf(y))
-    if not (isinstance(pred, WarpedMixture) and any(warp.has_mass for warp in pred.warps)):
+    if not (
+        isinstance(pred, Totals) or (isinstance(pred, WarpedMixture) and any(warp.has_mass for warp in pred.warps))
+    ):
         return cdf, cdf
     return pred.cdf(y.nextafter(y.new_tensor(-torch.inf))).double(), cdf
 

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from mvdp_torch.distributions import StudentTMixture
+from mvdp_torch.distributions.totals import Totals
 from mvdp_torch.evaluation.particles import Particles
 
 _QUANTILES = 256
@@ -14,25 +15,28 @@ _LEAST_BATCH_DRAWS = 2**14
 
 
 @torch.no_grad()
-def crps(pred: Distribution, y: Tensor) -> Tensor:
-    """The score of each target in `y`, which has the predictive's shape. The same arguments give the same result."""
+def crps(pred: Distribution, y: Tensor, censored: Tensor | None = None) -> Tensor:
+    """The score of each target in `y`, which has the predictive's shape. The same arguments give the same result.
+
+    For a target that is `censored`, the integral stops at it.
+    """
     if isinstance(pred, Particles):
-        return _score(pred.particles.mT, y, sampled=False)
+        return _score(pred.particles.mT, y, censored, sampled=False)
     draws = max(_LEAST_DRAWS, _LEAST_BATCH_DRAWS // len(y))
-    if isinstance(pred, StudentTMixture):  # One of its quantiles costs as much as dozens of draws.
+    if isinstance(pred, StudentTMixture | Totals):  # One of its quantiles costs as much as dozens of draws.
         generator = torch.Generator(pred.loc.device).manual_seed(0)
-        return _score(pred.draw((draws,), generator).movedim(0, -1), y, sampled=True)
+        return _score(pred.draw((draws,), generator).movedim(0, -1), y, censored, sampled=True)
     levels = torch.arange(0.5, _QUANTILES).to(pred.mean) / _QUANTILES
     try:
-        return _score(pred.icdf(levels.view(-1, *[1] * y.ndim)).movedim(0, -1), y, sampled=False)
+        return _score(pred.icdf(levels.view(-1, *[1] * y.ndim)).movedim(0, -1), y, censored, sampled=False)
     except NotImplementedError:
         device = levels.device
         with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
             torch.set_rng_state(torch.Generator().manual_seed(0).get_state())
-            return _score(pred.sample((draws,)).movedim(0, -1), y, sampled=True)
+            return _score(pred.sample((draws,)).movedim(0, -1), y, censored, sampled=True)
 
 
-def _score(points: Tensor, y: Tensor, sampled: bool) -> Tensor:
+def _score(points: Tensor, y: Tensor, censored: Tensor | None, sampled: bool) -> Tensor:
     """Of equally likely `points` (..., count). If they are `sampled`, the estimate is unbiased for their source.
 
     The score is the mean, over pairs of points on one side of y, of the nearer one's distance. In that form nothing
@@ -40,6 +44,7 @@ def _score(points: Tensor, y: Tensor, sampled: bool) -> Tensor:
     """
     count = points.shape[-1]
     gaps = points.contiguous().sort(-1).values.double() - y.to(points.device).unsqueeze(-1)
+    gaps = gaps if censored is None else gaps.where(~censored.to(gaps.device)[..., None], gaps.clamp_max(0))
     own = 0.0 if sampled else 0.5  # Whether a point also pairs with itself.
     below = torch.arange(count).to(gaps) + own
     pairs = torch.where(gaps < 0, below, below.flip(0))

@@ -14,7 +14,16 @@ from torchmetrics.utilities import dim_zero_cat
 
 from mvdp_torch.core.inputs import as_weights, check_counts
 from mvdp_torch.errors import InputError
-from mvdp_torch.evaluation.checks import as_classified, as_table, as_targets, cdf_jump, check_level, without_nan
+from mvdp_torch.evaluation.censoring import censored_log_prob
+from mvdp_torch.evaluation.checks import (
+    as_classified,
+    as_marks,
+    as_table,
+    as_targets,
+    cdf_jump,
+    check_level,
+    without_nan,
+)
 from mvdp_torch.evaluation.crps import crps
 
 # From probabilities (n, size) and class numbers (n,) or labels (n, size) to a number.
@@ -32,6 +41,10 @@ def regression_metrics(out_features: int, level: float = 0.9, *, density: bool =
         crps: the mean continuous ranked probability score of a target, in its units. A mixture's comes from seeded
             draws: it is good to about 1%, better over many rows, and moves that much with the rows' order and batches.
         coverage: the share of targets inside their central interval of probability `level`.
+
+    `update` also takes `censored`, (n,) or (n, out_features), which marks targets that are only lower bounds. The error
+    of such a one is how far the mean falls short of it, its density is the probability beyond it, its CRPS covers the
+    values below it (Avati et al., 2020), and it is covered with the probability that the predictive gives.
 
     Args:
         out_features: The number of targets.
@@ -188,11 +201,12 @@ class NegativeLogLikelihood(_Average):
 
     higher_is_better = False
 
-    def update(self, pred: Distribution | Tensor, y: Any = None, weight: Any = None) -> None:
+    def update(self, pred: Distribution | Tensor, y: Any = None, weight: Any = None, censored: Any = None) -> None:
         if isinstance(pred, Distribution):
             if y is None:
                 raise InputError("The targets are missing; call update(pred, y).")
-            log_prob = pred.log_prob(as_targets(pred, y))
+            y = as_targets(pred, y)
+            log_prob = pred.log_prob(y) if censored is None else censored_log_prob(pred, y, as_marks(censored, y))
             log_prob = log_prob.reshape(len(log_prob), -1).sum(1)  # Outputs in the batch shape are independent.
         else:
             log_prob = torch.as_tensor(pred, dtype=torch.float64)
@@ -223,17 +237,24 @@ class IntervalCoverage(_Average):
         super().__init__(**kwargs)
         self.level = level
 
-    def update(self, pred: Distribution, y: Any, weight: Any = None) -> None:
+    def update(self, pred: Distribution, y: Any, weight: Any = None, censored: Any = None) -> None:
         y = as_targets(pred, y)
         below, cdf = cdf_jump(pred, y)
-        self._add((0.5 - cdf <= self.level / 2) & (below - 0.5 <= self.level / 2), weight)
+        covered = ((0.5 - cdf <= self.level / 2) & (below - 0.5 <= self.level / 2)).double()
+        if censored is not None:
+            inside = ((1 + self.level) / 2 - below.clamp_min((1 - self.level) / 2)).clamp_min(0)
+            covered = covered.where(~as_marks(censored, y).to(cdf.device), inside / (1 - below).clamp_min(1e-300))
+        self._add(covered, weight)
 
 
 class _RankedProbabilityScore(_Average):
     higher_is_better = False
 
-    def update(self, pred: Distribution, y: Any, weight: Any = None) -> None:
-        self._add(without_nan("distribution", crps(pred, as_targets(pred, y))), weight)
+    def update(self, pred: Distribution, y: Any, weight: Any = None, censored: Any = None) -> None:
+        y = as_targets(pred, y)
+        self._add(
+            without_nan("distribution", crps(pred, y, None if censored is None else as_marks(censored, y))), weight
+        )
 
 
 class _Kept(Metric):
@@ -296,14 +317,17 @@ class _RootMeanSquaredError(_Average):
         self.out_features = out_features
         self.add_state("total", torch.zeros(out_features, dtype=torch.float64), dist_reduce_fx="sum")
 
-    def update(self, pred: Distribution, y: Any, weight: Any = None) -> None:
-        mean, y = _mean_and_targets(pred, y)
+    def update(self, pred: Distribution, y: Any, weight: Any = None, censored: Any = None) -> None:
+        mean, y = _mean_and_targets(pred, y, censored)
         _require_columns(y, self.out_features)
         weight = _row_weights(weight, y)
         self.total, self.count = self.total + weight @ (mean - y).double().square(), self.count + weight.sum()
 
     def compute(self) -> Tensor:
-        return super().compute().sqrt().mean()
+        return self.by_target().mean()
+
+    def by_target(self) -> Tensor:
+        return super().compute().sqrt()
 
 
 class _PercentageError(_Average):
@@ -311,8 +335,8 @@ class _PercentageError(_Average):
 
     higher_is_better = False
 
-    def update(self, pred: Distribution, y: Any, weight: Any = None) -> None:
-        mean, y = _mean_and_targets(pred, y)
+    def update(self, pred: Distribution, y: Any, weight: Any = None, censored: Any = None) -> None:
+        mean, y = _mean_and_targets(pred, y, censored)
         self._add((mean / y - 1).abs()[y != 0], _row_weights(weight, y)[:, None].expand_as(y)[y != 0])
 
     def compute(self) -> Tensor:
@@ -328,8 +352,8 @@ class _ExplainedVariance(_Kept):
         super().__init__()
         self.out_features = out_features
 
-    def update(self, pred: Distribution, y: Any, weight: Any = None) -> None:
-        mean, y = _mean_and_targets(pred, y)
+    def update(self, pred: Distribution, y: Any, weight: Any = None, censored: Any = None) -> None:
+        mean, y = _mean_and_targets(pred, y, censored)
         _require_columns(y, self.out_features)
         values, weight = torch.stack([y, y - mean]).double(), _row_weights(weight, y)
         shares = weight / weight.sum()
@@ -360,10 +384,11 @@ def _area_under_roc(probs: Tensor, labels: Tensor) -> Tensor:
     return torch.stack(areas).nanmean()
 
 
-def _mean_and_targets(pred: Distribution, y: Any) -> tuple[Tensor, Tensor]:
+def _mean_and_targets(pred: Distribution, y: Any, censored: Any) -> tuple[Tensor, Tensor]:
     y = as_table("y", as_targets(pred, y))
     mean = without_nan("mean", pred.mean).reshape(y.shape)
-    return mean, y.to(mean)
+    y = y.to(mean)
+    return mean, y if censored is None else y.where(~as_marks(censored, y), y.maximum(mean))
 
 
 def _row_weights(weight: Any, rows: Tensor) -> Tensor:

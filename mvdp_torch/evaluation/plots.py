@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from mvdp_torch.errors import InputError
-from mvdp_torch.evaluation.checks import as_table, as_targets, cdf_jump, check_level, without_nan
+from mvdp_torch.evaluation.checks import as_marks, as_table, as_targets, cdf_jump, check_level, without_nan
 from mvdp_torch.evaluation.panels import (
     DATA_COLOUR,
     GUIDE_COLOUR,
@@ -43,10 +43,12 @@ def plot_fit(
     feature_names: Sequence[str] | None = None,
     target_names: Sequence[str] | None = None,
     level: float = 0.9,
+    censored: Any = None,
 ) -> Figure:
     """The targets y (n, o), with the mean and central interval that `predict` gives for x (n, d).
 
-    One input is drawn along its own axis. With several, the rows are sorted by their predicted mean.
+    One input is drawn along its own axis. With several, the rows are sorted by their predicted mean. Targets that are
+    `censored` are drawn as triangles that point up.
     """
     check_level(level)
     # Several inputs are not drawn, so a tensor of them may have NaN if `predict` takes that.
@@ -63,7 +65,7 @@ def plot_fit(
     if mean.shape != (len(inputs), len(targets)):
         raise InputError(f"The prediction has {mean.shape[1]} outputs but y has {len(targets)}; make them agree.")
     lower, upper = (_columns("quantile", pred.icdf(x.new_tensor((1 + side * level) / 2))) for side in (-1, 1))
-    observed = _columns("y", y[rows])
+    observed, bounds = _columns("y", y[rows]), _bounds(censored, y)[rows]
 
     figure, panels = new_panels("Fit", len(targets))
     for output, axes in enumerate(panels):
@@ -75,7 +77,8 @@ def plot_fit(
             along = np.arange(1, len(rows) + 1)
             data = (along, observed[order, output])
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        axes.scatter(*data, color=DATA_COLOUR, label="observed", zorder=2, **dots(len(rows)))
+        marked = bounds[:, output] if one_input else bounds[order, output]
+        _scatter(axes, np.stack(data), marked, "^", color=DATA_COLOUR, label="observed", zorder=2)
         axes.plot(along, mean[order, output], color=MODEL_COLOUR, linewidth=1.8, label="predicted mean", zorder=3)
         axes.fill_between(
             along,
@@ -93,29 +96,41 @@ def plot_fit(
 
 
 @torch.no_grad()
-def plot_predicted_observed(pred: Distribution, y: Any, target_names: Sequence[str] | None = None) -> Figure:
-    """The predictive mean against the targets y (n, o). The RMSE in each title is over all rows."""
+def plot_predicted_observed(
+    pred: Distribution, y: Any, target_names: Sequence[str] | None = None, censored: Any = None
+) -> Figure:
+    """The predictive mean against the targets y (n, o). The RMSE in each title is over all rows.
+
+    A target that is `censored` points right, and its error is how far the mean falls short of it.
+    """
     observed, mean = _columns("y", as_targets(pred, y)), _columns("mean", pred.mean)
     targets = column_names(target_names, observed.shape[1], "y")
-    rmse = np.sqrt(np.square(mean - observed).mean(0))
+    bounds = _bounds(censored, as_targets(pred, y))
+    rmse = np.sqrt(np.square((mean - observed) * ~(bounds & (mean > observed))).mean(0))
     rows = subsample(len(observed), _MAX_POINTS)
     figure, panels = new_panels("Predicted against observed", len(targets), size=(3.7, 3.6))
     for output, axes in enumerate(panels):
         points = np.stack([observed[rows, output], mean[rows, output]])
         ends = [points.min(), points.max()]
-        axes.scatter(points[0], points[1], color=MODEL_COLOUR, **dots(len(rows)))
+        _scatter(axes, points, bounds[rows, output], ">", color=MODEL_COLOUR)
         axes.plot(ends, ends, color=GUIDE_COLOUR, linestyle="--", linewidth=1.2)
         label(axes, "observed", "predicted mean", f"{targets[output]} (RMSE {rmse[output]:.3g})")
+    if bounds.any():
+        add_legend(figure)
     return figure
 
 
 @torch.no_grad()
-def plot_calibration(pred: Distribution, y: Any, target_names: Sequence[str] | None = None) -> Figure:
+def plot_calibration(
+    pred: Distribution, y: Any, target_names: Sequence[str] | None = None, censored: Any = None
+) -> Figure:
     """How often central intervals hold the targets y (n, o). Below the diagonal, they are too narrow.
 
-    A value with a mass, such as a count, is placed at random within it (Czado, Gneiting and Held, 2009).
+    A value with a mass, such as a count, is placed at random within it (Czado, Gneiting and Held, 2009), and one
+    that is `censored` at random beyond its bound.
     """
     below, above = (_columns("cdf", side) for side in cdf_jump(pred, as_targets(pred, y)))
+    above = np.where(_bounds(censored, as_targets(pred, y)), 1.0, above)
     cdf = below + (above - below) * np.random.default_rng(0).random(below.shape)
     targets = column_names(target_names, cdf.shape[1], "y")
     needed = np.sort(np.abs(2 * cdf - 1), axis=0)  # The level of the narrowest interval that holds each target.
@@ -200,6 +215,19 @@ def plot_density(
     axes.scatter(points[:, 0], points[:, 1], c=colours, **dots(len(rows)))
     label(axes, features[0], features[1])
     return figure
+
+
+def _bounds(censored: Any, y: Tensor) -> np.ndarray:
+    """Which of the targets are censored, (n, o)."""
+    return _columns("censored", torch.zeros_like(y) if censored is None else as_marks(censored, y)) > 0
+
+
+def _scatter(axes: Any, points: np.ndarray, bounds: np.ndarray, marker: str, **style: Any) -> None:
+    """The `points` (2, n), with a `marker` of another colour for those that are `bounds` (n,)."""
+    axes.scatter(*points[:, ~bounds], **style, **dots(len(bounds)))
+    if bounds.any():
+        style |= {"color": "#d9822b", "marker": marker, "label": "censored: at least this"}
+        axes.scatter(*points[:, bounds], **style, **dots(len(bounds)))
 
 
 def _columns(name: str, values: Tensor) -> np.ndarray:

@@ -30,7 +30,9 @@ def _strongest(series: np.ndarray, seen: np.ndarray) -> float | None:
         return None
     raw = np.abs(np.fft.rfft(series, PADDING * size, axis=0)).T
     period = PADDING * size / (raw * significant).max(0).argmax()
-    return round(period) if abs(size / period - size / round(period)) < SNAP else period
+    # The inputs may explain a week's first harmonic, as working days do, and leave its second or third.
+    wholes = (round(k * period) for k in range(1, 4) if abs(size / period - k * size / round(k * period)) < SNAP)
+    return next(wholes, period)
 
 
 def find_periods(time: Tensor, x: Tensor, z: Tensor) -> Tensor:

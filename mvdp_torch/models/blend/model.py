@@ -10,8 +10,10 @@ from torch import Tensor
 from mvdp_torch.core.inputs import Rows, as_censored, as_matrix, as_weights
 from mvdp_torch.core.plain import plain
 from mvdp_torch.core.scaling import Standardizer
+from mvdp_torch.data.frames import frame_table, needs_encoder
 from mvdp_torch.data.notes import log_notes
 from mvdp_torch.data.roles import Roles
+from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.blend.head.totals import TotalsHead
@@ -266,7 +268,7 @@ class Blend(BlendParts):
             raise InputError("partial_fit goes on from a fit; give the first rows to mv.fit.")
         if not self.has_backbone:
             raise InputError(NEEDS_A_HEAD.format(name="partial_fit"))
-        like = self.prototype.x_scaler.loc
+        like, given = self.prototype.x_scaler.loc, x
         x, y = (
             as_matrix(self.as_features(x), "x", self.in_features, like, allow_missing=True),
             self.prototype.as_targets(y),
@@ -280,7 +282,14 @@ class Blend(BlendParts):
         self.stream.update(
             self, Rows(x.detach(), torch.cat([y.detach(), marks], 1), as_weights(sample_weight, len(x), like))
         )
+        if self.roles.groups and needs_encoder(given):
+            self.name_groups(frame_table(given))
         return self
+
+    def name_groups(self, table: Table) -> None:
+        """Keep the labels of the `table`'s new groups, for `group_effects`."""
+        if (encoder := self.encoder) is not None and (named := encoder.with_groups_of(table)) is not encoder:
+            self.metadata["columns"] = named.to_dict()
 
     @property
     def changes_(self) -> list[int]:

@@ -316,9 +316,11 @@ class BlendParts(WarpedEnsemble):
         if self.target.is_bounded and summary.novelty is not None:
             # Against a bound, spread raises the mean, and one mistyped input would make it absurd.
             summary = summary._replace(novelty=summary.novelty / (1 + summary.novelty))
-        return summary._replace(
-            effect=self.effects(roles.place(x)) if self.effects else None, exposure=roles.exposure(x)
-        )
+        effect = self.effects(roles.place(x)) if self.effects else None
+        if effect is not None and len(self.pilot.between):
+            foretold = self.pilot.features(roles.inputs(x, with_time=False)) @ self.pilot.between
+            effect = effect._replace(mean=effect.mean + (1 - effect.known).square() * foretold)
+        return summary._replace(effect=effect, exposure=roles.exposure(x))
 
     def predictive(self, summary: Summary) -> Any:
         """The distribution of the targets of the rows that `summarise` described."""

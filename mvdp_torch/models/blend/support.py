@@ -7,9 +7,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.special import log_ndtr
 
 from mvdp_torch.distributions.warp import Warp
 from mvdp_torch.errors import InputError
+from mvdp_torch.models.blend.effects.likelihood import FAR_BOUND, hazard
 
 DESCRIPTIONS = {
     "real": "any real number",
@@ -22,7 +24,7 @@ DESCRIPTIONS = {
 MIN_ROWS = 20
 # Whole numbers with a higher median are amounts, such as prices, whose rounding does not matter.
 MAX_COUNT_MEDIAN = 1000
-RIDGE = 10.0
+RIDGE, CENSORED_STEPS = 10.0, 40
 # The gain in log likelihood a row for which a stronger bend is preferred.
 LEAST_GAIN = 0.01
 # In standard deviations of y: how far beyond a bound its mass is put.
@@ -145,22 +147,39 @@ def _candidates(support: Support, y: Tensor, strict: bool) -> list[Warp]:
     return [Warp(support, low, math.inf, softness, strict) for softness in widths]
 
 
-def choose_warps(supports: list[Support], y: Tensor, sample: Tensor, features: Tensor) -> list[Warp]:
-    """For each column of y (n, o), the warp under which its `sample` (m, o) is most linear in `features` (F, m)."""
-    warps = []
-    for support, column, sampled in zip(supports, y.T, sample.T, strict=True):
+def choose_warps(supports: list[Support], y: Tensor, censored: Tensor, features: Tensor) -> list[Warp]:
+    """For each column of y (n, o), the warp under which its first m values are most linear in `features` (F, m)."""
+    warps, size = [], features.shape[1]
+    for support, column, cut in zip(supports, y.T, censored.T, strict=True):
         values, strict = column[~column.isnan()], support != "auto"
         if not strict:
             support = guess_support(values) if len(values) >= MIN_ROWS else "real"
-            if support != "unit" and len(values) >= MIN_ROWS and (cap := _cap(values)) is not None:
+            # Bounds pile up where a study ends, and say that the values go on.
+            if cut.any():
+                support = (
+                    "positive"
+                    if support == "unit" and values.min() > 0
+                    else "nonnegative"
+                    if support == "unit"
+                    else support
+                )
+            elif support != "unit" and len(values) >= MIN_ROWS and (cap := _cap(values)) is not None:
                 support = -math.inf if support == "real" else 0.0, cap
         if support == "real" or not len(values):
             warps.append(Warp())
             continue
-        candidates, used = _candidates(support, values, strict), ~sampled.isnan()
-        if candidates[0].is_capped:
-            used &= sampled < candidates[0].bounds[1]
-        warps.append(_likeliest(candidates, sampled[used], features[:, used]))
+        candidates, used = _candidates(support, values, strict), ~column[:size].isnan()
+        last, sampled = candidates[-1], column[:size][used]
+        if cut.any() and last.high == math.inf:
+            candidates += [last._replace(softness=reach * float(values.max() - last.low)) for reach in (1, 4)]
+        warps.append(
+            _likeliest(
+                candidates,
+                sampled,
+                cut[:size][used] | (last.is_capped & (sampled >= last.bounds[1])),
+                features[:, used],
+            )
+        )
     return warps
 
 
@@ -176,18 +195,42 @@ def check_named_supports(supports: list[Support], names: list[str], y: Tensor) -
             )
 
 
-def _likeliest(candidates: list[Warp], y: Tensor, features: Tensor) -> Warp:
-    """By the Laplace likelihood of a ridge regression's leave-one-out errors."""
+def _misfit(z: Tensor, censored: Tensor, whitened: Tensor) -> Tensor:
+    """The mean negative log likelihood of a ridge regression's leave-one-out errors of z (n,), up to a constant.
+
+    It is Laplace's. With `censored` values it is the normal's, and they are filled in by EM.
+    """
+    kept = 1 - whitened.square().sum(0)
+
+    def errors_of(values: Tensor) -> Tensor:
+        return ((centred := values - values.mean()) - whitened.T @ (whitened @ centred)) / kept
+
+    errors, filled = errors_of(z), z
+    if not censored.any():
+        return errors.abs().mean().log()
+    scale = errors.square().mean().sqrt()
+    for _ in range(CENSORED_STEPS):
+        mean = filled - errors
+        beyond = hazard(cut := ((z - mean) / scale).clamp(-FAR_BOUND, FAR_BOUND))
+        filled = (mean + scale * beyond).where(censored, z)
+        errors = errors_of(filled)
+        scale = (errors.square() + censored * scale.square() * (1 - beyond * (beyond - cut))).mean().sqrt()
+    cut = (z - filled + errors) / scale
+    return (cut.square() / 2 + scale.log()).where(~censored, -log_ndtr(-cut)).mean()
+
+
+def _likeliest(candidates: list[Warp], y: Tensor, censored: Tensor, features: Tensor) -> Warp:
     if len(y) < MIN_ROWS:
         return candidates[0]
     gram = features @ features.T + RIDGE * torch.eye(len(features)).to(features)
     whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), features, upper=False)
-    leverage, best, best_score = whitened.square().sum(0), candidates[0], -math.inf
+    best, best_score = candidates[0], -math.inf
     for warp in candidates:
-        z = warp.unbend(y)
-        z = z - z.mean()
-        errors = (z - whitened.T @ (whitened @ z)) / (1 - leverage)
-        if (score := float(warp.log_slope(y).mean() - errors.abs().mean().log())) > best_score + LEAST_GAIN:
+        # A bound at the very end of the support says nothing, and is taken as a value just inside.
+        inside = y.masked_fill(y <= warp.low, warp.low + warp.softness / 100)
+        score = float((warp.log_slope(inside) * ~censored).mean() - _misfit(warp.unbend(inside), censored, whitened))
+        # What lies beyond the bounds depends on the bend, so there even a slight gain counts.
+        if score > best_score + (0 if censored.any() else LEAST_GAIN):
             best, best_score = warp, score
     return best
 

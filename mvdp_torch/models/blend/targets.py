@@ -45,8 +45,8 @@ class Targets(nn.Module):
         ramps = Ramps.of(cells)
         if len(ramps.column) > WARP_FEATURES:
             ramps = ramps.take(ramps.is_ramp.argsort(stable=True)[:WARP_FEATURES])
-        exact = y if censored is None else y.masked_fill(censored, math.nan)
-        self.warps = choose_warps(self.asked, y, exact[: len(cells)], ramps(cells))
+        censored = torch.zeros_like(y, dtype=torch.bool) if censored is None else censored
+        self.warps = choose_warps(self.asked, y, censored, ramps(cells))
         table = y.new_tensor(
             [[SUPPORTS.index(kind), *(math.nan if one is None else one for one in rest)] for kind, *rest in self.warps]
         )

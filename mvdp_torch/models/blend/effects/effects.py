@@ -51,6 +51,18 @@ class Smoother:
 
     def __call__(self, residuals: Tensor, earlier: bool = False) -> list[Tensor]:
         """Each term's means (n, c) given `residuals` (n, c), and with `earlier` the sums that it holds too."""
+        return self._at_rows(self._solve(residuals, earlier)[0])
+
+    def gram(self, values: Tensor) -> Tensor:
+        """Xᵀ V⁻¹ X (c, c) of the `values` X (n, c), where V is the rows' covariance over the noise's."""
+        found, left = self._solve(values, earlier=False)
+        sums = (self.weight * values).T @ (values - sum(self._at_rows(found)))
+        # With what the solver has left, this stays positive definite wherever the solver stopped.
+        sums = sums - sum(own.flatten(0, 1).T @ rest.flatten(0, 1) for own, rest in zip(found, left, strict=False))
+        return (sums + sums.T) / 2
+
+    def _solve(self, residuals: Tensor, earlier: bool) -> tuple[list[Tensor], list[Tensor]]:
+        """The means at the cells, and what is left of their equations."""
         left = self._at_cells(residuals)
         if earlier:
             left = [part + term.sums[own.groups] for part, term, own in zip(left, self.terms, self.placed, strict=True)]
@@ -61,7 +73,7 @@ class Smoother:
                 matrix @ part * (own.counts > 0)[..., None] for matrix, part, own in self._with(self.covariances, left)
             ]
             if len(self.terms) == 1:
-                return self._at_rows(steps)
+                return steps, []
             size = _dot(steps, left)
             first = size if first is None else first
             if (size <= SOLVER_TOLERANCE * first).all():
@@ -77,7 +89,7 @@ class Smoother:
             length = size / _dot(direction, product).clamp_min(1e-300)
             found = [old + length * step for old, step in zip(found, direction, strict=True)]
             left = [old - length * step for old, step in zip(left, product, strict=True)]
-        return self._at_rows(found)
+        return found, left
 
     def _with(self, first: list[Tensor], second: list[Tensor]) -> Iterator[tuple[Tensor, Tensor, Placed]]:
         return zip(first, second, self.placed, strict=True)

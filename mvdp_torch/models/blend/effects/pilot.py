@@ -1,7 +1,6 @@
 """A small mixed model: a kernel regression and the effects, under the targets' own likelihood."""
 
 import copy
-import math
 from typing import Any
 
 import torch
@@ -13,7 +12,7 @@ from mvdp_torch.models.blend.effects.effects import Effects
 from mvdp_torch.models.blend.effects.likelihood import Observed, Working
 from mvdp_torch.models.blend.encoder.basis import Basis
 from mvdp_torch.models.blend.encoder.inputs import Inputs
-from mvdp_torch.models.blend.head.shared import learn_ridge
+from mvdp_torch.models.blend.head.shared import learn_ridge, solve
 from mvdp_torch.models.blend.roles import Place
 
 CENTRES, MAX_TERMS, SCALE_STEPS = 128, 256, 12
@@ -21,6 +20,8 @@ CENTRES, MAX_TERMS, SCALE_STEPS = 128, 256, 12
 ROUNDS, NEWTON_STEPS, DRAWS = 3, 3, 6
 # Forecasts are tried from these quantiles of the time.
 ORIGINS, LEAST_LATER_ROWS = (0.5, 0.65, 0.8), 10
+# The later rows' errors move together, and count as only so many forecasts against the drift's exponential prior.
+FORECASTS, DRIFT_SCALE = 10, 4.0
 DRIFTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 
 
@@ -33,9 +34,7 @@ def _regress(
     """
     effects.clear()
     smoother, both = effects.smoother(place, weight), torch.cat([features, z[:, None]], 1)
-    sums = (both * weight[:, None]).T @ (both - sum(smoother(both)))
-    sums = (sums + sums.T) / 2
-    # What the solver leaves must not make the sums indefinite.
+    sums = smoother.gram(both)
     sums.diagonal().add_(1e-9 * (weight @ both.square()))
     ridge = learn_ridge(basis, sums[None, :-1, :-1], sums[:-1, -1:], sums[-1, -1:], z.new_tensor([count]), 1)
     tril = cholesky(sums[:-1, :-1] + ridge.precision[0])
@@ -46,19 +45,23 @@ class Pilot(Sized):
     """It is false until it is fitted, which plain rows do not need. Its inputs have no time."""
 
     loc: Tensor  # (F, o)
+    between: Tensor  # (F, o), which foretell a new group's effect from its row's inputs
     overdispersion: Tensor  # (o,)
 
     def __init__(self, groups: int, size: int) -> None:
-        super().__init__(buffers="loc overdispersion")
+        super().__init__(buffers="loc between overdispersion")
         self.inputs, self.basis, self.effects = Inputs(), Basis(), Effects(groups, size, pooled=False)
         self.requires_grad_(False)
 
     def __bool__(self) -> bool:
         return bool(len(self.loc))
 
+    def features(self, x: Tensor) -> Tensor:
+        return self.basis(self.inputs.terms(self.inputs(x)))
+
     def forward(self, x: Tensor) -> Tensor:
         """The means (n, o) at x (n, d), without the effects."""
-        return self.basis(self.inputs.terms(self.inputs(x))) @ self.loc
+        return self.features(x) @ self.loc
 
     def working(self, observed: Observed, mean: Tensor) -> Working:
         return observed.working(mean, self.effects.noise.to(mean), self.overdispersion.to(mean))
@@ -89,13 +92,13 @@ class Pilot(Sized):
                 z = fixed + (values - mean) * precision.clamp_max(1) if turn else mean
                 features = self._start_basis(x, z, weight, generator if turn else None)
             for step in reversed(range(1 if observed.is_normal else NEWTON_STEPS)):
-                # A new group's errors are as much larger than the noise as a fitted group's are smaller.
-                spread = 0 if step else math.sqrt(2) if turn == ROUNDS - 1 else 1
-                self._step(features, place, self.working(observed, mean), weight, spread, generator)
+                self._step(features, place, self.working(observed, mean), weight, None if step else generator)
                 fixed = features @ self.loc.double()
                 mean = fixed + self.effects(place).mean if self.effects else fixed
             if observed.exposure is not None:
                 self.assign(overdispersion=observed.likeliest_overdispersion(mean, weight))
+        if place.keys.shape[1]:
+            self.assign(between=self._between(features, place))
         if timed:
             values, precision, _ = self.working(observed, mean)
             for one, z, weights in self.effects.each(values, precision * weight[:, None]):
@@ -107,10 +110,9 @@ class Pilot(Sized):
         place: Place,
         working: Working,
         weight: Tensor,
-        spread: float,
-        generator: torch.Generator,
+        generator: torch.Generator | None,
     ) -> None:
-        """Fit the weights, and condition the effects. With a `spread` of the weights' draws, learn their variances."""
+        """Fit the weights, and condition the effects. With a `generator`, learn their variances too."""
         locs, weight = [], weight.double()[:, None]
         for one, z, weights, count in self.effects.each(
             working.values, weight * working.precision, weight * working.count
@@ -120,16 +122,30 @@ class Pilot(Sized):
             loc, tril, noise, smoother = _regress(self.basis, one, own, rows, z[:, 0], weights, float(count.sum()))
             residuals = z - own @ loc[:, None]
             one.assign(noise=noise)
-            if spread and smoother.terms:
+            if generator is not None and smoother.terms:
                 # Draws of the weights make this the restricted likelihood (Patterson and Thompson, 1971).
                 normal = torch.randn(len(loc), DRAWS // 2, generator=generator, dtype=torch.float64).to(loc)
-                shifts = own @ torch.linalg.solve_triangular(tril.T, normal, upper=True) * (spread * noise.sqrt())
+                shifts = own @ torch.linalg.solve_triangular(tril.T, normal, upper=True) * noise.sqrt()
                 one.learn(smoother, residuals + torch.cat([shifts, -shifts], 1), count, generator)
-                one.assign(noise=one.noise if spread == 1 else noise)
             one.clear()
             one.absorb(rows, residuals, weights)
             locs.append(loc)
         self.assign(loc=torch.stack(locs, 1))
+
+    def _between(self, features: Tensor, place: Place) -> Tensor:
+        """Regress the groups' effects on their rows' features, with each group as one observation.
+
+        Where a relation between groups is not the one within them, this is what is left of it (Mundlak, 1978).
+        """
+        effects = (self.effects(place).mean - self.effects(place._replace(keys=place.keys * torch.nan)).mean).double()
+        _, owner, sizes = place.keys.nan_to_num(torch.inf).unique(dim=0, return_inverse=True, return_counts=True)
+        weighted, count = features.T / sizes[owner], effects.new_full(effects.shape[1:], len(sizes))
+        gram, cross, squares = (
+            (weighted @ features)[None],
+            weighted @ effects,
+            (effects.square().T / sizes[owner]).sum(1),
+        )
+        return solve(cholesky(gram + learn_ridge(self.basis, gram, cross, squares, count, len(count)).precision), cross)
 
     def _drift(self, effects: Any, features: Tensor, place: Place, z: Tensor, weight: Tensor) -> Tensor:
         """The variance that forecasts of later rows show beyond the effects' own, for each span of time ahead."""
@@ -157,4 +173,5 @@ class Pilot(Sized):
         drifts = z.new_tensor(DRIFTS) * variance.median()
         variances = variance + drifts[:, None] * ahead
         # A Student-t's likelihood, so that a few wild rows do not decide.
-        return drifts[(variances.log() + 9 * (squares / variances / 6).log1p()).sum(1).argmin()]
+        losses = (variances.log() + 9 * (squares / variances / 6).log1p()).mean(1) / 2
+        return drifts[(losses * FORECASTS + drifts / variance.median() / DRIFT_SCALE).argmin()]

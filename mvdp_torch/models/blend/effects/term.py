@@ -22,7 +22,7 @@ from mvdp_torch.core.tracing import is_transformed
 # The groups share CELL_PAIRS pairs of cells, within these limits. The level that all rows share has more.
 MIN_CELLS, MAX_CELLS, SHARED_CELLS, CELL_PAIRS = 6, 32, 192, 2_000_000
 # The hyperparameters are learned from as many groups as have this many pairs of cells.
-LEARNING_PAIRS, LEARNING_STEPS = 60_000, 15
+LEARNING_PAIRS, LEARNING_STEPS = 60_000, 40
 # The normal priors on the logs of level, slope, rough, smooth, ℓ₁ and ℓ₂, and on t₀. The training times span 0 to 1.
 GROUP_PRIOR = (-1.0, -1.5, -2.0, -2.0, 0.0, -0.7, 0.5), (1.5, 1.5, 1.5, 1.5, 1.0, 0.7, 0.7)
 SHARED_PRIOR = (0.0, -0.5, -2.0, -2.0, -1.0, -1.2, 0.5), (0.1, 1.5, 1.5, 1.5, 1.2, 0.7, 0.1)
@@ -179,6 +179,10 @@ class Term(Sized):
                 dual = torch.cholesky_solve(scaled, tril) / math.sqrt(scaled.shape[2])
                 misfit = (within + (dual * scaled).sum() / math.sqrt(scaled.shape[2])) / variance
                 total = misfit + totals[1] * leaf[-1] + ((logs - loc) / scale).square().sum()
+                if not self.shared:
+                    # The evidence judges each row given its group's others. This judges it as one of a new group.
+                    alone = (ratio.diagonal(dim1=1, dim2=2) + 1) * variance
+                    total = total + ((alone.log() + scaled.square().mean(2) / alone) * (roots > 0)).sum()
                 # This has the gradient that the factor would carry, at a fraction of autograd's cost.
                 rest = ((torch.cholesky_inverse(tril) - dual @ dual.mT / variance.detach()) * ratio).sum()
                 (gradient,) = torch.autograd.grad(total + rest, leaf)

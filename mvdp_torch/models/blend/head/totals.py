@@ -1,6 +1,6 @@
 """Counts and amounts whose mean is in proportion to an exposure e.
 
-    mean = e · rate(x)        log rate = a + b · (the backbone's log rate)
+    mean = e · rate(x)        log rate = a + b · (the backbone's log rate) + d · (what that has beyond a linear one)
     a count is negative binomial, of variance mean (1 + φ) + c mean²
     an amount is 0 with probability exp(-events), and otherwise a gamma of squared variation φ / events + c
 
@@ -23,8 +23,8 @@ from mvdp_torch.models.blend.head.newton import NewtonPosterior
 from mvdp_torch.models.review import NO_BETTER_THAN_A_CONSTANT
 from mvdp_torch.posteriors import Statistics
 
-# Of a, b, log φ, log c, log ν and γ, for each target.
-PRIOR_LOC, PRIOR_SCALE = (0.0, 1.0, -1.5, -3.0, 0.0, 0.5), (1.0, 0.15, 2.0, 2.0, 2.0, 0.3)
+# Of a, b, log φ, log c, log ν, γ and d, for each target.
+PRIOR_LOC, PRIOR_SCALE = (0.0, 1.0, -1.5, -3.0, 0.0, 0.5, -0.5), (1.0, 0.15, 2.0, 2.0, 2.0, 0.3, 0.5)
 NEWTON_STEPS, LEAST_GAIN = 60, 1e-5
 # A new row's log rate stays within this of those of the training rows. Its variance counts up to MAX_DOUBT.
 REACH, MAX_DOUBT = 2.0, 3.0
@@ -32,7 +32,7 @@ LEAST_EXPOSURE = 1e-12
 
 
 class TotalsHead(Head):
-    """Its rows have x (n, o, 3), the backbone's log rate, its variance and the relative exposure; and y (n, o)."""
+    """Its rows have x (n, o, 4): the log rate, its variance, the relative exposure and the curvature; y is (n, o)."""
 
     posterior: NewtonPosterior
     whole: Tensor  # (o,), whether a target is a count
@@ -85,17 +85,25 @@ class TotalsHead(Head):
         variance = torch.zeros_like(summary.mean) if summary.effect is None else summary.effect.variance
         exposure = (summary.exposure / self.exposure)[:, None].expand_as(variance)
         return torch.stack(
-            [summary.total * self.scale, (variance * self.scale.square()).clamp_max(MAX_DOUBT), exposure], -1
+            [
+                summary.total * self.scale,
+                (variance * self.scale.square()).clamp_max(MAX_DOUBT),
+                exposure,
+                summary.curvature * self.scale,
+            ],
+            -1,
         )
 
     def rows(self, held: HeldBack) -> Rows:
         return Rows(self.features(held.summary), held.targets, held.weight)
 
     def predictive(self, features: Tensor, coefficients: Tensor, doubt: Tensor | float = 0.0) -> Totals:
-        """Given `coefficients` (..., 6 o), and the relative variance of the mean beyond the effects'."""
-        log_rate, variance, exposure = features.unbind(-1)
-        shift, slope, clumping, spread, frequency, power = coefficients.unflatten(-1, (-1, 6)).clamp(-30, 30).unbind(-1)
-        log_rate = slope * log_rate.clamp(*self.limits)
+        """Given `coefficients` (..., 7 o), and the relative variance of the mean beyond the effects'."""
+        log_rate, variance, exposure, curvature = features.unbind(-1)
+        shift, slope, clumping, spread, frequency, power, bend = (
+            coefficients.unflatten(-1, (-1, 7)).clamp(-30, 30).unbind(-1)
+        )
+        log_rate = (slope * log_rate + bend * curvature).clamp(*self.limits)
         mean = self.mean * exposure * (shift + log_rate + variance / 2).exp()
         events = (self.events * exposure * (frequency + power * log_rate).exp()).clamp_min(LEAST_EXPOSURE)
         doubt = variance.expm1() + doubt
@@ -153,7 +161,7 @@ class TotalsHead(Head):
 
     def review_summary(self, held: HeldBack) -> None:
         rows, loc = self.rows(held), self.posterior.loc
-        flat = rows._replace(x=rows.x * rows.x.new_tensor([0, 0, 1]))
+        flat = rows._replace(x=rows.x * rows.x.new_tensor([0, 0, 1, 0]))
         if rows.weighted(self._log_probs(rows, loc) - self._log_probs(flat, loc)).sum() <= 0:
             warnings.warn(NO_BETTER_THAN_A_CONSTANT, FitWarning, stacklevel=2)
 

@@ -1,0 +1,69 @@
+"""Reading a file of new rows as a stored model takes them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from mvdp_torch.cli.command import Settings, column_names
+from mvdp_torch.cli.tasks import CHUNK_ROWS
+from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.notes import listing
+from mvdp_torch.data.read_options import ReadOptions
+from mvdp_torch.data.table import Table, read_chunks
+from mvdp_torch.errors import InputError
+
+
+def _encoder(model: Any, table: Table, features: Any, targets: list[str]) -> tuple[ColumnEncoder, list[str] | None]:
+    """The model's encoder and, if the model has no names for its inputs, the table's columns that they stand for."""
+    encoder = model.encoder
+    if encoder is None:
+        inputs = list(map(str, range(model.in_features)))
+        encoder = ColumnEncoder(inputs, model.default_target_names(), inputs=inputs)
+    elif not encoder.is_positional or (features is None and set(encoder.features) <= set(table.columns)):
+        if features is not None:
+            raise InputError("This model knows its columns by name; remove features=...")
+        return encoder, None
+    names = (
+        [name for name in table.columns if name not in targets]
+        if features is None
+        else table.find_all(column_names(features))
+    )
+    if len(names) != len(encoder.inputs):
+        raise InputError(
+            f"The model has no column names and takes {len(encoder.inputs)} columns, but got {len(names)}; "
+            "list the ones to use, in order, with features=[...]."
+        )
+    return encoder, names
+
+
+def _named(
+    tables: Iterator[Table], encoder: ColumnEncoder, used: list[str] | None, targets: list[str], notices: list[str]
+) -> Iterator[Table]:
+    """With the columns `used` under the encoder's names. Columns without names, as in a NumPy array, go in order."""
+    for index, table in enumerate(tables):
+        notices += table.notices
+        own = list(table.columns)
+        names = encoder.inputs if used or len(own) == len(encoder.inputs) else encoder.features
+        if not used and own == list(map(str, range(len(names)))) and not set(encoder.features) <= set(own):
+            if not index:
+                notices.append(f"{table.source} has no column names, so its columns are taken as {listing(names)}.")
+            table = table.renamed(dict(zip(own, names, strict=True)))
+        yield table.renamed(dict(zip(used + targets, names + targets, strict=True))) if used else table
+
+
+def read_input(
+    model: Any, source: Path, settings: Settings, notices: list[str]
+) -> tuple[ColumnEncoder, Iterator[Table]]:
+    """The model's encoder, and the input in chunks. `notices` grows as they are read."""
+    data = settings["data"]
+    if not isinstance(data, dict) or set(data) != {"read"}:
+        raise InputError("This command has only the data.read settings; name the file with input=...")
+    tables = read_chunks(source, CHUNK_ROWS, options=ReadOptions.from_settings(data["read"]))
+    first = next(tables)
+    targets = first.find_all(column_names(settings.get("targets")))
+    encoder, used = _encoder(model, first, settings["features"], targets)
+    if model.encoder is None and used is not None:
+        encoder, used = replace(encoder, features=used, inputs=used), None
+    return encoder, _named(chain([first], tables), encoder, used, targets, notices)

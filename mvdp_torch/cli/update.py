@@ -1,0 +1,81 @@
+"""mvdp-update: from a checkpoint and a file of new rows to a checkpoint that has learned them."""
+
+import hashlib
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mvdp_torch.cli.command import Settings, column_names, import_object, print_error, print_notices, run_command
+from mvdp_torch.cli.model_input import read_input
+from mvdp_torch.cli.overrides import MULTIRUN_FLAGS
+from mvdp_torch.cli.run_folder import CHECKPOINT
+from mvdp_torch.core.files import remove_leftovers
+from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.notes import Tally, counted
+from mvdp_torch.data.table import Table
+from mvdp_torch.errors import InputError
+from mvdp_torch.training.checkpoint import load, save
+
+# A checkpoint remembers the last so many files that it has learned from.
+REMEMBERED_FILES = 100
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+def _learn(model: Any, encoder: ColumnEncoder, table: Table, tally: Tally) -> int:
+    """Returns how many of the rows had a target."""
+    rows = encoder.encode(table, tally=tally, cross_fit=False)
+    if len(rows):
+        options = {"sample_weight": rows.weight, "censored": rows.censored}
+        y = rows.y if model.out_features else None
+        model.partial_fit(rows.x, y, **{name: value for name, value in options.items() if value is not None})
+        if hasattr(model, "name_groups"):
+            model.name_groups(table)
+    return len(rows)
+
+
+def update(settings: Settings) -> None:
+    checkpoint, source = (Path(str(settings[key])).expanduser() for key in ("checkpoint", "input"))
+    checkpoint = checkpoint / CHECKPOINT if checkpoint.is_dir() else checkpoint
+    output = checkpoint if settings["output"] is None else Path(str(settings["output"])).expanduser()
+    for name in column_names(settings["imports"]):
+        import_object(name)
+    stored, notices, tally = load(checkpoint), list[str](), Tally()
+    model, version = getattr(stored, "model_", stored), _digest(checkpoint)
+    if not hasattr(model, "partial_fit") or model.task not in ("regression", "density"):
+        raise InputError(f"{checkpoint} holds a model that cannot be updated; train it again with the new rows too.")
+    encoder, tables = read_input(model, source, settings, notices)
+    if output.exists() and (not output.is_file() or output.samefile(source)):
+        raise InputError(f"output {output} is the input, or no regular file; name a checkpoint.")
+    # A pipe can be read only once.
+    files, digest = model.metadata.get("updates", []), _digest(source) if source.is_file() else None
+    if digest in files and settings["again"] is not True:
+        raise InputError(f"{checkpoint} has learned from {source} already; again=true counts its rows twice.")
+    if targets := column_names(settings["targets"]):
+        encoder = replace(encoder, targets=targets)
+    known = len(getattr(model, "changes_", ()))
+    count = sum(_learn(model, encoder, table, tally) for table in tables)
+    if not count:
+        raise InputError(f"No row of {source} has a target to learn from.")
+    model.metadata["updates"] = [*files, *filter(None, [digest])][-REMEMBERED_FILES:]
+    if output == checkpoint and _digest(checkpoint) != version:
+        raise InputError(f"{checkpoint} was replaced during this update, and is left as it is; run the update again.")
+    remove_leftovers(output)
+    save(stored, output)
+    print_notices(notices + tally.notes(str(source)))
+    for change in getattr(model, "changes_", [])[known:]:
+        ago = int(model.stream.seen) - change
+        print(f"The relation changed {counted(ago, 'row')} before the end, so the rows before that are discounted.")
+    print(f"Learned from {counted(count, 'row')}, and wrote {output}")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    if MULTIRUN_FLAGS.intersection(sys.argv[1:] if arguments is None else arguments):
+        print_error(InputError("An update has no --multirun, since its files must be learned in their order."))
+        return 1
+    return run_command("update", update, arguments)
