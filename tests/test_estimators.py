@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 import torch
 from sklearn import config_context
-from sklearn.exceptions import NotFittedError
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -112,8 +111,7 @@ def test_missing_cells_go_to_the_models_that_take_them(data):
         BetaLinearRegressor(missing_targets="error").fit(data[0], y)
     with pytest.raises(ValueError, match="infinity"):
         estimator.fit(data[0] * np.inf, y)
-    with pytest.raises(NotFittedError):
-        estimator.predict(data[0])
+    np.testing.assert_array_equal(estimator.predict(x, return_std=True)[1][:, 0], spread)
 
 
 def test_classifiers_take_text_labels_and_several_labels_a_row(data):

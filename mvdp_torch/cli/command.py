@@ -118,12 +118,6 @@ def import_object(path: str) -> Any:
         raise InputError(f"Cannot import {path}: {error}.") from error
 
 
-def check_level(level: Any) -> float:
-    if not isinstance(level, float) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
-    return level
-
-
 def column_names(value: Any) -> list[str]:
     """A setting as a list of names. In a YAML file, a column called 2020 is a number."""
     return [] if value is None else [str(name) for name in (value if isinstance(value, list) else [value])]

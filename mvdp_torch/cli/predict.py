@@ -11,7 +11,6 @@ from tqdm import tqdm
 
 from mvdp_torch.cli.command import (
     Settings,
-    check_level,
     column_names,
     import_object,
     print_error,
@@ -22,6 +21,7 @@ from mvdp_torch.cli.model_input import read_input
 from mvdp_torch.cli.overrides import MULTIRUN_FLAGS
 from mvdp_torch.cli.run_folder import CHECKPOINT
 from mvdp_torch.cli.tasks import TASKS, Regression
+from mvdp_torch.core.inputs import check_level
 from mvdp_torch.data.notes import Tally
 from mvdp_torch.data.table import Table
 from mvdp_torch.data.writing import write_csv

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from hydra.core.hydra_config import HydraConfig
 
-from mvdp_torch.cli.command import Settings, check_level, print_notices, run_command
+from mvdp_torch.cli.command import Settings, print_notices, run_command
 from mvdp_torch.cli.comparison import run_comparison
 from mvdp_torch.cli.overrides import with_table_source
 from mvdp_torch.cli.prior_check import run_prior_check
@@ -35,6 +35,7 @@ from mvdp_torch.cli.train_setup import (
     task_name,
     training_rows,
 )
+from mvdp_torch.core.inputs import check_level
 from mvdp_torch.data.classes import TextTargetError
 from mvdp_torch.errors import InputError
 from mvdp_torch.training.distributed import ProcessGroup

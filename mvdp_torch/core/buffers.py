@@ -97,7 +97,8 @@ class Sized(nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         own: dict[str, Any] = self._parameters | self._buffers
         found = {name: state_dict[prefix + name] for name in own if prefix + name in state_dict}
-        self.assign(**{name: value for name, value in found.items() if value.shape != own[name].shape})
+        # An empty tensor may have to change its dtype.
+        self.assign(**{name: one for name, one in found.items() if one.shape != own[name].shape or not one.numel()})
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 

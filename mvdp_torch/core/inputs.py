@@ -175,6 +175,12 @@ def check_positive(**values: Any) -> None:
             raise InputError(f"{name} must be a finite number above 0, not {value!r}.")
 
 
+def check_level(level: Any, name: str = "level") -> float:
+    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, such as 0.9, not {level!r}.")
+    return float(level)
+
+
 def check_gamma_prior(name: str, prior: Any) -> tuple[float, float]:
     if not isinstance(prior, list | tuple | np.ndarray) or len(prior) != 2:
         raise InputError(f"{name} must be a pair, the shape and the rate, not {prior!r}.")

@@ -262,6 +262,11 @@ class ColumnEncoder:
         return [feature for name in self.features for feature in self.column(name).names(name)]
 
     @property
+    def is_level(self) -> list[bool]:
+        """Which of x's columns mark one level of a category."""
+        return [own.startswith(f"{name}=") for name in self.features for own in self.column(name).names(name)]
+
+    @property
     def class_names(self) -> list[str]:
         """A multi-class target's labels, in the order of their numbers."""
         return self.classes[self.targets[0]] if self.task == "multiclass" and self.targets else []

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mvdp_torch.core.tracing import holds
-from mvdp_torch.distributions.base import CheckedDistribution, as_tensor_like, broadcast_shape, check_square
+from mvdp_torch.core.tracing import has_gaps, holds
+from mvdp_torch.distributions.base import as_tensor_like, broadcast_shape, check_square
+from mvdp_torch.distributions.joint import Predictive
 from mvdp_torch.distributions.linalg import half_log_det, squared_mahalanobis
 from mvdp_torch.distributions.marginals import marginal_cdf, marginal_quantile
 from mvdp_torch.distributions.student_t import log_density, variance_factor
@@ -21,7 +22,16 @@ def _weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
     return weights @ values if values.ndim == 2 else (weights.unsqueeze(-2) @ values).squeeze(-2)
 
 
-class StudentTMixture(CheckedDistribution):
+class Conditioned(NamedTuple):
+    """Components given some targets. The weights include those targets' density, and their own entries are void."""
+
+    log_weights: Tensor
+    df: Tensor
+    loc: Tensor
+    spread: Tensor
+
+
+class StudentTMixture(Predictive):
     """K Student-t components over o outputs. Component k has the scale matrix `inflation * scale_tril scale_trilᵀ`.
 
     Variances are infinite where a component of positive weight has df ≤ 2. One with df ≤ 1 has no mean, and counts
@@ -52,6 +62,8 @@ class StudentTMixture(CheckedDistribution):
     }
     support = constraints.real_vector
     has_rsample = True
+    # The components' scales (..., K, o) without any doubt, where `inflation` alone does not say what that adds.
+    noise_scale: Tensor | None = None
 
     def __init__(
         self,
@@ -113,6 +125,21 @@ class StudentTMixture(CheckedDistribution):
         """The rest of `variance`: the inflation, and the disagreement between components; (..., o)."""
         return self._variance(self.inflation - 1)
 
+    def _noise_squares(self) -> Tensor:
+        return self.scale_tril.square().sum(-1) if self.noise_scale is None else self.noise_scale.square()
+
+    @property
+    def epistemic_variance(self) -> Tensor:
+        """The part of `variance` that is owed to not knowing the mean, which more rows nearby would remove; (..., o)."""
+        squares = self.scale_tril.square().sum(-1) * self.inflation.unsqueeze(-1)
+        return self._within(self.weights, (squares - self._noise_squares()).clamp_min(0))
+
+    @property
+    def aleatoric_variance(self) -> Tensor:
+        """The rest of `variance`: the noise, with its skew and its modes; (..., o)."""
+        weights = self.weights
+        return self._within(weights, self._noise_squares()) + self._between(weights)
+
     @property
     def covariance_matrix(self) -> Tensor:
         """The outputs' covariance, (..., o, o)."""
@@ -123,10 +150,12 @@ class StudentTMixture(CheckedDistribution):
 
     def _variance(self, inflation: Tensor) -> Tensor:
         weights, tril = self.weights, self.scale_tril
+        return self._within(weights * inflation, (tril * tril).sum(-1)) + self._between(weights)
+
+    def _between(self, weights: Tensor) -> Tensor:
         offset = self._offset(weights)
         # Weighted before it is squared, so that a far component of no weight cannot overflow.
-        between = (weights.unsqueeze(-1) * offset * offset).sum(-2)
-        return self._within(weights * inflation, (tril * tril).sum(-1)) + between
+        return (weights.unsqueeze(-1) * offset * offset).sum(-2)
 
     def _within(self, share: Tensor, scale: Tensor) -> Tensor:
         """The second moments (..., m) of components with the scale matrix entries `scale` (..., K, m), by `share`."""
@@ -143,20 +172,67 @@ class StudentTMixture(CheckedDistribution):
         return self.loc - _weighted_sum(weights, self.loc).unsqueeze(-2)
 
     def log_prob(self, value: Any) -> Tensor:
-        """The joint log density (...) of `value` (..., o)."""
+        """The joint log density (...) of `value` (..., o). Where some of a row's targets are NaN, it is the others'."""
         return self.component_log_probs(value).logsumexp(-1)
 
     def component_log_probs(self, value: Any) -> Tensor:
         """Each component's log weight plus its log density of `value` (..., o), as (..., K)."""
-        value = self._checked_value(self._with_output_dimension(value, self.loc), self.loc)
+        value = self._partial_value(value, self.loc)
         size = self.event_shape[0]
         # One sum is far cheaper than masks, which few values need.
         if not holds(value.detach().sum().isfinite(), True) and (infinite := value.isinf()).any():
             joint = self.component_log_probs(value.masked_fill(infinite, 0.0))
             return joint.masked_fill(infinite.any(-1, keepdim=True), -math.inf)
+        if has_gaps(value):
+            return self.condition(value).log_weights
         distance = squared_mahalanobis(self.scale_tril, value.unsqueeze(-2) - self.loc)
         log_det = half_log_det(self.scale_tril) + size / 2 * self.inflation.log()
         return self.logits.log_softmax(-1) - log_det + log_density(distance / self.inflation, self.df, size)
+
+    def _spread(self) -> Tensor:
+        """The components' scale matrices (..., K, o, o)."""
+        return self.scale_tril @ self.scale_tril.mT * self.inflation[..., None, None]
+
+    def _observe(self, index: int, y: Tensor, loc: Tensor, scale: Tensor, df: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The log density (..., K) of one target's `y` (..., 1), and the mean and variance that it leaves its error."""
+        error = (y - loc) / scale
+        return log_density(error.square(), df) - scale.log(), error, torch.zeros_like(error)
+
+    def condition(self, value: Tensor) -> "Conditioned":
+        """Take in the targets of `value` (..., o) that are not NaN, one after another."""
+        total, loc, df, spread = (
+            self.logits.log_softmax(-1),
+            self.loc.to(value),
+            self.df.to(value),
+            self._spread().to(value),
+        )
+        stand_in = self.mean.detach().to(value) if has_gaps(value) else value
+        for index, y in enumerate(value.unsqueeze(-2).unbind(-1)):
+            known, scale = ~y.isnan(), spread[..., index, index].sqrt()
+            y = y.where(known, self._plausible(index, stand_in[..., None, index]))
+            gain, mean, variance = self._observe(index, y, loc[..., index], scale, df)
+            column = spread[..., index] / scale[..., None] * known[..., None]
+            total, loc = total + gain.where(known, 0.0).to(total), loc + column * mean[..., None]
+            spread = spread - column[..., None] * column[..., None, :] * (1 - variance)[..., None, None]
+            growth = ((df + mean.square() + variance) / (df + 1)).where(known, 1.0)
+            spread, df = spread * growth[..., None, None], df + known
+        return Conditioned(total, df, loc, spread)
+
+    def _plausible(self, index: int, y: Tensor) -> Tensor:
+        return y
+
+    def _given(self, value: Tensor, kept: list[int]) -> "StudentTMixture":
+        logits, df, loc, spread = (part.to(self.loc) for part in self.condition(value.double()))
+        if logits.isneginf().all(-1).any():
+            raise InputError("A value lies outside its target's support, so nothing follows from it.")
+        tril = torch.linalg.cholesky(spread[..., kept, :][..., kept])
+        # The same share of each component is doubt as before.
+        share = (self._noise_squares() / self._spread().diagonal(dim1=-2, dim2=-1))[..., kept]
+        found = StudentTMixture(
+            logits, df, loc[..., kept], tril / self.inflation.sqrt()[..., None, None], self.inflation, False
+        )
+        found.noise_scale = (tril.square().sum(-1) * share).sqrt()
+        return found
 
     def cdf(self, value: Any) -> Tensor:
         """Each output's own probability (..., o) of being at most `value`, a number or (..., o)."""
@@ -171,12 +247,6 @@ class StudentTMixture(CheckedDistribution):
         if not holds(((p >= 0) & (p <= 1)).all(), True):
             raise InputError("A probability is NaN or outside [0, 1]; pass 0.95, say, for the 95% quantile.")
         return self._per_output(marginal_quantile, p)
-
-    def _with_output_dimension(self, value: Any, like: Tensor) -> Tensor:
-        value = as_tensor_like(value, like)
-        if self.event_shape[0] == 1 and (value.shape[-1:] != (1,) or value.shape == self.batch_shape):
-            return value.unsqueeze(-1)
-        return value
 
     def _per_output(self, function: Callable[..., Tensor], points: Tensor) -> Tensor:
         """Flatten everything to the layout of `marginals.Marginals`, on the CPU, where SciPy's functions are."""

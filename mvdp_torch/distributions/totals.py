@@ -9,13 +9,13 @@ from scipy import special, stats
 from torch import Tensor
 from torch.distributions import constraints
 
-from mvdp_torch.distributions.base import CheckedDistribution, as_tensor_like
+from mvdp_torch.distributions.joint import Predictive
 from mvdp_torch.errors import InputError
 
 _TINY = 1e-300
 
 
-class Totals(CheckedDistribution):
+class Totals(Predictive):
     """o independent totals, each a negative binomial if it is `whole`, and otherwise 0 or a gamma.
 
     It has the shapes of `StudentTMixture`. `cdf` and `icdf` carry no gradients.
@@ -74,9 +74,7 @@ class Totals(CheckedDistribution):
         return torch.diag_embed(self.variance)
 
     def _value(self, value: Any) -> Tensor:
-        value = as_tensor_like(value, self.loc.double())
-        if self.event_shape[0] == 1 and (value.shape[-1:] != (1,) or value.shape == self.batch_shape):
-            value = value.unsqueeze(-1)
+        value = self._with_output_dimension(value, self.loc.double())
         return value if value.ndim else value.expand(self.event_shape)
 
     def log_probs(self, value: Tensor) -> Tensor:
@@ -90,11 +88,17 @@ class Totals(CheckedDistribution):
         return torch.where(self.whole, count, amount.where(value > 0, -self.events)).to(self.loc)
 
     def log_prob(self, value: Any) -> Tensor:
-        """The joint log mass or density (...) of `value` (..., o)."""
-        value = self._value(value)
-        value = self._checked_value(value, value)
+        """The joint log mass or density (...) of `value` (..., o), without any targets that are NaN."""
+        gaps = (value := self._partial_value(value, self.loc.double())).isnan()
         outside = (value < 0) | value.isinf() | (self.whole & (value % 1 != 0))
-        return self.log_probs(value.masked_fill(outside, 0.0)).masked_fill(outside, -torch.inf).sum(-1)
+        found = self.log_probs(value.masked_fill(outside | gaps, 0.0))
+        return found.masked_fill(outside, -torch.inf).masked_fill(gaps, 0.0).sum(-1)
+
+    def _given(self, value: Tensor, kept: list[int]) -> "Totals":
+        loc, shape, events, doubt = (
+            one.expand_as(value)[..., kept] for one in (self.loc, self.shape, self.events, self.doubt)
+        )
+        return Totals(loc, shape, events, self.whole[kept], doubt)
 
     def _arrays(self, value: Tensor) -> list[np.ndarray]:
         """The `value`, the shape, a count's chance of success, and an amount's scale and chance of being above 0."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mvdp_torch.core.tracing import holds, is_transformed
+from mvdp_torch.core.tracing import has_gaps, holds, is_transformed
 from mvdp_torch.distributions.linalg import half_log_det, squared_mahalanobis
 from mvdp_torch.distributions.marginals import marginal_cdf
 from mvdp_torch.distributions.student_t import StudentTCdf, log_density
@@ -64,9 +64,10 @@ class WarpedMixture(StudentTMixture):
     def _is_apart(self, warp: Warp) -> bool:
         return warp.has_mass and not self.coupled
 
-    def _moments(self, inflation: Tensor | None, variance: bool = True) -> Tensor:
+    def _moments(self, inflation: Tensor | None, variance: bool = True, squares: Tensor | None = None) -> Tensor:
         """Each component's mean of y, and its variance if asked for: (1 or 2, ..., K, o)."""
-        scale = self.scale_tril.square().sum(-1).sqrt()  # torch 2.10 exports a norm of one element wrongly.
+        # torch 2.10 exports a norm of one element wrongly.
+        scale = (self.scale_tril.square().sum(-1) if squares is None else squares).sqrt()
         if inflation is not None:
             scale = scale * inflation.sqrt().unsqueeze(-1)
         parts = zip(self.warps, self.loc.unbind(-1), scale.unbind(-1), strict=True)
@@ -87,7 +88,19 @@ class WarpedMixture(StudentTMixture):
 
     @property
     def variance(self) -> Tensor:
-        means, variances = self._moments(self.inflation)
+        return self._total_variance(*self._moments(self.inflation))
+
+    @property
+    def aleatoric_variance(self) -> Tensor:
+        """The `variance` that would be left if the latent means were known: the noise, its skew and its modes."""
+        return self._total_variance(*self._moments(None, squares=self._noise_squares())).minimum(self.variance)
+
+    @property
+    def epistemic_variance(self) -> Tensor:
+        """The rest of `variance`, which more rows nearby would remove; (..., o)."""
+        return self.variance - self.aleatoric_variance
+
+    def _total_variance(self, means: Tensor, variances: Tensor) -> Tensor:
         offset = means - self._average(means).unsqueeze(-2)
         # Weighted before it is squared, so that a far component of no weight cannot overflow.
         return self._average(variances) + (self.weights.unsqueeze(-1) * offset * offset).sum(-2)
@@ -133,10 +146,9 @@ class WarpedMixture(StudentTMixture):
         Outside a strict support this is -inf. Outside a guessed one it is finite, with a `FitWarning`: log(1e-6) below
         that of the nearest plausible value, and falling with the distance from it.
         """
-        value = self._exact_value(value)
-        value = self._checked_value(value, value)
-        if self.coupled and len(self.warps) > 1 and not self.has_rsample:
-            return self._conditioned_log_probs(value)
+        value = self._partial_value(value, torch.empty(0, dtype=torch.float64, device=self.loc.device))
+        if has_gaps(value) or (self.coupled and len(self.warps) > 1 and not self.has_rsample):
+            return self.condition(value).log_weights
         total, joint = self.logits.log_softmax(-1), {}
         for index, (warp, y) in enumerate(zip(self.warps, value.unbind(-1), strict=True)):
             y, penalty = _into_support(warp, y.unsqueeze(-1))
@@ -157,19 +169,20 @@ class WarpedMixture(StudentTMixture):
         log_det = half_log_det(tril) + size / 2 * self.inflation.log()
         return total - log_det + log_density(distance / self.inflation, self.df, size)
 
-    def _conditioned_log_probs(self, value: Tensor) -> Tensor:
-        total, loc, df = self.logits.log_softmax(-1), self.loc.to(value), self.df.to(value)
-        spread = (self.scale_tril @ self.scale_tril.mT * self.inflation[..., None, None]).to(value)
-        for warp, y in zip(self.warps, value.unbind(-1), strict=True):
-            y, penalty = _into_support(warp, y.unsqueeze(-1))
-            scale = spread[..., 0, 0].sqrt()
-            total = total + (penalty + _log_prob_with_masses(warp, y, loc[..., 0], scale, df)).to(total)
-            mean, variance = _truncated_moments(*((edge - loc[..., 0]) / scale for edge in _latent_edges(warp, y)))
-            column = spread[..., 1:, 0] / scale[..., None]
-            loc = loc[..., 1:] + column * mean[..., None]
-            spread = spread[..., 1:, 1:] - column[..., None] * column[..., None, :] * (1 - variance)[..., None, None]
-            spread, df = spread * ((df + mean.square() + variance) / (df + 1))[..., None, None], df + 1
-        return total
+    def _spread(self) -> Tensor:
+        joint = self.loc.new_tensor([not self._is_apart(warp) for warp in self.warps])
+        return super()._spread() * (joint.outer(joint) + (1 - joint).diag())
+
+    def _plausible(self, index: int, y: Tensor) -> Tensor:
+        return self.warps[index].observe(y.clamp(*_plausible_range(self.warps[index])))
+
+    def _observe(self, index: int, y: Tensor, loc: Tensor, scale: Tensor, df: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        y, penalty = _into_support(warp := self.warps[index], y)
+        moments = _truncated_moments(*((edge - loc) / scale for edge in _latent_edges(warp, y)))
+        return penalty + _log_prob_with_masses(warp, y, loc, scale, df), *moments
+
+    def _given(self, value: Tensor, kept: list[int]) -> StudentTMixture:
+        return WarpedMixture(super()._given(value, kept), [self.warps[index] for index in kept], self.coupled)
 
     def cdf(self, value: Any) -> Tensor:
         """Each output's own probability (..., o) of being at most `value`, a number or (..., o)."""

@@ -21,6 +21,7 @@ from torch import Tensor
 from mvdp_torch.core.inputs import as_tensor, check_counts
 from mvdp_torch.core.plain import check_plain, plain
 from mvdp_torch.data.frames import array_table, as_pandas, needs_encoder
+from mvdp_torch.distributions.joint import Predictive
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models import DPLatentFactor
 from mvdp_torch.models.assembly import assemble
@@ -181,7 +182,10 @@ class Supervised(Estimator):
     def predict_distribution(self, X: Any) -> Any:
         """The whole predictive: a torch distribution with a batch entry for each row of X."""
         X = self._query(X)
-        return self.model_(X)
+        found = self.model_(X)
+        if isinstance(found, Predictive) and self.model_.encoder is not None:
+            found.names = self.model_.encoder.targets
+        return found
 
 
 class Regressor(RegressorMixin, Supervised):
@@ -228,6 +232,31 @@ class Regressor(RegressorMixin, Supervised):
             raise InputError("quantiles is empty; give probabilities such as [0.05, 0.95].")
         found = self._summarise(X, lambda given: list(given.icdf(levels.view(-1, 1, 1))))
         return found.reshape(*found.shape[:-1], *levels.shape)
+
+    def _fitted(self) -> Any:
+        check_is_fitted(self)
+        return self.model_
+
+    def summary(self, level: float = 0.9) -> Any:
+        """The regimes with their weights and coefficients, as a DataFrame; see `mv.Blend.summary`."""
+        return self._fitted().summary(level)
+
+    def effect(self, column: str | int, values: Any = None, level: float = 0.9) -> Any:
+        """The mean prediction along one column, with its band, as a DataFrame; see `mv.Blend.effect`."""
+        return self._fitted().effect(column, values, level)
+
+    def explain(self, X: Any) -> Any:
+        """Each row's attributions, which with a baseline sum to its prediction; see `mv.Blend.explain`."""
+        found = self._fitted().explain(self._query(X))
+        return found.set_axis(X.index) if hasattr(X, "iloc") else found
+
+    def sample_functions(self, X: Any, count: int = 100, seed: int | None = None) -> Any:
+        """Joint draws (count, n, [outputs]) of the mean. A tensor X gives a tensor, with its gradients."""
+        is_tensor = isinstance(X, Tensor)
+        with torch.set_grad_enabled(is_tensor and X.requires_grad and torch.is_grad_enabled()):
+            found = self._fitted().sample_functions(X if is_tensor else self._query(X), count, seed)
+        found = found.reshape(*found.shape[:2], *self._target_shape)
+        return found if is_tensor else found.numpy(force=True)
 
 
 class Classifier(ClassifierMixin, Supervised):

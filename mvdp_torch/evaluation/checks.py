@@ -65,8 +65,3 @@ def cdf_jump(pred: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
     ):
         return cdf, cdf
     return pred.cdf(y.nextafter(y.new_tensor(-torch.inf))).double(), cdf
-
-
-def check_level(level: float, name: str = "level") -> None:
-    if not 0 < level < 1:
-        raise InputError(f"{name} is {level}; pass a probability strictly between 0 and 1, such as 0.9.")

@@ -12,7 +12,7 @@ from torchmetrics import Metric, MetricCollection
 from torchmetrics.functional import classification as scores
 from torchmetrics.utilities import dim_zero_cat
 
-from mvdp_torch.core.inputs import as_weights, check_counts
+from mvdp_torch.core.inputs import as_weights, check_counts, check_level
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.censoring import censored_log_prob
 from mvdp_torch.evaluation.checks import (
@@ -21,7 +21,6 @@ from mvdp_torch.evaluation.checks import (
     as_table,
     as_targets,
     cdf_jump,
-    check_level,
     without_nan,
 )
 from mvdp_torch.evaluation.crps import crps

@@ -14,8 +14,9 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from torch import Tensor
 from torch.distributions import Distribution
 
+from mvdp_torch.core.inputs import check_level
 from mvdp_torch.errors import InputError
-from mvdp_torch.evaluation.checks import as_marks, as_table, as_targets, cdf_jump, check_level, without_nan
+from mvdp_torch.evaluation.checks import as_marks, as_table, as_targets, cdf_jump, without_nan
 from mvdp_torch.evaluation.panels import (
     DATA_COLOUR,
     GUIDE_COLOUR,

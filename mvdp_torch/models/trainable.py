@@ -13,6 +13,7 @@ from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.frames import array_table, is_frame, needs_encoder
 from mvdp_torch.data.roles import Roles
 from mvdp_torch.errors import InputError
+from mvdp_torch.models.reading import Readable
 
 # Yields the figures to log after each round of work, and returns plain facts about the whole.
 Rounds = Generator[dict[str, float], None, dict[str, Any]]
@@ -26,7 +27,7 @@ class RefinementRows(NamedTuple):
     recording: bool
 
 
-class Trainable(nn.Module):
+class Trainable(Readable, nn.Module):
     """A model that `mv.fit` takes.
 
     Attributes:

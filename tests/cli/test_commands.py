@@ -74,7 +74,7 @@ def test_a_run_holds_its_files(run):
 
 
 def test_predictions_match_columns_by_name_and_agree_with_the_metrics(run, monkeypatch):
-    monkeypatch.setattr(predict, "CHUNK_ROWS", 25)
+    monkeypatch.setattr("mvdp_torch.cli.model_input.CHUNK_ROWS", 25)
     test = make_frame(60, 1)
     test[["colour", "x"]].to_csv("new (é).csv", index=False, sep=";")
     assert predict.main([f"checkpoint={run / 'model.ckpt'}", "input=new (é).csv", "output=out/p.csv.gz"]) == 0

@@ -90,7 +90,7 @@ def test_the_hold_out_is_bounded_random_and_never_trained_on(frame, monkeypatch)
     monkeypatch.setattr(streaming, "SPARE_ROWS", 10)
     monkeypatch.setattr("mvdp_torch.data.survey.MAX_LABELS", 10)
     data = streaming.stream(Needs("multiclass"), "t.csv", ["site"], ["x"], None, None, 0.5, 80, 0, None)
-    trained = torch.cat([x for x, _, _ in data.chunks()])
+    trained = torch.cat([x for x, *_ in data.chunks()])
     assert (len(data.test), data.num_rows, data.encoder.classes) == (80, 520, {"site": ["a", "b", "rare"]})
     assert len(data.train) < 30
     assert torch.cat([trained, data.test.x])[:, 0].sort().values.tolist() == frame["x"].tolist()

@@ -27,7 +27,7 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 def test_a_workbook_trains_and_other_formats_predict_alike(monkeypatch, capsys):
     monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
-    monkeypatch.setattr(predict, "CHUNK_ROWS", 16)
+    monkeypatch.setattr("mvdp_torch.cli.model_input.CHUNK_ROWS", 16)
     a, b = np.random.default_rng(0).normal(size=(2, 40)).round(6)
     frame = pd.DataFrame({"a": a, "007": b, "@cost, net": a - b})
     frame.loc[[3, 35], "a"] = np.nan

@@ -73,7 +73,7 @@ def test_bad_streams_are_named(kinked):
         (([(x, y), (x[:0], y[:0]), (x, y[:, :1])],), {}, r"Chunk 2 .*shape \(240, 1\)"),
         ((iter([]),), {}, "no rows"),
         ((chunks(x), y), {}, "come in its chunks"),
-        ((chunks(x, y, x, y),), {}, "4 parts"),
+        ((chunks(x, y, x, y, y),), {}, "5 parts"),
         ((chunks(x, y),), {"optimizer": "gibbs"}, "cannot take a stream"),
     ]:
         with pytest.raises(mv.InputError, match=message):

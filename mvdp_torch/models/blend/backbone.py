@@ -30,6 +30,10 @@ MAX_TARGET = 10.0
 HYPERPARAMETERS = 4
 # A normal likelihood overstates what a 0 or a 1 says about the columns' scales, so their prior counts this many times.
 LABEL_PRIOR_WEIGHT = 8.0
+# The networks' average is nearer the truth than each of them, so their deviations count by this factor.
+NETWORK_SPREAD = 0.7
+# Leverage up to this many times the usual is what the networks' own errors already show.
+USUAL_LEVERAGE = 2.0
 CHUNK_ROWS, PROBE_ROWS, SHUFFLED = 1024, 256, 8
 
 
@@ -53,6 +57,19 @@ class Summary(NamedTuple):
     def total(self) -> Tensor:
         """The mean (n, o) with the effects."""
         return self.mean if self.effect is None else self.mean + self.effect.mean
+
+    @property
+    def deviations(self) -> Tensor | None:
+        """How far each network (M, o, n) would move the mean of real targets, in so far as that counts as doubt."""
+        if self.outputs is None:
+            return None
+        own = self.outputs[:, : len(self.weight)]
+        return NETWORK_SPREAD * self.weight[:, None] * (own - own.mean(0))
+
+    @property
+    def disagreement(self) -> Tensor:
+        """The variance (n, o) of those."""
+        return torch.zeros_like(self.mean) if (found := self.deviations) is None else found.square().mean(0).T
 
 
 class Backbone(Sized):
@@ -148,23 +165,37 @@ class Backbone(Sized):
         Slopes rank the sources in one pass. They overstate the change along a curve that turns, so the first few
         sources are then shuffled in earnest.
         """
-        values, sources = self.values(sample.x[:PROBE_ROWS]), self.sources.repeat(2)
+        values = self.values(sample.x[:PROBE_ROWS])
         with torch.enable_grad():
-            leaves = [part.requires_grad_() for part in self._features(values)]
+            leaves = [part.requires_grad_() for part in self.features(values)]
             found = self._described(*leaves)
             # With random signs, the outputs' squared changes add up in one backward pass.
             flips = 2 * torch.randint(2, found.shape, generator=torch.Generator().manual_seed(0)).to(found) - 1
             gradients = torch.autograd.grad((found * flips).sum(), leaves)
-        change = values.new_zeros(int(sources.max()) + 1, len(values))
-        for leaf, owner, slope in zip(leaves, (sources[self.inputs.cell], self.networks.source), gradients):  # noqa: B905
+        change = values.new_zeros(int(self.sources.max()) + 1, len(values))
+        for leaf, owner, slope in zip(leaves, self.owners(), gradients):  # noqa: B905
             change.index_add_(0, owner, slope * (leaf.roll(1, 1) - leaf).detach())
         squares = change.square().mean(1)
         for source in squares.argsort(descending=True)[:SHUFFLED]:
-            moved = self._described(*self._features(values.where(self.sources != source, values.roll(1, 0))))
+            moved = self._described(*self.features(values.where(self.sources != source, values.roll(1, 0))))
             squares[source] = (moved - found.detach()).square().sum(0).mean()
         self.assign(importance=squares / 2)
 
-    def _features(self, values: Tensor) -> list[Tensor]:
+    def owners(self) -> list[Tensor]:
+        """The source of each of the `features`."""
+        return [self.sources.repeat(2)[self.inputs.cell], self.networks.source]
+
+    def mean(self, terms: Tensor, features: Tensor | None = None) -> Tensor:
+        """The mean (o, n) of real targets, as a function of the `features`."""
+        linear = (self.basis(terms.T) @ self.shared.loc).T
+        return (
+            linear
+            if features is None
+            else linear + self.shared.weight[:, None] * self.networks(features)[:, : len(linear)].mean(0)
+        )
+
+    def features(self, values: Tensor) -> list[Tensor]:
+        """The linear terms (T, n) and any networks' features (F, n), each of which depends on one source."""
         return [self.inputs.terms(values).T, *([self.networks.features(values)] if self.networks else [])]
 
     def _described(self, terms: Tensor, features: Tensor | None = None) -> Tensor:
@@ -190,7 +221,7 @@ class Backbone(Sized):
             return Summary(mean, mean - lines, outputs, context, error, error, weight, torch.ones_like(error))
         mean = mean + weight * outputs[:, : len(weight)].mean(0).T
         unit = self.networks.unit * (error / shared.network_error).clamp_max(1)
-        # The predictive has the networks' disagreement in its centres.
+        # The predictive adds each row's own disagreement between the networks.
         noise_share = (1 - weight.square() * shared.disagreement / error.square()).clamp_min(0.5)
         return Summary(mean, mean - lines, outputs, context, error, unit, weight, noise_share)
 
@@ -227,7 +258,11 @@ class Backbone(Sized):
         noise_share = summary.noise_share * self.optimism / (1 + share * (1 - shared.changed) * self.leverage)
         sizes = torch.zeros_like(self.importance).index_add(0, self.sources, torch.ones_like(self.inputs.loc))
         novelty = self.inputs.novelty(values) @ (self.importance / sizes)[self.sources]
-        return summary._replace(noise_share=noise_share, leverage=share * leverage, novelty=novelty)
+        return summary._replace(
+            noise_share=noise_share,
+            leverage=leverage - (1 - share) * leverage.minimum(USUAL_LEVERAGE * self.leverage),
+            novelty=novelty,
+        )
 
     def _regress(self, terms: Tensor) -> tuple[Tensor, Tensor]:
         features = self.basis(terms)

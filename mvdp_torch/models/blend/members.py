@@ -40,6 +40,8 @@ def reshaped(part: Any, batch: torch.Size) -> Any:
     fields = (part.logits, part.loc, part.scale_tril, part.inflation)
     logits, loc, tril, inflation = (value.reshape(*batch, *value.shape[1:]) for value in fields)
     found = StudentTMixture(logits, part.df, loc, tril, inflation, validate_args=False)
+    if part.noise_scale is not None:
+        found.noise_scale = part.noise_scale.reshape(loc.shape)
     return WarpedMixture(found, part.warps, part.coupled) if isinstance(part, WarpedMixture) else found
 
 

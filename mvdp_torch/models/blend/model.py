@@ -20,6 +20,8 @@ from mvdp_torch.models.blend.head.totals import TotalsHead
 from mvdp_torch.models.blend.members import reshaped
 from mvdp_torch.models.blend.outliers import BETA, NOTE
 from mvdp_torch.models.blend.parts import NEEDS_A_HEAD, BlendParts
+from mvdp_torch.models.blend.reading import BlendReader
+from mvdp_torch.models.reading import Reader
 from mvdp_torch.models.registry import register
 from mvdp_torch.models.review import MIN_REVIEW_ROWS
 from mvdp_torch.models.trainable import RefinementRows
@@ -133,6 +135,11 @@ class Blend(BlendParts):
             return found
         positions = [columns.time or 0, *columns.groups]
         return found.index_add(0, self.sources()[positions], self.effects.spreads().to(found))
+
+    def reader(self) -> Reader | None:
+        if self.stored:
+            raise InputError("This blend is from an earlier version, and only predicts; fit it again to read it.")
+        return BlendReader(self) if self.has_backbone and self.task == "regression" else None
 
     def label(self) -> str:
         if not self.config["refine"] or (self.initialized and not self.has_backbone):
@@ -287,7 +294,7 @@ class Blend(BlendParts):
         return self
 
     def name_groups(self, table: Table) -> None:
-        """Keep the labels of the `table`'s new groups, for `group_effects`."""
+        """Keep the labels of the `table`'s new groups, for `summary`."""
         if (encoder := self.encoder) is not None and (named := encoder.with_groups_of(table)) is not encoder:
             self.metadata["columns"] = named.to_dict()
 

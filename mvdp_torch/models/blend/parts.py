@@ -26,6 +26,7 @@ from mvdp_torch.models.blend.head.totals import TotalsHead
 from mvdp_torch.models.blend.members import WarpedEnsemble
 from mvdp_torch.models.blend.outliers import Screen
 from mvdp_torch.models.blend.roles import Place, check_roles, dated_column, locate
+from mvdp_torch.models.blend.sample import RowSample
 from mvdp_torch.models.blend.stored import StoredBlend
 from mvdp_torch.models.blend.stream import Stream
 from mvdp_torch.models.blend.support import check_named_supports, is_whole
@@ -62,6 +63,7 @@ class BlendParts(WarpedEnsemble):
     backbone: Backbone
     effects: Effects
     stream: Stream
+    sample: RowSample
 
     @property
     def has_backbone(self) -> bool:  # type: ignore[override]
@@ -106,9 +108,10 @@ class BlendParts(WarpedEnsemble):
             self.pilot = Pilot(groups, self.out_features * is_real).to(like)
             self.backbone = Backbone(RealReadout() if is_real else LabelReadout(self.task == "multiclass")).to(like)
             self.effects, self.stream = Effects(groups, self.out_features, not is_real).to(like), Stream().to(like)
+            self.sample = RowSample().to(like)
             self.members = nn.ModuleList([model] * model.accompanies_head + [head.to(like)])
         else:
-            del self.screen, self.pilot, self.backbone, self.effects, self.stream
+            del self.screen, self.pilot, self.backbone, self.effects, self.stream, self.sample
             self.members = nn.ModuleList([model, *(copy.deepcopy(model) for _ in range(self.config["size"] - 1))])
         self.refinement.clear()
         self.train(self.training)
@@ -304,6 +307,9 @@ class BlendParts(WarpedEnsemble):
     def start_head(self, rows: Rows, num_rows: float, final: bool) -> float:
         """Fit the head to checked `rows` that stand for `num_rows`, and return its ELBO a row."""
         held = self._held_back(rows)
+        if self.task == "regression":
+            ranks = torch.arange(len(rows.x), device=rows.x.device) / num_rows
+            self.sample.add(self.screen.clean(rows), held.summary, ranks, afresh=True)
         return self.head.start(held, float(held.weight.sum()) * num_rows / rows.count, final) / num_rows
 
     # New rows

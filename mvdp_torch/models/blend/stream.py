@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 BLOCK_SHARE, MIN_BLOCK, MAX_BLOCK = 0.25, 16, 256
 # A row keeps its whole weight unless its score, and its error in standard deviations, are both beyond this.
 USUAL = 3.3
+# Its multiples are evenly spread between whole numbers.
+GOLDEN = 0.6180339887
 MAX_SCORE, REWEIGHTINGS = 6.0, 3
 # At a change, the head and each group keep the evidence of so many rows.
 HEAD_MEMORY, GROUP_MEMORY = 10.0, 3.0
@@ -43,7 +45,7 @@ def _scores(predictive: Any, rows: Rows, numbers: Tensor) -> Tensor:
     known = y.nan_to_num(0.0).double()
     below, above = predictive.cdf(torch.stack([known.nextafter(known - 1 - known.abs()), known])).double()
     above = above if censored is None else above.masked_fill(censored, 1.0)
-    scores = ndtri(below.lerp(above, (numbers.double()[:, None] * 0.6180339887 + 0.5) % 1)).clamp(-MAX_SCORE, MAX_SCORE)
+    scores = ndtri(below.lerp(above, (numbers.double()[:, None] * GOLDEN + 0.5) % 1)).clamp(-MAX_SCORE, MAX_SCORE)
     return scores.masked_fill(y.isnan() | (rows.weighted(torch.ones_like(y[:, 0])) == 0)[:, None], torch.nan)
 
 
@@ -78,7 +80,9 @@ class Stream(Sized):
     def update(self, model: "BlendParts", rows: Rows) -> None:
         """Learn from checked `rows`, whose y ends with marks of censoring. An error or an interrupt changes nothing."""
         backbone = model.backbone
-        with _undone_on_error(self, model.effects, model.head, backbone.shared, backbone.basis, backbone.roles):
+        with _undone_on_error(
+            self, model.effects, model.head, model.sample, backbone.shared, backbone.basis, backbone.roles
+        ):
             if not self.regression:
                 self.regression.start(backbone)
             state = torch.load(io.BytesIO(self.watcher.cpu().numpy()), weights_only=True) if len(self.watcher) else {}
@@ -104,9 +108,14 @@ class Stream(Sized):
         if since:
             x, y, weight = self.recent[-since:].split([rows.x.shape[1], rows.y.shape[1], 1], 1)
             self.assign(changes=torch.cat([self.changes.long(), self.seen[None] - since]))
-            self._start_again(model, model._latent(Rows(x, y, weight[:, 0])))
+            rows, numbers = Rows(x, y, weight[:, 0]), self.seen - since + torch.arange(since, device=x.device)
+            model.sample.outdate()
+            summary, trust = self._start_again(model, model._latent(rows))
         else:
-            self._learn(model, latent, summary, scores, numbers)
+            trust = self._learn(model, latent, summary, scores, numbers)
+        model.sample.add(
+            rows._replace(weight=rows.weighted(trust.amin(1) > 0.5)), summary, numbers.double() * GOLDEN % 1
+        )
         model.backbone.roles.reach(latent.x)
         return state
 
@@ -138,7 +147,10 @@ class Stream(Sized):
         if (rows := model.head.rows(held).with_weight()).count > 1e-6:
             model.head.absorb(rows)
 
-    def _learn(self, model: "BlendParts", latent: "Latent", summary: Summary, scores: Tensor, numbers: Tensor) -> None:
+    def _learn(
+        self, model: "BlendParts", latent: "Latent", summary: Summary, scores: Tensor, numbers: Tensor
+    ) -> Tensor:
+        """Returns the share (n, o) of their weight that the targets kept."""
         z, weight = self._working(model, latent, summary)
         errors = (z - summary.total) / summary.error * (weight / latent.weight[:, None]).sqrt()
         trust = _robust_weights(errors, model.config["beta"]).where(scores.abs() > USUAL, 1.0)
@@ -149,9 +161,13 @@ class Stream(Sized):
             effect = model.effects(place).left_out(z - summary.mean, weight)
             z, weight = z - effect.mean, weight / (1 + weight * effect.ratio)
         self._add(model, latent.x, summary, z, weight)
+        return trust
 
-    def _start_again(self, model: "BlendParts", latent: "Latent") -> None:
-        """Discount all before the `latent` rows. Which of them are outliers shows only once they have been fitted."""
+    def _start_again(self, model: "BlendParts", latent: "Latent") -> tuple[Summary, Tensor]:
+        """Discount all before the `latent` rows, and return their held-back summary and the share of their weight.
+
+        Which of them are outliers shows only once they have been fitted.
+        """
         self.regression.restart(model.backbone)
         model.effects.discount(GROUP_MEMORY)
         model.head.discount(HEAD_MEMORY)
@@ -175,3 +191,4 @@ class Stream(Sized):
         mean = summary.mean - (pull / (1 - pull) * (z - summary.total)).nan_to_num(0.0)
         summary = summary._replace(mean=mean, leverage=summary.leverage / (1 - pull.mean(1)))
         self._teach_head(model, latent, summary, trust, torch.arange(len(z), device=z.device))
+        return summary, trust

@@ -47,15 +47,15 @@ class Targets(nn.Module):
             ramps = ramps.take(ramps.is_ramp.argsort(stable=True)[:WARP_FEATURES])
         censored = torch.zeros_like(y, dtype=torch.bool) if censored is None else censored
         self.warps = choose_warps(self.asked, y, censored, ramps(cells))
-        table = y.new_tensor(
-            [[SUPPORTS.index(kind), *(math.nan if one is None else one for one in rest)] for kind, *rest in self.warps]
-        )
+        table = y.new_tensor([[SUPPORTS.index(w.support), *w[1:5], w.name != w.support, *w.bounds] for w in self.warps])
         rounding = (3 * rounding_variance(sample.y)).sqrt()
         fixed = {"warps": table, "spread": fitted_scaler(sample.y, sample.weight).scale, "rounding": rounding}
         self.scaling.replace(fixed)
         scaler = fitted_scaler(self.latent(sample.y), sample.weight)
-        latent = scaler(self.latent(y))
+        latent, bounds = scaler(self.latent(y)), y.new_tensor([warp.bounds for warp in self.warps]).T
         ends = torch.stack([latent.nan_to_num(math.inf).amin(0), latent.nan_to_num(-math.inf).amax(0)])
+        # The ends of the targets that face a bound which none has reached. One that was seen is no guess.
+        ends = ends.where(bounds.isfinite() & ~(y == bounds[:, None]).any(1), y.new_tensor([[-math.inf], [math.inf]]))
         self.scaling.replace(fixed | {"loc": scaler.loc, "scale": scaler.scale, "ends": ends})
         return [
             f"The target {name!r} is taken to be {describe(warp.name)} (support={_setting(warp)}); "
@@ -111,24 +111,20 @@ class Targets(nn.Module):
         """The latent predictive, from that of the standardised targets."""
         loc, scale = self.scaling["loc"], self.scaling["scale"]
         tril = part.scale_tril * scale[:, None]
-        return StudentTMixture(part.logits, part.df, torch.addcmul(loc, part.loc, scale), tril, part.inflation, False)
+        found = StudentTMixture(part.logits, part.df, torch.addcmul(loc, part.loc, scale), tril, part.inflation, False)
+        found.noise_scale = None if part.noise_scale is None else part.noise_scale * scale
+        return found
 
     @property
     def is_bounded(self) -> bool:
         return any(warp.support != "real" for warp in self.warps)
 
     def warn_if_held_back(self, mean: Tensor, error: Tensor, beyond: Tensor) -> None:
-        """Given standardised means (n, o), their typical `error` (o,), and which rows (n,) lie `beyond` the training's."""
-        for index, warp in enumerate(self.warps):
-            (least, most), own, margin = self.scaling["ends"][:, index], mean[:, index], PRESSING * error[index]
-            # A bound with a mass was seen, not guessed.
-            seen = warp.low < warp.bounds[0] and (
-                warp.support != "count"
-                or least * self.scaling["scale"][index] + self.scaling["loc"][index] < warp.unbend(own.new_tensor(0.5))
-            )
-            pressed = (own < least - margin) & (warp.low > -math.inf and not seen)
-            pressed |= (own > most + margin) & (warp.high == warp.bounds[1] < math.inf)
-            if not warp.strict and holds((pressed & beyond).any(), False):
+        """Given standardised means (n, o), their typical `error` (o,), and which rows (n,) have unusual inputs."""
+        least, most = self.scaling["ends"]
+        pressed = ((mean < least - PRESSING * error) | (mean > most + PRESSING * error)) & beyond[:, None]
+        for warp, own in zip(self.warps, pressed.T, strict=True):
+            if not warp.strict and holds(own.any(), False):
                 warnings.warn(HELD_BACK.format(support=warp.name), FitWarning, stacklevel=5)
 
     def forward(self, latent: Any, coupled: bool) -> Any:
@@ -146,6 +142,6 @@ def _setting(warp: Warp) -> str:
 def _read_warps(module: Targets, _: Any) -> None:
     rows = module.scaling["warps"].tolist() if module.scaling else [[0, -math.inf, math.inf, 1, 1]] * len(module.asked)
     module.warps = [
-        Warp(SUPPORTS[int(kind)], low, high, width, bool(strict), *(None if math.isnan(end) else end for end in bounds))
-        for kind, low, high, width, strict, *bounds in rows
+        Warp(SUPPORTS[int(kind)], low, high, width, bool(strict), *(rest[1:] if rest[:1] == [1] else ()))
+        for kind, low, high, width, strict, *rest in rows
     ]

@@ -18,6 +18,8 @@ from mvdp_torch.errors import InputError
 from mvdp_torch.models.gaussian.components import Components
 from mvdp_torch.models.gaussian.conditioning import Conditional, map_conditionals
 from mvdp_torch.models.gaussian.mixture import MIN_VARIANCE, GaussianMixture
+from mvdp_torch.models.gaussian.reader import DPGLMReader
+from mvdp_torch.models.reading import Reader
 from mvdp_torch.models.registry import register
 from mvdp_torch.models.review import review_fit
 from mvdp_torch.models.trainable import RefinementRows
@@ -110,6 +112,9 @@ class DPGLM(GaussianMixture):
     @classmethod
     def blend_inputs(cls, in_features: int) -> int:
         return min(in_features, MAX_BLEND_INPUTS)
+
+    def reader(self) -> Reader:
+        return DPGLMReader(self)
 
     def review(self, data: RefinementRows) -> None:
         review_fit(self, data)

@@ -76,7 +76,7 @@ def test_a_hundred_classes_share_the_head_s_few_coefficients():
     x = 2 * rng.normal(size=(100, 8))[y] + rng.normal(size=(900, 8))
     estimator = DPProbitClassifier(random_state=0).fit(x[:600], y[:600])
     assert estimator.score(x[600:], y[600:]) > LogisticRegression().fit(x[:600], y[:600]).score(x[600:], y[600:]) - 0.05
-    assert estimator.model_.head.posterior.loc.shape == (6,)
+    assert estimator.model_.head.posterior.loc.shape == (8,)
 
 
 def test_the_factors_and_the_head_take_the_same_batches():

@@ -145,7 +145,7 @@ def test_closed_form_steps_raise_the_bound_until_its_gradient_vanishes(normal, g
 def test_a_missing_target_is_integrated_out(normal):
     root, values = normal(4, 4), torch.tensor([[1.0, 0.4, 0.0, -0.3]]).double()
     form = -(root @ root.T + torch.eye(4))[None] / 2
-    gaps, gain = experts._fill_gaps(values, torch.tensor([[True, False]]), form)
+    gaps, gain = experts._fill_gaps(values, torch.tensor([[True, False]]), torch.tensor([[False, False]]), form)
     grid = values.repeat(4001, 1)
     grid[:, 2] = torch.linspace(-10, 10, 4001)
     density = (((grid @ form[0]) * grid).sum(1) - values[0] @ form[0] @ values[0]).exp() * 0.005
@@ -164,8 +164,8 @@ def test_the_chance_of_being_the_largest_score_matches_monte_carlo(normal, class
 def test_the_probit_s_steps_reach_its_bound_s_maximum_near_the_true_coefficients(normal, exclusive):
     head, features, true = (
         ProbitHead(3, exclusive, 1.0),
-        normal(1500, 3, 6),
-        torch.tensor([0.2, 0.5, 1.0, 0.0, -0.4, 0.3]),
+        normal(1500, 3, 8),
+        torch.tensor([0.2, 0.5, 1.0, 0.0, -0.4, 0.3, 0.7, 0.1]),
     )
     scores = features @ true.double() + normal(1500, 3)
     rows = Rows(features, (scores == scores.amax(1, keepdim=True) if exclusive else scores > 0).double(), None)

@@ -210,6 +210,23 @@ class Effects(nn.ModuleList):
             for _ in smoother.terms:
                 one.learn(smoother, own, weights[:, 0], generator)
 
+    def term_means(self, place: Place) -> Tensor:
+        """Each term's means (n, o, 1 + groups), which are 0 for a time that is not there."""
+        found = place.time.new_zeros(len(place.time), len(self), 1 + place.keys.shape[1])
+        for target, one in enumerate(self):
+            for index, (term, key) in enumerate(keyed := one._keyed(place)):
+                found[:, target, index - len(keyed)] = term(key, place.time, one.noise.double())[0][:, 0]
+        return found.to(self.noise)
+
+    def draws(self, place: Place, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Joint draws (count, n, o) of the terms' sum less its mean, and their variances (n, o)."""
+        found = [
+            sum(term.draws(key, place.time, one.noise.double(), count, generator) for term, key in one._keyed(place))
+            for one in self
+        ]
+        drifts = torch.stack([one.drift for one in self])
+        return torch.stack(found, 2).to(drifts), self(place).variance - drifts * place.ahead[:, None].to(drifts)
+
     def spreads(self) -> Tensor:
         """The variance (1 + groups,) over the rows of each term's means, summed over the targets."""
         return sum(torch.stack([term.spread(one.noise) for term in one.terms]) for one in self)  # type: ignore[return-value]

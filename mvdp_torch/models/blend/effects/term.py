@@ -91,7 +91,7 @@ class Term(Sized):
         zero = self.logs.new_zeros(1, 1)
         self.assign(keys=zero[0] - math.inf, times=zero, counts=zero, sums=zero[..., None].expand(1, 1, columns))
 
-    def _find(self, key: Tensor) -> Tensor:
+    def find(self, key: Tensor) -> Tensor:
         """Each row's group (n,); 0 if it is new."""
         index = torch.searchsorted(self.keys, key.to(self.keys).contiguous()).clamp_max(len(self.keys) - 1)
         return index.where(self.keys[index] == key.to(self.keys), 0)
@@ -126,7 +126,7 @@ class Term(Sized):
         """Give each new group of `key` (n,) empty cells."""
         keys = torch.cat([self.keys, key[~key.isnan()].to(self.keys)]).unique()
         if len(keys) > len(self.keys):
-            old = self._find(keys)
+            old = self.find(keys)
             self.assign(keys=keys, times=self.times[old], counts=self.counts[old], sums=self.sums[old])
 
     def place(self, key: Tensor, time: Tensor, weight: Tensor) -> Placed:
@@ -134,7 +134,7 @@ class Term(Sized):
         if not self.shared:
             self._admit(key)
             weight = weight * ~key.isnan()
-        groups, owner = self._find(key).unique(return_inverse=True)
+        groups, owner = self.find(key).unique(return_inverse=True)
         held = self.counts[groups] > 0
         # The cells so far are merged with the rows, as if they were rows too.
         owner, time = torch.cat([owner, held.nonzero()[:, 0]]), torch.cat([time, self.times[groups][held]])
@@ -198,9 +198,26 @@ class Term(Sized):
         self.assign(logs=found[:-1])
         return found[-1].exp()
 
+    def draws(self, key: Tensor, time: Tensor, noise: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """Joint draws (count, n) from q, less its mean. They are exact at a few knots in time, and linear between."""
+        knots, logs, most = time.detach().unique(), self.logs.double(), SHARED_CELLS if self.shared else MAX_CELLS
+        knots = knots if len(knots) <= most else torch.linspace(knots[0], knots[-1], most).to(knots)
+        keys, owner = key.detach().unique(return_inverse=True)
+        groups = self.find(keys)
+        roots, times = self.counts[groups].double().sqrt(), self.times[groups].double()
+        across = kernel(logs, times[..., None], knots) * roots[..., None]
+        half = torch.linalg.solve_triangular(_factor(self.covariance(groups) / noise, roots), across, upper=False)
+        values, vectors = torch.linalg.eigh(kernel(logs, knots[:, None], knots) - half.mT @ half / noise)
+        normal = torch.randn(*values.shape, count, generator=generator, dtype=torch.float64).to(values)
+        found = vectors * values.clamp_min(0).sqrt()[:, None] @ normal
+        if len(knots) == 1:
+            return found[owner, 0].T
+        left = (torch.searchsorted(knots, time.detach().contiguous()) - 1).clamp(0, len(knots) - 2)
+        return found[owner, left].T.lerp(found[owner, left + 1].T, (time - knots[left]) / knots.diff()[left])
+
     def forward(self, key: Tensor, time: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """q at n rows: the means (n, c), the variances (n,), and how far a unit of weight there pulls the mean (n,)."""
-        logs, group = self.logs.double(), self._find(key)
+        logs, group = self.logs.double(), self.find(key)
         if self.shared:
             groups, owner = group.new_zeros(1), None
         elif torch.compiler.is_exporting() or is_transformed(key):

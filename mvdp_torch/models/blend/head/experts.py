@@ -37,8 +37,6 @@ DESCRIBED = 3
 PRIOR_VARIANCE, INTERCEPT_PRECISION, SLOPE_PRECISION, NO_SLOPE = 0.3, 0.1, 1.0, 1e6
 # The experts that no row has used yet are together a Student-t of these degrees of freedom and this relative scale.
 UNUSED_DF, UNUSED_SCALE = 4.0, 1.5
-# How much of its distance from the networks' mean each network's own keeps in the predictive.
-NETWORK_SPREAD = 0.7
 MAX_INPUT = 6.0
 
 
@@ -59,8 +57,7 @@ class Frames(NamedTuple):
         else:
             own, modes = Modes.split(summary.outputs, size)
             log_weights = modes.log_weights.flatten(0, 1).T - math.log(len(own))
-            spread = NETWORK_SPREAD * summary.weight[:, None] * (own - own.mean(0))
-            shifts = spread[:, None] + modes.offsets * summary.unit[:, None]
+            shifts = modes.offsets * summary.unit[:, None]
             shifts, offsets, log_scales = (v.flatten(0, 1).permute(2, 0, 1) for v in (shifts, *modes[1:]))
             centres, scales = mean + shifts, log_scales.exp() * summary.unit
             offsets = offsets * (-log_scales).exp()
@@ -77,10 +74,10 @@ class ExpertsPosterior(Posterior):
 
     used: Tensor
 
-    def __init__(self, capacity: int, inputs: int, outputs: int, concentration: float) -> None:
+    def __init__(self, capacity: int, inputs: int, outputs: int, concentration: float, for_gates: int) -> None:
         super().__init__()
-        # The means come last, and are for the gates alone: a held-back mean moves against its own fold's targets.
-        self.capacity, self.free = capacity, slice(1, inputs - min(outputs, DESCRIBED))
+        # The last inputs are `for_gates` alone.
+        self.capacity, self.free = capacity, slice(1, inputs - for_gates)
         self.gates = Gates(capacity, inputs, concentration)
         self.experts = MNIWFactor(capacity, 1, inputs, outputs, {"variance": PRIOR_VARIANCE})
         self.register_buffer("used", torch.tensor(1))
@@ -177,10 +174,13 @@ class ExpertsHead(Head):
     posterior: ExpertsPosterior
     modes: Tensor
 
-    def __init__(self, out_features: int, truncation: int, concentration: float) -> None:
+    def __init__(self, out_features: int, truncation: int, concentration: float, inputs: int | None = None) -> None:
+        """By default the `inputs` are those of `Frames`."""
         super().__init__(0, out_features)
-        inputs = 2 + 3 * min(out_features, DESCRIBED) + CONTEXT
-        self.posterior = ExpertsPosterior(min(truncation, MAX_EXPERTS), inputs, out_features, concentration)
+        # The means get no slopes: a held-back mean moves against its own fold's targets.
+        means = 0 if inputs else min(out_features, DESCRIBED)
+        inputs = inputs or 2 + 3 * means + CONTEXT
+        self.posterior = ExpertsPosterior(min(truncation, MAX_EXPERTS), inputs, out_features, concentration, means)
         # `with_modes` mirrors the buffer, since an exported program cannot branch on a tensor.
         self.register_buffer("modes", torch.tensor(False))
         self.with_modes = False
@@ -330,16 +330,19 @@ class ExpertsHead(Head):
         doubt = (pad(inflation, (0, 1), value=1.0) * (1 + summary.leverage[:, None]) - 1) * variance
         # A kernel that fits a step exactly has a vast prior variance, but a mean varies no more than its targets do.
         doubt = doubt.minimum(1 + summary.error.square().mean()) + summary.novelty[:, None]
-        inflation = 1 + doubt / variance
-        if summary.effect is not None:
-            # One inflation serves all the targets, so the scales make up for what the targets' effects differ by.
-            own = inflation[..., None] + summary.effect.variance[:, None] / tril.square().sum(3)
-            tril = tril * (own / (inflation := own.mean(2))[..., None]).sqrt()[..., None]
-        return StudentTMixture(
+        # One inflation serves all the targets, so the scales make up for what the targets' own doubts differ by.
+        squares, added = (
+            tril.square().sum(3),
+            summary.disagreement + (0 if summary.effect is None else summary.effect.variance),
+        )
+        own = (1 + doubt / variance)[..., None] + added[:, None] / squares
+        found = StudentTMixture(
             torch.cat([logits, (self.config["concentration"] / self.counts.sum()).log().expand(logits.shape[0], 1)], 1),
             pad(df.repeat(inputs.shape[1]), (0, 1), value=UNUSED_DF),
             torch.cat([loc, mean], 1),
-            tril,
-            inflation,
+            tril * (own / own.mean(2, keepdim=True)).sqrt()[..., None],
+            own.mean(2),
             validate_args=False,
         )
+        found.noise_scale = squares.sqrt()
+        return found

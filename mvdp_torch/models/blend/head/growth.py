@@ -69,7 +69,7 @@ def _variance_cut(inputs: Tensor, errors: Tensor, weight: Tensor) -> tuple[Tenso
     return inputs[:, column] <= ordered[row, column], float(gain[row, column])
 
 
-def _proposals(head: Any, rows: Rows, may_split: bool) -> Iterator[Tensor]:
+def _proposals(head: Any, rows: Rows, may_split: bool, thorough: bool) -> Iterator[Tensor]:
     """Responsibilities to start from. A split gives a new expert some rows of the one furthest from normal."""
     scores, size, posterior = head.scores(rows), head.out_features, head.posterior
     shares, inputs = head.assign(rows, scores)[0], scores.values[:, :-size]
@@ -94,6 +94,10 @@ def _proposals(head: Any, rows: Rows, may_split: bool) -> Iterator[Tensor]:
         (error * centred[:, crossing] > 0, crossed),
         (below, cut / 1.5),
     ]
+    if thorough:
+        # A line that bends leaves errors that follow the distance from the bend.
+        bend, bent = _best_input(centred.abs(), error, own)
+        splits += [(centred[:, bend] > 0, bent), (error > 0, 2 * (flat * tailed)[expert, target])]
     for moved, statistic in splits:
         if may_split and statistic > PATTERN:
             split = torch.cat([shares, (own * moved)[:, None]], 1)
@@ -101,8 +105,11 @@ def _proposals(head: Any, rows: Rows, may_split: bool) -> Iterator[Tensor]:
             yield split[:, split.sum(0).argsort(descending=True, stable=True)]
 
 
-def grow(head: Any, rows: Rows, num_rows: float, search: bool) -> float:
-    """Fit the `head` afresh to `rows` that stand for `num_rows`, and return the ELBO. Only a `search` adds experts."""
+def grow(head: Any, rows: Rows, num_rows: float, search: bool, thorough: bool = False) -> float:
+    """Fit the `head` afresh to `rows` that stand for `num_rows`, and return the ELBO.
+
+    Only a `search` adds experts. A `thorough` one also seeks the bends that a backbone would have explained.
+    """
     posterior, searched = head.posterior, rows.take(slice(MAX_ROWS))
     for parameter in posterior.parameters():
         parameter.zero_()
@@ -110,7 +117,7 @@ def grow(head: Any, rows: Rows, num_rows: float, search: bool) -> float:
     _restart(head, searched, head.assign(searched, head.scores(searched))[0], slopes=False)
     best = _polish(head, searched, TRIAL_STEPS if search else 1)
     least_gain = LEAST_GAIN * searched.count + math.log(1 + searched.count)
-    while search and (starts := list(_proposals(head, searched, posterior.size < posterior.capacity))):
+    while search and (starts := list(_proposals(head, searched, posterior.size < posterior.capacity, thorough))):
         kept, trials = copy.deepcopy(posterior.state_dict()), []
         for shares in starts:
             _restart(head, searched, shares, slopes=True)

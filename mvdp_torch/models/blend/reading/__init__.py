@@ -1,0 +1,5 @@
+"""A blend's answers to `models/reading`."""
+
+from mvdp_torch.models.blend.reading.reader import BlendReader
+
+__all__ = ["BlendReader"]

@@ -1,0 +1,54 @@
+"""Joint draws of a blend's latent mean. Each source of doubt is a random field with the variance that it adds."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.models.blend.backbone import Summary
+from mvdp_torch.models.reading.reader import normal
+
+WAVES = 512
+
+
+def _regression_field(backbone: Any, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Draws (count, n, o) of the shared regression, each scaled to a variance of 1.
+
+    What the centres miss of the kernel is drawn by random Fourier features (Wilson et al., 2020).
+    """
+    basis, shared, terms = backbone.basis, backbone.shared, backbone.inputs.terms(backbone.values(x))
+    features, size = basis(terms), shared.loc.shape[1]
+    # The spectrum of the Matérn 3/2 kernel is a Student-t of three degrees of freedom.
+    frequencies = normal(generator, x, WAVES, terms.shape[1]) / normal(generator, x, WAVES, 3).norm(dim=1, keepdim=True)
+    phases = 1e3 * normal(generator, x, WAVES)
+    own, at_centres = (
+        (points @ frequencies.T + phases).cos() for points in (terms * basis.kernel_scale, basis.centres)
+    )
+    missed = own - features[:, -len(basis.centres) :] @ basis.whitening.T @ (basis.whitening @ at_centres)
+    missed = missed * (2 / WAVES * shared.kernel_variance).sqrt()
+    found = []
+    for root in shared.root:
+        loadings = torch.cat([features @ root, missed], 1)
+        loadings = loadings * loadings.square().sum(1, keepdim=True).clamp_min(1e-30).rsqrt()
+        found.append(loadings @ normal(generator, x, count, loadings.shape[1], size // len(shared.root)))
+    return torch.cat(found, 2)
+
+
+def latent_draws(
+    model: Any, x: Tensor, summary: Summary, variance: Tensor, noise: Tensor, count: int, generator: torch.Generator
+) -> Tensor:
+    """Shifts (count, n, o) of the mean at x (n, d), of that `variance` (n, o), given the `noise`'s."""
+    assert summary.leverage is not None
+    size, spent = summary.mean.shape[1], summary.leverage[:, None] * noise + summary.disagreement
+    found = _regression_field(model.backbone, x, count, generator) * (summary.leverage[:, None] * noise + 1e-30).sqrt()
+    # The experts' own lines, and inputs beyond the training range, move all rows together.
+    common = normal(generator, x, count, 1, size)
+    if (deviations := summary.deviations) is not None:
+        weights = normal(generator, x, count, len(deviations), size) / math.sqrt(len(deviations))
+        found = found + torch.einsum("cmo,mon->cno", weights, deviations)
+    if summary.effect is not None:
+        draws, variances = model.effects.draws(model.backbone.roles.place(x), count, generator)
+        found, spent = found + draws, spent + variances
+    spent = spent + 1e-30
+    return found * ((variance / spent).clamp(1e-30, 1)).sqrt() + common * (variance - spent).clamp_min(1e-30).sqrt()

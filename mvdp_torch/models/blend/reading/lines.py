@@ -1,0 +1,127 @@
+"""A blend's regimes: linear experts on the user's own columns, grown on the rows that the blend has kept.
+
+The blend's own experts work on the errors of its encoder, and on a warped scale, so nobody could read them. These are
+the same kind of mixture on the raw terms. If lines alone describe the rows about as well as the blend does, they are
+the regimes. Otherwise the blend's curvature is taken out first, and the regimes are the modes that remain.
+"""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from mvdp_torch.core.inputs import Rows
+from mvdp_torch.core.scaling import rounding_variance
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.blend.encoder.ramps import fitted_scaler
+from mvdp_torch.models.blend.head.experts import ExpertsHead
+from mvdp_torch.models.blend.head.growth import grow
+from mvdp_torch.models.reading.regimes import Components, Line
+
+# A term needs this many rows. Regimes are sought in the first few terms.
+ROWS_A_TERM, MAX_TERMS, SEARCHED_TERMS, MAX_EXPERTS = 3, 100, 10, 6
+# Lines alone may fall short of the blend by this ELBO in all, and by this much a row.
+SLACK, SLACK_A_ROW = 10.0, 0.01
+MAX_DEVIATIONS = 10.0
+
+
+def _projection(terms: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+    """The least squares coefficients (P, o) of y (n, o) on `terms` (n, P), with `weight` (n, o)."""
+    return Line.of(_moments(terms, y, weight)).loc.T
+
+
+def _moments(terms: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+    values = torch.cat([terms.expand(y.shape[1], -1, -1), y.T[..., None]], 2)
+    return (values * weight.T[..., None]).mT @ values
+
+
+def _experts(terms: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, float]:
+    """The responsibilities (n, K) of a mixture of lines in the first of the `terms` (n, P), and its ELBO."""
+    errors = (y - terms @ _projection(terms, y, weight)).masked_fill(weight == 0, torch.nan)
+    unit, inputs = errors.square().nanmean(0).sqrt().clamp_min(1e-9), terms[:, : 1 + SEARCHED_TERMS]
+    head = ExpertsHead(y.shape[1], MAX_EXPERTS, 1.0, inputs.shape[1]).to(y)
+    x = pad(inputs.clamp(-MAX_DEVIATIONS, MAX_DEVIATIONS), (1, 0))
+    rows = Rows(x[:, None], (errors / unit)[:, None], weight.amax(1))
+    bound = grow(head, rows, rows.count, search=True, thorough=True)
+    return head.scores(rows).log_joint[:, 0].softmax(1), bound - float(weight.sum(0) @ unit.log())
+
+
+def _chosen_terms(reader: Any, count: int) -> Tensor:
+    """The features that get a coefficient, those of the most important columns first."""
+    model, x, roles = reader.model, reader.model.sample.x, reader.model.backbone.roles.columns
+    usable = x.nan_to_num(-torch.inf).amax(0) > x.nan_to_num(torch.inf).amin(0)
+    usable[[column for role, column in roles.items() if role != "time"]] = False
+    order = model._importance()[reader.sources].argsort(descending=True, stable=True)
+    return order[usable[order]][: min(MAX_TERMS, max(1, count // ROWS_A_TERM))]
+
+
+def _targets(model: Any, used: Tensor) -> tuple[Tensor, Tensor]:
+    """The kept rows' targets (n, o) and their weights. A total becomes a rate, and a bound a draw from beyond it."""
+    sample = model.sample
+    x, y, censored = sample.x[used], sample.y[used], sample.censored[used] > 0
+    weight = (sample.weight[used] / sample.weight[used].mean())[:, None] * ~y.isnan()
+    if censored.any():
+        predictive = model(x)
+        below = predictive.cdf(y.nan_to_num(0.0))
+        levels = below + (1 - below) * (torch.arange(len(y)).to(y)[:, None] * 0.618034 % 1)
+        y = predictive.icdf(levels.clamp(1e-6, 1 - 1e-4)).maximum(y).where(censored, y)
+        # The draws are no evidence.
+        weight = weight * (~censored).double().mean(0).clamp_min(0.05)
+    if (exposure := model.backbone.roles.exposure(x)) is not None:
+        y, weight = y / exposure.clamp_min(1e-30)[:, None], weight * (exposure / exposure.mean())[:, None]
+    return y.double(), weight.double()
+
+
+def components(reader: Any) -> Components:
+    model, sample = reader.model, reader.model.sample
+    if not (used := ~sample.y.isnan().all(1)).any():
+        raise InputError("The model has no rows to read since its last change; give it some more.")
+    (y, weight), x, chosen = _targets(model, used), sample.x[used], _chosen_terms(reader, int(used.sum()))
+    scaler = fitted_scaler(values := torch.cat([x[:, chosen].double(), y], 1), weight.amax(1) + 1e-30)
+    terms, y = scaler(values).nan_to_num(0.0).tensor_split([len(chosen)], 1)
+    terms, unit = pad(terms, (1, 0), value=1.0), scaler.scale[len(chosen) :]
+    mean, total = (reader.link(own[used]).double() / unit for own in (sample.mean, sample.total))
+    net, curvature = y - (total - mean), mean - terms @ _projection(terms, mean, weight)
+    # Held-back predictions are noisy, so only as much of them is taken out as the targets bear out.
+    factor = (weight * curvature * net).sum(0) / (weight * curvature.square()).sum(0).clamp_min(1e-12)
+    curvature = curvature * factor.clamp(0, 1.5)
+    if model.roles.exposure is None:
+        # Spread over its interval, a rounded value makes no regime of its own.
+        steps = torch.arange(len(y)).to(y)[:, None] * 0.618034 % 1 - 0.5
+        dither = steps * (12 * rounding_variance(y)).sqrt()
+        (lines, bound), (shares, rival) = (_experts(terms, own + dither, weight) for own in (net, net - curvature))
+        if lines.shape[1] > 1 and bound > rival - SLACK - SLACK_A_ROW * len(y):
+            shares, curvature = lines, 0 * curvature
+    else:
+        # Totals have no modes. These parts only let the intervals follow the noise.
+        shares = one_hot(total[:, 0].argsort().argsort() * 4 // len(y)).to(y)
+    moments = torch.stack([_moments(terms, net - curvature, weight * own[:, None]) for own in shares.T])
+
+    def generalised(members: list[int]) -> Tensor:
+        own, place = weight * shares[:, members].sum(1, keepdim=True), model.backbone.roles.place(x)
+        effects, found = copy.deepcopy(model.effects), []
+        for one, target, weights in effects.each(y - curvature, own):
+            one.clear()
+            # The level and the trend that all rows share are the line's to tell.
+            one.terms[0].logs[:2] = -20
+            kept = weights[:, 0] > 1e-6
+            found.append(one.smoother(place.take(kept), weights[kept, 0]).gram(torch.cat([terms, target], 1)[kept]))
+        return torch.stack(found)
+
+    order = chosen.argsort()
+    index = torch.cat([order.new_zeros(1), 1 + order, order.new_full((1,), 1 + len(order))])
+    units = torch.cat([order, len(order) + torch.arange(y.shape[1], device=order.device)])
+    names, is_level = reader.encoder.feature_names, torch.tensor(reader.encoder.is_level, device=order.device)
+    curved = (weight * curvature.square()).sum(0)
+    return Components(
+        moments[..., index[:, None], index],
+        [names[own] for own in chosen[order]],
+        scaler.loc[units],
+        scaler.scale[units],
+        curved,
+        curved + torch.inf,
+        is_level[chosen[order]],
+        (lambda members: generalised(members)[..., index[:, None], index]) if model.effects else None,
+    )

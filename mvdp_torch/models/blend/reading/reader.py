@@ -1,0 +1,127 @@
+"""Reading a blend: from its latent scale to the user's units."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from mvdp_torch.data.columns import group_key
+from mvdp_torch.distributions.warped_moments import warped_moments
+from mvdp_torch.models.blend.effects.term import kernel
+from mvdp_torch.models.blend.head.totals import TotalsHead
+from mvdp_torch.models.blend.reading.functions import latent_draws
+from mvdp_torch.models.blend.reading.lines import components
+from mvdp_torch.models.reading import Reader
+from mvdp_torch.models.reading.attributions import integrated_gradients
+from mvdp_torch.models.reading.regimes import Components
+
+# The networks and the kernels are smooth in their features, however sharply those follow a column.
+NODES = 4
+NEARLY_NORMAL = 30.0
+
+
+class BlendReader(Reader):
+    def background(self, count: int) -> Tensor:
+        return self.model.sample.x[:count]
+
+    def link(self, z: Tensor) -> Tensor:
+        """Standardised latent values (..., o) in the user's units; with an exposure, as rates."""
+        model, head = self.model, self.model.head
+        if isinstance(head, TotalsHead):
+            return head.mean / head.exposure * (z * head.scale).exp()
+        z = torch.addcmul(model.target.scaling["loc"], z, model.target.scaling["scale"])
+        return torch.stack(
+            [warp.bend(own).clamp(*warp.bounds) for warp, own in zip(model.target.warps, z.unbind(-1), strict=True)], -1
+        )
+
+    def components(self) -> Components:
+        return components(self)
+
+    def draws(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        model, head, x = self.model, self.model.head, self.model._compressed(x)
+        latent = head(summary := model.summarise(x))
+        if isinstance(head, TotalsHead):
+            variance = latent.doubt.log1p()
+            shifts = latent_draws(
+                model, x, summary, variance / head.scale.square(), summary.error.square(), count, generator
+            )
+            return latent.mean * (shifts * head.scale - variance / 2).exp()
+        shifts = latent_draws(model, x, summary, latent.epistemic_variance, latent.aleatoric_variance, count, generator)
+        scale, restored = model.target.scaling["scale"], model.target.restored(latent)
+        parts = restored.mean, restored.aleatoric_variance, restored.variance, model.target(restored, coupled=True).mean
+        own = zip(model.target.warps, (shifts * scale).unbind(-1), *(part.unbind(-1) for part in parts), strict=True)
+        return torch.stack([_warped_draws(*each) for each in own], -1)
+
+    def contributions(self, x: Tensor, background: Tensor) -> Tensor:
+        model, backbone, size = self.model, self.model.backbone, len(self.encoder.features)
+        x, background, roles = model._compressed(x), model._compressed(background), backbone.roles
+        ends, starts = ([part.T for part in backbone.features(backbone.values(rows))] for rows in (x, background))
+        starts = [part.mean(0, keepdim=True) for part in starts]
+
+        def mean(*features: Tensor) -> Tensor:
+            return backbone.mean(*(part.T for part in features)).T
+
+        found = integrated_gradients(mean, ends, starts, backbone.owners()[: len(ends)], size, NODES)
+        start = mean(*starts)
+        if model.effects:
+            own, usual = (model.effects.term_means(roles.place(rows)) for rows in (x, background))
+            found.index_add_(2, self.sources[[roles.columns.time or 0, *roles.columns.groups]], own - usual.mean(0))
+            start = start + usual.mean(0).sum(1)
+        if (column := roles.columns.exposure) is not None:
+            typical, scale = background[:, column].mean(), model.head.scale
+            found[..., self.sources[column]] = (x[:, column, None] / typical).clamp_min(1e-6).log() / scale
+            start = start + typical.log() / scale
+        # Each column's share of the change on the latent scale is its share in the user's units.
+        change = found.sum(2)
+        change = change.where(change.abs() > 1e-4, 1e-4)
+        return found * ((self.link(start + change) - self.link(start)) / change)[..., None]
+
+    @property
+    def groups(self) -> list[str]:
+        return [self.encoder.features[self.sources[column]] for column in self.model.backbone.roles.columns.groups]
+
+    @torch.no_grad()
+    def group_effects(self, name: str, level: float) -> tuple[list[str], Tensor, Tensor]:
+        """A group's effect is that at its last time, on a row of the mean latent value."""
+        position, quantile = 1 + self.groups.index(name), stats.norm.ppf((1 + level) / 2)
+        terms, centre = (
+            [(one.terms[position], one.noise.double()) for one in self.model.effects],
+            self.model.sample.mean.mean(0),
+        )
+        keys, effects, spreads = torch.cat([term.keys[1:] for term, _ in terms]).unique(), [], []
+        sides = centre.new_tensor([0, -quantile, quantile])
+        for term, noise in terms:
+            times = term.times[term.find(keys)].amax(1).double()
+            mean, variance, _ = term(keys, times, noise)
+            effects.append(mean + sides[None] * variance.sqrt()[:, None])
+            spread = kernel(term.logs.double(), times, times).mean().sqrt()
+            # Only a group whose effect is known tells of the spread.
+            count = (1 - variance / spread.square()).clamp_min(0).square().sum().clamp_min(0.5)
+            spreads.append(spread * (sides / math.sqrt(2 * count)).exp())
+        shifts, widths = torch.stack(effects, -1).to(centre), torch.stack(spreads, -1).to(centre)
+        labels = {group_key(label): label for label in getattr(self.encoder.column(name), "levels", ())}
+        named = [labels.get(key, f"{key:.17g}") for key in keys.tolist()]
+        link = partial(lambda shift: self.link(centre + shift))
+        return named, (link(shifts) - link(0)).mT, (link(widths) - link(-widths)).T / 2
+
+
+def _warped_draws(warp: Any, shifts: Tensor, centre: Tensor, noise: Tensor, variance: Tensor, mean: Tensor) -> Tensor:
+    """One target's means (count, n) after latent `shifts`, with the noise taken as normal, scaled to their true `mean`."""
+    if warp.support == "real":
+        return mean + shifts
+    df, (least, greatest) = centre.new_tensor([NEARLY_NORMAL]), warp.bounds
+
+    def averaged(loc: Tensor, spread: Tensor) -> Tensor:
+        scale = (spread * (df - 2) / df).sqrt().expand_as(loc)
+        return warped_moments(warp, loc[..., None], scale[..., None], df, variance=False)[0, ..., 0]
+
+    own, usual = averaged(centre + shifts, noise), averaged(centre, variance)
+    found = (
+        own + mean - usual
+        if least == -math.inf
+        else least + (own - least) * (mean - least) / (usual - least).clamp_min(1e-30)
+    )
+    return found.clamp(least, greatest)

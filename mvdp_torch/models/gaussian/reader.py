@@ -1,0 +1,71 @@
+"""Reading a plain DPGLM, whose posterior holds all the sums that its regimes need."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.models.reading import Reader
+from mvdp_torch.models.reading.attributions import integrated_gradients
+from mvdp_torch.models.reading.reader import normal
+from mvdp_torch.models.reading.regimes import Components, Line
+
+# The gates can be sharp.
+NODES = 12
+
+
+class DPGLMReader(Reader):
+    def _moments(self) -> Tensor:
+        """Each expert's sums (K, t + o, t + o) of its standardised terms and targets; after sampling, the last draw's."""
+        posterior, draws = self.model.posterior, self.model.draws
+        if not draws:
+            return posterior.block("experts").moments(posterior.size)[:, 0].double()
+        return draws["moments"][draws["draw"] == draws["draw"][-1]][:, posterior.experts_positions[0]].double()
+
+    def background(self, count: int) -> Tensor:
+        """The model keeps no rows, so these are drawn from its own density of them."""
+        model, generator = self.model, torch.Generator().manual_seed(0)
+        moments = self._moments()[:, : 1 + model.in_features, : 1 + model.in_features]
+        moments = moments[moments[:, 0, 0] > 0.5]
+        counts, moments = moments[:, 0, 0], moments / moments[:, :1, :1]
+        means = moments[:, 0, 1:]
+        values, vectors = torch.linalg.eigh(moments[:, 1:, 1:] - means[..., None] * means[:, None])
+        # Evenly spread, so that any first few rows have the components in proportion.
+        own = torch.searchsorted((counts / counts.sum()).cumsum(0)[:-1], torch.arange(count).to(counts) * 0.618034 % 1)
+        noise = normal(generator, means, count, means.shape[1]) * values[own].clamp_min(0).sqrt()
+        return model.x_scaler.restore((means[own] + (vectors[own] @ noise[..., None])[..., 0]).to(model.x_scaler.loc))
+
+    def components(self) -> Components:
+        model, moments = self.model, self._moments()
+        terms = moments.shape[1] - model.out_features
+
+        def with_each_target(size: int) -> Tensor:
+            index = torch.tensor([[*range(size), terms + target] for target in range(model.out_features)])
+            return moments[:, index[..., None], index[:, None]]
+
+        unexplained = Line.of(with_each_target(terms)).squares.sum(0)
+        loc, scale = (
+            torch.cat([getattr(one, name) for one in (model.x_scaler, model.y_scaler)]).double()
+            for name in ("loc", "scale")
+        )
+        linear, is_level = (
+            with_each_target(1 + model.in_features),
+            torch.tensor(self.encoder.is_level, device=loc.device),
+        )
+        return Components(linear, self.encoder.feature_names, loc, scale, 0 * unexplained, unexplained, is_level)
+
+    def draws(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """Each expert's line is drawn, and counts by the root of its gate, as in `epistemic_variance`."""
+        model, predictive = self.model, self.model(x)
+        experts: Any = model._predictive_components().regressions
+        terms = model._terms(model.x_scaler.query(model.x_scaler.impute(x), model.config["degree"]))
+        whitened = torch.einsum("nt,kst->nks", terms, experts.whitening[:, 0])
+        whitened = whitened * (predictive.logits.log_softmax(1) / 2).exp()[..., None]
+        noise = normal(generator, x, count, *whitened.shape[1:], model.out_features)
+        tril = experts.scale_tril * (experts.df / (experts.df - 2).clamp_min(1e-3)).sqrt()[:, None, None]
+        return predictive.mean + model.y_scaler.scale * torch.einsum("nks,ckso->cno", whitened, noise @ tril.mT)
+
+    def contributions(self, x: Tensor, background: Tensor) -> Tensor:
+        centre, size = background.mean(0), len(self.encoder.features)
+        ends = x.where(~x.isnan(), centre)
+        return integrated_gradients(lambda rows: self.model(rows).mean, [ends], [centre], [self.sources], size, NODES)

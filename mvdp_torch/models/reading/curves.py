@@ -1,0 +1,53 @@
+"""A column's effect: the mean prediction over rows like the training rows, as that column alone is moved."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mvdp_torch.data.columns import Category, Date
+from mvdp_torch.data.dates import DAY
+from mvdp_torch.data.frames import frame_table
+from mvdp_torch.data.notes import Tally
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.reading.reader import Reader
+
+# The curve averages over ROWS rows. Its height, which is cheap, comes from all the BACKGROUND.
+BACKGROUND, ROWS, DRAWS = 1000, 48, 200
+POINTS, DATES, MAX_LEVELS, TAIL = 30, 100, 30, 0.005
+
+
+def _grid(column: Any, cells: Tensor) -> Any:
+    """The values to draw at, given the column's first feature in the background (n,)."""
+    if isinstance(column, Category):
+        return [level for level in column.levels + column.rare if level][:MAX_LEVELS]
+    known = cells[~cells.isnan()].double().cpu().numpy()
+    values, count = np.unique(known), DATES if isinstance(column, Date) else POINTS
+    values = values if len(values) <= count else np.linspace(*np.quantile(known, [TAIL, 1 - TAIL]), count)
+    return (
+        (column.origin + values * DAY).round().astype("int64").astype("M8[s]") if isinstance(column, Date) else values
+    )
+
+
+@torch.no_grad()
+def curve(reader: Reader, name: str, values: Any, level: float) -> tuple[Any, Tensor]:
+    """The values of the column `name`, and at each the estimate and its interval (values, o, 3)."""
+    import pandas as pd
+
+    model, column, start = reader.model, reader.encoder.column(name), reader.encoder.position(name)
+    background, tally = reader.background(BACKGROUND), Tally()
+    values = pd.Series(_grid(column, background[:, start]) if values is None else np.atleast_1d(values))
+    block = column.encode(frame_table(pd.DataFrame({name: values}), "values"), name, tally, cross_fit=False)
+    if surprises := tally.surprises("values") or ["values is empty."] * (not len(values)):
+        raise InputError(surprises[0])
+    rows = background[: 1 if len(reader.encoder.features) == 1 else ROWS]
+    x = rows.repeat(len(values), 1, 1)
+    x[..., start : start + block.shape[1]] = torch.from_numpy(block).to(x)[:, None]
+    estimate = model(x).mean.mean(1)
+    if len(rows) > 1:
+        means = model(background).mean
+        estimate = estimate + means.mean(0) - means[: len(rows)].mean(0)
+    draws = reader.draws(x.flatten(0, 1), DRAWS, torch.Generator().manual_seed(0)).unflatten(1, x.shape[:2]).mean(2)
+    ends = (draws - draws.median(0).values).quantile(draws.new_tensor([1 - level, 1 + level]) / 2, 0)
+    return values, torch.stack([estimate, *(estimate + ends)], 2)

@@ -1,0 +1,66 @@
+"""What a model supplies in order to be read."""
+
+from abc import ABC, abstractmethod
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.table import Table
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.reading.regimes import Components
+
+
+class Reader(ABC):
+    """x is always (n, d), the model's features in the user's units. A column of the table may have several."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, names = model, [f"x{index}" for index in range(model.in_features)]
+        self.encoder: ColumnEncoder = model.encoder or ColumnEncoder(names, model.default_target_names())
+        self.targets = self.encoder.targets
+
+    @property
+    def sources(self) -> Tensor:
+        """For each feature (d,), its column's position among the encoder's."""
+        return torch.repeat_interleave(torch.tensor(self.encoder.widths, device=self.model.initialized.device))
+
+    def column(self, column: Any) -> str:
+        """The name of a column that the model reads, given its name or its index."""
+        names = self.encoder.inputs or self.encoder.features
+        if isinstance(column, Integral) and -len(names) <= int(column) < len(names):
+            column = names[int(column)]
+        name = Table("The model", dict.fromkeys(names), torch.zeros(0)).find(str(column))  # type: ignore[arg-type]
+        if name not in self.encoder.features:
+            raise InputError(f"Column {name!r} has no effect: it {self.encoder.left_out[name]}, and was left out.")
+        return name
+
+    @abstractmethod
+    def background(self, count: int) -> Tensor:
+        """At most `count` rows like the training rows, the same ones every time."""
+
+    @abstractmethod
+    def components(self) -> Components:
+        """The linear experts that `regimes` merges."""
+
+    @abstractmethod
+    def draws(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """Joint draws (count, n, o) of the mean function, differentiable in x."""
+
+    @abstractmethod
+    def contributions(self, x: Tensor, background: Tensor) -> Tensor:
+        """What each column adds to the mean on the way from the `background`'s centre to x, (n, o, columns)."""
+
+    def group_effects(self, name: str, level: float) -> tuple[list[str], Tensor, Tensor]:
+        """A group column's labels, their effects (groups, o, 3), and their spread (o, 3): estimates and intervals."""
+        raise NotImplementedError
+
+    @property
+    def groups(self) -> list[str]:
+        return []
+
+
+def normal(generator: torch.Generator, like: Tensor, *shape: int) -> Tensor:
+    """Standard normal draws that do not depend on the dtype or the device of `like`."""
+    return torch.randn(shape, generator=generator, dtype=torch.float64).to(like)
