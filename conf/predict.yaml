@@ -5,6 +5,7 @@ level: 0.9  # of the central interval from _lower to _upper
 features: null  # for a model saved without column names: the input's columns to use, in order
 adjust: true  # false ignores a regression adjustment that the checkpoint holds
 particles: false  # true adds a column for each of the adjustment's particles
+explain: false  # true adds each column's attribution, and a baseline with which they sum to the mean
 imports: []  # the modules that register a model of your own
 data:
   read:  # null: detected

@@ -22,6 +22,7 @@ from mvdp_torch.cli.overrides import MULTIRUN_FLAGS
 from mvdp_torch.cli.run_folder import CHECKPOINT
 from mvdp_torch.cli.tasks import TASKS, Regression
 from mvdp_torch.core.inputs import check_level
+from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.notes import Tally
 from mvdp_torch.data.table import Table
 from mvdp_torch.data.writing import write_csv
@@ -32,8 +33,8 @@ from mvdp_torch.training.checkpoint import load
 
 def _load(checkpoint: Path, settings: Settings) -> tuple[Any, RegressionAdjustment | None]:
     """The plain model, and its adjustment if it has one that is wanted."""
-    for key in ("adjust", "particles"):
-        if not isinstance(settings[key], bool):
+    for key in ("adjust", "particles", "explain"):
+        if not isinstance(settings.setdefault(key, False), bool):
             raise InputError(f"{key} must be true or false, not {settings[key]!r}.")
     for name in column_names(settings["imports"]):
         import_object(name)
@@ -45,7 +46,18 @@ def _load(checkpoint: Path, settings: Settings) -> tuple[Any, RegressionAdjustme
         raise InputError(f"{checkpoint} holds a changepoint detector; go on from it with mvdp-detect resume=...")
     if settings["particles"] and adjustment is None:
         raise InputError("Only the adjustment has particles; train with adjust.neighbors=50, and leave adjust=true.")
+    if settings["explain"] and adjustment is not None:
+        raise InputError("The adjustment has no attributions; add adjust=false, or remove explain=true.")
     return model, adjustment
+
+
+def _attribution_columns(model: Any, x: Tensor, encoder: ColumnEncoder) -> dict[str, Tensor]:
+    values = torch.tensor(model.explain(x).to_numpy()).unflatten(1, (len(encoder.targets), -1))
+    return {
+        f"{target}_{part}": own
+        for target, parts in zip(encoder.targets, values.unbind(1), strict=True)
+        for part, own in zip([*(f"from_{name}" for name in encoder.features), "baseline"], parts.T, strict=True)
+    }
 
 
 def _particle_columns(particles: Tensor, targets: Sequence[str]) -> dict[str, Tensor]:
@@ -85,6 +97,8 @@ def predict(settings: Settings) -> None:
             columns = Regression().columns(predictive, encoder, level)
             if settings["particles"]:
                 columns |= _particle_columns(predictive.particles, encoder.targets)
+        if settings["explain"]:
+            columns |= _attribution_columns(model, x, encoder)
         _check_finite(columns, table)
         progress.update(len(x))
         return columns

@@ -19,7 +19,7 @@ from mvdp_torch.errors import InputError
 
 RUNS = Path("lightning_logs")
 CONFIG, CHECKPOINT, METRICS, RESUME = "config.yaml", "model.ckpt", "metrics.json", "model.resume"
-COLUMNS, OUTLIERS = "columns.csv", "outliers.csv"
+COLUMNS, OUTLIERS, SUMMARY, REPORT = "columns.csv", "outliers.csv", "summary.csv", "report.html"
 EVENTS = "events.out.tfevents.*"
 RUN_FILES = (CHECKPOINT, METRICS, RESUME, CONFIG, "multirun.yaml", "optimization_results.yaml", "figures", EVENTS)
 

@@ -99,8 +99,8 @@ def _fit_one(settings: Settings, group: ProcessGroup, resume: bool, mark: str | 
         sizes = f"rows: {rows:,}, features: {model.in_features}, targets: {len(data.train.target_names)}"
         processes = f" in {group.size} processes" if group.size > 1 else ""
         print(f"Fitting {model.label()} by {options['optimizer']}{processes} ({sizes}).")
-        metrics = fit_and_report(model, task, data, options, level, folder, neighbors, threshold, settings)
-    print_summary(task, data, metrics, level, folder)
+        metrics, reading = fit_and_report(model, task, data, options, level, folder, neighbors, threshold, settings)
+    print_summary(task, data, metrics, level, folder, reading)
     return metrics
 
 

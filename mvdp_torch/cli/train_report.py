@@ -1,5 +1,6 @@
 """Fitting into a run's folder, and telling the user how it went."""
 
+import textwrap
 import time
 from functools import partial
 from pathlib import Path
@@ -9,13 +10,17 @@ import numpy as np
 import torch
 from torch.distributions import Bernoulli
 
+from mvdp_torch.cli.baselines import Baseline
 from mvdp_torch.cli.command import Settings
 from mvdp_torch.cli.outliers import gross_errors, write_outliers
-from mvdp_torch.cli.run_folder import CHECKPOINT, COLUMNS, OUTLIERS, RESUME, write_metrics
+from mvdp_torch.cli.reading import Reading, as_text
+from mvdp_torch.cli.report_page import write_report
+from mvdp_torch.cli.run_folder import CHECKPOINT, COLUMNS, OUTLIERS, REPORT, RESUME, SUMMARY, write_metrics
 from mvdp_torch.cli.sources import Splits
 from mvdp_torch.cli.streaming import Streamed
 from mvdp_torch.cli.tasks import Task, label_probabilities
 from mvdp_torch.cli.train_setup import callbacks_and_loggers, training_rows
+from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.writing import write_csv
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.evaluation.thresholds import f1_threshold
@@ -42,7 +47,7 @@ def fit_and_report(
     neighbors: int | None,
     threshold: float | str | None,
     settings: Settings,
-) -> dict[str, float]:
+) -> tuple[dict[str, float], Reading | None]:
     from mvdp_torch.training.callbacks import EpochBar, Reporter
     from mvdp_torch.training.launch import outside_slurm
 
@@ -100,16 +105,63 @@ def fit_and_report(
             metrics |= reporter.log_final(model, outcome["epochs"], clean)
         write_metrics(folder, metrics)
         reporter.log_figures(task.figures(model, scored, level), outcome["epochs"])
-    return metrics
+        # A config saved before there were reports has no such setting.
+        if not settings.get("report", True):
+            return metrics, None
+        # The adjustment, where there is one, is what predicts.
+        reading = Reading(model, level) if neighbors is None and model.reader() else None
+        if reading is not None:
+            reading.write(folder / SUMMARY)
+            reporter.log_figures(reading.figures(), outcome["epochs"])
+    _write_page(model, task, data, scored, metrics, level, folder, reading)
+    return metrics, reading
+
+
+def _scores(metrics: dict[str, float], prefix: str) -> dict[str, float]:
+    return {name.removeprefix(prefix): value for name, value in metrics.items() if name.startswith(prefix)}
+
+
+@torch.no_grad()
+def _write_page(
+    model: Any,
+    task: Task,
+    data: Splits,
+    scored: Dataset,
+    metrics: dict[str, float],
+    level: float,
+    folder: Path,
+    reading: Reading | None,
+) -> None:
+    prefix = "test/" if len(data.test) else "train/"
+    left_out = int(metrics.get(f"{prefix}clean/left_out", 0))
+    scores = {"This model": _scores(metrics, prefix + "clean/" * bool(left_out))}
+    if f"{prefix}adjusted/rmse" in metrics:
+        scores["With the adjustment"] = _scores(metrics, f"{prefix}adjusted/")
+    rows = (
+        f"{len(scored):,} held-out rows"
+        if len(data.test)
+        else f"{len(scored):,} training rows, since none were held out"
+    )
+    text = f"On {rows}{f', without {left_out:,} gross errors' * bool(left_out)}."
+    if model.task != "density":
+        clean = data.train.take(gross_errors(model, data.train) <= GROSS)
+        for name, linear in ("A linear model", True), ("A constant", False):
+            scores[name] = task.evaluate(Baseline(model, clean, linear), scored, level)
+        kind = "Bayesian ridge regression" if model.task == "regression" else "logistic regression"
+        text += f" The linear model is {kind}. It knows no groups, and takes any censored target as exact."
+    write_report(
+        folder, model.label(), data, text, {name: task.summary(own, level) for name, own in scores.items()}, reading
+    )
 
 
 def _print_scores(task: Task, metrics: dict[str, float], prefix: str, level: float) -> None:
-    scores = {name.removeprefix(prefix): value for name, value in metrics.items() if name.startswith(prefix)}
-    for label, text in task.summary(scores, level).items():
+    for label, text in task.summary(_scores(metrics, prefix), level).items():
         print(f"  {label:<20}{text}")
 
 
-def print_summary(task: Task, data: Splits, metrics: dict[str, float], level: float, folder: Path) -> None:
+def print_summary(
+    task: Task, data: Splits, metrics: dict[str, float], level: float, folder: Path, reading: Reading | None
+) -> None:
     quality = f" ELBO: {metrics['train/elbo']:.4g} a row." if "train/elbo" in metrics else ""
     if r_hats := [value for name, value in metrics.items() if name.startswith("r_hat/")]:
         least = min(value for name, value in metrics.items() if name.startswith("ess/"))
@@ -143,4 +195,9 @@ def print_summary(task: Task, data: Splits, metrics: dict[str, float], level: fl
         _print_scores(task, metrics, f"{prefix}clean/", level)
     if count or metrics.get("train/outliers"):
         print(f"The rows with gross errors: {folder / OUTLIERS}")
+    if reading is not None:
+        print(reading.verdict())
+        print(textwrap.indent(as_text(reading.head()).to_string(index=False), "  "))
+    if (folder / REPORT).is_file():
+        print(f"A report to send on: {folder / REPORT}")
     print(f"Checkpoint, metrics and figures: {folder}")

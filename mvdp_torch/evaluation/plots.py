@@ -228,7 +228,7 @@ def _scatter(axes: Any, points: np.ndarray, bounds: np.ndarray, marker: str, **s
     axes.scatter(*points[:, ~bounds], **style, **dots(len(bounds)))
     if bounds.any():
         style |= {"color": "#d9822b", "marker": marker, "label": "censored: at least this"}
-        axes.scatter(*points[:, bounds], **style, **dots(len(bounds)))
+        axes.scatter(*points[:, bounds], **style, **dots(len(bounds)) | {"s": 22})
 
 
 def _columns(name: str, values: Tensor) -> np.ndarray:

@@ -13,8 +13,8 @@ from mvdp_torch.data.notes import Tally
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.reading.reader import Reader
 
-# The curve averages over ROWS rows. Its height, which is cheap, comes from all the BACKGROUND.
-BACKGROUND, ROWS, DRAWS = 1000, 48, 200
+# The curve averages over ROWS rows, and its band over fewer. Its height, which is cheap, comes from all the BACKGROUND.
+BACKGROUND, ROWS, BAND_ROWS, DRAWS = 512, 48, 16, 200
 POINTS, DATES, MAX_LEVELS, TAIL = 30, 100, 30, 0.005
 
 
@@ -48,6 +48,7 @@ def curve(reader: Reader, name: str, values: Any, level: float) -> tuple[Any, Te
     if len(rows) > 1:
         means = model(background).mean
         estimate = estimate + means.mean(0) - means[: len(rows)].mean(0)
+    x = x[:, :BAND_ROWS]
     draws = reader.draws(x.flatten(0, 1), DRAWS, torch.Generator().manual_seed(0)).unflatten(1, x.shape[:2]).mean(2)
     ends = (draws - draws.median(0).values).quantile(draws.new_tensor([1 - level, 1 + level]) / 2, 0)
     return values, torch.stack([estimate, *(estimate + ends)], 2)

@@ -5,16 +5,16 @@ only tile the inputs, or that only shape a skewed noise, are merged. All sums ar
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from scipy import stats
 from torch import Tensor
 
-# Lines this many standard deviations of the noise apart make two modes. The gap that chance would give, times CHANCE,
-# does not count.
-APART, CHANCE = 2.0, 4.0
+# Lines differ if their slopes part them by APART standard deviations of the noise, or if the density between them falls
+# to DIP of its lower peak. The squared gap that chance would give, times CHANCE, does not count.
+APART, DIP, CHANCE = 1.5, 0.85, 4.0
 RIDGE, COLLINEAR = 1e-6, 1e-7
 # A regime's place is given in the terms, up to PLACES, whose mean or spread there is this far from the usual one.
 PLACES, UNUSUAL = 3, 0.3
@@ -55,6 +55,16 @@ class Line(NamedTuple):
         return cls(loc, inverse, squares, (count - (inverse * gram).sum((-1, -2))).clamp_min(1e-3))
 
 
+def _has_two_modes(gap: Tensor, counts: Sequence[Tensor], variances: Sequence[Tensor]) -> Tensor:
+    """Whether the density of two normals, of these weights and variances and `gap` apart, dips between them."""
+    steps = torch.linspace(0, 1, 21).to(gap).view(-1, *[1] * gap.ndim)
+    parts = zip((steps, 1 - steps), counts, variances, strict=True)
+    density = torch.stack(
+        [count * (-(along * gap).square() / (2 * own)).exp() / own.sqrt() for along, count, own in parts]
+    ).sum(0)
+    return density.amin(0) < DIP * density[0].minimum(density[-1])
+
+
 def _merging_costs(own: Tensor, others: Tensor, usual: Tensor) -> Tensor:
     """The log likelihood (K,) lost by merging `own` sums with each of the `others`, or infinity if they are apart."""
     first, second, both = map(Line.of, (own, others, own + others))
@@ -69,7 +79,8 @@ def _merging_costs(own: Tensor, others: Tensor, usual: Tensor) -> Tensor:
         noise * (inputs * line.inverse).sum((-1, -2)) for noise, line in zip(noises, (first, second), strict=False)
     )
     distance = (gap[..., None, :] @ inputs @ gap[..., None])[..., 0, 0] - CHANCE * chance
-    apart = (distance > APART**2 * noises[0].maximum(noises[1])).any(-1)
+    turned = distance - (gap * inputs[..., 0, :]).sum(-1).square() > APART**2 * noises[0].maximum(noises[1])
+    apart = (turned | _has_two_modes(distance.clamp_min(0).sqrt(), counts, noises[:2])).any(-1)
     lost = sum(count * (noises[2] / noise).log() for count, noise in zip(counts, noises, strict=False))
     return lost.sum(-1).masked_fill(apart, math.inf)
 
@@ -105,8 +116,11 @@ def _independent(gram: Tensor, components: Components) -> list[int]:
 Entry = tuple[str, float, float, float]
 
 
-def _coefficients(parts: Tensor, generalised: Tensor | None, to_user: Tensor, level: float) -> Tensor:
-    """Estimates and intervals (P, 3) from the sums (K, P + 1, P + 1) of one regime's experts."""
+def _coefficients(parts: Tensor, generalised: Tensor | None, to_user: Tensor, curved: Tensor, level: float) -> Tensor:
+    """Estimates and intervals (P, 3) from the sums (K, P + 1, P + 1) of one regime's experts.
+
+    A line through a curve depends on where the rows fell, so the curve's variance `curved` counts as noise.
+    """
     count = parts[:, 0, 0].sum()
     line = Line.of(parts.sum(0) if generalised is None else generalised, count)
     covariance = line.inverse * line.squares / line.dof
@@ -118,6 +132,7 @@ def _coefficients(parts: Tensor, generalised: Tensor | None, to_user: Tensor, le
             len(line.loc)
         ).to(parts)
         covariance = line.inverse @ meat @ line.inverse
+    covariance = covariance + line.inverse * curved
     half = (
         stats.t.ppf((1 + level) / 2, max(float(line.dof), 1))
         * (to_user @ covariance * to_user).sum(1).clamp_min(0).sqrt()
@@ -126,15 +141,15 @@ def _coefficients(parts: Tensor, generalised: Tensor | None, to_user: Tensor, le
 
 
 def _places(own: Tensor, total: Tensor, names: list[str], loc: Tensor, scale: Tensor, level: float) -> Iterator[Entry]:
-    """The mean and range of the terms in which the rows with the sums `own` stand out most from the `total`."""
+    """The mean and range of the terms in which the rows with the sums `own` stand out from the `total`."""
     means = [part[0, 1:-1] / part[0, 0] for part in (own, total)]
     spreads = [
         (part.diagonal()[1:-1] / part[0, 0] - mean.square()).clamp_min(1e-12).sqrt()
         for part, mean in zip((own, total), means, strict=True)
     ]
     unusual = ((means[0] - means[1]).abs() / spreads[1]).maximum((spreads[0] / spreads[1]).log().abs())
-    for rank, index in enumerate(unusual.argsort(descending=True, stable=True)[:PLACES].tolist()):
-        if not rank or unusual[index] > UNUSUAL:
+    for index in unusual.argsort(descending=True, stable=True)[:PLACES].tolist():
+        if unusual[index] > UNUSUAL:
             mean, half = (
                 float(loc[index] + scale[index] * means[0][index]),
                 stats.norm.ppf((1 + level) / 2) * float(scale[index] * spreads[0][index]),
@@ -163,7 +178,11 @@ def regime_rows(components: Components, targets: list[str], level: float) -> Ite
             to_user = torch.cat([scale.new_ones(1), 1 / scale]).diag() * unit
             to_user[0, 1:] = -unit * loc / scale
             found = _coefficients(
-                moments[members, column], None if generalised is None else generalised[column], to_user, level
+                moments[members, column],
+                None if generalised is None else generalised[column],
+                to_user,
+                components.curved[column] / total[column, 0, 0],
+                level,
             )
             found[0] += components.loc[size + column]
             dof = max(float(line.dof[column]), 1)

@@ -38,16 +38,18 @@ class Smoother:
 
     def __init__(self, terms: list[Term], placed: list[Placed], weight: Tensor, noise: Tensor) -> None:
         self.terms, self.placed, self.weight, self.noise = terms, placed, weight[:, None], noise
+        # The rows that have no group are all in an empty one, and must get no effect from it.
+        self.filled = [(term.counts[own.groups] > 0)[..., None] for term, own in zip(terms, placed, strict=True)]
         self.covariances = [
-            term.posterior_covariance(own.groups, noise) for term, own in zip(terms, placed, strict=True)
+            term.posterior_covariance(own.groups, noise) * filled
+            for term, own, filled in zip(terms, placed, self.filled, strict=True)
         ]
 
     def _at_rows(self, cells: list[Tensor]) -> list[Tensor]:
         return [values.flatten(0, 1)[own.cell] for values, own in zip(cells, self.placed, strict=True)]
 
     def _at_cells(self, values: Tensor) -> list[Tensor]:
-        # The group of rows that have none gets no weight.
-        return [own.summed(self.weight * values) * (own.counts > 0)[..., None] for own in self.placed]
+        return [own.summed(self.weight * values) * filled for own, filled in zip(self.placed, self.filled, strict=True)]
 
     def __call__(self, residuals: Tensor, earlier: bool = False) -> list[Tensor]:
         """Each term's means (n, c) given `residuals` (n, c), and with `earlier` the sums that it holds too."""
@@ -69,9 +71,7 @@ class Smoother:
         found, direction, prior_part = ([torch.zeros_like(part) for part in left] for _ in range(3))
         first = before = None
         for _ in range(SOLVER_STEPS if self.terms else 0):
-            steps = [
-                matrix @ part * (own.counts > 0)[..., None] for matrix, part, own in self._with(self.covariances, left)
-            ]
+            steps = list(map(torch.matmul, self.covariances, left))
             if len(self.terms) == 1:
                 return steps, []
             size = _dot(steps, left)
@@ -83,16 +83,13 @@ class Smoother:
             # The prior's precision times the direction, which spares inverting its covariance.
             prior_part = [
                 part - own.counts[..., None] * step + carry * old
-                for (step, part, own), old in zip(self._with(steps, left), prior_part, strict=True)
+                for step, part, own, old in zip(steps, left, self.placed, prior_part, strict=True)
             ]
             product = list(map(torch.add, self._at_cells(sum(self._at_rows(direction))), prior_part))  # type: ignore[arg-type]
             length = size / _dot(direction, product).clamp_min(1e-300)
             found = [old + length * step for old, step in zip(found, direction, strict=True)]
             left = [old - length * step for old, step in zip(left, product, strict=True)]
         return found, left
-
-    def _with(self, first: list[Tensor], second: list[Tensor]) -> Iterator[tuple[Tensor, Tensor, Placed]]:
-        return zip(first, second, self.placed, strict=True)
 
     def draws(self, residuals: Tensor, generator: torch.Generator) -> list[Tensor]:
         """A joint draw of the terms for each column of `residuals` (n, c), by perturbing the rows with the prior's."""

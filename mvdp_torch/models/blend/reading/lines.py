@@ -22,8 +22,8 @@ from mvdp_torch.models.reading.regimes import Components, Line
 
 # A term needs this many rows. Regimes are sought in the first few terms.
 ROWS_A_TERM, MAX_TERMS, SEARCHED_TERMS, MAX_EXPERTS = 3, 100, 10, 6
-# Lines alone may fall short of the blend by this ELBO in all, and by this much a row.
-SLACK, SLACK_A_ROW = 10.0, 0.01
+# Lines alone may fall short of the blend by this ELBO for each, which is what one costs, and by this much a row.
+SLACK, SLACK_A_ROW = 20.0, 0.01
 MAX_DEVIATIONS = 10.0
 
 
@@ -92,7 +92,7 @@ def components(reader: Any) -> Components:
         steps = torch.arange(len(y)).to(y)[:, None] * 0.618034 % 1 - 0.5
         dither = steps * (12 * rounding_variance(y)).sqrt()
         (lines, bound), (shares, rival) = (_experts(terms, own + dither, weight) for own in (net, net - curvature))
-        if lines.shape[1] > 1 and bound > rival - SLACK - SLACK_A_ROW * len(y):
+        if lines.shape[1] > 1 and bound > rival - SLACK * lines.shape[1] - SLACK_A_ROW * len(y):
             shares, curvature = lines, 0 * curvature
     else:
         # Totals have no modes. These parts only let the intervals follow the noise.
