@@ -15,7 +15,7 @@ from mvdp_torch.estimators import DPGLMRegressor
 from mvdp_torch.evaluation import regression_metrics
 
 Figures = dict[str, float]
-DATES = ("date",)  # CatBoost would take these for categories, so it gets them as numbers.
+DATES = ("date", "arrival_date")  # CatBoost would take these for categories, so it gets them as numbers.
 
 
 class Split(NamedTuple):
@@ -57,9 +57,9 @@ def made_up(rows: int, columns: int, seed: int = 0) -> tuple[pd.DataFrame, np.nd
     return pd.DataFrame(x).add_prefix("x"), np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2] + 0.3 * rng.normal(size=rows)
 
 
-def fit_default(x: pd.DataFrame, y: np.ndarray, seed: int) -> tuple[DPGLMRegressor, float]:
+def fit_default(x: pd.DataFrame, y: np.ndarray, seed: int, **roles: Any) -> tuple[DPGLMRegressor, float]:
     """The fitted estimator, and the seconds that took."""
-    estimator = DPGLMRegressor(random_state=seed)
+    estimator = DPGLMRegressor(random_state=seed, **roles)
     return estimator, seconds(lambda: estimator.fit(x, y))
 
 

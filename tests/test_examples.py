@@ -31,3 +31,8 @@ def test_a_mixture_reaches_targets_that_a_gaussian_misses(run):
     nll, miss, _ = table["DPGLM, likeliest_mean"]
     assert nll < gaussian_nll - 1
     assert miss < gaussian_miss / 5
+
+
+def test_thompson_sampling_falls_less_short_than_random_choice(run):
+    table = run("thompson", "--rounds=3")
+    assert table["Thompson sampling"][0] < 0.7 * table["random choice"][0]

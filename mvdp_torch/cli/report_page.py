@@ -50,22 +50,27 @@ def _images(folder: Path, *names: str) -> str:
         if (path := folder / "figures" / f"{name}.png").is_file():
             # A PNG's width is in its header. All figures are shown at one scale, so that their text has one size.
             width = int.from_bytes((image := path.read_bytes())[16:20]) * 6 // 10
-            found += (
-                f'<img alt="{name}" width="{width}" src="data:image/png;base64,{base64.b64encode(image).decode()}">'
-            )
+            source = f"data:image/png;base64,{base64.b64encode(image).decode()}"
+            found += f'<img alt="{name}" width="{width}" src="{source}">'
     return found
 
 
 def _regimes(reading: Reading, folder: Path) -> str:
     head, whole = as_text(reading.head()), as_text(reading.table)
     meaning = (
-        f"A coefficient is the change in the target for one unit of its term, with a {100 * reading.level:g}% interval; "
-        f"a level's is against the commonest level. It describes these rows, and need not be a cause. {SUMMARY} has them all."
+        f"A coefficient is the change in the target for one unit of its term, with a {100 * reading.level:g}% "
+        "interval; a level's is against the commonest level. It describes these rows, and need not be a cause. "
+        f"{SUMMARY} has them all."
     )
-    return "".join([
-        _tag("p", reading.verdict()), _table(head.columns, head.to_numpy()), _tag("p", meaning), _images(folder, "regimes"),
-        _folded("All terms", len(whole), _table(whole.columns, whole.to_numpy())),
-    ])  # fmt: skip
+    return "".join(
+        [
+            _tag("p", reading.verdict()),
+            _table(head.columns, head.to_numpy()),
+            _tag("p", meaning),
+            _images(folder, "regimes"),
+            _folded("All terms", len(whole), _table(whole.columns, whole.to_numpy())),
+        ]
+    )
 
 
 def _suspects(folder: Path) -> str:
@@ -95,14 +100,18 @@ def write_report(
     measures: Sequence[str] = list(next(iter(scores.values())))
     effects = "Each curve is the mean prediction as one column alone is moved. A group's is its own effect."
     sections = {
-        "What was read": "<ul>" + "".join(_tag("li", note) for note in data.notices) + "</ul>"
+        "What was read": "<ul>"
+        + "".join(_tag("li", note) for note in data.notices)
+        + "</ul>"
         + _folded("Columns", len(columns), _table(["column", "read as"], columns.items())),
-        "Scores": _tag("p", scored) + _table(["", *scores], ([name, *(own.get(name, "") for own in scores.values())] for name in measures)),
+        "Scores": _tag("p", scored)
+        + _table(["", *scores], ([name, *(own.get(name, "") for own in scores.values())] for name in measures)),
         "Calibration": _images(folder, "calibration", "predicted_observed", "reliability", "confusion"),
         "Regimes": "" if reading is None else _regimes(reading, folder),
-        "Effects": ("" if reading is None else _tag("p", effects) + _images(folder, "effects")) + _images(folder, "importances", "density"),
+        "Effects": ("" if reading is None else _tag("p", effects) + _images(folder, "effects"))
+        + _images(folder, "importances", "density"),
         "Suspect rows": _suspects(folder),
-    }  # fmt: skip
+    }
     body = [
         _tag("h1", title),
         _tag("p", f"The model is {label}."),

@@ -84,7 +84,7 @@ class Predictive(CheckedDistribution):
 
     @torch.no_grad()
     def contains(self, value: Any, level: float = 0.9) -> Tensor:
-        """Whether each row of `value` (..., o) lies in the region of highest density that holds the probability `level`.
+        """Whether each row of `value` (..., o) lies in the densest region that holds the probability `level`.
 
         The region may have several parts, one for each mode. Its edge comes from seeded draws, which are as likely to
         err either way. A row with some targets NaN is judged on the others.
@@ -92,7 +92,8 @@ class Predictive(CheckedDistribution):
         Example:
             >>> import torch
             >>> from mvdp_torch.distributions import StudentTMixture
-            >>> modes = StudentTMixture(torch.zeros(2), 30.0, torch.tensor([[-5.0, -5.0], [5.0, 5.0]]), torch.eye(2), 1.0)
+            >>> centres = torch.tensor([[-5.0, -5.0], [5.0, 5.0]])
+            >>> modes = StudentTMixture(torch.zeros(2), 30.0, centres, torch.eye(2), 1.0)
             >>> modes.contains(torch.tensor([[5.0, 5.0], [0.0, 0.0]]), 0.9)
             tensor([ True, False])
         """

@@ -130,7 +130,7 @@ class StudentTMixture(Predictive):
 
     @property
     def epistemic_variance(self) -> Tensor:
-        """The part of `variance` that is owed to not knowing the mean, which more rows nearby would remove; (..., o)."""
+        """The part of `variance` that comes of not knowing the mean, which rows nearby would remove; (..., o)."""
         squares = self.scale_tril.square().sum(-1) * self.inflation.unsqueeze(-1)
         return self._within(self.weights, (squares - self._noise_squares()).clamp_min(0))
 

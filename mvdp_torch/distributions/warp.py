@@ -45,9 +45,10 @@ class Warp(NamedTuple):
         return self.support if self.least is None and self.greatest is None else self.bounds
 
     @property
-    def is_capped(self) -> bool:
-        """Whether nothing bends towards the upper bound, so that a value there only says that z is at least so high."""
-        return self.bounds[1] < self.high == math.inf
+    def cuts(self) -> tuple[float, float]:
+        """The bounds that nothing bends towards, and otherwise infinities. A value there only bounds z."""
+        least, greatest = self.bounds
+        return least if self.low == -math.inf else -math.inf, greatest if self.high == math.inf else math.inf
 
     @property
     def has_mass(self) -> bool:

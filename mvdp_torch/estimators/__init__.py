@@ -118,7 +118,7 @@ class DPGLMRegressor(_GaussianMixtureOptions, _GroupsAndTime, Regressor):
 
     @available_if(_has_head)
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None, *, censored: Any = None) -> Self:
-        """Learn from more rows, in the order in which they came, as `mv.Blend.partial_fit` does. The first call fits."""
+        """Learn from more rows, in their order, as `mv.Blend.partial_fit` does. The first call fits."""
         if not hasattr(self, "model_"):
             return self.fit(X, y, sample_weight, censored=censored)
         X, y = self._check_x(X, reset=False), self._check_y(y)

@@ -40,9 +40,9 @@ def _all_options(optimizer: str, options: Mapping[str, Any]) -> dict[str, Any]:
 class VariationalModule(pl.LightningModule):
     """Fits a model under any `Trainer`, from ordinary DataLoaders or a `TableDataModule`.
 
-    A batch is (x, y), (x, y, sample_weight), (x, y, sample_weight, censored) or, for a density, x. It logs `train/elbo` and
-    `train/active_components` each epoch, and the task's metrics, such as `val/nll` and `test/rmse`. It stops the
-    Trainer once the fit has converged. `predict` gives each batch's predictive distribution.
+    A batch is (x, y), (x, y, sample_weight), (x, y, sample_weight, censored) or, for a density, x. The module logs
+    `train/elbo` and `train/active_components` each epoch, and the task's metrics, such as `val/nll` and `test/rmse`. It
+    stops the Trainer once the fit has converged. `predict` gives each batch's predictive distribution.
 
     A training loader is read once beforehand, for the exact passes that the ELBO and the search for components need. So
     it must give the same rows in every epoch, in any order.

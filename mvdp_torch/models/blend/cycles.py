@@ -11,32 +11,35 @@ from mvdp_torch.models.blend.encoder.inputs import Inputs
 
 MAX_PERIODS, LEAST_CYCLES, LEAST_TIMES, MAX_BINS = 2, 2.5, 24, 2**16
 # A peak must exceed the usual power nearby by the log of the number of frequencies, plus this.
-PEAK_MARGIN, NEARBY, PADDING = 6.0, 61, 16
+PEAK_MARGIN, NEARBY, PADDING, LOWEST = 6.0, 61, 16, 12
 # A period is rounded to whole steps if that shifts the cycle by less than this share over all the times.
 SNAP = 0.1
 
 
-def _strongest(series: np.ndarray, seen: np.ndarray) -> float | None:
-    """The period, in bins, of the highest significant peak of `series` (bins, o), which is 0 where it is not `seen`."""
+def _strongest(series: np.ndarray) -> float | None:
+    """The period, in bins, of the highest significant peak of `series` (bins, o)."""
     size = len(series)
-    # Without this, a level that wanders would show peaks at the lowest frequencies.
-    lagged = (series[1:] * series[:-1]).sum(0) / (series**2).sum(0).clip(1e-300)
-    whitened = (series[1:] - lagged.clip(0, 1) * series[:-1]) * seen[1:, None]
-    power = (np.abs(np.fft.rfft(whitened, PADDING * size, axis=0)) ** 2).T
+    power = (np.abs(np.fft.rfft(series, PADDING * size, axis=0)) ** 2).T
     usual = median_filter(power[:, ::PADDING], (1, NEARBY), mode="mirror").repeat(PADDING, 1)[:, : power.shape[1]]
+    # The power of a level that wanders rises to the lowest frequencies, as one over their square.
+    squares, lowest = (np.arange(power.shape[1]).clip(1) / PADDING) ** 2, slice(PADDING, LOWEST * PADDING, PADDING)
+    usual = np.maximum(usual, np.median((power * squares)[:, lowest], 1, keepdims=True) / squares)
     significant = power > (math.log(size / 2) + PEAK_MARGIN) / math.log(2) * usual
     significant[:, : int(LEAST_CYCLES * PADDING)] = False
     if not significant.any():
         return None
-    raw = np.abs(np.fft.rfft(series, PADDING * size, axis=0)).T
-    period = PADDING * size / (raw * significant).max(0).argmax()
+    period = PADDING * size / (power * significant).max(0).argmax()
     # The inputs may explain a week's first harmonic, as working days do, and leave its second or third.
-    wholes = (round(k * period) for k in range(1, 4) if abs(size / period - k * size / round(k * period)) < SNAP)
+    wholes = (
+        round(k * period)
+        for k in range(1, 4 if period < 6 else 2)
+        if abs(size / period - k * size / round(k * period)) < SNAP
+    )
     return next(wholes, period)
 
 
 def find_periods(time: Tensor, x: Tensor, z: Tensor) -> Tensor:
-    """Up to `MAX_PERIODS`, in the units of `time` (n,) from 0, of what the inputs x (n, d) leave of targets z (n, o)."""
+    """Up to `MAX_PERIODS`, in the units of `time` (n,) from 0, in what x (n, d) leaves of the targets z (n, o)."""
     distinct, periods = time.unique(), list[float]()
     if len(distinct) < LEAST_TIMES:
         return time.new_zeros(0)
@@ -49,7 +52,7 @@ def find_periods(time: Tensor, x: Tensor, z: Tensor) -> Tensor:
     while len(periods) < MAX_PERIODS:
         errors = targets - np.hstack(design) @ np.linalg.lstsq(np.hstack(design), targets, rcond=1e-8)[0]
         series = np.stack([np.bincount(bins, column) for column in errors.T], 1) / counts.clip(1)[:, None]
-        if errors.std() < 1e-9 or (period := _strongest(series, counts > 0)) is None:
+        if errors.std() < 1e-9 or (period := _strongest(series)) is None:
             break
         periods.append(period)
         # Its harmonics are its shape, which the encoder learns.

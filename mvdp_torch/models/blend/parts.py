@@ -216,13 +216,12 @@ class BlendParts(WarpedEnsemble):
         weight = rows.weighted(torch.ones_like(y[:, 0]))
         if (exposure := self.backbone.roles.exposure(x)) is not None:
             return Latent(x, y, self.head.observed(y, exposure), 0 * y.nan_to_num(0.0), weight, 0 * weight)
-        censored = self.target.censoring(y, censored)
-        targets, log_jacobian = self.target.standardised(y, censored)
+        targets, log_jacobian = self.target.standardised(y, sides := self.target.sides(y, censored))
         centres, half_widths = targets.tensor_split([self.out_features], 1)
-        return Latent(x, targets, Observed(centres, censored), half_widths, weight, log_jacobian)
+        return Latent(x, targets, Observed(centres, sides), half_widths, weight, log_jacobian)
 
     def _working(self, latent: Latent) -> tuple[Tensor, Tensor, Tensor]:
-        """Normal targets (n, o) and their weights (n, o) as the pilot has them, and the effects that other rows show."""
+        """Normal targets (n, o) and their weights (n, o) by the pilot, and the effects that other rows show."""
         weight = latent.weight[:, None].expand_as(latent.observed.values)
         if not self.pilot:
             return latent.observed.values, weight, 0 * weight
@@ -255,7 +254,7 @@ class BlendParts(WarpedEnsemble):
             summary = summary._replace(effect=self.effects(place).left_out(z - summary.mean, weight))
         summary = summary._replace(exposure=backbone.roles.exposure(latent.x))
         weight = latent.weight / backbone.folds.copies
-        return HeldBack(summary, latent.targets, weight, ticket, latent.log_jacobian, latent.observed.censored)
+        return HeldBack(summary, latent.targets, weight, ticket, latent.log_jacobian, latent.observed.sides)
 
     def member_rows(self, rows: Rows, member: int = -1) -> Rows:
         if not self.has_backbone:

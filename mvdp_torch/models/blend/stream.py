@@ -85,7 +85,11 @@ class Stream(Sized):
         ):
             if not self.regression:
                 self.regression.start(backbone)
-            state = torch.load(io.BytesIO(self.watcher.cpu().numpy()), weights_only=True) if len(self.watcher) else {}
+            state = (
+                torch.load(io.BytesIO(self.watcher.cpu().numpy().tobytes()), weights_only=True)
+                if len(self.watcher)
+                else {}
+            )
             y = rows.y.clone()
             y[:, : model.out_features].masked_fill_(model.screen.fills(rows.y), torch.nan)
             rows = Rows(rows.x, y, rows.weighted(~y[:, : model.out_features].isnan().all(1)) * self.weight_scale)
@@ -142,7 +146,7 @@ class Stream(Sized):
             latent.weight * trust.amin(1),
             numbers,
             latent.log_jacobian,
-            latent.observed.censored,
+            latent.observed.sides,
         )
         if (rows := model.head.rows(held).with_weight()).count > 1e-6:
             model.head.absorb(rows)

@@ -91,7 +91,7 @@ def is_whole(support: Support, totals: Tensor) -> bool:
             f"A total over an exposure is a count or an amount, so it cannot have the support {support!r}."
         )
     known = totals[~totals.isnan()]
-    return support == "count" or (support == "auto" and _are_counts(known) and known.max() <= 100 * MAX_COUNT_MEDIAN)
+    return support == "count" or (support == "auto" and _are_counts(known))
 
 
 def _cap(y: Tensor) -> float | None:
@@ -124,13 +124,13 @@ def _between(least: float, greatest: float, y: Tensor, strict: bool) -> list[War
     """For any bounds. An end that no value reaches is bent towards, and has no mass."""
     at_least, at_greatest = bool((y == least).any()), bool((y == greatest).any())
     kind, low, high = "bounded", least, math.inf if at_greatest else greatest
-    if least == -math.inf:
-        widths = [1.0] if at_greatest else _widths(greatest - y)[1]
+    if least % 1 == 0 and (greatest == math.inf or greatest % 1 == 0) and _are_counts(y):
+        kind, low, high = "count", least - 1, math.inf
+    if least == -math.inf or (at_least and strict and greatest < math.inf):
+        low, widths = -math.inf, [1.0] if high == math.inf else _widths(greatest - y)[1]
     else:
         tenth, widths = _widths(y - least)
-        low = least - tenth * at_least
-        if least % 1 == 0 and (greatest == math.inf or greatest % 1 == 0) and _are_counts(y):
-            kind, low, high = "count", least - 1, math.inf
+        low = low if kind == "count" else least - tenth * at_least
     return [Warp(kind, low, high, softness, strict, least, greatest) for softness in widths]
 
 
@@ -172,14 +172,9 @@ def choose_warps(supports: list[Support], y: Tensor, censored: Tensor, features:
         last, sampled = candidates[-1], column[:size][used]
         if cut.any() and last.high == math.inf:
             candidates += [last._replace(softness=reach * float(values.max() - last.low)) for reach in (1, 4)]
-        warps.append(
-            _likeliest(
-                candidates,
-                sampled,
-                cut[:size][used] | (last.is_capped & (sampled >= last.bounds[1])),
-                features[:, used],
-            )
-        )
+        floor, cap = last.cuts
+        sides = (cut[:size][used] | (sampled >= cap)).to(y) - (sampled <= floor).to(y)
+        warps.append(_likeliest(candidates, sampled, sides, features[:, used]))
     return warps
 
 
@@ -195,12 +190,12 @@ def check_named_supports(supports: list[Support], names: list[str], y: Tensor) -
             )
 
 
-def _misfit(z: Tensor, censored: Tensor, whitened: Tensor) -> Tensor:
+def _misfit(z: Tensor, sides: Tensor, whitened: Tensor) -> Tensor:
     """The mean negative log likelihood of a ridge regression's leave-one-out errors of z (n,), up to a constant.
 
-    It is Laplace's. With `censored` values it is the normal's, and they are filled in by EM.
+    It is Laplace's, unless some values are bounds, whose `sides` are 1 or -1. Then it is the normal's, by EM.
     """
-    kept = 1 - whitened.square().sum(0)
+    kept, censored = 1 - whitened.square().sum(0), sides != 0
 
     def errors_of(values: Tensor) -> Tensor:
         return ((centred := values - values.mean()) - whitened.T @ (whitened @ centred)) / kept
@@ -211,15 +206,16 @@ def _misfit(z: Tensor, censored: Tensor, whitened: Tensor) -> Tensor:
     scale = errors.square().mean().sqrt()
     for _ in range(CENSORED_STEPS):
         mean = filled - errors
-        beyond = hazard(cut := ((z - mean) / scale).clamp(-FAR_BOUND, FAR_BOUND))
-        filled = (mean + scale * beyond).where(censored, z)
+        beyond = hazard(cut := (sides * (z - mean) / scale).clamp(-FAR_BOUND, FAR_BOUND))
+        filled = (mean + sides * scale * beyond).where(censored, z)
         errors = errors_of(filled)
         scale = (errors.square() + censored * scale.square() * (1 - beyond * (beyond - cut))).mean().sqrt()
     cut = (z - filled + errors) / scale
-    return (cut.square() / 2 + scale.log()).where(~censored, -log_ndtr(-cut)).mean()
+    return (cut.square() / 2 + scale.log()).where(~censored, -log_ndtr(-sides * cut)).mean()
 
 
-def _likeliest(candidates: list[Warp], y: Tensor, censored: Tensor, features: Tensor) -> Warp:
+def _likeliest(candidates: list[Warp], y: Tensor, sides: Tensor, features: Tensor) -> Warp:
+    censored = sides != 0
     if len(y) < MIN_ROWS:
         return candidates[0]
     gram = features @ features.T + RIDGE * torch.eye(len(features)).to(features)
@@ -228,7 +224,7 @@ def _likeliest(candidates: list[Warp], y: Tensor, censored: Tensor, features: Te
     for warp in candidates:
         # A bound at the very end of the support says nothing, and is taken as a value just inside.
         inside = y.masked_fill(y <= warp.low, warp.low + warp.softness / 100)
-        score = float((warp.log_slope(inside) * ~censored).mean() - _misfit(warp.unbend(inside), censored, whitened))
+        score = float((warp.log_slope(inside) * ~censored).mean() - _misfit(warp.unbend(inside), sides, whitened))
         # What lies beyond the bounds depends on the bend, so there even a slight gain counts.
         if score > best_score + (0 if censored.any() else LEAST_GAIN):
             best, best_score = warp, score

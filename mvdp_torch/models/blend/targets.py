@@ -73,14 +73,15 @@ class Targets(nn.Module):
         """The latent targets (n, o)."""
         return self._intervals(y)[0] if self.scaling else y
 
-    def censoring(self, y: Tensor, censored: Tensor | None) -> Tensor | None:
-        """Which latent targets (n, o) are lower bounds: those that are `censored`, and those at a cap."""
-        if not any(warp.is_capped for warp in self.warps):
-            return censored
-        capped = y >= y.new_tensor([warp.bounds[1] if warp.is_capped else math.inf for warp in self.warps])
-        return capped if censored is None else capped | censored
+    def sides(self, y: Tensor, censored: Tensor | None) -> Tensor | None:
+        """(n, o): 1 where the latent target is only a lower bound, as at a cap; -1 for an upper one; otherwise 0."""
+        if censored is None and all(warp.cuts == (-math.inf, math.inf) for warp in self.warps):
+            return None
+        floors, caps = y.new_tensor([warp.cuts for warp in self.warps]).T
+        above = y >= caps if censored is None else (y >= caps) | (censored & ~y.isnan())
+        return above.to(y) - ((y <= floors) & ~above).to(y)
 
-    def standardised(self, y: Tensor, censored: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def standardised(self, y: Tensor, sides: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The centres and then the half-widths (n, 2o) of the latent targets, and the log Jacobian (n,) from y.
 
         A value that looks rounded stands for all that round to it.
@@ -91,13 +92,12 @@ class Targets(nn.Module):
         log_slopes = torch.stack([warp.log_slope(column) for warp, column in zip(self.warps, y.T, strict=True)], 1)
         log_slopes = log_slopes.nan_to_num(0.0, 0.0, 0.0).where(half_widths == 0, (2 * half_widths).log())
         rounding = (self.scaling["rounding"] * log_slopes.exp()).clamp_max(scale)
-        if censored is not None:
-            pairs = zip(self.warps, y.T, strict=True)
-            bounds = torch.stack(
-                [warp.unbend(own.clamp_max(warp.bounds[1]) - (warp.support == "count") / 2) for warp, own in pairs], 1
-            )
-            # A bound at the support's lower end says nothing.
-            centres = bounds.nan_to_num(-math.inf).where(censored & ~y.isnan(), centres)
+        if sides is not None:
+            censored, parts = sides != 0, zip(self.warps, y.T, sides.T, strict=True)
+            edges = [
+                warp.unbend(own.clamp(*warp.bounds) - side * (warp.support == "count") / 2) for warp, own, side in parts
+            ]
+            centres = torch.stack(edges, 1).where(censored, centres)
             half_widths, rounding, log_slopes = (
                 half_widths * ~censored,
                 rounding * ~censored,

@@ -16,7 +16,7 @@ NODES = 12
 
 class DPGLMReader(Reader):
     def _moments(self) -> Tensor:
-        """Each expert's sums (K, t + o, t + o) of its standardised terms and targets; after sampling, the last draw's."""
+        """Each expert's sums (K, t + o, t + o) of standardised terms and targets; after sampling, the last draw's."""
         posterior, draws = self.model.posterior, self.model.draws
         if not draws:
             return posterior.block("experts").moments(posterior.size)[:, 0].double()

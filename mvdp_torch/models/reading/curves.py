@@ -24,7 +24,8 @@ def _grid(column: Any, cells: Tensor) -> Any:
         return [level for level in column.levels + column.rare if level][:MAX_LEVELS]
     known = cells[~cells.isnan()].double().cpu().numpy()
     values, count = np.unique(known), DATES if isinstance(column, Date) else POINTS
-    values = values if len(values) <= count else np.linspace(*np.quantile(known, [TAIL, 1 - TAIL]), count)
+    low, high = np.quantile(known, [TAIL, 1 - TAIL])
+    values = values if len(values) <= count else np.linspace(low, high, count)
     return (
         (column.origin + values * DAY).round().astype("int64").astype("M8[s]") if isinstance(column, Date) else values
     )

@@ -51,8 +51,9 @@ class Readable:
         Returns:
             A frame of regime, weight, target, term, estimate, lower and upper. Besides a column's coefficient, a term
             may be "(intercept)", the standard deviation "(noise)", or "(where) column" for that column's mean and range
-            in the regime; one with no such row holds anywhere. The rows with no regime hold the "(linear share)" of the prediction that the lines explain,
-            and with groups the "(spread) column" between them and each "column=group"'s effect.
+            in the regime; one with no such row holds anywhere. The rows with no regime hold the "(linear share)" of the
+            prediction that the lines explain, and with groups the "(spread) column" between them and each
+            "column=group"'s effect.
 
         Example:
             >>> import torch

@@ -14,7 +14,7 @@ from torch import Tensor
 
 # Lines differ if their slopes part them by APART standard deviations of the noise, or if the density between them falls
 # to DIP of its lower peak. The squared gap that chance would give, times CHANCE, does not count.
-APART, DIP, CHANCE = 1.5, 0.85, 4.0
+APART, DIP, LEAST_DIP, CHANCE = 1.5, 0.85, 0.01, 4.0
 RIDGE, COLLINEAR = 1e-6, 1e-7
 # A regime's place is given in the terms, up to PLACES, whose mean or spread there is this far from the usual one.
 PLACES, UNUSUAL = 3, 0.3
@@ -62,7 +62,9 @@ def _has_two_modes(gap: Tensor, counts: Sequence[Tensor], variances: Sequence[Te
     density = torch.stack(
         [count * (-(along * gap).square() / (2 * own)).exp() / own.sqrt() for along, count, own in parts]
     ).sum(0)
-    return density.amin(0) < DIP * density[0].minimum(density[-1])
+    # Few rows show dips by chance.
+    depth = (1 - CHANCE / counts[0].minimum(counts[1]).sqrt()).clamp(LEAST_DIP, DIP)
+    return density.amin(0) < depth * density[0].minimum(density[-1])
 
 
 def _merging_costs(own: Tensor, others: Tensor, usual: Tensor) -> Tensor:
@@ -71,9 +73,7 @@ def _merging_costs(own: Tensor, others: Tensor, usual: Tensor) -> Tensor:
     # An expert of few rows says little of its noise.
     noises = [(line.squares + 2 * usual) / (line.dof + 2) for line in (first, second, both)]
     counts = own[..., 0, 0], others[..., 0, 0]
-    inputs = (
-        sum(part[..., :-1, :-1] / count[..., None, None] for part, count in zip((own, others), counts, strict=True)) / 2
-    )
+    inputs = (own[..., :-1, :-1] / counts[0][..., None, None] + others[..., :-1, :-1] / counts[1][..., None, None]) / 2
     gap = first.loc - second.loc
     chance = sum(
         noise * (inputs * line.inverse).sum((-1, -2)) for noise, line in zip(noises, (first, second), strict=False)
@@ -81,7 +81,7 @@ def _merging_costs(own: Tensor, others: Tensor, usual: Tensor) -> Tensor:
     distance = (gap[..., None, :] @ inputs @ gap[..., None])[..., 0, 0] - CHANCE * chance
     turned = distance - (gap * inputs[..., 0, :]).sum(-1).square() > APART**2 * noises[0].maximum(noises[1])
     apart = (turned | _has_two_modes(distance.clamp_min(0).sqrt(), counts, noises[:2])).any(-1)
-    lost = sum(count * (noises[2] / noise).log() for count, noise in zip(counts, noises, strict=False))
+    lost = counts[0] * (noises[2] / noises[0]).log() + counts[1] * (noises[2] / noises[1]).log()
     return lost.sum(-1).masked_fill(apart, math.inf)
 
 
@@ -113,7 +113,8 @@ def _independent(gram: Tensor, components: Components) -> list[int]:
     return sorted(kept)
 
 
-Entry = tuple[str, float, float, float]
+# A term, its estimate and its interval.
+Entry = tuple
 
 
 def _coefficients(parts: Tensor, generalised: Tensor | None, to_user: Tensor, curved: Tensor, level: float) -> Tensor:

@@ -145,7 +145,7 @@ def test_closed_form_steps_raise_the_bound_until_its_gradient_vanishes(normal, g
 def test_a_missing_target_is_integrated_out(normal):
     root, values = normal(4, 4), torch.tensor([[1.0, 0.4, 0.0, -0.3]]).double()
     form = -(root @ root.T + torch.eye(4))[None] / 2
-    gaps, gain = experts._fill_gaps(values, torch.tensor([[True, False]]), torch.tensor([[False, False]]), form)
+    gaps, gain = experts._fill_gaps(values, torch.tensor([[True, False]]), torch.zeros(1, 2), form)
     grid = values.repeat(4001, 1)
     grid[:, 2] = torch.linspace(-10, 10, 4001)
     density = (((grid @ form[0]) * grid).sum(1) - values[0] @ form[0] @ values[0]).exp() * 0.005

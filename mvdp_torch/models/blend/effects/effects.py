@@ -162,16 +162,20 @@ class TargetEffects(Sized):
             self.assign(noise=term.learn(own, residuals - others, weight, count, self.noise))
 
     def forward(self, place: Place) -> Effect:
-        noise, time = self.noise.double(), place.time
-        means, variances, pulls = zip(*(term(key, time, noise) for term, key in self._keyed(place)), strict=True)
-        variance = sum(variances) + self.drift * place.ahead
-        groups = [kernel(term.logs.double(), time, time) for term, _ in self._keyed(place) if not term.shared]
-        known = 1 - sum(variances[-len(groups) :]) / sum(groups) if groups else torch.zeros_like(time)
-        wide = (
-            part[..., None].expand(*part.shape, self.columns)
-            for part in (variance, variance / noise, known, torch.stack(pulls))
-        )
-        return Effect(sum(means), *wide)  # type: ignore[arg-type]
+        noise, time, keyed = self.noise.double(), place.time, self._keyed(place)
+        means, variances, pulls = map(torch.stack, zip(*(term(key, time, noise) for term, key in keyed), strict=True))
+        variance, known = variances.sum(0) + self.drift * place.ahead, torch.zeros_like(time)
+        if groups := [kernel(term.logs.double(), time, time) for term, _ in keyed if not term.shared]:
+            known = 1 - variances[-len(groups) :].sum(0) / sum(groups)
+        parts = variance, variance / noise, known, pulls
+        return Effect(means.sum(0), *(part[..., None].expand(*part.shape, self.columns) for part in parts))
+
+    def draws(self, place: Place, count: int, generator: torch.Generator) -> Tensor:
+        """Joint draws (count, n) of the terms' sum, less its mean."""
+        noise = self.noise.double()
+        return torch.stack(
+            [term.draws(key, place.time, noise, count, generator) for term, key in self._keyed(place)]
+        ).sum(0)
 
 
 class Effects(nn.ModuleList):
@@ -217,10 +221,7 @@ class Effects(nn.ModuleList):
 
     def draws(self, place: Place, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Joint draws (count, n, o) of the terms' sum less its mean, and their variances (n, o)."""
-        found = [
-            sum(term.draws(key, place.time, one.noise.double(), count, generator) for term, key in one._keyed(place))
-            for one in self
-        ]
+        found = [one.draws(place, count, generator) for one in self]
         drifts = torch.stack([one.drift for one in self])
         return torch.stack(found, 2).to(drifts), self(place).variance - drifts * place.ahead[:, None].to(drifts)
 

@@ -12,7 +12,7 @@ from torch.special import log_ndtr
 
 # In standard deviations of the noise. A bound further below the mean says nothing, and one further above is a value.
 FAR_BOUND = 6.0
-MAX_LOG_RATE = 12.0
+FAR_VALUE, MAX_LOG_RATE = 10.0, 12.0
 OVERDISPERSIONS = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
 
 
@@ -26,28 +26,28 @@ class Working(NamedTuple):
 
     values: Tensor
     precision: Tensor
-    count: Tensor
+    errors: Tensor
 
 
 class Observed(NamedTuple):
-    """Standardised latent `values` (n, o), of which the `censored` are lower bounds.
+    """Standardised latent `values` (n, o), of which those with `sides` of 1 are lower bounds, and of -1 upper ones.
 
     With an `exposure` (n,) they are rates instead, and the latent value is the log of a rate's mean, over `scale` (o,).
     Rates and exposures are relative to their means.
     """
 
     values: Tensor
-    censored: Tensor | None = None
+    sides: Tensor | None = None
     exposure: Tensor | None = None
-    scale: Tensor | None = None
+    scale: Tensor | float = 1.0
 
     @property
     def is_normal(self) -> bool:
-        return self.censored is None and self.exposure is None
+        return self.sides is None and self.exposure is None
 
     def first_mean(self) -> Tensor:
         if self.exposure is None:
-            return self.values.nan_to_num(0.0)
+            return self.values.nan_to_num(0.0).clamp(-FAR_VALUE, FAR_VALUE)
         exposure = self.exposure[:, None]
         return ((exposure * self.values.nan_to_num(1.0) + 1) / (exposure + 1)).log() / self.scale
 
@@ -62,12 +62,12 @@ class Observed(NamedTuple):
             total = rate * self.exposure[:, None]
             precision = total * (1 + overdispersion) / (1 + overdispersion * total)
             return Working(mean + (self.values / rate - 1) / self.scale, precision * ones, ones)
-        if self.censored is None:
+        if self.sides is None:
             return Working(self.values, ones, ones)
-        cut = ((self.values - mean) / noise.sqrt()).clamp_min(-FAR_BOUND)
-        censored, cut = self.censored & (cut < FAR_BOUND), cut.clamp_max(FAR_BOUND)
+        cut = (self.sides * (self.values - mean) / noise.sqrt()).clamp_min(-FAR_BOUND)
+        censored, cut = (self.sides != 0) & (cut < FAR_BOUND), cut.clamp_max(FAR_BOUND)
         beyond = hazard(cut)
-        values = (mean + noise.sqrt() / (beyond - cut)).where(censored, self.values)
+        values = (mean + self.sides * noise.sqrt() / (beyond - cut)).where(censored, self.values)
         # With this count, the weighted mean square is the noise of greatest likelihood.
         count = beyond / (beyond - cut) - cut * beyond
         return Working(values, (beyond * (beyond - cut)).where(censored, ones), count.where(censored, ones))

@@ -115,7 +115,7 @@ class Pilot(Sized):
         """Fit the weights, and condition the effects. With a `generator`, learn their variances too."""
         locs, weight = [], weight.double()[:, None]
         for one, z, weights, count in self.effects.each(
-            working.values, weight * working.precision, weight * working.count
+            working.values, weight * working.precision, weight * working.errors
         ):
             used = weights[:, 0] > 0
             own, rows, z, weights, count = features[used], place.take(used), z[used], weights[used, 0], count[used, 0]

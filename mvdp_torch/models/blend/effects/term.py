@@ -130,7 +130,7 @@ class Term(Sized):
             self.assign(keys=keys, times=self.times[old], counts=self.counts[old], sums=self.sums[old])
 
     def place(self, key: Tensor, time: Tensor, weight: Tensor) -> Placed:
-        """Count rows (n,) into cells. A group with too many times has neighbouring ones merged. The sums are to come."""
+        """Count rows (n,) into cells. A group with too many times has neighbours merged. The sums are to come."""
         if not self.shared:
             self._admit(key)
             weight = weight * ~key.isnan()

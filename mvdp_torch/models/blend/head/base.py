@@ -25,7 +25,7 @@ class HeldBack(NamedTuple):
     weight: Tensor
     ticket: Tensor  # (n,), a number that only a row's duplicates share
     log_jacobian: Tensor  # (n,), which takes a density of the targets to the user's units
-    censored: Tensor | None = None  # (n, o)
+    sides: Tensor | None = None  # (n, o), as in `Observed`
 
 
 class Head(VariationalModel[Rows]):

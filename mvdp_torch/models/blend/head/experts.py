@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.special import log_ndtr
 
-from mvdp_torch.core.inputs import Rows, split_censored
+from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.linalg import diagonal, invert_tril, tril_from_raw
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import FitWarning
@@ -140,13 +140,13 @@ class Gaps(NamedTuple):
     covariance: Tensor  # (g, K, o, o), 0 where a target is known
 
 
-def _fill_gaps(values: Tensor, missing: Tensor, censored: Tensor, form: Tensor) -> tuple[Gaps, Tensor]:
-    """The `Gaps` of `values` whose targets (n, o) are `missing` or `censored`, and the gain (g, K) over `values`.
+def _fill_gaps(values: Tensor, missing: Tensor, sides: Tensor, form: Tensor) -> tuple[Gaps, Tensor]:
+    """The `Gaps` of `values` whose targets (n, o) are `missing` or bounds, and the gain (g, K) over `values`.
 
     A censored target is first taken as missing, and its normal is then cut at the bound. With several in a row, that is
     the approximation of Mendell and Elston (1974).
     """
-    missing = missing | censored
+    missing = missing | (sides != 0)
     index, size = missing.any(1).nonzero()[:, 0], missing.shape[1]
     mask = missing[index, None].to(values)
     pairs = mask[..., None] * mask[..., None, :]
@@ -155,11 +155,11 @@ def _fill_gaps(values: Tensor, missing: Tensor, censored: Tensor, form: Tensor) 
     covariance = torch.cholesky_inverse(tril) * pairs
     mean = (covariance @ pull[..., None])[..., 0]
     gain = ((mean * pull).sum(2) + mask.sum(2) * math.log(2 * math.pi)) / 2 - diagonal(tril).log().sum(2)
-    for target in censored.any(0).nonzero()[:, 0]:
-        cut, scale = censored[index, target, None], covariance[..., target, target].clamp_min(1e-30).sqrt()
-        bound = (-mean[..., target] / scale).clamp(-1e3, 1e3) * cut
-        column, shift = covariance[..., target] / scale[..., None], hazard(bound) * cut
-        mean, gain = mean + column * shift[..., None], gain + log_ndtr(-bound) * cut
+    for target in sides.any(0).nonzero()[:, 0]:
+        side, scale = sides[index, target, None], covariance[..., target, target].clamp_min(1e-30).sqrt()
+        bound = (-side * mean[..., target] / scale).clamp(-1e3, 1e3)
+        column, shift = covariance[..., target] * (side / scale)[..., None], hazard(bound)
+        mean, gain = mean + column * shift[..., None], gain + log_ndtr(-bound) * side.abs()
         lost = (shift * (shift - bound)).clamp(0, 1)[..., None, None]
         covariance = covariance - lost * column[..., None] * column[..., None, :]
     return Gaps(index, values[index, None] + pad(mean, (values.shape[1] - size, 0)), covariance), gain
@@ -168,7 +168,7 @@ def _fill_gaps(values: Tensor, missing: Tensor, censored: Tensor, form: Tensor) 
 class ExpertsHead(Head):
     """Its rows have x (n, J, 1 + U), each mode's log weight and inputs, and y (n, J, o), each mode's r.
 
-    If any target may be censored, y has o more columns that mark those.
+    If any target may be a bound, y has o more columns with their sides.
     """
 
     posterior: ExpertsPosterior
@@ -191,7 +191,7 @@ class ExpertsHead(Head):
         return (experts.df(self.posterior.size)[:, 0].detach() - experts.prior.df).clamp_min(1e-12)
 
     def rows(self, held: HeldBack) -> Rows:
-        summary, targets, weight, ticket, log_jacobian, censored = held
+        summary, targets, weight, ticket, log_jacobian, sides = held
         frames, (centres, half_widths) = Frames.of(summary, self.with_modes), targets.chunk(2, 1)
         # Evenly spread over its interval, a rounded value leaves no spike for an expert to find.
         steps = ticket[:, None] * torch.arange(centres.shape[1]).to(centres).mul(8).add(5).sqrt()
@@ -202,25 +202,24 @@ class ExpertsHead(Head):
             inflation = (inflation + summary.leverage[:, None]) * summary.noise_share
         scales, exact = (
             frames.scales * inflation.sqrt()[:, None],
-            ~z.isnan() if censored is None else ~z.isnan() & ~censored,
+            ~z.isnan() if sides is None else ~z.isnan() & (sides == 0),
         )
         log_scales = (scales.log() * exact[:, None]).sum(2)
         log_weights = frames.log_weights - log_scales + log_jacobian[:, None]
         residuals = (z[:, None] - frames.centres) / scales
-        if censored is not None:
-            residuals = torch.cat([residuals, (censored & ~z.isnan())[:, None].expand_as(residuals)], 2)
+        if sides is not None:
+            residuals = torch.cat([residuals, sides[:, None].expand_as(residuals)], 2)
         return Rows(torch.cat([log_weights[..., None], frames.inputs], 2), residuals, weight)
 
     def scores(self, rows: Rows) -> Scores:
         posterior, inputs = self.posterior, rows.x[..., 1:].flatten(0, 1)
-        residuals, censored = split_censored(rows.y.flatten(0, 1), self.out_features)
+        residuals, sides = rows.y.flatten(0, 1).tensor_split([self.out_features], 1)
         size, experts = posterior.size, posterior.experts
         form = experts.quadratic_form(experts.distribution(size))[:, 0]
         values, missing, gaps = torch.cat([inputs, residuals.nan_to_num(0.0)], 1), residuals.isnan(), None
         log_joint = ((values @ form) * values).sum(2).T
-        censored = torch.zeros_like(missing) if censored is None else censored
-        if (missing | censored).any():
-            gaps, gain = _fill_gaps(values, missing, censored, form)
+        if missing.any() or sides.any():
+            gaps, gain = _fill_gaps(values, missing, sides if sides.numel() else torch.zeros_like(residuals), form)
             log_joint = log_joint.index_add(0, gaps.rows, gain)
         log_gates, curvature = posterior.gates.expected_log(inputs, size)
         return Scores(

@@ -22,8 +22,8 @@ from mvdp_torch.models.reading.regimes import Components, Line
 
 # A term needs this many rows. Regimes are sought in the first few terms.
 ROWS_A_TERM, MAX_TERMS, SEARCHED_TERMS, MAX_EXPERTS = 3, 100, 10, 6
-# Lines alone may fall short of the blend by this ELBO for each, which is what one costs, and by this much a row.
-SLACK, SLACK_A_ROW = 20.0, 0.01
+# Lines alone may fall short of the blend's log likelihood by this much in all, and by this much a row.
+SLACK, SLACK_A_ROW = 10.0, 0.02
 MAX_DEVIATIONS = 10.0
 
 
@@ -38,14 +38,18 @@ def _moments(terms: Tensor, y: Tensor, weight: Tensor) -> Tensor:
 
 
 def _experts(terms: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, float]:
-    """The responsibilities (n, K) of a mixture of lines in the first of the `terms` (n, P), and its ELBO."""
+    """The responsibilities (n, K) of a mixture of lines in the first of the `terms` (n, P), and its log likelihood."""
     errors = (y - terms @ _projection(terms, y, weight)).masked_fill(weight == 0, torch.nan)
     unit, inputs = errors.square().nanmean(0).sqrt().clamp_min(1e-9), terms[:, : 1 + SEARCHED_TERMS]
     head = ExpertsHead(y.shape[1], MAX_EXPERTS, 1.0, inputs.shape[1]).to(y)
     x = pad(inputs.clamp(-MAX_DEVIATIONS, MAX_DEVIATIONS), (1, 0))
     rows = Rows(x[:, None], (errors / unit)[:, None], weight.amax(1))
-    bound = grow(head, rows, rows.count, search=True, thorough=True)
-    return head.scores(rows).log_joint[:, 0].softmax(1), bound - float(weight.sum(0) @ unit.log())
+    grow(head, rows, rows.count, search=True, thorough=True)
+    shares = head.scores(rows).log_joint[:, 0].softmax(1)
+    moments = torch.stack([_moments(terms, y, weight * own[:, None]) for own in shares.T])
+    lines, gates = Line.of(moments), head.posterior.gates.log_mean(x[:, 1:], shares.shape[1])
+    misfit = (moments[..., 0, 0] * (lines.squares / lines.dof.clamp_min(1)).clamp_min(1e-12).log()).sum() / 2
+    return shares, float(rows.weighted((shares * gates - shares.xlogy(shares)).sum(1)).sum() - misfit)
 
 
 def _chosen_terms(reader: Any, count: int) -> Tensor:
@@ -91,8 +95,8 @@ def components(reader: Any) -> Components:
         # Spread over its interval, a rounded value makes no regime of its own.
         steps = torch.arange(len(y)).to(y)[:, None] * 0.618034 % 1 - 0.5
         dither = steps * (12 * rounding_variance(y)).sqrt()
-        (lines, bound), (shares, rival) = (_experts(terms, own + dither, weight) for own in (net, net - curvature))
-        if lines.shape[1] > 1 and bound > rival - SLACK * lines.shape[1] - SLACK_A_ROW * len(y):
+        (lines, fit), (shares, rival) = (_experts(terms, own + dither, weight) for own in (net, net - curvature))
+        if lines.shape[1] > 1 and fit > rival - SLACK - SLACK_A_ROW * len(y):
             shares, curvature = lines, 0 * curvature
     else:
         # Totals have no modes. These parts only let the intervals follow the noise.

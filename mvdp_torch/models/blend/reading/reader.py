@@ -109,7 +109,7 @@ class BlendReader(Reader):
 
 
 def _warped_draws(warp: Any, shifts: Tensor, centre: Tensor, noise: Tensor, variance: Tensor, mean: Tensor) -> Tensor:
-    """One target's means (count, n) after latent `shifts`, with the noise taken as normal, scaled to their true `mean`."""
+    """A target's means (count, n) after latent `shifts`, as if the noise were normal, scaled to the true `mean`."""
     if warp.support == "real":
         return mean + shifts
     df, (least, greatest) = centre.new_tensor([NEARLY_NORMAL]), warp.bounds
