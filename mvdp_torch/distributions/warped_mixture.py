@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 from torch.distributions import constraints
 
@@ -64,10 +65,10 @@ class WarpedMixture(StudentTMixture):
     def _is_apart(self, warp: Warp) -> bool:
         return warp.has_mass and not self.coupled
 
-    def _moments(self, inflation: Tensor | None, variance: bool = True, squares: Tensor | None = None) -> Tensor:
+    def _moments(self, inflation: Tensor | None, variance: bool = True) -> Tensor:
         """Each component's mean of y, and its variance if asked for: (1 or 2, ..., K, o)."""
         # torch 2.10 exports a norm of one element wrongly.
-        scale = (self.scale_tril.square().sum(-1) if squares is None else squares).sqrt()
+        scale = self.scale_tril.square().sum(-1).sqrt()
         if inflation is not None:
             scale = scale * inflation.sqrt().unsqueeze(-1)
         parts = zip(self.warps, self.loc.unbind(-1), scale.unbind(-1), strict=True)
@@ -88,22 +89,31 @@ class WarpedMixture(StudentTMixture):
 
     @property
     def variance(self) -> Tensor:
-        return self._total_variance(*self._moments(self.inflation))
-
-    @property
-    def aleatoric_variance(self) -> Tensor:
-        """The `variance` that would be left if the latent means were known: the noise, its skew and its modes."""
-        return self._total_variance(*self._moments(None, squares=self._noise_squares())).minimum(self.variance)
-
-    @property
-    def epistemic_variance(self) -> Tensor:
-        """The rest of `variance`, which more rows nearby would remove; (..., o)."""
-        return self.variance - self.aleatoric_variance
-
-    def _total_variance(self, means: Tensor, variances: Tensor) -> Tensor:
+        means, variances = self._moments(self.inflation)
         offset = means - self._average(means).unsqueeze(-2)
         # Weighted before it is squared, so that a far component of no weight cannot overflow.
         return self._average(variances) + (self.weights.unsqueeze(-1) * offset * offset).sum(-2)
+
+    def shifted_mean(self, steps: Tensor) -> Tensor:
+        """The mean (S, ..., o) if the latent one lay `steps` (S, ..., o) of its standard deviations away."""
+        noise = self._noise_squares()
+        doubt = (self.scale_tril.square().sum(-1) * self.inflation.unsqueeze(-1) - noise).clamp_min(0)
+        doubt = self._within(self.weights, doubt).clamp_min(1e-300).sqrt()
+        loc = self.loc + (steps * doubt).unsqueeze(-2)
+        parts = zip(self.warps, loc.unbind(-1), noise.sqrt().unbind(-1), strict=True)
+        return self._average(torch.stack([warped_moments(*part, self.df, variance=False)[0] for part in parts], -1))
+
+    @property
+    def epistemic_variance(self) -> Tensor:
+        """The variance of the mean, which rows nearby would remove; (..., o). It is by Gauss-Hermite quadrature."""
+        nodes, weights = (self.loc.new_tensor(own).view(-1, *[1] * (self.loc.ndim - 1)) for own in hermegauss(5))
+        means, weights = self.shifted_mean(nodes), weights / weights.sum()
+        return (weights * (means - (weights * means).sum(0)).square()).sum(0).minimum(self.variance)
+
+    @property
+    def aleatoric_variance(self) -> Tensor:
+        """The rest of `variance`: the noise, with its skew and its modes; (..., o)."""
+        return self.variance - self.epistemic_variance
 
     def _split_variance(self) -> tuple[Tensor, Tensor]:
         variance = self.variance

@@ -124,6 +124,14 @@ def test_function_draws_are_joint_repeatable_and_differentiable(additive):
     )
 
 
+def test_the_draws_of_a_bounded_mean_keep_the_bound_and_the_epistemic_variance():
+    rng, x = table(6)
+    model = DPGLMRegressor(random_state=0).fit(x, (x["dose"].to_numpy() - 5 + rng.normal(size=200)).clip(0))
+    draws, predictive = model.sample_functions(x[:30], 2000, seed=0), model.predict_distribution(x[:30])
+    assert draws.min() >= 0
+    np.testing.assert_allclose(draws.var(0), predictive.epistemic_variance[:, 0], rtol=0.2, atol=1e-8)
+
+
 def test_several_targets_are_read_together(fit):
     rng, x = table(5)
     shared = rng.normal(size=200)

@@ -1,6 +1,7 @@
 """The stored files in fixtures/. `python -m tests.release.stored_files` adds the current format's missing ones."""
 
 import contextlib
+import copy
 import json
 import shutil
 import tempfile
@@ -41,6 +42,12 @@ def blend_with_networks():
         return fitted(mv.Blend(mv.DPGLM(2, 2)), y)
 
 
+def blend_in_a_stream():
+    """With groups, a time and censored targets, after some later rows."""
+    model = mv.Blend(mv.DPGLM(2, 1), group=1, time=0)
+    return mv.fit(model, X[:60], Y[:60], censored=Y[:60] > 2).partial_fit(X[60:], Y[60:])
+
+
 def matrix_dp():
     return mv.MatrixDPRegression(2, 1, num_basis=4, truncation=2, warmup_rows=30)
 
@@ -68,6 +75,8 @@ BUILDERS = {
     "detector": detector,
     "blend": lambda: fitted(mv.Blend(mv.DPGLM(2, 1, truncation=3), size=1)),
     "blend_networks": blend_with_networks,
+    "blend_stream": blend_in_a_stream,
+    "blend_totals": lambda: fitted(mv.Blend(mv.DPGLM(2, 1), exposure=1), (4 * Y * (X[:, 1:] > 0)).round()),
     "blend_classes": lambda: fitted(mv.Blend(mv.DPProbit(2, 2, num_basis=4), size=1), Y[:, 0] > 1),
     "estimator": lambda: DPGLMRegressor(truncation=2, ensemble_size=1, random_state=0).fit(FRAME, Y[:, 0].numpy()),
 }
@@ -99,6 +108,8 @@ def answers(model):
         return model.predict_quantiles(FRAME[:4], [0.1, 0.9]).flatten().tolist()
     if isinstance(model, mv.DPGMM):
         return model.log_prob(X[:4]).tolist()
+    if getattr(model, "config", {}).get("group") is not None:
+        model = copy.deepcopy(model).partial_fit(X[:20], Y[:20])
     predictive = model(X[:4])
     parts = [predictive.probs] if hasattr(predictive, "probs") else [predictive.mean, predictive.icdf(0.9)]
     return torch.cat(parts).flatten().tolist()

@@ -6,6 +6,7 @@
     mean(x) = Wᵀ φ(x) + w m(x)                             head/shared.py
     (z - mean - offset_j) / scale_j | k ~ N(B_kᵀ u, Σ_k)   head/experts.py, with k from head/gates.py
 
+Groups and a time add their effects to the mean (effects/). With an exposure, head/totals.py takes the experts' place.
 For classes and labels, W regresses their indicators, the networks give logits, and head/probit.py predicts from both.
 
 The posterior is cut in two (Plummer, 2015): q(W) does not depend on the experts, and they see each training row through

@@ -86,16 +86,25 @@ class OnlineRegression(Sized):
         )
         basis.assign_centres(torch.cat([basis.centres, fresh]))
 
-    def add(self, features: Tensor, networks: Tensor, z: Tensor, weight: Tensor, changed: bool) -> None:
-        """Rows with these `features` (n, F), `networks`' means, targets and weights (n, o)."""
-        base = features @ self.base_loc + networks * self.base_weight
-        both = torch.stack([(z - base).nan_to_num(0.0), base * changed])
-        weight = weight * ~z.isnan()
-        if len(self.gram) < weight.shape[1]:
-            weight = weight.amin(1, keepdim=True).expand_as(weight)
-        self.gram = self.gram + (features.T * weight.T[: len(self.gram), None]) @ features
-        self.cross, self.count = self.cross + features.T @ (weight * both), self.count + weight.sum(0)
-        self.squares = self.squares + (weight * both[[0, 0, 1]] * both[[0, 1, 1]]).sum(1)
+    def add(
+        self, features: Tensor, networks: Tensor, z: Tensor, weight: Tensor, covariance: Tensor | None, changed: bool
+    ) -> None:
+        """Rows with these `features` (n, F), `networks`' means, targets and weights (n, o).
+
+        Besides the noise, their errors may have a `covariance` (o, n, n) in its units, as their effects' do.
+        """
+        base, groups = features @ self.base_loc + networks * self.base_weight, len(self.gram)
+        weight = (weight * ~z.isnan()).T.unflatten(0, (groups, -1)).amin(1)
+        both = torch.stack([(z - base).nan_to_num(0.0), base * changed], 1).unflatten(2, (groups, -1)).movedim(2, 0)
+        values = (weight.sqrt()[..., None] * torch.cat([features.expand(groups, -1, -1), both.flatten(2)], 2)).double()
+        if covariance is not None:
+            shared = covariance.unflatten(0, (groups, -1)).mean(1) * (weight[..., None] * weight[:, None]).sqrt()
+            values = torch.linalg.solve_triangular(cholesky(shared + torch.eye(len(z)).to(shared)), values, upper=False)
+        features, both = values.to(features).tensor_split([features.shape[1]], 2)
+        cross, both = (part.unflatten(2, (2, -1)).permute(2, 1, 0, 3).flatten(2) for part in (features.mT @ both, both))
+        self.gram, self.cross = self.gram + features.mT @ features, self.cross + cross
+        self.squares = self.squares + (both[[0, 0, 1]] * both[[0, 1, 1]]).sum(1)
+        self.count = self.count + weight.sum(1).repeat_interleave(len(self.count) // groups)
 
     def publish(self, backbone: Backbone) -> None:
         """Give the shared regression the posterior of these sums."""

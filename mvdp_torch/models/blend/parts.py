@@ -165,7 +165,7 @@ class BlendParts(WarpedEnsemble):
         if fresh:
             self._choose_scales(rows, columns)
         self.screen.load_state_dict(screen.state_dict())
-        self.stream, latent, roles = Stream().to(rows.x), self._latent(rows), self.backbone.roles
+        self.stream, latent, roles = Stream().to(rows.x), self.latent(rows), self.backbone.roles
         timed, self.pilot = roles.columns.time is not None, Pilot(len(columns.groups), len(screen.targets)).to(rows.x)
         for one in self.effects:
             one.start(timed)
@@ -210,7 +210,7 @@ class BlendParts(WarpedEnsemble):
 
     # Training rows
 
-    def _latent(self, rows: Rows) -> Latent:
+    def latent(self, rows: Rows) -> Latent:
         """Of rows that the screen has cleaned."""
         (y, censored), x = split_censored(rows.y, self.out_features), self._compressed(rows.x)
         weight = rows.weighted(torch.ones_like(y[:, 0]))
@@ -238,12 +238,12 @@ class BlendParts(WarpedEnsemble):
 
     def backbone_rows(self, rows: Rows) -> Rows:
         """Checked rows as the backbone takes them."""
-        latent = self._latent(self.screen.clean(rows))
+        latent = self.latent(self.screen.clean(rows))
         return self._backbone_rows(latent, *self._working(latent))
 
     @torch.no_grad()
     def _held_back(self, rows: Rows) -> HeldBack:
-        latent, backbone = self._latent(self.screen.clean(rows)), self.backbone
+        latent, backbone = self.latent(self.screen.clean(rows)), self.backbone
         z, weight, net = self._working(latent)
         summary, ticket = backbone.held_back(self._backbone_rows(latent, z, weight, net))
         if self.effects:
@@ -268,7 +268,7 @@ class BlendParts(WarpedEnsemble):
 
     def _residuals(self, rows: Rows, of_pilot: bool) -> list[Tensor]:
         """The rows' `Place`, what the pilot or the backbone leaves of their targets, and their weights."""
-        latent, roles = self._latent(self.screen.clean(rows)), self.backbone.roles
+        latent, roles = self.latent(self.screen.clean(rows)), self.backbone.roles
         z, weight, net = self._working(latent)
         if of_pilot:
             mean = self.pilot(roles.inputs(latent.x, with_time=False))

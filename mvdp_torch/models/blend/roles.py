@@ -109,11 +109,16 @@ class RoleColumns(Sized):
         if self.columns.time is None:
             return Place(keys, *[torch.zeros_like(x[:, 0], dtype=torch.float64)] * 2)
         first, last, latest = self.span.double()
-        unit = (last - first).where(last > first, 1.0)
+        unit = (last - first).where(last > first, math.inf)
         time = ((x[:, self.columns.time].double() - first) / unit).nan_to_num(0.5)
         end = (latest - first) / unit
         time = time.clamp(min=-MAX_AHEAD).minimum(end + MAX_AHEAD)
         return Place(keys, time, (time - end).maximum(-time).clamp_min(0))
+
+    def set_unit(self, x: Tensor) -> None:
+        """If all the training rows had one time, let the first later rows x (n, d) say how long a span is."""
+        if self.columns.time is not None and self.span[1] == self.span[0]:
+            self.span[1] = x[:, self.columns.time].nan_to_num(-math.inf).max().maximum(self.span[0])
 
     def reach(self, x: Tensor) -> None:
         """Note the times of more training rows x (n, d)."""

@@ -171,7 +171,7 @@ def choose_warps(supports: list[Support], y: Tensor, censored: Tensor, features:
         candidates, used = _candidates(support, values, strict), ~column[:size].isnan()
         last, sampled = candidates[-1], column[:size][used]
         if cut.any() and last.high == math.inf:
-            candidates += [last._replace(softness=reach * float(values.max() - last.low)) for reach in (1, 4)]
+            candidates += [last._replace(softness=reach * float(values.max() - last.low)) for reach in (1, 4, 16)]
         floor, cap = last.cuts
         sides = (cut[:size][used] | (sampled >= cap)).to(y) - (sampled <= floor).to(y)
         warps.append(_likeliest(candidates, sampled, sides, features[:, used]))

@@ -14,7 +14,7 @@ from mvdp_torch.core.tracing import holds
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.distributions.warp import SUPPORTS, Warp
 from mvdp_torch.distributions.warped_mixture import WarpedMixture
-from mvdp_torch.errors import FitWarning
+from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models.blend.encoder.ramps import Ramps, cells_of, fitted_scaler
 from mvdp_torch.models.blend.support import check_supports, choose_warps, describe, latent_interval
 
@@ -22,6 +22,10 @@ MAX_DEVIATIONS = 1e4
 WARP_ROWS, WARP_FEATURES = 3000, 600
 # A mean that lies this many typical errors beyond all the training targets has left them.
 PRESSING = 2.0
+NOT_LEARNED = (
+    ", which was guessed from the training targets. Such values are not learned; unless they are errors, set "
+    '`support`, to "real" for example, and fit again.'
+)
 HELD_BACK = (
     "Some predictions lie beyond all the training targets, where the support {support!r} that was guessed from those "
     'holds them back. If the target can pass that bound, set `support`, to "real" for example, and fit again.'
@@ -118,6 +122,18 @@ class Targets(nn.Module):
     @property
     def is_bounded(self) -> bool:
         return any(warp.support != "real" for warp in self.warps)
+
+    def within_bounds(self, y: Tensor, names: list[str]) -> Tensor:
+        """Later targets y (n, o), without those beyond a bound that was guessed. One that was named refuses them."""
+        bounds = y.new_tensor([warp.bounds for warp in self.warps]).T
+        beyond = (y < bounds[0]) | (y > bounds[1])
+        for warp, name, values in zip(self.warps, names, y.where(beyond, math.nan).T, strict=True):
+            if len(values := values[~values.isnan()]):
+                found = f"{name} has the value {float(values[0]):g}, but its support is {warp.name!r}"
+                if warp.strict:
+                    raise InputError(f"{found}; correct the value, or fit again with another support.")
+                warnings.warn(f"{found}{NOT_LEARNED}", FitWarning, stacklevel=6)
+        return y.masked_fill(beyond, math.nan)
 
     def warn_if_held_back(self, mean: Tensor, error: Tensor, beyond: Tensor) -> None:
         """Given standardised means (n, o), their typical `error` (o,), and which rows (n,) have unusual inputs."""

@@ -47,6 +47,8 @@ def curve(reader: Reader, name: str, values: Any, level: float) -> tuple[Any, Te
     x[..., start : start + block.shape[1]] = torch.from_numpy(block).to(x)[:, None]
     estimate = model(x).mean.mean(1)
     if len(rows) > 1:
+        background = background.clone()
+        background[:, start : start + block.shape[1]] = x[len(x) // 2, 0, start : start + block.shape[1]]
         means = model(background).mean
         estimate = estimate + means.mean(0) - means[: len(rows)].mean(0)
     x = x[:, :BAND_ROWS]

@@ -26,7 +26,7 @@ def case(request, generator):
     place = placed(keys, torch.randint(6, (ROWS,), generator=generator) / 5 + 0.4 * later)
     effects = Effects(request.param, 1, pooled=False)
     effects[0].start(timed=True)
-    masks = [1, *(key[:, None] == key for key in keys.T)]
+    masks = [1, *((key[:, None] == key).fill_diagonal_(True) for key in keys.T)]
     parts = zip(effects[0].terms, masks, strict=True)
     covariance = sum(term.kernel(one.logs, place.time[:, None], place.time) * mask for one, mask in parts)
     values, weight = torch.randn(ROWS, 1, generator=generator), 0.5 + torch.rand(ROWS, 1, generator=generator)
@@ -39,7 +39,8 @@ def test_the_means_and_the_generalised_sums_are_a_dense_process_s(case):
     total = covariance[:OLD, :OLD] + (effects.noise / weight[:OLD, 0]).diag()
     effects.absorb(place.take(slice(OLD)), values[:OLD], weight[:OLD])
     expected = covariance[:, :OLD] @ torch.linalg.solve(total, values[:OLD])
-    torch.testing.assert_close(effects(place).mean, expected, rtol=0, atol=5e-3)
+    grouped = ~place.keys.isnan().any(1)
+    torch.testing.assert_close(effects(place).mean[grouped], expected[grouped], rtol=0, atol=5e-3)
     effects[0].clear()
     columns = torch.cat([values, weight], 1)[:OLD]
     gram = effects[0].smoother(place.take(slice(OLD)), weight[:OLD, 0]).gram(columns)
@@ -70,6 +71,11 @@ def test_one_term_s_variances_draws_and_left_out_means_are_exact(generator):
         draws = effects.draws(place, 20_000, generator)[0][..., 0]
     torch.testing.assert_close(found.variance[:, 0], posterior.diagonal())
     torch.testing.assert_close(draws.T.cov(), posterior, rtol=0, atol=0.003)
+    torch.testing.assert_close(effects.between_rows(place)[0].detach() * effects.noise, posterior)
+    in_turn = found.in_turn(posterior[None] / effects.noise, values, weight)
+    gain = torch.linalg.solve(posterior[:5, :5] + (effects.noise / weight[:5, 0]).diag(), posterior[:5, 5])
+    torch.testing.assert_close((in_turn.mean - found.mean)[5], gain @ values[:5])
+    torch.testing.assert_close(in_turn.variance[5, 0], posterior[5, 5] - gain @ posterior[:5, 5])
     left_out = values - precision @ values / precision.diagonal()[:, None]
     torch.testing.assert_close(found.left_out(values, weight).mean, left_out)
 

@@ -54,6 +54,12 @@ def test_a_known_group_gets_its_own_prediction_and_a_new_one_the_population_s(sh
     assert model.feature_importances_[1] > 0.8 and not (model.outlier_probability_ > 0.5).any()
 
 
+def test_rows_of_no_group_leave_the_others_as_they_were(shops):
+    x, y, *_ = shops
+    model = fitted(x.assign(shop=x["shop"].where(x.index % 7 > 0)), y, group="shop")
+    assert rms(model.predict(x[ROWS:]) - y[ROWS:]) < 0.4 and 0.84 < coverage(model, x[ROWS:], y[ROWS:]) < 0.96
+
+
 def test_a_summary_has_the_groups_spread_and_each_one_s_effect(shops):
     _, _, model, levels = shops
     table = model.summary().set_index("term")
@@ -96,6 +102,8 @@ def test_a_trend_and_a_cycle_carry_on(rng, dated):
     y = 0.1 * step + 3 * (step % 7 >= 5) + x["a"].to_numpy() + 0.5 * rng.normal(size=280) - 5
     model = fitted(x, y, time=None if dated else "when")
     assert rms(model.predict(x[ROWS:]) - y[ROWS:]) < 0.75 and coverage(model, x[ROWS:], y[ROWS:]) > 0.8
+    share = model.summary().set_index("term").loc["(linear share)", "estimate"]
+    assert share > 0.9
 
 
 def test_a_classifier_knows_its_groups_and_doubts_new_ones(rng):

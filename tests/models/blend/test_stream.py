@@ -105,3 +105,26 @@ def test_new_groups_and_later_times_are_learned_as_they_come():
     model.partial_fit(x[200:600], y[200:600])
     assert model.changes_ == [] and rms(model.predict(x[600:]) - y[600:]) < 0.36
     assert "s14" in model.effect("shop")["shop"].tolist()
+
+
+def test_new_groups_that_come_one_after_another_are_no_change():
+    patient = np.arange(600) // 10
+    x, y = np.c_[X[:600, 0], patient], X[:600, 0] + 3 * np.random.default_rng(2).normal(size=60)[patient] + NOISE[:600]
+    model = DPGLMRegressor(random_state=0, group=1).fit(x[:150], y[:150]).partial_fit(x[150:], y[150:])
+    assert model.changes_ == [] and rms(model.predict(x) - y) < 0.31
+
+
+def test_a_stream_after_one_time_does_not_depend_on_the_time_s_unit():
+    month = np.arange(300) // 50
+    y, found = X[:300, 0] + 0.5 * month + NOISE[:300], []
+    for x in np.c_[X[:300, 0], month], np.c_[X[:300, 0], 30 * month]:
+        found.append(DPGLMRegressor(random_state=0, time=1).fit(x[:50], y[:50]).partial_fit(x[50:], y[50:]).predict(x))
+    np.testing.assert_allclose(*found, atol=1e-6)
+
+
+def test_a_target_beyond_the_support_warns_or_is_refused():
+    guessed, named = (DPGLMRegressor(support=one).fit(X[:40], 20 + MEAN[:40]) for one in ("auto", "positive"))
+    with pytest.warns(mv.FitWarning, match="support"):
+        assert guessed.partial_fit(X[:40], MEAN[:40] - 20).changes_ == []
+    with pytest.raises(mv.InputError, match="support"):
+        named.partial_fit(X[:40], MEAN[:40] - 20)

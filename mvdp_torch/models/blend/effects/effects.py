@@ -32,6 +32,19 @@ class Effect(NamedTuple):
         ratio = ratio.maximum(self.ratio)
         return self._replace(mean=mean, ratio=ratio, variance=self.variance * ratio / self.ratio.clamp_min(1e-30))
 
+    def in_turn(self, covariance: Tensor, errors: Tensor, weight: Tensor) -> "Effect":
+        """As if each row were predicted after the earlier ones, with their `errors` and `weight` (n, o), were absorbed.
+
+        `covariance` (o, n, n) is the effects' between the rows, over the noise's variance.
+        """
+        roots = (weight * ~errors.isnan()).T.double().sqrt()
+        tril = torch.linalg.cholesky(roots[..., None] * covariance * roots[:, None] + torch.eye(len(errors)).to(roots))
+        gains = torch.linalg.solve_triangular(tril, roots[..., None] * covariance, upper=False).triu(1)
+        whitened = torch.linalg.solve_triangular(tril, (roots * errors.nan_to_num(0.0).T)[..., None], upper=False)
+        ratio = (self.ratio - gains.square().sum(1).T.to(self.ratio)).clamp_min(0)
+        mean = self.mean + (gains * whitened).sum(1).T.to(self.mean)
+        return self._replace(mean=mean, ratio=ratio, variance=self.variance * ratio / self.ratio.clamp_min(1e-30))
+
 
 class Smoother:
     """The joint posterior mean of `terms` given n new rows, by conjugate gradients. Each term preconditions itself."""
@@ -138,6 +151,10 @@ class TargetEffects(Sized):
     def smoother(self, place: Place, weight: Tensor) -> Smoother:
         """Count rows of positive `weight` (n,) into the cells."""
         keyed = self._keyed(place)
+        for term, key in keyed:
+            # A row of no group has an effect of its own, which is more noise.
+            own = kernel(term.logs.double(), place.time, place.time) * key.isnan()
+            weight = weight / (1 + weight * own / self.noise)
         placed = [term.place(key, place.time, weight) for term, key in keyed]
         return Smoother([term for term, _ in keyed], placed, weight, self.noise.double())
 
@@ -210,6 +227,14 @@ class Effects(nn.ModuleList):
             smoother = one.smoother(place.take(used), weights[:, 0])
             for _ in smoother.terms:
                 one.learn(smoother, own, weights[:, 0], generator)
+
+    def between_rows(self, place: Place) -> Tensor:
+        """The covariance (o, n, n) of the terms' sum between n rows, over the noise's variance."""
+        found = []
+        for one in self:
+            terms = (term.between_rows(key, place.time, one.noise.double()) for term, key in one._keyed(place))
+            found.append(sum(terms, one.drift * place.ahead[:, None].minimum(place.ahead)) / one.noise)
+        return torch.stack(found)
 
     def term_means(self, place: Place) -> Tensor:
         """Each term's means (n, o, 1 + groups), which are 0 for a time that is not there."""

@@ -165,6 +165,7 @@ class Term(Sized):
         """
         width, (loc, scale) = placed.counts.shape[1], (part[: len(self.logs)] for part in self._prior())
         used = slice(None, None, -(-placed.counts.numel() * width // LEARNING_PAIRS))
+        weight, count = (part * (placed.counts.flatten()[placed.cell] > 0) for part in (weight, count))
         roots, times = placed.counts[used].sqrt(), self.times[placed.groups][used].double()
         scaled = placed.summed(weight[:, None] * residuals)[used] / roots.clamp_min(1e-150)[..., None]
         totals = placed.summed(torch.stack([weight * residuals.square().mean(1), count], 1))[used].sum((0, 1))
@@ -198,16 +199,30 @@ class Term(Sized):
         self.assign(logs=found[:-1])
         return found[-1].exp()
 
+    def _explained(self, groups: Tensor, knots: Tensor, noise: Tensor) -> Tensor:
+        """H (U, M, k), such that the rows so far take HᵀH from the `groups`' prior covariance at the `knots` (·, k)."""
+        roots, times = self.counts[groups].double().sqrt(), self.times[groups].double()
+        across = kernel(self.logs.double(), times[..., None], knots[..., None, :]) * (roots / noise.sqrt())[..., None]
+        return torch.linalg.solve_triangular(_factor(self.covariance(groups) / noise, roots), across, upper=False)
+
+    def between_rows(self, key: Tensor, time: Tensor, noise: Tensor) -> Tensor:
+        """q's covariance (n, n) between n rows."""
+        groups = self.find(key)
+        half = (
+            self._explained(groups[:1], time, noise)[0].T
+            if self.shared
+            else self._explained(groups, time[:, None], noise)[..., 0]
+        )
+        same = (key[:, None] == key).fill_diagonal_(True)
+        return (kernel(self.logs.double(), time[:, None], time) - half @ half.T) * same
+
     def draws(self, key: Tensor, time: Tensor, noise: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """Joint draws (count, n) from q, less its mean. They are exact at a few knots in time, and linear between."""
         knots, logs, most = time.detach().unique(), self.logs.double(), SHARED_CELLS if self.shared else MAX_CELLS
         knots = knots if len(knots) <= most else torch.linspace(knots[0], knots[-1], most).to(knots)
         keys, owner = key.detach().unique(return_inverse=True)
-        groups = self.find(keys)
-        roots, times = self.counts[groups].double().sqrt(), self.times[groups].double()
-        across = kernel(logs, times[..., None], knots) * roots[..., None]
-        half = torch.linalg.solve_triangular(_factor(self.covariance(groups) / noise, roots), across, upper=False)
-        values, vectors = torch.linalg.eigh(kernel(logs, knots[:, None], knots) - half.mT @ half / noise)
+        half = self._explained(self.find(keys), knots, noise)
+        values, vectors = torch.linalg.eigh(kernel(logs, knots[:, None], knots) - half.mT @ half)
         normal = torch.randn(*values.shape, count, generator=generator, dtype=torch.float64).to(values)
         found = vectors * values.clamp_min(0).sqrt()[:, None] @ normal
         if len(knots) == 1:

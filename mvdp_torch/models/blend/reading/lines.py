@@ -86,7 +86,9 @@ def components(reader: Any) -> Components:
     scaler = fitted_scaler(values := torch.cat([x[:, chosen].double(), y], 1), weight.amax(1) + 1e-30)
     terms, y = scaler(values).nan_to_num(0.0).tensor_split([len(chosen)], 1)
     terms, unit = pad(terms, (1, 0), value=1.0), scaler.scale[len(chosen) :]
-    mean, total = (reader.link(own[used]).double() / unit for own in (sample.mean, sample.total))
+    # The level in time is part of what the lines may explain. The groups' effects are not.
+    level = model.effects.term_means(model.backbone.roles.place(x))[..., 0] if model.effects else 0
+    mean, total = (reader.link(own).double() / unit for own in (sample.mean[used] + level, sample.total[used]))
     net, curvature = y - (total - mean), mean - terms @ _projection(terms, mean, weight)
     # Held-back predictions are noisy, so only as much of them is taken out as the targets bear out.
     factor = (weight * curvature * net).sum(0) / (weight * curvature.square()).sum(0).clamp_min(1e-12)

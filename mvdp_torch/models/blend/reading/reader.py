@@ -2,14 +2,12 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import torch
 from scipy import stats
 from torch import Tensor
 
 from mvdp_torch.data.columns import group_key
-from mvdp_torch.distributions.warped_moments import warped_moments
 from mvdp_torch.models.blend.effects.term import kernel
 from mvdp_torch.models.blend.head.totals import TotalsHead
 from mvdp_torch.models.blend.reading.functions import latent_draws
@@ -20,7 +18,8 @@ from mvdp_torch.models.reading.regimes import Components
 
 # The networks and the kernels are smooth in their features, however sharply those follow a column.
 NODES = 4
-NEARLY_NORMAL = 30.0
+# In standard deviations of the latent mean.
+REACH, KNOTS = 4.0, 9
 
 
 class BlendReader(Reader):
@@ -50,10 +49,17 @@ class BlendReader(Reader):
             )
             return latent.mean * (shifts * head.scale - variance / 2).exp()
         shifts = latent_draws(model, x, summary, latent.epistemic_variance, latent.aleatoric_variance, count, generator)
-        scale, restored = model.target.scaling["scale"], model.target.restored(latent)
-        parts = restored.mean, restored.aleatoric_variance, restored.variance, model.target(restored, coupled=True).mean
-        own = zip(model.target.warps, (shifts * scale).unbind(-1), *(part.unbind(-1) for part in parts), strict=True)
-        return torch.stack([_warped_draws(*each) for each in own], -1)
+        predictive = model.target(model.target.restored(latent), coupled=True)
+        if not model.target.is_bounded:
+            return predictive.mean + shifts * model.target.scaling["scale"]
+        # The mean is a smooth function of the shift, which is found at a few and interpolated.
+        grid = torch.linspace(-REACH, REACH, KNOTS).to(shifts)
+        means = predictive.shifted_mean(grid[:, None, None])
+        position = (
+            (shifts * latent.epistemic_variance.clamp_min(1e-30).rsqrt()).clamp(-REACH, REACH) + REACH
+        ) / grid.diff()[0]
+        left = position.detach().long().clamp_max(KNOTS - 2)
+        return means.gather(0, left).lerp(means.gather(0, left + 1), position - left)
 
     def contributions(self, x: Tensor, background: Tensor) -> Tensor:
         model, backbone, size = self.model, self.model.backbone, len(self.encoder.features)
@@ -106,22 +112,3 @@ class BlendReader(Reader):
         named = [labels.get(key, f"{key:.17g}") for key in keys.tolist()]
         link = partial(lambda shift: self.link(centre + shift))
         return named, (link(shifts) - link(0)).mT, (link(widths) - link(-widths)).T / 2
-
-
-def _warped_draws(warp: Any, shifts: Tensor, centre: Tensor, noise: Tensor, variance: Tensor, mean: Tensor) -> Tensor:
-    """A target's means (count, n) after latent `shifts`, as if the noise were normal, scaled to the true `mean`."""
-    if warp.support == "real":
-        return mean + shifts
-    df, (least, greatest) = centre.new_tensor([NEARLY_NORMAL]), warp.bounds
-
-    def averaged(loc: Tensor, spread: Tensor) -> Tensor:
-        scale = (spread * (df - 2) / df).sqrt().expand_as(loc)
-        return warped_moments(warp, loc[..., None], scale[..., None], df, variance=False)[0, ..., 0]
-
-    own, usual = averaged(centre + shifts, noise), averaged(centre, variance)
-    found = (
-        own + mean - usual
-        if least == -math.inf
-        else least + (own - least) * (mean - least) / (usual - least).clamp_min(1e-30)
-    )
-    return found.clamp(least, greatest)

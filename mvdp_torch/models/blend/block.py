@@ -1,0 +1,135 @@
+"""One block of a stream's rows: how surprising they are, and how a blend learns them."""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.special import ndtri
+
+from mvdp_torch.core.inputs import Rows, split_censored
+from mvdp_torch.models.blend.backbone import MAX_TARGET, Summary
+from mvdp_torch.models.blend.head.base import HeldBack
+from mvdp_torch.models.blend.online import OnlineRegression
+from mvdp_torch.models.blend.outliers.regression import MAD_FACTOR
+
+if TYPE_CHECKING:
+    from mvdp_torch.models.blend.parts import BlendParts
+
+# A row keeps its whole weight unless its score, and its error in standard deviations, are both beyond this.
+USUAL = 3.3
+# Its multiples are evenly spread between whole numbers.
+GOLDEN = 0.6180339887
+MAX_SCORE, REWEIGHTINGS = 6.0, 3
+# At a change, the head and each group keep the evidence of so many rows.
+HEAD_MEMORY, GROUP_MEMORY = 10.0, 3.0
+
+
+def _robust_weights(errors: Tensor, beta: float) -> Tensor:
+    """The normal density of standardised `errors` to the power `beta`, relative to that at the last usual error."""
+    return (-beta / 2 * (errors.square() - USUAL**2).clamp_min(0)).exp().nan_to_num(1.0)
+
+
+def _scores(predictive: Any, rows: Rows, numbers: Tensor) -> Tensor:
+    """The normal quantiles (n, o) of the targets' probabilities, which are standard normal while the model is right.
+
+    Within a mass, or beyond a censored value, the probabilities are spread evenly by the rows' `numbers` (n,).
+    """
+    y, censored = split_censored(rows.y, predictive.event_shape[0])
+    known = y.nan_to_num(0.0).double()
+    below, above = predictive.cdf(torch.stack([known.nextafter(known - 1 - known.abs()), known])).double()
+    above = above if censored is None else above.masked_fill(censored, 1.0)
+    scores = ndtri(below.lerp(above, (numbers.double()[:, None] * GOLDEN + 0.5) % 1)).clamp(-MAX_SCORE, MAX_SCORE)
+    return scores.masked_fill(y.isnan() | (rows.weighted(torch.ones_like(y[:, 0])) == 0)[:, None], torch.nan)
+
+
+class Block:
+    """Weighted `rows`, the last before the stream's row number `stop`. `trust` (n, o) is the share of weight kept."""
+
+    def __init__(self, model: "BlendParts", rows: Rows, stop: int, regression: OnlineRegression) -> None:
+        self.model, self.rows, self.regression, self.latent = model, rows, regression, model.latent(rows)
+        self.numbers = torch.arange(stop - len(rows.x), stop, device=rows.x.device)
+        self.place = model.backbone.roles.place(self.latent.x)
+        self._predict()
+
+    def _predict(self) -> None:
+        """Take the model as it is now: its summary, its effects' covariance, and the normal targets near its mean."""
+        model, latent = self.model, self.latent
+        self.summary = summary = model.summarise(latent.x)
+        self.covariance = model.effects.between_rows(self.place) if model.effects else None
+        noise = model.pilot.effects.noise if model.pilot else summary.error.square()
+        self.z, self.precision, _ = latent.observed.working(summary.total, noise, model.pilot.overdispersion)
+        self.weight = self.precision * latent.weight[:, None]
+
+    def _in_turn(self, trust: Tensor) -> Summary:
+        """The summary as if the rows came one by one. Otherwise a new group's offset would seem a lasting error."""
+        summary = self.summary
+        if summary.effect is None or self.covariance is None:
+            return summary
+        return summary._replace(
+            effect=summary.effect.in_turn(self.covariance, self.z - summary.total, self.weight * trust)
+        )
+
+    def _errors(self, summary: Summary) -> Tensor:
+        """(n, o), with the variance of a plain row's noise."""
+        ratio = 0 if summary.effect is None else summary.effect.ratio
+        return (self.z - summary.total) * (self.precision / (1 + self.precision * ratio)).sqrt()
+
+    def judge(self) -> tuple[Summary, Tensor, Tensor]:
+        """The rows' summary before they are learned, their normal scores, and the trust in them."""
+        model, summary = self.model, self.summary
+        for turn in range(1 + bool(model.effects)):
+            scores = _scores(model.predictive(summary), self.rows, self.numbers).to(self.z)
+            trust = _robust_weights(self._errors(summary) / summary.error, model.config["beta"])
+            trust = trust.where(scores.abs() > USUAL, 1.0)
+            summary = summary if turn else self._in_turn(trust)
+        return summary, scores, trust
+
+    def _regress(self, trust: Tensor) -> None:
+        backbone, summary = self.model.backbone, self.summary
+        self.regression.grow(backbone, terms := backbone.inputs.terms(backbone.values(self.latent.x)))
+        networks = 0 * summary.mean if summary.outputs is None else summary.outputs[:, : len(summary.weight)].mean(0).T
+        z = summary.mean + (self.z - summary.total).clamp(-2 * MAX_TARGET, 2 * MAX_TARGET)
+        changed = bool(backbone.shared.changed)
+        self.regression.add(backbone.basis(terms), networks, z, self.weight * trust, self.covariance, changed)
+        self.regression.publish(backbone)
+
+    def _finish(self, held_back: Summary, trust: Tensor) -> None:
+        """Once the regression has the rows, give them to the head, the effects and the sample."""
+        model, latent, kept = self.model, self.latent, trust.amin(1)
+        held = HeldBack(
+            held_back, latent.targets, latent.weight * kept, self.numbers, latent.log_jacobian, latent.observed.sides
+        )
+        if (rows := model.head.rows(held).with_weight()).count > 1e-6:
+            model.head.absorb(rows)
+        if model.effects:
+            model.effects.absorb(self.place, self.z - model.backbone(latent.x).mean, self.weight * trust)
+        model.sample.add(
+            self.rows._replace(weight=latent.weight * (kept > 0.5)), held_back, self.numbers.double() * GOLDEN % 1
+        )
+        model.backbone.roles.reach(latent.x)
+
+    def learn(self, held_back: Summary, trust: Tensor) -> None:
+        self._regress(trust)
+        self._finish(held_back, trust)
+
+    def start_again(self) -> None:
+        """Discount all before these rows, and learn them. Which are outliers shows only once they have been fitted."""
+        model, trust = self.model, torch.ones_like(self.z)
+        self.regression.restart(model.backbone)
+        model.effects.discount(GROUP_MEMORY)
+        model.head.discount(HEAD_MEMORY)
+        model.sample.outdate()
+        self._predict()
+        for _ in range(REWEIGHTINGS):
+            errors = self._errors(self.summary)
+            scale = (MAD_FACTOR * errors.abs().nanmedian(0).values).maximum(self.summary.error)
+            trust = _robust_weights(errors / scale, model.config["beta"])
+            self.regression.clear()
+            self._regress(trust)
+            self._predict()
+        # The head learns from errors as they would have been without each row.
+        summary = self._in_turn(trust)
+        assert summary.leverage is not None
+        pull = (self.weight * trust * summary.leverage[:, None]).clamp_max(0.9)
+        mean = summary.mean - (pull / (1 - pull) * (self.z - summary.total)).nan_to_num(0.0)
+        self._finish(summary._replace(mean=mean, leverage=summary.leverage / (1 - pull.mean(1))), trust)
