@@ -27,6 +27,8 @@ MAX_COUNT_MEDIAN = 1000
 RIDGE, CENSORED_STEPS = 10.0, 40
 # The gain in log likelihood a row for which a stronger bend is preferred.
 LEAST_GAIN = 0.01
+# Censored rows hardly show the bend beyond their bounds, so the strongest is taken unless it loses this much in all.
+LEAST_LOSS = 4.0
 # In standard deviations of y: how far beyond a bound its mass is put.
 MASS_DISTANCE = 0.5
 # The greatest of so many distinct values is a cap if it has this share of the rows, and this many times the copies that
@@ -171,10 +173,10 @@ def choose_warps(supports: list[Support], y: Tensor, censored: Tensor, features:
         candidates, used = _candidates(support, values, strict), ~column[:size].isnan()
         last, sampled = candidates[-1], column[:size][used]
         if cut.any() and last.high == math.inf:
-            candidates += [last._replace(softness=reach * float(values.max() - last.low)) for reach in (1, 4, 16)]
+            candidates += [last._replace(softness=reach * float(values.max() - last.low)) for reach in (1, 4, 32)]
         floor, cap = last.cuts
         sides = (cut[:size][used] | (sampled >= cap)).to(y) - (sampled <= floor).to(y)
-        warps.append(_likeliest(candidates, sampled, sides, features[:, used]))
+        warps.append(_likeliest(candidates, sampled, sides, features[:, used], bool(cut.any())))
     return warps
 
 
@@ -214,7 +216,7 @@ def _misfit(z: Tensor, sides: Tensor, whitened: Tensor) -> Tensor:
     return (cut.square() / 2 + scale.log()).where(~censored, -log_ndtr(-sides * cut)).mean()
 
 
-def _likeliest(candidates: list[Warp], y: Tensor, sides: Tensor, features: Tensor) -> Warp:
+def _likeliest(candidates: list[Warp], y: Tensor, sides: Tensor, features: Tensor, censored_rows: bool) -> Warp:
     censored = sides != 0
     if len(y) < MIN_ROWS:
         return candidates[0]
@@ -225,9 +227,8 @@ def _likeliest(candidates: list[Warp], y: Tensor, sides: Tensor, features: Tenso
         # A bound at the very end of the support says nothing, and is taken as a value just inside.
         inside = y.masked_fill(y <= warp.low, warp.low + warp.softness / 100)
         score = float((warp.log_slope(inside) * ~censored).mean() - _misfit(warp.unbend(inside), sides, whitened))
-        # What lies beyond the bounds depends on the bend, so there even a slight gain counts.
-        if score > best_score + (0 if censored.any() else LEAST_GAIN):
-            best, best_score = warp, score
+        if score > best_score + (-LEAST_LOSS / len(y) if censored_rows else LEAST_GAIN):
+            best, best_score = warp, max(score, best_score)
     return best
 
 
