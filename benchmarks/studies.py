@@ -63,7 +63,8 @@ class Forecast(NamedTuple):
 
 
 def ours(split: Split, study: Study) -> Forecast:
-    estimator, taken = fit_default(split.x, split.y, seed=0, group=study.group, time=study.time)
+    roles = {role: name for role, name in {"group": study.group, "time": study.time}.items() if name}
+    estimator, taken = fit_default(split.x, split.y, seed=0, **roles)
     mean = np.asarray(estimator.predict(split.test_x))
     return Forecast(mean, estimator.predict_quantiles(split.test_x, LEVELS.tolist()), taken)
 

@@ -41,3 +41,12 @@ def short_refinements():
         patch.setattr(refinement, "MIN_STEPS", 50)
         patch.setattr(networks, "MIN_STEPS", 20)
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def small_figures():
+    """Dozens of runs draw their figures, and no test looks at a saved one's pixels."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("mvdp_torch.training.callbacks.FIGURE_DPI", 30)
+        patch.setattr("mvdp_torch.cli.reading.SHOWN_COLUMNS", 2)
+        yield

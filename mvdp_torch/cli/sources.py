@@ -7,8 +7,9 @@ import torch
 
 from mvdp_torch.cli.command import column_names
 from mvdp_torch.data import simulated
-from mvdp_torch.data.dataset import Dataset, count_test_rows, held_rows
+from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.holding import count_test_rows, held_rows
 from mvdp_torch.data.notes import Tally
 from mvdp_torch.data.public import PUBLIC_SETS, public_file, public_path
 from mvdp_torch.data.read_options import ReadOptions

@@ -13,8 +13,9 @@ from torch import Tensor
 from mvdp_torch.cli.command import column_names, print_notices
 from mvdp_torch.cli.sources import Needs, Splits, read_test_rows, roles_of
 from mvdp_torch.core.inputs import check_counts
-from mvdp_torch.data.dataset import Dataset, count_test_rows
+from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.holding import count_test_rows
 from mvdp_torch.data.notes import Tally
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.survey import Survey, highest_kept, join_tables, survey

@@ -26,7 +26,8 @@ from mvdp_torch.data.cells import (
     same_label,
 )
 from mvdp_torch.data.dates import DAY, day_comes_first
-from mvdp_torch.data.effects import FOLDS, level_effects, row_folds
+from mvdp_torch.data.effects import level_effects
+from mvdp_torch.data.holding import FOLDS, row_folds
 from mvdp_torch.data.notes import Tally, listing
 from mvdp_torch.data.spelling import MISSING
 from mvdp_torch.data.table import Table

@@ -4,22 +4,13 @@ import numpy as np
 from scipy import special
 
 from mvdp_torch.data.cells import read_numbers
+from mvdp_torch.data.holding import FOLDS
 from mvdp_torch.data.table import Table
 
-FOLDS = 5
 # Level effects are net of the numeric columns' linear effect, if there are this many rows to each of those.
 ROWS_A_SLOPE = 20
 # Targets count as at most this many central (15% to 85%) ranges beyond that range.
 REACH = 2.0
-
-
-def row_folds(table: Table) -> np.ndarray:
-    """Each row's fold (n,), by a hash of its position: the same in any chunk, and unrelated to a period in the rows."""
-    mixed = (table.lines if table.positions is None else table.positions).astype(np.uint64) * np.uint64(
-        0x9E3779B97F4A7C15
-    )
-    mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
-    return (mixed >> np.uint64(40)).astype(np.int64) % FOLDS
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import pytorch_lightning as pl
 import torch
 
 from mvdp_torch.core.inputs import Rows, split_censored
-from mvdp_torch.data.dataset import count_test_rows, held_rows
+from mvdp_torch.data.holding import count_test_rows, held_rows
 from mvdp_torch.errors import InputError
 from mvdp_torch.training.source import seeded
 from mvdp_torch.training.stores import RowsInMemory, RowStore, open_rows, split_batch

@@ -55,9 +55,11 @@ def run(tmp_path_factory):
 
 
 def test_a_run_holds_its_files(run):
-    figures = {"importances", "fit", "predicted_observed", "calibration", "weights"}
+    figures = {"importances", "fit", "predicted_observed", "calibration", "weights", "regimes", "effects"}
     assert {path.name.partition(".")[0] for path in run.iterdir()} == {
         "columns",
+        "report",
+        "summary",
         "config",
         "model",
         "metrics",

@@ -69,7 +69,7 @@ class OnlineRegression(Sized):
         basis, shared = backbone.basis, backbone.shared
         if (room := backbone.centre_budget(len(self.count), 0) - len(basis.centres)) <= 0:
             return
-        fresh = terms[basis.unexplained(basis(terms)) > LEAST_NOVELTY][:room].unique(dim=0) * basis.kernel_scale
+        fresh = basis.points(terms[basis.unexplained(basis(terms)) > LEAST_NOVELTY][:room].unique(dim=0))
         if not len(fresh):
             return
         # To the earlier rows, a new kernel was what the old ones make of it.

@@ -1,7 +1,6 @@
 """Telling a dense recording, whose consecutive rows are nearly copies, from independent rows."""
 
 import torch
-from torch import Tensor
 
 from mvdp_torch.core.inputs import Rows
 
@@ -10,7 +9,6 @@ PROBES = 256
 PASS_SHARE = 0.02
 # A lower redundancy is not worth acting on, and none may leave fewer rows than this.
 MIN_REDUNDANCY, MIN_ROWS_LEFT = 1.5, 1000
-STRETCHES = 10
 # The mean squared step between standardised rows is 2 if they are independent.
 SHUFFLED_STEP = 1.5
 
@@ -42,9 +40,3 @@ def measure_redundancy(rows: Rows) -> float:
     redundancy = min(float(ratios.nanmedian()), len(x) / MIN_ROWS_LEFT)
     # Rounded, so that it does not depend on the units.
     return round(redundancy, 1) if redundancy >= MIN_REDUNDANCY else 1.0
-
-
-def stretches(num_rows: int, share: float) -> Tensor:
-    """Marks (num_rows,) about `share` of the rows, in evenly spaced runs."""
-    phase = torch.arange(num_rows, dtype=torch.float64) * STRETCHES / num_rows % 1
-    return (phase - 0.5).abs() < share / 2

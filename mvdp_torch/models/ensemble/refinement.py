@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping
 import torch
 
 from mvdp_torch.core.inputs import Rows
+from mvdp_torch.data.holding import stretches
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models.ensemble.experts import Experts
-from mvdp_torch.models.ensemble.recordings import stretches
 from mvdp_torch.models.ensemble.tuning import Sample, calibrate, descend, ensemble_loss, rescaled
 from mvdp_torch.models.gaussian.dpglm import DPGLM
 from mvdp_torch.models.review import without

@@ -275,3 +275,10 @@ def test_a_noiseless_positive_step_or_peak_keeps_a_sane_mean_beyond_the_rows(rng
     x = rng.normal(size=(2150, 3))
     y = rule(x[:, 0])
     assert rmse(fitted(x, y, 150), x[150:], y[150:]) < 0.35 * y.std()
+
+
+def test_a_curved_function_of_a_spectrum_s_faint_shape_is_learned(rng):
+    amounts, bands = rng.normal(size=(500, 3)), np.linspace(0, 1, 12)
+    x = amounts @ np.stack([bands**0, 0.03 * bands, 0.01 * np.sin(6 * bands)]) + 1e-5 * rng.normal(size=(500, 12))
+    y = amounts[:, 1] * amounts[:, 2] + 0.1 * rng.normal(size=500)
+    assert rmse(fitted(x, y, 150), x[150:], y[150:]) < 0.25

@@ -10,7 +10,7 @@ import torch
 from sklearn.metrics import log_loss
 
 import mvdp_torch as mv
-from mvdp_torch.data.dataset import held_rows
+from mvdp_torch.data.holding import held_rows
 from mvdp_torch.estimators import DPGLMRegressor, DPProbitClassifier
 
 # So few rows get no networks, which keeps these fits quick.

@@ -3,8 +3,9 @@ import torch
 
 import mvdp_torch as mv
 from mvdp_torch.core.inputs import Rows
+from mvdp_torch.data.holding import stretches
 from mvdp_torch.models.ensemble import refinement
-from mvdp_torch.models.ensemble.recordings import measure_redundancy, stretches
+from mvdp_torch.models.ensemble.recordings import measure_redundancy
 
 pytestmark = pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")
 QUICK = {"max_epochs": 3}

@@ -17,6 +17,9 @@ SCALE_PRICE = 0.4
 # The normal prior on the logs of the kernel's standard deviation, the linear terms', and the noise's. That on the log
 # of the kernel's common scale is standard.
 SPREAD_PRIOR_LOC, SPREAD_PRIOR_SCALE = (0.0, -1.0, -2.0), 3.0
+# Terms are collinear, as a spectrum's are, if their mean correlation is this high. Kernels then see little but their
+# sum, so they are tried on the principal components too, evened out down to these shares of the first one's variance.
+COLLINEAR, LEAST_TERMS, FLOORS, LEAST_EVIDENCE = 0.7, 8, (1e-2, 1e-4, 1e-6), 5.0
 
 
 def matern(first: Tensor, second: Tensor) -> Tensor:
@@ -31,7 +34,7 @@ def matern(first: Tensor, second: Tensor) -> Tensor:
 
 
 class Basis(Sized):
-    """φ = [1, terms · linear_scale, k(terms · kernel_scale, centres)], of size F = 1 + T + C.
+    """φ = [1, terms · linear_scale, k(points(terms), centres)], of size F = 1 + T + C.
 
     With the prior precision k(centres, centres) on their weights, the kernels give a sparse Gaussian process
     (Quiñonero-Candela and Rasmussen, 2005).
@@ -39,11 +42,12 @@ class Basis(Sized):
 
     linear_scale: Tensor
     kernel_scale: Tensor
+    mixing: Tensor  # (T, T) if the kernels see decorrelated terms, and otherwise empty
     centres: Tensor
     whitening: Tensor  # (C, C), of the centres' kernel matrix
 
     def __init__(self) -> None:
-        super().__init__("linear_scale kernel_scale", "centres whitening")
+        super().__init__("linear_scale kernel_scale", "mixing centres whitening")
 
     @torch.no_grad()
     def start(self, terms: Tensor, y: Tensor, size: int) -> None:
@@ -54,7 +58,14 @@ class Basis(Sized):
         relevance = ((squares - 2 * math.log(1 + len(spread)) / len(y)).clamp_min(0) + 3 / max(len(spread), 1)).sqrt()
         kernel_scale = relevance / (relevance.square() @ spread).sqrt()
         self.assign(linear_scale=torch.ones_like(spread) / spread.sum().sqrt(), kernel_scale=kernel_scale)
+        self.assign(
+            mixing=_decorrelation(terms.double(), self.linear_scale, self.kernel_scale, y.double().nan_to_num(0.0))
+        )
         self.place_centres(terms, size)
+
+    def points(self, terms: Tensor) -> Tensor:
+        """The `terms` (n, T) in the space where the kernels measure distances."""
+        return terms * self.kernel_scale @ self.mixing if len(self.mixing) else terms * self.kernel_scale
 
     @torch.no_grad()
     def place_centres(self, terms: Tensor, size: int) -> None:
@@ -62,7 +73,7 @@ class Basis(Sized):
         owner = (rows @ torch.arange(2, 2 + rows.shape[1]).to(rows).sqrt()).unique(return_inverse=True)[1]
         positions = torch.arange(len(rows), device=rows.device)
         first = positions.new_full((int(owner.max()) + 1,), len(rows)).scatter_reduce(0, owner, positions, "amin")
-        self.assign_centres(rows[first.sort().values[:size]] * self.kernel_scale)
+        self.assign_centres(self.points(rows[first.sort().values[:size]]))
 
     def assign_centres(self, centres: Tensor) -> None:
         self.assign(centres=centres)
@@ -86,8 +97,10 @@ class Basis(Sized):
             return
         terms, y, (count, _) = terms.double(), y.double().nan_to_num(0.0), terms.shape
         own = terms.new_zeros(int(sources.max()) + 1, requires_grad=True)
-        linear, curved = terms * self.linear_scale.detach(), terms * self.kernel_scale.detach()
-        common = _first_common(linear[:SCALE_ROWS], curved[:SCALE_ROWS], y[:SCALE_ROWS]).requires_grad_()
+        linear, curved = terms * self.linear_scale.detach(), self.points(terms.to(self.mixing)).detach().double()
+        common = _first_common(linear[:SCALE_ROWS], curved[:SCALE_ROWS], y[:SCALE_ROWS])[0].requires_grad_()
+        # Decorrelated terms are no longer any one source's.
+        free = float(not len(self.mixing))
         optimizer = torch.optim.Adam([own, common], betas=(0.8, 0.9), fused=True)
         # Heavy-tailed targets, as of a rare class, say only 2 / (kurtosis - 1) as much about variances as normal ones.
         kurtosis = float(y.pow(4).mean() / (y.square().mean().square() + 1e-12))
@@ -96,7 +109,7 @@ class Basis(Sized):
             rows = torch.randperm(count, generator=generator)[:SCALE_ROWS]
             with torch.enable_grad():
                 factor, (kernel, slope, noise, width) = (
-                    own.exp()[sources],
+                    (free * own).exp()[sources],
                     (common * common.new_tensor([2, 2, 2, 1])).exp(),
                 )
                 lines, points = linear[rows] * factor, curved[rows] * (factor * width)
@@ -123,7 +136,7 @@ class Basis(Sized):
 
     def forward(self, terms: Tensor) -> Tensor:
         """φ (n, F) at `terms` (n, T)."""
-        kernels = matern(terms * self.kernel_scale, self.centres)
+        kernels = matern(self.points(terms), self.centres)
         return torch.cat([torch.ones_like(kernels[:, :1]), terms * self.linear_scale, kernels], 1)
 
     def unexplained(self, features: Tensor) -> Tensor:
@@ -138,8 +151,8 @@ def _spread_penalty(logs: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _first_common(linear: Tensor, curved: Tensor, y: Tensor) -> Tensor:
-    """Where the common hyperparameters start: with a kernel of at least the targets' spread, and little noise.
+def _first_common(linear: Tensor, curved: Tensor, y: Tensor) -> tuple[Tensor, float]:
+    """Where the common hyperparameters start, and the loss nearby: with a kernel of at least the targets' spread, and little noise.
 
     The evidence has false peaks where all is noise, and where a narrow kernel stands in for the noise. An ascent from
     too much noise ends on the first, and one from far too little on the second.
@@ -151,7 +164,22 @@ def _first_common(linear: Tensor, curved: Tensor, y: Tensor) -> Tensor:
     trials = torch.stack([kernel, kernel - 1, kernel + ratios], 1)
     losses = y.shape[1] * (variances.log().sum(1) / 2 + len(y) * kernel) + _spread_penalty(trials)
     kernel, _, noise = trials[losses.argmin()].tolist()
-    return y.new_tensor([max(kernel, 0), max(kernel, 0) - 1, min(noise - 0.5, -1), 0])
+    return y.new_tensor([max(kernel, 0), max(kernel, 0) - 1, min(noise - 0.5, -1), 0]), float(losses.min())
+
+
+def _decorrelation(terms: Tensor, linear_scale: Tensor, kernel_scale: Tensor, y: Tensor) -> Tensor:
+    """The `mixing` of greatest evidence for the targets y (n, o), which is none unless the `terms` are collinear."""
+    curved, trials = terms * kernel_scale, [terms[:0, :0]]
+    if terms.shape[1] < LEAST_TERMS or (terms.T @ terms[:, 0]).abs().mean() < COLLINEAR * terms[:, 0].square().sum():
+        return trials[0]
+    values, vectors = torch.linalg.eigh(curved.T @ curved / len(curved))
+    for floor in FLOORS:
+        evened = values.clamp_min(0) + floor * values[-1]
+        trials.append(vectors * (evened * 10 * (values / evened).sum()).rsqrt())
+    linear, curved = (terms * linear_scale)[:SCALE_ROWS], curved[:SCALE_ROWS]
+    losses = [_first_common(linear, curved @ one if len(one) else curved, y[:SCALE_ROWS])[1] for one in trials]
+    losses[0] -= LEAST_EVIDENCE
+    return trials[losses.index(min(losses))]
 
 
 def _evidence_surrogate(covariance: Tensor, y: Tensor) -> Tensor:

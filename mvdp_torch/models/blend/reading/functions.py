@@ -22,9 +22,7 @@ def _regression_field(backbone: Any, x: Tensor, count: int, generator: torch.Gen
     # The spectrum of the Matérn 3/2 kernel is a Student-t of three degrees of freedom.
     frequencies = normal(generator, x, WAVES, terms.shape[1]) / normal(generator, x, WAVES, 3).norm(dim=1, keepdim=True)
     phases = 1e3 * normal(generator, x, WAVES)
-    own, at_centres = (
-        (points @ frequencies.T + phases).cos() for points in (terms * basis.kernel_scale, basis.centres)
-    )
+    own, at_centres = ((points @ frequencies.T + phases).cos() for points in (basis.points(terms), basis.centres))
     missed = own - features[:, -len(basis.centres) :] @ basis.whitening.T @ (basis.whitening @ at_centres)
     missed = missed * (2 / WAVES * shared.kernel_variance).sqrt()
     found = []
