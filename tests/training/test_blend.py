@@ -117,3 +117,23 @@ def test_a_loader_s_weights_are_honoured(kinked):
     rows = DataLoader(TensorDataset(x, y + 0.8 * corrupt[:, None], (~corrupt).double()), batch_size=80)
     trainer(max_epochs=4).fit(module := mv.VariationalModule(blend()), rows)
     assert rmse(module, x, y) < 0.13
+
+
+@pytest.mark.parametrize("split", ["time", "group"])
+def test_a_censored_fit_with_groups_is_validated_on_the_rows_asked_for_and_resumes_exactly(kinked, split):
+    steps = torch.arange(240.0)
+    x, y = torch.column_stack([kinked[0], steps % 12, steps // 12]), kinked[1][:, 1] + 3 * (steps % 12).sin()
+    options = {"censored": y > 3, "validation": 60, "split": split}
+
+    def fit(**more):
+        return mv.fit(mv.Blend(mv.DPGLM(4, 1), group=2, time=3), x, y.clamp_max(3), **options, **more)
+
+    class Stop(pl.Callback):
+        def on_validation_end(self, runner, module):
+            if not runner.sanity_checking:
+                raise TimeoutError(float(runner.callback_metrics["val/rmse"]))
+
+    with pytest.raises(TimeoutError) as stopped:
+        fit(resume="fit.resume", trainer={"callbacks": [Stop()]})
+    assert (stopped.value.args[0] > 0.4) == (split == "group")
+    assert torch.equal(fit(resume="fit.resume")(x).mean, fit()(x).mean)

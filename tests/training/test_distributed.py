@@ -105,6 +105,11 @@ def test_both_processes_train_a_blend_s_networks_on_their_own_rows(cases, case):
     assert (first["mean"] - Y).square().mean().sqrt() < 0.11
 
 
+def test_each_group_s_effect_comes_from_the_rows_of_both_processes(cases):
+    (errors, count), (others, _) = cases["groups"]
+    assert torch.equal(errors, others) and count == pytest.approx(len(X)) and errors.square().mean().sqrt() < 0.11
+
+
 def test_the_default_command_runs_on_a_stream_in_two_processes(cases, folder):
     assert cases["default command"] == (0, 0)
     assert json.loads((folder / "new/metrics.json").read_text())["test/rmse"] < 0.2

@@ -65,6 +65,14 @@ def blend(loader):
     return {"rows": seen[0], "state": model.state_dict(), "mean": model(x).mean.detach()}
 
 
+def grouped():
+    """Every group has rows in both processes."""
+    group = torch.arange(len(x)) % 8
+    rows, targets = torch.column_stack([x, group]), y[:, 1] + 3 * group.sin()
+    model = mv.fit(mv.Blend(mv.DPGLM(3, 1), group=2), rows[mine], targets[mine], trainer=DDP)
+    return model(rows).mean.detach()[:, 0] - targets, float(model.effects[0].terms[1].counts.detach().sum())
+
+
 def command(*arguments):
     common = ["data=stream", "data.targets=y", "trainer=ddp", "optimizer=vbem", "trainer.max_epochs=2"]
     return train.main([*common, "model=dpglm_ensemble", "model.truncation=4", "ensemble.size=2", *arguments])
@@ -93,6 +101,7 @@ cases = {
     **{f"own trainer, {name}": own_trainer(name) for name in ("vbem", "adam")},
     "blend": blend(loader=False),
     "blend, own trainer": blend(loader=True),
+    "groups": grouped(),
     "default command": train.main(
         ["data=stream", "data.path=whole.csv", "data.targets=y", "trainer=ddp", "run_dir=new"]
     ),

@@ -236,7 +236,7 @@ class Term(Sized):
         if self.shared:
             groups, owner = group.new_zeros(1), None
         elif torch.compiler.is_exporting() or is_transformed(key):
-            groups, owner = group, torch.arange(len(group), device=group.device)
+            groups, owner = group, torch.arange(group.shape[0], device=group.device)
         else:
             groups, owner = group.unique(return_inverse=True)
         roots, times = self.counts[groups].double().sqrt(), self.times[groups].double()

@@ -152,7 +152,7 @@ def _spread_penalty(logs: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _first_common(linear: Tensor, curved: Tensor, y: Tensor) -> tuple[Tensor, float]:
-    """Where the common hyperparameters start, and the loss nearby: with a kernel of at least the targets' spread, and little noise.
+    """Where the common hyperparameters start, with a kernel of at least the targets' spread, and the least loss.
 
     The evidence has false peaks where all is noise, and where a narrow kernel stands in for the noise. An ascent from
     too much noise ends on the first, and one from far too little on the second.
