@@ -1,6 +1,6 @@
 """One block of a stream's rows: how surprising they are, and how a blend learns them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,9 +11,6 @@ from mvdp_torch.models.blend.backbone import MAX_TARGET, Summary
 from mvdp_torch.models.blend.head.base import HeldBack
 from mvdp_torch.models.blend.online import OnlineRegression
 from mvdp_torch.models.blend.outliers.regression import MAD_FACTOR
-
-if TYPE_CHECKING:
-    from mvdp_torch.models.blend.parts import BlendParts
 
 # A row keeps its whole weight unless its score, and its error in standard deviations, are both beyond this.
 USUAL = 3.3
@@ -45,7 +42,7 @@ def _scores(predictive: Any, rows: Rows, numbers: Tensor) -> Tensor:
 class Block:
     """Weighted `rows`, the last before the stream's row number `stop`. `trust` (n, o) is the share of weight kept."""
 
-    def __init__(self, model: "BlendParts", rows: Rows, stop: int, regression: OnlineRegression) -> None:
+    def __init__(self, model: Any, rows: Rows, stop: int, regression: OnlineRegression) -> None:
         self.model, self.rows, self.regression, self.latent = model, rows, regression, model.latent(rows)
         self.numbers = torch.arange(stop - len(rows.x), stop, device=rows.x.device)
         self.place = model.backbone.roles.place(self.latent.x)

@@ -154,6 +154,8 @@ class BlendParts(WarpedEnsemble):
     def prepare(self, data: RefinementRows, fresh: bool) -> None:
         """Find the gross errors. For a `fresh` fit, choose the supports and the columns' scales too."""
         if not self.has_backbone:
+            if data.rows.y.shape[1] > self.out_features:
+                raise InputError(NEEDS_A_HEAD.format(name="censored"))
             super().prepare(data, fresh)
             return
         rows, columns = self._shuffled(data), self.role_columns()

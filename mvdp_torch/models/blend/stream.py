@@ -3,7 +3,7 @@
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,9 +13,6 @@ from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.models.blend.block import Block
 from mvdp_torch.models.blend.online import OnlineRegression
-
-if TYPE_CHECKING:
-    from mvdp_torch.models.blend.parts import BlendParts
 
 # A block is this share of the rows since the last change, within these limits.
 BLOCK_SHARE, MIN_BLOCK, MAX_BLOCK = 0.25, 16, 256
@@ -49,7 +46,7 @@ class Stream(Sized):
         self.assign(seen=torch.tensor(num_rows), weight_scale=torch.tensor(weight_scale, dtype=torch.float64))
 
     @torch.no_grad()
-    def update(self, model: "BlendParts", rows: Rows) -> None:
+    def update(self, model: Any, rows: Rows) -> None:
         """Learn from checked `rows`, whose y ends with marks of censoring. An error or an interrupt changes nothing."""
         backbone, (y, marks) = model.backbone, rows.y.chunk(2, 1)
         y = model.target.within_bounds(y.masked_fill(model.screen.fills(rows.y), torch.nan), model.target_names)
@@ -67,7 +64,7 @@ class Stream(Sized):
             torch.save(state, buffer := io.BytesIO())
             self.assign(watcher=torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8))
 
-    def _take(self, model: "BlendParts", rows: Rows, state: dict[str, Any]) -> dict[str, Any]:
+    def _take(self, model: Any, rows: Rows, state: dict[str, Any]) -> dict[str, Any]:
         """Judge and learn a block, and return the detector's next `state`."""
         table = torch.cat([rows.x, rows.y, rows.weighted(torch.ones_like(rows.y[:, 0]))[:, None]], 1)
         recent = torch.cat([self.recent.view(-1, table.shape[1]), table])[-RECENT_ROWS:]

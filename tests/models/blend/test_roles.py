@@ -207,6 +207,12 @@ def test_a_refused_fit_leaves_a_torch_model_as_it_was(shops):
     torch.testing.assert_close(model(x[:5]).mean, estimator.model_(x[:5]).mean, rtol=0, atol=0)
 
 
+def test_an_optimizer_that_trains_no_head_refuses_censored_targets():
+    x = torch.linspace(0, 1, 40)[:, None]
+    with pytest.raises(mv.InputError, match="censored needs the default model's head"):
+        mv.fit(mv.Blend(mv.DPGLM(1, 1)), x, x, censored=x > 0.8, optimizer="gibbs")
+
+
 def test_whole_groups_or_the_latest_rows_are_held_back(generator):
     keys, times = torch.arange(100.0) % 10, torch.arange(100.0) // 4
     groups = held_rows("group", keys, times, 30, generator)
