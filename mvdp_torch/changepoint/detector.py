@@ -1,6 +1,7 @@
 """Doubly robust Bayesian online changepoint detection (Knoblauch, Jewson and Damoulas, 2018)."""
 
 import math
+import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from mvdp_torch.changepoint.engine import Engine, Observations
+from mvdp_torch.changepoint.journal import SNAPSHOT_STEPS, Journal, Snapshot, pieces
 from mvdp_torch.changepoint.methods import Method
 from mvdp_torch.changepoint.results import Detection, Step
 from mvdp_torch.changepoint.segment_models import SegmentModel
@@ -23,6 +25,8 @@ RUN_LENGTHS = ("run_lengths", "run_length_probabilities")
 
 class ChangepointDetector(nn.Module):
     """Finds changes in a stream of `num_features` values a step, and is not fooled by outliers.
+
+    After an interrupt or an error at any moment it is at a whole step, and `time` says which.
 
     Args:
         beta_p: Robustness of each segment's parameters; 0 is ordinary Bayes. By default 0.25.
@@ -55,6 +59,8 @@ class ChangepointDetector(nn.Module):
         [70]
     """
 
+    _state: tuple[Journal | None, Engine | None]
+
     def __init__(
         self,
         num_features: int = 1,
@@ -82,6 +88,8 @@ class ChangepointDetector(nn.Module):
         self._arguments = config
         self.metadata: dict[str, Any] = {}
         self._configure(config)
+        self.register_state_dict_post_hook(_copy_parameters)
+        self.register_load_state_dict_post_hook(_adopt_parameters)
 
     def _configure(self, arguments: Mapping[str, Any]) -> None:
         self._method = Method(arguments)
@@ -100,9 +108,25 @@ class ChangepointDetector(nn.Module):
 
     def reset(self) -> None:
         """Forget every observation."""
-        self._engine: Engine | None = None
-        self._batched = False
+        self._commit(None, None)
         self.posterior = nn.ParameterDict()
+
+    def _commit(self, journal: Journal | None, engine: Engine | None) -> None:
+        """In one assignment. The `engine` is the journal's outcome, or None while it may be between two steps."""
+        vars(self)["_state"] = journal, engine
+
+    @property
+    def _engine(self) -> Engine | None:
+        journal, engine = self._state
+        if journal is not None and engine is None:
+            engine = journal.replay(self._method.open)
+            self.posterior = engine.parameters
+            self._commit(journal, engine)
+        return engine
+
+    @property
+    def _batched(self) -> bool:
+        return self._state[0] is not None and self._state[0].batched
 
     @property
     def time(self) -> int:
@@ -176,10 +200,21 @@ class ChangepointDetector(nn.Module):
         check_rising(stamps, stamps[:, 0] if last is None else last)
         return rows._replace(stamps=stamps), calendar
 
-    def _open(self, series: int, batched: bool, calendar: Calendar) -> Engine:
-        self._engine = engine = self._method.open(series, calendar)
-        self._batched, self.posterior = batched, engine.parameters
-        return engine
+    def _open(self, series: int, batched: bool, calendar: Calendar, snapshot: Snapshot | None = None) -> None:
+        """Start afresh, or from a `snapshot`. If that is refused, nothing changes."""
+        engine = (journal := Journal(series, batched, calendar, snapshot)).replay(self._method.open)
+        self._commit(journal, None)
+        self.posterior = engine.parameters
+        self._commit(journal, engine)
+
+    def _take(self, rows: Observations, run_lengths: bool, on_step: Callable[[], Any] | None) -> list[Tensor]:
+        engine, journal = self._started(), self._state[0]
+        assert journal is not None
+        journal = journal if journal.steps < SNAPSHOT_STEPS else journal.restarted(engine)
+        self._commit(journal, None)
+        parts = engine.take(rows, run_lengths, on_step)
+        self._commit(journal.after(rows), engine)
+        return parts
 
     def update(self, y: Any, covariates: Any = None, *, time: Any = None) -> Step:
         """Take in one observation (num_features,), NaN where missing; or one for each series, (series, num_features).
@@ -188,7 +223,9 @@ class ChangepointDetector(nn.Module):
         """
         rows, batched = self._check_rows(y, covariates, 1, fresh=False)
         rows, calendar = self._with_times(rows, time, 1, fresh=False)
-        parts = (self._engine or self._open(len(rows.y), batched, calendar)).take(rows, False, None)
+        if self._state[0] is None:
+            self._open(len(rows.y), batched, calendar)
+        parts = self._take(rows, False, None)
         index = (slice(None) if self._batched else 0, 0)
         return Step._make([part[index] for part in parts])
 
@@ -223,19 +260,21 @@ class ChangepointDetector(nn.Module):
         if not rows.y.shape[1]:
             raise InputError("y has no observations.")
         rows, calendar = self._with_times(rows, times, 2, fresh=not resume)
-        engine = (self._engine if resume else None) or self._open(len(rows.y), batched, calendar)
-        size, kept = len(Step._fields), engine.take(rows, run_lengths, on_step)
+        if not resume or self._state[0] is None:
+            self._open(len(rows.y), batched, calendar)
+        taken = [self._take(piece, run_lengths, on_step) for piece in pieces(rows)]
+        size, kept = len(Step._fields), [torch.cat(parts, 1) for parts in zip(*taken, strict=True)]
         return self._unbatch(
             [
                 replace(found, steps=Step(*parts[:size]), **dict(zip(RUN_LENGTHS, parts[size:], strict=False)))
-                for found, *parts in zip(engine.detections(), *kept, strict=True)
+                for found, *parts in zip(self._started().detections(), *kept, strict=True)
             ]
         )
 
     def _started(self) -> Engine:
-        if self._engine is None:
+        if (engine := self._engine) is None:
             raise InputError("The detector has seen no observation yet.")
-        return self._engine
+        return engine
 
     @torch.no_grad()
     def result(self) -> Any:
@@ -277,9 +316,21 @@ class ChangepointDetector(nn.Module):
         if state and "arrays" not in state and self._arguments["method"] == "auto" and self.config["method"] != "exact":
             # A state dict of format 1, given to a detector that was built with the same arguments.
             self._configure(self._arguments | {"method": "exact"})
-        self.reset()
         if state:
-            self._open(len(state["links"]), state["batched"], Calendar(*state.get("calendar", ()))).restore(state)
+            self._open(len(state["links"]), state["batched"], Calendar(*state.get("calendar", ())), Snapshot(state, {}))
+        else:
+            self.reset()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The state goes as bytes. Tensors would move to shared memory, where another process could change them."""
+        engine, journal = self._engine, self._state[0]
+        whole = pickle.dumps(journal and engine and journal.restarted(engine))
+        return super().__getstate__() | {"_state": whole, "_modules": self._modules | {"posterior": nn.ParameterDict()}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_state": (None, None)})
+        if (journal := pickle.loads(state["_state"])) is not None:
+            self._open(*journal[:4])
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """The state stays float64, which long streams need. Only the exact method follows `.to(device)`."""
@@ -287,3 +338,17 @@ class ChangepointDetector(nn.Module):
             self._method.like = self._method.like.to(fn(self._method.like).device)
             self.set_extra_state(self.get_extra_state())
         return self
+
+
+def _copy_parameters(detector: ChangepointDetector, state: dict[str, Any], prefix: str, _: Any) -> None:
+    """The rest of a state dict is a copy, so its parameters must not go on with the stream."""
+    state.update({key: value.clone() for key, value in state.items() if key.startswith(f"{prefix}posterior.")})
+
+
+def _adopt_parameters(detector: ChangepointDetector, _: Any) -> None:
+    """With `assign=True` they would still be the state dict's own tensors."""
+    for parameter in detector.posterior.values():
+        parameter.data = parameter.detach().to("cpu", torch.float64, copy=True).contiguous()
+    journal, engine = detector._state
+    if journal is not None and engine is not None:
+        detector._commit(journal.restarted(engine), engine)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from mvdp_torch.data.frames import as_pandas
 from mvdp_torch.errors import InputError
 
 
@@ -36,8 +37,11 @@ class Calendar(NamedTuple):
         return pd.Timedelta(seconds=round(stamps, 6))
 
 
-def _dates(times: Any) -> tuple[np.ndarray, str | None]:
-    """UTC microseconds, and the time zone."""
+def _dates(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, str | None]:
+    """UTC microseconds, and the time zone.
+
+    Where only the earlier times of the `calendar` have a zone, or only these, both are read on one clock.
+    """
     import pandas as pd
 
     values = np.asarray(times).ravel()
@@ -51,7 +55,12 @@ def _dates(times: Any) -> tuple[np.ndarray, str | None]:
         raise InputError(f"times must be numbers, dates or ISO 8601 text: {str(error).splitlines()[0]}") from error
     if dates.hasnans:
         raise InputError(f"times is missing at {int(dates.isna().argmax())}; every observation needs its time.")
-    return dates.as_unit("us").asi8.reshape(np.shape(times)), _zone_name(first)
+    zone = _zone_name(first)
+    if calendar is not None and calendar.kind == "dates" and (zone is None) != (calendar.zone is None):
+        clock = dates.tz_convert(zone or "UTC").tz_localize(None)
+        if (dates := clock.tz_localize(calendar.zone or "UTC", ambiguous="NaT", nonexistent="NaT")).hasnans:
+            raise InputError(f"{clock[dates.isna()][0]} is skipped or repeated in {calendar.zone}; give times a zone.")
+    return dates.as_unit("us").asi8.reshape(np.shape(times)), zone
 
 
 def _zone_name(date: Any) -> str | None:
@@ -66,6 +75,8 @@ def _zone_name(date: Any) -> str | None:
 
 def read_times(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, Calendar]:
     """Stamps of the shape of `times`, and the calendar, which is new only if `calendar` is None."""
+    # NumPy would drop the zone of a polars or an Arrow column.
+    times = as_pandas(times)
     values = times.numpy(force=True) if isinstance(times, torch.Tensor) else np.asarray(times)
     if not values.size:
         raise InputError("times is empty; give a time for each observation.")
@@ -75,7 +86,7 @@ def read_times(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, Calen
             raise InputError("times holds NaN or infinity; every observation needs its time.")
         found = Calendar("numbers")
     else:
-        microseconds, zone = _dates(times)
+        microseconds, zone = _dates(times, calendar)
         found = Calendar("dates", int(microseconds.min()), zone)
         stamps = (microseconds - (calendar or found).origin) / 1e6
     if calendar is not None and calendar.kind != found.kind:

@@ -1,9 +1,15 @@
 """Compiling loops with numba."""
 
+import hashlib
+import inspect
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -11,15 +17,46 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp"}}
 
 
+@cache
+def _digest(folder: Path) -> str:
+    return hashlib.sha256(
+        b"".join(path.read_bytes() for path in [Path(__file__), *sorted(folder.glob("*.py"))])
+    ).hexdigest()
+
+
+class _Cache(FunctionCache):
+    """numba's own notices a change only in a kernel's file, and stops at a damaged entry or a full disk."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self.digest = _digest(Path(inspect.getfile(function)).parent)
+
+    def _index_key(self, *arguments: Any) -> Any:
+        return super()._index_key(*arguments), self.digest
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def kernel(function: Function) -> Function:
     """Compile `function` at its first call, and keep the result beside the package or else in the user's cache.
 
-    numba notices a change only in a kernel's own file, so delete `__pycache__` after editing a function that it calls.
+    The result is used again only while every source file in the function's folder is as it was.
     """
-    try:
-        return numba.njit(cache=True, **OPTIONS)(function)
-    except RuntimeError:  # No folder is writable.
-        return numba.njit(**OPTIONS)(function)
+    dispatcher: Any = numba.njit(**OPTIONS)(function)
+    # There may be no folder to write to.
+    with suppress(RuntimeError, OSError):
+        dispatcher._cache = _Cache(function)
+    return dispatcher
 
 
 def inlined(function: Function) -> Function:

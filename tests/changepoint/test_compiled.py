@@ -1,9 +1,11 @@
 """The kernels against SciPy, a plain recursion and the exact method."""
 
+import importlib
 import itertools
 import os
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import numba
 import numpy as np
@@ -129,6 +131,30 @@ def test_a_second_start_compiles_nothing():
         "mv.ChangepointDetector().detect(list(range(30))); print(len(run.stats.cache_misses))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], env=os.environ, text=True).strip() == "0"
+
+
+def test_an_upgraded_or_damaged_cache_runs_no_old_code_and_stops_nothing(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "scaled.py").write_text("from factor import FACTOR\ndef scale(value):\n    return FACTOR * value\n")
+
+    def start(factor):
+        """What a new process gets, and whether it had to compile."""
+        (tmp_path / "factor.py").write_text(f"FACTOR = {factor}")
+        compiling._digest.cache_clear()
+        try:
+            found = compiling.kernel(importlib.import_module("scaled").scale)
+            return found(1.0), bool(found.stats.cache_misses)
+        finally:
+            del sys.modules["scaled"], sys.modules["factor"]
+
+    assert [start(2), start(2), start(3)] == [(2, True), (2, False), (3, True)]
+    for ending in "nbc", "nbi":
+        for path in tmp_path.rglob(f"*.{ending}"):
+            path.write_bytes(b"")
+        assert [start(3), start(3)] == [(3, True), (3, False)]
+    monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "_save_data", Mock(side_effect=OSError(28, "full")))
+    assert start(4) == (4, True)
 
 
 def test_a_kernel_works_where_no_cache_can_be_written(monkeypatch):

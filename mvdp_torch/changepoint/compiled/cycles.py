@@ -9,6 +9,8 @@ from scipy import fft, ndimage
 from mvdp_torch.changepoint.compiled.state import MAX_CYCLES
 
 MIN_POINTS, MIN_REPEATS, PADDING = 24, 3.0, 4
+# A period that is given needs fewer repeats.
+GIVEN_REPEATS = 1.5
 # A peak must stand this many nats above the highest that noise would give, in a background of this many frequencies.
 PEAK_MARGIN, BACKGROUND = 6.0, 21
 HARMONIC_HEIGHT, MAX_SOUGHT = 5.0, 12
@@ -152,7 +154,7 @@ def find_cycles(clock: np.ndarray, y: np.ndarray, periods: Sequence[float] = ())
         return nothing
     steps = np.clip(np.diff(y) / size, -1e9, 1e9)
     if periods:
-        seen = [period for period in periods if 1.5 * period <= clock[-1] - clock[0]]
+        seen = [period for period in periods if GIVEN_REPEATS * period <= clock[-1] - clock[0]]
         overtones = [k / period for k in range(1, MAX_SOUGHT + 1) for period in seen if 2 * k <= period]
         chosen = 2 * math.pi * np.array(list(dict.fromkeys(np.round(overtones, 12)))[: min(MAX_SOUGHT, len(y) // 6)])
         if not len(chosen):

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,12 +11,20 @@ import torch
 from torch import nn
 
 from mvdp_torch.changepoint.compiled import recursion
-from mvdp_torch.changepoint.compiled.cycles import cycle_values, find_cycles, find_partners, main_period, whole_period
+from mvdp_torch.changepoint.compiled.cycles import (
+    GIVEN_REPEATS,
+    cycle_values,
+    find_cycles,
+    find_partners,
+    main_period,
+    whole_period,
+)
 from mvdp_torch.changepoint.compiled.features import measure, note_values
 from mvdp_torch.changepoint.compiled.recursion import BECAME_SURE, DECLARED, MIN_STEP, START
 from mvdp_torch.changepoint.compiled.slots import NEARBY
-from mvdp_torch.changepoint.compiled.state import HISTORY, MAX_CYCLES, Posterior, State, allocate
+from mvdp_torch.changepoint.compiled.state import HISTORY, MAX_CYCLES, Posterior, allocate
 from mvdp_torch.changepoint.compiled.zeros import is_intermittent
+from mvdp_torch.errors import FitWarning
 
 # Cycles are sought when the series has grown by this factor, and at least this often.
 FIRST_SEARCH, SEARCH_GROWTH, MAX_SEARCH_GAP = 36, 1.4, HISTORY // 2
@@ -36,6 +45,16 @@ class Structure(NamedTuple):
     intermittent: np.ndarray  # (d,)
 
 
+def _warn_of_long_periods(periods: Sequence[float], span: float) -> None:
+    if (longest := max(periods, default=0.0)) * GIVEN_REPEATS > span:
+        warnings.warn(
+            f"A period of {longest:,.0f} steps is not used: it must fit {GIVEN_REPEATS} times in the latest "
+            f"{HISTORY:,} points. Average the series over longer steps, or subtract the cycle.",
+            FitWarning,
+            stacklevel=2,
+        )
+
+
 class Stream:
     """A series waits until `warmup` observations show its scale. While its whole history is at hand, the recursion is
     run again whenever more is learned of its `Structure`.
@@ -50,10 +69,10 @@ class Stream:
         """Each of `periods` is a length, and whether that is in steps. An empty list seeks any; None, none."""
         self.options, self.models, self.periods = options, models, periods
         posterior, self.state = allocate(*sizes)
+        # From pairs, since the keys of a dict would be sorted.
         self.parameters = nn.ParameterDict(
-            {name: nn.Parameter(torch.from_numpy(value), False) for name, value in posterior._asdict().items()}
+            [(name, nn.Parameter(torch.from_numpy(value), False)) for name, value in posterior._asdict().items()]
         )
-        self._view()
         series = self.state.series
         series["waiting"], series["beta_p"], series["beta_rlm"] = 1, options["beta_p"], options["beta_rlm"]
         self.state.features["partner"] = -1
@@ -62,17 +81,17 @@ class Stream:
         self.sure: list[dict[int, Any]] = [{} for _ in series]
         self._plan()
 
-    def _view(self) -> None:
-        self.posterior = Posterior._make(self.parameters[name].detach().numpy() for name in Posterior._fields)
+    @property
+    def posterior(self) -> Posterior:
+        """Views of the parameters, made again whenever torch has moved their memory."""
+        values: Any = self.parameters._parameters.values()
+        if (addresses := [value.data_ptr() for value in values]) != vars(self).get("_addresses"):
+            self._views = Posterior._make([value.detach().numpy() for value in values])
+            self._addresses = addresses
+        return self._views
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "posterior"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        # Arrays that come from another process may be read-only.
-        self.state = State._make(np.require(array, requirements="W") for array in self.state)
-        self._view()
+        return {name: value for name, value in vars(self).items() if name not in ("_views", "_addresses")}
 
     def check(self) -> None:
         """The kernels index by these numbers without checking them, so a damaged file must not set them freely."""
@@ -208,6 +227,8 @@ class Stream:
         cycles = before = [feature["waves"][: feature["cycles"]].copy() for feature in features]
         if self.periods is not None:
             periods = [period if in_steps else period / series["spacing"] for period, in_steps in self.periods]
+            if self.time < HISTORY <= self.time * SEARCH_GROWTH:
+                _warn_of_long_periods(periods, (clock[-1] - clock[0]) * HISTORY / self.time)
             found = [find_cycles(clock, column, periods) for column in np.where(intermittent & (y == 0), np.nan, y).T]
             # The old waves have followed the series, so they are judged on its later half.
             late = clock[len(clock) // 2 :]

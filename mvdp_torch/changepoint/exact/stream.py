@@ -55,7 +55,9 @@ class Stream:
         fed = y.masked_fill(waiting[:, None], math.nan) if warming else y
         forecast = _summarise(self.recursion.step(self.state, time, fed, covariates), fed, level)
         if math.isnan(self.state["joint"].sum()):
-            raise NumericalError(f"The run-length posterior broke down at observation {time}; reset the detector.")
+            raise NumericalError(
+                f"The run-length posterior broke down at observation {time}; that observation was not taken in."
+            )
         self.time += 1
         start, new = segmentation.declare(self.state, self.links, time)
         if warming:
