@@ -153,7 +153,8 @@ class Backbone(Sized):
 
     def start_shared(self, solver: FoldSolver, sample: Rows) -> None:
         self.shared.start(solver)
-        values, ticket, _ = self.locate(sample.take(slice(2 * PROBE_ROWS)))
+        # Spread over the sample, since its first rows are the kernels' centres, where φ misses nothing.
+        values, ticket, _ = self.locate(sample.take(slice(None, None, 1 + len(sample.x) // (2 * PROBE_ROWS + 1))))
         features, (index, used) = self.basis(self.inputs.terms(values)), by_fold(ticket % FOLDS)
         whitened = torch.linalg.solve_triangular(solver.fold_trils, features[index].mT[:, None].double(), upper=False)
         missed = self.basis.unexplained(features).mean() * self.shared.kernel_variance

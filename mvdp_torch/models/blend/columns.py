@@ -9,7 +9,7 @@ from mvdp_torch.core.tracing import holds
 from mvdp_torch.models.blend.encoder.ramps import CLIP
 
 # A column is skewed if its largest values are this many times its median. A uniform one's are twice.
-SKEWED, CLEARLY_SKEWED, VERY_SKEWED = 2.0, 4.0, 10.0
+SKEWED, CLEARLY_SKEWED, VERY_SKEWED = 2.5, 4.0, 10.0
 # The gain in n r² that chance does not explain.
 CLEAR_GAIN = 4.0
 

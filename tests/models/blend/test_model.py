@@ -10,6 +10,7 @@ import torch
 
 import mvdp_torch as mv
 from mvdp_torch.estimators import DPGLMRegressor
+from mvdp_torch.models.blend import backbone
 from mvdp_torch.training.algorithms import networks
 
 
@@ -282,3 +283,14 @@ def test_a_curved_function_of_a_spectrum_s_faint_shape_is_learned(rng):
     x = amounts @ np.stack([bands**0, 0.03 * bands, 0.01 * np.sin(6 * bands)]) + 1e-5 * rng.normal(size=(500, 12))
     y = amounts[:, 1] * amounts[:, 2] + 0.1 * rng.normal(size=500)
     assert rmse(fitted(x, y, 150), x[150:], y[150:]) < 0.25
+
+
+def test_the_usual_leverage_is_that_of_new_rows_when_rows_outnumber_the_kernels(rng, monkeypatch):
+    monkeypatch.setattr(backbone, "CENTRES", 64)
+    monkeypatch.setattr(backbone, "PROBE_ROWS", 32)
+    x = rng.uniform(-2, 2, (1500, 4))
+    y = np.sin(2 * x[:, 0] + x[:, 1]) * np.cos(x[:, 2] - x[:, 3]) + 0.1 * rng.normal(size=1500)
+    found = fitted(x, y, 1000).model_.backbone
+    features = found.basis(found.inputs.terms(found.values(torch.tensor(x[1000:]))))
+    leverage = found.shared.leverage(features, found.basis.unexplained(features)).detach()
+    assert float(found.leverage) == pytest.approx(float(leverage.median()), rel=0.3)
