@@ -21,7 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from mvdp_torch.cli.overrides import quote_arguments
+from mvdp_torch.cli.overrides import MULTIRUN_FLAGS, quote_arguments
 from mvdp_torch.cli.run_folder import RUNS
 from mvdp_torch.cli.sweep_jobs import FAILURES, in_sweep, record_job, status_overrides
 from mvdp_torch.errors import FitWarning, InputError, NumericalError
@@ -184,8 +184,17 @@ def _run_job(job: Callable[[Settings], Any], handled: tuple[type[Exception], ...
     return result
 
 
-def run_command(config_name: str, job: Callable[[Settings], Any], arguments: Sequence[str] | None) -> int:
-    """Run `job` on the resolved config, once for each point of a sweep, and return the exit status."""
+def run_command(
+    config_name: str, job: Callable[[Settings], Any], arguments: Sequence[str] | None, no_sweep: str | None = None
+) -> int:
+    """Run `job` on the resolved config, once for each point of a sweep, and return the exit status.
+
+    A command that cannot be swept gives the error for --multirun as `no_sweep`.
+    """
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if no_sweep is not None and MULTIRUN_FLAGS.intersection(arguments):
+        print_error(InputError(no_sweep))
+        return 1
     handled = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else EXPECTED_ERRORS
     _escape_output()
     FAILURES.set(failures := list[str]())
@@ -194,7 +203,7 @@ def run_command(config_name: str, job: Callable[[Settings], Any], arguments: Seq
         return _run_job(job, handled, config)
 
     try:
-        with _hydra_process(quote_arguments(sys.argv[1:] if arguments is None else arguments)):
+        with _hydra_process(quote_arguments(arguments)):
             hydra.main(config_path(), config_name, version_base="1.3")(task)()
     except handled as error:
         print_error(error)

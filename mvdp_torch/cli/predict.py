@@ -1,6 +1,5 @@
 """mvdp-predict: from a checkpoint and a table to a table of predictions."""
 
-import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,12 +12,10 @@ from mvdp_torch.cli.command import (
     Settings,
     column_names,
     import_object,
-    print_error,
     print_notices,
     run_command,
 )
 from mvdp_torch.cli.model_input import read_input
-from mvdp_torch.cli.overrides import MULTIRUN_FLAGS
 from mvdp_torch.cli.run_folder import CHECKPOINT
 from mvdp_torch.cli.tasks import TASKS, Regression
 from mvdp_torch.core.inputs import check_level
@@ -111,7 +108,5 @@ def predict(settings: Settings) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    if MULTIRUN_FLAGS.intersection(sys.argv[1:] if arguments is None else arguments):
-        print_error(InputError("Prediction has no --multirun, since every job would write the same output."))
-        return 1
-    return run_command("predict", predict, arguments)
+    no_sweep = "Prediction has no --multirun, since every job would write the same output."
+    return run_command("predict", predict, arguments, no_sweep)

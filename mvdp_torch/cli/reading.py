@@ -24,9 +24,13 @@ class Reading:
         self.columns = [self.encoder.features[index] for index in (-sizes).argsort(kind="stable")]
 
     @property
+    def _rows(self) -> Any:
+        return self.table[self.table["target"] == self.target]
+
+    @property
     def terms(self) -> list[str]:
         """The greatest coefficient of each column that has any, in the order of the `columns`."""
-        rows = self.table[(self.table["target"] == self.target) & (self.table["regime"] == 0).fillna(False)]
+        rows = self._rows[(self._rows["regime"] == 0).fillna(False)]
         sizes = dict(zip(rows["term"], rows["estimate"].abs() / (rows["upper"] - rows["lower"] + 1e-300), strict=True))
         found = (
             [name for name in self.encoder.column(column).names(column) if name in sizes] for column in self.columns
@@ -37,7 +41,7 @@ class Reading:
         write_csv(path, [{name: own.astype(object).where(own.notna(), "") for name, own in self.table.items()}])
 
     def verdict(self) -> str:
-        rows = self.table[self.table["target"] == self.target]
+        rows = self._rows
         share, count = rows[rows["term"] == "(linear share)"]["estimate"].iloc[0], rows["regime"].nunique()
         advice = "" if share >= LINEAR_ENOUGH else " Read the effects' curves rather than the coefficients."
         lines = "One regime, whose line explains" if count == 1 else f"{count} regimes, whose lines explain"
@@ -45,18 +49,12 @@ class Reading:
 
     def head(self) -> Any:
         """The first regimes' main rows, and the groups' spreads."""
-        rows = self.table[self.table["target"] == self.target]
-        main = rows["term"].isin([*self.terms[:PRINTED_TERMS], "(noise)"]) & (rows["regime"] < PRINTED_REGIMES).fillna(
-            False
-        )
-        placed = (
-            rows["term"].str.startswith("(where)")
-            & (rows["regime"] < PRINTED_REGIMES).fillna(False)
-            & (rows["weight"] < 1)
-        )
-        return rows[main | placed | rows["term"].isin([f"(spread) {name}" for name in self.groups])].drop(
-            columns="target"
-        )
+        rows, term = self._rows, self._rows["term"]
+        main = term.isin([*self.terms[:PRINTED_TERMS], "(noise)"])
+        placed = term.str.startswith("(where)") & (rows["weight"] < 1)
+        printed = (rows["regime"] < PRINTED_REGIMES).fillna(False)
+        spreads = term.isin([f"(spread) {name}" for name in self.groups])
+        return rows[printed & (main | placed) | spreads].drop(columns="target")
 
     def figures(self) -> Figures:
         from mvdp_torch.evaluation.reading_plots import plot_effects, plot_regimes

@@ -1,15 +1,13 @@
 """mvdp-update: from a checkpoint and a file of new rows to a checkpoint that has learned them."""
 
 import hashlib
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mvdp_torch.cli.command import Settings, column_names, import_object, print_error, print_notices, run_command
+from mvdp_torch.cli.command import Settings, column_names, import_object, print_notices, run_command
 from mvdp_torch.cli.model_input import read_input
-from mvdp_torch.cli.overrides import MULTIRUN_FLAGS
 from mvdp_torch.cli.run_folder import CHECKPOINT
 from mvdp_torch.core.files import remove_leftovers
 from mvdp_torch.data.encoding import ColumnEncoder
@@ -75,7 +73,5 @@ def update(settings: Settings) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    if MULTIRUN_FLAGS.intersection(sys.argv[1:] if arguments is None else arguments):
-        print_error(InputError("An update has no --multirun, since its files must be learned in their order."))
-        return 1
-    return run_command("update", update, arguments)
+    no_sweep = "An update has no --multirun, since its files must be learned in their order."
+    return run_command("update", update, arguments, no_sweep)
