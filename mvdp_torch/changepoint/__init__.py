@@ -2,7 +2,7 @@
 
 from mvdp_torch.changepoint.detector import ChangepointDetector
 from mvdp_torch.changepoint.many import Detections, detect_many
-from mvdp_torch.changepoint.results import Detection, Segment, Step
+from mvdp_torch.changepoint.results import Alert, Detection, Segment, Step
 from mvdp_torch.changepoint.scores import beta_for_influence, growth_odds_bound
 from mvdp_torch.changepoint.segment_models import (
     AR,
@@ -18,11 +18,13 @@ from mvdp_torch.changepoint.segment_models import (
     Smooth,
     SpatialVAR,
     Trend,
+    Volatile,
 )
 
 __all__ = [
     "AR",
     "VAR",
+    "Alert",
     "Binary",
     "ChangepointDetector",
     "Constant",
@@ -39,6 +41,7 @@ __all__ = [
     "SpatialVAR",
     "Step",
     "Trend",
+    "Volatile",
     "beta_for_influence",
     "detect_many",
     "growth_odds_bound",

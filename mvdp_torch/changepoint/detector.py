@@ -1,24 +1,29 @@
 """Doubly robust Bayesian online changepoint detection (Knoblauch, Jewson and Damoulas, 2018)."""
 
+from __future__ import annotations
+
 import math
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mvdp_torch.changepoint.engine import Engine, Observations
 from mvdp_torch.changepoint.journal import SNAPSHOT_STEPS, Journal, Snapshot, pieces
 from mvdp_torch.changepoint.methods import Method
-from mvdp_torch.changepoint.results import Detection, Step
+from mvdp_torch.changepoint.observations import Observations, step_fields
+from mvdp_torch.changepoint.results import Alert, Detection, Step
 from mvdp_torch.changepoint.segment_models import SegmentModel
 from mvdp_torch.changepoint.times import Calendar, check_rising, read_times
-from mvdp_torch.core.inputs import as_array
+from mvdp_torch.core.inputs import as_array, check_counts
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from mvdp_torch.changepoint.engine import Engine
 
 RUN_LENGTHS = ("run_lengths", "run_length_probabilities")
 
@@ -41,12 +46,16 @@ class ChangepointDetector(nn.Module):
         warmup: How many first observations are held back to learn the scale.
         prior_shape, prior_rate: The inverse-gamma prior of the noise variance, in standardised units.
         prior_variance: The coefficients' prior variance, over the noise variance.
-        loc, scale: Fix the standardisation, a number or one a feature. Otherwise it follows the series.
+        loc: The prior mean of the level, a number or one a feature. Otherwise a jump of any size is followed.
+        scale: The unit of the priors, likewise. Otherwise it follows the series.
         level: Of each step's central forecast interval.
         period: Of a cycle that is no change: "auto" to find any, None for none, or one or a list. A number counts
             steps, or the units of numeric times; with dates it may be a duration such as "7D".
         method: "compiled" weights each point once. "exact" is the paper's variance-reduced optimiser, far slower and
-            with the paper's defaults. "auto" takes it only for `loc`, `scale`, or models with lags or of your own.
+            with the paper's defaults. "auto" takes it, with a warning, only for `loc` or for models with lags or of
+            your own.
+        false_alerts: How many alerts a step a calm series may raise. With dates, it may be text such as "1/30D".
+        min_size: Events smaller than this share of the level raise no alert.
 
     References:
         Knoblauch, Jewson and Damoulas (2018).
@@ -82,6 +91,8 @@ class ChangepointDetector(nn.Module):
         level: float = 0.9,
         period: Any = "auto",
         method: str = "auto",
+        false_alerts: float | str = 1e-4,
+        min_size: float = 0.0,
     ) -> None:
         config = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
@@ -185,7 +196,7 @@ class ChangepointDetector(nn.Module):
         return Observations(y.reshape(*shape, y.shape[-1]), given.reshape(*shape, given.shape[-1]), None), batched
 
     def _with_times(self, rows: Observations, times: Any, dims: int, fresh: bool) -> tuple[Observations, Calendar]:
-        calendar, last = self._engine.calendar_and_stamps() if self._engine and not fresh else (None, None)
+        calendar, last = (self._engine.calendar, self._engine.stamps) if self._engine and not fresh else (None, None)
         if times is None:
             if calendar is not None and calendar.kind != "steps":
                 raise InputError(f"The earlier observations came with {calendar.kind} as times, so these need theirs.")
@@ -197,7 +208,7 @@ class ChangepointDetector(nn.Module):
         if stamps.shape not in (shape, shape[1:]):
             raise InputError(f"The times have shape {np.shape(times)}; give one for each observation.")
         stamps = np.broadcast_to(stamps, shape)
-        check_rising(stamps, stamps[:, 0] if last is None else last)
+        check_rising(stamps, stamps[:, 0] if last is None else last())
         return rows._replace(stamps=stamps), calendar
 
     def _open(self, series: int, batched: bool, calendar: Calendar, snapshot: Snapshot | None = None) -> None:
@@ -207,14 +218,14 @@ class ChangepointDetector(nn.Module):
         self.posterior = engine.parameters
         self._commit(journal, engine)
 
-    def _take(self, rows: Observations, run_lengths: bool, on_step: Callable[[], Any] | None) -> list[Tensor]:
+    def _take(self, rows: Observations, run_lengths: bool = False) -> tuple[np.ndarray, list[list[Alert]]]:
         engine, journal = self._started(), self._state[0]
         assert journal is not None
         journal = journal if journal.steps < SNAPSHOT_STEPS else journal.restarted(engine)
         self._commit(journal, None)
-        parts = engine.take(rows, run_lengths, on_step)
+        taken = engine.take(rows, run_lengths)
         self._commit(journal.after(rows), engine)
-        return parts
+        return taken
 
     def update(self, y: Any, covariates: Any = None, *, time: Any = None) -> Step:
         """Take in one observation (num_features,), NaN where missing; or one for each series, (series, num_features).
@@ -225,9 +236,8 @@ class ChangepointDetector(nn.Module):
         rows, calendar = self._with_times(rows, time, 1, fresh=False)
         if self._state[0] is None:
             self._open(len(rows.y), batched, calendar)
-        parts = self._take(rows, False, None)
-        index = (slice(None) if self._batched else 0, 0)
-        return Step._make([part[index] for part in parts])
+        out, alerts = self._take(rows)
+        return Step.of(step_fields(self._unbatch(out[:, 0]), self.num_features), self._unbatch(alerts))
 
     def forward(self, y: Any, covariates: Any = None, *, time: Any = None) -> Step:
         return self.update(y, covariates, time=time)
@@ -262,14 +272,17 @@ class ChangepointDetector(nn.Module):
         rows, calendar = self._with_times(rows, times, 2, fresh=not resume)
         if not resume or self._state[0] is None:
             self._open(len(rows.y), batched, calendar)
-        taken = [self._take(piece, run_lengths, on_step) for piece in pieces(rows)]
-        size, kept = len(Step._fields), [torch.cat(parts, 1) for parts in zip(*taken, strict=True)]
-        return self._unbatch(
-            [
-                replace(found, steps=Step(*parts[:size]), **dict(zip(RUN_LENGTHS, parts[size:], strict=False)))
-                for found, *parts in zip(self._started().detections(), *kept, strict=True)
-            ]
-        )
+        taken, found = [], []
+        for piece in pieces(rows):
+            taken.append(self._take(piece, run_lengths))
+            for _ in range(piece.y.shape[1] if on_step else 0):
+                on_step()  # type: ignore[misc]
+        out = np.concatenate([part for part, _ in taken], 1)
+        for s, detection in enumerate(self._started().detections()):
+            fields = step_fields(out[s], self.num_features)
+            steps = Step.of(fields, [alert for _, alerts in taken for alert in alerts[s]])
+            found.append(replace(detection, steps=steps, **dict(zip(RUN_LENGTHS, fields[7:], strict=False))))
+        return self._unbatch(found)
 
     def _started(self) -> Engine:
         if (engine := self._engine) is None:
@@ -299,25 +312,37 @@ class ChangepointDetector(nn.Module):
         return {name: self._unbatch(own) for name, own in self._started().model_shares().items()}
 
     @torch.no_grad()
-    def forecast(self, covariates: Any = None, *, time: Any = None) -> StudentTMixture:
-        """The predictive of the next observation, at `time` or a typical step on; batched if the series are."""
-        engine = self._started()
-        rows, _ = self._check_rows(
-            np.full((engine.num_series, self.num_features), math.nan), covariates, 1, fresh=False
-        )
-        rows = rows if time is None else self._with_times(rows, time, 1, fresh=False)[0]
-        logits, df, loc, scale = map(self._unbatch, engine.forecast(rows))
+    def forecast(self, covariates: Any = None, *, time: Any = None, horizon: int | None = None) -> StudentTMixture:
+        """The predictive of the next observation or, with a `horizon`, of each of so many next ones.
+
+        Args:
+            covariates: (num_covariates,), or with a `horizon` (horizon, num_covariates).
+            time: The next observation's number or date, or one for each of the `horizon`. By default they are a typical
+                step apart.
+            horizon: How many steps ahead. The intervals widen as the segment model says, and allow for a change.
+
+        Returns:
+            A distribution over (num_features,), with the batch shape (horizon,) if there is one. A batch of series adds
+            a dimension before that.
+        """
+        engine, steps, dims = self._started(), () if horizon is None else (horizon,), 1 + (horizon is not None)
+        check_counts(horizon=1 if horizon is None else horizon)
+        blank = np.full((engine.num_series, *steps, self.num_features), math.nan)
+        rows = self._check_rows(blank, covariates, dims, fresh=False)[0]
+        rows = rows if time is None else self._with_times(rows, time, dims, fresh=False)[0]
+        logits, df, loc, scale = (self._unbatch(part if steps else part[:, 0]) for part in engine.forecast(rows))
         return StudentTMixture(logits, df, loc, torch.diag_embed(scale), 1.0, validate_args=False)
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"batched": self._batched, **self._engine.to_dict()} if self._engine else {}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        if state and "arrays" not in state and self._arguments["method"] == "auto" and self.config["method"] != "exact":
+        if "recent" in state and self._arguments["method"] == "auto" and self.config["method"] != "exact":
             # A state dict of format 1, given to a detector that was built with the same arguments.
             self._configure(self._arguments | {"method": "exact"})
         if state:
-            self._open(len(state["links"]), state["batched"], Calendar(*state.get("calendar", ())), Snapshot(state, {}))
+            series, calendar = len(state.get("links") or state["streams"]), Calendar(*state.get("calendar", ()))
+            self._open(series, state["batched"], calendar, Snapshot(state, {}))
         else:
             self.reset()
 
@@ -333,10 +358,7 @@ class ChangepointDetector(nn.Module):
             self._open(*journal[:4])
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """The state stays float64, which long streams need. Only the exact method follows `.to(device)`."""
-        if self.config["method"] == "exact":
-            self._method.like = self._method.like.to(fn(self._method.like).device)
-            self.set_extra_state(self.get_extra_state())
+        """The state stays on the CPU, and in float64, which long streams need."""
         return self
 
 

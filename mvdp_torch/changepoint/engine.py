@@ -1,47 +1,125 @@
-"""What `ChangepointDetector` asks of a method. Arrays and answers have a first dimension of series."""
+"""A batch of series that have begun. Arrays and answers have a first dimension of series."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
-from mvdp_torch.changepoint.results import Detection
+from mvdp_torch.changepoint.forecasting import forecast_parts
+from mvdp_torch.changepoint.kernels.state import STAMP, VALUES
+from mvdp_torch.changepoint.kernels.step import HEAD
+from mvdp_torch.changepoint.observations import Observations
+from mvdp_torch.changepoint.reports.segments import piece_of, segments_of
+from mvdp_torch.changepoint.results import Alert, Detection
+from mvdp_torch.changepoint.stream import Stream
 from mvdp_torch.changepoint.times import Calendar
+from mvdp_torch.changepoint.usual.profiles import profile_height
+from mvdp_torch.changepoint.usual.structure import Learner
+from mvdp_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from mvdp_torch.changepoint.methods import Method
 
 
-class Observations(NamedTuple):
-    y: np.ndarray  # (S, T, d)
-    covariates: np.ndarray  # (S, T, c)
-    stamps: np.ndarray | None  # (S, T)
+class Engine:
+    """A `Stream` for each series. `parameters` holds those of all their segment posteriors."""
 
-
-class Engine(Protocol):
-    """A batch of series that have begun."""
-
-    num_series: int
-    parameters: nn.ParameterDict
+    def __init__(self, method: "Method", series: int, calendar: Calendar) -> None:
+        self.method, self.num_series, self.calendar = method, series, calendar
+        self.parameters, self.streams = nn.ParameterDict(), list[Stream]()
+        config, periods = method.config | method.betas, method.periods(calendar)
+        for s in range(series):
+            posterior = method.posterior_class(method, self.parameters, f"_{s}" if s else "")
+            learner = Learner(config["num_features"], periods, calendar.kind == "dates", posterior.uses_structure)
+            self.streams.append(Stream(config, posterior, learner))
 
     @property
-    def time(self) -> int: ...
+    def time(self) -> int:
+        return self.streams[0].history.stop
 
-    def take(self, rows: Observations, run_lengths: bool, on_step: Callable[[], Any] | None) -> list[Tensor]:
-        """The fields of each step's `Step`, (S, T, ...); with `run_lengths`, also those and their probabilities."""
+    def _table(self, rows: Observations) -> np.ndarray:
+        series, steps, features = rows.y.shape
+        table = np.zeros((series, steps, VALUES + features + rows.covariates.shape[2]))
+        table[..., STAMP] = np.arange(self.time, self.time + steps) if rows.stamps is None else rows.stamps
+        table[..., VALUES : VALUES + features], table[..., VALUES + features :] = rows.y, rows.covariates
+        return table
 
-    def detections(self) -> list[Detection]: ...
+    def take(self, rows: Observations, run_lengths: bool = False) -> tuple[np.ndarray, list[list[Alert]]]:
+        """Each step's output (S, T, 3d + 4), with 2R more for `run_lengths`, and each series' new alerts."""
+        table, extra = self._table(rows), 2 * self.method.config["max_run_lengths"] * run_lengths
+        out, alerts = np.empty((*table.shape[:2], 3 * rows.y.shape[2] + 4 + extra)), []
+        for s, stream in enumerate(self.streams):
+            stream.take(table[s], out[s])
+            alerts.append([])
+        return out, alerts
 
-    def beta(self, name: str) -> list[float]: ...
+    def _copy(self) -> "Engine":
+        twin = Engine(self.method, self.num_series, self.calendar)
+        twin.restore(self.to_dict())
+        twin.parameters.load_state_dict(self.parameters.state_dict())
+        return twin
 
-    def run_lengths(self) -> tuple[Tensor, Tensor]: ...
+    def _settled(self) -> list[Stream]:
+        """The streams, or copies whose warm-ups have been cut short so that they can answer now."""
+        if not any(stream.waiting for stream in self.streams):
+            return self.streams
+        streams = self._copy().streams
+        for stream in streams:
+            if stream.waiting:
+                stream.begin()
+        return streams
 
-    def model_shares(self) -> dict[str, list[float]]: ...
+    def _detection(self, stream: Stream) -> Detection:
+        pieces, stop = [], stream.time
+        for start, summary in stream.summaries():
+            fits = stream.posterior.describe(stream.state, summary[HEAD:], summary[HEAD - 1])
+            pieces.append(piece_of(summary, fits, stop, stream.links.get(start, [0])[0], stream.sure, self.calendar))
+            stop = start
+        robust = stream.posterior.uses_structure and bool(self.method.betas["beta_rlm"])
+        spacing, periods = float(stream.state.series["spacing"][0]), []
+        for cycles in stream.learner.structure.cycles if stream.posterior.uses_structure else ():
+            by_height = zip(map(profile_height, cycles.profiles), cycles.periods, strict=True)
+            periods.append(self.calendar.duration(max(by_height, default=(0, np.nan))[1] * spacing))
+        return Detection(segments_of(pieces[::-1], robust, stream.cycle_ends), periods=periods)
 
-    def forecast(self, rows: Observations) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """For one blank row: log weights (S, K), df (S, K), centres (S, K, d) and scales (S, K, d)."""
+    def detections(self) -> list[Detection]:
+        return [self._detection(stream) for stream in self._settled()]
 
-    def calendar_and_stamps(self) -> tuple[Calendar, np.ndarray]:
-        """How times are read, and each series' last stamp."""
+    def beta(self, name: str) -> list[float]:
+        return [float(stream.state.series[name][0]) for stream in self.streams]
 
-    def to_dict(self) -> dict[str, Any]: ...
+    def run_lengths(self) -> tuple[Tensor, Tensor]:
+        slots = np.stack([stream.state.slots for stream in self._settled()])
+        return torch.from_numpy(self.time - 1 - slots["start"]), torch.from_numpy(slots["weight"].copy())
 
-    def restore(self, saved: dict[str, Any]) -> None: ...
+    def model_shares(self) -> dict[str, list[float]]:
+        shares = [stream.posterior.model_shares(stream.state) for stream in self._settled()]
+        return {name: [own[name] for own in shares] for name in shares[0]}
+
+    def forecast(self, rows: Observations) -> tuple[Tensor, ...]:
+        """For H blank rows: log weights (S, H, K), df (S, H, K), centres (S, H, K, d) and scales (S, H, K, d)."""
+        twin, table, parts = self._copy(), self._table(rows), []
+        for stream, own in zip(twin.streams, table, strict=True):
+            if stream.waiting:
+                stream.begin()
+            series = stream.state.series[0]
+            if not series["seen"]:
+                raise InputError("A series has had no value yet, so there is nothing to forecast from.")
+            if rows.stamps is None:
+                own[:, STAMP] = series["stamp"] + series["spacing"] * np.arange(1, len(own) + 1)
+            parts.append(forecast_parts(stream, own))
+        return tuple(torch.from_numpy(np.stack(each)) for each in zip(*parts, strict=True))
+
+    def stamps(self) -> np.ndarray:
+        """Each series' last."""
+        return np.array([stream.stamp for stream in self.streams])
+
+    def to_dict(self) -> dict[str, Any]:
+        """A copy of all but the `parameters`, which are in the detector's state dict."""
+        return {"streams": [stream.to_dict() for stream in self.streams], "calendar": list(self.calendar)}
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        for stream, own in zip(self.streams, saved["streams"], strict=True):
+            stream.restore(own)

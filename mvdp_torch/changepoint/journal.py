@@ -1,13 +1,16 @@
 """What makes a detector's steps atomic: a snapshot of its engine, and the rows that were taken in whole since."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from mvdp_torch.changepoint.engine import Engine, Observations
+from mvdp_torch.changepoint.observations import Observations
 from mvdp_torch.changepoint.times import Calendar
+
+if TYPE_CHECKING:
+    from mvdp_torch.changepoint.engine import Engine
 
 # The most steps between snapshots. An interrupted call loses at most so many, and recovery repeats at most twice that.
 SNAPSHOT_STEPS = 1024
@@ -18,7 +21,7 @@ class Snapshot(NamedTuple):
     parameters: dict[str, Tensor]
 
     @classmethod
-    def of(cls, engine: Engine) -> "Snapshot":
+    def of(cls, engine: "Engine") -> "Snapshot":
         return cls(engine.to_dict(), {name: value.detach().clone() for name, value in engine.parameters.items()})
 
 
@@ -39,21 +42,21 @@ class Journal(NamedTuple):
     def after(self, rows: Observations) -> "Journal":
         return Journal(*self[:4], (self.entries, rows), self.steps + rows.y.shape[1])
 
-    def restarted(self, engine: Engine) -> "Journal":
+    def restarted(self, engine: "Engine") -> "Journal":
         return Journal(*self[:3], Snapshot.of(engine))
 
     @torch.no_grad()
-    def replay(self, open_engine: Callable[[int, Calendar], Engine]) -> Engine:
-        engine, entries, taken = open_engine(self.series, self.calendar), self.entries, []
+    def replay(self, open_engine: Callable[..., "Engine"]) -> "Engine":
+        engine = open_engine(self.series, self.calendar, self.snapshot and self.snapshot.state)
+        entries, taken = self.entries, []
         if self.snapshot is not None:
-            engine.restore(self.snapshot.state)
             for name, value in self.snapshot.parameters.items():
                 engine.parameters[name].copy_(value)
         while entries:
             entries, rows = entries
             taken.append(rows)
         for rows in reversed(taken):
-            engine.take(rows, False, None)
+            engine.take(rows)
         return engine
 
 

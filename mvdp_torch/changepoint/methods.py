@@ -1,23 +1,23 @@
 """A detector's arguments: checked, given their method's defaults, and made into that method's engine."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from mvdp_torch.changepoint import segment_models as kinds
-from mvdp_torch.changepoint.engine import Engine
-from mvdp_torch.changepoint.exact.engine import ExactEngine
-from mvdp_torch.changepoint.exact.recursion import ANCHOR_PERIOD, Recursion
-from mvdp_torch.changepoint.exact.state import Settings
 from mvdp_torch.changepoint.scores import beta_for_influence, check_hazard
-from mvdp_torch.changepoint.times import Calendar, check_period
+from mvdp_torch.changepoint.times import Calendar, check_period, check_rate, seconds
 from mvdp_torch.core.inputs import as_tensor, check_choice, check_counts, check_positive
 from mvdp_torch.core.plain import plain
-from mvdp_torch.errors import InputError
+from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.posteriors.nig import MIN_SHAPE
+
+if TYPE_CHECKING:
+    from mvdp_torch.changepoint.engine import Engine
 
 # Where the exact method puts a point's greatest influence, in standard deviations: on parameters, and on run lengths.
 PARAMETER_PEAK, RUN_LENGTH_PEAK = 2.75, 2.0
@@ -25,7 +25,7 @@ PARAMETER_PEAK, RUN_LENGTH_PEAK = 2.75, 2.0
 COMPILED_BETA = 0.25
 COMPILED_KINDS = (
     *(kinds.Constant, kinds.Trend, kinds.Correlated, kinds.Covariates),
-    *(kinds.RandomWalk, kinds.Smooth, kinds.Growth, kinds.Counts, kinds.Binary),
+    *(kinds.RandomWalk, kinds.Smooth, kinds.Volatile, kinds.Growth, kinds.Counts, kinds.Binary),
 )
 
 
@@ -33,9 +33,9 @@ def _check(given: Mapping[str, Any]) -> None:
     check_counts(num_features=given["num_features"])
     check_counts(least=0, num_covariates=given["num_covariates"])
     check_counts(least=4, max_run_lengths=given["max_run_lengths"], warmup=given["warmup"])
-    check_counts(least=2 * ANCHOR_PERIOD, window=given["window"])
+    check_counts(least=16, window=given["window"])
     check_positive(**{name: given[name] for name in ("prior_shape", "prior_rate", "prior_variance", "level")})
-    check_positive(**{name: given[name] for name in ("beta_p", "beta_rlm") if given[name] not in (None, 0)})
+    check_positive(**{name: given[name] for name in ("beta_p", "beta_rlm", "min_size") if given[name] not in (None, 0)})
     check_choice("method", given["method"], ("auto", "compiled", "exact"))
     if given["hazard"] is not None:
         check_hazard(given["hazard"])
@@ -48,10 +48,17 @@ def _check(given: Mapping[str, Any]) -> None:
 
 
 def _choose(given: Mapping[str, Any], models: Sequence[kinds.SegmentModel]) -> str:
-    needs = [name for name in ("loc", "scale") if given[name] is not None]
+    needs = ["loc"] * (given["loc"] is not None)
     needs += [f"the model {model.name}" for model in models if type(model) not in COMPILED_KINDS]
     if needs and given["method"] == "compiled":
         raise InputError(f"Only method='exact' takes {needs[0]}.")
+    if needs and given["method"] == "auto":
+        warnings.warn(
+            f"Only the exact method takes {needs[0]}, so the detector uses that method, with its own default β and "
+            "models, and without cycles. Give method='exact' to accept that.",
+            FitWarning,
+            stacklevel=5,
+        )
     return "exact" if needs or given["method"] == "exact" else "compiled"
 
 
@@ -69,16 +76,15 @@ class Method:
         ]
         self.models = models or defaults
         chosen = {"models": [model.to_dict() for model in self.models], "method": method, "period": period}
-        self.config: dict[str, Any] = plain({**given, **chosen})
+        self.config: dict[str, Any] = plain({**given, **chosen, "false_alerts": check_rate(given["false_alerts"])})
         self.like = torch.zeros((), dtype=torch.float64)
+        self.loc, self.scale = self._per_feature("loc", -math.inf), self._per_feature("scale", 0)
         # The kernels square values in the user's units.
         self.max_magnitude = 1e300 if method == "exact" else 1e100
-        self.recursion = self._exact_recursion() if method == "exact" else None
-        if self.recursion is None:
-            self.betas = self._betas(COMPILED_BETA, COMPILED_BETA)
-            for model in self.models:
-                if model.kind == "covariates":
-                    model.terms(given["num_features"], given["num_covariates"])
+        self.betas = self._exact_betas() if method == "exact" else self._betas(COMPILED_BETA, COMPILED_BETA)
+        for model in self.models:
+            if method == "exact" or model.kind == "covariates":
+                model.terms(given["num_features"], given["num_covariates"])
 
     def _betas(self, *defaults: float) -> dict[str, float]:
         given = zip(("beta_p", "beta_rlm"), defaults, strict=True)
@@ -92,36 +98,48 @@ class Method:
             raise InputError(f"{name} must be finite and above {above:g}: one number, or {features}.")
         return tensor
 
-    def _exact_recursion(self) -> Recursion:
-        config, features = self.config, self.config["num_features"]
-        if isinstance(config["period"], list):
+    @property
+    def shares_noise(self) -> bool:
+        """Whether the exact method's features have one noise variance, as in the paper. Estimated scales are too rough."""
+        return self.scale is not None or any(model.is_shared for model in self.models)
+
+    def _exact_betas(self) -> dict[str, float]:
+        if isinstance(self.config["period"], list):
             raise InputError("The exact method has no cycles; leave period unset, or give the cycle as covariates.")
-        # Estimated scales are too rough for the features to share a noise variance, as they do in the paper.
-        shared_noise = config["scale"] is not None or any(model.is_shared for model in self.models)
-        self.betas = self._betas(
-            beta_for_influence(PARAMETER_PEAK, features if shared_noise else 1),
+        features = self.config["num_features"]
+        return self._betas(
+            beta_for_influence(PARAMETER_PEAK, features if self.shares_noise else 1),
             beta_for_influence(RUN_LENGTH_PEAK, features),
         )
-        same = ("learn_beta", "hazard", "window", "prior_shape", "prior_rate", "prior_variance")
-        own: dict[str, Any] = {name: config[name] for name in same} | self.betas
-        settings = Settings(
-            features=features,
-            covariates=config["num_covariates"],
-            models=self.models,
-            run_lengths=config["max_run_lengths"],
-            loc=self._per_feature("loc", -math.inf),
-            scale=self._per_feature("scale", 0),
-            shared_noise=shared_noise,
-            **own,
-        )
-        return Recursion(settings)
 
-    def open(self, series: int, calendar: Calendar) -> Engine:
-        config = self.config
-        if self.recursion is None:
-            # Imported late, since numba is slow to load.
-            from mvdp_torch.changepoint.compiled.engine import CompiledEngine
+    @property
+    def posterior_class(self) -> Any:
+        """The method's `SegmentPosterior`."""
+        # Imported late, since numba is slow to load.
+        from mvdp_torch.changepoint.filters import FilterPosterior
 
-            return CompiledEngine(config | self.betas, self.models, series, calendar)
-        fixed = config["loc"] is not None and config["scale"] is not None and not config["num_covariates"]
-        return ExactEngine(self.recursion, 0 if fixed else config["warmup"], config["level"], series, self.like)
+        return FilterPosterior
+
+    def periods(self, calendar: Calendar) -> list[tuple[float, bool]] | None:
+        """Each given period's length, and whether that is in steps. None if cycles are no concern."""
+        if not isinstance(period := self.config["period"], list):
+            return None if period is None else []
+        if calendar.kind != "dates" and (durations := [one for one in period if isinstance(one, str)]):
+            raise InputError(f"period={durations[0]!r} is a duration, so the observations need dates; give times.")
+        return [(seconds(one), False) if isinstance(one, str) else (one, calendar.kind != "numbers") for one in period]
+
+    def open(self, series: int, calendar: Calendar, saved: Mapping[str, Any] | None = None) -> "Engine":
+        """A new engine, or the `saved` one but for its parameters."""
+        from mvdp_torch.changepoint.engine import Engine
+
+        if isinstance(rate := self.config["false_alerts"], str) and calendar.kind != "dates":
+            raise InputError(f"false_alerts={rate!r} counts by a duration, so the observations need dates; give times.")
+        if saved is not None and "arrays" in saved:
+            from mvdp_torch.changepoint.stored.engine import StoredEngine
+
+            engine: Any = StoredEngine(self, series, calendar)
+        else:
+            engine = Engine(self, series, calendar)
+        if saved is not None:
+            engine.restore(saved)
+        return engine

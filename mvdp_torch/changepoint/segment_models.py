@@ -315,6 +315,28 @@ class Smooth(_Filtered):
 
 
 @dataclass(frozen=True)
+class Volatile(_Filtered):
+    """Noise that comes in calm and wild spells, as in GARCH(1, 1), about a fixed level or in a random walk's steps.
+
+    Args:
+        reaction: The share of a squared error that enters the next variance.
+        walks: Whether the level is a random walk.
+
+    Example:
+        >>> from mvdp_torch.changepoint import Volatile, ChangepointDetector
+        >>> detector = ChangepointDetector(models=[Volatile(walks=True)])
+    """
+
+    kind = "volatile"
+    reaction: float = 0.1
+    walks: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.reaction, Real) or not 0 < self.reaction <= 0.9:
+            raise InputError(f"reaction must be above 0 and at most 0.9, not {self.reaction!r}.")
+
+
+@dataclass(frozen=True)
 class Growth(_Filtered):
     """A straight line in the log of positive values: a steady rate of growth, and noise in proportion.
 
@@ -358,8 +380,10 @@ class Binary(_Filtered):
 DEFAULT_MODELS = (
     *(Constant(), Trend(), Correlated(0.3), Correlated(0.8)),
     *(RandomWalk(), RandomWalk(noise=8.0), Smooth(1e-5), Smooth(1.0), Growth()),
-    *(Counts(), Counts(dispersion=2.0), Binary()),
+    *(Counts(), Counts(dispersion=2.0), Binary(), Volatile(), Volatile(walks=True)),
 )
+# Those of format 2, which the present ones begin with.
+FIRST_DEFAULTS = DEFAULT_MODELS[:12]
 KINDS: dict[str, type[SegmentModel]] = {
     kind.kind: kind
     for kind in (
@@ -372,6 +396,7 @@ KINDS: dict[str, type[SegmentModel]] = {
         SpatialVAR,
         RandomWalk,
         Smooth,
+        Volatile,
         Growth,
         Counts,
         Binary,
@@ -396,3 +421,9 @@ def distinct_names(models: Sequence[SegmentModel]) -> list[str]:
     """The models' names, numbered where they repeat."""
     names = [model.name for model in models]
     return [f"{n} #{names[: i + 1].count(n)}" if names.count(n) > 1 else n for i, n in enumerate(names)]
+
+
+def model_names(models: Sequence[SegmentModel]) -> list[str]:
+    """`distinct_names`, but the default models of one kind go by one name."""
+    are_default = tuple(models[: len(FIRST_DEFAULTS)]) == FIRST_DEFAULTS
+    return [model.name for model in models] if are_default else distinct_names(models)

@@ -124,3 +124,19 @@ def seconds(duration: str) -> float:
         return pd.Timedelta(duration).total_seconds()
     except ValueError:
         return math.nan
+
+
+def check_rate(rate: Any) -> float | str:
+    """`false_alerts` as a number, or as text such as "1/30D" if it counts by a duration."""
+    count, slash, per = str(rate).partition("/")
+    with suppress(ValueError, ZeroDivisionError):
+        if slash and not per.replace(".", "").strip().isdecimal() and 0 < alerts_a_second(str(rate)) < math.inf:
+            return str(rate)
+        if not isinstance(rate, bool) and 0 < (number := float(count) / float(per or 1)) < 1:
+            return number
+    raise InputError(f"false_alerts must be a rate a step, such as 1e-4, or text such as '1/30D'; not {rate!r}.")
+
+
+def alerts_a_second(rate: str) -> float:
+    count, _, per = (part.strip() for part in rate.partition("/"))
+    return float(count) / seconds(per if per[:1].isdigit() else f"1{per}")

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.extending import overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,18 +48,36 @@ class _Cache(FunctionCache):
             super().save_overload(*arguments)
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile `function` at its first call, and keep the result beside the package or else in the user's cache.
 
     The result is used again only while every source file in the function's folder is as it was.
     """
-    dispatcher: Any = numba.njit(**OPTIONS)(function)
+    dispatcher: Any = numba.njit(**OPTIONS, **options)(function)
     # There may be no folder to write to.
     with suppress(RuntimeError, OSError):
         dispatcher._cache = _Cache(function)
     return dispatcher
 
 
+def lean(function: Function) -> Function:
+    """A `kernel` that makes no array. It counts no references to arrays, which would cost more than its work."""
+    return kernel(function, _nrt=False)
+
+
 def inlined(function: Function) -> Function:
-    """A part of kernels, which is compiled into its callers."""
-    return numba.njit(forceinline=True, **OPTIONS)(function)
+    """A part of kernels that makes no array, and is compiled into its callers."""
+    return numba.njit(forceinline=True, _nrt=False, **OPTIONS)(function)
+
+
+def compiled_as(implementation: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Let kernels call the decorated function, by running the kernel `implementation` in its place."""
+
+    def register(function: Function) -> Function:
+        def forward(*arguments: Any) -> Any:
+            return implementation(*arguments)
+
+        overload(function, OPTIONS | {"_nrt": False}, strict=False)(lambda *_: forward)
+        return function
+
+    return register

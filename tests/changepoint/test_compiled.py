@@ -15,8 +15,8 @@ from scipy import integrate, special, stats
 
 import mvdp_torch as mv
 from mvdp_torch.changepoint import Binary, Counts
-from mvdp_torch.changepoint.compiled import filters, slots, state, zeros
-from mvdp_torch.changepoint.compiled.universe import model_table
+from mvdp_torch.changepoint.stored import filters, slots, state, zeros
+from mvdp_torch.changepoint.stored.universe import model_table
 from mvdp_torch.core import compiling
 
 
@@ -127,7 +127,7 @@ def test_the_kernels_write_into_the_parameters():
 def test_a_second_start_compiles_nothing():
     mv.ChangepointDetector().detect(np.arange(30.0))
     program = (
-        "import mvdp_torch as mv; from mvdp_torch.changepoint.compiled.recursion import run;"
+        "import mvdp_torch as mv; from mvdp_torch.changepoint.stored.recursion import run;"
         "mv.ChangepointDetector().detect(list(range(30))); print(len(run.stats.cache_misses))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], env=os.environ, text=True).strip() == "0"

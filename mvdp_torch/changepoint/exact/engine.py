@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mvdp_torch.changepoint.changes import what_changed
+from mvdp_torch.changepoint.reports.changes import what_changed
 from mvdp_torch.changepoint.engine import Observations
 from mvdp_torch.changepoint.exact.recursion import Recursion
 from mvdp_torch.changepoint.exact.stream import Stream

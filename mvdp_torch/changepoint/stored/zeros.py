@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.changepoint.compiled.filters import COUNT_PRIOR
-from mvdp_torch.changepoint.compiled.state import State
+from mvdp_torch.changepoint.stored.filters import COUNT_PRIOR
+from mvdp_torch.changepoint.stored.state import State
 from mvdp_torch.core.compiling import inlined, kernel
 
 # A feature must leave zero this many times, and at this share of its steps; rarer zeros are outliers or segments.
@@ -30,7 +30,7 @@ def is_intermittent(y: np.ndarray) -> bool:
     return bool(np.median(np.abs(y[1:][departs])) > (SMALL_COUNT + 0.1) * np.diff(np.unique(y)).min())
 
 
-@inlined
+@kernel
 def transitions(state: State, s: int, r: int, f: int, m: int) -> np.ndarray:
     """Filter m's counts (2, 2), by whether a value and the next were zero. A slot's fresh filters share theirs."""
     return state.transitions[s, r, f, int(state.filters.shape[2] > 1 and m == state.filters.shape[3] - 1)]

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.changepoint.compiled.filters import At
-from mvdp_torch.changepoint.compiled.state import BINARY, COUNTS, FEATURE_SUMMARY, LOG_NORMAL, SUMMARY, Posterior, State
-from mvdp_torch.changepoint.compiled.zeros import transitions
+from mvdp_torch.changepoint.stored.filters import At
+from mvdp_torch.changepoint.stored.state import BINARY, COUNTS, FEATURE_SUMMARY, LOG_NORMAL, SUMMARY, Posterior, State
+from mvdp_torch.changepoint.stored.zeros import transitions
 from mvdp_torch.core.compiling import inlined, kernel
 
 # A learned hazard is the changes so far, plus one, over the steps so far plus PRIOR_STEPS.

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Container, Iterable, Mapping
 
-from mvdp_torch.changepoint.results import Segment
+from mvdp_torch.changepoint.results import Segment, Size
 
 # The least change that is named: of a level in noise standard deviations, where the level is still and where it moves;
 # of the log of the noise; of a correlation; and of a coefficient, relatively.
@@ -13,6 +13,19 @@ SLOPE_STEPS = 300
 # The least change that is named in the share of zeros; in a random walk's level, in steps; and in its drift, in
 # standard errors.
 ZERO_SHARE, WALKING_LEVEL, DRIFT = 0.15, 5.0, 4.0
+# The same for the share of the noise that lies in its tails.
+TAIL_SHARE = 0.04
+# The normal quantile of a size's 90% interval, and how many steps pass before a moving level is taken as known.
+QUANTILE, SETTLING_STEPS = 1.645, 6
+# The parameter in which each kind of change is measured, but for coefficients.
+PARAMETERS = {
+    "level": "level",
+    "slope": "slope",
+    "noise": "noise_std",
+    "autocorrelation": "correlation",
+    "correlation": "coupling",
+    "zeros": "zero_share",
+}
 COMMON = {
     "level",
     "final_level",
@@ -23,6 +36,8 @@ COMMON = {
     "coupling",
     "centre",
     "zero_share",
+    "held_share",
+    "tail_share",
 }
 
 
@@ -66,7 +81,12 @@ def change_sizes(
     return {
         "level": abs(jump) / noise / (WALKING_LEVEL if walks else MOVING_LEVEL if moves else LEVEL),
         "slope": gap("slope") / noise * leverage,
-        "noise": abs(math.log(noises[1] / noises[0])) / NOISE,
+        "noise": max(
+            abs(math.log(noises[1] / noises[0])) / NOISE,
+            gap("held_share") / ZERO_SHARE,
+            # A few outliers are no tail.
+            (gap("tail_share") - 3 / steps) / TAIL_SHARE,
+        ),
         "autocorrelation": gap("correlation") / CORRELATION,
         "correlation": gap("coupling") / CORRELATION,
         "zeros": gap("zero_share") / ZERO_SHARE,
@@ -88,3 +108,34 @@ def what_changed(
         if size >= 1 or not found:
             found.setdefault(kind, []).append(feature)
     return {kind: sorted(own) for kind, own in found.items()}
+
+
+def _standard_error(own: Mapping[str, float], name: str, steps: int, walks: bool) -> float:
+    """Of one segment's parameter, by the usual large-sample formulas."""
+    noise, steps = own.get("noise_std", 0.0) / (1 - own.get("correlation", 0.0)), steps * (1 - own.get("held_share", 0))
+    steps = max(steps, 1.0)
+    if name == "level":
+        return noise * math.sqrt(SETTLING_STEPS / 2 if walks else (4 if "slope" in own else 1) / steps)
+    if name == "slope":
+        return noise * math.sqrt(1 / steps if walks else 12 / steps**3) * (name in own)
+    if name == "noise_std":
+        return own[name] / math.sqrt(2 * steps)
+    value = own.get(name, 0.0)
+    if name == "zero_share":
+        return math.sqrt(value * (1 - value) / steps)
+    # A coefficient's error is taken as that of a regressor which explains as much as the noise does.
+    return (1 - value**2 if name in ("correlation", "coupling") else abs(value)) / math.sqrt(steps)
+
+
+def size_of(before: Segment, after: Segment, changed: Mapping[str, list[int]], walks: Container[int] = ()) -> Size:
+    """Of the first kind in `changed`, in the feature where it is greatest."""
+    kind, steps = next(iter(changed)), [one.stop - one.start for one in (before, after)]
+    pairs = {f: (own_parameters(before, f), own_parameters(after, f)) for f in changed[kind]}
+    feature = max(pairs, key=lambda f: change_sizes(*pairs[f], min(steps), f in walks)[kind])
+    old, new = pairs[feature]
+    names = [PARAMETERS[kind]] if kind in PARAMETERS else sorted((old.keys() | new.keys()) - COMMON)
+    old = {**old, "level": old.get("final_level", old["level"])}
+    name = max(names, key=lambda name: abs(new.get(name, 0.0) - old.get(name, 0.0)))
+    errors = (_standard_error(own, name, count, feature in walks) for own, count in zip((old, new), steps, strict=True))
+    estimate, reach = new.get(name, 0.0) - old.get(name, 0.0), QUANTILE * math.hypot(*errors)
+    return Size(estimate, estimate - reach, estimate + reach)

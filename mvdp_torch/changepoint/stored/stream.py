@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from mvdp_torch.changepoint.compiled import recursion
-from mvdp_torch.changepoint.compiled.cycles import (
+from mvdp_torch.changepoint.stored import recursion
+from mvdp_torch.changepoint.stored.cycles import (
     GIVEN_REPEATS,
     cycle_values,
     find_cycles,
@@ -19,11 +19,11 @@ from mvdp_torch.changepoint.compiled.cycles import (
     main_period,
     whole_period,
 )
-from mvdp_torch.changepoint.compiled.features import measure, note_values
-from mvdp_torch.changepoint.compiled.recursion import BECAME_SURE, DECLARED, MIN_STEP, START
-from mvdp_torch.changepoint.compiled.slots import NEARBY
-from mvdp_torch.changepoint.compiled.state import HISTORY, MAX_CYCLES, Posterior, allocate
-from mvdp_torch.changepoint.compiled.zeros import is_intermittent
+from mvdp_torch.changepoint.stored.features import measure, note_values
+from mvdp_torch.changepoint.stored.recursion import BECAME_SURE, DECLARED, MIN_STEP, START
+from mvdp_torch.changepoint.stored.slots import NEARBY
+from mvdp_torch.changepoint.stored.state import HISTORY, MAX_CYCLES, Posterior, allocate
+from mvdp_torch.changepoint.stored.zeros import is_intermittent
 from mvdp_torch.errors import FitWarning
 
 # Cycles are sought when the series has grown by this factor, and at least this often.

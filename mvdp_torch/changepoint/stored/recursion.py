@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.changepoint.compiled import filters as one
-from mvdp_torch.changepoint.compiled.features import cycle_at, follow_cycle, least_scale, measure, note_values
-from mvdp_torch.changepoint.compiled.slots import best_filter, neighbourhood, open_slot, rank
-from mvdp_torch.changepoint.compiled.state import COUNTS, DEVIATION, HISTORY, LOG_NORMAL, Posterior, State
-from mvdp_torch.changepoint.compiled.zeros import absorb_zero, transitions, zero_chance
+from mvdp_torch.changepoint.stored import filters as one
+from mvdp_torch.changepoint.stored.features import cycle_at, follow_cycle, least_scale, measure, note_values
+from mvdp_torch.changepoint.stored.slots import best_filter, neighbourhood, open_slot, rank
+from mvdp_torch.changepoint.stored.state import COUNTS, DEVIATION, HISTORY, LOG_NORMAL, Posterior, State
+from mvdp_torch.changepoint.stored.zeros import absorb_zero, transitions, zero_chance
 from mvdp_torch.core.compiling import inlined, kernel
 
 MEASURE_PERIOD, EARLY_STEPS = 8, 5

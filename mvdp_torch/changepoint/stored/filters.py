@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.changepoint.compiled.state import (
+from mvdp_torch.changepoint.stored.state import (
     BINARY,
     DEVIATION,
     LEAST_LOG_MEAN,

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.changepoint.compiled import state
-from mvdp_torch.changepoint.compiled.recursion import DECLARED, SCORE, START
-from mvdp_torch.changepoint.compiled.segments import segments
-from mvdp_torch.changepoint.compiled.stream import Stream
-from mvdp_torch.changepoint.compiled.universe import model_names, model_table
-from mvdp_torch.changepoint.engine import Observations
+from mvdp_torch.changepoint.stored import state
+from mvdp_torch.changepoint.stored.recursion import DECLARED, SCORE, START
+from mvdp_torch.changepoint.stored.segments import segments
+from mvdp_torch.changepoint.stored.stream import Stream
+from mvdp_torch.changepoint.stored.universe import model_table
+from mvdp_torch.changepoint.observations import Observations
 from mvdp_torch.changepoint.results import Detection
-from mvdp_torch.changepoint.segment_models import SegmentModel
+from mvdp_torch.changepoint.segment_models import SegmentModel, model_names
 from mvdp_torch.changepoint.times import Calendar, seconds
 from mvdp_torch.errors import InputError
 

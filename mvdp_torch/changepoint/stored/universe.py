@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from mvdp_torch.changepoint import segment_models as kinds
-from mvdp_torch.changepoint.compiled import state
+from mvdp_torch.changepoint.stored import state
 
 # Prior variances, over σ², of a trend's slope and of a random walk's drift.
 SLOPE_VARIANCE, DRIFT_VARIANCE = 0.1, 0.1
@@ -57,12 +57,6 @@ def _fields(model: Any, beta: float) -> dict[str, Any]:
         case "binary":
             return {"family": state.BINARY}
     return {"covariates": 1}
-
-
-def model_names(models: Sequence[kinds.SegmentModel]) -> list[str]:
-    """The default models of one kind go by one name."""
-    are_default = tuple(models[: len(kinds.DEFAULT_MODELS)]) == kinds.DEFAULT_MODELS
-    return [model.name for model in models] if are_default else kinds.distinct_names(models)
 
 
 def model_table(models: Sequence[kinds.SegmentModel], beta: float) -> np.ndarray:

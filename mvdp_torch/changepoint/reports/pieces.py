@@ -1,21 +1,12 @@
-"""From the kernels' summaries and back pointers to a series' segments."""
+"""The pieces of the best segmentation, and which of them are no changes after all."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container
 from dataclasses import replace
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from mvdp_torch.changepoint.changes import MOVING_LEVEL, ZERO_SHARE, change_sizes, what_changed
-from mvdp_torch.changepoint.compiled.slots import HEAD, NEARBY, summarise
-from mvdp_torch.changepoint.compiled.state import SUMMARY
-from mvdp_torch.changepoint.compiled.stream import Stream
-from mvdp_torch.changepoint.compiled.universe import model_names, parameters, quieter_noise
+from mvdp_torch.changepoint.reports.changes import MOVING_LEVEL, ZERO_SHARE, change_sizes
 from mvdp_torch.changepoint.results import Segment
-from mvdp_torch.changepoint.segment_models import SegmentModel
-from mvdp_torch.changepoint.times import Calendar
 
 # A stretch is a spike, or the blur of one change, if it is this short; or short and this much rougher than both sides.
 SPIKE_STEPS, BURST_STEPS, ROUGHNESS = 4, 24, 2.0
@@ -41,42 +32,6 @@ class Piece(NamedTuple):
     @property
     def steps(self) -> int:
         return self.segment.stop - self.segment.start
-
-
-def _piece(
-    stream: Stream, s: int, summary: Any, stop: int, models: Sequence[SegmentModel], calendar: Calendar
-) -> Piece:
-    head, features = dict(zip(SUMMARY, summary, strict=False)), stream.state.features[s]
-    start, lower, upper = (int(head[name]) for name in ("start", "lower", "upper"))
-    values = np.reshape(summary[HEAD:], (len(features), -1)).tolist()
-    own = [
-        parameters(models[int(one[0])], one, head["length"], stream.state.covariates[s], partner >= 0)
-        for one, partner in zip(values, features["partner"], strict=True)
-    ]
-    changed = [one[1] for one in values]
-    near = [
-        when for other, when in stream.sure[s].items() if lower - NEARBY <= other <= upper + NEARBY and when[0] >= start
-    ]
-    sure_at, sure_stamp = min(near, default=(None, None)) if start else (None, None)
-    segment = Segment(
-        start,
-        stop,
-        model_names(models)[int(values[np.argmax(changed)][0])],
-        {},
-        head["probability"] if start else 1.0,
-        stream.links[s].get(start, [0])[0],
-        interval=(lower, upper),
-        sure_at=sure_at,
-        time=calendar.time(head["stamp"]),
-        sure_time=None if sure_stamp is None else calendar.time(sure_stamp),
-    )
-    if calendar.kind != "steps":
-        segment = replace(
-            segment, time_interval=(calendar.time(head["lower_stamp"]), calendar.time(head["upper_stamp"]))
-        )
-    kinds = [models[int(one[0])].kind for one in values]
-    fresh = [f for f, chance in enumerate(changed) if chance >= min(0.5, max(changed))]
-    return Piece(segment, kinds, own, fresh, any(quieter_noise(values[f]) is not None for f in fresh))
 
 
 def _is_burst(before: Piece, middle: Piece, after: Piece) -> bool:
@@ -146,8 +101,11 @@ def _blurred(burst: Piece, after: Piece) -> Piece:
     return Piece(whole, after.kinds, after.own, sorted({*burst.fresh, *after.fresh}), after.settling)
 
 
-def without_bursts(pieces: list[Piece]) -> list[Piece]:
-    """Take out runs of outliers. Each point's evidence is bounded, but a run adds up to a segment."""
+def without_bursts(pieces: list[Piece], firm: Container[int] = ()) -> list[Piece]:
+    """Take out runs of outliers. Each point's evidence is bounded, but a run adds up to a segment.
+
+    A piece whose start is `firm` stays.
+    """
     kept = pieces[:1]
     for after in pieces[1:]:
         if len(kept) > 1 and _is_burst(kept[-2], kept[-1], after):
@@ -156,36 +114,5 @@ def without_bursts(pieces: list[Piece]) -> list[Piece]:
         else:
             same = len(kept) == 1 and kept[0].steps <= SPIKE_STEPS // 2 < after.steps
         same = same or _is_handover(kept[-1], after) or _has_settled(kept[-1], after)
-        kept.append(_joined(kept.pop(), after) if same else after)
+        kept.append(_joined(kept.pop(), after) if same and after.segment.start not in firm else after)
     return kept
-
-
-def _with_parameters(piece: Piece) -> Segment:
-    names = dict.fromkeys(name for one in piece.own for name in one)
-    return replace(piece.segment, parameters={name: [one.get(name, math.nan) for one in piece.own] for name in names})
-
-
-def _filled(segment: Segment) -> Segment:
-    """A term that a feature's model lacks is 0, and a level that stays ends where it began."""
-    given, filled = segment.parameters, {}
-    for name, values in given.items():
-        absent = given["level"] if name == "final_level" else 0.0
-        filled[name] = values if name in ("level", "noise_std") else np.where(np.isnan(values), absent, values).tolist()
-    return replace(segment, parameters=filled)
-
-
-def segments(stream: Stream, s: int, models: Sequence[SegmentModel], calendar: Calendar) -> list[Segment]:
-    """The likeliest segmentation of series `s`, whose warm-up has ended."""
-    summary: Any = np.zeros(stream.state.parents.shape[2])
-    summarise(stream.posterior, stream.state, s, summary)
-    pieces, stop, summary = [], stream.time, summary.tolist()
-    while stop:
-        pieces.append(_piece(stream, s, summary, stop, models, calendar))
-        stop = pieces[-1].segment.start
-        summary = stream.links[s][stop][1] if stop else None
-    pieces = without_bursts(pieces[::-1]) if stream.options["beta_rlm"][0] else pieces[::-1]
-    found = list(map(_with_parameters, pieces))
-    for index, (before, after) in enumerate(pairwise(pieces), 1):
-        walks = [f for f in after.fresh if "random_walk" in (before.kinds[f], after.kinds[f])]
-        found[index] = replace(found[index], changed=what_changed(found[index - 1], found[index], after.fresh, walks))
-    return list(map(_filled, found))

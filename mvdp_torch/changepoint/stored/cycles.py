@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import fft, ndimage
 
-from mvdp_torch.changepoint.compiled.state import MAX_CYCLES
+from mvdp_torch.changepoint.stored.state import MAX_CYCLES
 
 MIN_POINTS, MIN_REPEATS, PADDING = 24, 3.0, 4
 # A period that is given needs fewer repeats.

@@ -1,0 +1,226 @@
+"""The default segment posterior, whose steps are in `kernels/`: its arrays, its models, and its fits in user's units."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import torch
+from scipy import special
+from torch import nn
+
+from mvdp_torch.changepoint import segment_models as kinds
+from mvdp_torch.changepoint.arrays import check_indices, fill_arrays, to_tensors
+from mvdp_torch.changepoint.kernels import filter_state as layout
+from mvdp_torch.changepoint.kernels import opening, step, summary
+from mvdp_torch.changepoint.kernels.densities import COUNT_PRIOR
+from mvdp_torch.changepoint.kernels.filter_state import FEATURE_SUMMARY, KEPT, Filters
+from mvdp_torch.changepoint.kernels.state import FRESH, MAX_COMPONENTS, MODE_SHARE, State
+from mvdp_torch.changepoint.posterior import Fit
+
+if TYPE_CHECKING:
+    from mvdp_torch.changepoint.methods import Method
+
+# Prior variances, over σ², of a trend's slope and of a random walk's drift.
+SLOPE_VARIANCE, DRIFT_VARIANCE = 0.1, 0.1
+# A little noise keeps a filter from trusting a value completely, however soon the next one comes.
+LEAST_NOISE = 0.02
+CONSTANT_PRIOR = 4.0
+# A curve that bends more slowly can pass for a run of small steps, and volatile noise for a run of changes of the noise.
+# So beforehand each costs about as much as they do.
+SLOW_BENDING, RIVAL_PRIOR = 1e-4, math.exp(-6)
+# Errors worth OWN_SHAPE overrule the prior if their variance is below QUIETER times the posterior's.
+# Below ROUNDING times, it is 0.
+OWN_SHAPE, QUIETER, ROUNDING = 4.0, 0.6, 1e-12
+PARAMETERS, RECORDS = ("mean", "covariance", "noise"), ("filters", "priors")
+
+
+@lru_cache(maxsize=32)
+def _power_sums(dispersion: float, beta: float) -> np.ndarray:
+    """log Σ p^(1 + β) / β at each tabulated mean, for a negative binomial or a Poisson."""
+    mean = np.exp(layout.LEAST_LOG_MEAN + layout.LOG_MEAN_STEP * np.arange(layout.MEANS))[:, None]
+    y, r = np.arange(3000.0), min(dispersion, 1e7)
+    ways = special.gammaln(y + r) - special.gammaln(r) - special.gammaln(y + 1)
+    log_mass = ways - r * np.log1p(mean / r) + y * np.log(mean / (mean + r))
+    return special.logsumexp((1 + beta) * log_mass, axis=1) / beta
+
+
+def _fields(model: Any, beta: float) -> dict[str, Any]:
+    trend = {"second": layout.SLOPE, "slope_variance": SLOPE_VARIANCE}
+    match model.kind:
+        case "constant":
+            return {"prior": CONSTANT_PRIOR, "covariates": 0}
+        case "trend":
+            return trend
+        case "growth":
+            return trend | {"family": layout.LOG_NORMAL, "covariates": 0}
+        case "smooth":
+            return trend | {"slope_noise": model.bending, "prior": RIVAL_PRIOR if model.bending < SLOW_BENDING else 1}
+        case "correlated":
+            own = {"correlation": model.correlation, "noise": LEAST_NOISE, "noise_scale": 1 + model.correlation}
+            return {"second": layout.DEVIATION} | own
+        case "random_walk":
+            steps = 1 / (1 + model.noise)
+            own = {"level_noise": steps, "noise": max(1 - steps, LEAST_NOISE), "noise_scale": 2 / (2 - steps)}
+            return {"second": layout.SLOPE, "slope_variance": DRIFT_VARIANCE * steps} | own
+        case "volatile":
+            base = _fields(kinds.RandomWalk(), beta) if model.walks else {}
+            return base | {"volatility": model.reaction, "prior": RIVAL_PRIOR}
+        case "counts":
+            dispersion = model.dispersion or math.inf
+            integrals = _power_sums(dispersion, beta or 0.1)
+            return {"family": layout.COUNTS, "dispersion": dispersion, "integrals": integrals}
+        case "binary":
+            return {"family": layout.BINARY}
+    return {}
+
+
+@lru_cache(maxsize=32)
+def model_table(models: tuple[kinds.SegmentModel, ...], beta: float) -> np.ndarray:
+    """(models,) of MODEL. If `Covariates` is among them, the models with dynamics regress on the covariates too."""
+    table = np.zeros(len(models), layout.MODEL)
+    usual = {"noise": 1.0, "noise_scale": 1.0, "prior": 1.0, "covariates": kinds.Covariates() in models}
+    for row, model in zip(table, models, strict=True):
+        for name, value in (usual | _fields(model, beta)).items():
+            row[name] = value
+    return table
+
+
+def _quieter_noise(own: Mapping[str, float]) -> float | None:
+    """The noise that a feature's own errors show, if its prior still holds the posterior's above that."""
+    if not own["prior_rate"] or (shape := own["shape"] - own["prior_shape"]) < OWN_SHAPE:
+        return None
+    share = max(own["rate"] - own["prior_rate"], 0.0) / shape / (variance := own["rate"] / own["shape"])
+    return math.sqrt(share * variance) * (share > ROUNDING) if share < QUIETER else None
+
+
+def _count_parameters(model: Any, a: float, b: float) -> dict[str, float]:
+    dispersion = getattr(model, "dispersion", None)
+    mean = a / (a + b) if model.kind == "binary" else dispersion * a / (b - 1) if dispersion else a / b
+    variance = mean * (1 - mean) if model.kind == "binary" else mean + mean**2 / (dispersion or math.inf)
+    return {"level": mean, "noise_std": math.sqrt(variance)}
+
+
+def _normal_parameters(
+    model: Any, own: Mapping[str, float], mean: Sequence[float], length: float, covariates: np.ndarray, coupled: bool
+) -> dict[str, float]:
+    """`covariates` (2, c) are the centres and scales of those that the model regresses on."""
+    level, second, coefficients = mean[0] + own["offset"], mean[1], mean[2:]
+    if (noise := _quieter_noise(own)) is None:
+        noise = math.sqrt(own["rate"] / own["shape"])
+    noise = math.sqrt(max(noise**2 + own["mode_variance"], 0.0)) if own["mode_variance"] else noise
+    slopes = np.array(coefficients[len(coefficients) - covariates.shape[1] :]) / covariates[1]
+    origin, size = float(slopes @ covariates[0]), math.exp(min(level, 700)) if model.kind == "growth" else 1.0
+    found = {"level": size if model.kind == "growth" else level - origin}
+    if model.kind == "correlated":
+        found["correlation"] = own["correlation"]
+    elif model.kind in ("trend", "growth", "random_walk", "smooth") or getattr(model, "walks", False):
+        first = level - second * length if model.kind in ("trend", "growth") else own["early"] + own["offset"]
+        first = math.exp(min(first, 700)) if model.kind == "growth" else first - origin
+        found = {"level": first, "final_level": found["level"], "slope": second * size}
+        found |= {"growth_rate": second} if model.kind == "growth" else {}
+    found |= {f"covariate_{index}": float(slope) for index, slope in enumerate(slopes)}
+    if coupled:
+        noise = math.hypot(noise, coefficients[0])
+        found["coupling"] = coefficients[0] / noise if noise else 0.0
+    return found | {"noise_std": noise * size}
+
+
+class FilterPosterior:
+    """A `SegmentPosterior`. `modes` (d,) is how many modes each feature's noise was known to have at the start."""
+
+    uses_structure: ClassVar[bool] = True
+    run = staticmethod(step.run)
+
+    def __init__(self, method: "Method", parameters: nn.ParameterDict, suffix: str) -> None:
+        config, self.models, self.parameters = method.config, method.models, parameters
+        features, is_ordinary = config["num_features"], not any(method.betas.values())
+        shape = (config["max_run_lengths"], features, len(self.models) + (3 if features > 1 else 1))
+        size = 2 + (features > 1) + config["num_covariates"]
+        self.settings = {"components": 1 if is_ordinary else MAX_COMPONENTS, "merges": 1}
+        self.settings |= {"change_weight": 1, "prior_steps": 30, "max_idle": 4}
+        self.summary_size, self.names = features * (len(FEATURE_SUMMARY) + size), kinds.model_names(self.models)
+        self.keys, self.modes = [name + suffix for name in PARAMETERS], np.ones(features, np.int64)
+        for key, own in zip(self.keys, [(size,), (size, size), (MAX_COMPONENTS, len(layout.COMPONENT))], strict=True):
+            parameters[key] = nn.Parameter(torch.zeros(*shape, *own, dtype=torch.float64), False)
+        records = np.zeros(shape, layout.FILTER), np.zeros(shape[0], layout.PRIOR), np.zeros(features, layout.POINT)
+        table, blank = model_table(tuple(self.models), method.betas["beta_rlm"]), np.zeros(0)
+        self._steps, self._addresses = Filters(table, blank, blank, blank, *records, np.zeros((2, size))), [0]
+
+    @property
+    def steps(self) -> Filters:
+        """With views of the parameters, made again whenever torch has moved their memory."""
+        values: Any = self.parameters._parameters
+        if (addresses := [values[key].data_ptr() for key in self.keys]) != self._addresses:
+            mean, covariance, noise = (values[key].detach().numpy() for key in self.keys)
+            self._steps = self._steps._replace(
+                mean=mean, covariance=covariance, noise=noise.view(layout.COMPONENT)[..., 0]
+            )
+            self._addresses = addresses
+        return self._steps
+
+    def _likeliest(self, state: State) -> tuple[tuple[Any, ...], np.ndarray]:
+        """The index of each feature's likeliest filter in the best slot, and how many modes its noise has."""
+        filters, best = self.steps.filters, state.series["best"][0]
+        at = (best, np.arange(filters.shape[1]), filters["weight"][best].argmax(1))
+        used = np.arange(MAX_COMPONENTS) < filters["components"][at][:, None]
+        least = np.maximum(MODE_SHARE * filters["count"][at], 2 * OWN_SHAPE)[:, None]
+        return at, (used & (self.steps.noise["count"][at] >= least)).sum(1)
+
+    def has_outgrown(self, state: State) -> bool:
+        return bool((self._likeliest(state)[1] > self.modes).any())
+
+    def restart(self, settings: np.ndarray, state: State, rows: np.ndarray) -> None:
+        """A noise of several modes is hard to learn from a first few values, so the first segment may start with it."""
+        own, (at, modes), kept = self.steps, self._likeliest(state), len(self.models) + KEPT
+        for array in own.filters, own.noise, own.mean:
+            array[0, :, kept] = array[at]
+        own.filters["weight"], own.priors[0] = 0.0, (0, math.log(opening.POOLED_ODDS), 0.0)
+        self.modes = np.maximum(self.modes, modes)
+        for f, feature in enumerate(state.features):
+            keeps = opening.KEEPING * (modes[f] > 1)
+            opening.open_fresh(own, settings[0], feature, 0, f, 1 - keeps)
+            if keeps:
+                opening.keep_noise(own, 0, f, keeps)
+
+    def summarise(self, state: State, out: np.ndarray) -> None:
+        summary.summarise(self.steps, state, out)
+
+    def describe(self, state: State, written: np.ndarray, length: float) -> list[Fit]:
+        fits = []
+        for values, coupled in zip(written.reshape(len(state.features), -1), state.features["coupled"], strict=True):
+            own, mean = dict(zip(FEATURE_SUMMARY, values.tolist(), strict=False)), values[len(FEATURE_SUMMARY) :]
+            model = self.models[index := int(own["model"])]
+            if own["zero_share"] == 1:
+                found = {"level": 0.0, "noise_std": 0.0}
+            elif model.kind in ("counts", "binary"):
+                found = _count_parameters(model, own["shape"], own["rate"])
+            else:
+                covariates = state.covariates[:2, : None if self._steps.models["covariates"][index] else 0]
+                found = _normal_parameters(model, own, mean.tolist(), length, covariates, coupled)
+            found |= {name: own[name] for name in ("zero_share", "held_share") if not math.isnan(own[name])}
+            found |= {"tail_share": own["tail_share"]} if own["tail_share"] > 1e-9 else {}
+            fits.append(Fit(self.names[index], model.kind, found, own["changed"], _quieter_noise(own) is not None))
+        return fits
+
+    def outcome_chain(self, state: State, f: int) -> np.ndarray:
+        allowed = [state.features["atoms"][f] >> outcome & 1 for outcome in range(FRESH)] + [1]
+        counts = (self.steps.filters["outcomes"][self._likeliest(state)[0]][f] + COUNT_PRIOR) * allowed
+        return counts / counts.sum(1, keepdims=True)
+
+    def model_shares(self, state: State) -> dict[str, float]:
+        filters, names = self._steps.filters, np.array(self.names)
+        weights = state.slots["weight"][:, None, None] * filters["weight"] / filters.shape[1]
+        return {name: float(weights[names[filters["model"]] == name].sum()) for name in dict.fromkeys(self.names)}
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {name: getattr(self._steps, name) for name in RECORDS} | {"modes": self.modes}
+
+    def to_dict(self) -> dict[str, Any]:
+        return to_tensors(self._arrays())
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        fill_arrays(self._arrays(), saved)
+        filters = self._steps.filters
+        check_indices((filters["model"], 0, len(self.models)), (filters["components"], 0, MAX_COMPONENTS + 1))

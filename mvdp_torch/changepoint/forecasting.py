@@ -1,0 +1,77 @@
+"""A stream's forecasts of several steps ahead, as mixtures of Student-t distributions."""
+
+import numpy as np
+
+from mvdp_torch.changepoint.kernels.predicting import COUNT_DF
+from mvdp_torch.changepoint.kernels.slots import hazard
+from mvdp_torch.changepoint.kernels.state import FRESH, HELD, MODE_SHARE, PART, ZERO
+from mvdp_torch.changepoint.stream import Stream
+
+# An atom is this narrow, beside the main part.
+ATOM_SCALE = 1e-6
+# Outliers are part of a forecast once they have recurred. The df of a part grows by about 1 with each value.
+RECURRING_DF = 4.5
+
+
+def _parts(stream: Stream, rows: np.ndarray) -> np.ndarray:
+    """(H, d, parts) of PART, from running the `stream` over the blank `rows`."""
+    state, posterior, out = stream.state, stream.posterior, np.empty((1, 3 * stream.size + 4))
+    parts = np.zeros((len(rows), *state.forecast.shape), PART)
+    for row, own in zip(rows, parts, strict=True):
+        posterior.run(posterior.steps, stream.settings, state, row[None], out, 0)
+        own[:] = state.forecast
+    return parts
+
+
+def _chain_atoms(parts: np.ndarray, stream: Stream) -> None:
+    """The filters give each step the atoms' chances for the next value. Later values follow from the chain."""
+    features, weights = stream.state.features, parts["weight"]
+    for f in np.flatnonzero(features["atoms"]):
+        chain = stream.posterior.outcome_chain(stream.state, f)
+        outcomes, held = np.eye(FRESH + 1)[features["last_outcome"][f]], 1.0
+        fresh = weights[:, f, FRESH:] / weights[:, f, FRESH:].sum(1, keepdims=True)
+        for step in range(len(parts)):
+            # A value is still today's only if every one since has been held.
+            held *= chain[HELD if step else features["last_outcome"][f], HELD]
+            outcomes = outcomes @ chain
+            weights[step, f] = np.r_[outcomes[ZERO], held, fresh[step] * max(1 - outcomes[ZERO] - held, 0.0)]
+
+
+def _merged(parts: np.ndarray) -> np.ndarray:
+    """(H, d, 1): one part with the mean and the variance of the atoms and modes."""
+    weights = parts["weight"] * ((parts["weight"] >= MODE_SHARE / 3) | (np.arange(parts.shape[2]) <= FRESH))
+    weights, merged = weights / weights.sum(2, keepdims=True), parts[..., FRESH : FRESH + 1].copy()
+    offsets = np.where(weights > 0, parts["loc"] - merged["loc"], 0.0)
+    mean = (weights * offsets).sum(2, keepdims=True)
+    variance = (weights * ((offsets - mean) ** 2 + np.where(weights > 0, parts["scale"], 0) ** 2)).sum(2, keepdims=True)
+    merged["weight"], merged["loc"], merged["scale"] = 1.0, merged["loc"] + mean, np.sqrt(variance)
+    return merged
+
+
+def forecast_parts(stream: Stream, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Log weights (H, K), df (H, K), centres (H, K, d) and scales (H, K, d). This uses the `stream` up.
+
+    With several features, each one's atoms and modes are merged. The last component allows for a change to come.
+    """
+    series, settings = stream.state.series[0], stream.settings[0]
+    rate = hazard(settings, series, stream.state.slots["changes"][series["best"]])
+    parts = _parts(stream, rows)
+    _chain_atoms(parts, stream)
+    parts["weight"][..., FRESH + 1 :] *= parts["df"][..., FRESH + 1 :] > RECURRING_DF
+    change = _merged(parts)
+    if stream.size > 1:
+        parts = change.copy()
+    else:
+        unused = (parts["weight"] == 0) | (np.arange(parts.shape[2]) < FRESH)
+        parts["loc"] = np.where(parts["weight"] > 0, parts["loc"], change["loc"])
+        parts["scale"] = np.where(unused, ATOM_SCALE * change["scale"], parts["scale"])
+        parts["df"] = np.where(unused, COUNT_DF, parts["df"])
+    unchanged = (1 - rate) ** np.arange(1, len(rows) + 1)[:, None, None]
+    parts["weight"] *= unchanged / parts["weight"].sum(2, keepdims=True)
+    change["weight"], change["scale"] = (
+        1 - unchanged,
+        np.hypot(change["scale"], change["scale"][0] * settings["prior_variance"] ** 0.5),
+    )
+    parts = np.concatenate([parts, change], 2).swapaxes(1, 2)
+    with np.errstate(divide="ignore"):
+        return np.log(parts["weight"][..., 0]), parts["df"].min(2), parts["loc"].copy(), parts["scale"].copy()

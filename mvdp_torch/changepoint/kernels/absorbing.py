@@ -1,0 +1,277 @@
+"""Scoring an observation under every filter, and updating them by it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mvdp_torch.changepoint.kernels import densities, kalman
+from mvdp_torch.changepoint.kernels import noise as mixture
+from mvdp_torch.changepoint.kernels.filter_state import BINARY, COUNTS, DEVIATION, LOG_NORMAL, Filters
+from mvdp_torch.changepoint.kernels.opening import pool
+from mvdp_torch.changepoint.kernels.state import FRESH, MODE_SHARE, State
+from mvdp_torch.core.compiling import inlined, lean
+
+# Errors within this many standard deviations belong to the main component and have full weight. None moves a filter
+# as if it lay beyond the second number. The third keeps squares finite.
+ORDINARY_ERROR, GREATEST_ERROR, MAX_ERROR = 2.0, 5.0, 1e50
+# Until it has gained this much shape, a filter has one component, whose variance may grow by any factor.
+YOUNG_SHAPE = 1.0
+# A filter is dropped when its weight among all hypotheses is this low, unless it leads in its slot.
+HOPELESS, LEADING = 1e-10, 0.02
+# A surprise beyond this is an outlier, and no regressor.
+MAX_SURPRISE = 4.0
+# Of `heat`, this much is left after a step.
+PERSISTENCE = 0.98
+LEARNING_PERIOD, LEARNING_RATE, MAX_LOG_STEP, MAX_LOSS = 8, 0.5, 0.1, 5.0
+MIN_BETA, MAX_BETA, NUDGE = 1e-4, 2.0, 1e-4
+
+
+@inlined
+def _score(settings: Any, series: Any, peak: float, fall: float, shape: float) -> tuple[float, float]:
+    """The β-divergence score, and if β is learned its derivative in log β."""
+    score = densities.beta_score(peak, fall, shape, series.beta_rlm)
+    if not settings.learn_beta:
+        return score, 0.0
+    return score, (densities.beta_score(peak, fall, shape, series.beta_rlm * (1 + NUDGE)) - score) / NUDGE
+
+
+@lean
+def _prepare(posterior: Filters, settings: Any, state: State, f: int, y: float) -> None:
+    """A segment's first value is scored as a jump from the nearest mode of the present forecast."""
+    series, feature, point, parts = state.series[0], state.features[f], posterior.points[f], state.forecast[f]
+    point.value, jump = (y - feature.shift) / feature.gain, y - parts[FRESH].loc
+    for k in range(FRESH + 1, len(parts)):
+        if parts[k].weight >= MODE_SHARE and abs(y - parts[k].loc) < abs(jump):
+            jump = y - parts[k].loc
+    if not series.seen:
+        # The first value may be an outlier, and the early median is a safer start.
+        point.value, jump = feature.level if series.beta_p else point.value, 0.0
+    point.log_value = math.log(point.value) if point.value > 0 else math.nan
+    width = max(1.0, max(feature.gain * feature.unit, feature.floor) / point.unit)
+    peak, fall = densities.student_t(
+        min(abs(jump) / point.unit, MAX_ERROR), 1 + settings.prior_variance * width**2, 1.0
+    )
+    point.first_score, point.first_slope = _score(settings, series, peak, fall, 1.0)
+
+
+@lean
+def _take_first(posterior: Filters, settings: Any, state: State, r: int, f: int, m: int) -> None:
+    own, feature, point = posterior.filters[r, f, m], state.features[f], posterior.points[f]
+    model, noise, x = posterior.models[own.model], posterior.noise[r, f, m], posterior.vectors[0]
+    mean, covariance, logged = posterior.mean[r, f, m], posterior.covariance[r, f, m], model.family == LOG_NORMAL
+    size, level = point.value if logged else 1.0, point.log_value if logged else point.value
+    unit = max(feature.unit, feature.floor / feature.gain) / size
+    unit = min(unit, 1.0) if logged else unit
+    if not noise[0].rate:  # Or the noise is that of the segment before, whose level is still in `mean`.
+        noise[0].rate = settings.prior_rate * model.noise_scale * unit * unit
+    level -= mixture.nearest_offset(own, noise, level - mean[0])
+    mean[:], covariance[:] = 0.0, 0.0
+    for i in range(2, len(x)):
+        is_covariate = i >= len(x) - state.covariates.shape[1]
+        covariance[i, i] = settings.prior_variance * model.covariates if is_covariate else 1.0
+    drift = min(abs(feature.drift) / size / unit, 1e6)
+    kalman.start(mean, covariance, own, model, x, level, model.slope_variance + drift * drift)
+    own.born, own.early, own.sensitivity = 1, point.value, 0.0
+    own.prior_shape, own.prior_rate = noise[0].shape, noise[0].rate
+
+
+@lean
+def _take_count(own: Any, main: Any, model: Any, settings: Any, state: State, f: int, y: float, unit: float) -> float:
+    """The conjugate update, tempered for an unlikely count. Sets the score, and returns its derivative in log β."""
+    series, feature = state.series[0], state.features[f]
+    if not own.born:
+        main.shape, main.rate = densities.count_prior(model, feature.level)
+    log_mass = densities.count_log_mass(model, main.shape, main.rate, feature.exposure, y)
+    mean, variance = densities.count_moments(model, main.shape, main.rate, feature.exposure)
+    weight = 1.0 if log_mass > -math.inf else 0.0
+    if own.born and model.family == COUNTS and series.beta_p:
+        weight = min(1.0, math.exp(series.beta_p * (log_mass + math.log(1 + 2 * math.pi * variance) / 2 + 3)))
+    trials = feature.exposure * (1.0 if model.dispersion == math.inf else model.dispersion)
+    main.shape, main.rate = main.shape + weight * y, main.rate + weight * (1 - y if model.family == BINARY else trials)
+    own.born, own.score = 1, densities.count_score(model, log_mass, mean, unit, series.beta_rlm)
+    if not settings.learn_beta:
+        return 0.0
+    return (densities.count_score(model, log_mass, mean, unit, series.beta_rlm * (1 + NUDGE)) - own.score) / NUDGE
+
+
+@inlined
+def _update_variance(component: Any, own: Any, model: Any, square: float, weight: float, beta: float) -> None:
+    """a ← a + w / 2 and b ← b + w (1 + β) e² / 2v. Weighted squares of normal errors are too small by 1 + β."""
+    if model.volatility:
+        ratio = square * own.heat * component.shape / component.rate
+        own.heat = 1 + PERSISTENCE * (own.heat - 1) + model.volatility * (ratio - own.heat)
+    component.shape += weight / 2
+    component.rate += weight * (1.0 + beta) * square / 2
+
+
+@inlined
+def _take_normal(posterior: Filters, settings: Any, state: State, r: int, f: int, m: int, size: int) -> float:
+    """Allocate the value to a component, score it there, and update by it with the weight (density / peak)^β_p.
+
+    Sets the filter's score, and returns its derivative in log β_rlm.
+    """
+    own, series, point, noise = (
+        posterior.filters[r, f, m],
+        state.series[0],
+        posterior.points[f],
+        posterior.noise[r, f, m],
+    )
+    model, mean, covariance = posterior.models[own.model], posterior.mean[r, f, m], posterior.covariance[r, f, m]
+    gain, beta, logged = posterior.vectors[1], series.beta_p, model.family == LOG_NORMAL
+    loc, spread = kalman.project(mean, covariance, posterior.vectors[0], gain, size)
+    component, ratio, unit = noise[0], spread + model.noise * own.heat, point.unit / own.size
+    variance, floor = component.rate / component.shape, (state.features[f].floor / own.size) ** 2
+    squared = max(ratio * variance, floor)
+    error = min(max((point.log_value if logged else point.value) - loc, -MAX_ERROR * unit), MAX_ERROR * unit)
+    jacobian, is_young, k = error if logged else 0.0, component.shape < settings.prior_shape + YOUNG_SHAPE, 0
+    if settings.components > 1 and not is_young and error * error > ORDINARY_ERROR**2 * squared:
+        k = mixture.allocate(own, noise, error, squared, spread * variance)
+    if k == mixture.NEW:
+        mixture.add_component(own, noise, error, squared)
+        own.score, slope = _score(settings, series, mixture.base_density(error / unit), jacobian, 1.0)
+        own.weight *= mixture.LEAST_SHARE
+        return slope
+    if k:
+        component = noise[k]
+        error, squared = error - component.offset, max(mixture.squared_scale(component, spread * variance), floor)
+    peak, fall = densities.student_t(error / unit, squared / (unit * unit), component.shape)
+    weight, slope, share = math.exp(-beta * fall), 0.0, 1.0
+    if beta == series.beta_rlm != 0 and not logged and not settings.learn_beta:  # The usual case saves an exponential.
+        own.score = densities.faded_score(peak, weight, component.shape, beta)
+    else:
+        own.score, slope = _score(settings, series, peak, fall + jacobian, component.shape)
+    own.weight *= mixture.share_of(own, component) if own.components > 1 else 1.0
+    own.count, component.count = own.count + 1, component.count + 1
+    if beta:
+        # A moving state would lag behind if ordinary points were discounted too.
+        share = min(1.0, weight * (1.0 + beta * ORDINARY_ERROR**2 / 2))
+        if not is_young and error * error > GREATEST_ERROR**2 * squared:
+            error = math.copysign(GREATEST_ERROR * math.sqrt(squared), error)
+    if k:
+        kalman.condition(mean, covariance, gain, error, share / max(squared / variance, ratio), size)
+        component.offset += weight * error / (2 * component.shape)
+        component.rate += weight * (1.0 + beta) * error * error * component.rate / component.shape / squared / 2
+        component.shape += weight / 2
+        return slope
+    kalman.condition(mean, covariance, gain, error, share / ratio, size)
+    if model.second == DEVIATION:
+        kalman.learn_correlation(own, model, error, share / squared)
+    _update_variance(component, own, model, error * error / ratio, weight, beta)
+    if settings.learn_beta:
+        own.sensitivity -= share * gain[0] / ratio * (own.sensitivity + (share < 1) * beta * fall * error * own.size)
+    return slope
+
+
+@inlined
+def _take(posterior: Filters, settings: Any, state: State, r: int, f: int, m: int, y: float, size: int) -> float:
+    """One filter's step. Its weight is multiplied by the allocation's probability, and its score is set."""
+    own, feature, point = posterior.filters[r, f, m], state.features[f], posterior.points[f]
+    model = posterior.models[own.model]
+    own.score, posterior.vectors[0, 1] = 0.0, model.second == DEVIATION
+    if feature.atoms:
+        own.weight *= mixture.outcome_chance(own, feature, feature.outcome)
+        own.outcomes[feature.last_outcome, feature.outcome] += 1
+    if feature.outcome != FRESH:
+        return 0.0
+    if model.family >= COUNTS:
+        return _take_count(own, posterior.noise[r, f, m, 0], model, settings, state, f, y, point.unit)
+    if model.family == LOG_NORMAL and not point.value > 0:
+        own.score = densities.beta_score(math.exp(-1.0), math.inf, 1.0, state.series[0].beta_rlm)
+        own.weight *= mixture.LEAST_SHARE * own.born
+        return 0.0
+    if not own.born:
+        _take_first(posterior, settings, state, r, f, m)
+        own.score = point.first_score
+        return point.first_slope
+    return _take_normal(posterior, settings, state, r, f, m, size)
+
+
+@inlined
+def _reweigh(filters: np.ndarray, top: float, slot_weight: float) -> float:
+    """w_m ← w_m exp(score_m) / Σ, and the log of that sum. `top` is the highest score."""
+    total = 0.0
+    for m in range(len(filters)):
+        if filters[m].weight:
+            filters[m].weight *= math.exp(filters[m].score - top)
+            total += filters[m].weight
+    if not total > 0:  # No model allows the value.
+        for m in range(len(filters)):
+            filters[m].weight = m == 0
+        return -1e6
+    least = min(HOPELESS / slot_weight, LEADING) * total
+    for m in range(len(filters)):
+        filters[m].weight = filters[m].weight / total if filters[m].weight > least else 0.0
+    return top + math.log(total)
+
+
+@inlined
+def _absorb_slot(posterior: Filters, settings: Any, state: State, r: int, y: np.ndarray, size: int) -> None:
+    """p(y | slot) = Π_f Σ_m w_fm p(y_f | filter m, the earlier features)."""
+    slot, points, several = state.slots[r], posterior.points, len(y) > 1
+    slot.score = 0.0
+    for f in range(len(y)):
+        points[f].surprise = 0.0
+        if math.isnan(y[f]):
+            continue
+        if several:
+            posterior.vectors[0, 2] = 0.0
+            for earlier in range(f if state.features[f].coupled else 0):
+                posterior.vectors[0, 2] += state.coupling[f, earlier] * points[earlier].surprise
+        filters, top, heaviest, slope = posterior.filters[r, f], -math.inf, 0.0, 0.0
+        for m in range(len(filters)):
+            own = filters[m]
+            if not own.weight:
+                continue
+            is_heaviest, heaviest = own.weight > heaviest, max(own.weight, heaviest)
+            if is_heaviest and several:
+                surprise = (y[f] - own.loc) / math.sqrt(own.variance) if own.born else 0.0
+                points[f].surprise = surprise if abs(surprise) < MAX_SURPRISE else 0.0
+            own_slope = _take(posterior, settings, state, r, f, m, y[f], size)
+            slope, top = own_slope if is_heaviest else slope, max(top, own.score) if own.weight else top
+        slot.score += _reweigh(filters, top, slot.weight / len(y))
+        posterior.priors[r].slope += slope
+    if several:
+        slot.score += pool(posterior, r)
+
+
+@inlined
+def _descended(beta: float, step: float) -> float:
+    return min(max(beta * math.exp(min(max(step, -MAX_LOG_STEP), MAX_LOG_STEP)), MIN_BETA), MAX_BETA) if beta else 0.0
+
+
+@lean
+def _learn_beta(posterior: Filters, state: State, y: np.ndarray) -> None:
+    """Descend the bounded one-step absolute error in log β."""
+    series = state.series[0]
+    for f in range(len(y)):
+        main = state.forecast[f, FRESH]
+        if abs(main.loc - y[f]) < MAX_LOSS * main.scale:
+            sign = math.copysign(1.0 / len(y), main.loc - y[f])
+            series.slope_p += sign * posterior.points[f].by_p
+            series.slope_rlm += sign * posterior.points[f].by_rlm
+    lead = posterior.priors[series.best].slope
+    for r in range(len(posterior.priors)):
+        posterior.priors[r].slope -= lead
+    if series.seen % LEARNING_PERIOD == LEARNING_PERIOD - 1:
+        rate = -LEARNING_RATE / math.sqrt(1 + series.seen / LEARNING_PERIOD)
+        series.beta_p = _descended(series.beta_p, rate * series.slope_p)
+        series.beta_rlm = _descended(series.beta_rlm, rate * series.slope_rlm)
+        series.slope_p = series.slope_rlm = 0.0
+
+
+@lean
+def absorb(posterior: Filters, settings: Any, state: State, y: np.ndarray) -> None:
+    size = posterior.mean.shape[3]
+    for f in range(len(y)):
+        if not math.isnan(y[f]):
+            _prepare(posterior, settings, state, f, y[f])
+    for r in range(len(state.slots)):
+        if state.slots[r].joint == -math.inf:
+            continue
+        if size == 2:
+            _absorb_slot(posterior, settings, state, r, y, 2)
+        else:
+            _absorb_slot(posterior, settings, state, r, y, size)
+    if settings.learn_beta:
+        _learn_beta(posterior, state, y)

@@ -1,0 +1,111 @@
+"""One filter's noise: a Dirichlet process mixture of two atoms and a few normal components."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mvdp_torch.changepoint.kernels.densities import COUNT_PRIOR, student_t
+from mvdp_torch.changepoint.kernels.state import FRESH, MODE_SHARE
+from mvdp_torch.core.compiling import inlined, lean
+
+# No component, and no new one, is taken as rarer than this. So an outlier's evidence is bounded.
+LEAST_SHARE = 0.01
+# The base measure spreads a new component's offset evenly over this many nats of distance, on both sides together.
+BASE_RANGE = 10.0
+# A new component's scale is this share of its offset. One of no more than SPARE_COUNT values may be replaced.
+NEW_SCALE, SPARE_COUNT = 0.15, 2.0
+# The noise that a new segment keeps is worth this many values in its shares, and this much shape in its variances.
+KEPT_COUNT, KEPT_SHAPE = 20.0, 30.0
+NEW = -1
+
+
+@inlined
+def outcome_chance(own: Any, feature: Any, outcome: int) -> float:
+    """(n_k + ½) / Σ (n_j + ½), over the feature's atoms and FRESH, among the values that followed its last outcome."""
+    counts, total = own.outcomes[feature.last_outcome], 0.0
+    for other in range(FRESH + 1):
+        total += (counts[other] + COUNT_PRIOR) * (other == FRESH or feature.atoms >> other & 1)
+    return (counts[outcome] + COUNT_PRIOR) * (outcome == FRESH or feature.atoms >> outcome & 1) / total
+
+
+@inlined
+def share_of(own: Any, component: Any) -> float:
+    """n_k / n."""
+    return max(component.count / own.count, LEAST_SHARE)
+
+
+@inlined
+def is_mode(own: Any, component: Any) -> bool:
+    return component.count >= max(MODE_SHARE * own.count, SPARE_COUNT + 1)
+
+
+@inlined
+def squared_scale(component: Any, uncertainty: float) -> float:
+    """Of the predictive of a component besides the main one, given the state's `uncertainty`."""
+    return component.rate / component.shape * (1 + 1 / (2 * component.shape - 1)) + uncertainty
+
+
+@inlined
+def base_density(error: float) -> float:
+    return 1 / (BASE_RANGE * abs(error))
+
+
+@lean
+def allocate(own: Any, noise: np.ndarray, error: float, variance: float, uncertainty: float) -> int:
+    """The k that maximises share_k × density_k(`error`), or NEW. `variance` is the main component's squared scale."""
+    best, top = NEW, LEAST_SHARE * base_density(error)
+    for k in range(own.components):
+        component = noise[k]
+        own_variance = squared_scale(component, uncertainty) if k else variance
+        peak, fall = student_t(error - component.offset, own_variance, component.shape)
+        joint = share_of(own, component) * peak * math.exp(-fall)
+        if joint > top:
+            best, top = k, joint
+    return best
+
+
+@lean
+def add_component(own: Any, noise: np.ndarray, error: float, variance: float) -> None:
+    """Begin a component at the `error`, if there is room or the smallest can be spared."""
+    k = own.components
+    if k == len(noise):
+        k = 1
+        for other in range(2, len(noise)):
+            k = other if noise[other].count < noise[k].count else k
+        if noise[k].count > SPARE_COUNT:
+            return
+        own.count -= noise[k].count
+    own.components, own.count = max(own.components, k + 1), own.count + 1
+    noise[k].count, noise[k].offset, noise[k].shape = 1.0, error, 1.0
+    noise[k].rate = max(variance, (NEW_SCALE * error) ** 2)
+
+
+@inlined
+def nearest_offset(own: Any, noise: np.ndarray, error: float) -> float:
+    """The offset of the mode that lies nearest to the `error`."""
+    offset = 0.0
+    for k in range(1, own.components):
+        if is_mode(own, noise[k]) and abs(error - noise[k].offset) < abs(error - offset):
+            offset = noise[k].offset
+    return offset
+
+
+@lean
+def loosen(own: Any, noise: np.ndarray) -> None:
+    """Make a segment's noise into the prior of the next one's."""
+    kept = min(1.0, KEPT_COUNT / own.count)
+    own.count *= kept
+    for k in range(own.components):
+        component = noise[k]
+        shape = min(component.shape, KEPT_SHAPE)
+        component.count, component.shape, component.rate = (
+            component.count * kept,
+            shape,
+            component.rate * shape / component.shape,
+        )
+    for last in range(FRESH + 1):
+        counts = own.outcomes[last]
+        kept = KEPT_COUNT / max(KEPT_COUNT, counts[0] + counts[1] + counts[2])
+        for outcome in range(FRESH + 1):
+            counts[outcome] *= kept

@@ -1,0 +1,123 @@
+"""The filters' forecast of the coming values."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mvdp_torch.changepoint.kernels import kalman
+from mvdp_torch.changepoint.kernels.densities import count_moments
+from mvdp_torch.changepoint.kernels.filter_state import COUNTS, DEVIATION, LOG_NORMAL, Filters
+from mvdp_torch.changepoint.kernels.noise import is_mode, outcome_chance, squared_scale
+from mvdp_torch.changepoint.kernels.opening import best_filter
+from mvdp_torch.changepoint.kernels.state import FRESH, HELD, ZERO, State
+from mvdp_torch.core.compiling import inlined, lean
+
+EARLY_STEPS, MAX_LOG = 5, 340.0
+# A hypothesis that began on an outlier is unlikely but far away. It pulls the forecast as if it lay this many
+# standard deviations off at most.
+MAX_OFFSET, LEAST_WEIGHT = 20.0, 1e-5
+# The df that stands for a count's predictive, whose shape is not a Student-t's.
+COUNT_DF = 30.0
+
+
+@inlined
+def _predict_slot(posterior: Filters, state: State, r: int, step: float, size: int) -> None:
+    """Move slot r's filters on, and leave the forecast of each one's main component in its `loc` and `variance`."""
+    x, gain, is_young = posterior.vectors[0], posterior.vectors[1], state.series[0].time - state.slots[r].start
+    for f in range(len(state.features)):
+        feature = state.features[f]
+        for m in range(posterior.filters.shape[2]):
+            own = posterior.filters[r, f, m]
+            if not own.weight or not own.born:
+                continue
+            model, main = posterior.models[own.model], posterior.noise[r, f, m, 0]
+            if model.family >= COUNTS:
+                own.loc, variance = count_moments(model, main.shape, main.rate, feature.exposure)
+            else:
+                mean, covariance = posterior.mean[r, f, m], posterior.covariance[r, f, m]
+                kalman.advance(mean, covariance, own, model, step, size)
+                x[1] = model.second == DEVIATION
+                loc, variance = kalman.project(mean, covariance, x, gain, size)
+                variance = (variance + model.noise * own.heat) * main.rate / main.shape
+                variance += mean[2] ** 2 if feature.coupled else 0.0
+                own.size = feature.gain
+                if model.family == LOG_NORMAL:
+                    loc = math.exp(min(max(loc, -MAX_LOG), MAX_LOG))
+                    own.size *= loc
+                own.early = loc if is_young <= EARLY_STEPS else own.early
+                own.loc, variance = feature.shift + feature.gain * loc, variance * own.size**2
+            own.variance = max(variance, feature.floor**2)
+
+
+@inlined
+def _average(posterior: Filters, state: State, f: int, main: Any) -> None:
+    """Give the `main` part of feature f's forecast the mean and the variance of all hypotheses' together."""
+    total = first = second = by_p = by_rlm = slope = 0.0
+    for r in range(len(state.slots)):
+        for m in range(posterior.filters.shape[2] if state.slots[r].weight > LEAST_WEIGHT else 0):
+            own = posterior.filters[r, f, m]
+            weight = state.slots[r].weight * own.weight
+            if own.born and weight > LEAST_WEIGHT:
+                offset = min(max((own.loc - main.loc) / main.scale, -MAX_OFFSET), MAX_OFFSET)
+                total, first = total + weight, first + weight * offset
+                second += weight * (offset * offset + min(own.variance / main.scale**2, MAX_OFFSET**2))
+                by_p, slope = by_p + weight * own.sensitivity, slope + weight * posterior.priors[r].slope
+                by_rlm += weight * posterior.priors[r].slope * offset
+    if total:
+        point, first = posterior.points[f], first / total
+        point.by_p, point.by_rlm = by_p / total / main.scale, (by_rlm - slope * first) / total
+        main.loc, main.scale = main.loc + main.scale * first, main.scale * math.sqrt(second / total - first * first)
+
+
+@lean
+def _forecast(posterior: Filters, state: State, f: int) -> None:
+    """Write feature f's forecast, which has the atoms and components of the likeliest filter."""
+    feature, parts, r = state.features[f], state.forecast[f], state.series[0].best
+    m = best_filter(posterior.filters[r, f])
+    own, noise, main = posterior.filters[r, f, m], posterior.noise[r, f, m], parts[FRESH]
+    model, fresh, has_modes = posterior.models[own.model], outcome_chance(own, feature, FRESH), False
+    parts[ZERO].weight, parts[HELD].weight = outcome_chance(own, feature, ZERO), outcome_chance(own, feature, HELD)
+    parts[HELD].loc = feature.shift + feature.gain * feature.level if math.isnan(feature.last) else feature.last
+    main.loc, main.scale = own.loc, math.sqrt(own.variance)
+    if not own.born:
+        main.loc = feature.shift + feature.gain * feature.level
+        main.scale = max(feature.gain * feature.unit, feature.floor)
+    for k in range(len(noise)):
+        part, component = parts[FRESH + k], noise[k]
+        part.weight = fresh * component.count / own.count if k < own.components else 0.0
+        part.df = 2 * component.shape if own.born and model.family < COUNTS else COUNT_DF
+        if 0 < k < own.components:
+            ratio = math.exp(min(component.offset, MAX_LOG)) if model.family == LOG_NORMAL else 1.0
+            part.loc = main.loc + own.size * (ratio - 1 if model.family == LOG_NORMAL else component.offset)
+            # What the main component's variance owes to the state, the others' does too.
+            uncertainty = max((main.scale / own.size) ** 2 - noise[0].rate / noise[0].shape, 0.0)
+            part.scale = max(own.size * ratio * math.sqrt(squared_scale(component, uncertainty)), feature.floor)
+            has_modes |= is_mode(own, component)
+    posterior.points[f].unit = main.scale
+    # Other hypotheses may take another mode as their main one.
+    if not has_modes:
+        _average(posterior, state, f, main)
+
+
+@inlined
+def set_regressors(x: np.ndarray, covariates: np.ndarray) -> None:
+    x[:] = 0.0
+    x[0] = 1.0
+    for i in range(len(covariates)):
+        x[len(x) - len(covariates) + i] = covariates[i]
+
+
+@lean
+def predict(posterior: Filters, settings: Any, state: State, step: float, row: np.ndarray) -> None:
+    set_regressors(posterior.vectors[0], state.covariates[2])
+    size = posterior.mean.shape[3]
+    for r in range(len(state.slots)):
+        if state.slots[r].joint == -math.inf:
+            continue
+        if size == 2:
+            _predict_slot(posterior, state, r, step, 2)
+        else:
+            _predict_slot(posterior, state, r, step, size)
+    for f in range(len(state.features)):
+        _forecast(posterior, state, f)

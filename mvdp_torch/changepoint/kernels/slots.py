@@ -1,0 +1,128 @@
+"""The hypotheses about where the present segment began: opening one, weighing them, and pruning."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mvdp_torch.core.compiling import inlined, lean
+
+MIN_HAZARD, MAX_HAZARD = 0.001, 0.25
+# Starts at least this near are versions of one change. Its interval leaves out TAIL on each side.
+NEARBY, TAIL = 5, 0.05
+# Unlikely starts are merged once they lie within this share of their age of each other.
+MERGED_WEIGHT, MERGED_SHARE = 2e-3, 0.3
+
+
+@inlined
+def hazard(settings: Any, series: Any, changes: int) -> float:
+    """The prior probability of a change at one step, after so many `changes`."""
+    learned = (1 + settings.change_weight * changes) / (series.time + settings.prior_steps)
+    return settings.hazard or min(max(learned, MIN_HAZARD), MAX_HAZARD)
+
+
+@inlined
+def _worth(slot: Any) -> float:
+    return max(slot.joint, slot.path) + slot.lead
+
+
+@lean
+def spare_slot(slots: np.ndarray, time: int) -> int:
+    """An unused slot, or the least likely. The youngest third has had no time to earn a place, and is spared."""
+    worst, least = 0, math.inf
+    for r in range(len(slots)):
+        if slots[r].joint == -math.inf:
+            return r
+        if _worth(slots[r]) < least and slots[r].start <= time - len(slots) // 3:
+            worst, least = r, _worth(slots[r])
+    return worst
+
+
+@lean
+def open_slot(settings: Any, series: Any, slot: Any, best: Any) -> None:
+    """J(r = 0) = H / (1 - H) ΣJ, where the other slots' factor 1 - H has been divided out."""
+    growth = min(series.idle, settings.max_idle) * math.log1p(-hazard(settings, series, best.changes))
+    odds = math.expm1(min(-growth, 0.7)) + 1e-300
+    slot.earlier, slot.changes = best.start, best.changes + 1
+    slot.joint = slot.path = math.log(odds)
+    slot.start = slot.lower = slot.upper = series.time
+    slot.stamp = slot.lower_stamp = slot.upper_stamp = series.stamp
+    slot.weight, slot.clock, slot.declared = odds, series.clock, 0
+    slot.probability = slot.lead = 0.0
+
+
+@lean
+def weigh(series: Any, slots: np.ndarray) -> None:
+    """J(r + 1) ∝ J(r) exp(score), and the same with maxima for sums, which finds the best segmentation (Viterbi)."""
+    top, best_path, total = -math.inf, -math.inf, 0.0
+    for r in range(len(slots)):
+        slot = slots[r]
+        if slot.joint > -math.inf:
+            slot.joint, slot.path = slot.joint + slot.score, slot.path + slot.score
+            top = max(top, slot.joint)
+            if slot.path + slot.lead > best_path:
+                series.best, best_path = r, slot.path + slot.lead
+    for r in range(len(slots)):
+        slots[r].weight = math.exp(slots[r].joint - top) if slots[r].joint > -math.inf else 0.0
+        total += slots[r].weight
+    log_total = top + math.log(total)
+    for r in range(len(slots)):
+        slot = slots[r]
+        slot.joint, slot.path, slot.weight = slot.joint - log_total, slot.path - best_path, slot.weight / total
+
+
+@inlined
+def neighbourhood(slot: Any, time: int) -> tuple[int, int]:
+    """The first and last starts that are versions of the slot's change: up to halfway to its neighbours."""
+    return (slot.earlier + slot.start) // 2 + 1, slot.start + max(NEARBY, (time - slot.start) // 2)
+
+
+@inlined
+def _is_rival(slot: Any, first: int, last: int) -> bool:
+    """Whether the slot puts a change elsewhere in its neighbourhood, rather than adding a second one."""
+    return slot.earlier < first <= slot.start <= last
+
+
+@lean
+def locate(series: Any, slots: np.ndarray) -> None:
+    """Set the probability of a change near the best slot's start, and an interval for its position."""
+    best, near, before = slots[series.best], 0.0, 0.0
+    first, last = neighbourhood(best, series.time)
+    for r in range(len(slots)):
+        near += slots[r].weight * (first <= slots[r].start <= last)
+        before += slots[r].weight * (slots[r].start < first)
+    # Later starts speak of another change, and neither for nor against this one.
+    best.probability = near / (near + before) if near else 0.0
+    best.lower, best.upper, best.lower_stamp, best.upper_stamp = best.start, best.start, best.stamp, best.stamp
+    for r in range(len(slots) if best.start else 0):
+        slot = slots[r]
+        if slot.weight > near / 200 and _is_rival(slot, first, last) and not best.lower <= slot.start <= best.upper:
+            beyond, side = 0.0, slot.start - best.start
+            for other in range(len(slots)):
+                if _is_rival(slots[other], first, last) and (slots[other].start - slot.start) * side >= 0:
+                    beyond += slots[other].weight
+            if beyond > TAIL * near and side < 0:
+                best.lower, best.lower_stamp = slot.start, slot.stamp
+            elif beyond > TAIL * near:
+                best.upper, best.upper_stamp = slot.start, slot.stamp
+
+
+@lean
+def merge_neighbours(series: Any, slots: np.ndarray) -> None:
+    """Give an unlikely slot's mass to a likelier one nearby. Few slots then cover starts of every age."""
+    for r in range(len(slots)):
+        slot = slots[r]
+        if slot.joint == -math.inf or slot.weight > MERGED_WEIGHT or r == series.best:
+            continue
+        reach = int(MERGED_SHARE * (series.time - slot.start))
+        # An old slot's neighbours change slowly, so it is looked at less often.
+        if not reach or (series.time + r) % min(reach, 8):
+            continue
+        for other in range(len(slots)):
+            near = slots[other]
+            if near.path > slot.path and near.earlier == slot.earlier and abs(near.start - slot.start) <= reach:
+                near.joint = np.logaddexp(near.joint, slot.joint)
+                near.weight += slot.weight
+                slot.joint = slot.path = -math.inf
+                slot.weight = 0.0
+                break

@@ -1,0 +1,86 @@
+"""What the recursion carries from step to step for one series, whatever its segment posterior."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# A row of the history is its time stamp, its clock, the features and the covariates.
+STAMP, CLOCK, VALUES = range(3)
+# What a value is: one of the noise's two atoms, or neither.
+ZERO, HELD, FRESH = range(3)
+MAX_COMPONENTS, MAX_CYCLES = 4, 3
+# A component with this share of the fresh values is a mode. The others are tails.
+MODE_SHARE = 0.15
+# What a step has to tell Python, as bits of `series.news`.
+DECLARED, BECAME_SURE, ALERT = 1, 2, 4
+
+
+def record(whole: str, real: str, *others: tuple) -> np.dtype:
+    """A record of integers and floats, each a list of names with spaces between, and of any `others`."""
+    return np.dtype([*((name, "i8") for name in whole.split()), *((name, "f8") for name in real.split()), *others])
+
+
+SETTINGS = record(
+    "learn_beta components merges",
+    # A `hazard` of 0 is learned: (1 + change_weight × changes) / (time + prior_steps). At most `max_idle` steps without
+    # an observation add to it. `quantile` is the standard normal one of the intervals of that `level`.
+    "beta_p beta_rlm hazard change_weight prior_steps max_idle prior_shape prior_rate prior_variance level quantile "
+    "false_alerts",
+)
+SERIES = record(
+    "time seen regular best sure_start news",
+    # `stamp` is in the user's time, and `clock` in typical spacings. `idle` is the clock since the last observation.
+    # `fit` sums a robust log density of the forecasts.
+    "stamp spacing clock idle fit beta_p beta_rlm slope_p slope_rlm",
+)
+FEATURE = record(
+    # `atoms` has a bit for ZERO and one for HELD, if the feature has them. `count` is of its FRESH values.
+    "count whole binary positive flickers atoms outcome last_outcome coupled cycles logged",
+    # `resolution` is the least step between values, and `flickers` how often it was taken. `unit`, `level` and `drift`
+    # describe the recent values without their cycles; a `fixed_unit` above 0 is the user's.
+    "last resolution unit fixed_unit level drift centre stretch "
+    # Of the coming value: what the cycles do to it, and the least scale that a forecast of it may have.
+    "shift gain exposure floor "
+    # Its signed distance from the nearest usual component, in that one's standard deviations.
+    "surprise",
+    ("periods", "f8", MAX_CYCLES),
+    ("bins", "i8", MAX_CYCLES),
+)
+SLOT = record(
+    "start earlier changes declared lower upper",
+    # `joint` is the log posterior and `weight` its exponential. `path` is the log score of the best segmentation that
+    # ends so. The segment posterior sets `score`, the last observation's. If segments are ranked by their likeliest
+    # model, and not by the sum over models, it also sets `lead`, that model's log weight.
+    "joint weight path score lead clock stamp lower_stamp upper_stamp probability",
+)
+# A Student-t of the forecast of one feature. An atom has a scale of 0.
+PART = record("", "weight loc scale df")
+# A segment's summary begins with these, and the segment posterior writes the rest.
+SUMMARY = ("start", "stamp", "probability", "lower", "upper", "lower_stamp", "upper_stamp", "length")
+
+
+class State(NamedTuple):
+    series: np.ndarray  # (1,) of SERIES
+    features: np.ndarray  # (d,) of FEATURE
+    slots: np.ndarray  # (R,) of SLOT; an unused one has a `joint` of -inf
+    parents: np.ndarray  # (R, summary), the segment before each slot's
+    forecast: np.ndarray  # (d, FRESH + C) of PART: the atoms, the main component and the others
+    recent: np.ndarray  # (d + 2, window), a ring of each feature's fresh values without their cycles, and scratch
+    profiles: np.ndarray  # (d, MAX_CYCLES, bins), each cycle's value by phase
+    coupling: np.ndarray  # (d, d), the weights of earlier features' surprises in each feature's regressor
+    covariates: np.ndarray  # (3, c): their centres, their scales, and the coming ones standardised
+
+
+def allocate(slots: int, features: int, covariates: int, window: int, summary: int) -> State:
+    """Zeros, with room in each segment's summary for `summary` numbers from the segment posterior."""
+    return State(
+        np.zeros(1, SERIES),
+        np.zeros(features, FEATURE),
+        np.zeros(slots, SLOT),
+        np.zeros((slots, len(SUMMARY) + summary)),
+        np.zeros((features, FRESH + MAX_COMPONENTS), PART),
+        np.full((features + 2, window), np.nan),
+        np.zeros((features, MAX_CYCLES, 1)),
+        np.zeros((features, features)),
+        np.zeros((3, covariates)),
+    )

@@ -1,0 +1,80 @@
+"""From the summaries that the back pointers hold to a series' segments."""
+
+import math
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from mvdp_torch.changepoint.kernels.slots import NEARBY
+from mvdp_torch.changepoint.kernels.state import SUMMARY
+from mvdp_torch.changepoint.posterior import Fit
+from mvdp_torch.changepoint.reports.changes import size_of, what_changed
+from mvdp_torch.changepoint.reports.pieces import Piece, without_bursts
+from mvdp_torch.changepoint.results import Segment
+from mvdp_torch.changepoint.times import Calendar
+
+
+def piece_of(
+    summary: Sequence[float],
+    fits: Sequence[Fit],
+    stop: int,
+    declared_at: int,
+    sure: Mapping[int, Any],
+    calendar: Calendar,
+) -> Piece:
+    """`sure` maps starts to the step and the time stamp at which they became sure."""
+    head = dict(zip(SUMMARY, map(float, summary), strict=False))
+    start, lower, upper = (int(head[name]) for name in ("start", "lower", "upper"))
+    near = [when for other, when in sure.items() if lower - NEARBY <= other <= upper + NEARBY and when[0] >= start]
+    sure_at, sure_stamp = min(near, default=(None, None)) if start else (None, None)
+    ends, likeliest = (calendar.time(head["lower_stamp"]), calendar.time(head["upper_stamp"])), max(fits, key=_changed)
+    segment = Segment(
+        start,
+        stop,
+        likeliest.model,
+        {},
+        head["probability"] if start else 1.0,
+        declared_at,
+        interval=(lower, upper),
+        sure_at=sure_at,
+        time=calendar.time(head["stamp"]),
+        time_interval=None if calendar.kind == "steps" else ends,
+        sure_time=None if sure_stamp is None else calendar.time(sure_stamp),
+    )
+    fresh = [f for f, fit in enumerate(fits) if fit.changed >= min(0.5, likeliest.changed)]
+    kinds, own = [fit.kind for fit in fits], [fit.parameters for fit in fits]
+    return Piece(segment, kinds, own, fresh, any(fits[f].settling for f in fresh))
+
+
+def _changed(fit: Fit) -> float:
+    return fit.changed
+
+
+def _with_parameters(piece: Piece) -> Segment:
+    names = dict.fromkeys(name for one in piece.own for name in one)
+    return replace(piece.segment, parameters={name: [one.get(name, math.nan) for one in piece.own] for name in names})
+
+
+def _filled(segment: Segment) -> Segment:
+    """A term that a feature's model lacks is 0, and a level that stays ends where it began."""
+    given, filled = segment.parameters, {}
+    for name, values in given.items():
+        absent = given["level"] if name == "final_level" else 0.0
+        filled[name] = values if name in ("level", "noise_std") else np.where(np.isnan(values), absent, values).tolist()
+    return replace(segment, parameters=filled)
+
+
+def segments_of(pieces: list[Piece], robust: bool, cycle_ends: Container[int] = ()) -> list[Segment]:
+    """With what changed at each start. If `robust`, runs of outliers are taken out."""
+    pieces = without_bursts(pieces, cycle_ends) if robust else pieces
+    found = list(map(_with_parameters, pieces))
+    for index, (before, after) in enumerate(pairwise(pieces), 1):
+        walks = [f for f in after.fresh if "random_walk" in (before.kinds[f], after.kinds[f])]
+        changed = what_changed(found[index - 1], found[index], after.fresh, walks)
+        size = size_of(found[index - 1], found[index], changed, walks)
+        changed = changed | {"cycle": after.fresh} if after.segment.start in cycle_ends else changed
+        found[index] = replace(found[index], changed=changed, size=size)
+    return list(map(_filled, found))
