@@ -9,9 +9,7 @@ from torch import Tensor, nn
 
 from mvdp_torch.changepoint.forecasting import forecast_parts
 from mvdp_torch.changepoint.kernels.state import STAMP, VALUES
-from mvdp_torch.changepoint.kernels.step import HEAD
 from mvdp_torch.changepoint.observations import Observations
-from mvdp_torch.changepoint.reports.segments import piece_of, segments_of
 from mvdp_torch.changepoint.results import Alert, Detection
 from mvdp_torch.changepoint.stream import Stream
 from mvdp_torch.changepoint.times import Calendar
@@ -33,7 +31,7 @@ class Engine:
         for s in range(series):
             posterior = method.posterior_class(method, self.parameters, f"_{s}" if s else "")
             learner = Learner(config["num_features"], periods, calendar.kind == "dates", posterior.uses_structure)
-            self.streams.append(Stream(config, posterior, learner))
+            self.streams.append(Stream(config, posterior, learner, calendar))
 
     @property
     def time(self) -> int:
@@ -51,8 +49,9 @@ class Engine:
         table, extra = self._table(rows), 2 * self.method.config["max_run_lengths"] * run_lengths
         out, alerts = np.empty((*table.shape[:2], 3 * rows.y.shape[2] + 4 + extra)), []
         for s, stream in enumerate(self.streams):
+            before = len(stream.alerter.raised)
             stream.take(table[s], out[s])
-            alerts.append([])
+            alerts.append(stream.alerter.alerts(before))
         return out, alerts
 
     def _copy(self) -> "Engine":
@@ -72,17 +71,11 @@ class Engine:
         return streams
 
     def _detection(self, stream: Stream) -> Detection:
-        pieces, stop = [], stream.time
-        for start, summary in stream.summaries():
-            fits = stream.posterior.describe(stream.state, summary[HEAD:], summary[HEAD - 1])
-            pieces.append(piece_of(summary, fits, stop, stream.links.get(start, [0])[0], stream.sure, self.calendar))
-            stop = start
-        robust = stream.posterior.uses_structure and bool(self.method.betas["beta_rlm"])
-        spacing, periods = float(stream.state.series["spacing"][0]), []
+        spacing, periods = stream.spacing, []
         for cycles in stream.learner.structure.cycles if stream.posterior.uses_structure else ():
             by_height = zip(map(profile_height, cycles.profiles), cycles.periods, strict=True)
             periods.append(self.calendar.duration(max(by_height, default=(0, np.nan))[1] * spacing))
-        return Detection(segments_of(pieces[::-1], robust, stream.cycle_ends), periods=periods)
+        return Detection(stream.segments(), periods=periods, alerts=stream.alerter.alerts())
 
     def detections(self) -> list[Detection]:
         return [self._detection(stream) for stream in self._settled()]

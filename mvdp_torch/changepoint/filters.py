@@ -27,12 +27,12 @@ SLOPE_VARIANCE, DRIFT_VARIANCE = 0.1, 0.1
 # A little noise keeps a filter from trusting a value completely, however soon the next one comes.
 LEAST_NOISE = 0.02
 CONSTANT_PRIOR = 4.0
-# A curve that bends more slowly can pass for a run of small steps, and volatile noise for a run of changes of the noise.
-# So beforehand each costs about as much as they do.
-SLOW_BENDING, RIVAL_PRIOR = 1e-4, math.exp(-6)
+# A curve that bends more slowly can pass for a run of small steps, so beforehand it costs about as much as they do.
+SLOW_BENDING, SLOW_PRIOR = 1e-4, math.exp(-6)
 # Errors worth OWN_SHAPE overrule the prior if their variance is below QUIETER times the posterior's.
 # Below ROUNDING times, it is 0.
 OWN_SHAPE, QUIETER, ROUNDING = 4.0, 0.6, 1e-12
+KNOBS: dict = {}
 PARAMETERS, RECORDS = ("mean", "covariance", "noise"), ("filters", "priors")
 
 
@@ -56,7 +56,7 @@ def _fields(model: Any, beta: float) -> dict[str, Any]:
         case "growth":
             return trend | {"family": layout.LOG_NORMAL, "covariates": 0}
         case "smooth":
-            return trend | {"slope_noise": model.bending, "prior": RIVAL_PRIOR if model.bending < SLOW_BENDING else 1}
+            return trend | {"slope_noise": model.bending, "prior": SLOW_PRIOR if model.bending < SLOW_BENDING else 1}
         case "correlated":
             own = {"correlation": model.correlation, "noise": LEAST_NOISE, "noise_scale": 1 + model.correlation}
             return {"second": layout.DEVIATION} | own
@@ -66,7 +66,7 @@ def _fields(model: Any, beta: float) -> dict[str, Any]:
             return {"second": layout.SLOPE, "slope_variance": DRIFT_VARIANCE * steps} | own
         case "volatile":
             base = _fields(kinds.RandomWalk(), beta) if model.walks else {}
-            return base | {"volatility": model.reaction, "prior": RIVAL_PRIOR}
+            return base | {"volatility": model.reaction, "prior": 1 if model.walks else CONSTANT_PRIOR}
         case "counts":
             dispersion = model.dispersion or math.inf
             integrals = _power_sums(dispersion, beta or 0.1)
@@ -140,6 +140,7 @@ class FilterPosterior:
         size = 2 + (features > 1) + config["num_covariates"]
         self.settings = {"components": 1 if is_ordinary else MAX_COMPONENTS, "merges": 1}
         self.settings |= {"change_weight": 1, "prior_steps": 30, "max_idle": 4}
+        self.settings |= {"k0": 1e-10, "k1": 0.02, "k2": 40} | KNOBS
         self.summary_size, self.names = features * (len(FEATURE_SUMMARY) + size), kinds.model_names(self.models)
         self.keys, self.modes = [name + suffix for name in PARAMETERS], np.ones(features, np.int64)
         for key, own in zip(self.keys, [(size,), (size, size), (MAX_COMPONENTS, len(layout.COMPONENT))], strict=True):

@@ -18,7 +18,7 @@ def _parts(stream: Stream, rows: np.ndarray) -> np.ndarray:
     state, posterior, out = stream.state, stream.posterior, np.empty((1, 3 * stream.size + 4))
     parts = np.zeros((len(rows), *state.forecast.shape), PART)
     for row, own in zip(rows, parts, strict=True):
-        posterior.run(posterior.steps, stream.settings, state, row[None], out, 0)
+        posterior.run(posterior.steps, stream.settings, state, row[None], out)
         own[:] = state.forecast
     return parts
 

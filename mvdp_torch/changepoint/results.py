@@ -16,9 +16,10 @@ class Alert:
         start: The index of the event's first observation.
         raised_at: The observation after which the alert was raised.
         features: Those that moved, the furthest first.
-        before, after: For each of those, its typical value before and since, without its cycles. After an incident, it
-            is the most extreme value.
+        before, after: For each of those, the `measure` before and since, without its cycles. An incident's `after` is
+            its most extreme value.
         probability: That the event is more than the series' usual variation.
+        measure: What moved: "level", or for a change any other key of `Segment.changed`.
         time, raised_time: `start` and `raised_at` as times, if the detector was given any.
 
     Example:
@@ -36,6 +37,7 @@ class Alert:
     before: list[float]
     after: list[float]
     probability: float
+    measure: str = "level"
     time: Any = None
     raised_time: Any = None
 

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from statistics import NormalDist
 from typing import Any
 
@@ -13,6 +14,7 @@ from mvdp_torch.changepoint.history import History
 from mvdp_torch.changepoint.kernels import features, step
 from mvdp_torch.changepoint.kernels.slots import NEARBY
 from mvdp_torch.changepoint.kernels.state import (
+    ALERT,
     BECAME_SURE,
     CLOCK,
     DECLARED,
@@ -25,12 +27,16 @@ from mvdp_torch.changepoint.kernels.state import (
 )
 from mvdp_torch.changepoint.kernels.step import HEAD, IS_NEW, START
 from mvdp_torch.changepoint.posterior import SegmentPosterior
+from mvdp_torch.changepoint.reports.alerts import Alerter
+from mvdp_torch.changepoint.reports.segments import piece_of, segments_of
+from mvdp_torch.changepoint.results import Segment
+from mvdp_torch.changepoint.times import Calendar
 from mvdp_torch.changepoint.usual.structure import Learner, Structure
 
 # Spacings within this share of the typical one are regular.
 JITTER = 0.12
 # The attributes that are saved as they are.
-PLAIN = ("links", "sure", "cycle_ends", "waiting", "known")
+PLAIN = ("links", "sure", "cycle_ends", "waiting")
 
 
 class Stream:
@@ -41,9 +47,11 @@ class Stream:
     to the step and time stamp at which it became sure.
     """
 
-    def __init__(self, config: Mapping[str, Any], posterior: SegmentPosterior, learner: Learner) -> None:
+    def __init__(
+        self, config: Mapping[str, Any], posterior: SegmentPosterior, learner: Learner, calendar: Calendar
+    ) -> None:
         self.posterior, self.learner, self.warmup = posterior, learner, config["warmup"]
-        self.size, self.scale = config["num_features"], config["scale"] or 0.0
+        self.size, self.scale = config["num_features"], 0.0 if config["scale"] is None else config["scale"]
         given = {**config, **posterior.settings, "quantile": NormalDist().inv_cdf((1 + config["level"]) / 2)}
         self.settings = np.array([tuple(given.get(name) or 0 for name in SETTINGS.names or ())], SETTINGS)
         sizes = (config[name] for name in ("max_run_lengths", "num_features", "num_covariates", "window"))
@@ -53,7 +61,8 @@ class Stream:
         self.links: dict[int, Any] = {}
         self.sure: dict[int, Any] = {}
         self.cycle_ends: list[int] = []
-        self.waiting, self.known = True, 0
+        self.waiting, self.calendar = True, calendar
+        self.alerter = Alerter(config, calendar)
 
     @property
     def time(self) -> int:
@@ -62,6 +71,10 @@ class Stream:
     @property
     def stamp(self) -> float:
         return float(self.history.since(self.time - 1)[0, STAMP])
+
+    @property
+    def spacing(self) -> float:
+        return float(self.state.series["spacing"][0])
 
     def values(self, rows: np.ndarray) -> np.ndarray:
         return rows[:, VALUES : VALUES + self.size]
@@ -99,17 +112,23 @@ class Stream:
         """Where the present segment most likely began."""
         return int(self.state.slots["start"][self.state.series["best"][0]])
 
-    def _run(self, rows: np.ndarray, out: np.ndarray, now: int = 0) -> None:
-        """Nothing is said to have been known before step `now`."""
+    def _run(self, rows: np.ndarray, out: np.ndarray, live: bool = True) -> None:
+        """In a replay, which is not `live`, nothing is said to have been known before now, and no alert is raised."""
         state, posterior, done = self.state, self.posterior, 0
         while done < len(rows):
-            done += posterior.run(posterior.steps, self.settings, state, rows[done:], out[done:], self.known)
+            done += posterior.run(posterior.steps, self.settings, state, rows[done:], out[done:])
             if news := state.series["news"][0]:
-                when = max(int(state.series["time"][0]) - 1, now)
-                if news & DECLARED:
-                    self.links[self.start] = [when, state.parents[state.series["best"][0]].tolist()]
-                if news & BECAME_SURE:
-                    self.sure.setdefault(self.start, [when, float(self.history.since(when)[0, STAMP])])
+                self._note(news, int(state.series["time"][0]) - 1 if live else self.time - 1, live)
+
+    def _note(self, news: int, now: int, live: bool) -> None:
+        if news & DECLARED:
+            self.links[self.start] = [now, self.state.parents[self.state.series["best"][0]].tolist()]
+        if news & BECAME_SURE:
+            self.sure.setdefault(self.start, [now, float(self.history.since(now)[0, STAMP])])
+            if live:
+                self.alerter.note_sure(self.start)
+        if news & ALERT:
+            self.alerter.step(self, now)
 
     def begin(self) -> None:
         """End the warm-up."""
@@ -121,7 +140,15 @@ class Stream:
         self.state.covariates[:2] = centre, np.where(scale > 1e-13 * np.abs(centre), scale, 1.0)
         rows[0, CLOCK], self.waiting = 1.0, False
         self.history.limit = self.learner.begin(spacing, self.time)
+        self.alerter.begin(self)
         self.replay(self.learner.first_structure(self.values(rows)))
+
+    def starts(self) -> Iterator[int]:
+        """The best segmentation's changepoints, from the last to the first."""
+        start = self.start
+        while start:
+            yield start
+            start = int(self.links[start][1][0])
 
     def summaries(self) -> Iterator[tuple[int, np.ndarray]]:
         """The start and the summary of each segment of the best segmentation, from the last to the first."""
@@ -134,12 +161,22 @@ class Stream:
                 return
             summary = np.array(self.links[start][1])
 
+    def segments(self, most: int | None = None) -> list[Segment]:
+        """The best segmentation, from all its pieces or from the last `most`."""
+        pieces, stop = [], int(self.state.series["time"][0])
+        for start, summary in islice(self.summaries(), most):
+            fits = self.posterior.describe(self.state, summary[HEAD:], summary[HEAD - 1])
+            pieces.append(piece_of(summary, fits, stop, self.links.get(start, [0])[0], self.sure, self.calendar))
+            stop = start
+        robust = self.posterior.uses_structure and self.settings["beta_rlm"][0] > 0
+        return segments_of(pieces[::-1], robust, self.cycle_ends)
+
     def adopt(self, structure: Structure) -> None:
         """Take the `structure` as usual from now on."""
         size = max((len(profile) for cycles in structure.cycles for profile in cycles.profiles), default=1)
         self.state = state = self.state._replace(profiles=np.zeros((self.size, MAX_CYCLES, size)))
         state.coupling[:], own = structure.coupling, state.features
-        own["coupled"], own["atoms"] = structure.coupling.any(1), structure.atoms
+        own["coupled"], own["atoms"], own["volatile"] = structure.coupling.any(1), structure.atoms, structure.volatile
         for feature, profiles, cycles in zip(own, state.profiles, structure.cycles, strict=True):
             feature["cycles"], feature["centre"] = len(cycles.periods), cycles.centre
             feature["logged"], feature["stretch"] = cycles.logged, cycles.stretch
@@ -149,15 +186,15 @@ class Stream:
         self.learner.structure = structure
 
     def _measure_features(self, rows: np.ndarray) -> None:
-        """By the first `warmup` observations, since they have nothing before them to go by."""
+        """By their first `warmup` fresh values, which have nothing before them to go by."""
         state, y = self.state, self.values(rows)
-        early = np.flatnonzero(~np.isnan(y).all(1))[: self.warmup]
-        self.known = self.time - len(rows) + int(early.max(initial=-1)) + 1
         state.features["whole"] = state.features["binary"] = 1
         state.features["resolution"], state.features["last"] = math.inf, math.nan
         state.features["last_outcome"], state.features["fixed_unit"] = FRESH, self.scale
         for f, feature in enumerate(state.features):
-            features.warm_up(feature, state.recent, state.profiles[f], f, rows[early, CLOCK], y[early, f])
+            features.warm_up(
+                feature, state.recent, state.profiles[f], f, rows[:, CLOCK].copy(), y[:, f].copy(), self.warmup
+            )
             first = state.recent[f, : min(NEARBY, feature["count"])]
             if 0 < feature["count"] <= state.recent.shape[1]:
                 feature["level"] = np.median(first - feature["drift"] * np.arange(len(first)))
@@ -181,7 +218,9 @@ class Stream:
         series["time"], series["clock"] = first, rows[0, CLOCK] - 1
         series["stamp"] = rows[0, STAMP] - series["spacing"]
         self._open_first_slot(kept, rows[0])
-        self._run(rows, np.empty((len(rows), 3 * self.size + 4)), now=self.time - 1)
+        self.state.monitor["live"] = False
+        self._run(rows, np.empty((len(rows), 3 * self.size + 4)), live=False)
+        self.state.monitor["live"] = True
         for start, link in self.links.items():
             near = (earlier[other][0] for other in (start - 1, start, start + 1) if other in earlier)
             link[0] = min([link[0], *(when for when in near if when >= start)])
@@ -235,7 +274,11 @@ class Stream:
         """A copy of all but the posterior's parameters."""
         history = self.history
         own = {name: copy.deepcopy(getattr(self, name)) for name in PLAIN}
-        parts = {"posterior": self.posterior.to_dict(), "learner": self.learner.to_dict()}
+        parts = {
+            "posterior": self.posterior.to_dict(),
+            "learner": self.learner.to_dict(),
+            "alerter": self.alerter.to_dict(),
+        }
         return (
             own | parts | {"arrays": to_tensors(self._arrays()), "span": [history.first, history.stop, history.limit]}
         )
@@ -255,10 +298,11 @@ class Stream:
             (own["bins"][used], 1, state.profiles.shape[2] + 1),
             (own["periods"][used], 1, math.inf),
             (np.r_[own["outcome"], own["last_outcome"]], 0, FRESH + 1),
-            (own["count"], 0, self.time + 1),
+            (np.r_[own["count"], state.channels["count"]], 0, self.time + 1),
             (np.array(history.stop - history.first), 0, len(history.buffer) + 1),
         )
         self.posterior.restore(saved["posterior"])
         self.learner.restore(saved["learner"], state)
+        self.alerter.restore(saved["alerter"])
         for name in PLAIN:
             setattr(self, name, copy.deepcopy(saved[name]))

@@ -21,6 +21,8 @@ YOUNG_SHAPE = 1.0
 HOPELESS, LEADING = 1e-10, 0.02
 # A surprise beyond this is an outlier, and no regressor.
 MAX_SURPRISE = 4.0
+# A component that has become this many times as heavy as the main one takes its place.
+PROMOTION = 2.0
 # Of `heat`, this much is left after a step.
 PERSISTENCE = 0.98
 LEARNING_PERIOD, LEARNING_RATE, MAX_LOG_STEP, MAX_LOSS = 8, 0.5, 0.1, 5.0
@@ -72,7 +74,7 @@ def _take_first(posterior: Filters, settings: Any, state: State, r: int, f: int,
         covariance[i, i] = settings.prior_variance * model.covariates if is_covariate else 1.0
     drift = min(abs(feature.drift) / size / unit, 1e6)
     kalman.start(mean, covariance, own, model, x, level, model.slope_variance + drift * drift)
-    own.born, own.early, own.sensitivity = 1, point.value, 0.0
+    own.born, own.in_tail, own.early, own.sensitivity = 1, 0, point.value, 0.0
     own.prior_shape, own.prior_rate = noise[0].shape, noise[0].rate
 
 
@@ -96,21 +98,58 @@ def _take_count(own: Any, main: Any, model: Any, settings: Any, state: State, f:
 
 
 @inlined
-def _update_variance(component: Any, own: Any, model: Any, square: float, weight: float, beta: float) -> None:
-    """a ← a + w / 2 and b ← b + w (1 + β) e² / 2v. Weighted squares of normal errors are too small by 1 + β."""
-    if model.volatility:
-        ratio = square * own.heat * component.shape / component.rate
-        own.heat = 1 + PERSISTENCE * (own.heat - 1) + model.volatility * (ratio - own.heat)
+def _tempered(error: float, squared: float, fall: float, beta: float, is_young: bool) -> tuple[float, float, float]:
+    """The error as it may move a filter, its weight (density / peak)^β_p, and its weight for the state."""
+    if not beta:
+        return error, 1.0, 1.0
+    if not is_young and error * error > GREATEST_ERROR**2 * squared:
+        error = math.copysign(GREATEST_ERROR * math.sqrt(squared), error)
+    weight = math.exp(-beta * fall)
+    # A moving state would lag behind if ordinary points were discounted too.
+    return error, weight, min(1.0, weight * (1.0 + beta * ORDINARY_ERROR**2 / 2))
+
+
+@inlined
+def _update_variance(component: Any, square: float, weight: float, beta: float) -> None:
+    """a ← a + w / 2 and b ← b + w (1 + β) `square` / 2. Weighted squares of normal errors are too small by 1 + β."""
     component.shape += weight / 2
     component.rate += weight * (1.0 + beta) * square / 2
 
 
+@lean
+def _take_aside(
+    posterior: Filters, settings: Any, state: State, at: tuple[int, int, int], k: int, error: float, spread: float
+) -> tuple[float, float]:
+    """Update by an `error` that is allocated to component k, not the main one. `spread` is xᵀPx.
+
+    Returns log share_k + score_k, and its derivative in log β.
+    """
+    own, noise, series, f = posterior.filters[at], posterior.noise[at], state.series[0], at[1]
+    unit, variance = posterior.points[f].unit / own.size, noise[0].rate / noise[0].shape
+    jacobian = error if posterior.models[own.model].family == LOG_NORMAL else 0.0
+    if k == mixture.NEW:
+        score, slope = _score(settings, series, mixture.base_density(error / unit), jacobian, 1.0)
+        mixture.add_component(own, noise, error, own.variance / own.size**2)
+        return score + math.log(mixture.LEAST_SHARE), slope
+    component, floor = noise[k], (state.features[f].floor / own.size) ** 2
+    error, squared = error - component.offset, max(mixture.squared_scale(component, spread * variance), floor)
+    peak, fall = densities.student_t(error / unit, squared / (unit * unit), component.shape)
+    score, slope = _score(settings, series, peak, fall + jacobian, component.shape)
+    score += math.log(mixture.share_of(own, component))
+    error, weight, share = _tempered(error, squared, fall, series.beta_p, False)
+    mean, covariance = posterior.mean[at], posterior.covariance[at]
+    kalman.condition(mean, covariance, posterior.vectors[1], error, share * variance / squared, len(mean))
+    own.count, component.count, component.precision = own.count + 1, component.count + 1, component.precision + weight
+    component.offset += weight * error / component.precision
+    _update_variance(component, error * error / squared * component.rate / component.shape, weight, series.beta_p)
+    if component.count > PROMOTION * (noise[0].count + 1):
+        mixture.promote(own, noise, k, mean, covariance)
+    return score, slope
+
+
 @inlined
 def _take_normal(posterior: Filters, settings: Any, state: State, r: int, f: int, m: int, size: int) -> float:
-    """Allocate the value to a component, score it there, and update by it with the weight (density / peak)^β_p.
-
-    Sets the filter's score, and returns its derivative in log β_rlm.
-    """
+    """Allocate the value to a component, score it there, and update by it. Returns the score's derivative in log β."""
     own, series, point, noise = (
         posterior.filters[r, f, m],
         state.series[0],
@@ -118,48 +157,39 @@ def _take_normal(posterior: Filters, settings: Any, state: State, r: int, f: int
         posterior.noise[r, f, m],
     )
     model, mean, covariance = posterior.models[own.model], posterior.mean[r, f, m], posterior.covariance[r, f, m]
-    gain, beta, logged = posterior.vectors[1], series.beta_p, model.family == LOG_NORMAL
+    main, gain, beta, logged = noise[0], posterior.vectors[1], series.beta_p, model.family == LOG_NORMAL
     loc, spread = kalman.project(mean, covariance, posterior.vectors[0], gain, size)
-    component, ratio, unit = noise[0], spread + model.noise * own.heat, point.unit / own.size
-    variance, floor = component.rate / component.shape, (state.features[f].floor / own.size) ** 2
-    squared = max(ratio * variance, floor)
+    ratio, unit = spread + model.noise * own.heat, point.unit / own.size
+    squared = max(ratio * main.rate / main.shape, (state.features[f].floor / own.size) ** 2)
     error = min(max((point.log_value if logged else point.value) - loc, -MAX_ERROR * unit), MAX_ERROR * unit)
-    jacobian, is_young, k = error if logged else 0.0, component.shape < settings.prior_shape + YOUNG_SHAPE, 0
-    if settings.components > 1 and not is_young and error * error > ORDINARY_ERROR**2 * squared:
-        k = mixture.allocate(own, noise, error, squared, spread * variance)
-    if k == mixture.NEW:
-        mixture.add_component(own, noise, error, squared)
-        own.score, slope = _score(settings, series, mixture.base_density(error / unit), jacobian, 1.0)
-        own.weight *= mixture.LEAST_SHARE
-        return slope
-    if k:
-        component = noise[k]
-        error, squared = error - component.offset, max(mixture.squared_scale(component, spread * variance), floor)
-    peak, fall = densities.student_t(error / unit, squared / (unit * unit), component.shape)
-    weight, slope, share = math.exp(-beta * fall), 0.0, 1.0
+    peak, fall = densities.student_t(error / unit, squared / (unit * unit), main.shape)
+    is_young, was_in_tail, own.in_tail = main.shape < settings.prior_shape + YOUNG_SHAPE, own.in_tail, 0
+    moved, weight, share = _tempered(error, squared, fall, beta, is_young)
     if beta == series.beta_rlm != 0 and not logged and not settings.learn_beta:  # The usual case saves an exponential.
-        own.score = densities.faded_score(peak, weight, component.shape, beta)
+        score, slope = densities.faded_score(peak, weight, main.shape, beta), 0.0
     else:
-        own.score, slope = _score(settings, series, peak, fall + jacobian, component.shape)
-    own.weight *= mixture.share_of(own, component) if own.components > 1 else 1.0
-    own.count, component.count = own.count + 1, component.count + 1
-    if beta:
-        # A moving state would lag behind if ordinary points were discounted too.
-        share = min(1.0, weight * (1.0 + beta * ORDINARY_ERROR**2 / 2))
-        if not is_young and error * error > GREATEST_ERROR**2 * squared:
-            error = math.copysign(GREATEST_ERROR * math.sqrt(squared), error)
-    if k:
-        kalman.condition(mean, covariance, gain, error, share / max(squared / variance, ratio), size)
-        component.offset += weight * error / (2 * component.shape)
-        component.rate += weight * (1.0 + beta) * error * error * component.rate / component.shape / squared / 2
-        component.shape += weight / 2
-        return slope
-    kalman.condition(mean, covariance, gain, error, share / ratio, size)
+        score, slope = _score(settings, series, peak, fall + (error if logged else 0.0), main.shape)
+    if settings.components > 1 and not is_young and error * error > ORDINARY_ERROR**2 * squared:
+        k = mixture.allocate(own, noise, error, squared, spread * main.rate / main.shape)
+        if k:
+            own.in_tail = k == mixture.NEW or not mixture.is_mode(own, noise[k])
+            part = mixture.tail_part(error, squared, was_in_tail) if own.in_tail else 1.0
+            aside, aside_slope = _take_aside(posterior, settings, state, (r, f, m), k, error, spread)
+            own.score = score + part * (aside - score)
+            return slope + part * (aside_slope - slope)
+    own.score, own.weight = score, own.weight * (mixture.share_of(own, main) if own.components > 1 else 1.0)
+    own.count, main.count = own.count + 1, main.count + 1
+    kalman.condition(mean, covariance, gain, moved, share / ratio, size)
     if model.second == DEVIATION:
-        kalman.learn_correlation(own, model, error, share / squared)
-    _update_variance(component, own, model, error * error / ratio, weight, beta)
+        kalman.learn_correlation(own, model, moved, share / squared)
+    square = moved * moved / ratio * own.heat
+    if model.volatility:
+        own.heat = 1 + PERSISTENCE * (own.heat - 1) + model.volatility * (square * main.shape / main.rate - own.heat)
+        # σ² is the long-run variance, to which wild spells belong.
+        weight = 1 / (1 + beta)
+    _update_variance(main, square, weight, 0.0 if model.volatility else beta)
     if settings.learn_beta:
-        own.sensitivity -= share * gain[0] / ratio * (own.sensitivity + (share < 1) * beta * fall * error * own.size)
+        own.sensitivity -= share * gain[0] / ratio * (own.sensitivity + (share < 1) * beta * fall * moved * own.size)
     return slope
 
 
@@ -188,7 +218,7 @@ def _take(posterior: Filters, settings: Any, state: State, r: int, f: int, m: in
 
 
 @inlined
-def _reweigh(filters: np.ndarray, top: float, slot_weight: float) -> float:
+def _reweigh(filters: np.ndarray, top: float, least: float) -> float:
     """w_m ← w_m exp(score_m) / Σ, and the log of that sum. `top` is the highest score."""
     total = 0.0
     for m in range(len(filters)):
@@ -199,7 +229,7 @@ def _reweigh(filters: np.ndarray, top: float, slot_weight: float) -> float:
         for m in range(len(filters)):
             filters[m].weight = m == 0
         return -1e6
-    least = min(HOPELESS / slot_weight, LEADING) * total
+    least *= total
     for m in range(len(filters)):
         filters[m].weight = filters[m].weight / total if filters[m].weight > least else 0.0
     return top + math.log(total)
@@ -229,7 +259,7 @@ def _absorb_slot(posterior: Filters, settings: Any, state: State, r: int, y: np.
                 points[f].surprise = surprise if abs(surprise) < MAX_SURPRISE else 0.0
             own_slope = _take(posterior, settings, state, r, f, m, y[f], size)
             slope, top = own_slope if is_heaviest else slope, max(top, own.score) if own.weight else top
-        slot.score += _reweigh(filters, top, slot.weight / len(y))
+        slot.score += _reweigh(filters, top, min(settings.k0 * len(y) / slot.weight, settings.k1))
         posterior.priors[r].slope += slope
     if several:
         slot.score += pool(posterior, r)

@@ -16,6 +16,8 @@ LEVEL_ROUNDING, DRIFT_ROUNDING, MIN_UNIT = 2e-15, 1e-6, 1e-140
 FLICKERS = 8
 # If it is taken at fewer than this share of the steps, it is a stair and no rounding, and the floor is this much lower.
 STAIR_SHARE, STAIR_FLOOR = 0.025, 0.04
+# Of fewer values, the quantiles of the steps may be far too small.
+FEW_VALUES = 12
 MEASURE_PERIOD, MIN_EXPOSURE = 8, 0.05
 
 
@@ -50,15 +52,18 @@ def measure(feature: Any, recent: np.ndarray, f: int) -> None:
         steps[i] = values[i] - values[i + 1]
     feature.level = _median(values, count)
     feature.positive = values[count // 20] > 0
-    if count > 1:
+    if feature.atoms and count < 3:
+        feature.unit = max(values[count - 1] - values[0], abs(feature.level))
+    elif count > 1:
         feature.drift, total = _median(steps, count - 1), 0.0
         for i in range(count - 1):
             steps[i] = abs(steps[i] - feature.drift)
             total += steps[i] / count
         typical, least = _median(steps, count - 1) / MEDIAN_DIFFERENCE, _rounding_error(feature)
+        typical = max(typical, total) if count < FEW_VALUES else typical
         # Half the steps may pass from one mode to another.
         within = steps[count // 4] / QUARTILE_DIFFERENCE
-        typical = within if least < within < typical / 3 else typical
+        typical = within if count >= FEW_VALUES and least < within < typical / 3 else typical
         # Where most steps are alike, the rest are all that there is to go by.
         feature.unit = typical if typical > least else total if total > least else feature.unit
     feature.unit = feature.fixed_unit or max(feature.unit, _rounding_error(feature))
@@ -119,23 +124,27 @@ def note_value(feature: Any, ring: np.ndarray, y: float) -> None:
 
 
 @lean
-def warm_up(feature: Any, recent: np.ndarray, profiles: np.ndarray, f: int, clock: np.ndarray, y: np.ndarray) -> None:
-    """Measure feature f by its first values y, before the recursion takes them in."""
+def warm_up(
+    feature: Any, recent: np.ndarray, profiles: np.ndarray, f: int, clock: np.ndarray, y: np.ndarray, count: int
+) -> None:
+    """Measure feature f by the first `count` fresh values of y, before the recursion takes them in."""
     for t in range(len(y)):
-        if not math.isnan(y[t]):
+        if not math.isnan(y[t]) and feature.count < count:
             expect(feature, profiles, clock[t])
             if outcome_of(feature, y[t]) == FRESH:
                 note_value(feature, recent[f], y[t])
             feature.last = y[t]
     measure(feature, recent, f)
-    feature.last = math.nan
+    feature.last, feature.known = math.nan, feature.count
 
 
 @lean
-def observe(feature: Any, recent: np.ndarray, f: int, y: float, known: bool) -> None:
-    """Take in feature f's value. If it is `known`, the warm-up has put it in the ring already."""
+def observe(feature: Any, recent: np.ndarray, f: int, y: float) -> None:
+    """Take in feature f's value, unless the warm-up has."""
     feature.outcome = outcome_of(feature, y)
-    if feature.outcome == FRESH and not known:
+    if feature.outcome == FRESH and feature.known:
+        feature.known -= 1
+    elif feature.outcome == FRESH:
         note_value(feature, recent[f], y)
         # A feature that has not moved or not been seen has no unit, and takes one as soon as it can.
         if feature.count % MEASURE_PERIOD == 0 or feature.unit < 4 * LEVEL_ROUNDING * abs(y):

@@ -23,8 +23,9 @@ MODEL = record(
     ("integrals", "f8", MEANS),
 )
 FILTER = record(
-    # `born` is 0 until a filter has taken a value, and its noise has `components` normal ones.
-    "model born components",
+    # `born` is 0 until a filter has taken a value, and its noise has `components` normal ones. `in_tail` says that
+    # its last value was in a tail.
+    "model born components in_tail",
     # `weight` is its probability within its slot and feature; at 0 it is dropped. `loc` and `variance` are of the coming
     # value, and `size` is its derivative in the state. `early` is its forecast a few steps after it began.
     "weight score loc variance size early prior_shape prior_rate "
@@ -36,9 +37,10 @@ FILTER = record(
     # How often each outcome followed each.
     ("outcomes", "f8", (3, 3)),
 )
-# A normal component of the noise, with an inverse-gamma variance. The main one is first, and has no offset.
+# A normal component of the noise, with an inverse-gamma variance. The main one is first, and has no offset. The
+# others' offsets are worth `precision` values.
 # For counts and 0/1 values, its `shape` and `rate` are a gamma's or a beta's.
-COMPONENT = record("", "count offset shape rate")
+COMPONENT = record("", "count offset precision shape rate")
 # Of a slot. `pooled` says whether its weights are under the prior that most features changed, and `other` is the log
 # odds of the other prior. `slope` is its log weight's derivative in log β_rlm.
 PRIOR = record("pooled", "other slope")

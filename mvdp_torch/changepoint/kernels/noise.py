@@ -17,6 +17,8 @@ BASE_RANGE = 10.0
 NEW_SCALE, SPARE_COUNT = 0.15, 2.0
 # The noise that a new segment keeps is worth this many values in its shares, and this much shape in its variances.
 KEPT_COUNT, KEPT_SHAPE = 20.0, 30.0
+# Nearer than this to the main component, a value is in no tail; the β-divergence copes with it there.
+FAR = 5.5
 NEW = -1
 
 
@@ -43,7 +45,7 @@ def is_mode(own: Any, component: Any) -> bool:
 @inlined
 def squared_scale(component: Any, uncertainty: float) -> float:
     """Of the predictive of a component besides the main one, given the state's `uncertainty`."""
-    return component.rate / component.shape * (1 + 1 / (2 * component.shape - 1)) + uncertainty
+    return component.rate / component.shape * (1 + 1 / component.precision) + uncertainty
 
 
 @inlined
@@ -54,15 +56,28 @@ def base_density(error: float) -> float:
 @lean
 def allocate(own: Any, noise: np.ndarray, error: float, variance: float, uncertainty: float) -> int:
     """The k that maximises share_k × density_k(`error`), or NEW. `variance` is the main component's squared scale."""
-    best, top = NEW, LEAST_SHARE * base_density(error)
+    is_far = error * error > FAR**2 * variance
+    best, top = NEW, LEAST_SHARE * base_density(error) * is_far
     for k in range(own.components):
         component = noise[k]
+        if k and not is_far and not is_mode(own, component):
+            continue
         own_variance = squared_scale(component, uncertainty) if k else variance
         peak, fall = student_t(error - component.offset, own_variance, component.shape)
         joint = share_of(own, component) * peak * math.exp(-fall)
-        if joint > top:
+        if joint > top or not (k or is_far):
             best, top = k, joint
     return best
+
+
+@inlined
+def tail_part(error: float, variance: float, follows_one: bool) -> float:
+    """How far a value in a tail is scored by its allocation, and not as an outlier of the main component.
+
+    It rises from 0 at FAR to 1 at twice that; a sudden step would reward filters for widening. A run of outliers is one
+    event, so a value that `follows_one` gets 0.
+    """
+    return 0.0 if follows_one else min(abs(error) / math.sqrt(variance) / FAR - 1, 1.0)
 
 
 @lean
@@ -77,8 +92,25 @@ def add_component(own: Any, noise: np.ndarray, error: float, variance: float) ->
             return
         own.count -= noise[k].count
     own.components, own.count = max(own.components, k + 1), own.count + 1
-    noise[k].count, noise[k].offset, noise[k].shape = 1.0, error, 1.0
+    noise[k].count, noise[k].offset, noise[k].precision, noise[k].shape = 1.0, error, 1.0, 1.0
     noise[k].rate = max(variance, (NEW_SCALE * error) ** 2)
+
+
+@lean
+def promote(own: Any, noise: np.ndarray, k: int, mean: np.ndarray, covariance: np.ndarray) -> None:
+    """Make component k the main one, which the level and the covariance refer to."""
+    main, other = noise[0], noise[k]
+    offset, ratio = other.offset, main.rate / main.shape * other.shape / other.rate
+    main.count, other.count = other.count, main.count
+    main.shape, other.shape = other.shape, main.shape
+    main.rate, other.rate = other.rate, main.rate
+    other.offset, own.early, own.prior_rate = 0.0, own.early + offset * (own.size == 1), 0.0
+    for j in range(1, own.components):
+        noise[j].offset -= offset
+    mean[0] += offset
+    for i in range(len(mean)):
+        for j in range(len(mean)):
+            covariance[i, j] *= ratio
 
 
 @inlined
@@ -99,11 +131,8 @@ def loosen(own: Any, noise: np.ndarray) -> None:
     for k in range(own.components):
         component = noise[k]
         shape = min(component.shape, KEPT_SHAPE)
-        component.count, component.shape, component.rate = (
-            component.count * kept,
-            shape,
-            component.rate * shape / component.shape,
-        )
+        component.count, component.precision = component.count * kept, 1.0
+        component.shape, component.rate = shape, component.rate * shape / component.shape
     for last in range(FRESH + 1):
         counts = own.outcomes[last]
         kept = KEPT_COUNT / max(KEPT_COUNT, counts[0] + counts[1] + counts[2])

@@ -36,6 +36,8 @@ def _prior(model: Any, feature: Any) -> float:
         return model.prior * feature.binary
     if model.family == COUNTS:
         return model.prior * (feature.whole and feature.level <= MAX_COUNT_LEVEL)
+    if model.volatility:
+        return model.prior * feature.volatile
     return model.prior * (feature.positive or model.family != LOG_NORMAL)
 
 
@@ -67,9 +69,9 @@ def open_fresh(posterior: Filters, settings: Any, feature: Any, r: int, f: int, 
         own, main = posterior.filters[r, f, m], posterior.noise[r, f, m, 0]
         own.weight = share * (_prior(models[m], feature) / total if total else 1 / len(models))
         own.model, own.born, own.components, own.count, own.heat = m, 0, 1, 1.0, 1.0
-        own.correlation, own.information = models[m].correlation, CORRELATION_INFORMATION
+        own.correlation, own.information = models[m].correlation, settings.k2
         own.outcomes[:] = 0.0
-        main.count, main.offset, main.shape, main.rate = 1.0, 0.0, settings.prior_shape, 0.0
+        main.count, main.offset, main.precision, main.shape, main.rate = 1.0, 0.0, 1.0, settings.prior_shape, 0.0
 
 
 @lean
@@ -97,9 +99,13 @@ def begin(posterior: Filters, settings: Any, state: State, r: int) -> None:
         open_fresh(posterior, settings, state.features[f], r, f, changed * (1 - keeps))
         keep_noise(posterior, r, f, changed * keeps)
         if features > 1:
-            posterior.filters[r, f, extra + CARRIED].weight = carried
+            # The other models' mass is lost. Otherwise a change would be a way to be rid of them.
+            alike = 0.0
+            for other in posterior.filters[parent, f]:
+                alike += other.weight * (other.model == before.model)
+            posterior.filters[r, f, extra + CARRIED].weight = carried * alike
             own = posterior.filters[r, f, extra + NUDGED]
-            own.weight = nudged
+            own.weight = nudged * alike
             posterior.covariance[r, f, extra + NUDGED, 0, 0] += NUDGE**2 / (1 - own.correlation**2)
 
 

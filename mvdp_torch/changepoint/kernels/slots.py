@@ -8,10 +8,14 @@ import numpy as np
 from mvdp_torch.core.compiling import inlined, lean
 
 MIN_HAZARD, MAX_HAZARD = 0.001, 0.25
+# A held value or a zero says little of a segment, so one seldom begins there.
+ATOM_ODDS = 0.1
 # Starts at least this near are versions of one change. Its interval leaves out TAIL on each side.
 NEARBY, TAIL = 5, 0.05
-# Unlikely starts are merged once they lie within this share of their age of each other.
-MERGED_WEIGHT, MERGED_SHARE = 2e-3, 0.3
+# An unlikely start is merged with a likelier one that lies within this share of the segments on both sides of it.
+MERGED_WEIGHT, MERGED_SHARE = 0.01, 0.3
+# This many steps after a start was declared, its interval is final and its rivals may be merged however likely.
+SETTLING_STEPS = 100
 
 
 @inlined
@@ -39,10 +43,10 @@ def spare_slot(slots: np.ndarray, time: int) -> int:
 
 
 @lean
-def open_slot(settings: Any, series: Any, slot: Any, best: Any) -> None:
+def open_slot(settings: Any, series: Any, slot: Any, best: Any, is_fresh: bool) -> None:
     """J(r = 0) = H / (1 - H) ΣJ, where the other slots' factor 1 - H has been divided out."""
     growth = min(series.idle, settings.max_idle) * math.log1p(-hazard(settings, series, best.changes))
-    odds = math.expm1(min(-growth, 0.7)) + 1e-300
+    odds = math.expm1(min(-growth, 0.7)) * (1.0 if is_fresh else ATOM_ODDS) + 1e-300
     slot.earlier, slot.changes = best.start, best.changes + 1
     slot.joint = slot.path = math.log(odds)
     slot.start = slot.lower = slot.upper = series.time
@@ -83,6 +87,11 @@ def _is_rival(slot: Any, first: int, last: int) -> bool:
     return slot.earlier < first <= slot.start <= last
 
 
+@inlined
+def _is_settled(slot: Any, time: int) -> bool:
+    return 0 < slot.declared < time - SETTLING_STEPS
+
+
 @lean
 def locate(series: Any, slots: np.ndarray) -> None:
     """Set the probability of a change near the best slot's start, and an interval for its position."""
@@ -93,6 +102,8 @@ def locate(series: Any, slots: np.ndarray) -> None:
         before += slots[r].weight * (slots[r].start < first)
     # Later starts speak of another change, and neither for nor against this one.
     best.probability = near / (near + before) if near else 0.0
+    if _is_settled(best, series.time):
+        return
     best.lower, best.upper, best.lower_stamp, best.upper_stamp = best.start, best.start, best.stamp, best.stamp
     for r in range(len(slots) if best.start else 0):
         slot = slots[r]
@@ -110,11 +121,17 @@ def locate(series: Any, slots: np.ndarray) -> None:
 @lean
 def merge_neighbours(series: Any, slots: np.ndarray) -> None:
     """Give an unlikely slot's mass to a likelier one nearby. Few slots then cover starts of every age."""
+    best = slots[series.best]
+    is_settled = _is_settled(best, series.time)
     for r in range(len(slots)):
         slot = slots[r]
-        if slot.joint == -math.inf or slot.weight > MERGED_WEIGHT or r == series.best:
+        if slot.joint == -math.inf or r == series.best:
             continue
-        reach = int(MERGED_SHARE * (series.time - slot.start))
+        if slot.weight > (
+            MERGED_WEIGHT if slot.earlier != best.earlier or not best.start else 1.0 if is_settled else 0.002
+        ):
+            continue
+        reach = int(MERGED_SHARE * min(series.time - slot.start, slot.start - slot.earlier + 2 * NEARBY))
         # An old slot's neighbours change slowly, so it is looked at less often.
         if not reach or (series.time + r) % min(reach, 8):
             continue

@@ -25,7 +25,7 @@ SETTINGS = record(
     # A `hazard` of 0 is learned: (1 + change_weight × changes) / (time + prior_steps). At most `max_idle` steps without
     # an observation add to it. `quantile` is the standard normal one of the intervals of that `level`.
     "beta_p beta_rlm hazard change_weight prior_steps max_idle prior_shape prior_rate prior_variance level quantile "
-    "false_alerts",
+    "k0 k1 k2 k3",
 )
 SERIES = record(
     "time seen regular best sure_start news",
@@ -34,8 +34,9 @@ SERIES = record(
     "stamp spacing clock idle fit beta_p beta_rlm slope_p slope_rlm",
 )
 FEATURE = record(
-    # `atoms` has a bit for ZERO and one for HELD, if the feature has them. `count` is of its FRESH values.
-    "count whole binary positive flickers atoms outcome last_outcome coupled cycles logged",
+    # `atoms` has a bit for ZERO and one for HELD, if the feature has them. `count` is of its FRESH values, of
+    # which the warm-up has seen `known` that are yet to come.
+    "count known whole binary positive flickers atoms volatile outcome last_outcome coupled cycles logged",
     # `resolution` is the least step between values, and `flickers` how often it was taken. `unit`, `level` and `drift`
     # describe the recent values without their cycles; a `fixed_unit` above 0 is the user's.
     "last resolution unit fixed_unit level drift centre stretch "
@@ -47,6 +48,7 @@ FEATURE = record(
     ("bins", "i8", MAX_CYCLES),
 )
 SLOT = record(
+    # `declared` is the time at which it first was the best, or 0.
     "start earlier changes declared lower upper",
     # `joint` is the log posterior and `weight` its exponential. `path` is the log score of the best segmentation that
     # ends so. The segment posterior sets `score`, the last observation's. If segments are ranked by their likeliest
@@ -55,6 +57,24 @@ SLOT = record(
 )
 # A Student-t of the forecast of one feature. An atom has a scale of 0.
 PART = record("", "weight loc scale df")
+# The monitor follows each feature's surprise, and on both sides its means over these windows; then the outlier score.
+WINDOWS, PEAKS, RANKED_SCORES = (1, 8, 32), 13, 512
+PER_FEATURE = 1 + 2 * len(WINDOWS)
+CHANNEL = record(
+    "count",
+    # `highest` is of the present block. The tail's `index` is 0 until it is estimated, from `shape` peaks.
+    "centre highest index shape rate",
+    ("peaks", "f8", PEAKS),
+    ("times", "i8", PEAKS),
+)
+MONITOR = record(
+    # It is not `live` in a replay. Starts up to `covered` belong to an earlier event, and a sure one is next looked at
+    # at `recheck`. `window` is that of the channel with the least `rate`.
+    "live is_extreme is_pending covered recheck window",
+    # `budget` is the false alerts a step, and `sure` the probability that a change needs, or `likely` if it leads to
+    # new values. At `novel_at`, a mean last lay beyond all the past.
+    "budget memory sure likely rate novel_at",
+)
 # A segment's summary begins with these, and the segment posterior writes the rest.
 SUMMARY = ("start", "stamp", "probability", "lower", "upper", "lower_stamp", "upper_stamp", "length")
 
@@ -69,6 +89,10 @@ class State(NamedTuple):
     profiles: np.ndarray  # (d, MAX_CYCLES, bins), each cycle's value by phase
     coupling: np.ndarray  # (d, d), the weights of earlier features' surprises in each feature's regressor
     covariates: np.ndarray  # (3, c): their centres, their scales, and the coming ones standardised
+    monitor: np.ndarray  # (1,) of MONITOR
+    channels: np.ndarray  # (PER_FEATURE d + 1,) of CHANNEL
+    latest: np.ndarray  # (d, the longest of the WINDOWS), a ring of values
+    scores: np.ndarray  # (RANKED_SCORES,), a ring of outlier scores
 
 
 def allocate(slots: int, features: int, covariates: int, window: int, summary: int) -> State:
@@ -83,4 +107,8 @@ def allocate(slots: int, features: int, covariates: int, window: int, summary: i
         np.zeros((features, MAX_CYCLES, 1)),
         np.zeros((features, features)),
         np.zeros((3, covariates)),
+        np.zeros(1, MONITOR),
+        np.zeros(PER_FEATURE * features + 1, CHANNEL),
+        np.zeros((features, max(WINDOWS))),
+        np.zeros(RANKED_SCORES),
     )

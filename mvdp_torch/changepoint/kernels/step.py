@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.changepoint.kernels import absorbing, features, intervals, opening, predicting, slots, summary
+from mvdp_torch.changepoint.kernels import absorbing, features, intervals, monitor, opening, predicting, slots, summary
 from mvdp_torch.changepoint.kernels.state import (
     BECAME_SURE,
     CLOCK,
@@ -20,7 +20,7 @@ from mvdp_torch.changepoint.kernels.state import (
     VALUES,
     State,
 )
-from mvdp_torch.core.compiling import compiled_as, inlined, lean
+from mvdp_torch.core.compiling import compiled_as, lean
 
 SURE, MIN_STEP, MAX_REGRESSOR, HEAD = 0.95, 1e-3, 1e6, len(SUMMARY)
 # Outlier scores beyond this grow only with their log. After a spell without noise they would be astronomical.
@@ -97,10 +97,10 @@ def report(settings: Any, state: State, y: np.ndarray, out: np.ndarray) -> None:
 
 
 @lean
-def note_values(state: State, y: np.ndarray, known: bool) -> None:
+def note_values(state: State, y: np.ndarray) -> None:
     for f in range(len(y)):
         if not math.isnan(y[f]):
-            features.observe(state.features[f], state.recent, f, y[f], known)
+            features.observe(state.features[f], state.recent, f, y[f])
 
 
 @lean
@@ -116,7 +116,7 @@ def settle(settings: Any, state: State, y: np.ndarray) -> None:
         if not math.isnan(y[f]):
             state.features[f].last_outcome = state.features[f].outcome
     if not best.declared:
-        best.declared, series.news = 1, series.news | DECLARED
+        best.declared, series.news = series.time, series.news | DECLARED
     if best.start and best.probability >= SURE and series.sure_start < slots.neighbourhood(best, series.time)[0]:
         series.sure_start, series.news = best.start, series.news | BECAME_SURE
 
@@ -130,25 +130,24 @@ def report_slots(state: State, out: np.ndarray) -> None:
         out[first + r], out[first + count + r] = series.time - state.slots[r].start, state.slots[r].weight
 
 
-@inlined
-def _is_observed(y: np.ndarray) -> bool:
-    for value in y:  # noqa: SIM110
-        if not math.isnan(value):
-            return True
-    return False
+@lean
+def presence(state: State, y: np.ndarray) -> tuple[bool, bool]:
+    """Whether any value is there, and whether any is no atom."""
+    is_observed = is_fresh = False
+    for f in range(len(y)):
+        if not math.isnan(y[f]):
+            is_observed, is_fresh = True, is_fresh or features.outcome_of(state.features[f], y[f]) == FRESH
+    return is_observed, is_fresh
 
 
 @lean
-def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray, out: np.ndarray, known: int) -> int:
-    """Take in `rows` (T, 2 + d + c) and write `out` (T, 3d + 4), until a step has news. Returns how many it took.
-
-    The warm-up has measured the features by the rows before the time `known`.
-    """
+def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray, out: np.ndarray) -> int:
+    """Take in `rows` (T, 2 + d + c) and write `out` (T, 3d + 4), until a step has news. Returns how many it took."""
     settings, series = all_settings[0], state.series[0]
     series.news = 0
     for t in range(len(rows)):
         y = rows[t, VALUES : VALUES + len(state.features)]
-        is_observed = _is_observed(y)
+        is_observed, is_fresh = presence(state, y)
         opens = is_observed and series.seen > 0
         r = slots.spare_slot(state.slots, series.time)
         if opens:
@@ -156,14 +155,16 @@ def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray
             summarise(posterior, state, state.parents[r, HEAD:])
         step = tick(state, rows[t])
         if opens:
-            slots.open_slot(settings, series, state.slots[r], state.slots[series.best])
+            slots.open_slot(settings, series, state.slots[r], state.slots[series.best], is_fresh)
             begin(posterior, settings, state, r)
         predict(posterior, settings, state, step, rows[t])
         report(settings, state, y, out[t])
         if is_observed:
-            note_values(state, y, series.time < known)
+            note_values(state, y)
             absorb(posterior, settings, state, y)
             settle(settings, state, y)
+        is_watched = is_observed and state.monitor[0].live
+        out[t, TAIL] = monitor.watch(state, y, out[t, SCORE]) if is_watched else 1.0
         report_slots(state, out[t])
         series.time += 1
         if series.news:

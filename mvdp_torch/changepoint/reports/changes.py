@@ -97,15 +97,18 @@ def change_sizes(
 def what_changed(
     before: Segment, after: Segment, features: Iterable[int], walks: Container[int] = ()
 ) -> dict[str, list[int]]:
-    """`Segment.changed`, among the `features` that may have changed. The greatest change is named however small."""
+    """`Segment.changed`, among the `features` that may have changed. The greatest change is named however small, and
+    so are others of its kind that come near it.
+    """
     steps = min(before.stop - before.start, after.stop - after.start)
     pairs = {f: (own_parameters(before, f), own_parameters(after, f)) for f in features}
     sizes = [
         (size, kind, f) for f, pair in pairs.items() for kind, size in change_sizes(*pair, steps, f in walks).items()
     ]
     found: dict[str, list[int]] = {}
+    greatest, first, _ = max(sizes)
     for size, kind, feature in sorted(sizes, reverse=True):
-        if size >= 1 or not found:
+        if size >= 1 or (kind == first and size >= greatest / 3):
             found.setdefault(kind, []).append(feature)
     return {kind: sorted(own) for kind, own in found.items()}
 

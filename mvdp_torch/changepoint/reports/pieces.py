@@ -9,7 +9,7 @@ from mvdp_torch.changepoint.reports.changes import MOVING_LEVEL, ZERO_SHARE, cha
 from mvdp_torch.changepoint.results import Segment
 
 # A stretch is a spike, or the blur of one change, if it is this short; or short and this much rougher than both sides.
-SPIKE_STEPS, BURST_STEPS, ROUGHNESS = 4, 24, 2.0
+SPIKE_STEPS, BURST_STEPS, ROUGHNESS = 4, 32, 2.0
 # After a spike, a series has gone back to how it was if its level and its noise are this near.
 SAME_LEVEL, SAME_NOISE = 2.0, 2.0
 # While its noise settles, a segment goes on if its level stays this near.

@@ -38,10 +38,13 @@ class Cycles(NamedTuple):
         pairs = zip(self.profiles, self.periods, strict=True)
         return sum((profile_at(profile, period, clock) for profile, period in pairs), np.zeros(len(clock)))
 
+    def mean(self, clock: np.ndarray) -> np.ndarray:
+        return self.centre * np.exp(self.total(clock)) if self.logged else self.centre + self.total(clock)
+
     def removed(self, clock: np.ndarray, y: np.ndarray) -> np.ndarray:
-        total = self.total(clock)
-        mean = self.centre * np.exp(total) if self.logged else self.centre + total
-        return self.centre + (y - mean) * np.exp(-self.stretch * total)
+        if not self.periods:
+            return y
+        return self.centre + (y - self.mean(clock)) * np.exp(-self.stretch * self.total(clock))
 
 
 def _fitted(clock: np.ndarray, y: np.ndarray, periods: Sequence[float]) -> tuple[Cycles, np.ndarray]:
@@ -120,7 +123,7 @@ def end_of_cycle(cycles: Cycles, clock: np.ndarray, y: np.ndarray, changes: Sequ
     left, best, found = cycles.removed(clock, y), CHANGED_ERRORS, None
     known = ~np.isnan(left)
     for profile, period in zip(cycles.profiles, cycles.periods, strict=True):
-        if known.sum() < MIN_POINTS or not profile.any():
+        if not changes or known.sum() < MIN_POINTS or not profile.any():
             continue
         times, wave = clock[known], profile_at(profile, period, clock[known]) * (cycles.centre if cycles.logged else 1)
         errors = left[known] - running_level(times, left[known], period, robust=False)

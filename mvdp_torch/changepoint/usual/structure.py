@@ -9,7 +9,7 @@ import numpy as np
 
 from mvdp_torch.changepoint.history import FIRST_SIZE
 from mvdp_torch.changepoint.kernels.state import CLOCK, ZERO, State
-from mvdp_torch.changepoint.usual.atoms import find_atoms
+from mvdp_torch.changepoint.usual.noise import find_atoms, is_volatile
 from mvdp_torch.changepoint.usual.coupling import find_coupling
 from mvdp_torch.changepoint.usual.cycles import GIVEN_REPEATS, Cycles, end_of_cycle, find_cycles
 from mvdp_torch.changepoint.usual.profiles import harmonics
@@ -32,10 +32,23 @@ class Structure(NamedTuple):
     cycles: Sequence[Cycles]  # (d,)
     coupling: np.ndarray  # (d, d)
     atoms: np.ndarray  # (d,)
+    volatile: np.ndarray  # (d,)
 
 
 def _same_periods(one: Cycles, other: Cycles) -> bool:
     return len(one.periods) == len(other.periods) and np.allclose(one.periods, other.periods, rtol=0.02)
+
+
+def _is_as_good(old: Cycles, new: Cycles, clock: np.ndarray, unit: float) -> bool:
+    """Judged on the later half of the times, which is more like what is to come."""
+    if not _same_periods(old, new) or not new.periods:
+        return _same_periods(old, new)
+    late = clock[len(clock) // 2 :]
+    return bool(old.removed(late, new.mean(late)).std() < LEAST_REVISION * unit)
+
+
+def _cost(structure: Structure) -> float:
+    return HARMONIC_COST * sum(harmonics(profile) for cycles in structure.cycles for profile in cycles.profiles)
 
 
 class Learner:
@@ -48,7 +61,8 @@ class Learner:
         self, features: int, periods: Sequence[tuple[float, bool]] | None, dated: bool, learns: bool = True
     ) -> None:
         self.periods, self.dated, self.learns, self.origin, self.due = periods, dated, learns, 0, FIRST_REVIEW
-        self.structure = Structure([Cycles()] * features, np.zeros((features, features)), np.zeros(features, np.int64))
+        none = np.zeros(features, np.int64)
+        self.structure = Structure([Cycles()] * features, np.zeros((features, features)), none, none)
 
     def given(self, spacing: float) -> list[float]:
         """In steps."""
@@ -74,75 +88,64 @@ class Learner:
         if not self.learns:
             return self.structure
         atoms = np.array([find_atoms(column) for column in y.T])
-        return Structure(self.structure.cycles, find_coupling(y, self.structure.coupling), atoms)
-
-    def _cycles(self, stream: "Stream", atoms: np.ndarray) -> tuple[list[Cycles], int | None]:
-        """Each feature's cycles, which are the old ones if those are as good, and the change at which any ended."""
-        rows, found = stream.history.since(self.origin), []
-        clock, first = rows[:, CLOCK], stream.time - len(rows)
-        changes = [start - first for start, _ in stream.summaries() if start > first]
-        given, late = self.given(stream.state.series["spacing"][0]), slice(len(rows) // 2, None)
-        for y, old, has, unit in zip(
-            stream.values(rows).T, self.structure.cycles, atoms, stream.state.features["unit"], strict=True
-        ):
-            y = np.where((y == 0) & bool(has >> ZERO & 1), np.nan, y)
-            new = find_cycles(clock, y, given)
-            for cycles in (old, new) if changes else ():
-                if cycles.periods and (end := end_of_cycle(cycles, clock, y, changes)) is not None:
-                    return [], first + end
-            gaps = (new.removed(clock, y) - old.removed(clock, y))[late] if _same_periods(new, old) else [math.nan]
-            is_same = (
-                (not new.periods and not old.periods)
-                or np.nan_to_num(gaps, nan=np.nanmean([0, *gaps])).std() < LEAST_REVISION * unit
-                and _same_periods(new, old)
-            )
-            found.append(old if is_same else new)
-        return found, None
+        return self.structure._replace(coupling=find_coupling(y, self.structure.coupling), atoms=atoms)
 
     def review(self, stream: "Stream") -> None:
+        """Learn from the stream's history, and set the next time to."""
         if self.learns:
-            self._learn(stream)
-        age, given = stream.time - self.origin, self.given(stream.state.series["spacing"][0])
+            while (found := self._structure(stream)) is None:
+                stream.replay(self.structure._replace(cycles=[Cycles()] * stream.size))
+            self._apply(stream, found)
+        age, given = stream.time - self.origin, self.given(stream.spacing)
         gap = min(math.ceil(GROWTH * age), max(MAX_GAP, stream.history.limit // 8))
         ripe = [wait for period in given if (wait := math.ceil(GIVEN_REPEATS * period) - age) > 0]
         self.due = stream.time + max(min([gap, *ripe]), FIRST_REVIEW - age, 1)
 
-    def _learn(self, stream: "Stream") -> None:
+    def _structure(self, stream: "Stream") -> Structure | None:
+        """What the history shows, with the old parts where they are as good. None if the origin had to move."""
         old, rows = self.structure, stream.history.since(self.origin)
-        y, is_whole = stream.values(rows), len(rows) == stream.time
+        y, clock, first = stream.values(rows), rows[:, CLOCK], stream.time - len(rows)
+        changes = [start - first for start in stream.starts() if start > first][::-1]
         # Once its start is forgotten, a feature keeps its atoms through a spell without them.
-        atoms = np.array([find_atoms(column) for column in y.T]) | old.atoms * (not is_whole)
-        cycles, end = (list(old.cycles), None) if self.periods is None else self._cycles(stream, atoms)
-        if end is not None:
-            self.origin, self.structure = end, old._replace(cycles=[Cycles()] * len(atoms))
-            stream.cycle_ends.append(end)
-            stream.replay(self.structure)
-            return self._learn(stream)
-        left = np.stack([one.removed(rows[:, CLOCK], column) for one, column in zip(cycles, y.T, strict=True)], 1)
-        new = Structure(cycles, find_coupling(left[-FIRST_SIZE:], old.coupling), atoms)
-        revised = [one is not other for one, other in zip(cycles, old.cycles, strict=True)]
-        moved = [not _same_periods(one, other) for one, other in zip(cycles, old.cycles, strict=True)]
-        outgrown = any(start >= stream.time - len(rows) for start in stream.links) and stream.posterior.has_outgrown(
-            stream.state
+        atoms = np.array([find_atoms(column) for column in y.T]) | old.atoms * (first > 0)
+        cycles, y = list(old.cycles), np.where((y == 0) & (atoms >> ZERO & 1 > 0), np.nan, y)
+        for f, column in enumerate(y.T if self.periods is not None else ()):
+            new = find_cycles(clock, column, self.given(stream.spacing))
+            for one in (cycles[f], new):
+                if (end := end_of_cycle(one, clock, column, changes)) is not None:
+                    self.origin = first + end
+                    stream.cycle_ends.append(self.origin)
+                    return None
+            unit = stream.state.features["unit"][f]
+            cycles[f] = cycles[f] if _is_as_good(cycles[f], new, clock, unit) else new
+        left = np.stack([one.removed(clock, column) for one, column in zip(cycles, y.T, strict=True)], 1)
+        volatile = np.array([was or is_volatile(one, changes) for one, was in zip(left.T, old.volatile, strict=True)])
+        return Structure(cycles, find_coupling(left[-FIRST_SIZE:], old.coupling), atoms, volatile)
+
+    def _apply(self, stream: "Stream", new: Structure) -> None:
+        """Run the recursion again, if the `new` structure may change the segmentation."""
+        old, clock = self.structure, stream.history.since(self.origin)[:, CLOCK]
+        moved = [not _same_periods(one, other) for one, other in zip(new.cycles, old.cycles, strict=True)]
+        has_changes = stream.start > stream.time - len(clock)
+        differs = any(moved) or (new.atoms != old.atoms).any() or new.coupling is not old.coupling
+        noise_differs = (new.volatile != old.volatile).any() or (
+            has_changes and stream.posterior.has_outgrown(stream.state)
         )
-        if not (any(moved) or outgrown or (atoms != old.atoms).any() or new.coupling is not old.coupling):
-            if any(revised):
-                stream.replay(new) if len(rows) <= CHEAP_ROWS else stream.adopt(new)
-            return None
-        span = rows[-1, CLOCK] - rows[0, CLOCK]
-        doubtful = [
-            is_moved and not self.periods and max(one.periods, default=0) * TRUSTED_REPEATS > span
-            for one, is_moved in zip(cycles, moved, strict=True)
+        is_revised = any(one is not other for one, other in zip(new.cycles, old.cycles, strict=True))
+        if differs or noise_differs or (is_revised and len(clock) <= CHEAP_ROWS):
+            stream.replay(self._without_doubts(stream, new, moved, clock[-1] - clock[0]))
+        elif is_revised:
+            stream.adopt(new)
+
+    def _without_doubts(self, stream: "Stream", new: Structure, moved: Sequence[bool], span: float) -> Structure:
+        """A new period with few repeats is kept only if it improves the forecasts."""
+        cycles = [
+            old if is_new and not self.periods and max(one.periods, default=0) * TRUSTED_REPEATS > span else one
+            for one, old, is_new in zip(new.cycles, self.structure.cycles, moved, strict=True)
         ]
-        if any(doubtful):
-            safe = new._replace(
-                cycles=[b if doubt else a for a, b, doubt in zip(cycles, old.cycles, doubtful, strict=True)]
-            )
-            counts = [sum(harmonics(p) for one in each.cycles for p in one.profiles) for each in (new, safe)]
-            if stream.trial(new) - HARMONIC_COST * (counts[0] - counts[1]) < stream.trial(safe):
-                new = safe
-        stream.replay(new)
-        return None
+        if all(one is other for one, other in zip(cycles, new.cycles, strict=True)):
+            return new
+        return max(new._replace(cycles=cycles), new, key=lambda one: stream.trial(one) - _cost(one))
 
     def to_dict(self) -> dict[str, Any]:
         """The structure is in the stream's state."""
@@ -155,4 +158,6 @@ class Learner:
             periods = tuple(float(own["periods"][index]) for index in used)
             tables = tuple(profiles[index, : own["bins"][index]].copy() for index in used)
             cycles.append(Cycles(periods, tables, float(own["centre"]), bool(own["logged"]), float(own["stretch"])))
-        self.structure = Structure(cycles, state.coupling.copy(), state.features["atoms"].copy())
+        self.structure = Structure(
+            cycles, state.coupling.copy(), *(state.features[name].copy() for name in ("atoms", "volatile"))
+        )

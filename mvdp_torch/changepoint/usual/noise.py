@@ -1,10 +1,14 @@
-"""Whether a feature's noise has an atom at zero, as rainfall does, or at its last value, as a held reading does."""
+"""Whether a feature's noise has an atom at zero, as rainfall does, or at its last value, as a held reading does, and
+whether it comes in calm and wild spells.
+"""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from mvdp_torch.changepoint.kernels.state import HELD, ZERO
+from mvdp_torch.changepoint.usual.robust import clipped
 
 # A value that is left again must be so this many times, at this share of the steps; rarer ones are segments. Long
 # holds, such as hourly readings filled into minutes, need more repeats.
@@ -13,6 +17,11 @@ DEPARTURES, LONG_DEPARTURES = (3, 0.03), (12, 0.015)
 SPARSE = 10
 # Values that leave zero by no more than this many of their least steps are small counts.
 SMALL_COUNT = 2
+# Rarer repeats do no harm.
+LEAST_HELD = 0.05
+# The size of a step is set against those of so many before it. The latest steps may hold a change that is yet to be
+# found, and are left out. A correlation must reach this many standard errors.
+SPELL, LATEST, STANDARD_ERRORS = 24, 40, 3.0
 
 
 def _has_zeros(y: np.ndarray) -> bool:
@@ -32,7 +41,7 @@ def _is_held(y: np.ndarray) -> bool:
     lag = min(math.ceil(2 / (1 - near)) + 1, len(y) // 2)
     far = float((y[lag:] == y[:-lag]).mean())
     is_clear = near - far > 3 * math.sqrt((near * (1 - near) + far * (1 - far)) / len(y))
-    return is_clear and (1 - near < 0.75 * (1 - far) or near > 3 * far)
+    return is_clear and near > LEAST_HELD and (1 - near < 0.75 * (1 - far) or near > 3 * far)
 
 
 def find_atoms(y: np.ndarray) -> int:
@@ -40,3 +49,18 @@ def find_atoms(y: np.ndarray) -> int:
     y = y[~np.isnan(y)]
     zeros = _has_zeros(y)
     return zeros << ZERO | _is_held(y[y != 0] if zeros else y) << HELD
+
+
+def is_volatile(y: np.ndarray, changes: Sequence[int]) -> bool:
+    """Whether large steps of y (n,) follow large ones, within the segments that begin at the `changes`."""
+    products = []
+    for segment in np.split(y[:-LATEST], [change for change in changes if change < len(y) - LATEST]):
+        steps = np.diff(segment[~np.isnan(segment)])
+        if len(steps) > 2 * SPELL and (sizes := np.abs(clipped(steps))).std():
+            sizes = (sizes - sizes.mean()) / sizes.std()
+            # Neighbouring steps share a value.
+            products.append(sizes[SPELL + 1 :] * np.convolve(sizes[:-2], np.ones(SPELL), "valid"))
+    if not products:
+        return False
+    # For the same reason, the sum's variance is about twice that of independent products.
+    return bool((joined := np.concatenate(products)).sum() > STANDARD_ERRORS * math.sqrt(2 * SPELL * len(joined)))

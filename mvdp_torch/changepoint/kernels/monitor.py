@@ -1,0 +1,142 @@
+"""How rare a step is, judged by the series' own past and not by a model's tails.
+
+Each channel is one statistic: a feature's mean over a window, its negative, or a surprise. It keeps its highest block
+maxima. Among those, a value's rate is its rank over the steps seen. Beyond them the tail is Pareto, with Hill's
+estimate of its index (Hill, 1975) averaged over that estimate's own error.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mvdp_torch.changepoint.kernels.state import ALERT, PEAKS, PER_FEATURE, WINDOWS, State
+from mvdp_torch.core.compiling import inlined, lean
+
+# A channel speaks once it has seen so many blocks, each of at least so many steps.
+LEAST_BLOCKS, BLOCK = 6, 16
+# The prior of the tail's index is worth this many peaks. The last is the index of a channel whose peaks never move.
+PRIOR_INDEX, PRIOR_PEAKS, FLAT_INDEX = 0.15, 4, 0.5
+# The part of the budget at which a channel of single values alerts; one of means has half that. They mostly fire
+# together, and the tail's estimate is cautious.
+SHARE = 0.4
+# A value beyond all the past needs no margin if, within so many steps, a change no older than the next is likely.
+NOVEL_STEPS, RECENT_STEPS = 16, 64
+GOLDEN = 0.6180339887498949
+
+
+@inlined
+def _steps(channel: Any, memory: float) -> float:
+    return min(channel.count, memory)
+
+
+@inlined
+def _rate(channel: Any, value: float, memory: float, rounding: float) -> float:
+    """How often a step begins an excursion to at least this `value`."""
+    if not channel.index or value <= channel.peaks[PEAKS - 1]:
+        return 1.0
+    rank = 1
+    while rank <= PEAKS and channel.peaks[rank - 1] >= value:
+        rank += 1
+    if rank > 1:
+        return rank / _steps(channel, memory)
+    excess = math.log(max((value - channel.centre) / max(channel.peaks[0] - channel.centre + rounding, 1e-300), 1.0))
+    return (1 + excess / channel.index / channel.shape) ** -channel.shape / _steps(channel, memory)
+
+
+@lean
+def _close_block(channel: Any, blocks: int, memory: float, rounding: float) -> None:
+    """Keep the block's maximum if it is among the peaks, forget old ones, and estimate the tail again."""
+    peaks, times, kept = channel.peaks, channel.times, 0
+    for i in range(PEAKS):
+        if peaks[i] > -math.inf and times[i] > channel.count - memory:
+            peaks[kept], times[kept], kept = peaks[i], times[i], kept + 1
+    peaks[kept:] = -math.inf
+    place = kept
+    while place and peaks[place - 1] < channel.highest:
+        place -= 1
+        if place + 1 < PEAKS:
+            peaks[place + 1], times[place + 1] = peaks[place], times[place]
+    if place < PEAKS and channel.highest > -math.inf:
+        peaks[place], times[place], kept = channel.highest, channel.count, min(kept + 1, PEAKS)
+    channel.highest, used = -math.inf, min(kept - 1, blocks // 2)
+    if blocks >= LEAST_BLOCKS and used > 0:
+        base, total = peaks[used] - channel.centre, 0.0
+        for i in range(used):
+            total += math.log((peaks[i] - channel.centre + rounding) / (base + rounding)) if base > 0 else FLAT_INDEX
+        channel.shape = used + PRIOR_PEAKS
+        channel.index = (total + PRIOR_INDEX * PRIOR_PEAKS) / channel.shape
+
+
+@inlined
+def _feed(channel: Any, value: float, block: int, memory: float, rounding: float) -> float:
+    """The `value`'s rate, before the channel takes it in."""
+    rate = _rate(channel, value, memory, rounding)
+    channel.count, channel.highest = channel.count + 1, max(channel.highest, value)
+    # The centre is a mean in which no value counts as more than an ordinary peak, on either side.
+    reach = abs(channel.peaks[PEAKS // 2] - channel.centre)
+    channel.centre += min(max(value - channel.centre, -reach), reach) / _steps(channel, memory)
+    if channel.count % block == 0:
+        _close_block(channel, channel.count // block, memory, rounding)
+    return rate
+
+
+@inlined
+def _note(monitor: Any, channel: Any, rate: float, window: int) -> None:
+    channel.rate = rate = rate if window == 1 else 2 * rate
+    if rate < monitor.rate:
+        monitor.rate, monitor.window = rate, window
+
+
+@lean
+def _watch_feature(state: State, f: int, y: float) -> None:
+    monitor, feature, ring, time = state.monitor[0], state.features[f], state.latest[f], state.series[0].time
+    channels, rounding = state.channels[f * PER_FEATURE :], 2 * feature.floor
+    _note(monitor, channels[0], _feed(channels[0], abs(feature.surprise), BLOCK, monitor.memory, 0.0), 1)
+    count, total, taken = channels[0].count, 0.0, 0
+    ring[(count - 1) % len(ring)] = y
+    for i in range(len(WINDOWS)):
+        if count < WINDOWS[i]:
+            return
+        while taken < WINDOWS[i]:
+            total, taken = total + ring[(count - 1 - taken) & (len(ring) - 1)], taken + 1
+        for side in range(2):
+            channel, mean = channels[1 + 2 * i + side], (1 - 2 * side) * total / taken
+            if channel.index and mean > channel.peaks[0] + rounding / 2:
+                monitor.novel_at = time
+            _note(monitor, channel, _feed(channel, mean, max(BLOCK, taken), monitor.memory, rounding), taken)
+
+
+@inlined
+def _tail_probability(state: State, score: float, rate: float) -> float:
+    """The score's rank among the latest ones, with ties broken evenly. Beyond them, its channel's `rate` is used."""
+    scores, count, above, level = state.scores, state.channels[-1].count - 1, 0, 1
+    size = min(count, len(scores))
+    for i in range(size):
+        above, level = above + (scores[i] > score), level + (scores[i] == score)
+    scores[count % len(scores)] = score
+    probability = (above + level * (1 - count * GOLDEN % 1)) / (size + 1)
+    return probability if above else min(probability, rate)
+
+
+@lean
+def watch(state: State, y: np.ndarray, score: float) -> float:
+    """Judge an observation and its outlier `score`, and return its tail probability. Sets ALERT if it may be an event.
+
+    `monitor.rate` becomes the least of the channels' rates, over its share of the budget.
+    """
+    monitor, series, last = state.monitor[0], state.series[0], state.channels[-1]
+    monitor.rate = 1.0
+    for f in range(len(y)):
+        if not math.isnan(y[f]):
+            _watch_feature(state, f, y[f])
+    monitor.rate *= len(y)
+    _note(monitor, last, _feed(last, score, BLOCK, monitor.memory, 0.0), 1)
+    monitor.rate /= SHARE * monitor.budget
+    best = state.slots[series.best]
+    is_recent = best.start > max(monitor.covered, series.time - RECENT_STEPS) and best.probability > monitor.likely
+    monitor.is_extreme = monitor.rate < 1 or (is_recent and series.time - monitor.novel_at <= NOVEL_STEPS)
+    is_sure = best.start > monitor.covered and best.probability > monitor.sure and series.time >= monitor.recheck
+    if monitor.is_extreme or is_sure or monitor.is_pending:
+        series.news |= ALERT
+    return _tail_probability(state, score, last.rate)
