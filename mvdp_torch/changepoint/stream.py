@@ -42,7 +42,8 @@ class Stream:
     """
 
     def __init__(self, config: Mapping[str, Any], posterior: SegmentPosterior, learner: Learner) -> None:
-        self.posterior, self.learner, self.warmup = posterior, learner, config["warmup"]
+        self.posterior, self.learner = posterior, learner
+        self.warmup = posterior.settings.get("warmup", config["warmup"])
         self.size, self.scale = config["num_features"], config["scale"] or 0.0
         given = {**config, **posterior.settings, "quantile": NormalDist().inv_cdf((1 + config["level"]) / 2)}
         self.settings = np.array([tuple(given.get(name) or 0 for name in SETTINGS.names or ())], SETTINGS)

@@ -18,7 +18,7 @@ MERGED_WEIGHT, MERGED_SHARE = 2e-3, 0.3
 def hazard(settings: Any, series: Any, changes: int) -> float:
     """The prior probability of a change at one step, after so many `changes`."""
     learned = (1 + settings.change_weight * changes) / (series.time + settings.prior_steps)
-    return settings.hazard or min(max(learned, MIN_HAZARD), MAX_HAZARD)
+    return settings.hazard or min(max(learned, MIN_HAZARD), max(MAX_HAZARD, 1 / settings.prior_steps))
 
 
 @inlined
