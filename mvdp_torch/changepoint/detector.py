@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from mvdp_torch.changepoint.journal import SNAPSHOT_STEPS, Journal, Snapshot, pieces
-from mvdp_torch.changepoint.methods import Method
+from mvdp_torch.changepoint.methods import Method, former_defaults
 from mvdp_torch.changepoint.observations import Observations, step_fields
 from mvdp_torch.changepoint.results import Alert, Detection, Step
 from mvdp_torch.changepoint.segment_models import SegmentModel
@@ -327,6 +327,7 @@ class ChangepointDetector(nn.Module):
         """
         engine, steps, dims = self._started(), () if horizon is None else (horizon,), 1 + (horizon is not None)
         check_counts(horizon=1 if horizon is None else horizon)
+        self._method.check_horizon(horizon or 1)
         blank = np.full((engine.num_series, *steps, self.num_features), math.nan)
         rows = self._check_rows(blank, covariates, dims, fresh=False)[0]
         rows = rows if time is None else self._with_times(rows, time, dims, fresh=False)[0]
@@ -337,14 +338,20 @@ class ChangepointDetector(nn.Module):
         return {"batched": self._batched, **self._engine.to_dict()} if self._engine else {}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        if "recent" in state and self._arguments["method"] == "auto" and self.config["method"] != "exact":
-            # A state dict of format 1, given to a detector that was built with the same arguments.
-            self._configure(self._arguments | {"method": "exact"})
-        if state:
-            series, calendar = len(state.get("links") or state["streams"]), Calendar(*state.get("calendar", ()))
-            self._open(series, state["batched"], calendar, Snapshot(state, {}))
-        else:
-            self.reset()
+        if not state:
+            return self.reset()
+        series, calendar = len(state.get("links") or state["streams"]), Calendar(*state.get("calendar", ()))
+        if former := former_defaults(self._arguments, state):
+            # Tried first, so that a state that is refused changes nothing.
+            Method(self._arguments | former).open(series, calendar, state)
+            self._configure(self._arguments | former)
+        return self._open(series, state["batched"], calendar, Snapshot(state, {}))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._load_from_state_dict(state, prefix, *rest)
+        if "recent" in state.get(f"{prefix}_extra_state", ()):
+            # The exact method of formats 1 and 2 kept these in its extra state, from which they have just been set.
+            state.update({f"{prefix}posterior.{name}": value.detach() for name, value in self.posterior.items()})
 
     def __getstate__(self) -> dict[str, Any]:
         """The state goes as bytes. Tensors would move to shared memory, where another process could change them."""

@@ -62,6 +62,14 @@ def _choose(given: Mapping[str, Any], models: Sequence[kinds.SegmentModel]) -> s
     return "exact" if needs or given["method"] == "exact" else "compiled"
 
 
+def former_defaults(given: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str, Any]:
+    """What the arguments that were not `given` came to in the detector that `saved` its state, if they now differ."""
+    if "arrays" in saved and given["models"] is None:
+        return {"models": [*kinds.FIRST_DEFAULTS, *[kinds.Covariates()] * bool(given["num_covariates"])]}
+    is_exact = "recent" in saved or ("streams" in saved and "log_weights" in saved["streams"][0]["posterior"])
+    return {"method": "exact"} if is_exact and given["method"] == "auto" else {}
+
+
 class Method:
     """`config` holds the arguments in built-in types, with the method and the models that they come to."""
 
@@ -100,7 +108,7 @@ class Method:
 
     @property
     def shares_noise(self) -> bool:
-        """Whether the exact method's features have one noise variance, as in the paper. Estimated scales are too rough."""
+        """Whether exact posteriors' features share a noise variance, as in the paper. Learned scales are too rough."""
         return self.scale is not None or any(model.is_shared for model in self.models)
 
     def _exact_betas(self) -> dict[str, float]:
@@ -117,8 +125,15 @@ class Method:
         """The method's `SegmentPosterior`."""
         # Imported late, since numba is slow to load.
         from mvdp_torch.changepoint.filters import FilterPosterior
+        from mvdp_torch.changepoint.variational.posterior import VariationalPosterior
 
-        return FilterPosterior
+        return VariationalPosterior if self.config["method"] == "exact" else FilterPosterior
+
+    def check_horizon(self, horizon: int) -> None:
+        """A lag that is not yet known would be taken as the last value, and the intervals would not widen."""
+        lagged = [model.name for model in self.models if model.max_lag and not isinstance(model, kinds.Correlated)]
+        if horizon > 1 and lagged:
+            raise InputError(f"The segment model {lagged[0]} forecasts only one step ahead; leave out the horizon.")
 
     def periods(self, calendar: Calendar) -> list[tuple[float, bool]] | None:
         """Each given period's length, and whether that is in steps. None if cycles are no concern."""
@@ -129,7 +144,7 @@ class Method:
         return [(seconds(one), False) if isinstance(one, str) else (one, calendar.kind != "numbers") for one in period]
 
     def open(self, series: int, calendar: Calendar, saved: Mapping[str, Any] | None = None) -> "Engine":
-        """A new engine, or the `saved` one but for its parameters."""
+        """A new engine, or the `saved` one but for any parameters that were saved apart."""
         from mvdp_torch.changepoint.engine import Engine
 
         if isinstance(rate := self.config["false_alerts"], str) and calendar.kind != "dates":
@@ -140,6 +155,10 @@ class Method:
             engine: Any = StoredEngine(self, series, calendar)
         else:
             engine = Engine(self, series, calendar)
-        if saved is not None:
+        if saved is not None and "recent" in saved:
+            from mvdp_torch.changepoint.stored.exact import migrate
+
+            migrate(engine, saved)
+        elif saved is not None:
             engine.restore(saved)
         return engine

@@ -11,7 +11,7 @@ MIN_RELATIVE_UNIT = 1e-13
 
 
 def typical_change(history: Tensor, fallback: Tensor) -> Tensor:
-    """A scale (S, d) for `history` (S, d, ages), which may hold NaN. Neither jumps nor outliers move it much.
+    """A scale (d,) for `history` (d, ages), which may hold NaN. Neither jumps nor outliers move it much.
 
     It is `fallback` where there are too few values, or most are equal.
     """
