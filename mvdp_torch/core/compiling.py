@@ -20,9 +20,8 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"
 
 @cache
 def _digest(folder: Path) -> str:
-    return hashlib.sha256(
-        b"".join(path.read_bytes() for path in [Path(__file__), *sorted(folder.glob("*.py"))])
-    ).hexdigest()
+    paths = sorted({*folder.glob("*.py"), *folder.parent.glob("kernels/*.py")})
+    return hashlib.sha256(b"".join(path.read_bytes() for path in [Path(__file__), *paths])).hexdigest()
 
 
 class _Cache(FunctionCache):
@@ -51,7 +50,8 @@ class _Cache(FunctionCache):
 def kernel(function: Function, **options: Any) -> Function:
     """Compile `function` at its first call, and keep the result beside the package or else in the user's cache.
 
-    The result is used again only while every source file in the function's folder is as it was.
+    The result is used again only while every source file is as it was, in the function's folder and in any folder
+    named kernels beside that. A kernel must call no other code of ours.
     """
     dispatcher: Any = numba.njit(**OPTIONS, **options)(function)
     # There may be no folder to write to.

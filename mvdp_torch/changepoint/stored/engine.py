@@ -1,89 +1,106 @@
-"""The compiled method as an `Engine`."""
+"""A stored compiled detector of format 2, behind the interface of `Engine`."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.changepoint.stored import state
-from mvdp_torch.changepoint.stored.recursion import DECLARED, SCORE, START
-from mvdp_torch.changepoint.stored.segments import segments
-from mvdp_torch.changepoint.stored.stream import Stream
-from mvdp_torch.changepoint.stored.universe import model_table
+from mvdp_torch.changepoint.arrays import fill_arrays, to_tensors
+from mvdp_torch.changepoint.engine import Engine
+from mvdp_torch.changepoint.journal import Snapshot
+from mvdp_torch.changepoint.kernels import step
+from mvdp_torch.changepoint.kernels.filter_state import COUNTS
+from mvdp_torch.changepoint.kernels.step import HEAD
 from mvdp_torch.changepoint.observations import Observations
-from mvdp_torch.changepoint.results import Detection
-from mvdp_torch.changepoint.segment_models import SegmentModel, model_names
-from mvdp_torch.changepoint.times import Calendar, seconds
+from mvdp_torch.changepoint.posterior import Fit
+from mvdp_torch.changepoint.reports.segments import piece_of, segments_of
+from mvdp_torch.changepoint.results import Alert, Detection, Segment
+from mvdp_torch.changepoint.segment_models import model_names
+from mvdp_torch.changepoint.stored.exact import catch_up
+from mvdp_torch.changepoint.stored.models import model_table, parameters, quieter_noise
+from mvdp_torch.changepoint.stored.recursion import DECLARED, SCORE, START
+from mvdp_torch.changepoint.stored.slots import summarise
+from mvdp_torch.changepoint.stored.state import OPTIONS
+from mvdp_torch.changepoint.stored.stream import Stream
+from mvdp_torch.changepoint.times import Calendar
 from mvdp_torch.errors import InputError
 
-# How many steps pass between calls of `on_step`.
-PROGRESS_STEPS = 512
+if TYPE_CHECKING:
+    from mvdp_torch.changepoint.methods import Method
+
 # The df that stands for a count's predictive, whose shape is not a Student-t's.
 COUNT_DF = 30.0
+# The stream's attributes that are saved as they are.
+PLAIN = ("time", "search_at", "due", "links", "sure")
 
 
-class CompiledEngine:
-    """`config` is the detector's, with both β set."""
+class StoredEngine:
+    """One-step forecasts, scores and segments come from the former kernels' `stream`.
 
-    def __init__(
-        self, config: Mapping[str, Any], models: Sequence[SegmentModel], series: int, calendar: Calendar
-    ) -> None:
-        self.models, self.num_series, self.calendar = models, series, calendar
-        options = np.zeros(1, state.OPTIONS)
-        own = {"covariates": config["num_covariates"], "quantile": NormalDist().inv_cdf((1 + config["level"]) / 2)}
-        for name in options.dtype.names or ():
-            options[name] = own.get(name, config.get(name)) or 0
-        periods: list[tuple[float, bool]] | None = None if config["period"] is None else []
-        for period in config["period"] if isinstance(config["period"], list) else ():
-            if isinstance(period, str) and calendar.kind != "dates":
-                raise InputError(f"period={period!r} is a duration, so the observations need dates; give times.")
-            assert periods is not None
-            periods.append(
-                (seconds(period), False) if isinstance(period, str) else (period, calendar.kind != "numbers")
-            )
+    Those had no alerts, tail probabilities or longer forecasts, which come from a present engine, the `companion`. At
+    the first load it catches up on the stream's history. Only its alerts from then on, the time `joined`, are given.
+    """
+
+    def __init__(self, method: "Method", series: int, calendar: Calendar) -> None:
+        self.models, self.num_series, self.calendar = method.models, series, calendar
+        config: dict[str, Any] = method.config | method.betas
+        config |= {"covariates": config["num_covariates"], "quantile": NormalDist().inv_cdf((1 + config["level"]) / 2)}
+        options = np.array([tuple(config[name] or 0 for name in OPTIONS.names or ())], OPTIONS)
         sizes = (config[name] for name in ("max_run_lengths", "num_features", "num_covariates"))
-        table = model_table(models, config["beta_rlm"])
-        self.stream = Stream(options, table, periods, series, *sizes, len(models), config["window"])
-        self.parameters = self.stream.parameters
+        table, periods = model_table(self.models, config["beta_rlm"]), method.periods(calendar)
+        self.stream = Stream(options, table, periods, series, *sizes, len(table), config["window"])
+        self.parameters, self.companion, self.joined = self.stream.parameters, Engine(method, series, calendar), 0
 
     @property
     def time(self) -> int:
         return self.stream.time
 
     def _table(self, rows: Observations) -> np.ndarray:
-        series, steps, features = rows.y.shape
-        table = np.empty((series, steps, 1 + features + rows.covariates.shape[2]))
-        table[..., 0] = np.arange(self.time, self.time + steps) if rows.stamps is None else rows.stamps
-        table[..., 1 : 1 + features], table[..., 1 + features :] = rows.y, rows.covariates
-        return table
+        stamps = np.arange(self.time, self.time + rows.y.shape[1]) if rows.stamps is None else rows.stamps
+        columns = [np.broadcast_to(stamps, rows.y.shape[:2])[..., None], rows.y, rows.covariates]
+        return np.concatenate(columns, 2, dtype=float)
 
-    def take(self, rows: Observations, run_lengths: bool, on_step: Callable[[], Any] | None) -> list[Tensor]:
-        table, d, parts = self._table(rows), rows.y.shape[2], []
-        size = PROGRESS_STEPS if on_step else table.shape[1]
-        for start in range(0, table.shape[1], size):
-            parts.append(self.stream.take(table[:, start : start + size], run_lengths))
-            for _ in range(parts[-1].shape[1] if on_step else 0):
-                on_step()  # type: ignore[misc]
-        out = parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
-        fields = [out[..., :d], out[..., d : 2 * d], out[..., 2 * d : 3 * d], out[..., SCORE]]
-        fields += [out[..., START].astype(np.int64), out[..., DECLARED] > 0]
-        if run_lengths:
-            lengths, probabilities = np.split(out[..., 3 * d : SCORE], 2, -1)
-            fields += [lengths.astype(np.int64), probabilities]
-        return [torch.from_numpy(field) for field in fields]
+    def take(self, rows: Observations, run_lengths: bool = False) -> tuple[np.ndarray, list[list[Alert]]]:
+        out = self.stream.take(self._table(rows), run_lengths)
+        present, alerts = self.companion.take(rows)
+        out[..., [step.SCORE, step.START, step.IS_NEW]] = out[..., [SCORE, START, DECLARED]]
+        out[..., step.TAIL] = present[..., step.TAIL]
+        return out, alerts
+
+    def _fits(self, stream: Stream, s: int, summary: Any) -> list[Fit]:
+        fits, partners, names = [], stream.state.features[s]["partner"], model_names(self.models)
+        for one, partner in zip(np.reshape(summary[HEAD:], (len(partners), -1)).tolist(), partners, strict=True):
+            model = self.models[index := int(one[0])]
+            own = parameters(model, one, float(summary[HEAD - 1]), stream.state.covariates[s], partner >= 0)
+            fits.append(Fit(names[index], model.kind, own, one[1], quieter_noise(one) is not None))
+        return fits
+
+    def _segments(self, stream: Stream, s: int) -> list[Segment]:
+        summary: Any = np.zeros(stream.state.parents.shape[2])
+        summarise(stream.posterior, stream.state, s, summary)
+        pieces, stop = [], stream.time
+        while stop:
+            declared_at, earlier = stream.links[s].get(int(summary[0]), (0, None))
+            fits = self._fits(stream, s, summary)
+            pieces.append(piece_of(summary, fits, stop, declared_at, stream.sure[s], self.calendar))
+            stop, summary = int(summary[0]), earlier
+        return segments_of(pieces[::-1], bool(stream.options["beta_rlm"][0]))
 
     def detections(self) -> list[Detection]:
         stream = self.stream.settled()
         return [
-            Detection(
-                segments(stream, s, self.models, self.calendar),
+            replace(
+                present,
+                segments=self._segments(stream, s),
                 periods=[self.calendar.duration(period) for period in stream.periods_found(s)],
+                alerts=[alert for alert in present.alerts if alert.raised_at >= self.joined],
             )
-            for s in range(self.num_series)
+            for s, present in enumerate(self.companion.detections())
         ]
 
     def beta(self, name: str) -> list[float]:
@@ -100,7 +117,12 @@ class CompiledEngine:
         used = names[own.filters["model"]]
         return {name: (weights * (used == name)).sum((1, 2, 3)).tolist() for name in dict.fromkeys(names.tolist())}
 
-    def forecast(self, rows: Observations) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def forecast(self, rows: Observations) -> tuple[Tensor, ...]:
+        if rows.y.shape[1] > 1:
+            return self.companion.forecast(rows)
+        return tuple(part.unsqueeze(1) for part in self._next_forecast(rows))
+
+    def _next_forecast(self, rows: Observations) -> tuple[Tensor, ...]:
         """A component for each slot and model; with several features, for each slot and its likeliest models."""
         stream, table = copy.deepcopy(self.stream.settled()), self._table(rows)
         series, filters = stream.state.series, stream.state.filters
@@ -109,7 +131,7 @@ class CompiledEngine:
         if not series["seen"].all():
             raise InputError("A series has had no value yet, so there is nothing to forecast from.")
         stream.run(0, table, stream.time)
-        discrete = (stream.models["family"][filters["model"]] >= state.COUNTS) | (filters["born"] == 0)
+        discrete = (stream.models["family"][filters["model"]] >= COUNTS) | (filters["born"] == 0)
         zero = stream.state.features["zero_chance"][:, None, :, None]
         parts = [
             filters["log_weight"],
@@ -130,26 +152,28 @@ class CompiledEngine:
             scale.masked_fill(unused, 1),
         )
 
-    def calendar_and_stamps(self) -> tuple[Calendar, np.ndarray]:
-        return self.calendar, self.stream.state.series["stamp"]
+    def stamps(self) -> np.ndarray:
+        return self.stream.state.series["stamp"].copy()
 
     def to_dict(self) -> dict[str, Any]:
-        """All but the `parameters`, which are in the detector's state dict."""
-        stream, arrays = self.stream, dict[str, Tensor]()
-        for name, array in stream.state._asdict().items():
-            fields = {f"{name}.{field}": array[field] for field in array.dtype.names or ()} or {name: array}
-            arrays |= {key: torch.from_numpy(value.copy()) for key, value in fields.items()}
-        rest = {name: copy.deepcopy(getattr(stream, name)) for name in ("time", "search_at", "due", "links", "sure")}
-        return rest | {"arrays": arrays, "calendar": list(self.calendar)}
+        """A copy of all but the `parameters`, which are in the detector's state dict."""
+        own = {name: copy.deepcopy(getattr(self.stream, name)) for name in PLAIN}
+        companion = Snapshot.of(self.companion)._asdict() | {"joined": self.joined}
+        arrays = to_tensors(self.stream.state._asdict())
+        return own | {"arrays": arrays, "calendar": list(self.calendar), "companion": companion}
 
-    def restore(self, saved: dict[str, Any]) -> None:
+    def restore(self, saved: Mapping[str, Any]) -> None:
         stream = self.stream
-        for name, array in stream.state._asdict().items():
-            for field in array.dtype.names or [...]:
-                value = saved["arrays"][name if field is ... else f"{name}.{field}"].numpy(force=True)
-                if value.shape != array[field].shape:
-                    raise RuntimeError(f"The saved {name} have the shape {value.shape}, not {array[field].shape}.")
-                array[field] = value
+        fill_arrays(stream.state._asdict(), saved["arrays"])
         stream.check()
-        for name in ("time", "search_at", "due", "links", "sure"):
+        for name in PLAIN:
             setattr(stream, name, copy.deepcopy(saved[name]))
+        if (companion := saved.get("companion")) is not None:
+            self.companion.restore(companion["state"])
+            self.companion.parameters.load_state_dict(companion["parameters"])
+            self.joined = companion["joined"]
+        else:
+            rows, features = np.stack([stream.latest_rows(s) for s in range(self.num_series)]), stream.state.features
+            stamps, y, covariates = np.split(rows, [1, 1 + features.shape[1]], 2)
+            catch_up(self.companion, Observations(y, covariates, stamps[..., 0]), self.time)
+            self.joined = self.time

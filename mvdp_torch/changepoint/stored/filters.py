@@ -1,6 +1,9 @@
-"""One segment model's filter for one feature: its start, its forecast, its score and its update.
+"""One segment model's filter for one feature: its start, its forecast and its update.
 
 A filter is at the index `at` = (series, slot, feature, filter) of the `Posterior`'s arrays.
+
+Whether an intermittent feature is zero follows a Markov chain with beta priors, whose transitions each segment counts.
+Its filters see only the other values.
 """
 
 import math
@@ -8,16 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.changepoint.stored.state import (
-    BINARY,
-    DEVIATION,
-    LEAST_LOG_MEAN,
-    LOG_MEAN_STEP,
-    MEANS,
-    SLOPE,
-    Posterior,
-    State,
-)
+from mvdp_torch.changepoint.kernels.densities import COUNT_PRIOR
+from mvdp_torch.changepoint.kernels.filter_state import BINARY, DEVIATION, SLOPE
+from mvdp_torch.changepoint.stored.state import Posterior, State
 from mvdp_torch.core.compiling import inlined, kernel
 
 At = tuple[int, int, int, int]
@@ -26,40 +22,6 @@ At = tuple[int, int, int, int]
 ORDINARY_ERROR, GREATEST_ERROR = 2.0, 5.0
 # Until it has gained this much shape, a filter's variance may grow by any factor.
 YOUNG_SHAPE = 1.0
-COUNT_PRIOR = 0.5
-
-
-@inlined
-def squared_gamma_ratio(a: float) -> float:
-    """(Γ(a + ½) / Γ(a))², by five terms of its continued fraction: to three digits at 1, and nine from 5."""
-    u = 8.0 * a - 2.0
-    v = u * u
-    return u / 8 + (v * v + 155.0 * v + 2025.0) / (4 * u * (v * v + 164.0 * v + 3195.0))
-
-
-@inlined
-def beta_score(peak: float, fall: float, shape: float, beta: float) -> float:
-    """What replaces a Student-t's log density, log(`peak`) - `fall`. It is bounded below, unless β is 0."""
-    if beta == 0.0:
-        return math.log(peak) - fall
-    return faded_score(peak, math.exp(-beta * fall), shape, beta)
-
-
-@inlined
-def faded_score(peak: float, fade: float, shape: float, beta: float) -> float:
-    """`beta_score` from `fade`, the density over its peak to the power β. The Student-t has 2 `shape` df."""
-    integral = math.sqrt(squared_gamma_ratio(shape) / squared_gamma_ratio((1.0 + beta) * (shape + 0.5) - 0.5))
-    # At the default β, two roots are several times quicker than a power.
-    height = math.sqrt(math.sqrt(peak)) if beta == 0.25 else peak**beta
-    return height * (fade / beta - integral / (1.0 + beta)) - 1.0 / beta
-
-
-@inlined
-def student_t(error: float, variance: float, shape: float) -> tuple[float, float]:
-    """The density at the centre of a Student-t with the squared scale `variance`, and its log's fall at `error`."""
-    spread = 2.0 * shape * variance
-    peak = math.sqrt(squared_gamma_ratio(shape) / (math.pi * spread))
-    return peak, (shape + 0.5) * math.log(1.0 + error * error / spread)
 
 
 @inlined
@@ -168,61 +130,44 @@ def absorb_normal(
 
 
 @inlined
-def count_prior(model: Any, level: float) -> tuple[float, float]:
-    """A gamma prior of a Poisson's mean, or a beta prior of a probability, around the recent `level`."""
-    if model.family == BINARY:
-        return COUNT_PRIOR, COUNT_PRIOR
-    mean = max(level, 0.5)
-    return (COUNT_PRIOR, COUNT_PRIOR / mean) if model.dispersion == math.inf else (mean / model.dispersion, 2.0)
-
-
-@inlined
-def count_moments(model: Any, a: float, b: float) -> tuple[float, float]:
-    """The predictive mean, and roughly its variance."""
-    if model.family == BINARY:
-        return a / (a + b), a * b / (a + b) ** 2
-    if model.dispersion == math.inf:
-        return a / b, a / b * (1 + 1 / b)
-    mean = model.dispersion * a / (b - 1)
-    return mean, (mean + mean * mean / model.dispersion) * (1 + model.dispersion / b)
-
-
-@inlined
-def count_log_mass(model: Any, a: float, b: float, y: float) -> float:
-    """Under a beta-Bernoulli, a gamma-Poisson, or a beta-negative-binomial."""
-    if y < 0 or y != math.floor(y) or y > (1 if model.family == BINARY else 1e9):
-        return -math.inf
-    if model.family == BINARY:
-        return math.log((a if y else b) / (a + b))
-    ways = math.lgamma(a + y) - math.lgamma(a) - math.lgamma(y + 1) if y else 0.0
-    if model.dispersion == math.inf:
-        return ways + a * math.log(b / (b + 1)) - y * math.log(b + 1)
-    r = model.dispersion
-    ways += math.lgamma(r + y) - math.lgamma(r) if y else 0.0
-    return ways + math.lgamma(b + r) - math.lgamma(b) + math.lgamma(a + b) - math.lgamma(a + b + r + y)
-
-
-@inlined
-def count_score(model: Any, log_mass: float, mean: float, unit: float, beta: float) -> float:
-    """`beta_score` of a mass, in the same `unit` as the densities that it competes with."""
-    if beta == 0.0:
-        return log_mass + math.log(unit)
-    if model.family == BINARY:
-        integral = mean ** (1 + beta) + (1 - mean) ** (1 + beta)
-    else:
-        place = min(max((math.log(mean) - LEAST_LOG_MEAN) / LOG_MEAN_STEP, 0.0), MEANS - 1.001)
-        index = int(place)
-        # The table holds the log over β, which hardly depends on β.
-        low, high = model.integrals[index], model.integrals[index + 1]
-        integral = math.exp(beta * (low + (place - index) * (high - low)))
-    stretch = unit**beta
-    return (math.exp(beta * log_mass) * stretch - 1.0) / beta - integral * stretch / (1.0 + beta)
-
-
-@inlined
 def absorb_count(posterior: Posterior, at: At, model: Any, y: float, weight: float) -> None:
     posterior.shape[at] += weight * y
     if model.family == BINARY:
         posterior.rate[at] += weight * (1 - y)
     else:
         posterior.rate[at] += weight * (1.0 if model.dispersion == math.inf else model.dispersion)
+
+
+@kernel
+def transitions(state: State, s: int, r: int, f: int, m: int) -> np.ndarray:
+    """Filter m's counts (2, 2), by whether a value and the next were zero. A slot's fresh filters share theirs."""
+    return state.transitions[s, r, f, int(state.filters.shape[2] > 1 and m == state.filters.shape[3] - 1)]
+
+
+@inlined
+def zero_chance(counts: np.ndarray, feature: Any) -> float:
+    """That the feature's next value is zero."""
+    row = feature.was_zero
+    return (counts[row, 1] + COUNT_PRIOR) / (counts[row, 0] + counts[row, 1] + 2 * COUNT_PRIOR)
+
+
+@kernel
+def absorb_zero(state: State, s: int, f: int, is_zero: bool) -> None:
+    """Score and count whether feature f is zero. The log score serves, since neither outcome is an outlier."""
+    filters, feature = state.filters, state.features[s, f]
+    for r in range(filters.shape[1]):
+        slot, total = state.slots[s, r], 0.0
+        if slot.joint == -math.inf:
+            continue
+        for m in range(filters.shape[3]):
+            if filters[s, r, f, m].log_weight > -math.inf:
+                chance = zero_chance(transitions(state, s, r, f, m), feature)
+                filters[s, r, f, m].log_weight += math.log(chance if is_zero else 1 - chance)
+                total += math.exp(filters[s, r, f, m].log_weight)
+        score = math.log(total)
+        for m in range(filters.shape[3]):
+            filters[s, r, f, m].log_weight -= score
+        slot.joint, slot.path = slot.joint + score, slot.path + score
+        for carried in range(2):
+            state.transitions[s, r, f, carried, feature.was_zero, int(is_zero)] += 1
+    feature.was_zero = is_zero

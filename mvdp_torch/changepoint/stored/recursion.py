@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from mvdp_torch.changepoint.kernels import densities
+from mvdp_torch.changepoint.kernels.filter_state import COUNTS, DEVIATION, LOG_NORMAL
 from mvdp_torch.changepoint.stored import filters as one
 from mvdp_torch.changepoint.stored.features import cycle_at, follow_cycle, least_scale, measure, note_values
+from mvdp_torch.changepoint.stored.filters import absorb_zero, transitions, zero_chance
 from mvdp_torch.changepoint.stored.slots import best_filter, neighbourhood, open_slot, rank
-from mvdp_torch.changepoint.stored.state import COUNTS, DEVIATION, HISTORY, LOG_NORMAL, Posterior, State
-from mvdp_torch.changepoint.stored.zeros import absorb_zero, transitions, zero_chance
+from mvdp_torch.changepoint.stored.state import HISTORY, Posterior, State
 from mvdp_torch.core.compiling import inlined, kernel
 
 MEASURE_PERIOD, EARLY_STEPS = 8, 5
@@ -52,7 +54,7 @@ def predict(
                     own.loc, own.variance = feature.level + feature.cycle, max(feature.unit**2, floor)
                     continue
                 if model.family >= COUNTS:
-                    loc, variance = one.count_moments(model, posterior.shape[at], posterior.rate[at])
+                    loc, variance = densities.count_moments(model, posterior.shape[at], posterior.rate[at], 1.0)
                 else:
                     x[1] = model.second == DEVIATION
                     loc, variance = one.project(posterior, at, model, x, gain)
@@ -118,9 +120,12 @@ def report(
 @inlined
 def _take_count(posterior: Posterior, at: one.At, own: Any, model: Any, series: Any, feature: Any, y: float) -> tuple:
     if not own.born:
-        posterior.shape[at], posterior.rate[at] = one.count_prior(model, feature.level)
+        posterior.shape[at], posterior.rate[at] = densities.count_prior(model, feature.level)
     a, b = posterior.shape[at], posterior.rate[at]
-    log_mass, (mean, variance) = one.count_log_mass(model, a, b, y), one.count_moments(model, a, b)
+    log_mass, (mean, variance) = (
+        densities.count_log_mass(model, a, b, 1.0, y),
+        densities.count_moments(model, a, b, 1.0),
+    )
     weight = 1.0
     if own.born and model.family == COUNTS and series.beta_p:
         weight = min(1.0, math.exp(series.beta_p * (log_mass + math.log(1 + 2 * math.pi * variance) / 2 + 3)))
@@ -147,10 +152,10 @@ def absorb(
         value = feature.level if not series.seen and beta_p else y[f] - feature.cycle
         log_value, own_unit = math.log(value) if value > 0 else math.nan, max(feature.unit, floor)
         # A segment's first value is scored as a jump from the present forecast.
-        peak, fall = one.student_t(error / unit, 1 + options.prior_variance * max(1, (own_unit / unit) ** 2), 1.0)
-        first_score, first_slope = one.beta_score(peak, fall, 1.0, beta), 0.0
+        peak, fall = densities.student_t(error / unit, 1 + options.prior_variance * max(1, (own_unit / unit) ** 2), 1.0)
+        first_score, first_slope = densities.beta_score(peak, fall, 1.0, beta), 0.0
         if options.learn_beta:
-            first_slope = (one.beta_score(peak, fall, 1.0, beta * (1 + NUDGE)) - first_score) / NUDGE
+            first_slope = (densities.beta_score(peak, fall, 1.0, beta * (1 + NUDGE)) - first_score) / NUDGE
         for r in range(filters.shape[1]):
             slot, top, top_slope = state.slots[s, r], -math.inf, 0.0
             if slot.joint == -math.inf:
@@ -167,11 +172,11 @@ def absorb(
                 logged, x[1] = model.family == LOG_NORMAL, model.second == DEVIATION
                 if model.family >= COUNTS:
                     log_mass, mean = _take_count(posterior, at, own, model, series, feature, y[f])
-                    score = one.count_score(model, log_mass, mean, unit, beta)
+                    score = densities.count_score(model, log_mass, mean, unit, beta)
                     if options.learn_beta:
-                        slope = (one.count_score(model, log_mass, mean, unit, beta * (1 + NUDGE)) - score) / NUDGE
+                        slope = (densities.count_score(model, log_mass, mean, unit, beta * (1 + NUDGE)) - score) / NUDGE
                 elif logged and not value > 0:
-                    score = one.beta_score(math.exp(-1.0), math.inf, 1.0, beta) if own.born else -math.inf
+                    score = densities.beta_score(math.exp(-1.0), math.inf, 1.0, beta) if own.born else -math.inf
                 elif not own.born:
                     size = value if logged else 1.0
                     start, spread = (log_value, min(own_unit / value, 1.0)) if logged else (value, own_unit)
@@ -186,15 +191,15 @@ def absorb(
                     scale = max(math.sqrt(variance * posterior.rate[at] / shape), floor / size)
                     miss = min(max((log_value if logged else value) - loc, -MAX_ERROR * scale), MAX_ERROR * scale)
                     stretch = scale * size / unit
-                    peak, fall = one.student_t(miss * size / unit, stretch * stretch, shape)
+                    peak, fall = densities.student_t(miss * size / unit, stretch * stretch, shape)
                     weight, drop = math.exp(-beta_p * fall), fall + (miss if logged else 0.0)
                     if beta == beta_p != 0 and not logged:  # The usual case, which saves an exponential.
-                        score = one.faded_score(peak, weight, shape, beta)
+                        score = densities.faded_score(peak, weight, shape, beta)
                     else:
-                        score = one.beta_score(peak, drop, shape, beta)
+                        score = densities.beta_score(peak, drop, shape, beta)
                     share = one.absorb_normal(posterior, at, options, gain, miss, variance, scale, weight, beta_p)
                     if options.learn_beta:
-                        slope = (one.beta_score(peak, drop, shape, beta * (1 + NUDGE)) - score) / NUDGE
+                        slope = (densities.beta_score(peak, drop, shape, beta * (1 + NUDGE)) - score) / NUDGE
                         pull = share * gain[0] / variance
                         own.sensitivity -= pull * (own.sensitivity + (share < 1) * beta_p * fall * miss * size)
                 own.log_weight += score

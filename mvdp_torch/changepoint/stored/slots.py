@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.changepoint.stored.filters import At
-from mvdp_torch.changepoint.stored.state import BINARY, COUNTS, FEATURE_SUMMARY, LOG_NORMAL, SUMMARY, Posterior, State
-from mvdp_torch.changepoint.stored.zeros import transitions
+from mvdp_torch.changepoint.kernels.filter_state import BINARY, COUNTS, LOG_NORMAL
+from mvdp_torch.changepoint.kernels.step import HEAD, summarise_slot
+from mvdp_torch.changepoint.stored.filters import At, transitions
+from mvdp_torch.changepoint.stored.state import FEATURE_SUMMARY, Posterior, State
 from mvdp_torch.core.compiling import inlined, kernel
 
 # A learned hazard is the changes so far, plus one, over the steps so far plus PRIOR_STEPS.
@@ -18,7 +19,7 @@ MAX_COUNT_LEVEL = 50.0
 NEARBY, TAIL = 5, 0.05
 # The prior probability that a change keeps the model and the noise, and the most shape that the noise then brings.
 KEEPING, KEPT_SHAPE = 0.5, 30.0
-HEAD, PER_FEATURE = len(SUMMARY), len(FEATURE_SUMMARY)
+PER_FEATURE = len(FEATURE_SUMMARY)
 
 
 @inlined
@@ -34,9 +35,8 @@ def best_filter(filters: np.ndarray, s: int, slot: int, f: int) -> int:
 def summarise(posterior: Posterior, state: State, s: int, out: np.ndarray) -> None:
     """Write the summary of the best segmentation's last segment."""
     index, filters = state.series[s].best, state.filters
-    slot, size = state.slots[s, index], posterior.mean.shape[4]
-    out[0], out[1], out[2], out[3], out[4] = slot.start, slot.stamp, slot.probability, slot.lower, slot.upper
-    out[5], out[6], out[7] = slot.lower_stamp, slot.upper_stamp, state.series[s].clock - slot.clock
+    size = posterior.mean.shape[4]
+    summarise_slot(state.series[s], state.slots[s, index], out)
     for f in range(filters.shape[2]):
         m, first = best_filter(filters, s, index, f), HEAD + f * (PER_FEATURE + size)
         carried = math.exp(filters[s, index, f, -1].log_weight) if filters.shape[2] > 1 else 0.0

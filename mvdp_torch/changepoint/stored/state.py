@@ -1,40 +1,33 @@
-"""The kernels' typed settings and state."""
+"""The former kernels' typed settings and state."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-# A model's family, and what its second state is.
-NORMAL, LOG_NORMAL, COUNTS, BINARY = range(4)
-NOTHING, SLOPE, DEVIATION = range(3)
+from mvdp_torch.changepoint.kernels.filter_state import MEANS
+from mvdp_torch.changepoint.kernels.state import SUMMARY, record
+
 # The latest rows, from which cycles are found and the recursion can be run again.
 HISTORY = 2048
 MAX_CYCLES = 96
-# The means at which the count models' power integrals are tabulated, evenly spaced in their logs.
-LEAST_LOG_MEAN, LOG_MEAN_STEP, MEANS = -8.0, 0.125, 112
 
-
-def _record(whole: str, real: str, *others: tuple) -> np.dtype:
-    return np.dtype([*((name, "i8") for name in whole.split()), *((name, "f8") for name in real.split()), *others])
-
-
-OPTIONS = _record(
+OPTIONS = record(
     "covariates learn_beta warmup",
     # A hazard of 0 is learned. `quantile` is the standard normal one of the forecast intervals.
     "beta_p beta_rlm hazard prior_shape prior_rate prior_variance quantile",
 )
-MODEL = _record(
+MODEL = record(
     "family second covariates",
     # Variances are over σ². `noise_scale` is σ² over the squared unit, and `dispersion` is infinite for a Poisson.
     "correlation noise level_noise slope_noise slope_variance noise_scale dispersion log_prior",
     ("integrals", "f8", MEANS),
 )
-SERIES = _record(
+SERIES = record(
     "time seen waiting regular best sure_start",
     # `stamp` is in the user's time, and `clock` in typical steps. `idle` is the clock since the last observation.
     "stamp spacing clock idle evidence beta_p beta_rlm slope_p slope_rlm",
 )
-FEATURE = _record(
+FEATURE = record(
     "seen whole binary positive flickers partner cycles intermittent was_zero",
     # `resolution` is the least step between values, and `flickers` how often it was taken.
     "last resolution unit level drift",
@@ -42,16 +35,15 @@ FEATURE = _record(
     *((name, "f8") for name in ("cycle", "loc", "scale", "zero_chance")),
     ("waves", "f8", (MAX_CYCLES, 3)),
 )
-SLOT = _record(
+SLOT = record(
     "start earlier changes declared lower upper",
     # `joint` is the log posterior, and `path` the log score of the best segmentation that ends so.
     "joint path clock stamp lower_stamp upper_stamp probability slope",
 )
 # `born` is 0 until a filter has taken a value. `loc` and `variance` are of the coming one.
 # `early` is its forecast, without the cycle, a few steps after it began.
-FILTER = _record("model born", "log_weight loc variance early sensitivity prior_shape prior_rate")
-# A segment's summary is these numbers, and then for each feature the FEATURE_SUMMARY and the filter's mean.
-SUMMARY = ("start", "stamp", "probability", "lower", "upper", "lower_stamp", "upper_stamp", "length")
+FILTER = record("model born", "log_weight loc variance early sensitivity prior_shape prior_rate")
+# A segment's summary is the SUMMARY, and then for each feature these numbers and the filter's mean.
 FEATURE_SUMMARY = ("model", "changed", "shape", "rate", "early", "prior_shape", "prior_rate", "zero_share")
 
 

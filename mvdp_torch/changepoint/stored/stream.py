@@ -10,24 +10,25 @@ import numpy as np
 import torch
 from torch import nn
 
+from mvdp_torch.changepoint.arrays import check_indices
 from mvdp_torch.changepoint.stored import recursion
-from mvdp_torch.changepoint.stored.cycles import (
-    GIVEN_REPEATS,
-    cycle_values,
-    find_cycles,
-    find_partners,
-    main_period,
-    whole_period,
-)
 from mvdp_torch.changepoint.stored.features import measure, note_values
 from mvdp_torch.changepoint.stored.recursion import BECAME_SURE, DECLARED, MIN_STEP, START
 from mvdp_torch.changepoint.stored.slots import NEARBY
 from mvdp_torch.changepoint.stored.state import HISTORY, MAX_CYCLES, Posterior, allocate
-from mvdp_torch.changepoint.stored.zeros import is_intermittent
+from mvdp_torch.changepoint.stored.structure import (
+    GIVEN_REPEATS,
+    cycle_values,
+    find_cycles,
+    find_partners,
+    is_intermittent,
+    main_period,
+    whole_period,
+)
 from mvdp_torch.errors import FitWarning
 
 # Cycles are sought when the series has grown by this factor, and at least this often.
-FIRST_SEARCH, SEARCH_GROWTH, MAX_SEARCH_GAP = 36, 1.4, HISTORY // 2
+SEARCH_GROWTH, MAX_SEARCH_GAP = 1.4, HISTORY // 2
 # A cycle of fewer repeats must also raise the evidence, by this many nats a wave.
 TRUSTED_REPEATS, WAVE_COST = 10, 5.0
 # A cycle is replaced only by one that differs by this many units.
@@ -66,20 +67,16 @@ class Stream:
     def __init__(
         self, options: np.ndarray, models: np.ndarray, periods: Sequence[tuple[float, bool]] | None, *sizes: int
     ) -> None:
-        """Each of `periods` is a length, and whether that is in steps. An empty list seeks any; None, none."""
+        """Blank, for a saved state to fill. Each of `periods` is a length, and whether that is in steps."""
         self.options, self.models, self.periods = options, models, periods
         posterior, self.state = allocate(*sizes)
         # From pairs, since the keys of a dict would be sorted.
         self.parameters = nn.ParameterDict(
             [(name, nn.Parameter(torch.from_numpy(value), False)) for name, value in posterior._asdict().items()]
         )
-        series = self.state.series
-        series["waiting"], series["beta_p"], series["beta_rlm"] = 1, options["beta_p"], options["beta_rlm"]
-        self.state.features["partner"] = -1
-        self.time, self.search_at = 0, FIRST_SEARCH
-        self.links: list[dict[int, Any]] = [{} for _ in series]
-        self.sure: list[dict[int, Any]] = [{} for _ in series]
-        self._plan()
+        self.time = self.search_at = self.due = 0
+        self.links: list[dict[int, Any]] = []
+        self.sure: list[dict[int, Any]] = []
 
     @property
     def posterior(self) -> Posterior:
@@ -96,15 +93,13 @@ class Stream:
     def check(self) -> None:
         """The kernels index by these numbers without checking them, so a damaged file must not set them freely."""
         state = self.state
-        for values, least, limit in (
+        check_indices(
             (state.series["best"], 0, state.slots.shape[1]),
             (state.features["partner"], -1, state.features.shape[1] - 1),
             (state.features["cycles"], 0, MAX_CYCLES + 1),
             (state.features["was_zero"], 0, 2),
             (state.filters["model"], 0, len(self.models)),
-        ):
-            if ((values < least) | (values >= limit)).any():
-                raise RuntimeError("The saved state holds an index that is out of range.")
+        )
 
     def _plan(self) -> None:
         """Set the next time at which a series may need more than the kernel."""
@@ -157,7 +152,7 @@ class Stream:
             self.search_at += min(math.ceil(self.time * (SEARCH_GROWTH - 1)), MAX_SEARCH_GAP)
         self._plan()
 
-    def _history(self, s: int) -> np.ndarray:
+    def latest_rows(self, s: int) -> np.ndarray:
         return self.state.history[s, np.arange(max(0, self.time - HISTORY), self.time) % HISTORY]
 
     def _clock(self, s: int, stamps: np.ndarray) -> np.ndarray:
@@ -171,7 +166,7 @@ class Stream:
 
     def begin(self, s: int) -> None:
         """End a series' warm-up."""
-        rows, state = self._history(s), self.state
+        rows, state = self.latest_rows(s), self.state
         features, gaps = state.features.shape[1], np.diff(rows[:, 0])
         spacing = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
         state.series[s]["spacing"] = spacing
@@ -190,7 +185,7 @@ class Stream:
 
     def _replay(self, s: int, structure: Structure) -> float:
         """Run a series again from its start, and return the evidence."""
-        rows, state, earlier = self._history(s), self.state, self.links[s]
+        rows, state, earlier = self.latest_rows(s), self.state, self.links[s]
         series, cycles, window = state.series[s], structure.cycles, state.recent.shape[2]
         y = rows[:, 1 : 1 + len(cycles)]
         for name in ("seen", "waiting", "best", "sure_start", "clock", "idle", "evidence", "slope_p", "slope_rlm"):
@@ -219,7 +214,7 @@ class Stream:
         return float(series["evidence"])
 
     def _search(self, s: int) -> None:
-        series, features, rows = self.state.series[s], self.state.features[s], self._history(s)
+        series, features, rows = self.state.series[s], self.state.features[s], self.latest_rows(s)
         y, clock = rows[:, 1 : 1 + len(features)], self._clock(s, rows[:, 0]) + series["clock"]
         # Once its start is forgotten, a feature stays intermittent through a spell with few zeros, or few others.
         was_intermittent = features["intermittent"] > 0

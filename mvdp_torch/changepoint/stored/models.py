@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from mvdp_torch.changepoint import segment_models as kinds
+from mvdp_torch.changepoint.kernels import filter_state as layout
 from mvdp_torch.changepoint.stored import state
 
 # Prior variances, over σ², of a trend's slope and of a random walk's drift.
@@ -26,7 +27,7 @@ OWN_SHAPE, QUIETER, ROUNDING = 4.0, 0.6, 1e-12
 @lru_cache(maxsize=32)
 def _power_sums(dispersion: float, beta: float) -> np.ndarray:
     """log Σ p^(1 + β) / β at each tabulated mean, for a negative binomial or a Poisson."""
-    mean = np.exp(state.LEAST_LOG_MEAN + state.LOG_MEAN_STEP * np.arange(state.MEANS))[:, None]
+    mean = np.exp(layout.LEAST_LOG_MEAN + layout.LOG_MEAN_STEP * np.arange(layout.MEANS))[:, None]
     y, r = np.arange(3000.0), min(dispersion, 1e7)
     ways = special.gammaln(y + r) - special.gammaln(r) - special.gammaln(y + 1)
     log_mass = ways - r * np.log1p(mean / r) + y * np.log(mean / (mean + r))
@@ -34,28 +35,32 @@ def _power_sums(dispersion: float, beta: float) -> np.ndarray:
 
 
 def _fields(model: Any, beta: float) -> dict[str, Any]:
-    trend = {"second": state.SLOPE, "slope_variance": SLOPE_VARIANCE}
+    trend = {"second": layout.SLOPE, "slope_variance": SLOPE_VARIANCE}
     match model.kind:
         case "constant":
             return {"log_prior": math.log(CONSTANT_PRIOR)}
         case "trend":
             return trend
         case "growth":
-            return trend | {"family": state.LOG_NORMAL}
+            return trend | {"family": layout.LOG_NORMAL}
         case "smooth":
             return trend | {"slope_noise": model.bending, "log_prior": SLOW_LOG_PRIOR * (model.bending < SLOW_BENDING)}
         case "correlated":
             own = {"correlation": model.correlation, "noise": LEAST_NOISE, "noise_scale": 1 + model.correlation}
-            return {"second": state.DEVIATION} | own
+            return {"second": layout.DEVIATION} | own
         case "random_walk":
             steps = 1 / (1 + model.noise)
             own = {"level_noise": steps, "noise": max(1 - steps, LEAST_NOISE), "noise_scale": 2 / (2 - steps)}
-            return {"second": state.SLOPE, "slope_variance": DRIFT_VARIANCE * steps} | own
+            return {"second": layout.SLOPE, "slope_variance": DRIFT_VARIANCE * steps} | own
         case "counts":
             dispersion = model.dispersion or math.inf
-            return {"family": state.COUNTS, "dispersion": dispersion, "integrals": _power_sums(dispersion, beta or 0.1)}
+            return {
+                "family": layout.COUNTS,
+                "dispersion": dispersion,
+                "integrals": _power_sums(dispersion, beta or 0.1),
+            }
         case "binary":
-            return {"family": state.BINARY}
+            return {"family": layout.BINARY}
     return {"covariates": 1}
 
 

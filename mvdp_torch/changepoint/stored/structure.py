@@ -1,4 +1,4 @@
-"""Finding cycles, and features that move together, in a stretch of a series."""
+"""Finding cycles, features that move together, and intermittent ones, in a stretch of a series."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from mvdp_torch.changepoint.stored.state import MAX_CYCLES
+from mvdp_torch.changepoint.usual.robust import clipped
 
 MIN_POINTS, MIN_REPEATS, PADDING = 24, 3.0, 4
 # A period that is given needs fewer repeats.
@@ -18,18 +19,15 @@ HARMONIC_HEIGHT, MAX_SOUGHT = 5.0, 12
 MAX_MULTIPLE, PROFILE_COST = 12, 1.5
 # A slower wave sets the period that is reported, if it is this high beside the main one.
 LEAST_AMPLITUDE = 0.15
-CLIP = 3.5
 # A wave that is two flat stretches, and this long, is a run of changes.
 LONG_PERIOD = 40.0
 PARTNER_WINDOW, PARTNER_MARGIN = 32, 4.0
-
-
-def _clipped(steps: np.ndarray) -> np.ndarray:
-    """Centred, with jumps and outliers cut down to the size of the noise."""
-    centred = steps - np.median(steps)
-    sizes = np.abs(centred)
-    limit = CLIP * (1.48 * np.median(sizes) or 2 * sizes.mean())
-    return np.clip(centred, -limit, limit)
+# A feature must leave zero this many times, and at this share of its steps; rarer zeros are outliers or segments.
+MIN_DEPARTURES, DEPARTURE_SHARE = 3, 0.03
+# The zeros of a sparser feature than one value in this many do not count among those steps.
+SPARSE = 10
+# Values that leave zero by no more than this many of their least steps are small counts.
+SMALL_COUNT = 2
 
 
 def _heights(clock: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -68,7 +66,7 @@ def _fit(
     amplitudes = np.zeros(2 * count)
     for iteration in range(6):
         waves = _waves(frequencies, centred)
-        left = _clipped(steps - np.diff(waves @ amplitudes))
+        left = clipped(steps - np.diff(waves @ amplitudes))
         if moving := tune and 0 < iteration < 5:
             slopes = (waves[:, :count] * amplitudes[count:] - waves[:, count:] * amplitudes[:count]) * centred[:, None]
             waves = np.concatenate([waves, slopes], 1)
@@ -76,14 +74,14 @@ def _fit(
         amplitudes = amplitudes + change[: 2 * count]
         if moving:
             frequencies = np.minimum(frequencies + np.clip(change[2 * count :], -1 / span, 1 / span), math.pi)
-    left = _clipped(steps - np.diff(_waves(frequencies, centred) @ amplitudes))
+    left = clipped(steps - np.diff(_waves(frequencies, centred) @ amplitudes))
     turned = (amplitudes[:count] - 1j * amplitudes[count:]) * np.exp(-1j * frequencies * clock.mean())
     return frequencies, np.c_[turned.real, -turned.imag], left
 
 
 def _is_square(frequency: float, clock: np.ndarray, y: np.ndarray) -> bool:
     """Whether two levels that take turns fit better than a sinusoid and its first overtone."""
-    phase, centred = clock * frequency / (2 * math.pi) % 1, _clipped(y - np.polyval(np.polyfit(clock, y, 1), clock))
+    phase, centred = clock * frequency / (2 * math.pi) % 1, clipped(y - np.polyval(np.polyfit(clock, y, 1), clock))
     centred, bins = centred - centred.mean(), (phase * 64).astype(int)
     design = _waves(frequency * np.arange(1, 3), clock)
     smooth = centred @ design @ _solve(design, centred)
@@ -122,7 +120,7 @@ def _profile(period: int, clock: np.ndarray, steps: np.ndarray) -> np.ndarray | 
     rises = (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
     # The noise in neighbouring steps cancels in their means, and not in their medians.
     for _ in range(3):
-        rises += np.bincount(phase, _clipped(steps - rises[phase]), period) / counts
+        rises += np.bincount(phase, clipped(steps - rises[phase]), period) / counts
     return (rises - rises.mean()).cumsum()
 
 
@@ -150,7 +148,7 @@ def find_cycles(clock: np.ndarray, y: np.ndarray, periods: Sequence[float] = ())
     """The waves (cycles, 3) in y (n,) at the times `clock`: angular frequency, cosine and sine. `periods` are known."""
     known = ~np.isnan(y)
     clock, y, nothing = clock[known], y[known], np.zeros((0, 3))
-    if len(y) < MIN_POINTS or clock[-1] - clock[0] < MIN_POINTS - 1 or not (size := np.abs(_clipped(np.diff(y))).max()):
+    if len(y) < MIN_POINTS or clock[-1] - clock[0] < MIN_POINTS - 1 or not (size := np.abs(clipped(np.diff(y))).max()):
         return nothing
     steps = np.clip(np.diff(y) / size, -1e9, 1e9)
     if periods:
@@ -161,7 +159,7 @@ def find_cycles(clock: np.ndarray, y: np.ndarray, periods: Sequence[float] = ())
             return nothing
         waves = np.c_[chosen, _fit(chosen, clock, steps, tune=False)[1]]
         return _sharpened(waves, seen, clock, steps) * (1, size, size)
-    chosen, amplitudes, left = np.zeros(0), np.zeros((0, 2)), _clipped(steps)
+    chosen, amplitudes, left = np.zeros(0), np.zeros((0, 2)), clipped(steps)
     while len(chosen) < min(MAX_SOUGHT, len(y) // 8):
         frequencies, heights = _heights(clock, left)
         width = 2 * math.pi / (clock[-1] - clock[0])
@@ -192,7 +190,7 @@ def find_partners(y: np.ndarray) -> np.ndarray:
     if features < 3 or not windows:
         return partners
     steps = np.nan_to_num(np.diff(y, axis=0))[-windows * PARTNER_WINDOW :]
-    steps = np.stack([_clipped(column) for column in steps.T], 1).reshape(windows, PARTNER_WINDOW, features)
+    steps = np.stack([clipped(column) for column in steps.T], 1).reshape(windows, PARTNER_WINDOW, features)
     steps = steps / (np.abs(steps).max(1, keepdims=True) + 1e-300)
     steps = steps / (np.linalg.norm(steps, axis=1, keepdims=True) + 1e-300)
     # Differenced noise has correlations of variance 1.5 / window.
@@ -200,3 +198,12 @@ def find_partners(y: np.ndarray) -> np.ndarray:
     margin = PARTNER_MARGIN + 2 * math.log(features)
     excess = np.tril(squares - windows - 2 * math.sqrt(windows * margin) - 2 * margin, -1)
     return np.where(excess.max(1) > 0, excess.argmax(1), partners)
+
+
+def is_intermittent(y: np.ndarray) -> bool:
+    """Whether y (n,) often passes between exactly zero and values far from it."""
+    y = y[~np.isnan(y)]
+    departs = (y[:-1] == 0) & (y[1:] != 0)
+    if departs.sum() < max(MIN_DEPARTURES, DEPARTURE_SHARE * min(len(y), SPARSE * int(np.count_nonzero(y)))):
+        return False
+    return bool(np.median(np.abs(y[1:][departs])) > (SMALL_COUNT + 0.1) * np.diff(np.unique(y)).min())
