@@ -76,15 +76,18 @@ def test_an_error_in_a_callback_loses_no_earlier_update():
 
 
 def assigned(detector):
-    (twin := mv.ChangepointDetector(**SMALL)).load_state_dict(detector.state_dict(), assign=True)
+    (twin := mv.ChangepointDetector(**SMALL, method=detector.config["method"])).load_state_dict(
+        detector.state_dict(), assign=True
+    )
     return twin
 
 
 @pytest.mark.parametrize(
     "duplicate", [copy.copy, copy.deepcopy, assigned, lambda detector: pickle.loads(ForkingPickler.dumps(detector))]
 )
-def test_a_copy_and_its_original_go_their_own_ways(duplicate):
-    detector, right = started(), rest(started())
+@pytest.mark.parametrize("method", ["compiled", "exact"])
+def test_a_copy_and_its_original_go_their_own_ways(duplicate, method):
+    detector, right = started(method=method), rest(started(method=method))
     assert rest(duplicate(detector)) == right
     detector.posterior.share_memory()
     assert rest(detector) == right
