@@ -213,6 +213,11 @@ class Alerter:
     def _close(self, stream: "Stream", now: int) -> None:
         self.quiet = stream.state.monitor["covered"] = now + QUIET
 
+    def forget(self, stream: "Stream") -> None:
+        """Drop the alerts so far, and raise none for what has begun."""
+        monitor, self.raised, self.pending = stream.state.monitor[0], [], None
+        monitor["covered"], monitor["is_pending"] = max(stream.time - LASTING, EARLY), False
+
     def alerts(self, first: int = 0) -> list[Alert]:
         """Those raised from the `first` on, with the user's times."""
         time = self.calendar.time

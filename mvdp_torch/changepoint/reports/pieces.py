@@ -34,7 +34,7 @@ class Piece(NamedTuple):
         return self.segment.stop - self.segment.start
 
 
-def _is_burst(before: Piece, middle: Piece, after: Piece) -> bool:
+def _is_burst(before: Piece, middle: Piece, after: Piece, longest: int) -> bool:
     def rough(f: int) -> bool:
         own = middle.own[f]
         # What a trend or a walk covers in so few steps is roughness too.
@@ -43,7 +43,7 @@ def _is_burst(before: Piece, middle: Piece, after: Piece) -> bool:
 
     short = middle.steps <= SPIKE_STEPS and min(before.steps, after.steps) > 2 * middle.steps
     return short or (
-        middle.steps <= BURST_STEPS and min(before.steps, after.steps) >= middle.steps and all(map(rough, middle.fresh))
+        middle.steps <= longest and min(before.steps, after.steps) >= middle.steps and all(map(rough, middle.fresh))
     )
 
 
@@ -101,14 +101,14 @@ def _blurred(burst: Piece, after: Piece) -> Piece:
     return Piece(whole, after.kinds, after.own, sorted({*burst.fresh, *after.fresh}), after.settling)
 
 
-def without_bursts(pieces: list[Piece], firm: Container[int] = ()) -> list[Piece]:
+def without_bursts(pieces: list[Piece], firm: Container[int], burst_steps: int) -> list[Piece]:
     """Take out runs of outliers. Each point's evidence is bounded, but a run adds up to a segment.
 
     A piece whose start is `firm` stays.
     """
     kept = pieces[:1]
     for after in pieces[1:]:
-        if len(kept) > 1 and _is_burst(kept[-2], kept[-1], after):
+        if len(kept) > 1 and _is_burst(kept[-2], kept[-1], after, burst_steps):
             after = _blurred(kept.pop(), after)
             same = _went_back(kept[-1], after, after.fresh)
         else:
