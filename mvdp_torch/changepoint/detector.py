@@ -25,6 +25,7 @@ from mvdp_torch.errors import InputError
 if TYPE_CHECKING:
     from mvdp_torch.changepoint.engine import Engine
 
+NO_COVARIATES = np.zeros((1, 1, 0))
 RUN_LENGTHS = ("run_lengths", "run_length_probabilities")
 
 
@@ -180,6 +181,11 @@ class ChangepointDetector(nn.Module):
 
     def _check_rows(self, y: Any, covariates: Any, dims: int, fresh: bool) -> tuple[Observations, bool]:
         """Rows with dimensions of series and of time, and whether they came as a batch."""
+        engine = None if fresh else self._engine
+        is_number = isinstance(y, float) and abs(y) <= self._method.max_magnitude and covariates is None
+        if is_number and dims + self.num_features + self.num_covariates == 2 and engine and engine.num_series == 1:
+            # The usual call of a live stream, which the checks below would slow by a third.
+            return Observations(np.array(y, ndmin=3), NO_COVARIATES, None), False
         y = self._check(y, "y", self.num_features, dims)
         if (covariates is None) != (self.num_covariates == 0):
             raise InputError(f"The detector has num_covariates={self.num_covariates}; give that many covariates.")
@@ -191,16 +197,17 @@ class ChangepointDetector(nn.Module):
             given = np.broadcast_to(given, (*y.shape[:-1], self.num_covariates))
         batched = y.ndim > dims
         shape = (len(y) if batched else 1, y.shape[-2] if dims == 2 else 1)
-        if self._engine and not fresh and shape[0] != self._engine.num_series:
-            raise InputError(f"The detector follows {self._engine.num_series} series, not {shape[0]}; reset it first.")
+        if engine and shape[0] != engine.num_series:
+            raise InputError(f"The detector follows {engine.num_series} series, not {shape[0]}; reset it first.")
         return Observations(y.reshape(*shape, y.shape[-1]), given.reshape(*shape, given.shape[-1]), None), batched
 
     def _with_times(self, rows: Observations, times: Any, dims: int, fresh: bool) -> tuple[Observations, Calendar]:
-        calendar, last = (self._engine.calendar, self._engine.stamps) if self._engine and not fresh else (None, None)
+        engine = None if fresh else self._engine
+        calendar = engine and engine.calendar
         if times is None:
             if calendar is not None and calendar.kind != "steps":
                 raise InputError(f"The earlier observations came with {calendar.kind} as times, so these need theirs.")
-            return rows, Calendar()
+            return rows, calendar or Calendar()
         if self.config["method"] == "exact":
             raise InputError("The exact method takes evenly spaced steps; leave out the times, and give NaN for gaps.")
         stamps, calendar = read_times(times, calendar)
@@ -208,7 +215,7 @@ class ChangepointDetector(nn.Module):
         if stamps.shape not in (shape, shape[1:]):
             raise InputError(f"The times have shape {np.shape(times)}; give one for each observation.")
         stamps = np.broadcast_to(stamps, shape)
-        check_rising(stamps, stamps[:, 0] if last is None else last())
+        check_rising(stamps, engine.stamps() if engine else stamps[:, 0])
         return rows._replace(stamps=stamps), calendar
 
     def _open(self, series: int, batched: bool, calendar: Calendar, snapshot: Snapshot | None = None) -> None:
@@ -237,7 +244,9 @@ class ChangepointDetector(nn.Module):
         if self._state[0] is None:
             self._open(len(rows.y), batched, calendar)
         out, alerts = self._take(rows)
-        return Step.of(step_fields(self._unbatch(out[:, 0]), self.num_features), self._unbatch(alerts))
+        if self._batched:
+            return Step.of(step_fields(out[:, 0], self.num_features), alerts)
+        return Step.of(step_fields(out[0, 0], self.num_features), alerts[0])
 
     def forward(self, y: Any, covariates: Any = None, *, time: Any = None) -> Step:
         return self.update(y, covariates, time=time)

@@ -38,10 +38,14 @@ class Engine:
         return self.streams[0].history.stop
 
     def _table(self, rows: Observations) -> np.ndarray:
-        series, steps, features = rows.y.shape
-        table = np.zeros((series, steps, VALUES + features + rows.covariates.shape[2]))
-        table[..., STAMP] = np.arange(self.time, self.time + steps) if rows.stamps is None else rows.stamps
-        table[..., VALUES : VALUES + features], table[..., VALUES + features :] = rows.y, rows.covariates
+        (series, steps, features), time = rows.y.shape, self.time
+        table = np.empty((series, steps, VALUES + features + rows.covariates.shape[2]))
+        table[..., :VALUES] = time if steps == 1 else np.arange(time, time + steps)[:, None]
+        table[..., VALUES : VALUES + features] = rows.y
+        if rows.stamps is not None:
+            table[..., STAMP] = rows.stamps
+        if rows.covariates.size:
+            table[..., VALUES + features :] = rows.covariates
         return table
 
     def take(self, rows: Observations, run_lengths: bool = False) -> tuple[np.ndarray, list[list[Alert]]]:
@@ -51,7 +55,7 @@ class Engine:
         for s, stream in enumerate(self.streams):
             before = len(stream.alerter.raised)
             stream.take(table[s], out[s])
-            alerts.append(stream.alerter.alerts(before))
+            alerts.append(stream.alerter.alerts(before) if len(stream.alerter.raised) > before else [])
         return out, alerts
 
     def _copy(self) -> "Engine":

@@ -16,8 +16,10 @@ from mvdp_torch.changepoint.kernels import filter_state as layout
 from mvdp_torch.changepoint.kernels import opening, step, summary
 from mvdp_torch.changepoint.kernels.densities import COUNT_PRIOR
 from mvdp_torch.changepoint.kernels.filter_state import FEATURE_SUMMARY, KEPT, Filters
+from mvdp_torch.changepoint.kernels.slots import NEARBY
 from mvdp_torch.changepoint.kernels.state import FRESH, MAX_COMPONENTS, MODE_SHARE, State
 from mvdp_torch.changepoint.posterior import Fit
+from mvdp_torch.core.compiling import typed_once
 
 if TYPE_CHECKING:
     from mvdp_torch.changepoint.methods import Method
@@ -32,7 +34,7 @@ SLOW_BENDING, SLOW_PRIOR = 1e-4, math.exp(-6)
 # Errors worth OWN_SHAPE overrule the prior if their variance is below QUIETER times the posterior's.
 # Below ROUNDING times, it is 0.
 OWN_SHAPE, QUIETER, ROUNDING = 4.0, 0.6, 1e-12
-KNOBS: dict = {}
+EARLY_STEPS = 600
 PARAMETERS, RECORDS = ("mean", "covariance", "noise"), ("filters", "priors")
 
 
@@ -131,7 +133,7 @@ class FilterPosterior:
     """A `SegmentPosterior`. `modes` (d,) is how many modes each feature's noise was known to have at the start."""
 
     uses_structure: ClassVar[bool] = True
-    run = staticmethod(step.run)
+    run = staticmethod(typed_once(step.run))
 
     def __init__(self, method: "Method", parameters: nn.ParameterDict, suffix: str) -> None:
         config, self.models, self.parameters = method.config, method.models, parameters
@@ -140,7 +142,6 @@ class FilterPosterior:
         size = 2 + (features > 1) + config["num_covariates"]
         self.settings = {"components": 1 if is_ordinary else MAX_COMPONENTS, "merges": 1}
         self.settings |= {"change_weight": 1, "prior_steps": 30, "max_idle": 4}
-        self.settings |= {"k0": 1e-10, "k1": 0.02, "k2": 40} | KNOBS
         self.summary_size, self.names = features * (len(FEATURE_SUMMARY) + size), kinds.model_names(self.models)
         self.keys, self.modes = [name + suffix for name in PARAMETERS], np.ones(features, np.int64)
         for key, own in zip(self.keys, [(size,), (size, size), (MAX_COMPONENTS, len(layout.COMPONENT))], strict=True):
@@ -170,7 +171,9 @@ class FilterPosterior:
         return at, (used & (self.steps.noise["count"][at] >= least)).sum(1)
 
     def has_outgrown(self, state: State) -> bool:
-        return bool((self._likeliest(state)[1] > self.modes).any())
+        """Early in a series, where a replay costs little, it is tried again even with no new mode."""
+        known = self.modes if state.series["seen"][0] > EARLY_STEPS else 1
+        return bool((self._likeliest(state)[1] > known).any())
 
     def restart(self, settings: np.ndarray, state: State, rows: np.ndarray) -> None:
         """A noise of several modes is hard to learn from a first few values, so the first segment may start with it."""
@@ -180,9 +183,11 @@ class FilterPosterior:
         own.filters["weight"], own.priors[0] = 0.0, (0, math.log(opening.POOLED_ODDS), 0.0)
         self.modes = np.maximum(self.modes, modes)
         for f, feature in enumerate(state.features):
-            keeps = opening.KEEPING * (modes[f] > 1)
+            keeps = opening.KEEPING * (modes[f] > 1 and feature["count"] >= NEARBY)
             opening.open_fresh(own, settings[0], feature, 0, f, 1 - keeps)
             if keeps:
+                # The first level must be one of the modes, which a median of values less their drift need not be.
+                feature["level"] = np.sort(state.recent[f, :NEARBY])[NEARBY // 2]
                 opening.keep_noise(own, 0, f, keeps)
 
     def summarise(self, state: State, out: np.ndarray) -> None:

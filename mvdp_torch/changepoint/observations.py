@@ -22,4 +22,4 @@ def step_fields(out: np.ndarray, size: int) -> list[Tensor]:
     if out.shape[-1] > 3 * size + 4:
         lengths, probabilities = np.split(out[..., 3 * size : -4], 2, -1)
         fields += [lengths.astype(np.int64), probabilities]
-    return [torch.from_numpy(field) for field in fields]
+    return list(map(torch.from_numpy, fields))

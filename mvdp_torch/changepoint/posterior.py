@@ -32,7 +32,7 @@ class SegmentPosterior(Protocol):
     # How many numbers `summarise` writes.
     summary_size: int
     # `step.run` or `step.run.py_func`.
-    run: Callable[..., int]
+    run: Callable[..., tuple[int, int]]
 
     @property
     def steps(self) -> Any:

@@ -117,8 +117,9 @@ class Stream:
         """In a replay, which is not `live`, nothing is said to have been known before now, and no alert is raised."""
         state, posterior, done = self.state, self.posterior, 0
         while done < len(rows):
-            done += posterior.run(posterior.steps, self.settings, state, rows[done:], out[done:])
-            if news := state.series["news"][0]:
+            count, news = posterior.run(posterior.steps, self.settings, state, rows[done:], out[done:])
+            done += count
+            if news:
                 self._note(news, int(state.series["time"][0]) - 1 if live else self.time - 1, live)
 
     def _note(self, news: int, now: int, live: bool) -> None:
@@ -180,7 +181,11 @@ class Stream:
         own["coupled"], own["atoms"], own["volatile"] = structure.coupling.any(1), structure.atoms, structure.volatile
         for feature, profiles, cycles in zip(own, state.profiles, structure.cycles, strict=True):
             feature["cycles"], feature["centre"] = len(cycles.periods), cycles.centre
-            feature["logged"], feature["stretch"] = cycles.logged, cycles.stretch
+            feature["logged"], feature["stretch"], feature["least_noise"] = (
+                cycles.logged,
+                cycles.stretch,
+                cycles.least_noise,
+            )
             for index, (period, profile) in enumerate(zip(cycles.periods, cycles.profiles, strict=True)):
                 feature["periods"][index], feature["bins"][index] = period, len(profile)
                 profiles[index, : len(profile)] = profile

@@ -81,3 +81,15 @@ def compiled_as(implementation: Callable[..., Any]) -> Callable[[Function], Func
         return function
 
     return register
+
+
+def typed_once(dispatcher: Any) -> Callable[..., Any]:
+    """For a kernel whose arguments always have the same types. Working those out can take longer than the call."""
+    compiled: list[Callable[..., Any]] = []
+
+    def call(*arguments: Any) -> Any:
+        if not compiled:
+            compiled.append(dispatcher.compile(tuple(map(numba.typeof, arguments))))
+        return compiled[0](*arguments)
+
+    return call

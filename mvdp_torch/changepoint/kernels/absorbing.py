@@ -17,8 +17,9 @@ from mvdp_torch.core.compiling import inlined, lean
 ORDINARY_ERROR, GREATEST_ERROR, MAX_ERROR = 2.0, 5.0, 1e50
 # Until it has gained this much shape, a filter has one component, whose variance may grow by any factor.
 YOUNG_SHAPE = 1.0
-# A filter is dropped when its weight among all hypotheses is this low, unless it leads in its slot.
-HOPELESS, LEADING = 1e-10, 0.02
+# A filter is dropped when its weight among all hypotheses is this low, unless it leads in its slot. With d
+# features, both bounds are SLACK d² times lower.
+HOPELESS, LEADING, SLACK = 1e-8, 0.02, 10
 # A surprise beyond this is an outlier, and no regressor.
 MAX_SURPRISE = 4.0
 # A component that has become this many times as heavy as the main one takes its place.
@@ -239,7 +240,8 @@ def _reweigh(filters: np.ndarray, top: float, least: float) -> float:
 def _absorb_slot(posterior: Filters, settings: Any, state: State, r: int, y: np.ndarray, size: int) -> None:
     """p(y | slot) = Π_f Σ_m w_fm p(y_f | filter m, the earlier features)."""
     slot, points, several = state.slots[r], posterior.points, len(y) > 1
-    slot.score = 0.0
+    # With several features, those that change start with a small weight.
+    slot.score, least = 0.0, min(HOPELESS / slot.weight, LEADING) / (SLACK * len(y) ** 2 if several else 1)
     for f in range(len(y)):
         points[f].surprise = 0.0
         if math.isnan(y[f]):
@@ -259,7 +261,7 @@ def _absorb_slot(posterior: Filters, settings: Any, state: State, r: int, y: np.
                 points[f].surprise = surprise if abs(surprise) < MAX_SURPRISE else 0.0
             own_slope = _take(posterior, settings, state, r, f, m, y[f], size)
             slope, top = own_slope if is_heaviest else slope, max(top, own.score) if own.weight else top
-        slot.score += _reweigh(filters, top, min(settings.k0 * len(y) / slot.weight, settings.k1))
+        slot.score += _reweigh(filters, top, least)
         posterior.priors[r].slope += slope
     if several:
         slot.score += pool(posterior, r)

@@ -35,7 +35,7 @@ def _median(values: np.ndarray, count: int) -> float:
 
 @inlined
 def _rounding_error(feature: Any) -> float:
-    return max(LEVEL_ROUNDING * abs(feature.level), DRIFT_ROUNDING * abs(feature.drift), MIN_UNIT)
+    return max(LEVEL_ROUNDING * abs(feature.level), DRIFT_ROUNDING * abs(feature.drift), feature.least_noise, MIN_UNIT)
 
 
 @lean

@@ -17,11 +17,10 @@ from mvdp_torch.core.compiling import inlined, lean
 LEAST_BLOCKS, BLOCK = 6, 16
 # The prior of the tail's index is worth this many peaks. The last is the index of a channel whose peaks never move.
 PRIOR_INDEX, PRIOR_PEAKS, FLAT_INDEX = 0.15, 4, 0.5
-# The part of the budget at which a channel of single values alerts; one of means has half that. They mostly fire
-# together, and the tail's estimate is cautious.
-SHARE = 0.4
 # A value beyond all the past needs no margin if, within so many steps, a change no older than the next is likely.
 NOVEL_STEPS, RECENT_STEPS = 16, 64
+# An event lasts until so many steps have passed without an extreme value or an echo.
+QUIET = 48
 GOLDEN = 0.6180339887498949
 
 
@@ -83,6 +82,7 @@ def _feed(channel: Any, value: float, block: int, memory: float, rounding: float
 
 @inlined
 def _note(monitor: Any, channel: Any, rate: float, window: int) -> None:
+    # The means overlap, and have half the limit each.
     channel.rate = rate = rate if window == 1 else 2 * rate
     if rate < monitor.rate:
         monitor.rate, monitor.window = rate, window
@@ -119,11 +119,19 @@ def _tail_probability(state: State, score: float, rate: float) -> float:
     return probability if above else min(probability, rate)
 
 
+@inlined
+def _is_echo(state: State) -> bool:
+    is_echo = False
+    for feature in state.features:
+        is_echo |= abs(feature.surprise) > state.monitor[0].echo
+    return is_echo
+
+
 @lean
 def watch(state: State, y: np.ndarray, score: float) -> float:
     """Judge an observation and its outlier `score`, and return its tail probability. Sets ALERT if it may be an event.
 
-    `monitor.rate` becomes the least of the channels' rates, over its share of the budget.
+    `monitor.rate` becomes the least of the channels' rates, over their limit.
     """
     monitor, series, last = state.monitor[0], state.series[0], state.channels[-1]
     monitor.rate = 1.0
@@ -132,11 +140,14 @@ def watch(state: State, y: np.ndarray, score: float) -> float:
             _watch_feature(state, f, y[f])
     monitor.rate *= len(y)
     _note(monitor, last, _feed(last, score, BLOCK, monitor.memory, 0.0), 1)
-    monitor.rate /= SHARE * monitor.budget
+    monitor.rate /= monitor.limit
     best = state.slots[series.best]
     is_recent = best.start > max(monitor.covered, series.time - RECENT_STEPS) and best.probability > monitor.likely
     monitor.is_extreme = monitor.rate < 1 or (is_recent and series.time - monitor.novel_at <= NOVEL_STEPS)
     is_sure = best.start > monitor.covered and best.probability > monitor.sure and series.time >= monitor.recheck
-    if monitor.is_extreme or is_sure or monitor.is_pending:
+    if series.time < monitor.quiet:
+        if series.time < monitor.stale and (monitor.is_extreme or _is_echo(state)):
+            monitor.quiet = monitor.covered = series.time + QUIET
+    elif monitor.is_extreme or is_sure or monitor.is_pending:
         series.news |= ALERT
     return _tail_probability(state, score, last.rate)

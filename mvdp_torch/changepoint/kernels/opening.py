@@ -14,6 +14,8 @@ from mvdp_torch.core.compiling import inlined, lean
 MAX_COUNT_LEVEL = 50.0
 # The prior probability that a feature which changes keeps its model and its noise.
 KEEPING = 0.5
+# After so many values a feature's model has mostly been decided.
+UNDECIDED_COUNT = 100.0
 # A model's correlation is worth this many values.
 CORRELATION_INFORMATION = 40.0
 # Under the sparse prior, about one feature changes. Under the pooled one, most are nudged, by this many of their
@@ -69,7 +71,7 @@ def open_fresh(posterior: Filters, settings: Any, feature: Any, r: int, f: int, 
         own, main = posterior.filters[r, f, m], posterior.noise[r, f, m, 0]
         own.weight = share * (_prior(models[m], feature) / total if total else 1 / len(models))
         own.model, own.born, own.components, own.count, own.heat = m, 0, 1, 1.0, 1.0
-        own.correlation, own.information = models[m].correlation, settings.k2
+        own.correlation, own.information = models[m].correlation, CORRELATION_INFORMATION
         own.outcomes[:] = 0.0
         main.count, main.offset, main.precision, main.shape, main.rate = 1.0, 0.0, 1.0, settings.prior_shape, 0.0
 
@@ -99,10 +101,11 @@ def begin(posterior: Filters, settings: Any, state: State, r: int) -> None:
         open_fresh(posterior, settings, state.features[f], r, f, changed * (1 - keeps))
         keep_noise(posterior, r, f, changed * keeps)
         if features > 1:
-            # The other models' mass is lost. Otherwise a change would be a way to be rid of them.
+            # The other models' mass is lost. Otherwise, while many are left, a change would be a way to be rid of them.
             alike = 0.0
             for other in posterior.filters[parent, f]:
                 alike += other.weight * (other.model == before.model)
+            alike **= max(1 - before.count / UNDECIDED_COUNT, 0.0)
             posterior.filters[r, f, extra + CARRIED].weight = carried * alike
             own = posterior.filters[r, f, extra + NUDGED]
             own.weight = nudged * alike

@@ -13,7 +13,10 @@ ATOM_ODDS = 0.1
 # Starts at least this near are versions of one change. Its interval leaves out TAIL on each side.
 NEARBY, TAIL = 5, 0.05
 # An unlikely start is merged with a likelier one that lies within this share of the segments on both sides of it.
-MERGED_WEIGHT, MERGED_SHARE = 0.01, 0.3
+# A rival of the best start must be less likely still, since its interval needs them.
+MERGED_WEIGHT, MERGED_SHARE, RIVAL_WEIGHT = 0.01, 0.4, 0.002
+# A slot is dropped at this log weight, less half a nat a feature.
+HOPELESS = -18.0
 # This many steps after a start was declared, its interval is final and its rivals may be merged however likely.
 SETTLING_STEPS = 100
 
@@ -118,28 +121,28 @@ def locate(series: Any, slots: np.ndarray) -> None:
                 best.upper, best.upper_stamp = slot.start, slot.stamp
 
 
+@inlined
+def _drop(slot: Any) -> None:
+    slot.joint = slot.path = -math.inf
+    slot.weight = 0.0
+
+
 @lean
-def merge_neighbours(series: Any, slots: np.ndarray) -> None:
-    """Give an unlikely slot's mass to a likelier one nearby. Few slots then cover starts of every age."""
+def prune(series: Any, slots: np.ndarray, features: int) -> None:
+    """Drop hopeless slots, and give an unlikely one's mass to a likelier one nearby. Few then cover every age."""
     best = slots[series.best]
-    is_settled = _is_settled(best, series.time)
+    rival_limit = 1.0 if _is_settled(best, series.time) else RIVAL_WEIGHT
     for r in range(len(slots)):
-        slot = slots[r]
-        if slot.joint == -math.inf or r == series.best:
-            continue
-        if slot.weight > (
-            MERGED_WEIGHT if slot.earlier != best.earlier or not best.start else 1.0 if is_settled else 0.002
-        ):
-            continue
-        reach = int(MERGED_SHARE * min(series.time - slot.start, slot.start - slot.earlier + 2 * NEARBY))
+        slot, age = slots[r], series.time - slots[r].start
+        reach = int(MERGED_SHARE * min(age, slot.start - slot.earlier + 2 * NEARBY))
         # An old slot's neighbours change slowly, so it is looked at less often.
-        if not reach or (series.time + r) % min(reach, 8):
+        if slot.joint == -math.inf or r == series.best or not reach or (series.time + r) % min(reach, 8):
             continue
-        for other in range(len(slots)):
-            near = slots[other]
-            if near.path > slot.path and near.earlier == slot.earlier and abs(near.start - slot.start) <= reach:
-                near.joint = np.logaddexp(near.joint, slot.joint)
-                near.weight += slot.weight
-                slot.joint = slot.path = -math.inf
-                slot.weight = 0.0
-                break
+        if age > 2 * NEARBY and _worth(slot) < HOPELESS - features / 2:
+            _drop(slot)
+        elif slot.weight < (rival_limit if best.start and slot.earlier == best.earlier else MERGED_WEIGHT):
+            for near in slots:
+                if near.path > slot.path and abs(near.start - slot.start) <= reach:
+                    near.joint, near.weight = np.logaddexp(near.joint, slot.joint), near.weight + slot.weight
+                    _drop(slot)
+                    break

@@ -24,8 +24,7 @@ SETTINGS = record(
     "learn_beta components merges",
     # A `hazard` of 0 is learned: (1 + change_weight × changes) / (time + prior_steps). At most `max_idle` steps without
     # an observation add to it. `quantile` is the standard normal one of the intervals of that `level`.
-    "beta_p beta_rlm hazard change_weight prior_steps max_idle prior_shape prior_rate prior_variance level quantile "
-    "k0 k1 k2 k3",
+    "beta_p beta_rlm hazard change_weight prior_steps max_idle prior_shape prior_rate prior_variance level quantile",
 )
 SERIES = record(
     "time seen regular best sure_start news",
@@ -39,7 +38,7 @@ FEATURE = record(
     "count known whole binary positive flickers atoms volatile outcome last_outcome coupled cycles logged",
     # `resolution` is the least step between values, and `flickers` how often it was taken. `unit`, `level` and `drift`
     # describe the recent values without their cycles; a `fixed_unit` above 0 is the user's.
-    "last resolution unit fixed_unit level drift centre stretch "
+    "last resolution unit fixed_unit level drift centre stretch least_noise "
     # Of the coming value: what the cycles do to it, and the least scale that a forecast of it may have.
     "shift gain exposure floor "
     # Its signed distance from the nearest usual component, in that one's standard deviations.
@@ -68,12 +67,12 @@ CHANNEL = record(
     ("times", "i8", PEAKS),
 )
 MONITOR = record(
-    # It is not `live` in a replay. Starts up to `covered` belong to an earlier event, and a sure one is next looked at
-    # at `recheck`. `window` is that of the channel with the least `rate`.
-    "live is_extreme is_pending covered recheck window",
-    # `budget` is the false alerts a step, and `sure` the probability that a change needs, or `likely` if it leads to
-    # new values. At `novel_at`, a mean last lay beyond all the past.
-    "budget memory sure likely rate novel_at",
+    # It is not `live` in a replay. The last event lasts until `quiet`, and at most until `stale`, and starts up to
+    # `covered` belong to it. A sure change is next looked at at `recheck`. `window` is that of the rarest channel.
+    "live is_extreme is_pending quiet stale covered recheck window",
+    # A channel is extreme below the rate `limit`. A change needs the probability `sure`, or `likely` if it leads to new
+    # values. At `novel_at`, a mean last lay beyond all the past. A surprise above `echo` belongs to the last event.
+    "limit memory sure likely rate novel_at echo",
 )
 # A segment's summary begins with these, and the segment posterior writes the rest.
 SUMMARY = ("start", "stamp", "probability", "lower", "upper", "lower_stamp", "upper_stamp", "length")

@@ -111,7 +111,7 @@ def settle(settings: Any, state: State, y: np.ndarray) -> None:
     slots.locate(series, state.slots)
     series.seen, series.idle, best = series.seen + 1, 0.0, state.slots[series.best]
     if settings.merges and series.seen > len(state.slots):
-        slots.merge_neighbours(series, state.slots)
+        slots.prune(series, state.slots, len(y))
     for f in range(len(y)):
         if not math.isnan(y[f]):
             state.features[f].last_outcome = state.features[f].outcome
@@ -141,8 +141,8 @@ def presence(state: State, y: np.ndarray) -> tuple[bool, bool]:
 
 
 @lean
-def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray, out: np.ndarray) -> int:
-    """Take in `rows` (T, 2 + d + c) and write `out` (T, 3d + 4), until a step has news. Returns how many it took."""
+def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray, out: np.ndarray) -> tuple[int, int]:
+    """Take in `rows` (T, 2 + d + c) and write `out` (T, 3d + 4), until a step has news. Returns their number, and the news."""
     settings, series = all_settings[0], state.series[0]
     series.news = 0
     for t in range(len(rows)):
@@ -168,5 +168,5 @@ def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray
         report_slots(state, out[t])
         series.time += 1
         if series.news:
-            return t + 1
-    return len(rows)
+            return t + 1, series.news
+    return len(rows), 0

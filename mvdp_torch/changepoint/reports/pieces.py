@@ -9,7 +9,9 @@ from mvdp_torch.changepoint.reports.changes import MOVING_LEVEL, ZERO_SHARE, cha
 from mvdp_torch.changepoint.results import Segment
 
 # A stretch is a spike, or the blur of one change, if it is this short; or short and this much rougher than both sides.
-SPIKE_STEPS, BURST_STEPS, ROUGHNESS = 4, 32, 2.0
+SPIKE_STEPS, BURST_STEPS, FORMER_BURST_STEPS, ROUGHNESS = 4, 32, 24, 2.0
+# Changes of different features within so many steps are one.
+SPREAD_STEPS = 16
 # After a spike, a series has gone back to how it was if its level and its noise are this near.
 SAME_LEVEL, SAME_NOISE = 2.0, 2.0
 # While its noise settles, a segment goes on if its level stays this near.
@@ -33,6 +35,11 @@ class Piece(NamedTuple):
     def steps(self) -> int:
         return self.segment.stop - self.segment.start
 
+    @property
+    def values(self) -> int:
+        """Its steps, less those that only hold the last value."""
+        return round(self.steps * (1 - min(own.get("held_share", 0.0) for own in self.own)))
+
 
 def _is_burst(before: Piece, middle: Piece, after: Piece, longest: int) -> bool:
     def rough(f: int) -> bool:
@@ -45,6 +52,11 @@ def _is_burst(before: Piece, middle: Piece, after: Piece, longest: int) -> bool:
     return short or (
         middle.steps <= longest and min(before.steps, after.steps) >= middle.steps and all(map(rough, middle.fresh))
     )
+
+
+def _is_spreading(middle: Piece, after: Piece) -> bool:
+    """Whether one change reached some features only a few steps after the others."""
+    return middle.steps <= SPREAD_STEPS and set(middle.fresh) != set(after.fresh)
 
 
 def _went_back(before: Piece, after: Piece, features: list[int], reach: float = SAME_LEVEL) -> bool:
@@ -101,18 +113,20 @@ def _blurred(burst: Piece, after: Piece) -> Piece:
     return Piece(whole, after.kinds, after.own, sorted({*burst.fresh, *after.fresh}), after.settling)
 
 
-def without_bursts(pieces: list[Piece], firm: Container[int], burst_steps: int) -> list[Piece]:
+def without_bursts(pieces: list[Piece], firm: Container[int], former: bool) -> list[Piece]:
     """Take out runs of outliers. Each point's evidence is bounded, but a run adds up to a segment.
 
-    A piece whose start is `firm` stays.
+    A piece whose start is `firm` stays. A stored detector of format 2 keeps the `former` rules.
     """
-    kept = pieces[:1]
+    kept, burst_steps = pieces[:1], FORMER_BURST_STEPS if former else BURST_STEPS
     for after in pieces[1:]:
-        if len(kept) > 1 and _is_burst(kept[-2], kept[-1], after, burst_steps):
+        if len(kept) > 1 and (
+            _is_burst(kept[-2], kept[-1], after, burst_steps) or (not former and _is_spreading(kept[-1], after))
+        ):
             after = _blurred(kept.pop(), after)
             same = _went_back(kept[-1], after, after.fresh)
         else:
-            same = len(kept) == 1 and kept[0].steps <= SPIKE_STEPS // 2 < after.steps
+            same = len(kept) == 1 and kept[0].values <= SPIKE_STEPS // 2 < after.steps
         same = same or _is_handover(kept[-1], after) or _has_settled(kept[-1], after)
         kept.append(_joined(kept.pop(), after) if same and after.segment.start not in firm else after)
     return kept

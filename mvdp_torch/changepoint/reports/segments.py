@@ -12,7 +12,7 @@ from mvdp_torch.changepoint.kernels.slots import NEARBY
 from mvdp_torch.changepoint.kernels.state import SUMMARY
 from mvdp_torch.changepoint.posterior import Fit
 from mvdp_torch.changepoint.reports.changes import size_of, what_changed
-from mvdp_torch.changepoint.reports.pieces import BURST_STEPS, Piece, without_bursts
+from mvdp_torch.changepoint.reports.pieces import Piece, without_bursts
 from mvdp_torch.changepoint.results import Segment
 from mvdp_torch.changepoint.times import Calendar
 
@@ -67,9 +67,11 @@ def _filled(segment: Segment) -> Segment:
     return replace(segment, parameters=filled)
 
 
-def segments_of(pieces: list[Piece], robust: bool, cycle_ends: Container[int] = (), burst_steps: int = BURST_STEPS) -> list[Segment]:
+def segments_of(
+    pieces: list[Piece], robust: bool, cycle_ends: Container[int] = (), former: bool = False
+) -> list[Segment]:
     """With what changed at each start. If `robust`, runs of outliers are taken out."""
-    pieces = without_bursts(pieces, cycle_ends, burst_steps) if robust else pieces
+    pieces = without_bursts(pieces, cycle_ends, former) if robust else pieces
     found = list(map(_with_parameters, pieces))
     for index, (before, after) in enumerate(pairwise(pieces), 1):
         walks = [f for f in after.fresh if "random_walk" in (before.kinds[f], after.kinds[f])]

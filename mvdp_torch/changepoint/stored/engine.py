@@ -34,8 +34,6 @@ from mvdp_torch.errors import InputError
 if TYPE_CHECKING:
     from mvdp_torch.changepoint.methods import Method
 
-# The longest stretch that counted as a burst of outliers.
-BURST_STEPS = 24
 # The stream's attributes that are saved as they are.
 PLAIN = ("time", "search_at", "due", "links", "sure")
 
@@ -90,7 +88,7 @@ class StoredEngine:
             fits = self._fits(stream, s, summary)
             pieces.append(piece_of(summary, fits, stop, declared_at, stream.sure[s], self.calendar))
             stop, summary = int(summary[0]), earlier
-        return segments_of(pieces[::-1], bool(stream.options["beta_rlm"][0]), burst_steps=BURST_STEPS)
+        return segments_of(pieces[::-1], bool(stream.options["beta_rlm"][0]), former=True)
 
     def detections(self) -> list[Detection]:
         stream = self.stream.settled()

@@ -19,7 +19,11 @@ GIVEN_REPEATS, MULTIPLE_REPEATS, CHANGED_REPEATS = 1.5, 2.0, 4
 LONG_PERIOD = 40.0
 # A cycle has changed if its height has by this share, and by this many standard errors.
 CHANGED_HEIGHT, CHANGED_ERRORS = 0.25, 6.0
-MAX_LOG_GAIN = 3.0
+# A cycle must be this high beside the noise, and a longer period must explain this share of what the shorter leaves.
+LEAST_HEIGHT, LEAST_EXPLAINED = 0.15, 0.2
+# Noise below this share of a cycle may be its profile's own error.
+LEAST_NOISE = 0.01
+MAX_LOG_GAIN, REFINEMENTS = 3.0, 3
 
 
 class Cycles(NamedTuple):
@@ -37,6 +41,11 @@ class Cycles(NamedTuple):
     def total(self, clock: np.ndarray) -> np.ndarray:
         pairs = zip(self.profiles, self.periods, strict=True)
         return sum((profile_at(profile, period, clock) for profile, period in pairs), np.zeros(len(clock)))
+
+    @property
+    def least_noise(self) -> float:
+        size = self.centre if self.logged else 1.0
+        return LEAST_NOISE * size * max((float(profile.std()) for profile in self.profiles), default=0.0)
 
     def mean(self, clock: np.ndarray) -> np.ndarray:
         return self.centre * np.exp(self.total(clock)) if self.logged else self.centre + self.total(clock)
@@ -57,35 +66,47 @@ def _fitted(clock: np.ndarray, y: np.ndarray, periods: Sequence[float]) -> tuple
     return Cycles(tuple(periods), tuple(profiles), float(np.median(y))), left
 
 
-def _lengthened(clock: np.ndarray, left: np.ndarray, period: float) -> float:
-    """The least multiple of the period with which what its own cycle has `left` repeats, or else the period."""
+def _refined(clock: np.ndarray, y: np.ndarray, period: float) -> tuple[float, np.ndarray, np.ndarray]:
+    """The period, its profile and the residuals."""
+    profile, left = fit_profile(clock, y, period)
+    for _ in range(REFINEMENTS):
+        if (refined := refined_period(clock, left, profile, period)) == period:
+            break
+        period, (profile, left) = refined, fit_profile(clock, y, refined)
+        if period % 1 == 0:
+            break
+    return period, profile, left
+
+
+def _lengthened(clock: np.ndarray, y: np.ndarray, period: float, profile: np.ndarray) -> tuple[float, np.ndarray]:
+    """The multiple of the period with which what its `profile` leaves repeats, such as a week of days, or itself."""
+    left = y - profile_at(profile, period, clock)
     tried = [one * period for one in MULTIPLES if MULTIPLE_REPEATS * one * period <= clock[-1] - clock[0] + 1]
-    scores = [repeat_score(clock, clipped(left - running_level(clock, left, one)), one) for one in tried]
-    return next((one for one, score in zip(tried, scores, strict=True) if score > 0.8 * max(scores)), period)
-
-
-def _next_period(clock: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray] | None:
-    """The whole period of the strongest cycle in y, and its profile."""
-    if (period := strongest_period(clock, y)) is None:
-        return None
-    first, before = period, math.nan
-    while period != before:
-        profile, left = fit_profile(clock, y, period)
-        if (refined := refined_period(clock, left, profile, period)) != period:
-            period, profile = refined, fit_profile(clock, y, refined)[0]
-        before, period = period, _lengthened(clock, y - profile_at(profile, period, clock), period)
-    is_steps = first > LONG_PERIOD and period not in CALENDAR and is_square(profile)
-    return None if is_steps or not profile.any() else (period, profile)
+    parts = [clipped(left - running_level(clock, left, one)) for one in tried]
+    scores = [repeat_score(clock, part, one) for part, one in zip(parts, tried, strict=True)]
+    for longer, part, score in zip(tried, parts, scores, strict=True):
+        if score > 0.8 * max(scores) and part.std() > LEAST_NOISE * profile.std():
+            # Another cycle also repeats for a while, but does not keep its phase.
+            longer, whole, rest = _refined(clock, y, longer)
+            if rest.var() < (1 - LEAST_EXPLAINED) * part.var():
+                return _lengthened(clock, y, longer, whole)
+    return period, profile
 
 
 def _find_periods(clock: np.ndarray, y: np.ndarray) -> list[float]:
+    """The strongest cycle's whole period, then that of what it leaves, and so on."""
     periods: list[float] = []
-    while len(periods) < MAX_CYCLES and (found := _next_period(clock, y)) is not None:
-        period, profile = found
+    least = 0.0
+    while len(periods) < MAX_CYCLES and (period := strongest_period(clock, y)) is not None:
+        period, profile, left = _refined(clock, y, period)
+        is_steps = period > LONG_PERIOD and period not in CALENDAR and is_square(profile)
         # What is left of a cycle that drifts lies next to its harmonics.
-        if any(abs(old / period - round(old / period)) * (clock[-1] - clock[0]) < old for old in periods):
+        is_leftover = any(abs(old / period - round(old / period)) * (clock[-1] - clock[0]) < old for old in periods)
+        if is_steps or is_leftover or profile.std() <= max(least, LEAST_HEIGHT * left.std()):
             break
+        period, profile = _lengthened(clock, y, period, profile)
         periods, y = [*periods, period], y - profile_at(profile, period, clock)
+        least = max(least, LEAST_NOISE * profile.std())
     return periods
 
 

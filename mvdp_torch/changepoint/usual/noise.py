@@ -53,14 +53,16 @@ def find_atoms(y: np.ndarray) -> int:
 
 def is_volatile(y: np.ndarray, changes: Sequence[int]) -> bool:
     """Whether large steps of y (n,) follow large ones, within the segments that begin at the `changes`."""
-    products = []
+    total = count = 0
     for segment in np.split(y[:-LATEST], [change for change in changes if change < len(y) - LATEST]):
         steps = np.diff(segment[~np.isnan(segment)])
-        if len(steps) > 2 * SPELL and (sizes := np.abs(clipped(steps))).std():
-            sizes = (sizes - sizes.mean()) / sizes.std()
+        if len(steps) <= 2 * SPELL:
+            continue
+        sizes = np.abs(clipped(steps))
+        sizes -= sizes.sum() / len(sizes)
+        if variance := sizes @ sizes / len(sizes):
             # Neighbouring steps share a value.
-            products.append(sizes[SPELL + 1 :] * np.convolve(sizes[:-2], np.ones(SPELL), "valid"))
-    if not products:
-        return False
+            total += sizes[SPELL + 1 :] @ np.convolve(sizes[:-2], np.ones(SPELL), "valid") / variance
+            count += len(sizes) - SPELL - 1
     # For the same reason, the sum's variance is about twice that of independent products.
-    return bool((joined := np.concatenate(products)).sum() > STANDARD_ERRORS * math.sqrt(2 * SPELL * len(joined)))
+    return bool(total > STANDARD_ERRORS * math.sqrt(2 * SPELL * count))

@@ -5,13 +5,18 @@ import math
 import numpy as np
 from scipy import fft, ndimage
 
-from mvdp_torch.changepoint.usual.robust import clipped, lag_correlation
+from mvdp_torch.changepoint.usual.robust import clipped, lag_correlation, median, spread
 
 MIN_REPEATS, PADDING = 3.0, 4
 # A peak must stand this many nats above the highest that noise would give, in a background of this many frequencies.
 PEAK_MARGIN, BACKGROUND = 6.0, 21
+# A cycle of few repeats raises its own background. A peak of this share of that height will do, if the series comes
+# this much nearer to its earlier values.
+FAINT, NEARER = 0.4, 0.25
 # Days and weeks in the steps at which people sample. A period that may be one of them is taken to be.
 CALENDAR = (24, 48, 96, 144, 168, 288, 720, 1440)
+# A longer day has few repeats and a smooth profile, which leave its period less sure than its standard error says.
+LONG_DAY = 90
 # A longer cycle, such as a week of days, must repeat with this correlation, and this many standard errors of it.
 MULTIPLES, LEAST_CORRELATION, STANDARD_ERRORS = (2, 3, 4, 5, 7), 0.15, 4.5
 
@@ -47,6 +52,13 @@ def _tuned(frequency: float, clock: np.ndarray, steps: np.ndarray) -> float:
     return frequency
 
 
+def _comes_round(clock: np.ndarray, y: np.ndarray, period: float) -> bool:
+    """Whether y is far nearer to where it was a `period` ago than half a period ago."""
+    later = clock >= clock[0] + period
+    whole, half = (y[later] - np.interp(clock[later] - lag, clock, y) for lag in (period, period / 2))
+    return bool(later.any()) and spread(whole - median(whole)) < NEARER * spread(half - median(half))
+
+
 def strongest_period(clock: np.ndarray, y: np.ndarray) -> float | None:
     """Of the highest wave that stands clear of the noise in y (n,), if there is one."""
     if not (size := np.abs(steps := clipped(np.diff(y))).max()):
@@ -55,15 +67,18 @@ def strongest_period(clock: np.ndarray, y: np.ndarray) -> float | None:
     needed = np.full(len(heights), (math.log(len(y)) + PEAK_MARGIN) * (1 + 6 / BACKGROUND))
     # At the highest frequency there is a cosine alone, whose power has a longer tail.
     needed[frequencies > frequencies[-1] - 2 * math.pi / (clock[-1] - clock[0])] *= 2
-    if not (heights > needed).any():
+    clear = heights > needed
+    peak = np.where(clear, power, 0).argmax() if clear.any() else heights.argmax()
+    if heights[peak] < needed[peak] * FAINT:
         return None
-    peak = frequencies[np.where(heights > needed, power, 0).argmax()]
-    return 2 * math.pi / _tuned(peak, clock, np.clip(np.diff(y) / size, -1e9, 1e9))
+    period = 2 * math.pi / _tuned(frequencies[peak], clock, np.clip(np.diff(y) / size, -1e9, 1e9))
+    return period if clear.any() or _comes_round(clock, y, period) else None
 
 
-def rounded(period: float, error: float) -> float:
-    """A day, a week or a whole number of steps, if one is within the `error` of the `period`."""
-    return float(next((one for one in (*CALENDAR, round(period)) if abs(one - period) <= error), period))
+def rounded(period: float, error: float, reach: float) -> float:
+    """A whole number of steps within the `error` of the `period`, or a day or a week within that or within `reach`."""
+    near = [one for one in CALENDAR if abs(one - period) <= max(error, reach * (one > LONG_DAY))]
+    return float(near[0] if near else round(period) if abs(round(period) - period) <= error else period)
 
 
 def repeat_score(clock: np.ndarray, left: np.ndarray, period: float) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from mvdp_torch.changepoint.usual.periods import rounded
-from mvdp_torch.changepoint.usual.robust import clipped, lag_correlation
+from mvdp_torch.changepoint.usual.robust import clipped, lag_correlation, median
 
 MIN_BINS, MIN_WINDOW = 48, 15
 # Of a harmonic, in nats, beyond the log of how many there were to choose from.
@@ -23,7 +23,7 @@ def running_level(clock: np.ndarray, y: np.ndarray, period: float, robust: bool 
     """The running median or mean over whole periods, which follows trends and holds no cycle."""
     later = clock >= clock[0] + period
     rises = y[later] - np.interp(clock[later] - period, clock, y)
-    trend = np.median(rises) / period * (clock - clock[0]) if len(rises) else 0.0
+    trend = median(rises) / period * (clock - clock[0]) if len(rises) else 0.0
     points = period * (len(y) - 1) / (clock[-1] - clock[0])
     window = min(round(points * math.ceil(MIN_WINDOW / points)), len(y))
     if robust:
@@ -77,11 +77,11 @@ def refined_period(clock: np.ndarray, left: np.ndarray, profile: np.ndarray, per
     slope = profile_at(profile, period, clock + 0.25) - profile_at(profile, period, clock - 0.25)
     design = -2 * slope * (clock - clock.mean()) / period
     if not (information := design @ design):
-        return rounded(period, 0.5)
+        return rounded(period, 0.5, 0.5)
     correlation, limit = max(lag_correlation(left), 0.0), period**2 / (clock[-1] - clock[0]) / 8
     error = left.std() * math.sqrt((1 + correlation) / (1 - correlation) / information)
     change = float(np.clip(design @ left / information, -limit, limit))
-    return max(rounded(period + change, min(4 * error + abs(change) + limit / 20, 2 * limit)), 2.0)
+    return max(rounded(period + change, min(4 * error + abs(change), limit), 0.75 * limit), 2.0)
 
 
 def harmonics(profile: np.ndarray) -> int:

@@ -24,7 +24,8 @@ FIRST_REVIEW, GROWTH, MAX_GAP = 36, 0.4, 1024
 SOUGHT_ROWS, HELD_REPEATS, WEEK, MAX_WEEK, MAX_PERIOD = 8192, 4, 7 * 86_400, 10_080, 2**17
 # A cycle of fewer repeats must also improve the forecasts, by this many nats a harmonic.
 TRUSTED_REPEATS, HARMONIC_COST = 10, 4.0
-# A cycle is replaced only by one that differs by this many units. Over more rows, that alone is not worth a replay.
+# A cycle is replaced only by one that differs by this many units. Over more rows, that is worth a replay only if the old
+# one may have caused a change.
 LEAST_REVISION, CHEAP_ROWS = 0.2, 4096
 
 
@@ -36,7 +37,9 @@ class Structure(NamedTuple):
 
 
 def _same_periods(one: Cycles, other: Cycles) -> bool:
-    return len(one.periods) == len(other.periods) and np.allclose(one.periods, other.periods, rtol=0.02)
+    return len(one.periods) == len(other.periods) and all(
+        math.isclose(*pair, rel_tol=0.02) for pair in zip(one.periods, other.periods, strict=True)
+    )
 
 
 def _is_as_good(old: Cycles, new: Cycles, clock: np.ndarray, unit: float) -> bool:
@@ -131,9 +134,13 @@ class Learner:
         noise_differs = (new.volatile != old.volatile).any() or (
             has_changes and stream.posterior.has_outgrown(stream.state)
         )
+        is_troubled = stream.start > stream.time - len(clock) // 2
         is_revised = any(one is not other for one, other in zip(new.cycles, old.cycles, strict=True))
-        if differs or noise_differs or (is_revised and len(clock) <= CHEAP_ROWS):
+        if differs or noise_differs or (is_revised and (len(clock) <= CHEAP_ROWS or is_troubled)):
             stream.replay(self._without_doubts(stream, new, moved, clock[-1] - clock[0]))
+            if not stream.start > stream.time - len(clock):
+                # What had seemed to be changes was usual.
+                stream.alerter.bouts = []
         elif is_revised:
             stream.adopt(new)
 
