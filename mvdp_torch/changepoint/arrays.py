@@ -9,7 +9,7 @@ from torch import Tensor
 
 def to_tensors(arrays: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
     """Copies, with a tensor for each field of a record."""
-    tensors = {}
+    tensors: dict[str, Tensor] = {}
     for name, array in arrays.items():
         fields = {f"{name}.{field}": array[field] for field in array.dtype.names or ()} or {name: array}
         tensors |= {key: torch.from_numpy(value.copy()) for key, value in fields.items()}
@@ -26,7 +26,7 @@ def fill_arrays(arrays: Mapping[str, np.ndarray], tensors: Mapping[str, Tensor])
             array[field] = value
 
 
-def check_indices(*ranges: tuple[np.ndarray, int, int]) -> None:
+def check_indices(*ranges: tuple[np.ndarray, int, float]) -> None:
     """Each is some values, their least and their limit. The kernels index by them without checking."""
     if any(((values < least) | (values >= limit)).any() for values, least, limit in ranges):
         raise RuntimeError("The saved state holds an index that is out of range.")

@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from mvdp_torch.changepoint.engine import Engine
 
 NO_COVARIATES = np.zeros((1, 1, 0))
-RUN_LENGTHS = ("run_lengths", "run_length_probabilities")
 
 
 class ChangepointDetector(nn.Module):
@@ -203,7 +202,7 @@ class ChangepointDetector(nn.Module):
 
     def _with_times(self, rows: Observations, times: Any, dims: int, fresh: bool) -> tuple[Observations, Calendar]:
         engine = None if fresh else self._engine
-        calendar = engine and engine.calendar
+        calendar = engine.calendar if engine else None
         if times is None:
             if calendar is not None and calendar.kind != "steps":
                 raise InputError(f"The earlier observations came with {calendar.kind} as times, so these need theirs.")
@@ -225,12 +224,16 @@ class ChangepointDetector(nn.Module):
         self.posterior = engine.parameters
         self._commit(journal, engine)
 
-    def _take(self, rows: Observations, run_lengths: bool = False) -> tuple[np.ndarray, list[list[Alert]]]:
+    def _take(
+        self, rows: Observations, run_lengths: bool = False, on_step: Callable[[], Any] | None = None
+    ) -> tuple[np.ndarray, list[list[Alert]]]:
         engine, journal = self._started(), self._state[0]
         assert journal is not None
         journal = journal if journal.steps < SNAPSHOT_STEPS else journal.restarted(engine)
         self._commit(journal, None)
         taken = engine.take(rows, run_lengths)
+        for _ in range(rows.y.shape[1] if on_step else 0):
+            on_step()  # type: ignore[misc]
         self._commit(journal.after(rows), engine)
         return taken
 
@@ -281,16 +284,15 @@ class ChangepointDetector(nn.Module):
         rows, calendar = self._with_times(rows, times, 2, fresh=not resume)
         if not resume or self._state[0] is None:
             self._open(len(rows.y), batched, calendar)
-        taken, found = [], []
-        for piece in pieces(rows):
-            taken.append(self._take(piece, run_lengths))
-            for _ in range(piece.y.shape[1] if on_step else 0):
-                on_step()  # type: ignore[misc]
+        taken, found = [self._take(piece, run_lengths, on_step) for piece in pieces(rows)], []
+        if not resume:
+            self._started().warn_of_unused_periods()
         out = np.concatenate([part for part, _ in taken], 1)
         for s, detection in enumerate(self._started().detections()):
             fields = step_fields(out[s], self.num_features)
             steps = Step.of(fields, [alert for _, alerts in taken for alert in alerts[s]])
-            found.append(replace(detection, steps=steps, **dict(zip(RUN_LENGTHS, fields[7:], strict=False))))
+            lengths, probabilities = fields[7:] or (None, None)
+            found.append(replace(detection, steps=steps, run_lengths=lengths, run_length_probabilities=probabilities))
         return self._unbatch(found)
 
     def _started(self) -> Engine:

@@ -1,5 +1,6 @@
 """A batch of series that have begun. Arrays and answers have a first dimension of series."""
 
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +14,9 @@ from mvdp_torch.changepoint.observations import Observations
 from mvdp_torch.changepoint.results import Alert, Detection
 from mvdp_torch.changepoint.stream import Stream
 from mvdp_torch.changepoint.times import Calendar
-from mvdp_torch.changepoint.usual.profiles import profile_height
+from mvdp_torch.changepoint.usual.cycles import GIVEN_REPEATS
 from mvdp_torch.changepoint.usual.structure import Learner
-from mvdp_torch.errors import InputError
+from mvdp_torch.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from mvdp_torch.changepoint.methods import Method
@@ -27,7 +28,8 @@ class Engine:
     def __init__(self, method: "Method", series: int, calendar: Calendar) -> None:
         self.method, self.num_series, self.calendar = method, series, calendar
         self.parameters, self.streams = nn.ParameterDict(), list[Stream]()
-        config, periods = method.config | method.betas, method.periods(calendar)
+        config: dict[str, Any] = method.config | method.betas
+        periods = method.periods(calendar)
         for s in range(series):
             posterior = method.posterior_class(method, self.parameters, f"_{s}" if s else "")
             learner = Learner(config["num_features"], periods, calendar.kind == "dates", posterior.uses_structure)
@@ -58,6 +60,20 @@ class Engine:
             alerts.append(stream.alerter.alerts(before) if len(stream.alerter.raised) > before else [])
         return out, alerts
 
+    def warn_of_unused_periods(self) -> None:
+        for stream in self.streams:
+            span = stream.state.series["clock"][0]
+            if (
+                not stream.waiting
+                and (longest := max(stream.learner.given(stream.spacing), default=0)) * GIVEN_REPEATS > span
+            ):
+                warnings.warn(
+                    f"A period of {longest:,.0f} steps is not used yet: it must come round {GIVEN_REPEATS} times, and "
+                    f"the series spans {span:,.0f} steps.",
+                    FitWarning,
+                    stacklevel=4,
+                )
+
     def _copy(self) -> "Engine":
         twin = Engine(self.method, self.num_series, self.calendar)
         twin.restore(self.to_dict())
@@ -77,7 +93,7 @@ class Engine:
     def _detection(self, stream: Stream) -> Detection:
         spacing, periods = stream.spacing, []
         for cycles in stream.learner.structure.cycles if stream.posterior.uses_structure else ():
-            by_height = zip(map(profile_height, cycles.profiles), cycles.periods, strict=True)
+            by_height = zip(map(np.std, cycles.profiles), cycles.periods, strict=True)
             periods.append(self.calendar.duration(max(by_height, default=(0, np.nan))[1] * spacing))
         return Detection(stream.segments(), periods=periods, alerts=stream.alerter.alerts())
 

@@ -1,4 +1,4 @@
-"""The default segment posterior, whose steps are in `kernels/`: its arrays, its models, and its fits in user's units."""
+"""The default segment posterior, whose steps are in `kernels/`: its arrays, its models and its fits."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -126,6 +126,7 @@ def _normal_parameters(
     if coupled:
         noise = math.hypot(noise, coefficients[0])
         found["coupling"] = coefficients[0] / noise if noise else 0.0
+    found |= {"mode_spread": math.sqrt(own["mode_variance"]) * size} if own["mode_variance"] > 0 else {}
     return found | {"noise_std": noise * size}
 
 
@@ -144,7 +145,9 @@ class FilterPosterior:
         self.settings |= {"change_weight": 1, "prior_steps": 30, "max_idle": 4}
         self.summary_size, self.names = features * (len(FEATURE_SUMMARY) + size), kinds.model_names(self.models)
         self.keys, self.modes = [name + suffix for name in PARAMETERS], np.ones(features, np.int64)
-        for key, own in zip(self.keys, [(size,), (size, size), (MAX_COMPONENTS, len(layout.COMPONENT))], strict=True):
+        for key, own in zip(
+            self.keys, [(size,), (size, size), (MAX_COMPONENTS, len(layout.COMPONENT.names or ()))], strict=True
+        ):
             parameters[key] = nn.Parameter(torch.zeros(*shape, *own, dtype=torch.float64), False)
         records = np.zeros(shape, layout.FILTER), np.zeros(shape[0], layout.PRIOR), np.zeros(features, layout.POINT)
         table, blank = model_table(tuple(self.models), method.betas["beta_rlm"]), np.zeros(0)

@@ -26,7 +26,7 @@ def _parts(stream: Stream, rows: np.ndarray) -> np.ndarray:
 def _chain_atoms(parts: np.ndarray, stream: Stream) -> None:
     """The filters give each step the atoms' chances for the next value. Later values follow from the chain."""
     features, weights = stream.state.features, parts["weight"]
-    for f in np.flatnonzero(features["atoms"]):
+    for f in np.flatnonzero(features["atoms"]).tolist():
         chain = stream.posterior.outcome_chain(stream.state, f)
         outcomes, held = np.eye(FRESH + 1)[features["last_outcome"][f]], 1.0
         fresh = weights[:, f, FRESH:] / weights[:, f, FRESH:].sum(1, keepdims=True)

@@ -16,7 +16,7 @@ class Observations(NamedTuple):
 
 
 def step_fields(out: np.ndarray, size: int) -> list[Tensor]:
-    """`Step`'s seven tensors, then any run lengths and their probabilities, from outputs (..., 3 × size + 4 or more)."""
+    """`Step`'s seven tensors, then any run lengths and their probabilities, from outputs (..., 3 size + 4 or more)."""
     fields = [out[..., :size], out[..., size : 2 * size], out[..., 2 * size : 3 * size], out[..., -4]]
     fields += [out[..., -2].astype(np.int64), out[..., -1].astype(bool), out[..., -3]]
     if out.shape[-1] > 3 * size + 4:

@@ -51,7 +51,7 @@ class Stream:
         self, config: Mapping[str, Any], posterior: SegmentPosterior, learner: Learner, calendar: Calendar
     ) -> None:
         self.posterior, self.learner = posterior, learner
-        self.warmup = posterior.settings.get("warmup", config["warmup"])
+        self.warmup = int(posterior.settings.get("warmup", config["warmup"]))
         self.size, self.scale = config["num_features"], 0.0 if config["scale"] is None else config["scale"]
         given = {**config, **posterior.settings, "quantile": NormalDist().inv_cdf((1 + config["level"]) / 2)}
         self.settings = np.array([tuple(given.get(name) or 0 for name in SETTINGS.names or ())], SETTINGS)
@@ -224,9 +224,9 @@ class Stream:
         series["time"], series["clock"] = first, rows[0, CLOCK] - 1
         series["stamp"] = rows[0, STAMP] - series["spacing"]
         self._open_first_slot(kept, rows[0])
-        self.state.monitor["live"] = False
+        series["live"] = False
         self._run(rows, np.empty((len(rows), 3 * self.size + 4)), live=False)
-        self.state.monitor["live"] = True
+        series["live"] = True
         for start, link in self.links.items():
             near = (earlier[other][0] for other in (start - 1, start, start + 1) if other in earlier)
             link[0] = min([link[0], *(when for when in near if when >= start)])

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
@@ -16,6 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered and fused, but NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp"}}
+UNCOUNTED: dict[str, Any] = {"_nrt": False}
 
 
 @cache
@@ -62,12 +63,12 @@ def kernel(function: Function, **options: Any) -> Function:
 
 def lean(function: Function) -> Function:
     """A `kernel` that makes no array. It counts no references to arrays, which would cost more than its work."""
-    return kernel(function, _nrt=False)
+    return kernel(function, **UNCOUNTED)
 
 
 def inlined(function: Function) -> Function:
     """A part of kernels that makes no array, and is compiled into its callers."""
-    return numba.njit(forceinline=True, _nrt=False, **OPTIONS)(function)
+    return numba.njit(forceinline=True, **OPTIONS, **UNCOUNTED)(function)
 
 
 def compiled_as(implementation: Callable[..., Any]) -> Callable[[Function], Function]:
@@ -77,7 +78,7 @@ def compiled_as(implementation: Callable[..., Any]) -> Callable[[Function], Func
         def forward(*arguments: Any) -> Any:
             return implementation(*arguments)
 
-        overload(function, OPTIONS | {"_nrt": False}, strict=False)(lambda *_: forward)
+        overload(function, cast(Any, OPTIONS | UNCOUNTED), strict=False)(lambda *_: forward)
         return function
 
     return register

@@ -11,12 +11,12 @@ import numba
 import numpy as np
 import pytest
 import torch
+from mvdp_torch.changepoint.stored.universe import model_table
 from scipy import integrate, special, stats
 
 import mvdp_torch as mv
 from mvdp_torch.changepoint import Binary, Counts
 from mvdp_torch.changepoint.stored import filters, slots, state, zeros
-from mvdp_torch.changepoint.stored.universe import model_table
 from mvdp_torch.core import compiling
 
 

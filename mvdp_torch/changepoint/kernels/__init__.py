@@ -1,7 +1,7 @@
 """The detector's step, compiled with numba.
 
 `step.py` is the recursion over run lengths, for any segment posterior. A slot is the hypothesis that the present
-segment began at its `start`. `filters.py` is the default segment posterior:
+segment began at its `start`. The default segment posterior, in `opening.py`, `predicting.py` and `absorbing.py`, is
 
     y_t = shift_t + gain_t (level_t + second_t + x_t · coefficients + noise_t)
 
@@ -9,10 +9,10 @@ In each slot every feature has a Kalman filter for each segment model, and its e
 is a slope or an autoregressive deviation, and x holds the covariates and the surprises of earlier features. `shift`
 and `gain` follow the feature's cycles.
 
-The noise is a Dirichlet process mixture, to which each value is allocated once, as VSUGS does
-(Ong, Nott and Jasra, 2017). Its components are normal, with two atoms: exactly zero, and exactly the last value. The allocation
-gets the log score, so a new mode or tail is evidence of a change. Within its component a value gets the β-divergence
-score of Knoblauch, Jewson and Damoulas (2018), and a weight of its density to the power β_p.
+The noise is a Dirichlet process mixture, to which each value is allocated once, as in VSUGS (Ong, Nott and Jasra,
+2017). Its components are normal, with two atoms: exactly zero, and exactly the last value. The allocation gets the log
+score, so a new mode or tail is evidence of a change. Within its component a value gets the β-divergence score of
+Knoblauch, Jewson and Damoulas (2018), and a weight of its density to the power β_p.
 
 Shapes: R slots, d features, c covariates, M filters a feature, K states of a filter, C components of its noise.
 """

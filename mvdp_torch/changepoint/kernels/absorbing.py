@@ -56,6 +56,11 @@ def _prepare(posterior: Filters, settings: Any, state: State, f: int, y: float) 
         min(abs(jump) / point.unit, MAX_ERROR), 1 + settings.prior_variance * width**2, 1.0
     )
     point.first_score, point.first_slope = _score(settings, series, peak, fall, 1.0)
+    # A far value costs the earlier segments a new component. Without the same cost here, it would favour a change.
+    is_far = settings.components > 1 and abs(jump) > mixture.FAR * point.unit
+    if is_far:
+        point.first_score += mixture.tail_part(jump, point.unit**2, feature.was_far) * math.log(mixture.LEAST_SHARE)
+    feature.was_far = is_far
 
 
 @lean

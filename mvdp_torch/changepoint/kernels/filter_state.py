@@ -26,8 +26,8 @@ FILTER = record(
     # `born` is 0 until a filter has taken a value, and its noise has `components` normal ones. `in_tail` says that
     # its last value was in a tail.
     "model born components in_tail",
-    # `weight` is its probability within its slot and feature; at 0 it is dropped. `loc` and `variance` are of the coming
-    # value, and `size` is its derivative in the state. `early` is its forecast a few steps after it began.
+    # `weight` is its probability within its slot and feature; at 0 it is dropped. `loc` and `variance` are of the
+    # coming value, and `size` is its derivative in the state. `early` is its forecast a few steps after it began.
     "weight score loc variance size early prior_shape prior_rate "
     # `count` is of the fresh values. `heat` multiplies σ². `correlation` is learned, with the precision `information`,
     # and the forecast's derivative in it is `lag`.

@@ -122,6 +122,12 @@ def locate(series: Any, slots: np.ndarray) -> None:
 
 
 @inlined
+def _promise(slot: Any, time: int) -> float:
+    """The path's score before what its parameters have cost, which a younger segment has yet to pay."""
+    return slot.path + math.log(time + 1 - slot.start)
+
+
+@inlined
 def _drop(slot: Any) -> None:
     slot.joint = slot.path = -math.inf
     slot.weight = 0.0
@@ -134,15 +140,16 @@ def prune(series: Any, slots: np.ndarray, features: int) -> None:
     rival_limit = 1.0 if _is_settled(best, series.time) else RIVAL_WEIGHT
     for r in range(len(slots)):
         slot, age = slots[r], series.time - slots[r].start
-        reach = int(MERGED_SHARE * min(age, slot.start - slot.earlier + 2 * NEARBY))
+        reach = int(MERGED_SHARE * min(age - 1, slot.start - slot.earlier + 2 * NEARBY))
         # An old slot's neighbours change slowly, so it is looked at less often.
-        if slot.joint == -math.inf or r == series.best or not reach or (series.time + r) % min(reach, 8):
+        if slot.joint == -math.inf or r == series.best or reach < 1 or (series.time + r) % min(reach, 8):
             continue
         if age > 2 * NEARBY and _worth(slot) < HOPELESS - features / 2:
             _drop(slot)
         elif slot.weight < (rival_limit if best.start and slot.earlier == best.earlier else MERGED_WEIGHT):
+            promise = _promise(slot, series.time)
             for near in slots:
-                if near.path > slot.path and abs(near.start - slot.start) <= reach:
+                if abs(near.start - slot.start) <= reach and _promise(near, series.time) > promise:
                     near.joint, near.weight = np.logaddexp(near.joint, slot.joint), near.weight + slot.weight
                     _drop(slot)
                     break

@@ -27,7 +27,8 @@ SETTINGS = record(
     "beta_p beta_rlm hazard change_weight prior_steps max_idle prior_shape prior_rate prior_variance level quantile",
 )
 SERIES = record(
-    "time seen regular best sure_start news",
+    # It is not `live` in a replay.
+    "time seen live regular best sure_start news",
     # `stamp` is in the user's time, and `clock` in typical spacings. `idle` is the clock since the last observation.
     # `fit` sums a robust log density of the forecasts.
     "stamp spacing clock idle fit beta_p beta_rlm slope_p slope_rlm",
@@ -35,7 +36,7 @@ SERIES = record(
 FEATURE = record(
     # `atoms` has a bit for ZERO and one for HELD, if the feature has them. `count` is of its FRESH values, of
     # which the warm-up has seen `known` that are yet to come.
-    "count known whole binary positive flickers atoms volatile outcome last_outcome coupled cycles logged",
+    "count known whole binary positive flickers atoms volatile outcome last_outcome was_far coupled cycles logged",
     # `resolution` is the least step between values, and `flickers` how often it was taken. `unit`, `level` and `drift`
     # describe the recent values without their cycles; a `fixed_unit` above 0 is the user's.
     "last resolution unit fixed_unit level drift centre stretch least_noise "
@@ -67,9 +68,9 @@ CHANNEL = record(
     ("times", "i8", PEAKS),
 )
 MONITOR = record(
-    # It is not `live` in a replay. The last event lasts until `quiet`, and at most until `stale`, and starts up to
+    # The last event lasts until `quiet`, and at most until `stale`, and starts up to
     # `covered` belong to it. A sure change is next looked at at `recheck`. `window` is that of the rarest channel.
-    "live is_extreme is_pending quiet stale covered recheck window",
+    "is_extreme is_pending quiet stale covered recheck window",
     # A channel is extreme below the rate `limit`. A change needs the probability `sure`, or `likely` if it leads to new
     # values. At `novel_at`, a mean last lay beyond all the past. A surprise above `echo` belongs to the last event.
     "limit memory sure likely rate novel_at echo",

@@ -142,7 +142,10 @@ def presence(state: State, y: np.ndarray) -> tuple[bool, bool]:
 
 @lean
 def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray, out: np.ndarray) -> tuple[int, int]:
-    """Take in `rows` (T, 2 + d + c) and write `out` (T, 3d + 4), until a step has news. Returns their number, and the news."""
+    """Take in `rows` (T, 2 + d + c) and write `out` (T, 3d + 4), until a step has news.
+
+    Returns how many it took, and the news.
+    """
     settings, series = all_settings[0], state.series[0]
     series.news = 0
     for t in range(len(rows)):
@@ -163,8 +166,7 @@ def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray
             note_values(state, y)
             absorb(posterior, settings, state, y)
             settle(settings, state, y)
-        is_watched = is_observed and state.monitor[0].live
-        out[t, TAIL] = monitor.watch(state, y, out[t, SCORE]) if is_watched else 1.0
+        out[t, TAIL] = monitor.watch(state, y, out[t, SCORE]) if is_observed and series.live else 1.0
         report_slots(state, out[t])
         series.time += 1
         if series.news:

@@ -41,7 +41,7 @@ RESTLESS, RESTLESS_STEPS, SLOW = 3, 8000, 30
 # budget's.
 FORGIVEN, CLEAR = 2, 0.02
 # The doubt that may be left of a change, over the budget: of any, and of one that leads to new values.
-DOUBTS = 10, 100
+DOUBTS = 30, 100
 # Before this step, too little is known of what is usual.
 EARLY = 40
 # The pieces of the segmentation that may belong to one event, with the one before it.
@@ -66,7 +66,7 @@ def _change(before: Segment, after: Segment, now: int) -> tuple[Alert, float]:
     scale = {"level": 1.0, "noise": 1.0, "slope": now - after.start, "zeros": levels}.get(measure, noise)
     order = np.argsort(-np.abs(new - old) / (noise + TINY), kind="stable")
     listed = [np.array(features)[order].tolist(), old[order].tolist(), new[order].tolist()]
-    alert = Alert("change", after.start, now, *listed, after.probability, measure)  # type: ignore[call-arg, arg-type]
+    alert = Alert("change", after.start, now, *listed, after.probability, measure)  # type: ignore[call-arg]
     return alert, float((np.abs(new - old) * scale / (levels + TINY)).max())
 
 

@@ -38,6 +38,7 @@ COMMON = {
     "zero_share",
     "held_share",
     "tail_share",
+    "mode_spread",
 }
 
 
@@ -113,10 +114,10 @@ def what_changed(
     return {kind: sorted(own) for kind, own in found.items()}
 
 
-def _standard_error(own: Mapping[str, float], name: str, steps: int, walks: bool) -> float:
-    """Of one segment's parameter, by the usual large-sample formulas."""
-    noise, steps = own.get("noise_std", 0.0) / (1 - own.get("correlation", 0.0)), steps * (1 - own.get("held_share", 0))
-    steps = max(steps, 1.0)
+def _standard_error(own: Mapping[str, float], name: str, length: int, walks: bool) -> float:
+    """Of a parameter of one segment of that `length`, by the usual large-sample formulas."""
+    noise = own.get("noise_std", 0.0) / (1 - own.get("correlation", 0.0))
+    steps = max(length * (1 - own.get("held_share", 0.0)), 1.0)
     if name == "level":
         return noise * math.sqrt(SETTLING_STEPS / 2 if walks else (4 if "slope" in own else 1) / steps)
     if name == "slope":

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Container
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
-from mvdp_torch.changepoint.reports.changes import MOVING_LEVEL, ZERO_SHARE, change_sizes
+from mvdp_torch.changepoint.reports.changes import MOVING_LEVEL, TAIL_SHARE, ZERO_SHARE, change_sizes
 from mvdp_torch.changepoint.results import Segment
 
 # A stretch is a spike, or the blur of one change, if it is this short; or short and this much rougher than both sides.
 SPIKE_STEPS, BURST_STEPS, FORMER_BURST_STEPS, ROUGHNESS = 4, 32, 24, 2.0
 # Changes of different features within so many steps are one.
 SPREAD_STEPS = 16
+FIRST_STEPS = 24
 # After a spike, a series has gone back to how it was if its level and its noise are this near.
 SAME_LEVEL, SAME_NOISE = 2.0, 2.0
 # While its noise settles, a segment goes on if its level stays this near.
@@ -113,11 +115,21 @@ def _blurred(burst: Piece, after: Piece) -> Piece:
     return Piece(whole, after.kinds, after.own, sorted({*burst.fresh, *after.fresh}), after.settling)
 
 
+def _with_whole_start(pieces: list[Piece]) -> list[Piece]:
+    """A first few values cannot show several modes, so they belong to a piece of several that follows."""
+    early = [piece for piece in pieces if piece.segment.start <= FIRST_STEPS]
+    own = early[-1].own
+    if not any("mode_spread" in own[f] or own[f].get("tail_share", 0) > TAIL_SHARE for f in early[-1].fresh):
+        return pieces
+    return [reduce(_joined, early), *pieces[len(early) :]]
+
+
 def without_bursts(pieces: list[Piece], firm: Container[int], former: bool) -> list[Piece]:
     """Take out runs of outliers. Each point's evidence is bounded, but a run adds up to a segment.
 
     A piece whose start is `firm` stays. A stored detector of format 2 keeps the `former` rules.
     """
+    pieces = _with_whole_start(pieces) if pieces[0].segment.start == 0 else pieces
     kept, burst_steps = pieces[:1], FORMER_BURST_STEPS if former else BURST_STEPS
     for after in pieces[1:]:
         if len(kept) > 1 and (

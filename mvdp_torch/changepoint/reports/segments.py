@@ -1,7 +1,7 @@
 """From the summaries that the back pointers hold to a series' segments."""
 
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -18,7 +18,7 @@ from mvdp_torch.changepoint.times import Calendar
 
 
 def piece_of(
-    summary: Sequence[float],
+    summary: Iterable[float],
     fits: Sequence[Fit],
     stop: int,
     declared_at: int,

@@ -128,8 +128,8 @@ def find_cycles(clock: np.ndarray, y: np.ndarray, given: Sequence[float] = ()) -
     clock, y = clock[known], y[known]
     if len(y) < MIN_POINTS or clock[-1] - clock[0] < MIN_POINTS - 1 or not np.ptp(y):
         return Cycles()
-    usable = sorted(one for one in given if GIVEN_REPEATS * one <= clock[-1] - clock[0] + 1)
-    if not (periods := usable[:MAX_CYCLES] or _find_periods(clock, y)):
+    usable = [one for one in given if GIVEN_REPEATS * one <= clock[-1] - clock[0] + 1]
+    if not (periods := usable or _find_periods(clock, y)):
         return Cycles()
     cycles = _fitted(clock, y, periods)[0]
     stretch = _stretch(cycles, clock, y)

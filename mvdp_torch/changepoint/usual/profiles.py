@@ -56,7 +56,7 @@ def _significant(spectrum: np.ndarray, left: np.ndarray, period: float) -> np.nd
 
 
 def fit_profile(clock: np.ndarray, y: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
-    """The profile (bins,), with a mean of 0, and the clipped residuals. The level and the profile are fitted in turn."""
+    """The profile (bins,), with a mean of 0, and the clipped residuals. It and the level are fitted in turn."""
     on_grid = period % 1 == 0 and not (clock % 1).any()
     size = int(period) if on_grid else math.ceil(period) * math.ceil(MIN_BINS / period)
     bins, most = np.rint(clock / period % 1 * size).astype(int) % size, max(int(min(period / 2, len(y) / 4)), 1)
@@ -96,7 +96,3 @@ def is_square(profile: np.ndarray) -> bool:
     sums, inside = np.r_[0, profile.cumsum()][coarse], np.abs(coarse[:, None] - coarse)
     square = (sums[:, None] - sums) ** 2 * len(profile) / np.maximum(inside * (len(profile) - inside), 1)
     return bool(square.max() > smooth)
-
-
-def profile_height(profile: np.ndarray) -> float:
-    return float(profile.std())

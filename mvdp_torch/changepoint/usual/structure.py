@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from mvdp_torch.changepoint.history import FIRST_SIZE
-from mvdp_torch.changepoint.kernels.state import CLOCK, ZERO, State
-from mvdp_torch.changepoint.usual.noise import find_atoms, is_volatile
+from mvdp_torch.changepoint.kernels.state import CLOCK, MAX_CYCLES, ZERO, State
 from mvdp_torch.changepoint.usual.coupling import find_coupling
 from mvdp_torch.changepoint.usual.cycles import GIVEN_REPEATS, Cycles, end_of_cycle, find_cycles
+from mvdp_torch.changepoint.usual.noise import find_atoms, is_volatile
 from mvdp_torch.changepoint.usual.profiles import harmonics
 from mvdp_torch.errors import FitWarning
 
@@ -24,8 +24,8 @@ FIRST_REVIEW, GROWTH, MAX_GAP = 36, 0.4, 1024
 SOUGHT_ROWS, HELD_REPEATS, WEEK, MAX_WEEK, MAX_PERIOD = 8192, 4, 7 * 86_400, 10_080, 2**17
 # A cycle of fewer repeats must also improve the forecasts, by this many nats a harmonic.
 TRUSTED_REPEATS, HARMONIC_COST = 10, 4.0
-# A cycle is replaced only by one that differs by this many units. Over more rows, that is worth a replay only if the old
-# one may have caused a change.
+# A cycle is replaced only by one that differs by this many units. Over more rows, that is worth a replay only if the
+# old one may have caused a change.
 LEAST_REVISION, CHEAP_ROWS = 0.2, 4096
 
 
@@ -70,15 +70,15 @@ class Learner:
     def given(self, spacing: float) -> list[float]:
         """In steps."""
         lengths = [period if in_steps else round(period / spacing, 9) for period, in_steps in self.periods or ()]
-        return [length for length in lengths if 2 <= length <= MAX_PERIOD]
+        return sorted(length for length in lengths if 2 <= length <= MAX_PERIOD)[-MAX_CYCLES:]
 
     def begin(self, spacing: float, time: int) -> int:
         """At the end of the warm-up. Returns how many rows the history should hold."""
         self.due, given = max(self.due, time + 1), self.given(spacing)
         if len(given) < len(self.periods or ()):
             warnings.warn(
-                f"A period is not used: it must be from 2 to {MAX_PERIOD:,} typical steps, which are {spacing:g} "
-                f"{'seconds' if self.dated else 'of the times'} here. Check its unit, or resample the series.",
+                f"A period is not used: at most {MAX_CYCLES} are, each from 2 to {MAX_PERIOD:,} typical steps, and a "
+                f"step is {spacing:g} {'seconds' if self.dated else 'of the times'} here. Check the period's unit.",
                 FitWarning,
                 stacklevel=2,
             )

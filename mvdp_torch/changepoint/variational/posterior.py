@@ -91,7 +91,7 @@ class VariationalPosterior:
         return self
 
     @staticmethod
-    def run(posterior: "VariationalPosterior", settings: np.ndarray, state: State, *rest: Any) -> int:
+    def run(posterior: "VariationalPosterior", settings: np.ndarray, state: State, *rest: Any) -> tuple[int, int]:
         """`step.run`, uncompiled. Python reads a record's fields as attributes only through `np.record`."""
         series, settings = (array.view((np.record, array.dtype)) for array in (state.series, settings))
         with torch.no_grad(), np.errstate(over="ignore", under="ignore"):
