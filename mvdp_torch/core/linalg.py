@@ -9,6 +9,8 @@ from torch import Tensor
 from mvdp_torch.core.tracing import holds
 from mvdp_torch.errors import FitWarning, NumericalError
 
+MAX_SPELLED_OUT = 64
+
 
 def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
@@ -41,6 +43,13 @@ def invert_tril(tril: Tensor) -> Tensor:
     if tril.shape[-1] == 1:
         return tril.reciprocal()
     identity = torch.eye(tril.shape[-1], dtype=tril.dtype, device=tril.device)
+    if torch.compiler.is_exporting() and 0 < len(identity) <= MAX_SPELLED_OUT:
+        # ONNX has no triangular solve, so this is forward substitution, a column at a time.
+        left, rows = identity.expand_as(tril), []
+        for index in range(len(identity)):
+            rows.append(left[..., index, :] / tril[..., index, index, None])
+            left = left - tril[..., index, None] * rows[-1][..., None, :]
+        return torch.stack(rows, -2)
     return torch.linalg.solve_triangular(tril, identity, upper=False)
 
 

@@ -29,6 +29,23 @@ def is_transformed(*tensors: Tensor) -> bool:
     return any(torch.func.debug_unwrap(tensor) is not tensor for tensor in (torch.empty(0), *tensors))
 
 
+def asinh(values: Tensor) -> Tensor:
+    """An exported program spells it out, since ONNX Runtime has it only in float32."""
+    if not torch.compiler.is_exporting():
+        return values.asinh()
+    # Scaled so that no square overflows. The sign is 1 at 0, which keeps the gradient there.
+    sign = 1 - 2 * (values < 0).to(values.dtype)
+    scale = (size := sign * values).detach().clamp_min(1)
+    return sign * (scale.log() + (size / scale + ((size / scale).square() + scale**-2).sqrt()).log())
+
+
+def softplus(values: Tensor, beta: float, threshold: float) -> Tensor:
+    """torch's, which a float64 export spells out for the same reason."""
+    if not torch.compiler.is_exporting() or values.dtype != torch.float64:
+        return torch.nn.functional.softplus(values, beta, threshold)
+    return (values + values.abs()) / 2 + (-beta * values.abs()).exp().log1p() / beta
+
+
 def row_chunks(rows: Tensor, size: int) -> Sequence[Tensor]:
     """An exported program takes any number of rows, and so takes them whole."""
     return [rows] if torch.compiler.is_exporting() else rows.split(size)

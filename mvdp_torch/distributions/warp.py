@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+
+from mvdp_torch.core.tracing import softplus
 
 SUPPORTS = ("real", "positive", "nonnegative", "count", "unit", "bounded")
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mvdp_torch.core.tracing import holds, recomputed
+from mvdp_torch.core.tracing import asinh, holds, recomputed
 from mvdp_torch.distributions.warp import Warp
 
 _NODES = 48
@@ -41,7 +41,7 @@ def _grid(df: Tensor) -> tuple[Tensor, Tensor]:
     """Nodes and weights (..., nodes) of the trapezoid rule in u, where t = sinh(u). Heavy tails get a wider grid."""
     df = df.unsqueeze(-1)
     power = df + 1
-    reach = (df * (_DEPTH / power).expm1()).sqrt().asinh()
+    reach = asinh((df * (_DEPTH / power).expm1()).sqrt())
     growth = (reach * torch.linspace(-1, 1, _NODES, dtype=df.dtype, device=df.device)).exp()
     t = (growth - growth.reciprocal()) * 0.5  # torch's own sinh is several times slower.
     weights = ((t * t / df).log1p() * (power * -0.5)).exp() * (growth - t)

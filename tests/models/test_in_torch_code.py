@@ -3,6 +3,7 @@
 import copy
 import functools
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -12,7 +13,8 @@ from scipy import stats
 from torch import nn
 
 import mvdp_torch as mv
-from mvdp_torch.core import chunking
+from mvdp_torch.core import chunking, tracing
+from mvdp_torch.core.linalg import invert_tril
 from mvdp_torch.distributions import StudentTMixture, warped_moments
 from mvdp_torch.optim import SVRG, VBEM, NaturalSVRG
 
@@ -140,3 +142,15 @@ def test_svrg_takes_a_new_group_after_its_anchor():
     optimizer.add_param_group({"params": [second]})
     optimizer.step(closure)
     np.testing.assert_array_equal([first.item(), second.item()], [0, 0])
+
+
+def test_an_export_spells_out_what_onnx_runtime_lacks():
+    class Parts(nn.Module):
+        def forward(self, x, tril):
+            return tracing.asinh(x), tracing.softplus(x, 0.5, 40), invert_tril(tril)
+
+    x = torch.tensor([-1e300, -3, -1e-3, 0, 0.5, 1e200], dtype=torch.float64)
+    inputs = x, X[:16].reshape(2, 4, 4).tril() + 3 * torch.eye(4)
+    program = torch.export.export(Parts(), inputs)
+    assert not re.search("asinh|softplus|solve", " ".join(str(node.target) for node in program.graph.nodes))
+    torch.testing.assert_close(program.module()(*inputs), Parts()(*inputs), rtol=1e-12, atol=1e-14)

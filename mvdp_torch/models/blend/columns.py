@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mvdp_torch.core.tracing import holds
+from mvdp_torch.core.tracing import asinh, holds
 from mvdp_torch.models.blend.encoder.ramps import CLIP
 
 # A column is skewed if its largest values are this many times its median. A uniform one's are twice.
@@ -72,4 +72,4 @@ def compressed(x: Tensor, widths: Tensor) -> Tensor:
     """x (..., d), with the columns whose width is not 0 made logarithmic beyond that width."""
     if not holds((chosen := widths > 0).any(), True):
         return x
-    return torch.where(chosen & ~x.isnan(), (x.nan_to_num(0.0) / widths.where(chosen, 1.0)).asinh(), x)
+    return torch.where(chosen & ~x.isnan(), asinh(x.nan_to_num(0.0) / widths.where(chosen, 1.0)), x)
