@@ -3,6 +3,7 @@ _target_: mvdp_torch.cli.streaming.stream
 path: ???  # with several processes, {rank} in it stands for each one's number
 targets: []  # the columns to predict
 features: null  # null: every other usable column
+column_types: null  # such as {zip: category}; a type is number, category, date, duration, text or ignore
 weight: null  # a column that says how many rows each row counts as
 group: null  # a column, or a list of them, that says which patient or shop a row is of
 time: null  # a column of numbers or dates, along which trends carry on

@@ -2,6 +2,7 @@ _target_: mvdp_torch.cli.sources.table
 path: ???  # a CSV, TSV, Parquet, xlsx or NumPy file
 targets: []  # the columns to predict
 features: null  # null: every other usable column
+column_types: null  # such as {zip: category}; a type is number, category, date, duration, text or ignore
 weight: null  # a column of sample weights
 group: null  # a column, or a list of them, that says which patient or shop a row is of
 time: null  # a column of numbers or dates, along which trends carry on

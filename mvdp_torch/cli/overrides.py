@@ -4,6 +4,7 @@ Unquoted, it rejects accents, parentheses, `~`, `#` and `=`, and turns a column 
 """
 
 import os
+import re
 from collections.abc import Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -60,6 +61,13 @@ def quote_override(argument: str, multirun: bool) -> str:
     name = key.lstrip("+")
     if name in SIGN_KEYS and value not in ("", "null"):
         return f"{key}={_quote(value)}"
+    if name == "data.column_types" and value.startswith("{") and value.endswith("}"):
+        # The grammar cannot quote a mapping's keys, so each entry becomes one text.
+        choices = re.split(r"(?<=\}),(?=\{)", value) if multirun else [value]
+        lists = (
+            ",".join(QuotedString(item, Quote.single).with_quotes() for item in _split(one[1:-1])) for one in choices
+        )
+        return f"{key}={','.join(f'[{one}]' for one in lists)}"
     if value in ("", "null") or name not in PATH_KEYS | NAME_KEYS | COLUMN_KEYS:
         return argument
     if name == "annotations" and value.startswith("["):

@@ -61,6 +61,16 @@ def roles_of(group: Any = None, time: Any = None, exposure: Any = None, **_: Any
     return Roles(tuple(column_names(group)), *(None if one is None else str(one) for one in (time, exposure)))
 
 
+def types_of(setting: Any) -> dict[str, Any] | None:
+    """`data.column_types`, which is a mapping or, from the command line, a list of "name: type"."""
+    if setting is None or isinstance(setting, dict):
+        return setting and {str(name): kind for name, kind in setting.items()}
+    pairs = [item.rpartition(":") for item in column_names(setting)]
+    if not all(name for name, _, _ in pairs):
+        raise InputError("data.column_types gives each column a type, as in 'data.column_types={zip: category}'.")
+    return {name.strip().strip("'\""): kind.strip(" '\"") for name, _, kind in pairs}
+
+
 def _split(
     cells: Table, encoder: ColumnEncoder, test_size: float, split: str | None, seed: int
 ) -> tuple[Table, Table, list[str]]:
@@ -129,6 +139,7 @@ def table(
     time: Any = None,
     exposure: Any = None,
     censored: Any = None,
+    column_types: Any = None,
 ) -> Splits:
     if not path:
         raise InputError("data.path is empty; name a file.")
@@ -144,6 +155,7 @@ def table(
         missing_targets=missing_targets,
         roles=roles_of(group, time, exposure),
         censored=column_names(censored),
+        column_types=types_of(column_types),
         **needs._asdict(),
     )
     tally = Tally()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.cli.command import column_names, print_notices
-from mvdp_torch.cli.sources import Needs, Splits, read_test_rows, roles_of
+from mvdp_torch.cli.sources import Needs, Splits, read_test_rows, roles_of, types_of
 from mvdp_torch.core.inputs import check_counts
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.encoding import ColumnEncoder
@@ -124,6 +124,7 @@ def stream(
     time: Any = None,
     exposure: Any = None,
     censored: Any = None,
+    column_types: Any = None,
 ) -> Streamed:
     if not path:
         raise InputError("data.path is empty; name a file.")
@@ -143,6 +144,7 @@ def stream(
         missing_targets=missing_targets,
         roles=roles,
         censored=column_names(censored),
+        column_types=types_of(column_types),
         **needs._asdict(),
     )
     num_rows, notices = sum(one.num_rows for one in surveys), [note for one in surveys for note in one.notices]

@@ -1,6 +1,7 @@
 """Parquet, NumPy and xlsx files. Their libraries are imported only when such a file is met."""
 
-import datetime
+import base64
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -10,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from mvdp_torch.data.dtypes import Typed, arrow_cells, as_text, numpy_cells
 from mvdp_torch.data.layout import Row, check_width, column_names
-from mvdp_torch.data.spelling import AMBIGUOUS
 from mvdp_torch.errors import InputError
 
-Columns = dict[str, np.ndarray]
+Columns = dict[str, Typed]
 
 
 @contextmanager
@@ -29,35 +30,13 @@ def _damage_reported(source: str, kind: str) -> Iterator[None]:
         raise InputError(f"{source} cannot be read as {kind}; it may be damaged or cut short ({reason}).") from error
 
 
-def _text(value: Any) -> str:
-    """A typed value as a CSV file would hold it."""
-    if value is None:
-        return ""
-    if isinstance(value, bool | np.bool_):
-        return str(value).lower()
-    if isinstance(value, bytes):
-        return value.decode("utf-8", "replace")
-    if isinstance(value, datetime.datetime):
-        return str(value).removesuffix(" 00:00:00")
-    text = str(value)
-    # A further 0 keeps the number 1.234 from being taken for a thousand and more.
-    return f"{text}0" if not isinstance(value, str) and AMBIGUOUS.fullmatch(text) else text
-
-
-def as_cells(values: list[Any]) -> np.ndarray:
-    """Typed values as the text (n,) that a CSV file would hold."""
-    return np.array([_text(value) for value in values], dtype=object)
-
-
 def parquet_chunks(source: str, rows: int | None, notices: list[str]) -> Iterator[Columns]:
+    import pandas as pd
     import pyarrow as pa
     from pyarrow.parquet import ParquetFile
 
-    def convert(column: Any) -> np.ndarray:
-        if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-            return column.to_numpy()
-        return as_cells(column.to_pylist())
-
+    # This makes pandas register its types with Arrow, without which a period would be read as its ordinal.
+    pa.array(pd.array([], dtype="period[D]"))
     # Without a buffer size, a whole row group would be read at once.
     with (
         _damage_reported(source, "Parquet"),
@@ -69,13 +48,30 @@ def parquet_chunks(source: str, rows: int | None, notices: list[str]) -> Iterato
         flat = [index for index, kind in enumerate(schema.types) if not pa.types.is_nested(kind)]
         for index in sorted(set(range(len(names))) - set(flat)):
             notices.append(f"Column {names[index]!r} holds lists or records, so it is left out.")
-        size, held = rows or max(1, file.metadata.num_rows), schema.empty_table()
+        categories = _saved_categories(schema, file.metadata.metadata or {})
+
+        def convert(index: int, column: Any) -> Typed:
+            cells, kind = arrow_cells(names[index], column)
+            return cells, "category" if schema.names[index] in categories else kind
+
+        size, held = rows or max(1, file.metadata.num_rows), pa.Table.from_batches([], schema)
         # A batch may end early, with its row group. None marks the end of the file.
         for batch in chain(file.iter_batches(size, use_threads=False), [None]):
             held = held if batch is None else pa.Table.from_batches([*held.to_batches(), batch])
             while len(held) >= (1 if batch is None else size):
-                yield {names[index]: convert(held.column(index)[:size]) for index in flat}
+                yield {names[index]: convert(index, held.column(index)[:size]) for index in flat}
                 held = held.slice(min(size, len(held)))
+
+
+def _saved_categories(schema: Any, metadata: dict[bytes, bytes]) -> set[str]:
+    """The columns that were saved as categories. Arrow itself restores only those of text."""
+    import pyarrow as pa
+
+    if saved := metadata.get(b"ARROW:schema"):
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(saved)))
+    described = (schema.pandas_metadata or {}).get("columns", [])
+    found = {column.get("field_name") for column in described if column.get("pandas_type") == "categorical"}
+    return found | {field.name for field in schema if pa.types.is_dictionary(field.type)}
 
 
 def _array_columns(source: str, array: np.ndarray, name: str = "") -> Columns:
@@ -91,12 +87,7 @@ def _array_columns(source: str, array: np.ndarray, name: str = "") -> Columns:
     matrix = array[:, None] if array.ndim == 1 else array
     check_width(source, width := matrix.shape[1])
     names = [name] if name and width == 1 else [f"{name}_{index}" if name else str(index) for index in range(width)]
-    if array.dtype.kind == "M":
-        matrix = np.where(np.isnat(matrix), "", matrix.astype(str))
-    return {
-        key: np.array(column) if array.dtype.kind in "iuf" else as_cells(column.tolist())
-        for key, column in zip(names, matrix.T, strict=True)
-    }
+    return dict(zip(names, map(numpy_cells, matrix.T), strict=True))
 
 
 @contextmanager
@@ -126,11 +117,11 @@ def npz_chunks(source: str, rows: int | None) -> Iterator[Columns]:
         parts = [_array_columns(source, arrays[name], name if named else "") for name in arrays.files]
     names = column_names(source, [name for part in parts for name in part])
     columns = [column for part in parts for column in part.values()]
-    if len(lengths := sorted({len(column) for column in columns})) != 1:
+    if len(lengths := sorted({len(cells) for cells, _ in columns})) != 1:
         raise InputError(f"{source} holds arrays with {lengths} rows; all need the same number.")
     step = rows or max(1, lengths[0])
     for start in range(0, lengths[0], step):
-        yield {name: column[start : start + step] for name, column in zip(names, columns, strict=True)}
+        yield {name: (cells[start : start + step], kind) for name, (cells, kind) in zip(names, columns, strict=True)}
 
 
 def zip_kind(source: str) -> str:
@@ -175,22 +166,44 @@ def _choose_sheet(source: str, book: Any, wanted: str | None, notices: list[str]
     return (filled or book.worksheets)[0]
 
 
+def _awaits_calculation(source: str) -> bool:
+    """Whether the workbook asks to be calculated when it is opened. openpyxl says so of any that does not deny it."""
+    with zipfile.ZipFile(source) as archive:
+        book = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
+    return re.search(rb"""fullCalcOnLoad\s*=\s*["'](1|true)""", book) is not None
+
+
+def _uncalculated(source: str, sheet: Any, results: Any) -> set[int]:
+    """The columns, from 0, in which every formula has the 0 that XlsxWriter stores in place of a result."""
+    only_zeros: dict[int, bool] = {}
+    if _awaits_calculation(source):
+        for formulas, saved in zip(sheet.iter_rows(), results.iter_rows(values_only=True), strict=True):
+            for index, (formula, value) in enumerate(zip(formulas, saved, strict=True)):
+                if formula.data_type == "f":
+                    only_zeros[index] = only_zeros.get(index, True) and value == 0
+    return {index for index, zeros in only_zeros.items() if zeros}
+
+
 def sheet_rows(source: str, wanted: str | None, notices: list[str]) -> Iterator[Row]:
     """The rows of an xlsx sheet, each up to its last value. A formula gives the result that was saved with it."""
     with _damage_reported(source, "xlsx"), ExitStack() as stack:
         sheet = _choose_sheet(source, _open_workbook(stack, source, results=False), wanted, notices)
-        results = None
+        results, uncalculated = None, set[int]()
         for number, row in enumerate(sheet.iter_rows(), 1):
             if any(cell.data_type == "f" for cell in row):
-                results = results or enumerate(_open_workbook(stack, source, results=True)[sheet.title].iter_rows(), 1)
-                formulas, row = row, next(saved for other, saved in results if other == number)
-                for formula, cell in zip(formulas, row, strict=True):
-                    if formula.data_type == "f" and cell.value is None and cell.data_type == "n":
+                if results is None:
+                    saved = _open_workbook(stack, source, results=True)[sheet.title]
+                    results, uncalculated = enumerate(saved.iter_rows(), 1), _uncalculated(source, sheet, saved)
+                formulas, row = row, next(own for other, own in results if other == number)
+                for index, (formula, cell) in enumerate(zip(formulas, row, strict=True)):
+                    is_empty = cell.value is None and cell.data_type == "n"
+                    if formula.data_type == "f" and (is_empty or index in uncalculated):
                         raise InputError(
-                            f"{source}, cell {formula.coordinate}: the formula has no saved result; "
-                            "open the file in a spreadsheet program and save it again."
+                            f"{source}, cell {formula.coordinate}: the formula has no saved result"
+                            f"{'' if is_empty else ', only a 0 in its place'}; "
+                            "open the file in a spreadsheet program, recalculate it and save it again."
                         )
-            cells = [_text(cell.value) for cell in row]
+            cells = [as_text(cell.value) for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
             yield number, cells

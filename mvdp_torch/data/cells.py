@@ -8,7 +8,14 @@ from functools import partial
 
 import numpy as np
 
-from mvdp_torch.data.dates import dates_from_numbers, day_comes_first, is_ambiguous, parse_date
+from mvdp_torch.data.dates import (
+    DURATION,
+    dates_from_numbers,
+    day_comes_first,
+    is_ambiguous,
+    parse_date,
+    parse_duration,
+)
 from mvdp_torch.data.spelling import AMBIGUOUS, DATE, MISSING, cell_type, parse_number, tidy, undecorated
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
@@ -32,12 +39,25 @@ DATE_NAME = re.compile(r"(?i:(.*[ _.-])?(date|datum|datetime))|.*[a-z]Date")
 LEAST_DATE_NUMBER = 10_000
 # Numbers with a unit are a mistake to report rather than names.
 DECORATED = re.compile(r"[-+−(]?[$€£¥]? ?[-+−]?\d[\d.,' ]*( ?[-)%$€£]| ?°\w?| [^\W\d][^\s\d]*)?")
+FRACTION = re.compile(r"-?[0-9]{1,4}\.[0-9]+(e-[0-9]+)?")
+NEEDLESS_ZEROS = re.compile(r"\.0(?=, \S+[\])]$|[\])]$)| 00:00:00$")
 # What stands in for a number that could not be had: a dash, or a spreadsheet's error.
 PLACEHOLDER = re.compile(r"[-–—.*]+|#.*[!?]|#+|err(or)?(:\d+)?|missing|none", re.IGNORECASE)
 
 
+def is_duration(table: Table, name: str) -> bool:
+    """Whether the column's type says so, or most of its cells are durations and some can be nothing else."""
+    if name in table.kinds or (cells := table.columns[name]).dtype != object:
+        return table.kinds.get(name) == "duration"
+    distinct = {cell.strip() for cell in set(cells)}
+    if not any(map(DURATION.fullmatch, distinct)):
+        return False
+    filled = [cell for cell in distinct if cell.casefold() not in MISSING]
+    return sum(parse_duration(cell) is not None for cell in filled) >= 0.9 * len(filled)
+
+
 def _parse(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's number (n,), or NaN, and whether it is a word (n,). Python's parser rounds floats correctly."""
+    """Each cell's number (n,), or NaN, and whether it is a word (n,). A duration's number is its seconds."""
     column, mark = table.columns[name], table.decimals.get(name)
     no_words = np.zeros(len(column), dtype=bool)
     if column.dtype != object:
@@ -55,6 +75,8 @@ def _parse(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     if set(folded.values()) <= MISSING | BOOLEANS.keys():
         return np.array([BOOLEANS.get(folded[cell], np.nan) for cell in cells]), no_words
     numbers = {cell: np.nan if word in MISSING else parse_number(cell, mark) for cell, word in folded.items()}
+    if is_duration(table, name):
+        numbers |= {cell: parse_duration(cell.strip()) for cell, number in numbers.items() if number is None}
     values = [numbers[cell] for cell in cells]
     return np.array(values, dtype=np.float64), np.array([value is None for value in values], dtype=bool)
 
@@ -108,6 +130,8 @@ def read_dates(table: Table, name: str, day_first: bool | None) -> tuple[np.ndar
 
     With `day_first` None, the column has to show the order of day and month if that matters.
     """
+    if is_duration(table, name):
+        return read_numbers(table, name, allow_missing=True), np.zeros(0, dtype=np.int64)
     cells = read_text(table, name)
     distinct = list(dict.fromkeys(cells))
     day_first = day_comes_first(distinct) if day_first is None else day_first
@@ -170,15 +194,20 @@ def distinct_labels(labels: Iterable[str]) -> list[str]:
     return sorted(set(spellings.values()) - {""}, key=lambda label: (label.casefold(), label))
 
 
+def _loose_key(label: str) -> str:
+    """Without what depends on the file or the dtype: 1.1 is 1.10 and 1.100000023841858, and (0, 5] is (0.0, 5.0]."""
+    return f"{np.float32(label)} " if FRACTION.fullmatch(label) else _folded(NEEDLESS_ZEROS.sub("", label))
+
+
 def label_finder(known: Sequence[str]) -> Callable[[Sequence[str]], np.ndarray]:
     """A function from labels to their positions (n,) in `known`, or -1. It ignores letter case where it can."""
-    counts = Counter(map(_folded, known))
-    folded = {key: index for index, key in enumerate(map(_folded, known)) if counts[key] == 1}
+    counts = Counter(keys := list(map(_loose_key, known)))
+    folded = {key: index for index, key in enumerate(keys) if counts[key] == 1}
     return partial(_positions, {label: index for index, label in enumerate(known)}, folded)
 
 
 def _positions(exact: dict[str, int], folded: dict[str, int], labels: Sequence[str]) -> np.ndarray:
-    found = {label: exact[label] if label in exact else folded.get(_folded(label), -1) for label in set(labels)}
+    found = {label: exact[label] if label in exact else folded.get(_loose_key(label), -1) for label in set(labels)}
     return np.array([found[label] for label in labels], dtype=np.int64)
 
 
@@ -192,6 +221,8 @@ def _numeric_kind(name: str, values: np.ndarray) -> str:
 
 def column_kind(table: Table, name: str) -> str:
     """One of "number", "category", "ID", "text", "date" and "empty". A "number" may have cells that are not."""
+    if is_duration(table, name):
+        return "number"
     if name in table.kinds:
         return table.kinds[name]
     values, is_word = _parse(table, name)

@@ -1,4 +1,4 @@
-"""How one column of a table becomes features: as a number, a category, a date or a group.
+"""How one column of a table becomes features: as a number, a category, a date or a group. Text is in text.py.
 
 Each kind is learned from the training rows, holds only built-in types, and reads a column into features (rows, width)
 with NaN where a cell is missing.
@@ -9,8 +9,8 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -19,6 +19,7 @@ import numpy as np
 from mvdp_torch.data.cells import (
     CODE_NAME,
     distinct_labels,
+    is_duration,
     label_finder,
     read_dates,
     read_numbers,
@@ -29,17 +30,21 @@ from mvdp_torch.data.dates import DAY, day_comes_first
 from mvdp_torch.data.effects import level_effects
 from mvdp_torch.data.holding import FOLDS, row_folds
 from mvdp_torch.data.notes import Tally, listing
-from mvdp_torch.data.spelling import MISSING
+from mvdp_torch.data.spelling import MISSING, cell_type
 from mvdp_torch.data.table import Table
+from mvdp_torch.errors import InputError
 
 # A level is rare below this many rows; in a small table, below this share of them.
 MIN_LEVEL_ROWS, MIN_LEVEL_SHARE = 5, 0.01
 # With more levels than this, those that hold MIN_LEVEL_SHARE of the rows get a feature of their own, and others only
 # as far as there is room.
 MAX_ONE_HOT = 64
+# A feature slows every row of a fit, so a level that holds less than this share of them gets none.
+MIN_ROOM_SHARE = 0.0004
 MAX_LEVELS = 20_000
 GROUPED = re.compile(r"\d{1,3}([,. ']\d{3})+")
 PLAIN_NUMBER = re.compile(r"-?\d{1,15}(\.\d+)?")
+ROUNDED_CODE = re.compile(r"\d(\.\d+)?[eE]\+\d\d")
 CYCLES = {"day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
 # Over fewer periods, a cycle cannot be told from a trend.
 MIN_PERIODS = 1.5
@@ -86,30 +91,46 @@ class Column(ABC):
         return np.hstack([block, missing]) if self.indicator else block
 
     def to_dict(self) -> dict[str, Any]:
-        return {"kind": self.kind, **asdict(self)}
+        return {"kind": self.kind, **{one.name: getattr(self, one.name) for one in fields(self)}}
 
     @staticmethod
     def from_dict(contents: Mapping[str, Any]) -> "Column":
-        kinds: dict[str, type[Column]] = {one.kind: one for one in (Number, Category, Date, Group)}
+        kinds: dict[str, type[Column]] = {one.kind: one for one in Column.__subclasses__()}
         return kinds[contents["kind"]](**{key: value for key, value in contents.items() if key != "kind"})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Number(Column):
-    """One feature, read exactly. True and false are 1 and 0."""
+    """One feature, read exactly. True and false are 1 and 0, and a `duration` is in seconds."""
 
     kind = "number"
+
+    duration: bool = False
 
     def suffixes(self) -> list[str]:
         return [""]
 
     def read(self, table: Table, name: str, tally: Tally, cross_fit: bool) -> np.ndarray:
+        has_durations = is_duration(table, name)
+        if self.duration and not has_durations:
+            if table.is_sheet and (row := _first_number(table, name)) is not None:
+                raise InputError(
+                    f"{table.locate(name, row)}: training had durations, and a sheet's plain number may be days or "
+                    "seconds; format the column as [h]:mm:ss, or save the table as CSV or Parquet."
+                )
+            table = replace(table, kinds=table.kinds | {name: "duration"})
+        elif has_durations and not self.duration:
+            tally.mark_doubt(f"column {name!r} holds durations, which are read as seconds; check that training's were")
         values = read_numbers(table, name, allow_missing=True)
         tally.mark_missing(np.isnan(values))
         return values[:, None]
 
     def summary(self) -> str:
-        return "a number"
+        return "a duration, in seconds" if self.duration else "a number"
+
+
+def _first_number(table: Table, name: str) -> int | None:
+    return next((row for row, cell in enumerate(read_text(table, name)) if cell_type(cell) == "number"), None)
 
 
 def _labels(table: Table, name: str) -> list[str]:
@@ -118,6 +139,11 @@ def _labels(table: Table, name: str) -> list[str]:
     if not CODE_NAME.fullmatch(name):
         return labels
     return [re.sub(r"\D", "", label) if GROUPED.fullmatch(label) else label for label in labels]
+
+
+def _check_digits(name: str, labels: Iterable[str], tally: Tally) -> None:
+    if any(map(ROUNDED_CODE.fullmatch, labels)):
+        tally.mark_doubt(f"the long codes in column {name!r} lost digits when they became floats; store them as text")
 
 
 def has_many_levels(table: Table, name: str) -> bool:
@@ -156,7 +182,7 @@ class Category(Column):
         many = len(distinct) > 1 + MAX_ONE_HOT
         own = counts >= (max(MIN_LEVEL_ROWS, MIN_LEVEL_SHARE * len(table)) if many else least)
         roomed = np.argsort(-counts, kind="stable")[:room]
-        own[roomed] |= counts[roomed] >= MIN_LEVEL_ROWS
+        own[roomed] |= counts[roomed] >= max(MIN_LEVEL_ROWS, MIN_ROOM_SHARE * len(table))
         own[0] = counts[0] >= MIN_LEVEL_ROWS
         rare = 1 + np.flatnonzero(~own[1:])
         rare = np.sort(rare[np.argsort(-counts[rare], kind="stable")[:MAX_LEVELS]])
@@ -197,6 +223,7 @@ class Category(Column):
             missing[unknown] = [labels[row].casefold() in MISSING for row in unknown]
             unseen = Counter(labels[row] for row in unknown if not missing[row])
             tally.mark_unseen(name, unseen, "rare" if self.pools_unseen else "missing")
+            _check_digits(name, unseen, tally)
             if "" in self.levels:
                 codes[missing], missing = self.levels.index(""), np.zeros_like(missing)
         tally.mark_missing(missing)
@@ -295,6 +322,7 @@ class Group(Column):
     def read(self, table: Table, name: str, tally: Tally, cross_fit: bool) -> np.ndarray:
         labels = _labels(table, name)
         keys = {label: group_key(label) for label in set(labels)}
+        _check_digits(name, keys, tally)
         return np.array([keys[label] for label in labels], dtype=np.float64)[:, None]
 
     def summary(self) -> str:

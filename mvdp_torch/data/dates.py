@@ -39,6 +39,14 @@ CLOCK = re.compile(
 YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d\d|\d{4})(?!\d)")
 QUARTER_OR_WEEK = re.compile(r"(\d{4})[- ]?([qw])(\d\d?)", re.IGNORECASE)
 WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.IGNORECASE)
+# As pandas writes a week.
+SPAN = re.compile(r"(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d")
+# As pandas, Python and ISO 8601 write a duration. A bare clock is one only among these, or if the user says so.
+DURATION = re.compile(
+    r"(?P<days>-?\d{1,9}) days?(,? \+?(?P<clock>\d\d?:\d\d:\d\d(\.\d+)?))?|(?P<sign>-?)P(?=\d+DT|T\d)"
+    r"((?P<D>\d+)D)?T((?P<H>\d+)H)?((?P<M>\d+)M)?((?P<S>\d+(\.\d+)?)S)?"
+)
+STOPWATCH = re.compile(r"(-?)(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 SPREADSHEET_EPOCH = datetime(1899, 12, 30, tzinfo=UTC).timestamp()
 LATEST = datetime(9999, 12, 31, tzinfo=UTC).timestamp()
 
@@ -52,6 +60,8 @@ def _year(text: str) -> int:
 
 def _calendar_day(text: str, day_first: bool) -> datetime:
     """Raises ValueError or KeyError if `text` names no day."""
+    if found := SPAN.fullmatch(text):
+        return datetime.fromisoformat(found[1])
     if found := YEAR_LAST.fullmatch(text):
         day, month = (found[1], found[3]) if day_first else (found[3], found[1])
         return datetime(_year(found[4]), int(month), int(day))
@@ -106,12 +116,25 @@ def parse_date(text: str, day_first: bool = False) -> float:
     return start + (_seconds_into_day(clock, bool(day)) if clock else 0)
 
 
+def parse_duration(text: str) -> float | None:
+    """The seconds in "2 days 01:30:00", "49:30:00" or "P2DT1H30M", or None if `text` is no duration."""
+    if found := STOPWATCH.fullmatch(text):
+        return (-1 if found[1] else 1) * (3600 * float(found[2]) + 60 * float(found[3]) + float(found[4]))
+    if not (found := DURATION.fullmatch(text)):
+        return None
+    if found["days"]:
+        clock = parse_duration(found["clock"] or "0:00:00")
+        return None if clock is None else DAY * int(found["days"]) + clock
+    units = {"D": DAY, "H": 3600, "M": 60, "S": 1}
+    return (-1 if found["sign"] else 1) * sum(float(found[unit] or 0) * size for unit, size in units.items())
+
+
 def dates_from_numbers(values: np.ndarray) -> np.ndarray:
-    """Seconds (n,) from numbers such as 20240131, a spreadsheet's serial days, or Unix times in any unit."""
+    """Seconds (n,) from numbers such as 2024 or 20240131, a spreadsheet's serial days, or Unix times in any unit."""
     seconds = np.where(values < 100_000, SPREADSHEET_EPOCH + values * DAY, values)
     for _ in range(3):
         seconds = np.where(seconds > 1e11, seconds / 1000, seconds)
-    for digits, pattern in ((6, "{}01"), (8, "{}"), (14, "{:.8}T{}")):
+    for digits, pattern in ((4, "{}0101"), (6, "{}01"), (8, "{}"), (14, "{:.8}T{}")):
         spelled = np.flatnonzero((values >= 10 ** (digits - 1)) & (values < 3 * 10 ** (digits - 1)))
         distinct, owner = np.unique(values[spelled], return_inverse=True)
         texts = [f"{value:.0f}" for value in distinct]

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from mvdp_torch.data.cells import read_numbers
-from mvdp_torch.data.holding import FOLDS
+from mvdp_torch.data.cells import read_numbers, read_text
+from mvdp_torch.data.holding import FOLDS, row_folds
 from mvdp_torch.data.table import Table
 
 # Level effects are net of the numeric columns' linear effect, if there are this many rows to each of those.
@@ -40,6 +40,18 @@ def net_of_numbers(targets: np.ndarray, table: Table, names: list[str]) -> np.nd
     for column in net.T:
         known = ~np.isnan(column)
         column[known] -= design[known] @ np.linalg.lstsq(design[known], column[known], rcond=1e-8)[0]
+    return net
+
+
+def net_of_levels(targets: np.ndarray, table: Table, names: list[str]) -> np.ndarray:
+    """`targets` (n, t) less the effects of the named categories, one after another."""
+    net = targets.copy()
+    for name in names:
+        levels, codes = np.unique(np.array(read_text(table, name), dtype=object), return_inverse=True)
+        for column in net.T:
+            if (known := column[~np.isnan(column)]).size and (size := np.abs(known).max()):
+                effects = level_effects(codes, column, row_folds(table), len(levels))[FOLDS]
+                column -= effects[codes] * (known / size).std() * size
     return net
 
 

@@ -1,8 +1,8 @@
 """From a table's columns to a model's tensors, the same way in training and prediction."""
 
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -11,13 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.data.cells import CODE_NAME, column_kind, is_missing, read_numbers
+from mvdp_torch.data.cells import is_missing, read_numbers
 from mvdp_torch.data.classes import class_numbers, target_classes
-from mvdp_torch.data.columns import Category, Column, Date, Group, Number, has_many_levels
+from mvdp_torch.data.columns import Category, Column, Group, Number
 from mvdp_torch.data.dataset import Dataset
-from mvdp_torch.data.effects import net_of_numbers, winsorised
-from mvdp_torch.data.frames import frame_table
-from mvdp_torch.data.notes import Tally, listing, log_notes
+from mvdp_torch.data.effects import winsorised
+from mvdp_torch.data.frames import as_pandas, frame_table, is_numeric
+from mvdp_torch.data.kinds import input_kinds, named_types
+from mvdp_torch.data.leaks import LeakWarning, leak_warnings
+from mvdp_torch.data.learning import column_notes, explained, learn_columns
+from mvdp_torch.data.notes import Tally, log_notes
 from mvdp_torch.data.roles import Roles, group_notes, read_censored
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
@@ -27,46 +30,13 @@ MAX_FEATURES = 10_000
 MAX_ONE_HOT_VALUES = 500_000_000
 # A column of many levels gets an effect on at most this many targets or classes.
 MAX_EFFECTS = 8
-# For a model that takes them, columns of many levels share this many 0/1 features, or cells if that is fewer.
-SPARE_FEATURES, SPARE_CELLS = 300, 10_000_000
-# With more columns of one kind than this, the notes name them together.
-MAX_NOTES = 6
-UNUSABLE = {"ID": "looks like an ID", "text": "holds free text", "empty": "is empty"}
+# Of the columns that give a target away, this many are named.
+MAX_LEAKS = 5
 
 
 def check_named_once(names: Sequence[str], roles: str) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"Column {repeated[0]!r} is named twice among the {roles}.")
-
-
-def _feature_kind(table: Table, name: str, chosen: bool) -> str:
-    """`column_kind`, for a feature. One that the user has `chosen` is used if it holds anything."""
-    kind = column_kind(table, name)
-    if chosen and kind == "empty":
-        raise InputError(f"Column {name!r} of {table.source} is empty; leave it out of the features.")
-    if chosen and kind in UNUSABLE:
-        try:
-            read_numbers(table, name, allow_missing=True)
-        except InputError:
-            return "category"
-        return "number"
-    if kind == "number" and CODE_NAME.fullmatch(name) and name not in table.kinds:
-        with suppress(InputError):
-            codes = np.unique(read_numbers(table, name, allow_missing=True))
-            return "category" if 2 < len(codes) <= len(table) / 2 and not (codes % 1 > 0).any() else kind
-    return kind
-
-
-def _role_kind(table: Table, name: str, role: str) -> str:
-    if role == "group":
-        if is_missing(table, name, words=False).all():
-            raise InputError(f"Column {name!r} of {table.source} is empty, so it cannot be the group.")
-        return "group"
-    kind = _feature_kind(table, name, chosen=True)
-    if kind != "number" and (role, kind) != ("time", "date"):
-        wanted = "numbers or dates" if role == "time" else "numbers"
-        raise InputError(f"Column {name!r} of {table.source} is the {role}, so it must hold {wanted}.")
-    return kind
 
 
 @dataclass(frozen=True)
@@ -89,6 +59,7 @@ class ColumnEncoder:
         groups, time, exposure: The features that have those roles.
         censored: The columns that mark a target as a lower bound: one for all targets, or one for each.
         advice: Notes on the roles that columns seem to have.
+        kinds: What each input was taken or said to be, before its features were learned.
 
     Example:
         >>> import pandas as pd
@@ -120,6 +91,7 @@ class ColumnEncoder:
     exposure: str | None = None
     censored: list[str] = field(default_factory=list)
     advice: list[str] = field(default_factory=list)
+    kinds: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.missing_targets not in ("skip", "error"):
@@ -141,11 +113,13 @@ class ColumnEncoder:
         wide: bool = False,
         roles: Roles | None = None,
         censored: Sequence[str] = (),
+        column_types: Mapping[Any, str] | None = None,
     ) -> "ColumnEncoder":
         """Learn the columns of `table`, which is a DataFrame or what `read_table` returns.
 
         By default every usable column with no other role is a feature, and a classifier's `classes` are those that
-        the table holds. The class describes the other arguments.
+        the table holds. `column_types` sets columns, by name or index, to "number", "category", "date", "duration",
+        "text" or "ignore". The class describes the other arguments. A column that gives a target away is warned of.
         """
         table = _as_table(table)
         targets, weights = table.find_all(targets), [] if weight is None else [table.find(weight)]
@@ -165,11 +139,28 @@ class ColumnEncoder:
         empty = cls([], targets, {}, {}, {}, task, allow_missing, weight, missing_targets, partial_targets, {}, inputs)
         table = empty.labelled(table)
         classes = target_classes(table, targets, task) if classes is None else dict(classes)
-        kinds = {name: _role_kind(table, name, role) for role, name in roles.items()}
-        kinds = {name: kinds.get(name) or _feature_kind(table, name, features is not None) for name in inputs}
-        advice = group_notes(table, kinds) if wide and not roles.groups else []
-        empty = replace(empty, classes=classes, wide=wide, censored=marks, advice=advice)
-        return replace(empty, groups=list(roles.groups), time=roles.time, exposure=roles.exposure)._learn(table, kinds)
+        types = named_types(table, inputs, column_types)
+        kinds = input_kinds(table, inputs, roles, types, chosen=features is not None)
+        advice = (
+            group_notes(table, {name: kinds[name] for name in inputs if name not in types})
+            if wide and not roles.groups
+            else []
+        )
+        empty = replace(empty, classes=classes, wide=wide, censored=marks, advice=advice, kinds=kinds)
+        found = replace(empty, groups=list(roles.groups), time=roles.time, exposure=roles.exposure)
+        named = [*types, *(name for _, name in roles.items())]
+        found = found._learn(table, kinds, named)
+        found._warn_of_leaks(table, named)
+        return found
+
+    def _warn_of_leaks(self, table: Table, trusted: list[str]) -> None:
+        # A lone column that predicts the target is a calibration curve, and an array's columns are the user's features.
+        if len(self.features) < 2 or self.task == "density" or self.is_positional:
+            return
+        kinds = {name: self.column(name).kind for name in self.features if name not in trusted}
+        targets = dict(zip(self.targets[:MAX_EFFECTS], self.encode_targets(table).numpy().T, strict=False))
+        for message in leak_warnings(table, kinds, targets, classes=self.task != "regression")[:MAX_LEAKS]:
+            warnings.warn(message, LeakWarning, stacklevel=3)
 
     @property
     def roles(self) -> Roles:
@@ -190,30 +181,16 @@ class ColumnEncoder:
 
     def refit(self, table: Table) -> "ColumnEncoder":
         """The same kinds of column, learned from these rows alone, so that no held-out row shapes a feature."""
-        return self._learn(self.labelled(table), {name: self.column(name).kind for name in self.features})
+        kinds = self.kinds or {name: self.column(name).kind for name in self.features}
+        dropped = [name for name in self.left_out if kinds.get(name) != "words"]
+        kinds = {name: kind for name, kind in kinds.items() if name not in dropped}
+        return self._learn(self.labelled(table), kinds, [name for _, name in self.roles.items()])
 
-    def _learn(self, table: Table, kinds: dict[str, str]) -> "ColumnEncoder":
-        columns: dict[str, Column] = {}
-        left_out, targets, room = dict(self.left_out), self._effect_targets(table), 0
-        if many := sum(kind == "category" and has_many_levels(table, name) for name, kind in kinds.items()):
-            targets = net_of_numbers(targets, table, [name for name, kind in kinds.items() if kind == "number"])
-            room = self.wide * min(SPARE_FEATURES, SPARE_CELLS // len(table)) // many
-        for name, kind in kinds.items():
-            if kind == "group":
-                columns[name] = Group.learn(table, name)
-            elif name == self.time:
-                columns[name] = Date.learn(table, name) if kind == "date" else Number()
-            elif kind in UNUSABLE or is_missing(table, name, words=kind != "category").all():
-                left_out[name] = UNUSABLE.get(kind, UNUSABLE["empty"])
-            elif kind == "date":
-                try:
-                    columns[name] = Date.learn(table, name)
-                except InputError as error:
-                    left_out[name] = f"holds dates that cannot be read ({str(error).rstrip('.')})"
-            else:
-                columns[name] = Category.learn(table, name, targets, room) if kind == "category" else Number()
+    def _learn(self, table: Table, kinds: dict[str, str], named: Sequence[str]) -> "ColumnEncoder":
+        columns, left_out = learn_columns(table, kinds, self._effect_targets(table), self.wide, named)
+        left_out = {name: reason for name, reason in (self.left_out | left_out).items() if name not in columns}
         if not columns:
-            reasons = "".join(f"; {name!r} {reason}" for name, reason in left_out.items())
+            reasons = "".join(f"; {name!r} {explained(reason)}" for name, reason in left_out.items())
             raise InputError(f"{table.source} has no column left to use as a feature{reasons}.")
         if (count := sum(len(column.suffixes()) for column in columns.values())) > max(MAX_FEATURES, len(columns)):
             raise InputError(
@@ -276,6 +253,15 @@ class ColumnEncoder:
         """Whether it learned from columns that had no names, which are then called 0, 1, ..."""
         return bool(self.inputs) and self.inputs == list(map(str, range(len(self.inputs))))
 
+    @property
+    def recodes_arrays(self) -> bool:
+        """Whether it learned from an array whose columns were given types, and so are not its features."""
+        return self.is_positional and any(kind != "number" for kind in self.kinds.values())
+
+    def takes_as_array(self, frame: Any) -> bool:
+        """Whether a frame's columns count by their order: training's had no names, and these hold only numbers."""
+        return self.is_positional and all(map(is_numeric, as_pandas(frame).dtypes))
+
     @cached_property
     def widths(self) -> list[int]:
         """How many of x's columns each of the `features` takes."""
@@ -286,26 +272,13 @@ class ColumnEncoder:
         """What is done with each column that could be a feature."""
         used = {name: self.column(name).describe() for name in self.features}
         used |= {name: f"the {role}: {used[name]}" for role, name in self.roles.items()}
-        found = used | {name: f"left out: it {reason}" for name, reason in self.left_out.items()}
+        found = used | {name: f"left out: it {explained(reason)}" for name, reason in self.left_out.items()}
         return {name: found[name] for name in self.inputs if name in found} | found
 
     @property
     def notices(self) -> list[str]:
         """The `report` in a few lines, without the plain numbers."""
-        notes = []
-        for reason in dict.fromkeys(self.left_out.values()):
-            names = [name for name, own in self.left_out.items() if own == reason]
-            subject = f"Column {names[0]!r}" if len(names) == 1 else f"Each of the columns {listing(names)}"
-            notes.append(f"{subject} {reason}, so it is left out.")
-        columns = {name: self.column(name) for name in self.features}
-        for kind, plural in (("date", "dates"), ("category", "categories")):
-            if len(names := [name for name, column in columns.items() if column.kind == kind]) > MAX_NOTES:
-                notes.append(f"{len(names)} columns are read as {plural}: {listing(names, MAX_NOTES)}")
-            else:
-                notes += [f"Column {name!r} is read as {columns[name].summary()}." for name in names]
-        if marked := [name for name, column in columns.items() if column.indicator]:
-            notes.append(f"Missing cells are imputed, and marked by a feature, in {listing(marked)}.")
-        return notes + self.advice
+        return column_notes({name: self.column(name) for name in self.features}, self.left_out) + self.advice
 
     def labelled(self, table: Table, tally: Tally | None = None) -> Table:
         """The rows that have the targets which the model needs."""

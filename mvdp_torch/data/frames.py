@@ -1,11 +1,10 @@
-"""DataFrames and arrays as tables. Neither pandas nor polars is imported here: a frame brings its own library."""
+"""DataFrames and arrays as tables."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from mvdp_torch.data.binary_formats import as_cells
+from mvdp_torch.data.dtypes import Typed, has_long_codes, pandas_cells, split_typed
 from mvdp_torch.data.spelling import tidy
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
@@ -18,7 +17,32 @@ def is_frame(values: Any) -> bool:
 
 def as_pandas(values: Any) -> Any:
     """A polars or Arrow table or column as pandas', and anything else as it is."""
-    return values.to_pandas() if hasattr(type(values), "to_pandas") else values
+    if not hasattr(type(values), "to_pandas"):
+        return values
+    found = values.to_pandas()
+    # Whole numbers with gaps have become floats, which cannot hold long codes.
+    for name, column in found.items() if is_frame(found) else ():
+        if column.dtype == np.float64 and has_long_codes(column.to_numpy()):
+            own = values[name]
+            found[name] = np.array(own.to_pylist() if hasattr(own, "to_pylist") else own.to_list(), dtype=object)
+    return found
+
+
+def with_text_as_frame(values: Any, names: list[str] | None = None) -> Any:
+    """An array or a list of rows that holds text or dates as a frame, under `names` if they fit. Others stay as is."""
+    if not isinstance(values, np.ndarray | list) or isinstance(values, np.ma.MaskedArray):
+        return values
+    try:
+        if (array := np.asarray(values)).ndim != 2 or array.dtype.kind not in "OUS":
+            return values
+    except (ValueError, TypeError, RuntimeError):
+        return values
+    import pandas as pd
+
+    frame = pd.DataFrame(values, columns=names if len(names or ()) == array.shape[1] else None).infer_objects()
+    kinds = {pd.api.types.infer_dtype(column) for _, column in frame.items()}
+    is_text = kinds - {"floating", "integer", "mixed-integer-float", "integer-na", "empty", "complex", "mixed"}
+    return frame if is_text or any(isinstance(cell, str) for cell in array.flat) else values
 
 
 def is_numeric(dtype: Any) -> bool:
@@ -36,41 +60,22 @@ def needs_encoder(values: Any) -> bool:
     return not (unnamed and all(map(is_numeric, values.dtypes)))
 
 
-def _column(name: str, series: Any) -> tuple[np.ndarray, str | None]:
-    """The cells (n,) of a pandas Series, and the kind that its dtype declares."""
-    dtype = series.dtype
-    if dtype.kind == "c":
-        raise InputError(f"Column {name!r} holds complex numbers; give the real and imaginary parts as columns.")
-    if dtype.kind == "m":
-        return series.dt.total_seconds().to_numpy(np.float64, na_value=math.nan), "number"
-    if isinstance(dtype, np.dtype) and dtype.kind in "fi":
-        # pandas' search for gaps would be most of the time that one row's prediction takes.
-        return series.values.astype(np.float64 if dtype.kind == "f" else np.int64), None
-    if dtype.kind in "iuf" or (dtype.kind == "b" and not series.hasnans):
-        # Whole numbers stay whole, since float64 cannot tell long codes apart.
-        exact = dtype.kind in "biu" and not series.hasnans
-        return np.array(series.tolist()) if exact else series.to_numpy(np.float64, na_value=math.nan), None
-    if dtype.name.startswith("period"):
-        series = series.dt.to_timestamp()
-    cells = as_cells(series.astype(object).where(series.notna(), None).tolist())
-    return cells, "category" if dtype.name == "category" else "date" if series.dtype.kind == "M" else None
-
-
 def frame_table(frame: Any, source: str = "x", wanted: list[str] | None = None) -> Table:
     """A frame as a table whose rows count from 0. If it has all the `wanted` columns, the others are not converted."""
     frame = as_pandas(frame)
     names = [tidy(str(name)) for name in frame.columns]
     used = set(wanted) if wanted is not None and set(wanted) <= set(names) else set(names)
-    columns, kinds = {}, dict[str, str]()
+    typed = dict[str, Typed]()
     for name, (_, series) in zip(names, frame.items(), strict=True):
-        if name in columns:
+        if name in typed:
             raise InputError(f"{source} has more than one column called {name!r}; rename one.")
         if name in used:
-            columns[name], kind = _column(name, series)
-            kinds |= {name: kind} if kind else {}
+            typed[name] = pandas_cells(name, series)
+    columns, kinds = split_typed(typed)
     return Table(source, columns, np.arange(len(frame)), unit="row", kinds=kinds)
 
 
 def array_table(values: np.ndarray, names: list[str], source: str = "x") -> Table:
     """Numbers (n, len(names)) as a table whose rows count from 0."""
-    return Table(source, dict(zip(names, values.T, strict=True)), np.arange(len(values)), unit="row")
+    columns = dict(zip(names, values.T, strict=True))
+    return Table(source, columns, np.arange(len(values)), unit="row", kinds=dict.fromkeys(names, "number"))

@@ -53,6 +53,8 @@ class Tally:
     unseen: dict[str, tuple[int, list[str], str]] = field(default_factory=dict)
     # By column: how many cells, and the first one's place and text.
     unreadable: dict[str, tuple[int, str]] = field(default_factory=dict)
+    # What else may have been misread, each said once.
+    doubts: list[str] = field(default_factory=list)
     _gaps: np.ndarray | None = None
 
     def start_chunk(self, rows: int) -> None:
@@ -74,6 +76,9 @@ class Tally:
         before, first = self.unreadable.get(column, (0, first))
         self.unreadable[column] = before + count, first
 
+    def mark_doubt(self, doubt: str) -> None:
+        self.doubts += [doubt] * (doubt not in self.doubts)
+
     def surprises(self, source: str) -> list[str]:
         """Notes on the cells that could not be used as they are."""
         notes = [
@@ -87,7 +92,7 @@ class Tally:
             ]
             more = f"; and so on in {len(parts) - 4} more columns" if len(parts) > 4 else ""
             notes.append(f"{source} has categories that were not seen in training: {'; '.join(parts[:4])}{more}.")
-        return notes
+        return notes + [f"{source}: {doubt}." for doubt in self.doubts]
 
     def notes(self, source: str) -> list[str]:
         notes = [f"{source}: skipped {counted(self.skipped, 'row')} with no target."] * bool(self.skipped)

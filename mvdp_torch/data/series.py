@@ -1,7 +1,6 @@
 """Time series from tables: their values, covariates, time labels, and files that go with them."""
 
 import json
-import operator
 import os
 import re
 from collections.abc import Sequence
@@ -14,15 +13,17 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.data.cells import column_kind, is_boolean, read_dates, read_numbers, read_text
-from mvdp_torch.data.dates import dates_from_numbers, day_comes_first
-from mvdp_torch.data.encoding import UNUSABLE, check_named_once
+from mvdp_torch.data.dates import DAY, dates_from_numbers, day_comes_first
+from mvdp_torch.data.encoding import check_named_once
+from mvdp_torch.data.kinds import SERIAL_NAME, UNUSABLE, counts_rows
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import DETECT, Table, read_table
 from mvdp_torch.errors import InputError
 
 TIME_NAME = re.compile(r"t|time|timestamp|date|datetime|year|step", re.IGNORECASE)
-REASONS = UNUSABLE | {"date": "holds dates or times"}
-ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+REASONS = UNUSABLE | {"date": "holds dates or times", "text": "holds free text"}
+# Numbers under these names are a time in any order, while "time" and "step" may be measured.
+CALENDAR_NAME = re.compile(r"timestamp|date|datetime|year", re.IGNORECASE)
 # Such as 202401, 20240131 and 20240131093000, which as plain numbers would leap at the end of each month or year.
 PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d{6})?)?")
 
@@ -83,8 +84,10 @@ class _Roles(NamedTuple):
     covariates: list[str]
 
 
-def _rises(values: np.ndarray) -> bool:
-    return bool((np.diff(values[~np.isnan(values)]) > 0).all())
+def _can_be_time(name: str, values: np.ndarray) -> bool:
+    values = values[~np.isnan(values)]
+    steps = np.diff(np.sort(values) if CALENDAR_NAME.fullmatch(name) else values)
+    return bool((steps > 0).all() or (steps < 0).all())
 
 
 def _without_spacing(table: Table, time: str, notices: list[str]) -> Table:
@@ -101,14 +104,14 @@ def _without_spacing(table: Table, time: str, notices: list[str]) -> Table:
 
 
 def _find_time(table: Table, kinds: dict[str, str], in_order: bool) -> str | None:
-    """The lone date column or, with none, the lone column of rising numbers that is named like a time."""
+    """The lone date column or, with none, the lone column of ordered numbers that is named like a time."""
     found = [name for name, kind in kinds.items() if kind == "date"] or [
         name
         for name, kind in kinds.items()
         if kind == "number"
         and len(table.columns) > 1
         and TIME_NAME.fullmatch(name)
-        and (not in_order or _rises(read_numbers(table, name, allow_missing=True)))
+        and (not in_order or _can_be_time(name, read_numbers(table, name, allow_missing=True)))
     ]
     return found[0] if len(found) == 1 else None
 
@@ -137,6 +140,10 @@ def _find_roles(
         del kinds[time]
     if not names:
         names = [name for name, kind in kinds.items() if kind == "number"]
+        # A file's only column of values is its series, even if it rises by one.
+        if len(kinds) > 1 or any(map(SERIAL_NAME.fullmatch, names)):
+            kinds |= {name: "counter" for name in names if counts_rows(table, name)}
+            names = [name for name in names if kinds[name] == "number"]
         reasons = [f"{name!r} {REASONS.get(kind, 'is text')}" for name, kind in kinds.items() if kind != "number"]
         if not names:
             raise InputError("; ".join([f"{table.source} has no numeric column to use as the series", *reasons]) + ".")
@@ -167,6 +174,29 @@ def _read_stamps(table: Table, time: str, kind: str, day_first: bool | None) -> 
     return np.rint(seconds * 1e6).astype(np.int64).astype("datetime64[us]")
 
 
+def _sorted_by_time(table: Table, time: str, kind: str, day_first: bool | None, notices: list[str]) -> Table:
+    """A row whose time is missing stays below the row above it."""
+    try:
+        times = read_dates(table, time, day_first)[0] if kind == "date" else read_numbers(table, time, True)
+    except InputError:
+        return table
+    dated = np.flatnonzero(~np.isnan(times))
+    if not len(falls := np.flatnonzero(np.diff(known := times[dated]) < 0)):
+        return table
+    repeats = len(np.unique(known)) < len(known)
+    # A clock with no date starts again at midnight, and so may numbers that recur, such as hours.
+    if ((known >= 0) & (known <= DAY)).all() if kind == "date" else repeats:
+        return table
+    notices.append(
+        f"{table.locate(time, dated[falls[0] + 1])}: the time goes backwards, so the rows are sorted by it, and "
+        "indices count the sorted rows."
+        + " Some times recur; if those rows are of several series, set data.series."
+        * repeats
+    )
+    above = np.maximum(dated.searchsorted(np.arange(len(table)), "right") - 1, 0)
+    return table.take(np.argsort(known[above], kind="stable"))
+
+
 def _values(table: Table, roles: _Roles) -> Series:
     names, time, given = roles
     y = _matrix(table, names, allow_missing=True)
@@ -188,6 +218,7 @@ def read_series(
     covariates: Sequence[str] = (),
     *,
     options: ReadOptions = DETECT,
+    sort: bool = True,
 ) -> Series:
     """A table with a row a step. By default the series is every numeric column with no other role.
 
@@ -197,6 +228,7 @@ def read_series(
         time: The column of time labels; by default a lone date column.
         covariates: The columns to regress on.
         options: How to read the file, where detection cannot tell.
+        sort: Whether rows that are out of time order are sorted, with a note. Rows of one time keep their order.
 
     Returns:
         A `Series`.
@@ -213,14 +245,12 @@ def read_series(
     roles = _find_roles(table, columns, time, covariates, notices)
     if (time := roles.time) is not None:
         table = _without_spacing(table, time, notices)
+        kind, day_first = _time_kind(table, time)
+        table = _sorted_by_time(table, time, kind, day_first, notices) if sort else table
     series = _values(table, roles)
-    notices += _missing_notices([series])
-    series, times = replace(series, notices=notices), series.times
+    series = replace(series, notices=notices + _missing_notices([series]))
     if time is None:
         return series
-    if times and len(times) > 2 and all(map(ISO_DATE.match, times)) and all(map(operator.gt, times, times[1:])):
-        notices.append(f"The dates in {time!r} run backwards, and the rows are read in the file's order.")
-    kind, day_first = _time_kind(table, time)
     try:
         stamps = _read_stamps(table, time, kind, day_first)
     except InputError as error:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
-from mvdp_torch.data.dates import MONTHS
+from mvdp_torch.data.dates import MONTHS, SPAN
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
 MONTH = rf"(?=jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)({'|'.join(MONTHS)})\.?"
@@ -16,7 +16,7 @@ DATE = re.compile(
     r"(\d{4}[-/]\d\d?([-/]\d\d?)?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}|\d{4}\.\d\d?\.\d\d?|\d\d?/\d{4}|\d{4}[- ]?[qw]\d\d?"
     rf"|\d\d?(\.|st|nd|rd|th)?[-/ ]?[^\W\d]{{3,9}}\.?[-/ ]\d{{2,4}}|\d\d{MONTH}\d{{4}}|\d{{4}}[- ]{MONTH}([- ]\d\d?)?"
     rf"|{MONTH}[- ](\d\d?(st|nd|rd|th)?,? )?\d{{2,4}}|\d{{4}}年\d\d?月(\d\d?日)?)"
-    rf"((T|,? (at )?)\d\d?:\d\d.*)?|{CLOCK}|\d{{8}}T\d{{4}}[\d.+Z-]*",
+    rf"((T|,? (at )?)\d\d?:\d\d.*)?|{CLOCK}|\d{{8}}T\d{{4}}[\d.+Z-]*|{SPAN.pattern}",
     re.IGNORECASE,
 )
 SIGNS = str.maketrans({"−": "-", "－": "-", "．": ".", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mvdp_torch.data import binary_formats, delimited
+from mvdp_torch.data.dtypes import split_typed
 from mvdp_torch.data.layout import Layout, Row
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.spelling import AMBIGUOUS, decimal_marks, parse_number, tidy, undecorated
@@ -31,7 +32,7 @@ class Table:
     """Named columns (n,), and the line (n,) of `source` that each row starts on, or its row if `unit` says so.
 
     A column is an object array of text or, from a typed file, a numeric array. `decimals` has the columns' decimal
-    marks, where known; `kinds` the kinds that a frame's dtypes declare; and `day_first` what the user said of dates.
+    marks, where known; `kinds` the kinds that the columns' types declare; and `day_first` what the user said of dates.
     """
 
     source: str
@@ -44,6 +45,7 @@ class Table:
     day_first: bool | None = None
     # How many rows of data come before each (n,) in the source. Unlike `lines`, titles and empty lines do not move it.
     positions: np.ndarray | None = None
+    is_sheet: bool = False
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -56,7 +58,9 @@ class Table:
     def renamed(self, names: dict[str, str]) -> "Table":
         """Only the columns that `names` has, under their new names."""
         columns = {new: self.columns[old] for old, new in names.items()}
-        return replace(self, columns=columns, decimals={new: self.decimals.get(old) for old, new in names.items()})
+        decimals = {new: self.decimals.get(old) for old, new in names.items()}
+        kinds = {new: self.kinds[old] for old, new in names.items() if old in self.kinds}
+        return replace(self, columns=columns, decimals=decimals, kinds=kinds)
 
     def _matches(self, name: str) -> list[str]:
         if name in self.columns:
@@ -131,10 +135,11 @@ def _from_rows(
 
 def _from_columns(source: str, chunks: Iterator[binary_formats.Columns], options: ReadOptions) -> Iterator[Table]:
     done = 0
-    for columns in chunks:
+    for typed in chunks:
+        columns, kinds = split_typed(typed)
         if count := len(next(iter(columns.values()), ())):
             lines = np.arange(done, done := done + count) + 1
-            yield Table(source, columns, lines, dict.fromkeys(columns, options.decimal), unit="row")
+            yield Table(source, columns, lines, dict.fromkeys(columns, options.decimal), unit="row", kinds=kinds)
     if not done:
         raise InputError(f"{source} has no rows of data.")
 
@@ -161,7 +166,8 @@ def _tables(path: Path, size: int | None, keep_blank: bool, options: ReadOptions
             yield from _from_columns(source, binary_formats.npz_chunks(source, size), options)
         else:
             rows = binary_formats.sheet_rows(source, options.sheet, notes)
-            yield from _from_rows(Layout(source, "row", notes, keep_blank), rows, size, options)
+            for table in _from_rows(Layout(source, "row", notes, keep_blank), rows, size, options):
+                yield replace(table, is_sheet=True)
 
 
 def read_chunks(

@@ -81,7 +81,7 @@ class DPGLMRegressor(_GaussianMixtureOptions, _GroupsAndTime, Regressor):
         blend: False gives a refined `mv.Ensemble`, as does setting `input_prior` or `expert_prior`.
         refine, redundancy: As in `mv.Ensemble`.
         ensemble_size: How many restarts to average, unless it is a blend.
-        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
         random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
 
@@ -140,7 +140,7 @@ class MatrixDPRegressor(Regressor):
 
     Args:
         ensemble_size: How many restarts to average.
-        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
         random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
 
@@ -178,7 +178,7 @@ class BetaLinearRegressor(Regressor):
 
     Args:
         ensemble_size: How many restarts to average.
-        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
         random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
 
@@ -212,7 +212,7 @@ class DPLatentFactorRegressor(_LatentFactorOptions, Regressor):
         blend: Whether to fit an `mv.Blend`, whose own head predicts. False gives the paper's model alone.
         group, time: The columns of X that have these roles in a blend, by name or index.
         ensemble_size: How many restarts to average, unless it is a blend.
-        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
         random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
 
@@ -244,7 +244,7 @@ class DPProbitClassifier(_GroupsAndTime, Classifier):
         blend: Whether to fit an `mv.Blend`, whose own head predicts. False gives the paper's model alone.
         group, time: The columns of X that have these roles in a blend, by name or index.
         ensemble_size: How many restarts to average.
-        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
         random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
 
@@ -280,7 +280,7 @@ class DPLatentFactorClassifier(_LatentFactorOptions, Classifier):
         blend: Whether to fit an `mv.Blend`, whose own head predicts. False gives the paper's model alone.
         group, time: The columns of X that have these roles in a blend, by name or index.
         ensemble_size: How many restarts to average.
-        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
         random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
 
@@ -309,7 +309,7 @@ class DPGMMDensity(_GaussianMixtureOptions, DensityMixin, Estimator):
     It takes the options of `mv.DPGMM` by keyword, and these. X is an array or a frame (rows, columns).
 
     Args:
-        optimizer, max_epochs, tolerance, missing_targets: As in `mv.fit`.
+        optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
         random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
 

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from mvdp_torch.core.inputs import as_tensor, check_counts
 from mvdp_torch.core.plain import check_plain, plain
-from mvdp_torch.data.frames import array_table, as_pandas, needs_encoder
+from mvdp_torch.data.frames import array_table, as_pandas, needs_encoder, with_text_as_frame
 from mvdp_torch.distributions.joint import Predictive
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models import DPLatentFactor
@@ -62,6 +62,7 @@ class Estimator(BaseEstimator):
     fit_options: Mapping[str, Any] | None = None
     random_state: int | np.random.RandomState | None = None
     missing_targets: str = "skip"
+    column_types: Mapping[str | int, str] | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -83,7 +84,11 @@ class Estimator(BaseEstimator):
 
     def _check_x(self, X: Any, reset: bool) -> Any:
         """A frame is left to the model's encoder, which finds columns by name. An array gets scikit-learn's checks."""
-        if needs_encoder(X) and (reset or not (self.model_.encoder is None or self.model_.encoder.is_positional)):
+        encoder = None if reset else self.model_.encoder
+        if reset or encoder is not None:
+            # SHAP and others pass a frame's rows as an array of objects.
+            X = with_text_as_frame(X, encoder and encoder.inputs)
+        if needs_encoder(X) and (reset or not (encoder is None or encoder.takes_as_array(X))):
             X = as_pandas(X)
             if not len(X):
                 raise InputError("X has no rows.")
@@ -143,6 +148,7 @@ class Estimator(BaseEstimator):
             "sample_weight": sample_weight,
             "missing_targets": self.missing_targets,
             "censored": censored,
+            "column_types": self.column_types,
         }
         if not isinstance(self.fit_options, Mapping | None) or settings.keys() & (self.fit_options or {}):
             raise InputError(f"fit_options must be a dict of mv.fit's arguments other than {', '.join(settings)}.")

@@ -10,7 +10,7 @@ from torch import nn
 from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.inputs import Rows, as_array
 from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.frames import array_table, is_frame, needs_encoder
+from mvdp_torch.data.frames import array_table, needs_encoder, with_text_as_frame
 from mvdp_torch.data.roles import Roles
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.reading import Readable
@@ -140,10 +140,13 @@ class Trainable(Readable, nn.Module):
         """The features of a frame, or of an array of the training table's columns. Any other `x` is returned."""
         if (encoder := self.encoder) is None:
             return x
-        if needs_encoder(x) and not (encoder.is_positional and is_frame(x) and x.shape[1] == len(encoder.inputs)):
+        x = with_text_as_frame(x, encoder.inputs)
+        if needs_encoder(x) and not (x.shape[1] == len(encoder.inputs) and encoder.takes_as_array(x)):
             return encoder.encode_features(x, cross_fit=cross_fit)
         width = len(encoder.inputs)
-        if width in (0, self.in_features) or (np.shape(x)[-1:] != (width,) and (width > 1 or np.ndim(x) > 1)):
+        # With as many features as columns, a tensor is taken for the features.
+        is_features = width == self.in_features and (isinstance(x, torch.Tensor) or not encoder.recodes_arrays)
+        if not width or is_features or (np.shape(x)[-1:] != (width,) and (width > 1 or np.ndim(x) > 1)):
             return x
         values = as_array(x, "x")
         batch = values.shape if width == 1 and values.ndim < 2 else values.shape[:-1]

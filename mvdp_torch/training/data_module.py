@@ -1,6 +1,6 @@
 """The LightningDataModule for arrays, frames and streams."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -45,6 +45,7 @@ class TableDataModule(pl.LightningDataModule):
         split: Which rows those are: "time" for the latest, "group" for whole groups, or "random". By default the first
             of these that the model has a column for.
         missing_targets: "skip" leaves out the rows that have no target, and "error" refuses them.
+        column_types: How to read some columns of x, as in `mv.fit`.
 
     Example:
         >>> import torch
@@ -68,10 +69,12 @@ class TableDataModule(pl.LightningDataModule):
         validation: Any = 0,
         split: str | None = None,
         missing_targets: str = "skip",
+        column_types: Mapping[str | int, str] | None = None,
     ) -> None:
         super().__init__()
         self.x, self.y, self.sample_weight, self.censored = x, y, sample_weight, censored
         self.validation, self.split, self.missing_targets = validation or 0, split, missing_targets
+        self.column_types = column_types
         self._skipped = 0
         self._files = ExitStack()
         self._train: RowStore | None = None
@@ -84,7 +87,9 @@ class TableDataModule(pl.LightningDataModule):
         return self.trainer.lightning_module
 
     def _open(self, data: tuple[Any, Any, Any, Any], keep: bool) -> RowStore:
-        reader = TableReader(self._module.model, self._module.settings.optimizer, self.missing_targets, keep)
+        reader = TableReader(
+            self._module.model, self._module.settings.optimizer, self.missing_targets, keep, self.column_types
+        )
         store = self._files.enter_context(open_rows(reader, *data))
         if self._module.trainer.is_global_zero:
             reader.log_notes()
@@ -119,7 +124,7 @@ class TableDataModule(pl.LightningDataModule):
         if (held := held_rows(self.split, keys, times, count, generator)) is None:
             held = torch.randperm(store.num_rows, generator=generator) < count
         self._skipped += int(held.sum())
-        return RowsInMemory(store.rows.take(~held)), RowsInMemory(store.rows.take(held))
+        return store.take(~held), store.take(held)
 
     def train_dataloader(self) -> Batches:
         module = self._module

@@ -30,6 +30,7 @@ def fit(
     missing_targets: str = "skip",
     censored: Any = None,
     split: str | None = None,
+    column_types: Mapping[str | int, str] | None = None,
     **optimizer_options: Any,
 ) -> Model:
     """Train `model` in place, by a `VariationalModule` and a `TableDataModule`.
@@ -55,6 +56,8 @@ def fit(
         censored: True where a target is only a lower bound, (rows,) or in the shape of y. It needs an `mv.Blend`.
         split: Which rows `validation` holds back: "time" for the latest, "group" for whole groups, or "random". By
             default the first of these that the model has a column for.
+        column_types: For columns of x, by name or index, how to read them: "number", "category", "date", "duration",
+            "text" or "ignore". The others are told by their dtypes and cells.
         optimizer_options: Such as `batch_size`.
 
     Returns:
@@ -92,6 +95,7 @@ def fit(
         censored=censored,
         validation=validation,
         split=split,
+        column_types=column_types,
         missing_targets=missing_targets,
     )
     device = module.model.initialized.device

@@ -41,6 +41,10 @@ class RowStore(ABC):
     def minibatches(self, count: int, generator: torch.Generator) -> Iterator[Rows]:
         """All the rows, shuffled, in `count` batches of nearly equal size."""
 
+    def place(self, row: int) -> str:
+        """What the user calls that row."""
+        return f"training row {row} (counting from 0)"
+
     def blocks(self, size: int | None = None) -> Iterator[Rows]:
         """All the rows in order, `size` at a time."""
         first = self.read(0, 1)
@@ -62,18 +66,27 @@ def as_array(rows: Rows) -> np.ndarray:
 
 
 class RowsInMemory(RowStore):
-    def __init__(self, rows: Rows) -> None:
+    """`numbers` (n,) says which of the user's rows each is, where some of those were skipped or held back."""
+
+    def __init__(self, rows: Rows, numbers: torch.Tensor | None = None) -> None:
         self.rows, self.num_rows = rows, len(rows.x)
+        self.numbers = torch.arange(self.num_rows) if numbers is None else numbers
+
+    def place(self, row: int) -> str:
+        return f"row {int(self.numbers[row])} (counting from 0)"
+
+    def take(self, index: torch.Tensor) -> "RowsInMemory":
+        return RowsInMemory(self.rows.take(index), self.numbers[index.cpu()])
 
     def read(self, start: int, stop: int) -> Rows:
         return self.rows.take(slice(start, stop))
 
     def part(self, start: int, stop: int) -> "RowsInMemory":
-        return RowsInMemory(self.read(start, stop))
+        return RowsInMemory(self.read(start, stop), self.numbers[start:stop])
 
     def scaled(self, factor: float) -> "RowsInMemory":
         weight = self.rows.x.new_ones(self.num_rows) if self.rows.weight is None else self.rows.weight
-        return RowsInMemory(self.rows._replace(weight=weight * factor))
+        return RowsInMemory(self.rows._replace(weight=weight * factor), self.numbers)
 
     def minibatches(self, count: int, generator: torch.Generator) -> Iterator[Rows]:
         return map(self.rows.take, torch.randperm(self.num_rows, generator=generator).tensor_split(count))
@@ -186,7 +199,9 @@ def open_rows(reader: TableReader, x: Any, y: Any, sample_weight: Any, censored:
     if not _is_stream(x):
         if (rows := reader.read(x, y, sample_weight, censored)) is None:
             raise InputError("y has no row with a value to learn from: every target is NaN or missing.")
-        yield RowsInMemory(Rows(rows.x.detach(), rows.y.detach(), rows.weight))
+        kept = reader.kept.cpu() if isinstance(reader.kept, torch.Tensor) else reader.kept
+        numbers = torch.arange(len(rows.x) + reader.tally.skipped)[kept]
+        yield RowsInMemory(Rows(rows.x.detach(), rows.y.detach(), rows.weight), numbers)
         return
     if censored is not None:
         raise InputError("With a stream, censored comes in its chunks, as (x, y, sample_weight, censored).")

@@ -10,7 +10,15 @@ import torch
 
 from mvdp_torch.core.inputs import Rows, as_array, as_censored, as_columns, as_weights, check_choice
 from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.frames import array_table, as_pandas, frame_table, is_frame, is_numeric, needs_encoder
+from mvdp_torch.data.frames import (
+    array_table,
+    as_pandas,
+    frame_table,
+    is_frame,
+    is_numeric,
+    needs_encoder,
+    with_text_as_frame,
+)
 from mvdp_torch.data.notes import Tally, log_notes
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
@@ -47,11 +55,14 @@ class TableReader:
     A model is rebuilt, in place, if its table has more or fewer features than columns.
     """
 
-    def __init__(self, model: Any, optimizer: str, missing_targets: str, keep: bool) -> None:
+    def __init__(self, model: Any, optimizer: str, missing_targets: str, keep: bool, column_types: Any = None) -> None:
         check_choice("missing_targets", missing_targets, ("skip", "error"))
         self.model, self.missing_targets, self.decided = model, missing_targets, keep
         self.gaps = self._member.allowed_gaps(self._member.config, optimizer)
         self.tally, self.notes = Tally(), list[str]()
+        self.column_types = column_types
+        # Of the last chunk, the index of the rows that were kept.
+        self.kept: Any = slice(None)
         self._is_censored: bool | None = None
 
     @property
@@ -68,17 +79,21 @@ class TableReader:
         if is_censored:
             self.model.check_censoring()
         self._is_censored, skipped = is_censored, self.tally.skipped
-        rows, kept = self._read(x, y, sample_weight)
+        rows, self.kept = self._read(x, y, sample_weight)
         if rows is None or not is_censored:
             return rows
         marks = as_censored(as_pandas(censored), (len(rows.y) + self.tally.skipped - skipped, rows.y.shape[1]), rows.y)
-        return rows._replace(y=torch.cat([rows.y, marks[kept]], 1))
+        return rows._replace(y=torch.cat([rows.y, marks[self.kept]], 1))
 
     def _read(self, x: Any, y: Any, sample_weight: Any) -> tuple[Rows | None, Any]:
         """Also returns the index of the rows that are kept."""
         model, y, decided, self.decided = self.model, as_pandas(y), self.decided, True
         known = model.encoder
-        if needs_encoder(x) and not (decided and (known is None or known.is_positional)):
+        if decided and known is not None:
+            x = with_text_as_frame(x, known.inputs)
+        elif isinstance(x, np.ndarray):
+            x = with_text_as_frame(x)
+        if needs_encoder(x) and not (decided and (known is None or known.takes_as_array(x))):
             table = frame_table(x)
         elif (names := self._array_names(x, y, decided)) is not None:
             table = array_table(np.atleast_2d(as_array(x, "x").T).T, names)
@@ -93,6 +108,11 @@ class TableReader:
             )
         else:
             encoder = self._learn(table, inputs, targets, classes)
+            if isinstance(x, torch.Tensor) and encoder.recodes_arrays and len(inputs) == model.in_features:
+                raise InputError(
+                    "With these column_types, a tensor of x's columns could not be told from one of its features; "
+                    "pass x as a NumPy array or a frame."
+                )
         weight = as_weights(sample_weight, len(table), self._member.x_scaler.loc)
         if not len(table := encoder.labelled(table, self.tally)):
             return None, None
@@ -102,15 +122,21 @@ class TableReader:
         ), table.lines
 
     def _array_names(self, x: Any, y: Any, decided: bool) -> list[str] | None:
-        """The column names of an array that needs encoding: it has gaps to mark, text labels or a table's shape."""
+        """The column names of an array that needs encoding: it has gaps, types, text labels or a table's shape."""
         model, known = self.model, self.model.encoder
         width = (*np.shape(x), 1, 1)[1]
-        if known is not None and width == len(known.inputs) != model.in_features:
-            return known.inputs
+        if known is not None and width == len(known.inputs):
+            recoded = known.recodes_arrays and not isinstance(x, torch.Tensor)
+            if width != model.in_features or recoded:
+                return known.inputs
         if decided:
             return known.inputs if known is not None and _is_text(y) else None
         marks = not self.gaps.inputs and self._member.resizable and np.isnan(as_array(x, "x")).any()
-        return list(map(str, range(width))) if np.ndim(x) in (1, 2) and (marks or _is_text(y)) else None
+        return (
+            list(map(str, range(width)))
+            if np.ndim(x) in (1, 2) and (marks or self.column_types or _is_text(y))
+            else None
+        )
 
     def _labelled(self, x: Any, y: Any, sample_weight: Any) -> tuple[Rows | None, Any]:
         member = self._member
@@ -170,6 +196,7 @@ class TableReader:
             classes=classes,
             wide=model.takes_wide_tables,
             roles=model.roles,
+            column_types=self.column_types,
         )
         width, refits = len(encoder.feature_names), model.encoder is not None
         if model.in_features not in (len(inputs), width) and not refits:

@@ -202,3 +202,9 @@ def test_titles_grouped_digits_and_stray_signs_change_no_feature(tmp_path):
         table = read_table(tmp_path / "t.csv", options=ReadOptions(decimal="."))
         found.append(ColumnEncoder.infer(table, ["y"]).encode(table).x)
     assert found[0].equal(found[1])
+
+
+def test_in_a_large_table_only_levels_of_some_share_get_a_feature():
+    codes = np.r_[np.arange(29_000) % 3000, np.arange(1000) % 10]
+    encoder = ColumnEncoder.infer(pd.DataFrame({"c": pd.Categorical(codes)}), wide=True)
+    assert encoder.categories["c"] == list("0123456789")

@@ -105,7 +105,7 @@ def test_empty_lines_are_never_dropped_silently(table):
 
 def test_text_becomes_categories_and_ids_are_left_out(table):
     lines = [
-        f"{row},p{row}a,2020-01-{row + 1:02},{('NA', 'EU')[row % 2]},{(2, 4, 'more')[row % 3]},{row},1"
+        f"{row},p{row}a,2020-01-{row + 1:02},{('NA', 'EU')[row % 2]},{(2, 4, 'more')[row % 3]},{5 * row},1"
         for row in range(12)
     ]
     cells = table("\n".join(["user_id,name,day,region,doors,grid,y", *lines]))
@@ -123,7 +123,7 @@ def test_text_becomes_categories_and_ids_are_left_out(table):
         "doors=more",
         "grid",
     ]
-    assert encoder.encode(cells).x[2, 3:].tolist() == [0, 1, 0, 0, 1, 2]
+    assert encoder.encode(cells).x[2, 3:].tolist() == [0, 1, 0, 0, 1, 10]
     assert ColumnEncoder.infer(cells, ["y"], ["user_id"]).features == ["user_id"]
 
 

@@ -10,18 +10,21 @@ from mvdp_torch.data.columns import Category, Date
 from mvdp_torch.data.dates import DAY
 from mvdp_torch.data.frames import frame_table
 from mvdp_torch.data.notes import Tally
+from mvdp_torch.data.text import EMPTY, Text
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.reading.reader import Reader
 
 # The curve averages over ROWS rows, and its band over fewer. Its height, which is cheap, comes from all the BACKGROUND.
 BACKGROUND, ROWS, BAND_ROWS, DRAWS = 512, 48, 16, 200
-POINTS, DATES, MAX_LEVELS, TAIL = 30, 100, 30, 0.005
+POINTS, DATES, MAX_LEVELS, MAX_WORDS, TAIL = 30, 100, 30, 12, 0.005
 
 
 def _grid(column: Any, cells: Tensor) -> Any:
     """The values to draw at, given the column's first feature in the background (n,)."""
     if isinstance(column, Category):
         return [level for level in column.levels + column.rare if level][:MAX_LEVELS]
+    if isinstance(column, Text):
+        return ["", *(word for word in column.main_words[:MAX_WORDS] if word != EMPTY)]
     known = cells[~cells.isnan()].double().cpu().numpy()
     values, count = np.unique(known), DATES if isinstance(column, Date) else POINTS
     low, high = np.quantile(known, [TAIL, 1 - TAIL])
