@@ -1,6 +1,8 @@
 """Naming the rows of a run whose targets look like gross errors."""
 
+import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +12,27 @@ from torch import Tensor
 
 from mvdp_torch.cli.sources import Splits
 from mvdp_torch.cli.streaming import Streamed
+from mvdp_torch.core.outliers import LEFT_OUT
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.writing import write_csv
 from mvdp_torch.models.blend.outliers import GROSS
+from mvdp_torch.training.gross_rows import warn_of_gross_rows
+
+
+@contextmanager
+def gross_rows_by_line(model: Any, data: Splits) -> Iterator[None]:
+    """Around a fit, which would name a row with a gross outlier by its place among the shuffled training rows."""
+    rows, lines = data.train, data.train.lines
+    if isinstance(data, Streamed) or lines is None:
+        yield
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", LEFT_OUT)
+        yield
+    if any(member.fence for member in model.variational_members()):
+        rows = rows.take(lines.argsort())
+        checked = model.check(rows.x, rows.y if rows.target_names else None, rows.weight)
+        warn_of_gross_rows(model, [checked], lambda row: f"line {int(lines.sort().values[row])}")
 
 
 def gross_errors(model: Any, rows: Dataset) -> Tensor:

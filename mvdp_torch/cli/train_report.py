@@ -12,7 +12,7 @@ from torch.distributions import Bernoulli
 
 from mvdp_torch.cli.baselines import Baseline
 from mvdp_torch.cli.command import Settings
-from mvdp_torch.cli.outliers import gross_errors, write_outliers
+from mvdp_torch.cli.outliers import gross_errors, gross_rows_by_line, write_outliers
 from mvdp_torch.cli.reading import Reading, as_text
 from mvdp_torch.cli.report_page import write_report
 from mvdp_torch.cli.run_folder import CHECKPOINT, COLUMNS, OUTLIERS, REPORT, RESUME, SUMMARY, write_metrics
@@ -65,7 +65,8 @@ def fit_and_report(
         trainer = {**options["trainer"], "logger": loggers or False}
         trainer["callbacks"] = [*callbacks, reporter, *[EpochBar()] * trainer.pop("enable_progress_bar", True)]
         start = time.perf_counter()
-        fit(model, **training_rows(data), **{**options, "trainer": trainer}, resume=folder / RESUME)
+        with gross_rows_by_line(model, data):
+            fit(model, **training_rows(data), **{**options, "trainer": trainer}, resume=folder / RESUME)
         seconds = time.perf_counter() - start
         # Saved first, so that nothing that goes wrong in reporting can lose the model.
         save(model, folder / CHECKPOINT)

@@ -16,6 +16,7 @@ GAP = 50.0
 MAX_OUTLIERS, MAX_SHARE = 5, 0.1
 # A constant column says nothing of its spread, so only a change by this many times its value, or 1, is gross.
 CONSTANT_REACH = 1e6
+LEFT_OUT = "Rows with a gross outlier are left out of the fit"
 
 
 def _cells(rows: Rows) -> Tensor:
@@ -39,6 +40,9 @@ def _centre_and_reach(column: Tensor, weight: Tensor) -> Tensor:
 class Fence(ResizableBuffers):
     """Each column's "centre", and the "reach" from it within which values are learned from. Until `fit`, all are."""
 
+    # Every epoch meets the same rows, and one warning is enough.
+    told = False
+
     def fit(self, rows: Rows) -> None:
         """From distinct, weighted rows, which may hold NaN."""
         assert rows.weight is not None
@@ -58,15 +62,31 @@ class Fence(ResizableBuffers):
             distances = self._distances(rows).nan_to_num(0.0).topk(MAX_OUTLIERS + 1, dim=0).values[-1]
             self["reach"].copy_(torch.maximum(self["reach"], GAP * distances))
 
-    def screen(self, rows: Rows) -> Rows:
-        """`rows` without those that hold a gross outlier, and a warning if there are any."""
+    def within(self, rows: Rows) -> Rows:
+        """`rows` without those that hold a gross outlier."""
         # Features that are being learned may go anywhere.
         if rows.x.requires_grad or not (outside := self.outside(rows)).any():
             return rows
-        counted = outside if rows.weight is None else outside & (rows.weight[:, None] > 0)
-        for row, column in counted.nonzero()[:1].tolist():
-            inputs, value = rows.x.shape[1], float(_cells(rows)[row, column])
-            place = f"column {column} of x" if column < inputs else f"column {column - inputs} of y"
-            message = f"Rows with a gross outlier are left out of the fit, such as the one with {value:.6g} in {place}."
-            warnings.warn(message, FitWarning, stacklevel=2)
         return rows.take(~outside.any(1))
+
+    def gross_cells(self, rows: Rows) -> Tensor:
+        """The row and the column (k, 2) of the first outlier in each row that has one, and any weight."""
+        outside = self.outside(rows) if rows.weight is None else self.outside(rows) & (rows.weight[:, None] > 0)
+        found = outside.any(1).nonzero()[:, 0]
+        return torch.stack([found, outside[found].byte().argmax(1)], 1)
+
+    def screen(self, rows: Rows, again: bool = False) -> Rows:
+        """`within`, with a warning if it drops any rows. Unless `again`, there is none if the user has been `told`."""
+        kept = self.within(rows)
+        if kept is not rows and (again or not self.told) and len(cells := self.gross_cells(rows)):
+            (row, column), inputs, self.told = cells[0].tolist(), rows.x.shape[1], True
+            name = f"column {column} of x" if column < inputs else f"column {column - inputs} of y"
+            warn_left_out(len(cells), f"row {row} of these {len(rows.x):,}", name, float(_cells(rows)[row, column]))
+        return kept
+
+
+def warn_left_out(count: int, row: str, column: str | None, value: float) -> None:
+    """Of `count` rows with a gross outlier, of which the first is named."""
+    cell = "" if column is None else f", with {value:.6g} in {column}"
+    which = f"{row}{cell}" if count == 1 else f"{count:,} rows, the first of them {row}{cell}"
+    warnings.warn(f"{LEFT_OUT}: {which}.", FitWarning, stacklevel=3)

@@ -248,6 +248,7 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
         """Set the scaling, the priors and a starting posterior from data x (n, d) and y (n, o)."""
         rows = self.check(x, y, sample_weight)
         self.initialize_rows(rows, rows.count, seed)
+        self.fence.screen(rows, again=True)
 
     @torch.no_grad()
     def initialize_rows(self, rows: Rows, num_rows: float, seed: int) -> None:
@@ -267,7 +268,7 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
             fence.fit(rows)
             # If every row has an outlier somewhere, they are what the data is like.
             fence = Fence() if fence.outside(rows).any(1).all() else fence
-        rows = fence.screen(rows)
+        rows, fence.told = fence.within(rows), self.fence.told
         assert rows.weight is not None
         weight = rows.weight
         if not self.takes_missing_inputs and rows.x.isnan().any():

@@ -18,6 +18,7 @@ from mvdp_torch.training.algorithms import ALGORITHMS
 from mvdp_torch.training.algorithms.backbone import BLOCK_ROWS, BackboneFit
 from mvdp_torch.training.algorithms.base import Algorithm, ClosureOptimizer, Stepper
 from mvdp_torch.training.distributed import ProcessGroup
+from mvdp_torch.training.gross_rows import warn_of_gross_rows
 from mvdp_torch.training.source import RowSource, seeded
 from mvdp_torch.training.stores import RowStore
 
@@ -163,6 +164,8 @@ class Schedule:
     def start(self, saved: Mapping[str, Any] | None = None) -> None:
         """Start the members, or go on from a `state` that was `saved` when the model was as it is now."""
         settings, states = self.settings, [] if saved is None else saved["members"]
+        for algorithm in self.members:
+            algorithm.model.fence.told = True
         if self.backbone:
             self.backbone.begin(
                 settings.seed, self._fresh, self._recording, None if saved is None else saved["backbone"]
@@ -191,6 +194,7 @@ class Schedule:
             self.epoch, self._progress = saved["epoch"], dict(saved["progress"])
             self._refined = None if self.running else saved["refined"]
         self._refines = self._refined is not None or self.model.start_refinement()
+        warn_of_gross_rows(self.model, self.source.store.blocks(BLOCK_ROWS), self.source.store.place)
         self.started = True
 
     def state(self) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import warnings
 
+import pandas as pd
 import pytest
 import torch
 
@@ -185,3 +186,13 @@ def test_a_small_far_cluster_is_data_not_outliers():
 def test_an_enormous_model_is_refused_before_it_is_built(build):
     with pytest.raises(mv.InputError, match="limit"):
         build()
+
+
+@pytest.mark.parametrize("model", [mv.Ensemble(mv.DPGLM(2, 1, truncation=4), 2), mv.Blend(mv.DPLatentFactor(2, 1))])
+def test_gross_inputs_are_warned_of_once_by_their_row_and_column(model):
+    frame, y = pd.DataFrame(X.numpy().copy(), columns=["a", "b"]), Y.clone()
+    frame.loc[[40, 70], "b"], y[3] = -1e9, torch.nan
+    with pytest.warns(mv.FitWarning) as caught:
+        mv.fit(model, frame, y, max_epochs=3, batch_size=20)
+    (message,) = [str(one.message) for one in caught if "gross outlier" in str(one.message)]
+    assert "2 rows, the first of them row 40 (counting from 0), with -1e+09 in 'b'" in message

@@ -89,7 +89,7 @@ class MixtureStream:
                 model.initialize_rows(self._rows(held), float(held[:, -1].sum()), seed=0)
                 table, self.clumps, self.waiting, self.unsearched = held, self.clumps[:0], held[:0], SEARCH_ROWS
             self.held = held if len(held) < WARMUP_ROWS else held[:0]
-        rows = model.fence.screen(self._rows(table if fresh else self._admit(table)))
+        rows = model.fence.screen(self._rows(table if fresh else self._admit(table)), again=not fresh)
         for start in range(0, len(rows.x), INITIAL_ROWS):
             self._absorb(rows.take(slice(start, start + INITIAL_ROWS)), fresh and not start)
         clumps = torch.nn.functional.pad(self.clumps, (0, 0, 0, self.room - len(self.clumps)))

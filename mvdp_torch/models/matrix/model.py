@@ -272,7 +272,7 @@ class MatrixDPRegression(VariationalModel[Expanded]):
             self.initialize_rows(first, first.count, seed=0)
             self.warm_start(first, iterations=WARM_ITERATIONS if first.count == wanted else 1)
             self.warmup.replace({} if first.count == wanted else {"x": first.x, "y": first.y})
-        rows = self.fence.screen(rows)
+        rows = self.fence.screen(rows, again=True)
         if len(rows.x):
             VSUGS(self.posterior).step(lambda: map(self._expand, self.chunks(rows)))
         return self
