@@ -8,6 +8,7 @@ import pkgutil
 import re
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -23,7 +24,8 @@ from yaml import YAMLError
 
 from mvdp_torch.cli.overrides import MULTIRUN_FLAGS, quote_arguments
 from mvdp_torch.cli.run_folder import RUNS
-from mvdp_torch.cli.sweep_jobs import FAILURES, in_sweep, record_job, status_overrides
+from mvdp_torch.cli.sweep_jobs import FAILURES, in_sweep, record_job, status_overrides, with_launch_paths
+from mvdp_torch.data.leaks import LeakWarning
 from mvdp_torch.errors import FitWarning, InputError, NumericalError
 
 Settings = dict[str, Any]
@@ -65,6 +67,8 @@ def _describe(error: BaseException) -> str:
     if isinstance(error, OverrideParseException):
         return f"Cannot read {error.override!r}; write key=value, with quotes around a value that has special signs."
     if unknown := re.match(r"Could not override '(.*?)'\.", first_line):
+        if unknown[1].startswith("data.column_types."):
+            return f"Write the types as one setting, as in 'data.column_types={{{unknown[1][18:]}: category}}'."
         if unknown[1] in ("data.path", "data.targets", "data.weight", "data.group", "data.time", "data.censored"):
             return f"{unknown[1]} is a setting of data=table; add that too."
         return f"There is no setting {unknown[1]!r} here; --help lists them, and +{unknown[1]}=... adds one."
@@ -94,9 +98,26 @@ def brief_warnings() -> Iterator[None]:
                 warnings.simplefilter("ignore")
             warnings.simplefilter("always", FitWarning)
             yield
+    except InputError:
+        # It is about a fit that was refused, and would only hide the mistake.
+        caught = [warning for warning in caught if warning.category is not LeakWarning]
+        raise
     finally:
         for message in dict.fromkeys(str(warning.message) for warning in caught):
             print("warning:", *message.splitlines(), file=sys.stderr)
+
+
+@contextmanager
+def exiting_on_sigterm() -> Iterator[None]:
+    """Let SIGTERM unwind the command, so that it removes the file that it was writing."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
 
 
 def check_options(group: str, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
@@ -172,7 +193,7 @@ def _run_job(job: Callable[[Settings], Any], handled: tuple[type[Exception], ...
     failure = None
     try:
         with brief_warnings():
-            result = job(_settings(config))
+            result = job(with_launch_paths(_settings(config)))
     # Caught for each job, because Hydra would report only a sweep's first failure.
     except handled as error:
         print_error(error)

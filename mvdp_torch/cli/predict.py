@@ -11,6 +11,7 @@ from tqdm import tqdm
 from mvdp_torch.cli.command import (
     Settings,
     column_names,
+    exiting_on_sigterm,
     import_object,
     print_notices,
     run_command,
@@ -109,4 +110,5 @@ def predict(settings: Settings) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     no_sweep = "Prediction has no --multirun, since every job would write the same output."
-    return run_command("predict", predict, arguments, no_sweep)
+    with exiting_on_sigterm():
+        return run_command("predict", predict, arguments, no_sweep)

@@ -4,7 +4,7 @@ import json
 import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,15 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from mvdp_torch.cli.requeue import job_mark, marked_folder
-from mvdp_torch.cli.sweep_jobs import in_sweep
-from mvdp_torch.core.files import atomic_path, remove_leftovers
+from mvdp_torch.cli.sweep_jobs import in_sweep, sweep_folder
+from mvdp_torch.core.files import atomic_path, locked
 from mvdp_torch.errors import InputError
 
 RUNS = Path("lightning_logs")
 CONFIG, CHECKPOINT, METRICS, RESUME = "config.yaml", "model.ckpt", "metrics.json", "model.resume"
 COLUMNS, OUTLIERS, SUMMARY, REPORT = "columns.csv", "outliers.csv", "summary.csv", "report.html"
+# Locked for as long as the run's process lives.
+RUNNING = ".running"
 EVENTS = "events.out.tfevents.*"
 RUN_FILES = (CHECKPOINT, METRICS, RESUME, CONFIG, "multirun.yaml", "optimization_results.yaml", "figures", EVENTS)
 
@@ -79,12 +81,22 @@ def sweep_job() -> tuple[Path, str] | None:
         return None
     hydra = HydraConfig.get()
     overrides = [override for override in hydra.overrides.task if not override.startswith("run_dir=")]
-    return Path(hydra.sweep.dir) / str(hydra.sweep.subdir), " ".join(overrides)
+    return sweep_folder(hydra) / str(hydra.sweep.subdir), " ".join(overrides)
 
 
 def _write_config(folder: Path, settings: Mapping[str, Any]) -> None:
     with atomic_path(folder / CONFIG) as temporary:
         OmegaConf.save(OmegaConf.create({**settings, "run_dir": str(folder)}), temporary)
+
+
+@contextmanager
+def _running(folder: Path) -> Iterator[None]:
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(locked(folder / RUNNING))
+        except BlockingIOError:
+            raise InputError(f"The run in {folder} is still going; wait for it to end, or stop it first.") from None
+        yield
 
 
 @contextmanager
@@ -102,8 +114,9 @@ def open_run(settings: Mapping[str, Any], files: Sequence[str] = (), mark: str |
     try:
         for path in marks:
             path.touch()
-        _write_config(folder, settings)
-        yield folder
+        with _running(folder):
+            _write_config(folder, settings)
+            yield folder
     except InputError:
         # Only a refused setting: the curves of a fit that broke down or was interrupted are worth keeping.
         if not (folder / CHECKPOINT).exists() and not (folder / RESUME).exists():
@@ -123,20 +136,19 @@ def reopen_run(settings: Mapping[str, Any]) -> Iterator[Path]:
         with open_run(settings) as folder:
             yield folder
         return
-    if not (folder / RESUME).exists() and any((folder / name).exists() for name in (CHECKPOINT, METRICS)):
-        raise InputError(f"{folder} holds a finished run with no {RESUME}; choose another run_dir.")
-    for name in (CONFIG, CHECKPOINT, METRICS):
-        remove_leftovers(folder / name)
-    config, events = (folder / CONFIG).read_bytes(), set(folder.glob(EVENTS))
-    _write_config(folder, settings)
-    try:
-        yield folder
-    except InputError:
-        with atomic_path(folder / CONFIG) as temporary:
-            temporary.write_bytes(config)
-        for path in set(folder.glob(EVENTS)) - events:
-            path.unlink()
-        raise
+    with _running(folder):
+        if not (folder / RESUME).exists() and any((folder / name).exists() for name in (CHECKPOINT, METRICS)):
+            raise InputError(f"{folder} holds a finished run with no {RESUME}; choose another run_dir.")
+        config, events = (folder / CONFIG).read_bytes(), set(folder.glob(EVENTS))
+        _write_config(folder, settings)
+        try:
+            yield folder
+        except InputError:
+            with atomic_path(folder / CONFIG) as temporary:
+                temporary.write_bytes(config)
+            for path in set(folder.glob(EVENTS)) - events:
+                path.unlink()
+            raise
 
 
 def write_metrics(folder: Path, metrics: Mapping[str, float]) -> None:

@@ -15,6 +15,7 @@ from omegaconf import DictConfig
 from mvdp_torch.core.files import atomic_path
 
 RECORDS = ".jobs"
+INPUT_KEYS = ("path", "test_path", "checkpoint", "input", "resume", "annotations")
 # Hydra makes its own callbacks, and returns nothing from a sweep.
 FAILURES: ContextVar[list[str]] = ContextVar("failures")
 
@@ -36,9 +37,32 @@ def in_sweep() -> bool:
     return HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
 
 
+def _from_launch(path: Any, hydra: Any) -> Path:
+    """A relative `path` as it was meant where the command was typed. Under hydra.job.chdir, a job runs elsewhere."""
+    launch = Path(hydra.runtime.cwd)
+    return Path(path) if Path.cwd() == launch else launch / Path(path).expanduser()
+
+
+def sweep_folder(hydra: Any) -> Path:
+    return _from_launch(hydra.sweep.dir, hydra)
+
+
+def with_launch_paths(settings: dict[str, Any]) -> dict[str, Any]:
+    """The `settings`, with the files to read still found after Hydra has changed the working folder."""
+    hydra, data = HydraConfig.get(), settings.get("data")
+    if not hydra.job.chdir:
+        return settings
+    for group in (settings, data if isinstance(data, dict) else {}):
+        for key in INPUT_KEYS:
+            if isinstance(path := group.get(key), str) and not Path(path).exists():
+                moved = _from_launch(path, hydra)
+                group[key] = str(moved) if Path(str(moved).replace("{rank}", "0")).exists() else path
+    return settings
+
+
 def _records(hydra: Any) -> Path:
     """A folder for each sweep, since `hydra.sweep.dir` may name one that another has used."""
-    return Path(hydra.sweep.dir) / RECORDS / hydra.callbacks.status.sweep
+    return sweep_folder(hydra) / RECORDS / hydra.callbacks.status.sweep
 
 
 def record_job(error: str | None) -> None:

@@ -6,10 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mvdp_torch.cli.command import Settings, column_names, import_object, print_notices, run_command
+from mvdp_torch.cli.command import Settings, column_names, exiting_on_sigterm, import_object, print_notices, run_command
 from mvdp_torch.cli.model_input import read_input
 from mvdp_torch.cli.run_folder import CHECKPOINT
-from mvdp_torch.core.files import remove_leftovers
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.notes import Tally, counted
 from mvdp_torch.data.table import Table
@@ -63,7 +62,6 @@ def update(settings: Settings) -> None:
     model.metadata["updates"] = [*files, *filter(None, [digest])][-REMEMBERED_FILES:]
     if output == checkpoint and _digest(checkpoint) != version:
         raise InputError(f"{checkpoint} was replaced during this update, and is left as it is; run the update again.")
-    remove_leftovers(output)
     save(stored, output)
     print_notices(notices + tally.notes(str(source)))
     for change in getattr(model, "changes_", [])[known:]:
@@ -74,4 +72,5 @@ def update(settings: Settings) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     no_sweep = "An update has no --multirun, since its files must be learned in their order."
-    return run_command("update", update, arguments, no_sweep)
+    with exiting_on_sigterm():
+        return run_command("update", update, arguments, no_sweep)

@@ -41,3 +41,14 @@ def test_names_or_seeds_alone_make_an_axis(key, values):
     (axes,) = plot_sweep(pd.DataFrame({key: values}), pd.DataFrame({"f1": [0.5, 0.7]})).axes
     assert [text.get_text() for text in axes.get_xticklabels()] == values
     assert axes.lines[0].get_ydata().tolist() == [0.5, 0.7]
+
+
+def test_a_sweep_whose_jobs_change_folder_keeps_its_files_and_its_status(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+    monkeypatch.setattr(Regression, "figures", lambda *_: [])
+    pd.DataFrame({"x": range(0, 60, 3), "y": [row % 7 for row in range(20)]}).to_csv("t.csv", index=False)
+    quick = ["data.path=t.csv", "data.targets=y", "model=beta_linear", "trainer.max_epochs=1", "report=false"]
+    assert train.main(["-m", *quick, "data.test_size=5,50", "hydra.job.chdir=true", "run_dir=s"]) == 1
+    assert pd.read_csv("s/sweep.csv")["test/nll"].isna().tolist() == [False, True]
+    assert (tmp_path / "s/0/model.ckpt").exists() and not (tmp_path / "s/0/s").exists()

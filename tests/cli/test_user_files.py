@@ -1,5 +1,6 @@
 import csv
 import io
+import signal
 import sys
 from pathlib import Path
 
@@ -11,7 +12,9 @@ from torch.distributions import Categorical
 
 import mvdp_torch as mv
 from mvdp_torch.cli import detect, predict, sources, train
+from mvdp_torch.cli.run_folder import RUNNING, open_run, reopen_run
 from mvdp_torch.cli.tasks import TASKS, Regression
+from mvdp_torch.core.files import locked
 from mvdp_torch.data.writing import write_csv
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.class_plots import plot_confusion, plot_embedding
@@ -97,3 +100,60 @@ def test_weights_follow_their_rows_and_figures_take_missing_cells(task):
         _, figure = next(TASKS[task].figures(model, rows, 0.9))
     figure.draw_without_rendering()
     assert len(figure.axes[0].collections[0].get_offsets()) == (12 if task == "regression" else 11)
+
+
+@pytest.mark.parametrize("source", ["table", "stream"])
+def test_the_command_takes_types_uses_words_and_names_leaks(source, monkeypatch, capsys):
+    monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
+    rng = np.random.default_rng(0)
+    words, size = rng.integers(12, size=(120, 4)), rng.normal(size=120)
+    y = size + 3 * (words == 0).any(1) + 0.1 * rng.normal(size=120)
+    frame = pd.DataFrame(
+        {"Nr": range(120), "Größe (m²): a": size, "floor no.": words[:, 0] % 2, "gross": (2 * y).round(1), "y": y}
+    )
+    frame.assign(note=[" ".join(f"w{one}" for one in row) for row in words]).to_csv("t.csv", index=False)
+    settings = [f"data={source}", "data.path=t.csv", "data.targets=y", "model=beta_linear", "trainer.max_epochs=2"]
+    types = "data.column_types={floor no.: category, Größe (m²): a: ignore}"
+    assert train.main([*settings, types, "report=false", "run_dir=run"]) == 0
+    read_as = pd.read_csv("run/columns.csv", index_col=0)["read_as"].str[:12].tolist()
+    assert read_as == ["left out: it", "left out: it", "2 categories", "a number", "free text: a"]
+    printed = capsys.readouterr()
+    assert "'data.column_types={Nr: number}'" in printed.out and "'gross' gives the target 'y' away" in printed.err
+
+
+def test_the_command_names_a_gross_input_by_its_line(monkeypatch, capsys):
+    monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 2)), columns=["x", "y"])
+    frame.loc[17, "x"] = 1e9
+    frame.to_csv("t.csv", index=False)
+    settings = ["data.path=t.csv", "data.targets=y", "data.test_size=1", "model=dpglm", "trainer.max_epochs=1"]
+    assert train.main([*settings, "model.truncation=3", "report=false"]) == 0
+    printed = capsys.readouterr().err
+    assert printed.count("gross outlier") == 1 and "line 19, with 1e+09 in 'x'" in printed
+
+
+def test_a_stopped_prediction_leaves_nothing_and_a_killed_one_is_cleared_by_the_next(monkeypatch):
+    mv.save(mv.fit(mv.BetaLinearRegression(1, 1), [0.0, 1, 2], [0.0, 2, 3], max_epochs=1), "m.ckpt")
+    Path("t.csv").write_text("x\n1\n")
+    settings, before = ["checkpoint=m.ckpt", "input=t.csv", "output=out/p.csv"], signal.getsignal(signal.SIGTERM)
+    with monkeypatch.context() as patch:
+        patch.setattr(predict, "_check_finite", lambda *_: signal.raise_signal(signal.SIGTERM))
+        assert predict.main(settings) == 128 + signal.SIGTERM
+    assert not list(Path("out").iterdir()) and signal.getsignal(signal.SIGTERM) == before
+    Path("out/.0123abcd.p.csv").write_text("half")
+    with locked(alive := Path("out/.4567abcd.p.csv")):
+        assert predict.main(settings) == 0
+        assert set(Path("out").iterdir()) == {alive, Path("out/p.csv")}
+
+
+def test_a_run_that_is_still_going_is_not_resumed(capsys):
+    with open_run({"run_dir": "run"}) as folder:
+        config = (folder / "config.yaml").read_text()
+        assert train.main(["resume=true", "run_dir=run", "seed=5"]) == 1
+        assert "The run in run is still going" in capsys.readouterr().err
+        assert (folder / "config.yaml").read_text() == config
+    # A killed run leaves its file, but no lock on it.
+    (folder / RUNNING).touch()
+    with reopen_run({"run_dir": "run"}):
+        pass
+    assert [path.name for path in folder.iterdir()] == ["config.yaml"]
