@@ -45,6 +45,7 @@ def _dates(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, str | Non
     import pandas as pd
 
     values = np.asarray(times).ravel()
+    values = values.astype(object) if values.dtype.kind == "U" else values
     try:
         if values.dtype == object and len(values) and isinstance(values[0], pd.Period):
             values = pd.PeriodIndex(values).to_timestamp().to_numpy()

@@ -56,11 +56,12 @@ def _prepare(posterior: Filters, settings: Any, state: State, f: int, y: float) 
         min(abs(jump) / point.unit, MAX_ERROR), 1 + settings.prior_variance * width**2, 1.0
     )
     point.first_score, point.first_slope = _score(settings, series, peak, fall, 1.0)
-    # A far value costs the earlier segments a new component. Without the same cost here, it would favour a change.
+    # A far value costs most filters a new component. Those that cannot have one pay as much, or an outlier would favour
+    # a change. If the next value is far too it was no outlier, and all have their cost back.
     is_far = settings.components > 1 and abs(jump) > mixture.FAR * point.unit
+    point.is_run, feature.was_far, point.toll = is_far and feature.was_far, is_far, 0.0
     if is_far:
-        point.first_score += mixture.tail_part(jump, point.unit**2, feature.was_far) * math.log(mixture.LEAST_SHARE)
-    feature.was_far = is_far
+        point.toll = -mixture.tail_part(jump, point.unit**2, point.is_run) * math.log(mixture.LEAST_SHARE)
 
 
 @lean
@@ -181,9 +182,10 @@ def _take_normal(posterior: Filters, settings: Any, state: State, r: int, f: int
             own.in_tail = k == mixture.NEW or not mixture.is_mode(own, noise[k])
             part = mixture.tail_part(error, squared, was_in_tail) if own.in_tail else 1.0
             aside, aside_slope = _take_aside(posterior, settings, state, (r, f, m), k, error, spread)
-            own.score = score + part * (aside - score)
+            own.score, own.toll = score + part * (aside - score), part * (score - aside) * own.in_tail
             return slope + part * (aside_slope - slope)
-    own.score, own.weight = score, own.weight * (mixture.share_of(own, main) if own.components > 1 else 1.0)
+    own.toll = point.toll * is_young
+    own.score, own.weight = score - own.toll, own.weight * (mixture.share_of(own, main) if own.components > 1 else 1.0)
     own.count, main.count = own.count + 1, main.count + 1
     kalman.condition(mean, covariance, gain, moved, share / ratio, size)
     if model.second == DEVIATION:
@@ -210,17 +212,19 @@ def _take(posterior: Filters, settings: Any, state: State, r: int, f: int, m: in
         own.outcomes[feature.last_outcome, feature.outcome] += 1
     if feature.outcome != FRESH:
         return 0.0
+    refund, own.toll, slope = own.toll * (own.born and point.is_run), 0.0, 0.0
     if model.family >= COUNTS:
-        return _take_count(own, posterior.noise[r, f, m, 0], model, settings, state, f, y, point.unit)
-    if model.family == LOG_NORMAL and not point.value > 0:
+        slope = _take_count(own, posterior.noise[r, f, m, 0], model, settings, state, f, y, point.unit)
+    elif model.family == LOG_NORMAL and not point.value > 0:
         own.score = densities.beta_score(math.exp(-1.0), math.inf, 1.0, state.series[0].beta_rlm)
         own.weight *= mixture.LEAST_SHARE * own.born
-        return 0.0
-    if not own.born:
+    elif not own.born:
         _take_first(posterior, settings, state, r, f, m)
-        own.score = point.first_score
-        return point.first_slope
-    return _take_normal(posterior, settings, state, r, f, m, size)
+        own.score, own.toll, slope = point.first_score - point.toll, point.toll, point.first_slope
+    else:
+        slope = _take_normal(posterior, settings, state, r, f, m, size)
+    own.score += refund
+    return slope
 
 
 @inlined
@@ -301,7 +305,7 @@ def _learn_beta(posterior: Filters, state: State, y: np.ndarray) -> None:
 def absorb(posterior: Filters, settings: Any, state: State, y: np.ndarray) -> None:
     size = posterior.mean.shape[3]
     for f in range(len(y)):
-        if not math.isnan(y[f]):
+        if not math.isnan(y[f]) and state.features[f].outcome == FRESH:
             _prepare(posterior, settings, state, f, y[f])
     for r in range(len(state.slots)):
         if state.slots[r].joint == -math.inf:

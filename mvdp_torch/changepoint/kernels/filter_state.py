@@ -32,8 +32,8 @@ FILTER = record(
     # `count` is of the fresh values. `heat` multiplies σ². `correlation` is learned, with the precision `information`,
     # and the forecast's derivative in it is `lag`.
     "count heat correlation information lag "
-    # For learning β: the level's derivative in log β_p.
-    "sensitivity",
+    # `toll` is what its last value cost for being far. `sensitivity` is the level's derivative in log β_p.
+    "toll sensitivity",
     # How often each outcome followed each.
     ("outcomes", "f8", (3, 3)),
 )
@@ -46,8 +46,8 @@ COMPONENT = record("", "count offset precision shape rate")
 PRIOR = record("pooled", "other slope")
 # Of a feature's coming value, for all hypotheses: the `unit` in which it is scored, and the same value without its
 # cycles, with its log. A segment that begins with it gets `first_score`. `by_p` and `by_rlm` are the forecast's
-# derivatives in each log β.
-POINT = record("", "unit value log_value first_score first_slope surprise by_p by_rlm")
+# derivatives in each log β. If it is far from the forecast it costs a `toll`, unless the last was too: it `is_run`.
+POINT = record("is_run", "toll unit value log_value first_score first_slope surprise by_p by_rlm")
 # Each feature's part of a segment's summary is these, and then its filter's mean.
 FEATURE_SUMMARY = (
     *("model", "changed", "shape", "rate", "early", "prior_shape", "prior_rate"),

@@ -15,6 +15,8 @@ NEARBY, TAIL = 5, 0.05
 # An unlikely start is merged with a likelier one that lies within this share of the segments on both sides of it.
 # A rival of the best start must be less likely still, since its interval needs them.
 MERGED_WEIGHT, MERGED_SHARE, RIVAL_WEIGHT = 0.01, 0.4, 0.002
+# A slot that has lately gained on the others may be the next change, and is not merged. Its gains fade by this factor.
+FADING = 0.9
 # A slot is dropped at this log weight, less half a nat a feature.
 HOPELESS = -18.0
 # This many steps after a start was declared, its interval is final and its rivals may be merged however likely.
@@ -55,7 +57,7 @@ def open_slot(settings: Any, series: Any, slot: Any, best: Any, is_fresh: bool) 
     slot.start = slot.lower = slot.upper = series.time
     slot.stamp = slot.lower_stamp = slot.upper_stamp = series.stamp
     slot.weight, slot.clock, slot.declared = odds, series.clock, 0
-    slot.probability = slot.lead = 0.0
+    slot.probability = slot.lead = slot.gain = 0.0
 
 
 @lean
@@ -76,6 +78,7 @@ def weigh(series: Any, slots: np.ndarray) -> None:
     for r in range(len(slots)):
         slot = slots[r]
         slot.joint, slot.path, slot.weight = slot.joint - log_total, slot.path - best_path, slot.weight / total
+        slot.gain = FADING * slot.gain + slot.score - log_total
 
 
 @inlined
@@ -124,7 +127,7 @@ def locate(series: Any, slots: np.ndarray) -> None:
 @inlined
 def _promise(slot: Any, time: int) -> float:
     """The path's score before what its parameters have cost, which a younger segment has yet to pay."""
-    return slot.path + math.log(time + 1 - slot.start)
+    return slot.path + math.log(time + 1 - slot.start) / 2
 
 
 @inlined
@@ -137,16 +140,19 @@ def _drop(slot: Any) -> None:
 def prune(series: Any, slots: np.ndarray, features: int) -> None:
     """Drop hopeless slots, and give an unlikely one's mass to a likelier one nearby. Few then cover every age."""
     best = slots[series.best]
-    rival_limit = 1.0 if _is_settled(best, series.time) else RIVAL_WEIGHT
+    is_settled = _is_settled(best, series.time)
     for r in range(len(slots)):
         slot, age = slots[r], series.time - slots[r].start
         reach = int(MERGED_SHARE * min(age - 1, slot.start - slot.earlier + 2 * NEARBY))
         # An old slot's neighbours change slowly, so it is looked at less often.
         if slot.joint == -math.inf or r == series.best or reach < 1 or (series.time + r) % min(reach, 8):
             continue
+        is_rival = best.start > 0 and slot.earlier == best.earlier
         if age > 2 * NEARBY and _worth(slot) < HOPELESS - features / 2:
             _drop(slot)
-        elif slot.weight < (rival_limit if best.start and slot.earlier == best.earlier else MERGED_WEIGHT):
+        elif (is_rival and is_settled) or (
+            slot.gain < 0 and slot.weight < (RIVAL_WEIGHT if is_rival else MERGED_WEIGHT)
+        ):
             promise = _promise(slot, series.time)
             for near in slots:
                 if abs(near.start - slot.start) <= reach and _promise(near, series.time) > promise:

@@ -52,8 +52,9 @@ SLOT = record(
     "start earlier changes declared lower upper",
     # `joint` is the log posterior and `weight` its exponential. `path` is the log score of the best segmentation that
     # ends so. The segment posterior sets `score`, the last observation's. If segments are ranked by their likeliest
-    # model, and not by the sum over models, it also sets `lead`, that model's log weight.
-    "joint weight path score lead clock stamp lower_stamp upper_stamp probability",
+    # model, and not by the sum over models, it also sets `lead`, that model's log weight. `gain` is how far the
+    # recent scores have been above the others'.
+    "joint weight path score lead gain clock stamp lower_stamp upper_stamp probability",
 )
 # A Student-t of the forecast of one feature. An atom has a scale of 0.
 PART = record("", "weight loc scale df")

@@ -195,7 +195,7 @@ class Alerter:
         elif now - start >= LASTING:
             probability = state.slots["probability"][state.series["best"][0]] * (stream.start > start - LASTING)
             if probability > SURE and (found := _last_change(stream, start - LASTING, now)):
-                if now - found[0].start > SLOW or found[0].measure == "slope":
+                if found[1] >= self.min_size and (now - found[0].start > SLOW or found[0].measure == "slope"):
                     self.bouts = [*self.bouts, start][-RESTLESS:]
                 self._raise(stream, *found)
             elif not UNLIKELY < probability <= SURE or now - event["opened"] >= PATIENCE:
