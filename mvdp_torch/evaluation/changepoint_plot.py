@@ -1,4 +1,4 @@
-"""A series with its changepoints and outliers, over the run-length posterior. Long series are binned to the pixels."""
+"""A series with its changepoints, alerts and outliers, over the run-length posterior. Long series are binned."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,9 +9,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from mvdp_torch.changepoint import Detection, Segment
+from mvdp_torch.changepoint import Alert, Detection, Segment
+from mvdp_torch.data.notes import counted
 from mvdp_torch.evaluation.panels import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, column_names, label
 from mvdp_torch.evaluation.segmentation import describe_change, find_outliers
+from mvdp_torch.evaluation.time_gaps import Gap, find_gaps
 
 OUTLIER_COLOUR = "#e0a100"
 MAX_LINES = 4
@@ -31,7 +33,11 @@ KINDS = {
     "correlation": ("P", "#56b4e9"),
     "zeros": ("v", "#882255"),
     "coefficients": ("X", "#555555"),
+    "cycle": ("h", "#999933"),
 }
+# The same for alerts, which have a row below the probabilities.
+ALERT_KINDS = {"change": ("*", "#c1121f"), "incident": ("d", "#6a3d9a")}
+ALERT_ROW, GAP_COLOUR = -0.45, "#8d99a6"
 # Captions go in rows above the probabilities. About this many letters fit across a panel.
 CAPTION_ROWS, ROW_HEIGHT, LETTERS_ACROSS, MAX_CAPTION = 2, 0.42, 165, 40
 MAX_CAPTIONED = 40
@@ -42,22 +48,26 @@ def _bins(count: int) -> np.ndarray:
     return np.unique(np.linspace(0, count, TIME_BINS, endpoint=False).astype(int))
 
 
-def _envelope(values: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
-    """A line through each bin's least and greatest value, so that no spike is lost."""
-    bins = _bins(len(values))
-    extremes = np.stack([np.fmin.reduceat(values, bins), np.fmax.reduceat(values, bins)], 1)
-    return first + bins.repeat(2), extremes.ravel()
+def _envelope(values: np.ndarray, first: int, gaps: Sequence[Gap] = ()) -> tuple[np.ndarray, np.ndarray]:
+    """A line through each bin's least and greatest value, so that no spike is lost. It breaks at the `gaps`."""
+    after = np.array([gap.row for gap in gaps], dtype=int)
+    bins = np.union1d(_bins(len(values)), after)
+    extremes = np.stack([np.fmin.reduceat(values, bins), np.fmax.reduceat(values, bins)], 1, dtype=float)
+    breaks = 2 * bins.searchsorted(after)
+    return first + np.insert(bins.repeat(2), breaks, after), np.insert(extremes.ravel(), breaks, np.nan)
 
 
-def _draw_line(axes: Axes, y: np.ndarray, forecast: np.ndarray, outliers: np.ndarray, first: int) -> None:
+def _draw_line(
+    axes: Axes, y: np.ndarray, forecast: np.ndarray, outliers: np.ndarray, first: int, gaps: list[Gap]
+) -> None:
     """An outlier that would flatten the rest, such as -999, is ringed at the edge."""
-    axes.plot(*_envelope(y, first), color=DATA_COLOUR, linewidth=0.6, marker=".", markersize=1, label="observed")
+    axes.plot(*_envelope(y, first, gaps), color=DATA_COLOUR, linewidth=0.6, marker=".", markersize=1, label="observed")
     # The observations set the range: a forecast made after an outlier may be far outside it.
     (low, high), others = axes.get_ylim(), np.delete(y, outliers)
     if len(others := others[~np.isnan(others)]) and (room := OUTLIER_ROOM * np.ptp(others)):
         low, high = max(low, others.min() - room), min(high, others.max() + room)
     axes.set_ylim(low, high)
-    axes.plot(*_envelope(forecast, first), color=MODEL_COLOUR, linewidth=1, label="one-step forecast")
+    axes.plot(*_envelope(forecast, first, gaps), color=MODEL_COLOUR, linewidth=1, label="one-step forecast")
     ring: dict[str, Any] = {"edgecolors": OUTLIER_COLOUR, "zorder": 3, "clip_on": False, "label": "outlier"}
     axes.scatter(first + outliers, y[outliers].clip(low, high), 22, "none", **ring)
 
@@ -138,10 +148,38 @@ def _draw_changes(axes: Axes, shown: list[Segment], names: list[str], first: int
             )
     if few:
         _draw_captions(axes, shown, names, first, count)
-    axes.set_ylim(0, 1.25 + ROW_HEIGHT * CAPTION_ROWS * few)
-    axes.set_yticks([0, 0.5, 1], ["0", "", "1"])
+    axes.set_ylim(2 * ALERT_ROW, 1.25 + ROW_HEIGHT * CAPTION_ROWS * few)
+    axes.set_yticks([ALERT_ROW, 0, 0.5, 1], ["alerts", "0", "", "1"])
     label(axes, "", "probability")
     axes.spines["left"].set_bounds(0, 1)
+
+
+def _draw_alerts(strip: Axes, panels: Sequence[Axes], alerts: Sequence[Alert]) -> None:
+    """A marker where each was raised, on a bar that goes back to its start."""
+    few = len(alerts) <= MAX_CAPTIONED
+    strip.axhline(0, color="#c8ccd2", linewidth=0.6)
+    for kind, (marker, colour) in ALERT_KINDS.items():
+        if own := [one for one in alerts if one.kind == kind]:
+            raised, row = [one.raised_at for one in own], [ALERT_ROW] * len(own)
+            size = (90 if marker == "*" else 36) / (1 if few else 3)
+            strip.hlines(row, [one.start for one in own], raised, colour, linewidth=1.5)
+            strip.scatter(raised, row, size, c=colour, marker=marker, zorder=3, clip_on=False, label=f"{kind} alert")
+            for axes in panels if few else ():
+                axes.vlines(raised, 0, 1, colour, linewidth=0.8, alpha=0.6, transform=axes.get_xaxis_transform())
+
+
+def _draw_gaps(panels: Sequence[Axes], gaps: list[Gap], first: int, count: int) -> None:
+    """A grey band between the rows on either side, and the lengths of the longest that have room."""
+    places, written = [first + gap.row - 0.5 for gap in gaps], list[float]()
+    band: dict[str, Any] = {"linewidth": 5, "alpha": 0.45, "zorder": 1, "label": "gap in time"}
+    for axes in panels if gaps else ():
+        axes.vlines(places, 0, 1, GAP_COLOUR, transform=axes.get_xaxis_transform(), **band)
+    text: dict[str, Any] = {"rotation": 90, "va": "top", "fontsize": 7.5, "textcoords": "offset points"}
+    text["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
+    for place, gap in zip(places, gaps, strict=True):
+        if all(abs(place - other) > 3 * count / LETTERS_ACROSS for other in written):
+            written.append(place)
+            panels[-1].annotate(gap.length, (place, 1), (4, -2), ("data", "axes fraction"), **text)
 
 
 def _draw_guides(panels: Sequence[Axes], shown: list[Segment]) -> None:
@@ -158,7 +196,7 @@ def _draw_guides(panels: Sequence[Axes], shown: list[Segment]) -> None:
 def _add_legend(figure: Figure) -> None:
     """Of what any panel shows, each once."""
     found = {text: one for axes in figure.axes for one, text in zip(*axes.get_legend_handles_labels(), strict=True)}
-    texts = sorted(found, key=lambda text: text in KINDS)
+    texts = sorted(found, key=lambda text: (text.endswith(" alert"), text in KINDS))
     columns = len(texts) if len(texts) <= 8 else -(-len(texts) // 2)
     figure.legend(
         [found[text] for text in texts], texts, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
@@ -171,15 +209,18 @@ def plot_changepoints(
     names: Sequence[str] | None = None,
     times: Sequence[str] | None = None,
     outlier_threshold: float = 4.0,
+    stamps: np.ndarray | None = None,
 ) -> Figure:
     """y (time, features) once for each titled result of `detect`. More than four features are drawn as a heat map.
 
-    A strip above the series shows each changepoint's probability, interval and what changed.
+    A strip above the series shows each changepoint's probability, interval and what changed, and each alert where
+    it was raised. Rows are evenly spaced, and gaps in the `stamps`, or else in the labels `times`, are marked.
     """
     y = y.detach().cpu().reshape(len(y), -1)
     names = column_names(names, y.shape[1], "y")
     heights = [3.0] if len(names) > MAX_LINES else [2.2 if len(names) == 1 else 1.4] * len(names)
-    ratios = [1.0, *heights, 1.6] * len(detections)
+    gaps = find_gaps(times if stamps is None else stamps)
+    ratios = [1.3, *heights, 1.6] * len(detections)
     figure = Figure(figsize=(11, sum(ratios) + 0.9), dpi=110, layout="constrained")
     grid = figure.subplots(len(ratios), sharex=True, height_ratios=ratios).reshape(len(detections), -1)
     for (strip, *panels), (title, detection) in zip(grid, detections.items(), strict=True):
@@ -194,16 +235,18 @@ def plot_changepoints(
             # Of the features of an outlying step, those that are far from their own forecast.
             far = (misses >= misses.amax(1, keepdim=True).clamp_max(FAR_MISS)).numpy()
             for column, (axes, name) in enumerate(zip(panels, names, strict=False)):
-                _draw_line(axes, y[:, column].numpy(), forecast[:, column], outliers[far[:, column]], first)
+                _draw_line(axes, y[:, column].numpy(), forecast[:, column], outliers[far[:, column]], first, gaps)
                 label(axes, "", name)
         _draw_run_lengths(panels[-1], detection, first + np.arange(len(y)) - steps.segment_start.cpu().numpy(), first)
         shown = [one for one in detection.segments[1:] if one.start >= first]
         _draw_changes(strip, shown, names, first, len(y))
         _draw_guides([strip, *panels], shown)
+        _draw_alerts(strip, panels[:-1], alerts := [one for one in detection.alerts if one.raised_at >= first])
+        _draw_gaps(panels, gaps, first, len(y))
         for axes in (strip, *panels):
             axes.spines[["top", "right"]].set_visible(False)
             axes.tick_params("x", labelsize=9)
-        heading = f"{title}: {len(shown)} changepoint{'' if len(shown) == 1 else 's'}"
+        heading = f"{title}: {counted(len(shown), 'changepoint')}, {counted(len(alerts), 'alert')}"
         strip.set_title(heading, loc="left", fontweight="bold", fontsize=11, parse_math=False)
     axes.set_xlim(first - 0.5, first + len(y) - 0.5)
     if times is None:
