@@ -3,7 +3,7 @@ defaults:
   - experiment: null
 
 data:
-  path: ???  # a CSV, TSV, Parquet, xlsx or NumPy file with a row a step
+  path: ???  # a CSV, TSV, Parquet, xlsx or NumPy file with a row a step; with follow, - is standard input
   columns: null  # null: every numeric column with no other role
   time: null  # carried to the outputs; null: a lone date column, if there is one
   use_times: true  # dates or numbers in that column set the spacing; false: they are only labels
@@ -37,16 +37,23 @@ detector:  # null: ChangepointDetector's default
   level: null
   period: null  # of a cycle that is no change: auto, none, a number, a duration such as 7D, or a list
   method: null  # auto, compiled or exact
+  false_alerts: null  # how many alerts a step a calm series may raise, such as 1e-4; with dates also 1/30D
+  min_size: null  # events smaller than this share of the level raise no alert
+
+follow: false  # true: read rows as they come, and print each alert as a line of JSON; the same run_dir goes on
+checkpoint_seconds: 60  # with follow, the time between checkpoints
+replayed: null  # with follow, whether a pipe without times starts again from its first row; null: if it looks so
 
 n_jobs: null  # how many threads share the series of a long table; -1: all cores
 ordinary: false  # true: also run ordinary BOCPD, the same with both betas at 0
+warn_exact: true  # false: no warning when loc or a model makes the detector choose the exact method
 outlier_threshold: 4.0  # in the forecast's standard deviations
 annotations: null  # true changepoints: a list, a list for each annotator, or a JSON file of them
 scoring:
   name: null  # which series' annotations, in a file that has several
   stride: 1  # the annotations index every stride-th row
   margin: 5  # how far off a changepoint may be, in the annotations' steps
-resume: null  # an earlier run's folder or model.ckpt; data.path then holds only the new rows
+resume: null  # an earlier run's folder or model.ckpt; rows of data.path that it has seen are skipped
 run_dir: null  # null: a new folder under lightning_logs/
 
 hydra:

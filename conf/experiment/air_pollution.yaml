@@ -29,3 +29,4 @@ detector:
     - {kind: spatial_var, lags: 3, radii: [10, 28], distances: "${public:air_pollution_distances_road.csv}"}
 
 ordinary: true
+warn_exact: false  # these models need the exact method

@@ -12,21 +12,24 @@ import torch
 from omegaconf import OmegaConf
 from tqdm import tqdm
 
-from mvdp_torch.changepoint import ChangepointDetector
+from mvdp_torch.changepoint import ChangepointDetector, Step
 from mvdp_torch.changepoint.many import Finished, describe_failures, spread
 from mvdp_torch.cli import detection_setup as setup
-from mvdp_torch.cli.command import Settings, print_notices, run_command
+from mvdp_torch.cli.command import Settings, exiting_on_sigterm, print_notices, run_command
 from mvdp_torch.cli.detection_files import (
     FAILED,
     MAX_FIGURES,
-    TABLES,
     Result,
+    write_alerts,
     write_events_and_figures,
     write_failures,
     write_tables,
 )
+from mvdp_torch.cli.detection_folder import open_detection
+from mvdp_torch.cli.detection_resuming import marks_after, take_rows
 from mvdp_torch.cli.detection_summary import print_failures, print_summary, score
-from mvdp_torch.cli.run_folder import CHECKPOINT, open_run, register_sweep_dir, sweep_job, write_metrics
+from mvdp_torch.cli.follow.run import follow
+from mvdp_torch.cli.run_folder import CHECKPOINT, register_sweep_dir, sweep_job, write_metrics
 from mvdp_torch.data.public import public_file
 from mvdp_torch.data.series import Series
 from mvdp_torch.errors import InputError
@@ -53,26 +56,48 @@ class _Stream:
     """A table with a row a step. Its detector is saved, so that a later run can go on."""
 
     def __init__(self, settings: Settings) -> None:
-        self.series, self.detectors = setup.start(settings) if settings["resume"] is None else setup.resume(settings)
+        start = setup.start if settings["resume"] is None else setup.resume
+        self.series, self.skipped, self.detectors = start(settings)
         first = self.detectors[0].time
         self.length, self.notices = first + len(self.series), list(self.series.notices)
         self.heading = f"{len(self.series):,} steps of {_columns(self.series.names)}, from index {first:,}"
         if settings["n_jobs"] not in (None, 1):
             self.notices.append("n_jobs spreads the series of a long table, so without data.series it has no effect.")
 
+    def _save(self, detector: ChangepointDetector, before: int, folder: Path) -> None:
+        """With the rows that the detector has taken since it was at step `before`."""
+        taken, saved = take_rows(self.series, slice(detector.time - before)), detector.metadata
+        saved |= marks_after(saved, before, self.skipped, taken) | {"times": saved["times"] + (taken.times or [])}
+        save(detector, folder / CHECKPOINT)
+
+    def _detect(self, detector: ChangepointDetector, y: torch.Tensor, title: str) -> Any:
+        series = self.series
+        if not len(series):
+            none = Step.of([*[y.new_empty(0, y.shape[-1])] * 3, *[y.new_empty(0)] * 4], [])
+            found = detector.result()
+            return [replace(one, steps=none) for one in found] if y.ndim == 3 else replace(found, steps=none)
+        keep = y[..., 0].numel() * detector.config["max_run_lengths"] <= MAX_POSTERIOR_SIZE
+        with _progress(title, len(series), "step") as bar:
+            return detector.detect(
+                y, series.covariates, times=series.stamps, run_lengths=keep, resume=True, on_step=bar.update
+            )
+
     def run(self, detector: ChangepointDetector, title: str, folder: Path) -> Outcome:
         series, independent = self.series, detector.metadata["independent"]
         y, start = series.y.T[..., None] if independent else series.y, time.perf_counter()
-        keep = y[..., 0].numel() * detector.config["max_run_lengths"] <= MAX_POSTERIOR_SIZE
-        with _progress(title, len(series), "step") as bar:
-            found = detector.detect(
-                y, series.covariates, times=series.stamps, run_lengths=keep, resume=True, on_step=bar.update
-            )
+        before = detector.time
+        try:
+            found = self._detect(detector, y, title)
+        except (KeyboardInterrupt, SystemExit) as stop:
+            if detector.time > before:
+                self._save(detector, before, folder)
+                stop.add_note(f"The state after {detector.time:,} rows is saved, and resume={folder} goes on from it.")
+            raise
         measured = {"seconds": time.perf_counter() - start}
         measured |= {name: float(torch.tensor(getattr(detector, name), dtype=torch.float64).mean()) for name in BETAS}
-        labels = detector.metadata["times"] = detector.metadata["times"] + (series.times or [])
         # Saved first, so that nothing that goes wrong in reporting can lose the state.
-        save(detector, folder / CHECKPOINT)
+        self._save(detector, before, folder)
+        labels = detector.metadata["times"]
         if not independent:
             return [Result(None, series, labels, found)], measured
         each = zip(series.names, y, found, strict=True)
@@ -113,31 +138,36 @@ class _LongTable:
 
 def detect(settings: Settings) -> dict[str, float]:
     """Run one job from resolved settings, and return what its metrics.json holds."""
+    settings = setup.checked(settings)
+    if settings["follow"]:
+        return follow(settings)
     if job := sweep_job():
         print(f"\nJob {job[0].name}: {job[1]}")
-    settings = setup.checked(settings)
     source = _Stream(settings) if settings["data"]["series"] is None else _LongTable(settings)
     annotators = setup.read_annotators(settings, source.length)
     threshold, config = settings["outlier_threshold"], source.detectors[0].config
     titles = ["BOCPD" if config["beta_p"] == config["beta_rlm"] == 0 else "Robust", "Ordinary"]
     metrics: dict[str, float] = {}
     results = {}
-    with open_run(settings, (*TABLES, FAILED, setup.ORDINARY)) as folder:
+    with open_detection(settings) as folder:
         print_notices(source.notices)
         print(f"Reading {source.heading}.")
         for detector, title, prefix in zip(source.detectors, titles, ("", f"{setup.ORDINARY}/"), strict=False):
             results[title], measured = source.run(detector, title, folder / prefix)
             write_tables(folder / prefix, results[title], detector.metadata.get("independent", False), threshold)
+            write_alerts(folder / prefix, results[title])
             scores = score(results[title], annotators, settings) | measured
             metrics |= {f"{prefix or 'detect/'}{name}": value for name, value in scores.items()}
             write_metrics(folder, metrics)
             print_summary(results[title], scores, detector.level)
-        write_events_and_figures(folder, results, metrics, threshold)
-    print(f"Changepoints, per-step results and figures: {folder}")
+        if any(len(one.series) for one in results[titles[0]]):
+            write_events_and_figures(folder, results, metrics, threshold)
+    print(f"Changepoints, alerts, per-step results and figures: {folder}")
     return metrics
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     register_sweep_dir()
     OmegaConf.register_new_resolver("public", lambda file: str(public_file(file)), replace=True)
-    return run_command("detect", detect, arguments)
+    with exiting_on_sigterm():
+        return run_command("detect", detect, arguments)

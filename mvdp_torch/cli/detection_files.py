@@ -10,12 +10,14 @@ import numpy as np
 from torch import Tensor
 
 from mvdp_torch.changepoint import Detection, Segment
+from mvdp_torch.cli.alert_records import ALERTS, Record, alert_record, as_line
 from mvdp_torch.core.files import atomic_path
 from mvdp_torch.data.series import Series
 from mvdp_torch.data.writing import write_csv
 from mvdp_torch.evaluation.segmentation import describe_change, find_outliers
 
 TABLES = ("changepoints.csv", "segments.csv", "steps.csv")
+SIZE_COLUMNS = ("size", "size_lower", "size_upper")
 FAILED = "failed.csv"
 MAX_FIGURES = 8
 MAX_CURVE_POINTS = 1000
@@ -54,6 +56,7 @@ def _changepoints(result: Result) -> dict[str, list[Any]]:
         "changed": [describe_change(one.changed, result.series.names) for one in later],
         "sure_at": sure,
         **({"sure_time": labelled(sure)} if timed else {}),
+        **{name: [one.size and one.size[part] for one in later] for part, name in enumerate(SIZE_COLUMNS)},
     }
 
 
@@ -78,6 +81,7 @@ def _steps(result: Result, names: Sequence[str], threshold: float) -> dict[str, 
         "outlier": find_outliers(result.detection, threshold, stop - len(y)).long(),
         "segment_start": steps.segment_start.long(),
         "change_declared": steps.change_declared.long(),
+        "tail_probability": steps.tail_probability,
     }
 
 
@@ -96,6 +100,20 @@ def write_tables(folder: Path, results: Sequence[Result], independent: bool, thr
     tables: list[Callable[[Result], dict[str, Any]]] = [_changepoints, _segments, steps]
     for file, table in zip(TABLES, tables, strict=True):
         write_csv(folder / file, (_with_keys(result, table(result)) for result in results))
+
+
+def alert_records(results: Sequence[Result]) -> list[Record]:
+    """Of the whole stream, series by series."""
+    return [
+        alert_record(alert, name, series.names, labels.__getitem__ if labels else lambda _: None)
+        for name, series, labels, detection in results
+        for alert in detection.alerts
+    ]
+
+
+def write_alerts(folder: Path, results: Sequence[Result]) -> None:
+    with atomic_path(folder / ALERTS) as temporary:
+        temporary.write_text("".join(map(as_line, alert_records(results))), encoding="utf-8")
 
 
 def write_failures(folder: Path, failed: Mapping[str, str]) -> None:
@@ -132,7 +150,7 @@ def write_events_and_figures(
             for title, detection in detections.items():
                 _log_curves(writer, f"{title.lower()}_steps{suffix}", detection)
             titled = {title if name is None else f"{name}, {title.lower()}": one for title, one in detections.items()}
-            figure = plot_changepoints(series.y, titled, series.names, series.times, threshold)
+            figure = plot_changepoints(series.y, titled, series.names, series.times, threshold, series.stamps)
             path = folder / "figures" / f"changepoints{suffix}.png"
             with atomic_path(path) as temporary:
                 figure.savefig(temporary, dpi=FIGURE_DPI)

@@ -1,29 +1,41 @@
 """From mvdp-detect's settings to its series, detectors and annotations."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.changepoint.many import check_n_jobs, describe_failures
 from mvdp_torch.cli.command import Settings, check_options, column_names
+from mvdp_torch.cli.detection_resuming import split_seen, take_rows
 from mvdp_torch.cli.run_folder import CHECKPOINT
 from mvdp_torch.core.inputs import check_counts, check_positive
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.series import LongTable, Series, read_annotations, read_distances, read_long_table, read_series
-from mvdp_torch.errors import InputError
+from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.evaluation.segmentation import as_annotators
 from mvdp_torch.training.checkpoint import load
 
 ORDINARY = "ordinary"
 # Settings that an older config.yaml lacks.
 LATER_DATA = {"series": None, "use_times": True}
+LATER = {"n_jobs": None, "follow": False, "checkpoint_seconds": 60, "replayed": None, "warn_exact": True}
 GROUPS = {
     "data": {*LATER_DATA, "path", "columns", "time", "covariates", "independent", "season", "standardize", "read"},
     "scoring": {"name", "stride", "margin"},
 }
+
+
+class Start(NamedTuple):
+    """The rows to take, the rows above them that the detectors have seen, and an ordinary detector after the first."""
+
+    series: Series
+    skipped: Series
+    detectors: list[ChangepointDetector]
 
 
 def checked(settings: Settings) -> Settings:
@@ -34,19 +46,22 @@ def checked(settings: Settings) -> Settings:
         if group in GROUPS and (unknown := set(settings[group]) - GROUPS[group]):
             raise InputError(f"There is no setting '{group}.{min(unknown)}'; --help lists them.")
     data = LATER_DATA | settings["data"]
-    settings = settings | {"data": data, "n_jobs": settings.get("n_jobs")}
+    settings = settings | {key: settings.get(key, value) for key, value in LATER.items()} | {"data": data}
     switches = {f"data.{key}": data[key] for key in ("independent", "standardize", "use_times")}
     switches |= {ORDINARY: settings[ORDINARY], "detector.learn_beta": settings["detector"].get("learn_beta") or False}
+    switches |= {key: settings[key] for key in ("follow", "warn_exact")} | {"replayed": settings["replayed"] or False}
     for key, value in switches.items():
         if not isinstance(value, bool):
             raise InputError(f"{key} must be true or false, not {value!r}.")
-    check_positive(outlier_threshold=settings["outlier_threshold"])
+    check_positive(**{key: settings[key] for key in ("outlier_threshold", "checkpoint_seconds")})
     check_counts(**{"scoring.stride": settings["scoring"]["stride"]})
     check_counts(least=0, **{"scoring.margin": settings["scoring"]["margin"]})
     check_n_jobs(settings["n_jobs"])
     if data["series"] is not None and data["independent"]:
         raise InputError("data.series takes a series from each name, and data.independent from each column; keep one.")
-    if data["series"] is not None and settings["resume"] is not None:
+    if data["path"] == "-" and not settings["follow"]:
+        raise InputError("data.path=- is standard input, which only follow=true reads; add that, or name a file.")
+    if data["series"] is not None and settings["resume"] is not None and not settings["follow"]:
         raise InputError("A long table keeps no state, so data.series cannot go with resume; run it on all the rows.")
     return settings
 
@@ -92,11 +107,15 @@ def _labelled(series: Series, cause: str | None) -> Series:
     return replace(series, stamps=None, notices=series.notices + notes)
 
 
+def _had_times(detector: ChangepointDetector) -> bool:
+    result = detector.result()
+    return bool(detector.time) and (result[0] if isinstance(result, list) else result).segments[0].time is not None
+
+
 def _timed_as_before(series: Series, data: dict[str, Any], detector: ChangepointDetector, path: Path) -> Series:
     if not detector.time:
         return _timed(series, data, detector)
-    result = detector.result()
-    if (result[0] if isinstance(result, list) else result).segments[0].time is None:
+    if not _had_times(detector):
         uneven = data["use_times"] and _is_uneven(series)
         return _labelled(series, f"{path} was run without times." if uneven else None)
     if not data["use_times"]:
@@ -113,7 +132,7 @@ def _roles(series: Series, independent: bool) -> dict[str, Any]:
     return columns | {"independent": independent}
 
 
-def _options(settings: Settings, series: Series) -> dict[str, Any]:
+def _options(settings: Settings, names: Sequence[str]) -> dict[str, Any]:
     """The detector's keyword arguments that are set, with any file of distances read."""
     options = {name: value for name, value in settings["detector"].items() if value is not None}
     check_options("detector", ChangepointDetector, options)
@@ -124,7 +143,7 @@ def _options(settings: Settings, series: Series) -> dict[str, Any]:
         options["period"] = None
     if (models := options.get("models")) is not None:
         options["models"] = [
-            {**model, "distances": read_distances(model["distances"], series.names)}
+            {**model, "distances": read_distances(model["distances"], names)}
             if isinstance(model, dict) and isinstance(model.get("distances"), str)
             else model
             for model in (models if isinstance(models, list) else [models])
@@ -132,22 +151,36 @@ def _options(settings: Settings, series: Series) -> dict[str, Any]:
     return options
 
 
-def _detectors(settings: Settings, series: Series) -> list[ChangepointDetector]:
-    options: dict[str, Any] = _options(settings, series) | {"num_covariates": len(series.covariate_names)}
+def new_detectors(settings: Settings, names: Sequence[str], num_covariates: int) -> list[ChangepointDetector]:
+    """A detector for the columns `names`, followed by an ordinary one if that is asked for."""
+    options: dict[str, Any] = _options(settings, names) | {"num_covariates": num_covariates}
     variants: list[dict[str, Any]] = [options, options | {"beta_p": 0, "beta_rlm": 0, "learn_beta": False}]
-    features = 1 if settings["data"]["independent"] else len(series.names)
-    return [ChangepointDetector(features, **one) for one in variants[: 1 + settings[ORDINARY]]]
+    features = 1 if settings["data"]["independent"] else len(names)
+    with warnings.catch_warnings():
+        if not settings["warn_exact"]:
+            warnings.filterwarnings("ignore", "Only the exact method takes", FitWarning)
+        return [ChangepointDetector(features, **one) for one in variants[: 1 + settings[ORDINARY]]]
 
 
-def start(settings: Settings) -> tuple[Series, list[ChangepointDetector]]:
-    """The series and a new detector, followed by an ordinary one if that is asked for."""
+def check_detector(settings: Settings) -> None:
+    """Refuse those of the detector's settings that are wrong whatever the columns, before any have been read."""
+    by_column = dict.fromkeys(("models", "loc", "scale"))
+    ChangepointDetector(**_options(settings | {"detector": settings["detector"] | by_column}, []))
+
+
+def _detectors(settings: Settings, series: Series) -> list[ChangepointDetector]:
+    return new_detectors(settings, series.names, len(series.covariate_names))
+
+
+def start(settings: Settings) -> Start:
+    """The series and new detectors."""
     data = settings["data"]
     series = _read(data)
     detectors = _detectors(settings, series)
     kept = {"preprocessed": data["season"] is not None or data["standardize"], "day_first": series.day_first}
     for detector in detectors:
         detector.metadata = _roles(series, data["independent"]) | {"times": []} | kept
-    return _timed(series, data, detectors[0]), detectors
+    return Start(_timed(series, data, detectors[0]), take_rows(series, slice(0)), detectors)
 
 
 def start_long(settings: Settings) -> tuple[LongTable, list[ChangepointDetector]]:
@@ -174,11 +207,13 @@ def _load(path: Path) -> ChangepointDetector:
     return detector
 
 
-def resume(settings: Settings) -> tuple[Series, list[ChangepointDetector]]:
+def resume(settings: Settings) -> Start:
     """The new rows, read as the earlier ones were, and the saved detectors."""
     path, data = Path(str(settings["resume"])).expanduser(), settings["data"]
     path = path / CHECKPOINT if path.is_dir() else path
     detectors = [_load(one) for one in [path, path.parent / ORDINARY / CHECKPOINT][: 1 + settings[ORDINARY]]]
+    if detectors[0].time != detectors[-1].time:
+        raise InputError(f"The ordinary detector beside {path} stopped at another row; remove ordinary=true.")
     config, saved = detectors[0].config, detectors[0].metadata
     if data["season"] is not None or data["standardize"] or saved.get("preprocessed"):
         raise InputError("data.season and data.standardize use the whole file, so they cannot go with resume.")
@@ -193,7 +228,7 @@ def resume(settings: Settings) -> tuple[Series, list[ChangepointDetector]]:
     for key, value in roles.items():
         if saved.get(key) is not None and str(saved[key]).casefold() != str(value).casefold():
             raise InputError(f"{path} was run with data.{key}={saved[key]}, not {value}; remove that setting.")
-    options = _options(settings, series)
+    options = _options(settings, series.names)
     if options.get("method") == "auto":
         del options["method"]
     asked = ChangepointDetector(**config | options).config
@@ -205,7 +240,9 @@ def resume(settings: Settings) -> tuple[Series, list[ChangepointDetector]]:
         # A detector saved from Python, or updated there since, has steps with no time label.
         times = detector.metadata.get("times", [])[: detector.time]
         detector.metadata |= roles | {"times": times + [""] * (detector.time - len(times)) if series.times else []}
-    return _timed_as_before(series, data, detectors[0], path), detectors
+    first = detectors[0]
+    skipped, series = split_seen(series, first.metadata, first.time, _had_times(first))
+    return Start(_timed_as_before(series, data, first, path), skipped, detectors)
 
 
 def read_annotators(settings: Settings, length: int) -> list[list[int]] | None:

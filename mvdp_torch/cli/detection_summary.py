@@ -12,12 +12,15 @@ from typing import Any
 import torch
 
 from mvdp_torch.changepoint import Segment, Step
+from mvdp_torch.cli.alert_records import Record
 from mvdp_torch.cli.command import Settings
-from mvdp_torch.cli.detection_files import Result
+from mvdp_torch.cli.detection_files import Result, alert_records
+from mvdp_torch.data.notes import counted
 from mvdp_torch.evaluation.segmentation import agreement, describe_change, find_outliers, forecast_scores
+from mvdp_torch.evaluation.time_gaps import describe_duration
 
 LISTED_CHANGEPOINTS, LISTED_FAILURES, LISTED_PERIODS, LISTED_NAMES = 12, 10, 4, 3
-UNITS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
+LISTED_ALERTS = 12
 
 
 def score(results: Sequence[Result], annotators: list[list[int]] | None, settings: Settings) -> dict[str, float]:
@@ -28,6 +31,7 @@ def score(results: Sequence[Result], annotators: list[list[int]] | None, setting
     scores = {
         "changepoints": sum(len(found.changepoints) for found, _, _ in each),
         "outliers": sum(int(find_outliers(found, threshold, stop - len(y)).sum()) for found, stop, y in each),
+        "alerts": sum(len(found.alerts) for found, _, _ in each),
         **forecast_scores(torch.cat([y for _, _, y in each]), steps),
     }
     if annotators is not None:
@@ -52,11 +56,37 @@ def _change(result: Result, segment: Segment) -> str:
     return f"{'' if result.name is None else f'{result.name} '}at {place}: {', '.join(filter(None, parts))}"
 
 
+def _alert(record: Record) -> str:
+    def when(index: str, time: str) -> str:
+        return f"{record[index]} ({record[time]})" if record[time] else str(record[index])
+
+    def shown(value: float | None) -> str:
+        return "?" if value is None else f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+
+    each = list(zip(record["features"], record["before"], record["after"], strict=True))
+    measure = "" if record["measure"] == "level" else f"{record['measure']} of "
+    parts = [f"{measure}{name} from {shown(before)} to {shown(after)}" for name, before, after in each[:LISTED_NAMES]]
+    parts += [f"{len(each) - LISTED_NAMES} more"] * (len(each) > LISTED_NAMES)
+    parts += [f"{record['probability']:.0%}", f"raised at {when('raised_at', 'raised_time')}"]
+    series = "" if record["series"] is None else f"{record['series']} "
+    return f"{series}{record['kind']} at {when('start', 'time')}: {', '.join(parts)}"
+
+
+def _print_alerts(results: Sequence[Result]) -> None:
+    """The latest, since after `resume` those are the news."""
+    records = alert_records(results)
+    kinds = ", ".join(counted(count, kind) for kind, count in sorted(Counter(one["kind"] for one in records).items()))
+    print(f"  {'Alerts':<20}{len(records):,}{f' ({kinds})' if kinds else ''}")
+    if len(records) > LISTED_ALERTS:
+        print(f"    {len(records) - LISTED_ALERTS:,} earlier ones, and")
+    for record in sorted(records, key=lambda one: one["raised_at"])[-LISTED_ALERTS:]:
+        print(f"    {_alert(record)}")
+
+
 def _period(period: Any, result: Result) -> str:
     if not isinstance(period, timedelta):
         return f"{period:.3g} " + ("steps" if result.series.stamps is None else f"in {result.series.time_name}")
-    unit = next((unit for unit, size in UNITS.items() if period.total_seconds() >= 1.5 * size), "seconds")
-    return f"{period.total_seconds() / UNITS[unit]:.3g} {unit}"
+    return describe_duration(period.total_seconds())
 
 
 def _periods(results: Sequence[Result]) -> str:
@@ -84,6 +114,7 @@ def print_summary(results: Sequence[Result], scores: Mapping[str, float], level:
         print(f"    {_change(result, segment)}")
     if len(changes) > LISTED_CHANGEPOINTS:
         print(f"    and {len(changes) - LISTED_CHANGEPOINTS:,} more")
+    _print_alerts(results)
     lines = {"Period": _periods(results), "Outliers": f"{scores['outliers']}"}
     if not math.isnan(scores["mae"]):
         lines["One-step error"] = f"{scores['mae']:.4g} (mean absolute)"

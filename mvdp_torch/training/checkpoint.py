@@ -25,7 +25,8 @@ from mvdp_torch.models.registry import CLASSES, build, describe, register
 FORMAT = "mvdp_torch"
 FORMAT_VERSION = 3
 RESUME_FORMAT = "mvdp_torch.resume"
-KINDS = {FORMAT: "checkpoint", RESUME_FORMAT: "resume file"}
+FOLLOW_FORMAT = "mvdp_torch.follow"
+KINDS = {FORMAT: "checkpoint", RESUME_FORMAT: "resume file", FOLLOW_FORMAT: "state of a followed feed"}
 EARLIER_BLEND = (
     "The saved fit is of an earlier version's blend, which can predict (mv.load) but not be trained further. "
     "The fit starts afresh."

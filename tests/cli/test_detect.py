@@ -1,4 +1,5 @@
 import json
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -6,6 +7,7 @@ import pandas as pd
 import pytest
 
 import mvdp_torch as mv
+from mvdp_torch.changepoint import journal
 from mvdp_torch.cli import detect
 
 PLAIN = ["detector.beta_p=0", "detector.beta_rlm=0"]
@@ -93,3 +95,79 @@ def test_a_gap_in_the_dates_is_no_jump_in_a_trend(no_figures):
     for use, expected in ((True, []), (False, [80])):
         assert detect.main(["data.path=gap.csv", f"data.use_times={use}", f"run_dir={use}"]) == 0
         assert pd.read_csv(f"{use}/changepoints.csv")["index"].tolist() == expected
+
+
+def test_alerts_sizes_and_tail_probabilities_are_reported(no_figures, capsys):
+    y = 20 + np.random.default_rng(0).normal(size=300) + 10 * (np.arange(300) >= 200)
+    pd.DataFrame({"day": np.datetime64("2020-01-01") + np.arange(300), "y": y}).to_csv("y.csv", index=False)
+    assert detect.main(["data.path=y.csv", "detector.false_alerts=1/9000D", "run_dir=r"]) == 0
+    alert = json.loads(Path("r/alerts.jsonl").read_text())
+    assert (alert["kind"], alert["start"], alert["time"], alert["features"]) == ("change", 200, "2020-07-19", ["y"])
+    assert "change at 200 (2020-07-19): y from" in capsys.readouterr().out
+    assert json.loads(Path("r/metrics.json").read_text())["detect/alerts"] == 1
+    (change,) = pd.read_csv("r/changepoints.csv").itertuples()
+    assert 9 < change.size_lower < change.size < change.size_upper < 11
+    assert pd.read_csv("r/steps.csv")["tail_probability"].between(0, 1).all()
+    assert detect.main(["data.path=y.csv", "detector.min_size=0.9", "run_dir=quiet"]) == 0
+    assert Path("quiet/alerts.jsonl").read_text() == ""
+
+
+@pytest.mark.parametrize(
+    ("columns", "pieces"),
+    [
+        (["day", "a"], [(0, 30), (0, 50), (35, 60), (59, 70), (0, 70)]),
+        (["a", "b"], [(0, 20), (20, 45), (20, 55), (0, 70), (0, 70)]),
+    ],
+)
+def test_resuming_skips_the_rows_that_were_seen(frame, columns, pieces, no_figures, capsys):
+    for run, (start, stop) in enumerate([*pieces, (0, 70)]):
+        frame[columns][start:stop].to_csv("s.csv", index=False)
+        resume = [f"resume={run - 1}"] * (0 < run < len(pieces))
+        assert detect.main(["data.path=s.csv", *resume, f"run_dir={run}"]) == 0
+    *parts, whole = (Path(f"{run}/steps.csv").read_text().splitlines()[1:] for run in range(len(pieces) + 1))
+    assert [line for part in parts for line in part] == whole
+    assert Path("4/changepoints.csv").read_text() == Path("5/changepoints.csv").read_text()
+    assert "Skipped the first 70 rows" in capsys.readouterr().out
+
+
+def test_resuming_on_rows_that_are_all_too_late_is_refused(frame, no_figures, capsys):
+    frame[40:].to_csv("later.csv", index=False)
+    frame[:30].to_csv("earlier.csv", index=False)
+    assert detect.main(["data.path=later.csv", "run_dir=r"]) == 0
+    assert detect.main(["data.path=earlier.csv", "resume=r"]) == 1
+    assert "too late" in capsys.readouterr().err
+
+
+def test_new_rows_of_a_flat_series_are_not_taken_for_old_ones(no_figures):
+    Path("flat.csv").write_text("errors\n" + "0\n" * 30)
+    assert detect.main(["data.path=flat.csv", "run_dir=a"]) == 0
+    assert detect.main(["data.path=flat.csv", "resume=a", "run_dir=b"]) == 0
+    assert mv.load("b/model.ckpt").time == 60
+
+
+def test_sigterm_saves_the_state_and_the_same_command_runs_again(no_figures, monkeypatch, capsys):
+    with monkeypatch.context() as patch:
+        patch.setattr(journal, "SNAPSHOT_STEPS", 32)
+        patch.setattr(detect.tqdm, "update", lambda _: signal.raise_signal(signal.SIGTERM))
+        assert detect.main(["data.path=s.csv", "run_dir=r"]) == 128 + signal.SIGTERM
+    assert "Stopped by SIGTERM. The state after 32 rows is saved" in capsys.readouterr().err
+    assert detect.main(["data.path=s.csv", "resume=r", "run_dir=rest"]) == 0
+    assert detect.main(["data.path=s.csv", "data.columns=a", "run_dir=r"]) == 1
+    assert detect.main(["data.path=s.csv", "run_dir=r"]) == 0
+    assert Path("rest/changepoints.csv").read_text() == Path("r/changepoints.csv").read_text()
+    assert detect.main(["data.path=s.csv", "run_dir=r"]) == 1
+
+
+def test_a_config_without_the_later_settings_runs(no_figures):
+    assert detect.main(["data.path=s.csv", "run_dir=r"]) == 0
+    later = ("follow", "checkpoint_seconds", "replayed", "warn_exact", "false_alerts", "min_size")
+    lines = Path("r/config.yaml").read_text().splitlines(keepends=True)
+    Path("r/config.yaml").write_text("".join(line for line in lines if not line.strip().startswith(later)))
+    assert detect.main([f"--config-path={Path('r').resolve()}", "--config-name=config", "run_dir=again"]) == 0
+
+
+@pytest.mark.parametrize("warn", [True, False])
+def test_the_warning_of_the_exact_method_can_be_turned_off(frame, warn, no_figures, capsys):
+    frame[:6].to_csv("s.csv", index=False)
+    assert detect.main(["data.path=s.csv", "detector.loc=0", *PLAIN, f"warn_exact={warn}", "run_dir=r"]) == 0
+    assert ("Only the exact method" in capsys.readouterr().err) == warn

@@ -1,0 +1,150 @@
+"""All that is known of a feed, and what its next lines raise. It reads and writes no file of the run."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from mvdp_torch.changepoint import ChangepointDetector
+from mvdp_torch.cli.alert_records import Record
+from mvdp_torch.cli.command import Settings
+from mvdp_torch.cli.detection_setup import new_detectors
+from mvdp_torch.cli.follow.columns import Columns, learn_columns
+from mvdp_torch.cli.follow.notes import BAD, Skips, note
+from mvdp_torch.cli.follow.replays import Replays
+from mvdp_torch.cli.follow.rows import Line, Row, header_in, read_lines
+from mvdp_torch.cli.follow.sources import Batch, Place, source_name
+from mvdp_torch.cli.follow.watch import Watch
+from mvdp_torch.data.notes import listing
+from mvdp_torch.errors import InputError
+
+# The columns are judged once so many rows have come. The detector's default warm-up takes as long.
+SAMPLE_ROWS, MAX_SAMPLE_LINES = 20, 1000
+
+
+class Monitor:
+    """The first lines wait in `sample` until they show the `columns`. Each series then gets a `Watch`."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.source = settings, source_name(str(settings["data"]["path"]))
+        self.columns: Columns | None = None
+        self.config: dict[str, Any] = {}
+        self.sample: list[str] = []
+        self.watches: dict[str | None, Watch] = {}
+        self.replays, self.skips, self.alerts = Replays(), Skips(), Counter[str]()
+        self.place: Place | None = None
+        self.line = 0
+
+    @property
+    def steps(self) -> int:
+        """How many rows the detectors have taken."""
+        return sum(watch.detector.time for watch in self.watches.values())
+
+    def take(self, batch: Batch) -> list[Record]:
+        """The alerts that the lines raise."""
+        records = self._settle() if batch.opens and self._sample_rows() > 0 else []
+        self.place = batch.place
+        if self.columns is not None:
+            return records + self._take_lines(batch.lines, batch.opens)
+        # A lone header from before a restart may come again, or may not.
+        self.sample = [] if batch.opens and batch.lines[:1] == self.sample[:1] else self.sample
+        had_rows, self.sample = self._sample_rows() > 0, self.sample + batch.lines
+        if self._sample_rows() >= SAMPLE_ROWS:
+            return self._settle()
+        if not had_rows and self._sample_rows() > 0 and not self.skips.quiet:
+            self._warn_early()
+        return []
+
+    def finish(self) -> list[Record]:
+        """`take` for the end of a pipe, which leaves nothing to wait for."""
+        self.skips.add_seen(len(self.replays.held or ()))
+        return self._settle() if self._sample_rows() > 0 else []
+
+    def _sample_rows(self) -> int:
+        header = (self.settings["data"].get("read") or {}).get("header")
+        return sum(bool(line.strip()) for line in self.sample[1 if header is None else header :])
+
+    def _warn_early(self) -> None:
+        """A slow feed takes long to fill the sample, and a misspelt name should not wait for that."""
+        try:
+            learn_columns(self.source, self.sample, self.settings["data"])
+        except InputError as error:
+            note(f"Unless the first {SAMPLE_ROWS} rows show otherwise, the run will stop: {error}", "warning")
+
+    def _settle(self) -> list[Record]:
+        """Judge the columns by the sample, and take its rows."""
+        columns, notices = learn_columns(self.source, self.sample[:MAX_SAMPLE_LINES], self.settings["data"])
+        self.config = new_detectors(self.settings, columns.names, len(columns.covariates))[0].config
+        # Settings that do not suit the times are refused only at the first row, which must not be a real one.
+        trial = Row(0, None, None, 0, [0.0] * len(columns.names + columns.covariates))
+        self._new_watch(columns).take(self.source, [trial], Skips())
+        for notice in [] if self.skips.quiet else [*notices, f"Following {listing(columns.names)}."]:
+            note(notice)
+        lines, self.sample, self.columns = self.sample, [], columns
+        return self._take_lines(lines, opens=True)
+
+    def _new_watch(self, columns: Columns) -> Watch:
+        data = self.settings["data"]
+        timed = columns.time_kind is not None and data["use_times"] and self.config["method"] != "exact"
+        return Watch(ChangepointDetector(**self.config), columns, data["independent"], timed)
+
+    def _open(self) -> None:
+        self.line = 0
+        # A rotated file never replays, whatever the command's pipe would do.
+        self.replays.open(None if self.place else self.settings["replayed"])
+        for watch in self.watches.values():
+            watch.order.catching_up = True
+
+    def _take_lines(self, lines: Sequence[str], opens: bool) -> list[Record]:
+        assert self.columns is not None
+        if opens:
+            self._open()
+        records, run, preamble = list[Record](), list[Line](), self.columns.preamble
+        for number, line in enumerate(lines, self.line + 1):
+            if header := header_in(line, self.columns):
+                records, run = records + self._take_data(run), []
+                self.columns.header = header
+            elif number > len(preamble) or line != preamble[number - 1]:
+                run.append((number, line))
+        self.line += len(lines)
+        return records + self._take_data(run)
+
+    def _take_data(self, lines: Sequence[Line]) -> list[Record]:
+        assert self.columns is not None
+        if self.columns.time_kind is None:
+            lines, seen = self.replays.new_lines(lines, is_file=self.place is not None)
+            self.skips.add_seen(seen)
+        each: dict[str | None, list[Row]] = {}
+        for row in read_lines(self.source, lines, self.columns, partial(self.skips.add, BAD)):
+            each.setdefault(row.series, []).append(row)
+        raised = []
+        for name, rows in each.items():
+            if name not in self.watches:
+                self.watches[name] = self._new_watch(self.columns)
+            raised += self.watches[name].take(self.source, rows, self.skips)
+        self.alerts.update(record["kind"] for _, record in raised)
+        return [record for _, record in sorted(raised, key=lambda pair: pair[0])]
+
+    def to_dict(self) -> dict[str, Any]:
+        """In tensors and built-in types."""
+        return {
+            "columns": self.columns and vars(self.columns),
+            "config": self.config,
+            "sample": self.sample,
+            "watches": {name: watch.to_dict() for name, watch in self.watches.items()},
+            "replays": vars(self.replays),
+            "skipped": dict(self.skips.totals),
+            "alerts": dict(self.alerts),
+            "place": self.place and list(self.place),
+            "line": self.line,
+        }
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        self.config, self.sample, self.line = saved["config"], saved["sample"], saved["line"]
+        self.replays, self.skips = Replays(**saved["replays"]), Skips(saved["skipped"])
+        self.alerts, self.place = Counter(saved["alerts"]), saved["place"] and Place(*saved["place"])
+        if saved["columns"] is not None:
+            self.columns = Columns(**saved["columns"])
+            for name, own in saved["watches"].items():
+                self.watches[name] = self._new_watch(self.columns)
+                self.watches[name].restore(own)
