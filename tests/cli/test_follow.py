@@ -138,6 +138,26 @@ def test_a_pipe_may_start_over_or_go_on(pipes, replayed, steps):
     assert monitor.steps == steps and not monitor.skips.totals.total()
 
 
+@pytest.mark.parametrize(
+    ("top", "row", "data", "names"),
+    [
+        ([], "{y}\t{z}", {"read": {"header": False}}, ["0", "1"]),
+        (["0,1"], "{y},{z}", {"read": {"header": 1}}, ["0", "1"]),
+        (["Export of pumps", "", "a;b"], "{y};{z}", {}, ["a", "b"]),
+        (["# a b"], "{y}   {z}", {}, ["a", "b"]),
+        (["timestamp,a,note"], '17000000{t:02},{y},"up, {t}"', {}, ["a"]),
+        (["when,a"], "{day}.01.2024 10:{t:02},{y}", {"use_times": False}, ["a"]),
+        (["clock,a"], "{hour:02}:00,{y}", {}, ["a"]),
+    ],
+)
+def test_a_feed_is_read_as_a_file_is(top, row, data, names):
+    rows = [row.format(t=t, day=1 + t // 9, hour=t % 24, y=y, z=z) for t, (y, z) in enumerate(Y[:50])]
+    monitor = Monitor(settings(**data))
+    for count in (30, 50):
+        feed(monitor, top + rows[:count], 4)
+    assert (monitor.columns.names, monitor.steps, monitor.skips.totals.total()) == (names, 50, 0)
+
+
 def test_a_misspelt_column_is_named_at_the_first_row(capsys):
     Monitor(settings(columns="lod")).take(Batch(DATED[:2], True))
     assert "did you mean 'load'" in capsys.readouterr().err
