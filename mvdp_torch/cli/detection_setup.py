@@ -81,7 +81,7 @@ def _prepared(series: Series, data: dict[str, Any]) -> Series:
 
 
 def _read(data: dict[str, Any]) -> Series:
-    return _prepared(read_series(str(data["path"]), **_reading(data)), data)
+    return _prepared(read_series(str(data["path"]), **_reading(data), sort=data["use_times"]), data)
 
 
 def _timed(series: Series, data: dict[str, Any], detector: ChangepointDetector) -> Series:
