@@ -49,10 +49,13 @@ def _stamps(table: Table, columns: Columns) -> list[float] | list[None]:
     return series._read_stamps(table, columns.time, "date", columns.day_first).astype(np.int64).tolist()
 
 
+def _labels(table: Table, name: str | None) -> Sequence[str | None]:
+    return [None] * len(table) if name is None else read_text(table, name)
+
+
 def _read(table: Table, columns: Columns) -> list[Row]:
     values = [_numbers(table, name, name in columns.names) for name in (*columns.names, *columns.covariates)]
-    keys: Sequence[str | None]
-    keys, labels = (read_text(table, name) if name else [None] * len(table) for name in (columns.key, columns.time))
+    keys, labels = _labels(table, columns.key), _labels(table, columns.time)
     if columns.key is not None and "" in keys:
         raise InputError(f"{table.locate(columns.key, keys.index(''))}: the cell is empty, so it names no series.")
     parts = table.lines.tolist(), keys, labels, _stamps(table, columns), np.stack(values, 1).tolist()
