@@ -237,6 +237,11 @@ def test_the_command_prints_only_alerts_and_goes_on(command, expected, capsys):
     assert command(DATED) == 1 and "upgrade" in capsys.readouterr().err and written() == expected
 
 
+def test_the_exact_method_follows_dated_rows(command):
+    assert command(DATED[:26], "detector.method=exact") == command(DATED[:31], "detector.method=exact") == 0
+    assert json.loads(Path("r/metrics.json").read_text())["detect/rows"] == 30
+
+
 @pytest.mark.parametrize(
     ("lines", "setting", "cause"),
     [
