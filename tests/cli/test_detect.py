@@ -124,8 +124,9 @@ def test_resuming_skips_the_rows_that_were_seen(frame, columns, pieces, no_figur
         frame[columns][start:stop].to_csv("s.csv", index=False)
         resume = [f"resume={run - 1}"] * (0 < run < len(pieces))
         assert detect.main(["data.path=s.csv", *resume, f"run_dir={run}"]) == 0
-    *parts, whole = (Path(f"{run}/steps.csv").read_text().splitlines()[1:] for run in range(len(pieces) + 1))
-    assert [line for part in parts for line in part] == whole
+    # Whether a row is an outlier is judged with hindsight, so it depends on where a run ends.
+    *parts, whole = (pd.read_csv(f"{run}/steps.csv", dtype=str).drop(columns="outlier") for run in range(6))
+    pd.testing.assert_frame_equal(pd.concat(parts, ignore_index=True), whole)
     assert Path("4/changepoints.csv").read_text() == Path("5/changepoints.csv").read_text()
     assert "Skipped the first 70 rows" in capsys.readouterr().out
 
@@ -148,7 +149,8 @@ def test_new_rows_of_a_flat_series_are_not_taken_for_old_ones(no_figures):
 def test_sigterm_saves_the_state_and_the_same_command_runs_again(no_figures, monkeypatch, capsys):
     with monkeypatch.context() as patch:
         patch.setattr(journal, "SNAPSHOT_STEPS", 32)
-        patch.setattr(detect.tqdm, "update", lambda _: signal.raise_signal(signal.SIGTERM))
+        steps = iter(range(70))
+        patch.setattr(detect.tqdm, "update", lambda _: next(steps) == 40 and signal.raise_signal(signal.SIGTERM))
         assert detect.main(["data.path=s.csv", "run_dir=r"]) == 128 + signal.SIGTERM
     assert "Stopped by SIGTERM. The state after 32 rows is saved" in capsys.readouterr().err
     assert detect.main(["data.path=s.csv", "resume=r", "run_dir=rest"]) == 0
