@@ -44,7 +44,7 @@ class Stream:
     the history whenever the `learner` finds that something else is usual.
 
     `links` maps a declared start to when it was declared and the summary of the segment before it. `sure` maps a start
-    to the step and time stamp at which it became sure.
+    to the step and time stamp at which it became sure, and `cycle_ends` to the feature whose cycle changed there.
     """
 
     def __init__(
@@ -61,7 +61,7 @@ class Stream:
         self.history = History(VALUES + self.size + config["num_covariates"])
         self.links: dict[int, Any] = {}
         self.sure: dict[int, Any] = {}
-        self.cycle_ends: list[int] = []
+        self.cycle_ends: dict[int, int] = {}
         self.waiting, self.calendar = True, calendar
         self.alerter = Alerter(config, calendar)
 

@@ -57,9 +57,10 @@ def _prepare(posterior: Filters, settings: Any, state: State, f: int, y: float) 
     )
     point.first_score, point.first_slope = _score(settings, series, peak, fall, 1.0)
     # A far value costs most filters a new component. Those that cannot have one pay as much, or an outlier would favour
-    # a change. If the next value is far too it was no outlier, and all have their cost back.
+    # a change. If the next value stays there it was no outlier, and all have their cost back.
     is_far = settings.components > 1 and abs(jump) > mixture.FAR * point.unit
-    point.is_run, feature.was_far, point.toll = is_far and feature.was_far, is_far, 0.0
+    point.is_run, point.toll = abs(y - feature.far_value) < abs(feature.far_jump) / 2, 0.0
+    feature.far_value, feature.far_jump = y, jump * is_far
     if is_far:
         point.toll = -mixture.tail_part(jump, point.unit**2, point.is_run) * math.log(mixture.LEAST_SHARE)
 

@@ -12,11 +12,11 @@ MIN_HAZARD, MAX_HAZARD = 0.001, 0.25
 ATOM_ODDS = 0.1
 # Starts at least this near are versions of one change. Its interval leaves out TAIL on each side.
 NEARBY, TAIL = 5, 0.05
-# An unlikely start is merged with a likelier one that lies within this share of the segments on both sides of it.
-# A rival of the best start must be less likely still, since its interval needs them.
-MERGED_WEIGHT, MERGED_SHARE, RIVAL_WEIGHT = 0.01, 0.4, 0.002
+# Only starts below this weight are merged. A rival of the best must be less likely still, as its interval needs them.
+MERGED_WEIGHT, RIVAL_WEIGHT = 0.01, 0.002
 # A slot that has lately gained on the others may be the next change, and is not merged. Its gains fade by this factor.
-FADING = 0.9
+# Younger than LEAST_AGE, it may not have begun to gain.
+FADING, LEAST_AGE = 0.9, 7
 # A slot is dropped at this log weight, less half a nat a feature.
 HOPELESS = -18.0
 # This many steps after a start was declared, its interval is final and its rivals may be merged however likely.
@@ -78,7 +78,8 @@ def weigh(series: Any, slots: np.ndarray) -> None:
     for r in range(len(slots)):
         slot = slots[r]
         slot.joint, slot.path, slot.weight = slot.joint - log_total, slot.path - best_path, slot.weight / total
-        slot.gain = FADING * slot.gain + slot.score - log_total
+        # A first value always loses, since it has to set the level.
+        slot.gain = FADING * slot.gain + slot.score - log_total if slot.start < series.time else 0.0
 
 
 @inlined
@@ -137,13 +138,13 @@ def _drop(slot: Any) -> None:
 
 
 @lean
-def prune(series: Any, slots: np.ndarray, features: int) -> None:
+def prune(series: Any, slots: np.ndarray, share: float, features: int) -> None:
     """Drop hopeless slots, and give an unlikely one's mass to a likelier one nearby. Few then cover every age."""
     best = slots[series.best]
     is_settled = _is_settled(best, series.time)
     for r in range(len(slots)):
         slot, age = slots[r], series.time - slots[r].start
-        reach = int(MERGED_SHARE * min(age - 1, slot.start - slot.earlier + 2 * NEARBY))
+        reach = int(share * min(age, slot.start - slot.earlier + 2 * NEARBY)) * (age >= LEAST_AGE)
         # An old slot's neighbours change slowly, so it is looked at less often.
         if slot.joint == -math.inf or r == series.best or reach < 1 or (series.time + r) % min(reach, 8):
             continue

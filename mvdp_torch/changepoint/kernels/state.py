@@ -21,10 +21,12 @@ def record(whole: str, real: str, *others: tuple) -> np.dtype:
 
 
 SETTINGS = record(
-    "learn_beta components merges",
+    "learn_beta components",
     # A `hazard` of 0 is learned: (1 + change_weight × changes) / (time + prior_steps). At most `max_idle` steps without
     # an observation add to it. `quantile` is the standard normal one of the intervals of that `level`.
-    "beta_p beta_rlm hazard change_weight prior_steps max_idle prior_shape prior_rate prior_variance level quantile",
+    # An unlikely start is merged with one that lies within `merged_share` of the segments on both sides of it.
+    "merged_share beta_p beta_rlm hazard change_weight prior_steps max_idle "
+    "prior_shape prior_rate prior_variance level quantile",
 )
 SERIES = record(
     # It is not `live` in a replay.
@@ -36,14 +38,15 @@ SERIES = record(
 FEATURE = record(
     # `atoms` has a bit for ZERO and one for HELD, if the feature has them. `count` is of its FRESH values, of
     # which the warm-up has seen `known` that are yet to come.
-    "count known whole binary positive flickers atoms volatile outcome last_outcome was_far coupled cycles logged",
+    "count known whole binary positive flickers atoms volatile outcome last_outcome coupled cycles logged",
     # `resolution` is the least step between values, and `flickers` how often it was taken. `unit`, `level` and `drift`
     # describe the recent values without their cycles; a `fixed_unit` above 0 is the user's.
     "last resolution unit fixed_unit level drift centre stretch least_noise "
     # Of the coming value: what the cycles do to it, and the least scale that a forecast of it may have.
     "shift gain exposure floor "
-    # Its signed distance from the nearest usual component, in that one's standard deviations.
-    "surprise",
+    # Its signed distance from the nearest usual component, in that one's standard deviations. `far_jump` is how far
+    # the last fresh value, `far_value`, lay from the forecast, or 0 if it was near.
+    "surprise far_value far_jump",
     ("periods", "f8", MAX_CYCLES),
     ("bins", "i8", MAX_CYCLES),
 )

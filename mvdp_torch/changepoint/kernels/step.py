@@ -110,8 +110,8 @@ def settle(settings: Any, state: State, y: np.ndarray) -> None:
     slots.weigh(series, state.slots)
     slots.locate(series, state.slots)
     series.seen, series.idle, best = series.seen + 1, 0.0, state.slots[series.best]
-    if settings.merges and series.seen > len(state.slots):
-        slots.prune(series, state.slots, len(y))
+    if settings.merged_share and series.seen > len(state.slots):
+        slots.prune(series, state.slots, settings.merged_share, len(y))
     for f in range(len(y)):
         if not math.isnan(y[f]):
             state.features[f].last_outcome = state.features[f].outcome

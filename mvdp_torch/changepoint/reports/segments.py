@@ -1,7 +1,7 @@
 """From the summaries that the back pointers hold to a series' segments."""
 
 import math
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -68,7 +68,7 @@ def _filled(segment: Segment) -> Segment:
 
 
 def segments_of(
-    pieces: list[Piece], robust: bool, cycle_ends: Container[int] = (), former: bool = False
+    pieces: list[Piece], robust: bool, cycle_ends: Mapping[int, int], former: bool = False
 ) -> list[Segment]:
     """With what changed at each start. If `robust`, runs of outliers are taken out."""
     pieces = without_bursts(pieces, cycle_ends, former) if robust else pieces
@@ -77,6 +77,8 @@ def segments_of(
         walks = [f for f in after.fresh if "random_walk" in (before.kinds[f], after.kinds[f])]
         changed = what_changed(found[index - 1], found[index], after.fresh, walks)
         size = size_of(found[index - 1], found[index], changed, walks)
-        changed = changed | {"cycle": after.fresh} if after.segment.start in cycle_ends else changed
+        changed = (
+            changed | {"cycle": [cycle_ends[after.segment.start]]} if after.segment.start in cycle_ends else changed
+        )
         found[index] = replace(found[index], changed=changed, size=size)
     return list(map(_filled, found))

@@ -88,7 +88,7 @@ class StoredEngine:
             fits = self._fits(stream, s, summary)
             pieces.append(piece_of(summary, fits, stop, declared_at, stream.sure[s], self.calendar))
             stop, summary = int(summary[0]), earlier
-        return segments_of(pieces[::-1], bool(stream.options["beta_rlm"][0]), former=True)
+        return segments_of(pieces[::-1], bool(stream.options["beta_rlm"][0]), {}, former=True)
 
     def detections(self) -> list[Detection]:
         stream = self.stream.settled()

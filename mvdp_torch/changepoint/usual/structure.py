@@ -117,7 +117,7 @@ class Learner:
             for one in (cycles[f], new):
                 if (end := end_of_cycle(one, clock, column, changes)) is not None:
                     self.origin = first + end
-                    stream.cycle_ends.append(self.origin)
+                    stream.cycle_ends[self.origin] = f
                     return None
             unit = stream.state.features["unit"][f]
             cycles[f] = cycles[f] if _is_as_good(cycles[f], new, clock, unit) else new

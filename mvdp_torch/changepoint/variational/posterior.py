@@ -80,7 +80,7 @@ class VariationalPosterior:
         self.tuner = BetaTuner(*self.log_weights.shape) if config["learn_beta"] else None
         self.summary_size = fits.summary_size(self.banks, config["num_features"])
         # The default hazard is 1 / t, which expects as many changes at every time scale.
-        self.settings = {"change_weight": 0, "prior_steps": 2, "max_idle": 1, "merges": 0}
+        self.settings = {"change_weight": 0, "prior_steps": 2, "max_idle": 1}
         if method.loc is not None and method.scale is not None and not config["num_covariates"]:
             self.settings["warmup"] = 1
         self._opened = 0
