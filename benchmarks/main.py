@@ -12,7 +12,7 @@ from mvdp_torch.errors import InputError
 
 SUITES = (
     *("dpglm", "speed", "matrix_dp", "vsugs", "changepoints", "detector_speed", "classification", "scale", "peers"),
-    *("growth", "tables", "uci", "classes", "studies", "drift", "survival", "thompson", "explain"),
+    *("growth", "tables", "uci", "classes", "studies", "drift", "survival", "thompson", "explain", "alerts"),
 )
 WITH_SETS = ("tables", "uci", "classes", "studies")
 
@@ -24,7 +24,7 @@ def main() -> None:
         "--splits",
         type=int,
         help="splits or seeds (default: 5; drift 2, tables and classes 3, classification and thompson 10, "
-        "changepoints and uci 20)",
+        "changepoints, alerts and uci 20)",
     )
     parser.add_argument(
         "--sets", metavar="A,B", help="the data sets of the tables, uci, classes and studies suites; all by default"

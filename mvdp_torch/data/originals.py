@@ -133,6 +133,7 @@ BY_HAND = {
     "jura": "its original is an ARFF file linked from http://mulan.sourceforge.net/datasets-mtr.html",
     "sarcos_13922": "its original is not known",
     "scene": "its original is an ARFF file linked from http://mulan.sourceforge.net/datasets-mlc.html",
+    "nab": "its originals are data/real*/ and labels/combined_windows.json of https://github.com/numenta/NAB",
     "skab": "its originals are data/valve1/0.csv, data/other/2.csv and 5.csv of https://github.com/waico/SKAB",
     "studies": "its original is in the collection at https://vincentarelbundock.github.io/Rdatasets",
     "waveform": f"its original, {UCI}/waveform/waveform.data.Z, is packed with Unix compress",

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.changepoint.kernels.state import ALERT, PEAKS, PER_FEATURE, WINDOWS, State
+from mvdp_torch.changepoint.kernels.state import ALERT, FRESH, PEAKS, PER_FEATURE, WINDOWS, State
 from mvdp_torch.core.compiling import inlined, lean
 
 # A channel speaks once it has seen so many blocks, each of at least so many steps.
@@ -21,12 +21,22 @@ PRIOR_INDEX, PRIOR_PEAKS, FLAT_INDEX = 0.15, 4, 0.5
 NOVEL_STEPS, RECENT_STEPS = 16, 64
 # An event lasts until so many steps have passed without an extreme value or an echo.
 QUIET = 48
+TREND_SPAN = 2
 GOLDEN = 0.6180339887498949
 
 
 @inlined
 def _steps(channel: Any, memory: float) -> float:
     return min(channel.count, memory)
+
+
+@inlined
+def _span(channel: Any, memory: float) -> float:
+    """The steps from which the peaks come. Under a trend they are all recent, and say nothing of the steps before."""
+    oldest = channel.count
+    for i in range(PEAKS):
+        oldest = min(oldest, channel.times[i])
+    return min(_steps(channel, memory), TREND_SPAN * (channel.count - oldest))
 
 
 @inlined
@@ -38,9 +48,9 @@ def _rate(channel: Any, value: float, memory: float, rounding: float) -> float:
     while rank <= PEAKS and channel.peaks[rank - 1] >= value:
         rank += 1
     if rank > 1:
-        return rank / _steps(channel, memory)
+        return rank / _span(channel, memory)
     excess = math.log(max((value - channel.centre) / max(channel.peaks[0] - channel.centre + rounding, 1e-300), 1.0))
-    return (1 + excess / channel.index / channel.shape) ** -channel.shape / _steps(channel, memory)
+    return (1 + excess / channel.index / channel.shape) ** -channel.shape / _span(channel, memory)
 
 
 @lean
@@ -82,8 +92,7 @@ def _feed(channel: Any, value: float, block: int, memory: float, rounding: float
 
 @inlined
 def _note(monitor: Any, channel: Any, rate: float, window: int) -> None:
-    # The means overlap, and have half the limit each.
-    channel.rate = rate = rate if window == 1 else 2 * rate
+    channel.rate = rate
     if rate < monitor.rate:
         monitor.rate, monitor.window = rate, window
 
@@ -92,7 +101,8 @@ def _note(monitor: Any, channel: Any, rate: float, window: int) -> None:
 def _watch_feature(state: State, f: int, y: float) -> None:
     monitor, feature, ring, time = state.monitor[0], state.features[f], state.latest[f], state.series[0].time
     channels, rounding = state.channels[f * PER_FEATURE :], 2 * feature.floor
-    _note(monitor, channels[0], _feed(channels[0], abs(feature.surprise), BLOCK, monitor.memory, 0.0), 1)
+    grain = rounding / state.forecast[f, FRESH].scale
+    _note(monitor, channels[0], _feed(channels[0], abs(feature.surprise), BLOCK, monitor.memory, grain), 1)
     count, total, taken = channels[0].count, 0.0, 0
     ring[(count - 1) % len(ring)] = y
     for i in range(len(WINDOWS)):
@@ -139,7 +149,9 @@ def watch(state: State, y: np.ndarray, score: float) -> float:
         if not math.isnan(y[f]):
             _watch_feature(state, f, y[f])
     monitor.rate *= len(y)
-    _note(monitor, last, _feed(last, score, BLOCK, monitor.memory, 0.0), 1)
+    last.rate = _feed(last, score, BLOCK, monitor.memory, 0.0)
+    if len(y) > 1:
+        _note(monitor, last, last.rate, 1)
     monitor.rate /= monitor.limit
     best = state.slots[series.best]
     is_recent = best.start > max(monitor.covered, series.time - RECENT_STEPS) and best.probability > monitor.likely
