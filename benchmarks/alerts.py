@@ -71,7 +71,7 @@ def false_rate(method: Method, kind: str, seeds: int, steps: int | None = None) 
 
 def event_scores(method: Method, kind: str, seeds: int) -> tuple[float, float, float]:
     """The share of series with an alert in time, its median delay, and the other alerts a series."""
-    delays, count = [], 0
+    delays, count = list[int](), 0
     for seed in range(seeds):
         raised = _raised(method, simulate_metric(kind, seed)) - EVENT_AT
         delays, count = delays + raised[(raised >= 0) & (raised < IN_TIME)][:1].tolist(), count + len(raised)

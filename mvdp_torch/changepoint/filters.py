@@ -34,8 +34,8 @@ SLOW_BENDING, SLOW_PRIOR = 1e-4, math.exp(-7.5)
 # Errors worth OWN_SHAPE overrule the prior if their variance is below QUIETER times the posterior's.
 # Below ROUNDING times, it is 0.
 OWN_SHAPE, QUIETER, ROUNDING = 4.0, 0.6, 1e-12
-# A series is early for this many steps.
-EARLY_STEPS = 600
+# A series is early for this many steps. A feature that begins late needs this many values to show its scale.
+EARLY_STEPS, LATE_VALUES = 600, 12
 # A greater share leaves fewer slots, so that a step is quicker and a small change is placed less exactly.
 MERGED_SHARE = 0.4
 PARAMETERS, RECORDS = ("mean", "covariance", "noise"), ("filters", "priors")
@@ -144,7 +144,11 @@ class FilterPosterior:
         features, is_ordinary = config["num_features"], not any(method.betas.values())
         shape = (config["max_run_lengths"], features, len(self.models) + (3 if features > 1 else 1))
         size = 2 + (features > 1) + config["num_covariates"]
-        self.settings = {"components": 1 if is_ordinary else MAX_COMPONENTS, "merged_share": MERGED_SHARE}
+        self.settings = {
+            "components": 1 if is_ordinary else MAX_COMPONENTS,
+            "merged_share": MERGED_SHARE,
+            "late_values": LATE_VALUES,
+        }
         self.settings |= {"change_weight": 1, "prior_steps": 30, "max_idle": 4}
         self.summary_size, self.names = features * (len(FEATURE_SUMMARY) + size), kinds.model_names(self.models)
         self.keys, self.modes = [name + suffix for name in PARAMETERS], np.ones(features, np.int64)

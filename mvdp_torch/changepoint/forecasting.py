@@ -9,8 +9,8 @@ from mvdp_torch.changepoint.stream import Stream
 
 # An atom is this narrow, beside the main part.
 ATOM_SCALE = 1e-6
-# Outliers are part of a forecast once they have recurred. The df of a part grows by about 1 with each value.
-RECURRING_DF = 4.5
+# Outliers are part of a forecast once they have recurred. A part's df starts at 2, and grows with its values.
+RECURRING_DF = 3.0
 
 
 def _parts(stream: Stream, rows: np.ndarray) -> np.ndarray:

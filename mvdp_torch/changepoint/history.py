@@ -8,8 +8,8 @@ FIRST_SIZE = 2048
 class History:
     """Rows `first` to `stop` - 1. It grows to hold `limit` rows, and then drops its oldest quarter when it is full."""
 
-    def __init__(self, columns: int) -> None:
-        self.buffer, self.first, self.stop, self.limit = np.zeros((FIRST_SIZE, columns)), 0, 0, FIRST_SIZE
+    def __init__(self, columns: int, limit: int) -> None:
+        self.buffer, self.first, self.stop, self.limit = np.zeros((FIRST_SIZE, columns)), 0, 0, limit
 
     def since(self, time: int) -> np.ndarray:
         """A view of the rows from that `time` on, or of all that are left."""

@@ -36,6 +36,8 @@ def _check(given: Mapping[str, Any]) -> None:
     check_counts(least=16, window=given["window"])
     check_positive(**{name: given[name] for name in ("prior_shape", "prior_rate", "prior_variance", "level")})
     check_positive(**{name: given[name] for name in ("beta_p", "beta_rlm", "min_size") if given[name] not in (None, 0)})
+    if given["min_size"] is None:
+        raise InputError("min_size must be a share of the level, such as 0.02, or 0 for any size.")
     check_choice("method", given["method"], ("auto", "compiled", "exact"))
     if given["hazard"] is not None:
         check_hazard(given["hazard"])

@@ -58,7 +58,7 @@ class Stream:
         sizes = (config[name] for name in ("max_run_lengths", "num_features", "num_covariates", "window"))
         self.state = allocate(*sizes, posterior.summary_size)  # type: ignore[call-arg]
         self.state.series["beta_p"], self.state.series["beta_rlm"] = config["beta_p"], config["beta_rlm"]
-        self.history = History(VALUES + self.size + config["num_covariates"])
+        self.history = History(VALUES + self.size + config["num_covariates"], 2 * self.warmup)
         self.links: dict[int, Any] = {}
         self.sure: dict[int, Any] = {}
         self.cycle_ends: dict[int, int] = {}
@@ -141,7 +141,7 @@ class Stream:
         centre, scale = covariates.mean(0), covariates.std(0)
         self.state.covariates[:2] = centre, np.where(scale > 1e-13 * np.abs(centre), scale, 1.0)
         rows[0, CLOCK], self.waiting = 1.0, False
-        self.history.limit = self.learner.begin(spacing, self.time)
+        self.history.limit = max(self.history.limit, self.learner.begin(spacing, self.time))
         self.alerter.begin(self)
         self.replay(self.learner.first_structure(self.values(rows)))
 
@@ -168,7 +168,9 @@ class Stream:
         pieces, stop = [], int(self.state.series["time"][0])
         for start, summary in islice(self.summaries(), most):
             fits = self.posterior.describe(self.state, summary[HEAD:], summary[HEAD - 1])
-            pieces.append(piece_of(summary, fits, stop, self.links.get(start, [0])[0], self.sure, self.calendar))
+            piece = piece_of(summary, fits, stop, self.links.get(start, [0])[0], self.sure, self.calendar)
+            y = self.values(self.history.since(start)[: max(stop - max(start, self.history.first), 0)])
+            pieces.append(piece._replace(observed=1 - np.isnan(y).mean()) if len(y) else piece)
             stop = start
         robust = self.posterior.uses_structure and self.settings["beta_rlm"][0] > 0
         return segments_of(pieces[::-1], robust, self.cycle_ends)
@@ -214,7 +216,9 @@ class Stream:
         first, earlier = self.time - len(rows), self.links
         kept = [(start, summary) for start, summary in self.summaries() if start <= first] if first else []
         self.links = {start: earlier[start] for start, _ in kept if start}
-        self.state.features[:], series = 0, self.state.series[0]
+        series, in_event = self.state.series[0], self.state.features["in_event"].copy()
+        self.state.features[:] = 0
+        self.state.features["in_event"], self.state.features["gain"] = in_event, 1.0
         self.adopt(structure)
         self._measure_features(rows)
         self.posterior.restart(self.settings, self.state, rows)

@@ -11,12 +11,12 @@ import numba
 import numpy as np
 import pytest
 import torch
-from mvdp_torch.changepoint.stored.universe import model_table
 from scipy import integrate, special, stats
 
 import mvdp_torch as mv
 from mvdp_torch.changepoint import Binary, Counts
-from mvdp_torch.changepoint.stored import filters, slots, state, zeros
+from mvdp_torch.changepoint.filters import FilterPosterior, model_table
+from mvdp_torch.changepoint.kernels import densities, noise
 from mvdp_torch.core import compiling
 
 
@@ -30,17 +30,23 @@ def t_score(y, loc, scale, shape, beta):
 
 @pytest.mark.parametrize(("shape", "beta"), [(1, 0.25), (3.5, 0.6), (40, 0.1), (2, 0)])
 def test_the_beta_score_matches_quadrature(shape, beta):
-    found = filters.beta_score(*filters.student_t(2.2, 0.49, float(shape)), float(shape), float(beta))
+    found = densities.beta_score(*densities.student_t(2.2, 0.49, float(shape)), float(shape), float(beta))
     assert found == pytest.approx(t_score(2.2, 0, 0.7, shape, beta), abs=1e-3)
 
 
 @pytest.mark.parametrize(
-    ("model", "law"),
-    [(Binary(), stats.betabinom(1, 3, 5)), (Counts(), stats.nbinom(3, 5 / 6)), (Counts(2), stats.betanbinom(2, 5, 3))],
+    ("model", "exposure", "law"),
+    [
+        (Binary(), 1.0, stats.betabinom(1, 3, 5)),
+        (Counts(), 1.0, stats.nbinom(3, 5 / 6)),
+        (Counts(), 2.0, stats.nbinom(3, 5 / 7)),
+        (Counts(2), 1.0, stats.betanbinom(2, 5, 3)),
+        (Counts(2), 2.0, stats.betanbinom(4, 5, 3)),
+    ],
 )
-def test_count_masses_match_scipy(model, law):
-    row = model_table([model], 0.25).view(np.recarray)[0]
-    found = [filters.count_log_mass.py_func(row, 3.0, 5.0, float(y)) for y in range(5)]
+def test_count_masses_match_scipy(model, exposure, law):
+    row = model_table((model,), 0.25).view(np.recarray)[0]
+    found = [densities.count_log_mass.py_func(row, 3.0, 5.0, exposure, float(y)) for y in range(5)]
     np.testing.assert_allclose(found, law.logpmf(range(5)))
 
 
@@ -52,7 +58,8 @@ def reference(y, units, beta, hazard):
         fresh, loc, scale = [[0.0, value, 1.0, 1.0, unit**2]], value, unit
         if time:
             _, loc, variance, shape, rate = max(held[int(np.argmax(best))], key=lambda one: one[0])
-            scale, kept = np.sqrt((1 + variance) * rate / shape), min(shape, slots.KEPT_SHAPE)
+            scale, kept = np.sqrt((1 + variance) * rate / shape), min(shape, noise.KEPT_SHAPE)
+            loc = sum(np.exp(weight + one[0]) * one[1] for weight, own in zip(joint, held, strict=True) for one in own)
             fresh = [[np.log(0.5), *fresh[0][1:]], [np.log(0.5), value, 1.0, kept, rate * kept / shape]]
         for start, own in enumerate(held):
             for one in own:
@@ -75,8 +82,18 @@ def reference(y, units, beta, hazard):
     return np.exp(joint)
 
 
+def with_one_component(initialise):
+    def wrapped(posterior, *arguments):
+        initialise(posterior, *arguments)
+        posterior.settings["components"] = 1
+
+    return wrapped
+
+
 @pytest.mark.parametrize("beta", [0.0, 0.25])
-def test_the_kernels_match_a_plain_recursion(beta):
+def test_the_kernels_match_a_plain_recursion(beta, monkeypatch):
+    """With noise of one component."""
+    monkeypatch.setattr(FilterPosterior, "__init__", with_one_component(FilterPosterior.__init__))
     y = np.random.default_rng(0).standard_normal(16) + 2.5 * (np.arange(16) >= 9)
     # The robust detector starts from the median of the first five values.
     y[0], y[6] = np.median(y[1:5]), 6.0
@@ -103,16 +120,34 @@ def test_weighting_each_point_once_stays_near_the_exact_fit(model, seed):
     assert noises[0] == pytest.approx(noises[1], rel=0.15)
 
 
-def test_zeros_are_scored_by_the_marginal_likelihood_of_a_markov_chain():
-    is_zero = np.random.default_rng(0).random(12) < 0.6
-    _, own = state.allocate(1, 1, 1, 0, 1, 4)
-    own.filters["log_weight"] = np.log(0.5)
-    for value in is_zero:
-        zeros.absorb_zero(own, 0, 0, value)
-    before = np.r_[False, is_zero[:-1]]
-    counts = [(is_zero[before == was].sum(), (~is_zero)[before == was].sum()) for was in (False, True)]
-    expected = sum(special.betaln(a + 0.5, b + 0.5) - special.betaln(0.5, 0.5) for a, b in counts)
-    assert own.slots["joint"].item() == pytest.approx(expected)
+def test_atoms_are_forecast_by_the_counts_of_a_markov_chain():
+    rng = np.random.default_rng(0)
+    y = np.repeat(rng.normal(50, 5, 200) * (rng.random(200) < 0.6), rng.integers(1, 4, 200))
+    detector = mv.ChangepointDetector(hazard=1e-30, models=["constant"], period=None)
+    detector.detect(y)
+    outcomes = np.r_[2, np.where(y == 0, 0, np.where(y == np.r_[np.nan, y[:-1]], 1, 2))]
+    counts = np.bincount(outcomes[1:][outcomes[:-1] == outcomes[-1]], minlength=3) + 0.5
+    forecast, chances = detector.forecast(), counts / counts.sum()
+    assert float(forecast.cdf(torch.tensor([1e-3])) - forecast.cdf(torch.tensor([-1e-3]))) == pytest.approx(
+        chances[0] + chances[1] * (y[-1] == 0)
+    )
+    shares = detector.result().segments[0].parameters
+    assert [*shares["zero_share"], *shares["held_share"]] == pytest.approx(np.bincount(outcomes[1:])[:2] / len(y))
+
+
+def test_the_noise_learns_the_mixture_that_the_labels_give():
+    rng = np.random.default_rng(0)
+    labels = rng.choice(3, 1500, p=[0.5, 0.3, 0.2])
+    y = np.array([0, 25, 70])[labels] + np.array([1, 2, 1])[labels] * rng.standard_normal(1500)
+    detector = mv.ChangepointDetector(period=None)
+    steps = detector.detect(y).steps
+    grid = np.array([-1, 1, 12, 23, 27, 50, 69, 71.0])
+    expected = sum(
+        (labels == k).mean() * stats.norm.cdf(grid, y[labels == k].mean(), y[labels == k].std()) for k in range(3)
+    )
+    np.testing.assert_allclose(detector.forecast().cdf(torch.tensor(grid)[:, None])[:, 0], expected, atol=0.02)
+    shares = np.array([(y < float(bound[-1])).mean() for bound in (steps.lower, steps.upper)])
+    np.testing.assert_allclose(shares, [0.05, 0.95], atol=0.015)
 
 
 def test_the_kernels_write_into_the_parameters():
@@ -127,7 +162,7 @@ def test_the_kernels_write_into_the_parameters():
 def test_a_second_start_compiles_nothing():
     mv.ChangepointDetector().detect(np.arange(30.0))
     program = (
-        "import mvdp_torch as mv; from mvdp_torch.changepoint.stored.recursion import run;"
+        "import mvdp_torch as mv; from mvdp_torch.changepoint.kernels.step import run;"
         "mv.ChangepointDetector().detect(list(range(30))); print(len(run.stats.cache_misses))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], env=os.environ, text=True).strip() == "0"

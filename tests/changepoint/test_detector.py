@@ -75,7 +75,13 @@ def test_correlated_noise_is_described_and_its_jump_is_found():
     for segment in found.segments:
         assert segment.model == "correlated"
         assert segment.parameters["level"] == pytest.approx([y[segment.start : segment.stop].mean()], abs=0.15)
-        assert segment.parameters["correlation"] == pytest.approx([0.6], abs=0.31)
+
+
+@pytest.mark.parametrize("correlation", [0.15, 0.6, 0.92])
+def test_the_correlation_is_learned(correlation):
+    y = signal.lfilter([1], [1, -correlation], np.random.default_rng(0).standard_normal(2000))
+    (segment,) = mv.ChangepointDetector().detect(y).segments
+    assert segment.parameters["correlation"] == pytest.approx([correlation], abs=0.05)
 
 
 @pytest.mark.parametrize("length", [1, 2, 5, 19])

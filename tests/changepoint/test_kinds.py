@@ -87,11 +87,6 @@ def test_office_hours_are_a_cycle(period):
     assert found.changepoints == [900] and found.periods == [pytest.approx(168)]
 
 
-def test_a_period_that_is_too_long_to_use_is_named():
-    with pytest.warns(mv.FitWarning, match="period of 2,016 steps is not used"):
-        mv.ChangepointDetector(period="7D").detect(noise(2100), times=pd.date_range("2024", periods=2100, freq="5min"))
-
-
 @pytest.mark.parametrize("features", [1, 2])
 def test_intermittent_values_change_only_with_their_share_of_zeros(features):
     rng = np.random.default_rng(0)

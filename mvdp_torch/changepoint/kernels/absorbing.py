@@ -57,9 +57,10 @@ def _prepare(posterior: Filters, settings: Any, state: State, f: int, y: float) 
     )
     point.first_score, point.first_slope = _score(settings, series, peak, fall, 1.0)
     # A far value costs most filters a new component. Those that cannot have one pay as much, or an outlier would favour
-    # a change. If the next value stays there it was no outlier, and all have their cost back.
+    # a change. If the next value stays away too it was no outlier, and all have their cost back.
     is_far = settings.components > 1 and abs(jump) > mixture.FAR * point.unit
-    point.is_run, point.toll = abs(y - feature.far_value) < abs(feature.far_jump) / 2, 0.0
+    point.is_run = feature.far_jump != 0 and (is_far or abs(y - feature.far_value) < abs(feature.far_jump) / 2)
+    point.toll = 0.0
     feature.far_value, feature.far_jump = y, jump * is_far
     if is_far:
         point.toll = -mixture.tail_part(jump, point.unit**2, point.is_run) * math.log(mixture.LEAST_SHARE)
@@ -149,7 +150,10 @@ def _take_aside(
     kalman.condition(mean, covariance, posterior.vectors[1], error, share * variance / squared, len(mean))
     own.count, component.count, component.precision = own.count + 1, component.count + 1, component.precision + weight
     component.offset += weight * error / component.precision
-    _update_variance(component, error * error / squared * component.rate / component.shape, weight, series.beta_p)
+    # A new component's scale is a guess from its offset, so the earlier values count for less.
+    square, kept = error * error / squared * component.rate / component.shape, 1 - 1 / (2 + component.precision)
+    component.shape, component.rate = kept * component.shape, kept * component.rate
+    _update_variance(component, square, weight, series.beta_p)
     if component.count > PROMOTION * (noise[0].count + 1):
         mixture.promote(own, noise, k, mean, covariance)
     return score, slope

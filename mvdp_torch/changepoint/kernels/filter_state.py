@@ -46,7 +46,8 @@ COMPONENT = record("", "count offset precision shape rate")
 PRIOR = record("pooled", "other slope")
 # Of a feature's coming value, for all hypotheses: the `unit` in which it is scored, and the same value without its
 # cycles, with its log. A segment that begins with it gets `first_score`. `by_p` and `by_rlm` are the forecast's
-# derivatives in each log β. If it is far from the forecast it costs a `toll`, unless it follows one that was: it `is_run`.
+# derivatives in each log β. If it is far from the forecast it costs a `toll`, unless the last value was far too:
+# then it `is_run`.
 POINT = record("is_run", "toll unit value log_value first_score first_slope surprise by_p by_rlm")
 # Each feature's part of a segment's summary is these, and then its filter's mean.
 FEATURE_SUMMARY = (

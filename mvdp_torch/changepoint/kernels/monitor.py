@@ -1,8 +1,8 @@
 """How rare a step is, judged by the series' own past and not by a model's tails.
 
 Each channel is one statistic: a feature's mean over a window, its negative, or a surprise. It keeps its highest block
-maxima. Among those, a value's rate is its rank over the steps seen. Beyond them the tail is Pareto, with Hill's
-estimate of its index (Hill, 1975) averaged over that estimate's own error.
+maxima. Among those, a value's rate is its rank over the steps seen. Beyond them the tail is Pareto, with the
+Hill estimate of its index averaged over that estimate's own error.
 """
 
 import math
@@ -21,6 +21,7 @@ PRIOR_INDEX, PRIOR_PEAKS, FLAT_INDEX = 0.15, 4, 0.5
 NOVEL_STEPS, RECENT_STEPS = 16, 64
 # An event lasts until so many steps have passed without an extreme value or an echo.
 QUIET = 48
+# The steps that count are at most this many times the age of the oldest peak.
 TREND_SPAN = 2
 GOLDEN = 0.6180339887498949
 
@@ -130,11 +131,18 @@ def _tail_probability(state: State, score: float, rate: float) -> float:
 
 
 @inlined
-def _is_echo(state: State) -> bool:
-    is_echo = False
-    for feature in state.features:
-        is_echo |= abs(feature.surprise) > state.monitor[0].echo
-    return is_echo
+def _is_new(state: State) -> bool:
+    """Whether a feature that had no part in the last event is extreme. Otherwise an echo makes that event last."""
+    monitor, time, is_new, is_echo = state.monitor[0], state.series[0].time, False, False
+    for f in range(len(state.features)):
+        feature, rate = state.features[f], 1.0
+        for channel in state.channels[f * PER_FEATURE : (f + 1) * PER_FEATURE]:
+            rate = min(rate, channel.rate * len(state.features) / monitor.limit)
+        is_new |= rate < 1 and not feature.in_event
+        is_echo |= feature.in_event and (rate < 1 or abs(feature.surprise) > monitor.echo)
+    if is_echo and time < monitor.stale:
+        monitor.quiet = time + QUIET
+    return is_new
 
 
 @lean
@@ -147,7 +155,8 @@ def watch(state: State, y: np.ndarray, score: float) -> float:
     monitor.rate = 1.0
     for f in range(len(y)):
         if not math.isnan(y[f]):
-            _watch_feature(state, f, y[f])
+            # Where covariates explain the values, their range says nothing.
+            _watch_feature(state, f, y[f] - state.forecast[f, FRESH].loc * (state.covariates.shape[1] > 0))
     monitor.rate *= len(y)
     last.rate = _feed(last, score, BLOCK, monitor.memory, 0.0)
     if len(y) > 1:
@@ -155,11 +164,9 @@ def watch(state: State, y: np.ndarray, score: float) -> float:
     monitor.rate /= monitor.limit
     best = state.slots[series.best]
     is_recent = best.start > max(monitor.covered, series.time - RECENT_STEPS) and best.probability > monitor.likely
-    monitor.is_extreme = monitor.rate < 1 or (is_recent and series.time - monitor.novel_at <= NOVEL_STEPS)
+    is_novel = is_recent and monitor.novel_at >= max(series.time - NOVEL_STEPS, monitor.quiet)
+    monitor.is_extreme = _is_new(state) if series.time < monitor.quiet else monitor.rate < 1 or is_novel
     is_sure = best.start > monitor.covered and best.probability > monitor.sure and series.time >= monitor.recheck
-    if series.time < monitor.quiet:
-        if series.time < monitor.stale and (monitor.is_extreme or _is_echo(state)):
-            monitor.quiet = monitor.covered = series.time + QUIET
-    elif monitor.is_extreme or is_sure or monitor.is_pending:
+    if monitor.is_extreme or is_sure or monitor.is_pending:
         series.news |= ALERT
     return _tail_probability(state, score, last.rate)

@@ -21,7 +21,8 @@ def record(whole: str, real: str, *others: tuple) -> np.dtype:
 
 
 SETTINGS = record(
-    "learn_beta components",
+    # A feature that begins after the warm-up is held back for its own first `late_values`.
+    "learn_beta components late_values",
     # A `hazard` of 0 is learned: (1 + change_weight × changes) / (time + prior_steps). At most `max_idle` steps without
     # an observation add to it. `quantile` is the standard normal one of the intervals of that `level`.
     # An unlikely start is merged with one that lies within `merged_share` of the segments on both sides of it.
@@ -38,7 +39,7 @@ SERIES = record(
 FEATURE = record(
     # `atoms` has a bit for ZERO and one for HELD, if the feature has them. `count` is of its FRESH values, of
     # which the warm-up has seen `known` that are yet to come.
-    "count known whole binary positive flickers atoms volatile outcome last_outcome coupled cycles logged",
+    "count known whole binary positive flickers atoms volatile outcome last_outcome in_event coupled cycles logged",
     # `resolution` is the least step between values, and `flickers` how often it was taken. `unit`, `level` and `drift`
     # describe the recent values without their cycles; a `fixed_unit` above 0 is the user's.
     "last resolution unit fixed_unit level drift centre stretch least_noise "
@@ -93,6 +94,7 @@ class State(NamedTuple):
     profiles: np.ndarray  # (d, MAX_CYCLES, bins), each cycle's value by phase
     coupling: np.ndarray  # (d, d), the weights of earlier features' surprises in each feature's regressor
     covariates: np.ndarray  # (3, c): their centres, their scales, and the coming ones standardised
+    values: np.ndarray  # (d,), the coming ones, NaN where missing or held back
     monitor: np.ndarray  # (1,) of MONITOR
     channels: np.ndarray  # (PER_FEATURE d + 1,) of CHANNEL
     latest: np.ndarray  # (d, the longest of the WINDOWS), a ring of values
@@ -111,6 +113,7 @@ def allocate(slots: int, features: int, covariates: int, window: int, summary: i
         np.zeros((features, MAX_CYCLES, 1)),
         np.zeros((features, features)),
         np.zeros((3, covariates)),
+        np.zeros(features),
         np.zeros(1, MONITOR),
         np.zeros(PER_FEATURE * features + 1, CHANNEL),
         np.zeros((features, max(WINDOWS))),

@@ -1,4 +1,4 @@
-"""The recursion over run lengths (Adams and MacKay, 2007), for any segment posterior.
+"""The recursion over run lengths, for any segment posterior.
 
 A segment posterior does the four things below. `run` is compiled for `Filters`. Any other posterior is an object with
 those methods, and goes through the same code as `run.py_func`.
@@ -131,12 +131,18 @@ def report_slots(state: State, out: np.ndarray) -> None:
 
 
 @lean
-def presence(state: State, y: np.ndarray) -> tuple[bool, bool]:
-    """Whether any value is there, and whether any is no atom."""
+def admit(settings: Any, state: State, row: np.ndarray) -> tuple[bool, bool]:
+    """Set `state.values`. Returns whether any is there, and whether any is no atom."""
     is_observed = is_fresh = False
-    for f in range(len(y)):
-        if not math.isnan(y[f]):
-            is_observed, is_fresh = True, is_fresh or features.outcome_of(state.features[f], y[f]) == FRESH
+    for f in range(len(state.features)):
+        feature, y = state.features[f], row[VALUES + f]
+        if not math.isnan(y) and feature.count < settings.late_values and not (feature.known or feature.atoms):
+            features.observe(feature, state.recent, f, y)
+            features.measure(feature, state.recent, f)
+            y = math.nan
+        state.values[f] = y
+        if not math.isnan(y):
+            is_observed, is_fresh = True, is_fresh or features.outcome_of(feature, y) == FRESH
     return is_observed, is_fresh
 
 
@@ -146,11 +152,10 @@ def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray
 
     Returns how many it took, and the news.
     """
-    settings, series = all_settings[0], state.series[0]
+    settings, series, y = all_settings[0], state.series[0], state.values
     series.news = 0
     for t in range(len(rows)):
-        y = rows[t, VALUES : VALUES + len(state.features)]
-        is_observed, is_fresh = presence(state, y)
+        is_observed, is_fresh = admit(settings, state, rows[t])
         opens = is_observed and series.seen > 0
         r = slots.spare_slot(state.slots, series.time)
         if opens:

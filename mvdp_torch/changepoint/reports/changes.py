@@ -1,7 +1,7 @@
 """Saying what changed between two segments."""
 
 import math
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 
 from mvdp_torch.changepoint.results import Segment, Size
 
@@ -15,6 +15,8 @@ SLOPE_STEPS = 300
 ZERO_SHARE, WALKING_LEVEL, DRIFT = 0.15, 5.0, 4.0
 # The same for the share of the noise that lies in its tails.
 TAIL_SHARE = 0.04
+# No change of the noise counts as more than this many times the least.
+GREATEST_NOISE = 10.0
 # The normal quantile of a size's 90% interval, and how many steps pass before a moving level is taken as known.
 QUANTILE, SETTLING_STEPS = 1.645, 6
 # The parameter in which each kind of change is measured, but for coefficients.
@@ -95,6 +97,15 @@ def change_sizes(
     }
 
 
+def _named_sizes(before: Mapping[str, float], after: Mapping[str, float], steps: int, walks: bool) -> dict[str, float]:
+    """`change_sizes`, so that a jump comes before what it does to the noise, be that to 0 or in proportion."""
+    sizes = change_sizes(before, after, steps, walks)
+    if "growth_rate" in before and "growth_rate" in after:
+        plain = change_sizes({name: one for name, one in before.items() if name != "growth_rate"}, after, steps)
+        sizes = {kind: (max if kind == "level" else min)(size, plain[kind]) for kind, size in sizes.items()}
+    return sizes | {"noise": min(sizes["noise"], GREATEST_NOISE)}
+
+
 def what_changed(
     before: Segment, after: Segment, features: Iterable[int], walks: Container[int] = ()
 ) -> dict[str, list[int]]:
@@ -104,7 +115,7 @@ def what_changed(
     steps = min(before.stop - before.start, after.stop - after.start)
     pairs = {f: (own_parameters(before, f), own_parameters(after, f)) for f in features}
     sizes = [
-        (size, kind, f) for f, pair in pairs.items() for kind, size in change_sizes(*pair, steps, f in walks).items()
+        (size, kind, f) for f, pair in pairs.items() for kind, size in _named_sizes(*pair, steps, f in walks).items()
     ]
     found: dict[str, list[int]] = {}
     greatest, first, _ = max(sizes)
@@ -114,10 +125,10 @@ def what_changed(
     return {kind: sorted(own) for kind, own in found.items()}
 
 
-def _standard_error(own: Mapping[str, float], name: str, length: int, walks: bool) -> float:
-    """Of a parameter of one segment of that `length`, by the usual large-sample formulas."""
+def _standard_error(own: Mapping[str, float], name: str, count: float, walks: bool) -> float:
+    """Of a parameter of one segment of `count` values, by the usual large-sample formulas."""
     noise = own.get("noise_std", 0.0) / (1 - own.get("correlation", 0.0))
-    steps = max(length * (1 - own.get("held_share", 0.0)), 1.0)
+    steps = max(count * (1 - own.get("held_share", 0.0)), 1.0)
     if name == "level":
         return noise * math.sqrt(SETTLING_STEPS / 2 if walks else (4 if "slope" in own else 1) / steps)
     if name == "slope":
@@ -131,15 +142,19 @@ def _standard_error(own: Mapping[str, float], name: str, length: int, walks: boo
     return (1 - value**2 if name in ("correlation", "coupling") else abs(value)) / math.sqrt(steps)
 
 
-def size_of(before: Segment, after: Segment, changed: Mapping[str, list[int]], walks: Container[int] = ()) -> Size:
-    """Of the first kind in `changed`, in the feature where it is greatest."""
+def size_of(
+    before: Segment, after: Segment, changed: Mapping[str, list[int]], counts: Sequence[float], walks: Container[int]
+) -> Size:
+    """Of the first kind in `changed`, in the feature where it is greatest. `counts` are of each segment's values."""
     kind, steps = next(iter(changed)), [one.stop - one.start for one in (before, after)]
     pairs = {f: (own_parameters(before, f), own_parameters(after, f)) for f in changed[kind]}
-    feature = max(pairs, key=lambda f: change_sizes(*pairs[f], min(steps), f in walks)[kind])
+    feature = max(pairs, key=lambda f: _named_sizes(*pairs[f], min(steps), f in walks)[kind])
     old, new = pairs[feature]
     names = [PARAMETERS[kind]] if kind in PARAMETERS else sorted((old.keys() | new.keys()) - COMMON)
     old = {**old, "level": old.get("final_level", old["level"])}
     name = max(names, key=lambda name: abs(new.get(name, 0.0) - old.get(name, 0.0)))
-    errors = (_standard_error(own, name, count, feature in walks) for own, count in zip((old, new), steps, strict=True))
+    errors = (
+        _standard_error(own, name, count, feature in walks) for own, count in zip((old, new), counts, strict=True)
+    )
     estimate, reach = new.get(name, 0.0) - old.get(name, 0.0), QUANTILE * math.hypot(*errors)
     return Size(estimate, estimate - reach, estimate + reach)

@@ -32,6 +32,8 @@ class Piece(NamedTuple):
     fresh: list[int]
     # Whether, in one of those, the noise was still falling from its prior's when the segment ended.
     settling: bool = False
+    # The share of its values that are not missing.
+    observed: float = 1.0
 
     @property
     def steps(self) -> int:
@@ -101,7 +103,7 @@ def _joined(before: Piece, after: Piece) -> Piece:
         ends = {"level": old["level"], "final_level": new.get("final_level", new["level"])}
         own.append(main | ends if "final_level" in main else main)
     whole = replace(before.segment, stop=after.segment.stop, model=longer.segment.model)
-    return Piece(whole, longer.kinds, own, before.fresh, after.settling)
+    return Piece(whole, longer.kinds, own, before.fresh, after.settling, longer.observed)
 
 
 def _blurred(burst: Piece, after: Piece) -> Piece:
@@ -112,7 +114,7 @@ def _blurred(burst: Piece, after: Piece) -> Piece:
     whole = replace(
         began, stop=ended.stop, model=ended.model, interval=(began.interval[0], ended.interval[1]), time_interval=times
     )
-    return Piece(whole, after.kinds, after.own, sorted({*burst.fresh, *after.fresh}), after.settling)
+    return Piece(whole, after.kinds, after.own, sorted({*burst.fresh, *after.fresh}), after.settling, after.observed)
 
 
 def _with_whole_start(pieces: list[Piece]) -> list[Piece]:

@@ -76,7 +76,9 @@ def segments_of(
     for index, (before, after) in enumerate(pairwise(pieces), 1):
         walks = [f for f in after.fresh if "random_walk" in (before.kinds[f], after.kinds[f])]
         changed = what_changed(found[index - 1], found[index], after.fresh, walks)
-        size = size_of(found[index - 1], found[index], changed, walks)
+        size = size_of(
+            found[index - 1], found[index], changed, [one.steps * one.observed for one in (before, after)], walks
+        )
         changed = (
             changed | {"cycle": [cycle_ends[after.segment.start]]} if after.segment.start in cycle_ends else changed
         )

@@ -81,7 +81,11 @@ def _refined(clock: np.ndarray, y: np.ndarray, period: float) -> tuple[float, np
 def _lengthened(clock: np.ndarray, y: np.ndarray, period: float, profile: np.ndarray) -> tuple[float, np.ndarray]:
     """The multiple of the period with which what its `profile` leaves repeats, such as a week of days, or itself."""
     left = y - profile_at(profile, period, clock)
-    tried = [one * period for one in MULTIPLES if MULTIPLE_REPEATS * one * period <= clock[-1] - clock[0] + 1]
+    tried = [
+        one * period
+        for one in MULTIPLES
+        if MULTIPLE_REPEATS * one * period <= min(clock[-1] - clock[0] + 1, 2 * len(y))
+    ]
     parts = [clipped(left - running_level(clock, left, one)) for one in tried]
     scores = [repeat_score(clock, part, one) for part, one in zip(parts, tried, strict=True)]
     for longer, part, score in zip(tried, parts, scores, strict=True):
@@ -148,11 +152,11 @@ def end_of_cycle(cycles: Cycles, clock: np.ndarray, y: np.ndarray, changes: Sequ
             continue
         times, wave = clock[known], profile_at(profile, period, clock[known]) * (cycles.centre if cycles.logged else 1)
         errors = left[known] - running_level(times, left[known], period, robust=False)
-        repeats = ((times - times[0]) // period).astype(int)
+        numbers, repeats = np.unique((times - times[0]) // period, return_inverse=True)
         heights = 1 + np.bincount(repeats, errors * wave) / (np.bincount(repeats, wave * wave) + 1e-300)
         for change in changes:
-            at = int((clock[change] - times[0]) // period)
-            before, after = heights[: max(at, 0)], heights[at + 1 : -1]
+            at = int(np.searchsorted(numbers, (clock[change] - times[0]) // period))
+            before, after = heights[:at], heights[at + 1 : -1]
             if len(before) < 2 or len(after) < CHANGED_REPEATS - 1:
                 continue
             old, new = np.median(before), np.median(after)

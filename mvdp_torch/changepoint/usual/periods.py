@@ -72,6 +72,8 @@ def strongest_period(clock: np.ndarray, y: np.ndarray) -> float | None:
     if heights[peak] < needed[peak] * FAINT:
         return None
     period = 2 * math.pi / _tuned(frequencies[peak], clock, np.clip(np.diff(y) / size, -1e9, 1e9))
+    if period > len(y):  # Across a long gap.
+        return None
     return period if clear.any() or _comes_round(clock, y, period) else None
 
 
