@@ -55,9 +55,12 @@ def base_density(error: float) -> float:
 
 @lean
 def allocate(own: Any, noise: np.ndarray, error: float, variance: float, uncertainty: float) -> int:
-    """The k that maximises share_k × density_k(`error`), or NEW. `variance` is the main component's squared scale."""
+    """The k that maximises share_k × density_k(`error`), or NEW, which counts as one value of the base measure.
+
+    `variance` is the main component's squared scale.
+    """
     is_far = error * error > FAR**2 * variance
-    best, top = NEW, LEAST_SHARE * base_density(error) * is_far
+    best, top = NEW, max(1 / own.count, LEAST_SHARE) * base_density(error) * is_far
     for k in range(own.components):
         component = noise[k]
         if k and not is_far and not is_mode(own, component):
