@@ -122,6 +122,12 @@ class ChangepointDetector(nn.Module):
         self._commit(None, None)
         self.posterior = nn.ParameterDict()
 
+    def _open_engine(self, series: int, calendar: Calendar, saved: Mapping[str, Any] | None) -> Engine:
+        # Imported late, since numba is slow to load.
+        from mvdp_torch.changepoint.engines import open_engine
+
+        return open_engine(self._method, series, calendar, saved)
+
     def _commit(self, journal: Journal | None, engine: Engine | None) -> None:
         """In one assignment. The `engine` is the journal's outcome, or None while it may be between two steps."""
         vars(self)["_state"] = journal, engine
@@ -130,7 +136,7 @@ class ChangepointDetector(nn.Module):
     def _engine(self) -> Engine | None:
         journal, engine = self._state
         if journal is not None and engine is None:
-            engine = journal.replay(self._method.open)
+            engine = journal.replay(self._open_engine)
             self.posterior = engine.parameters
             self._commit(journal, engine)
         return engine
@@ -219,7 +225,7 @@ class ChangepointDetector(nn.Module):
 
     def _open(self, series: int, batched: bool, calendar: Calendar, snapshot: Snapshot | None = None) -> None:
         """Start afresh, or from a `snapshot`. If that is refused, nothing changes."""
-        engine = (journal := Journal(series, batched, calendar, snapshot)).replay(self._method.open)
+        engine = (journal := Journal(series, batched, calendar, snapshot)).replay(self._open_engine)
         self._commit(journal, None)
         self.posterior = engine.parameters
         self._commit(journal, engine)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mvdp_torch.changepoint.filters import FilterPosterior
 from mvdp_torch.changepoint.forecasting import forecast_parts
 from mvdp_torch.changepoint.kernels.state import STAMP, VALUES
 from mvdp_torch.changepoint.observations import Observations
@@ -16,6 +17,7 @@ from mvdp_torch.changepoint.stream import Stream
 from mvdp_torch.changepoint.times import Calendar
 from mvdp_torch.changepoint.usual.cycles import GIVEN_REPEATS
 from mvdp_torch.changepoint.usual.structure import Learner
+from mvdp_torch.changepoint.variational.posterior import VariationalPosterior
 from mvdp_torch.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
@@ -30,8 +32,9 @@ class Engine:
         self.parameters, self.streams = nn.ParameterDict(), list[Stream]()
         config: dict[str, Any] = method.config | method.betas
         periods = method.periods(calendar)
+        kind = VariationalPosterior if config["method"] == "exact" else FilterPosterior
         for s in range(series):
-            posterior = method.posterior_class(method, self.parameters, f"_{s}" if s else "")
+            posterior: Any = kind(method, self.parameters, f"_{s}" if s else "")
             learner = Learner(config["num_features"], periods, calendar.kind == "dates", posterior.uses_structure)
             self.streams.append(Stream(config, posterior, learner, calendar))
 

@@ -42,7 +42,7 @@ PARAMETERS, RECORDS = ("mean", "covariance", "noise"), ("filters", "priors")
 
 
 @lru_cache(maxsize=32)
-def _power_sums(dispersion: float, beta: float) -> np.ndarray:
+def power_sums(dispersion: float, beta: float) -> np.ndarray:
     """log Σ p^(1 + β) / β at each tabulated mean, for a negative binomial or a Poisson."""
     mean = np.exp(layout.LEAST_LOG_MEAN + layout.LOG_MEAN_STEP * np.arange(layout.MEANS))[:, None]
     y, r = np.arange(3000.0), min(dispersion, 1e7)
@@ -74,7 +74,7 @@ def _fields(model: Any, beta: float) -> dict[str, Any]:
             return base | {"volatility": model.reaction, "prior": 1 if model.walks else CONSTANT_PRIOR}
         case "counts":
             dispersion = model.dispersion or math.inf
-            integrals = _power_sums(dispersion, beta or 0.1)
+            integrals = power_sums(dispersion, beta or 0.1)
             return {"family": layout.COUNTS, "dispersion": dispersion, "integrals": integrals}
         case "binary":
             return {"family": layout.BINARY}

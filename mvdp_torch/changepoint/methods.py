@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,9 +15,6 @@ from mvdp_torch.core.inputs import as_tensor, check_choice, check_counts, check_
 from mvdp_torch.core.plain import plain
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.posteriors.nig import MIN_SHAPE
-
-if TYPE_CHECKING:
-    from mvdp_torch.changepoint.engine import Engine
 
 # Where the exact method puts a point's greatest influence, in standard deviations: on parameters, and on run lengths.
 PARAMETER_PEAK, RUN_LENGTH_PEAK = 2.75, 2.0
@@ -122,15 +119,6 @@ class Method:
             beta_for_influence(RUN_LENGTH_PEAK, features),
         )
 
-    @property
-    def posterior_class(self) -> Any:
-        """The method's `SegmentPosterior`."""
-        # Imported late, since numba is slow to load.
-        from mvdp_torch.changepoint.filters import FilterPosterior
-        from mvdp_torch.changepoint.variational.posterior import VariationalPosterior
-
-        return VariationalPosterior if self.config["method"] == "exact" else FilterPosterior
-
     def check_horizon(self, horizon: int) -> None:
         """A lag that is not yet known would be taken as the last value, and the intervals would not widen."""
         lagged = [model.name for model in self.models if model.max_lag and not isinstance(model, kinds.Correlated)]
@@ -144,23 +132,3 @@ class Method:
         if calendar.kind != "dates" and (durations := [one for one in period if isinstance(one, str)]):
             raise InputError(f"period={durations[0]!r} is a duration, so the observations need dates; give times.")
         return [(seconds(one), False) if isinstance(one, str) else (one, calendar.kind != "numbers") for one in period]
-
-    def open(self, series: int, calendar: Calendar, saved: Mapping[str, Any] | None = None) -> "Engine":
-        """A new engine, or the `saved` one but for any parameters that were saved apart."""
-        from mvdp_torch.changepoint.engine import Engine
-
-        if isinstance(rate := self.config["false_alerts"], str) and calendar.kind != "dates":
-            raise InputError(f"false_alerts={rate!r} counts by a duration, so the observations need dates; give times.")
-        if saved is not None and "arrays" in saved:
-            from mvdp_torch.changepoint.stored.engine import StoredEngine
-
-            engine: Any = StoredEngine(self, series, calendar)
-        else:
-            engine = Engine(self, series, calendar)
-        if saved is not None and "recent" in saved:
-            from mvdp_torch.changepoint.stored.exact import migrate
-
-            migrate(engine, saved)
-        elif saved is not None:
-            engine.restore(saved)
-        return engine

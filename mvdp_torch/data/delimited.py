@@ -94,7 +94,7 @@ def _lines(source: str, file: Any, encoding: str | None, notices: list[str]) -> 
         raise InputError(f"{source} is cut short or is not {encoding} text; check data.read.encoding.") from error
 
 
-def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
+def row_reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
     if separator == " ":
         # As numpy.savetxt writes: aligned columns, under a header that is a comment.
         lines = (line.strip().removeprefix("# ") + "\n" for line in lines)
@@ -105,7 +105,7 @@ def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
 def _agreement(sample: list[str], separator: str) -> float:
     """The share of the rows that `separator` cuts into the usual number of cells, or 0 if it makes no table."""
     try:
-        rows = [row for row in _reader(sample, separator) if "".join(row).strip()]
+        rows = [row for row in row_reader(sample, separator) if "".join(row).strip()]
     except csv.Error:
         return 0
     widths = [len(row) for row in rows]
@@ -143,7 +143,7 @@ def read_rows(source: str, file: Any, options: ReadOptions, notices: list[str]) 
         separator = max(scores, key=scores.__getitem__) if any(scores.values()) else NO_SEPARATOR
 
     def rows() -> Iterator[Row]:
-        reader, line = _reader(chain(sample, lines), separator, strict=True), 1
+        reader, line = row_reader(chain(sample, lines), separator, strict=True), 1
         try:
             for cells in reader:
                 yield line, cells

@@ -120,7 +120,7 @@ def _matrix(table: Table, names: Sequence[str], allow_missing: bool = False) -> 
     return torch.from_numpy(np.stack([read_numbers(table, name, allow_missing) for name in names], 1))
 
 
-def _find_roles(
+def find_roles(
     table: Table,
     columns: Sequence[str] | None,
     time: str | None,
@@ -151,7 +151,7 @@ def _find_roles(
     return _Roles(names, time, given)
 
 
-def _time_kind(table: Table, time: str) -> tuple[str, bool | None]:
+def time_kind(table: Table, time: str) -> tuple[str, bool | None]:
     """The column's kind, and whether its dates begin with the day."""
     labels, kind = list(filter(None, dict.fromkeys(read_text(table, time)))), column_kind(table, time)
     if kind != "date" and labels and all(map(PACKED_DATE.fullmatch, labels)):
@@ -161,7 +161,7 @@ def _time_kind(table: Table, time: str) -> tuple[str, bool | None]:
     return kind, day_comes_first(labels) if table.day_first is None else table.day_first
 
 
-def _read_stamps(table: Table, time: str, kind: str, day_first: bool | None) -> np.ndarray:
+def read_stamps(table: Table, time: str, kind: str, day_first: bool | None) -> np.ndarray:
     if kind == "number":
         return read_numbers(table, time)
     if kind != "date":
@@ -242,17 +242,17 @@ def read_series(
     """
     table = read_table(path, keep_blank=True, options=options)
     notices = list(table.notices)
-    roles = _find_roles(table, columns, time, covariates, notices)
+    roles = find_roles(table, columns, time, covariates, notices)
     if (time := roles.time) is not None:
         table = _without_spacing(table, time, notices)
-        kind, day_first = _time_kind(table, time)
+        kind, day_first = time_kind(table, time)
         table = _sorted_by_time(table, time, kind, day_first, notices) if sort else table
     series = _values(table, roles)
     series = replace(series, notices=notices + _missing_notices([series]))
     if time is None:
         return series
     try:
-        stamps = _read_stamps(table, time, kind, day_first)
+        stamps = read_stamps(table, time, kind, day_first)
     except InputError as error:
         return replace(series, no_stamps=str(error))
     if len(falls := np.flatnonzero(stamps[1:] < stamps[:-1])):
@@ -262,7 +262,7 @@ def read_series(
 
 def _in_time_order(table: Table, roles: _Roles, kind: str, day_first: bool | None) -> Series:
     assert roles.time is not None
-    stamps = _read_stamps(table, roles.time, kind, day_first)
+    stamps = read_stamps(table, roles.time, kind, day_first)
     order = np.argsort(stamps, kind="stable")
     table, stamps = table.take(order), stamps[order]
     if len(twice := np.flatnonzero(stamps[1:] == stamps[:-1])):
@@ -306,8 +306,8 @@ def read_long_table(
     table = read_table(path, keep_blank=True, options=options)
     key, notices = table.find(key), list(table.notices)
     table = _without_spacing(table, key, notices)
-    roles = _find_roles(table, columns, time, covariates, notices, key)
-    kind, day_first = ("none", None) if roles.time is None else _time_kind(table, roles.time)
+    roles = find_roles(table, columns, time, covariates, notices, key)
+    kind, day_first = ("none", None) if roles.time is None else time_kind(table, roles.time)
     if not (timed := kind in ("date", "number")):
         notices.append("No time column of dates or numbers was found, so each series keeps the file's order.")
     rows: dict[str, list[int]] = {}

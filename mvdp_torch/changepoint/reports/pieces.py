@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
+from mvdp_torch.changepoint.kernels.step import SURE
 from mvdp_torch.changepoint.reports.changes import MOVING_LEVEL, TAIL_SHARE, ZERO_SHARE, change_sizes
 from mvdp_torch.changepoint.results import Segment
 
@@ -13,6 +14,7 @@ from mvdp_torch.changepoint.results import Segment
 SPIKE_STEPS, BURST_STEPS, FORMER_BURST_STEPS, ROUGHNESS = 4, 32, 24, 2.0
 # Changes of different features within so many steps are one.
 SPREAD_STEPS = 16
+# The first values that may be too few to show the noise's modes.
 FIRST_STEPS = 24
 # After a spike, a series has gone back to how it was if its level and its noise are this near.
 SAME_LEVEL, SAME_NOISE = 2.0, 2.0
@@ -140,7 +142,9 @@ def without_bursts(pieces: list[Piece], firm: Container[int], former: bool) -> l
             after = _blurred(kept.pop(), after)
             same = _went_back(kept[-1], after, after.fresh)
         else:
-            same = len(kept) == 1 and kept[0].values <= SPIKE_STEPS // 2 < after.steps
+            # So few first values may be a spike, unless the change after them is sure.
+            few = SPIKE_STEPS // 2 if former or after.segment.probability >= SURE else SPIKE_STEPS
+            same = len(kept) == 1 and kept[0].values <= few < after.steps
         same = same or _is_handover(kept[-1], after) or _has_settled(kept[-1], after)
         kept.append(_joined(kept.pop(), after) if same and after.segment.start not in firm else after)
     return kept

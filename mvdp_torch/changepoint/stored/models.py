@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from mvdp_torch.changepoint import segment_models as kinds
+from mvdp_torch.changepoint.filters import power_sums
 from mvdp_torch.changepoint.kernels import filter_state as layout
 from mvdp_torch.changepoint.stored import state
 
@@ -22,16 +21,6 @@ SLOW_BENDING, SLOW_LOG_PRIOR = 1e-4, -6.0
 # Errors worth OWN_SHAPE overrule the prior if their variance is below QUIETER times the posterior's.
 # Below ROUNDING times, it is 0.
 OWN_SHAPE, QUIETER, ROUNDING = 4.0, 0.6, 1e-12
-
-
-@lru_cache(maxsize=32)
-def _power_sums(dispersion: float, beta: float) -> np.ndarray:
-    """log Σ p^(1 + β) / β at each tabulated mean, for a negative binomial or a Poisson."""
-    mean = np.exp(layout.LEAST_LOG_MEAN + layout.LOG_MEAN_STEP * np.arange(layout.MEANS))[:, None]
-    y, r = np.arange(3000.0), min(dispersion, 1e7)
-    ways = special.gammaln(y + r) - special.gammaln(r) - special.gammaln(y + 1)
-    log_mass = ways - r * np.log1p(mean / r) + y * np.log(mean / (mean + r))
-    return special.logsumexp((1 + beta) * log_mass, axis=1) / beta
 
 
 def _fields(model: Any, beta: float) -> dict[str, Any]:
@@ -57,7 +46,7 @@ def _fields(model: Any, beta: float) -> dict[str, Any]:
             return {
                 "family": layout.COUNTS,
                 "dispersion": dispersion,
-                "integrals": _power_sums(dispersion, beta or 0.1),
+                "integrals": power_sums(dispersion, beta or 0.1),
             }
         case "binary":
             return {"family": layout.BINARY}

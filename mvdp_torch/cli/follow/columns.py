@@ -51,7 +51,7 @@ def split_line(line: str, separator: str) -> list[str]:
     """Each line is read alone, so that a stray quotation mark spoils no other. Raises csv.Error."""
     if len(line) >= delimited.MAX_LINE_LENGTH:
         raise csv.Error(f"it is over the limit of {delimited.MAX_LINE_LENGTH:,} characters")
-    return next(delimited._reader([line], separator, strict=True), [])
+    return next(delimited.row_reader([line], separator, strict=True), [])
 
 
 def as_table(source: str, header: Sequence[str], rows: Sequence[Row], decimals: Mapping[str, str | None]) -> Table:
@@ -94,7 +94,7 @@ def _numeric_time(table: Table, named: Sequence[str]) -> str | None:
 
 
 def _time_kind(table: Table, time: str) -> tuple[str | None, bool | None]:
-    kind, day_first = series._time_kind(table, time)
+    kind, day_first = series.time_kind(table, time)
     if kind != "date":
         return kind if kind == "number" else None, None
     if day_first is None and (cell := next(filter(YEAR_LAST.match, read_text(table, time)), None)):
@@ -124,7 +124,7 @@ def learn_columns(source: str, lines: Sequence[str], data: Mapping[str, Any]) ->
     names, covariates = (table.find_all(listed_names(data[role])) for role in ("columns", "covariates"))
     if time is None and key is None and (time := _numeric_time(table, [*names, *covariates])):
         notices.append(f"Column {time!r} is taken as the time.")
-    names, time, covariates = series._find_roles(table, names, time, covariates, notices, key)
+    names, time, covariates = series.find_roles(table, names, time, covariates, notices, key)
     kind, day_first = (None, None) if time is None else _time_kind(table, time)
     if time is not None and kind is None:
         notices.append(f"Column {time!r} holds neither dates nor numbers, so it only labels the rows.")

@@ -46,7 +46,7 @@ def _stamps(table: Table, columns: Columns) -> list[float] | list[None]:
         return [None] * len(table)
     if columns.time_kind == "number":
         return _numbers(table, columns.time, allow_missing=False).tolist()
-    return series._read_stamps(table, columns.time, "date", columns.day_first).astype(np.int64).tolist()
+    return series.read_stamps(table, columns.time, "date", columns.day_first).astype(np.int64).tolist()
 
 
 def _labels(table: Table, name: str | None) -> Sequence[str | None]:
