@@ -80,6 +80,11 @@ def test_a_spike_on_a_trend_or_among_gaps_is_an_incident():
     assert raised(trend) == raised(sparse) == [("incident", 600)]
 
 
+def test_a_gap_that_joins_two_troughs_of_a_cycle_raises_nothing():
+    hours = np.delete(np.arange(1000), slice(800, 900))
+    assert mv.ChangepointDetector().detect(calm()[:, 0] + 10 * np.sin(2 * np.pi * hours / 24), times=hours).alerts == []
+
+
 def test_what_the_covariates_explain_raises_nothing():
     given = calm(1) + 10 * (STEPS >= 600)[:, None]
     assert mv.ChangepointDetector(num_covariates=1).detect(10 * given + calm(), given).alerts == []

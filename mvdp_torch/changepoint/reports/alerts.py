@@ -167,6 +167,10 @@ class Alerter:
     def _raise_from_rows(
         self, stream: "Stream", event: Mapping[str, Any], rows: Deviations, now: int, kind: str
     ) -> None:
+        if stream.state.features["cycles"][event["features"]].all() and rows.are_ordinary(event["features"]):
+            # The cycles explain it, as when a gap in time joins two of their troughs.
+            self.pending = None
+            return
         usual, since = rows.usual, np.ma.masked_invalid(rows.since)
         extreme = since[np.abs(since).argmax(0), np.arange(len(usual))]
         moves = np.ma.filled(np.ma.median(since, 0) if kind == "change" else extreme, 0.0)

@@ -38,6 +38,14 @@ class Deviations(NamedTuple):
         since = np.abs(self.since[:, features])
         return since[~np.isnan(since).all(1)]
 
+    def are_ordinary(self, features: list[int]) -> bool:
+        """Whether in those features no distance clearly exceeds the earlier ones, nor their mean the usual size."""
+        before, since = (np.ma.masked_invalid(part[:, features]) for part in (self.before, self.since))
+        if not len(before):
+            return False
+        is_within = np.abs(since).max(0) <= BACK_REACH * np.abs(before).mean(0) + np.abs(before).max(0)
+        return bool(np.ma.filled(is_within & (np.abs(since.mean(0)) <= np.abs(before).mean(0)), False).all())
+
     def judge(self, features: list[int]) -> tuple[bool, bool]:
         """Whether the `features` have come back, and whether the event was so plain that this settles it."""
         since, before = np.nan_to_num(self.observed(features)), np.abs(self.before[:, features])
