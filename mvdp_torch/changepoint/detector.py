@@ -6,6 +6,7 @@ import math
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -122,12 +123,6 @@ class ChangepointDetector(nn.Module):
         self._commit(None, None)
         self.posterior = nn.ParameterDict()
 
-    def _open_engine(self, series: int, calendar: Calendar, saved: Mapping[str, Any] | None) -> Engine:
-        # Imported late, since numba is slow to load.
-        from mvdp_torch.changepoint.engines import open_engine
-
-        return open_engine(self._method, series, calendar, saved)
-
     def _commit(self, journal: Journal | None, engine: Engine | None) -> None:
         """In one assignment. The `engine` is the journal's outcome, or None while it may be between two steps."""
         vars(self)["_state"] = journal, engine
@@ -136,7 +131,7 @@ class ChangepointDetector(nn.Module):
     def _engine(self) -> Engine | None:
         journal, engine = self._state
         if journal is not None and engine is None:
-            engine = journal.replay(self._open_engine)
+            engine = journal.replay(partial(_open_engine, self._method))
             self.posterior = engine.parameters
             self._commit(journal, engine)
         return engine
@@ -225,7 +220,7 @@ class ChangepointDetector(nn.Module):
 
     def _open(self, series: int, batched: bool, calendar: Calendar, snapshot: Snapshot | None = None) -> None:
         """Start afresh, or from a `snapshot`. If that is refused, nothing changes."""
-        engine = (journal := Journal(series, batched, calendar, snapshot)).replay(self._open_engine)
+        engine = (journal := Journal(series, batched, calendar, snapshot)).replay(partial(_open_engine, self._method))
         self._commit(journal, None)
         self.posterior = engine.parameters
         self._commit(journal, engine)
@@ -360,7 +355,7 @@ class ChangepointDetector(nn.Module):
         series, calendar = len(state.get("links") or state["streams"]), Calendar(*state.get("calendar", ()))
         if former := former_defaults(self._arguments, state):
             # Tried first, so that a state that is refused changes nothing.
-            Method(self._arguments | former).open(series, calendar, state)
+            _open_engine(Method(self._arguments | former), series, calendar, state)
             self._configure(self._arguments | former)
         return self._open(series, state["batched"], calendar, Snapshot(state, {}))
 
@@ -384,6 +379,13 @@ class ChangepointDetector(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """The state stays on the CPU, and in float64, which long streams need."""
         return self
+
+
+def _open_engine(method: Method, series: int, calendar: Calendar, saved: Mapping[str, Any] | None) -> Engine:
+    # Imported late, since numba is slow to load.
+    from mvdp_torch.changepoint.engines import open_engine
+
+    return open_engine(method, series, calendar, saved)
 
 
 def _copy_parameters(detector: ChangepointDetector, state: dict[str, Any], prefix: str, _: Any) -> None:
