@@ -108,7 +108,7 @@ def _air_pollution() -> Rows:
         "Ordinary BOCPD, the paper's priors": AIR_SETTINGS | ORDINARY,
     }
     for name, options in runs.items():
-        found = ChangepointDetector(len(series.names), models=models, **options).detect(series.y)
+        found = ChangepointDetector(len(series.names), models=models, method="exact", **options).detect(series.y)
         dates = ", ".join(series.times[index] for index in found.changepoints if series.times) or "none"
         yield [name, dates, forecast_scores(series.y, found.steps)["mae"]]
 
