@@ -12,8 +12,8 @@ from benchmarks.metric_kinds import CALM_METRICS, EVENT_AT, EVENTS, simulate_met
 from benchmarks.report import print_table
 from benchmarks.series_kinds import CALM, CHANGING, simulate
 from mvdp_torch.changepoint import ChangepointDetector
-from mvdp_torch.data.public import public_file
 from mvdp_torch.data.series import read_json
+from mvdp_torch.data.sets.public import public_file
 from mvdp_torch.evaluation.segmentation import count_matches
 
 DEFAULT_SPLITS = 20

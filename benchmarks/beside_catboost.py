@@ -9,7 +9,7 @@ import torch
 from torch.distributions import Distribution, Normal
 
 from benchmarks.report import seconds
-from mvdp_torch.data.public import public_file
+from mvdp_torch.data.sets.public import public_file
 from mvdp_torch.errors import InputError
 from mvdp_torch.estimators import DPGLMRegressor
 from mvdp_torch.evaluation import regression_metrics

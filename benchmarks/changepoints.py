@@ -12,8 +12,8 @@ from benchmarks.report import print_table
 from benchmarks.series_kinds import CALM, CHANGING, margin, simulate
 from mvdp_torch.changepoint import AR, ChangepointDetector, SpatialVAR
 from mvdp_torch.data import load_air_pollution, load_tcpd, load_well_log
-from mvdp_torch.data.public import public_file
-from mvdp_torch.data.public_series import WELL_LOG_STRIDE, tcpd_names
+from mvdp_torch.data.sets.public import public_file
+from mvdp_torch.data.sets.public_series import WELL_LOG_STRIDE, tcpd_names
 from mvdp_torch.evaluation.segmentation import MARGIN, agreement, count_matches, forecast_scores
 
 # Here a split is a seed of each simulated kind.

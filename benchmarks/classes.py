@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from benchmarks.report import print_table, seconds
-from mvdp_torch.data.public import public_file
+from mvdp_torch.data.sets.public import public_file
 from mvdp_torch.estimators import DPLatentFactorClassifier, DPProbitClassifier
 
 DEFAULT_SPLITS, MAX_TRAIN = 3, 2000

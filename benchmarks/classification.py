@@ -15,7 +15,7 @@ from sklearn.svm import SVC
 
 from benchmarks.report import print_table
 from mvdp_torch.data import Dataset, load_public
-from mvdp_torch.data.public import parkinsons_subjects
+from mvdp_torch.data.sets.public import parkinsons_subjects
 from mvdp_torch.estimators import DPLatentFactorClassifier, DPProbitClassifier
 
 DEFAULT_SPLITS = 10

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.data import Dataset, arm, load_public, sine
-from mvdp_torch.data.public import PUBLIC_SETS
+from mvdp_torch.data.sets.public import PUBLIC_SETS
 from mvdp_torch.evaluation import regression_metrics
 
 # From inputs (n, d) to one output's means and standard deviations, (n,).

@@ -16,6 +16,24 @@ MOVED = {
     "mvdp_torch.models.matrix_dp": "mvdp_torch.models.matrix.model",
     "mvdp_torch.optim.vsugs": "mvdp_torch.models.matrix.vsugs",
     "mvdp_torch.training.fitting": "mvdp_torch.training.fit",
+    "mvdp_torch.cli.train_report": "mvdp_torch.cli.fitting.report",
+    "mvdp_torch.cli.train_setup": "mvdp_torch.cli.fitting.setup",
+    "mvdp_torch.cli.detection_files": "mvdp_torch.cli.detection.files",
+    "mvdp_torch.cli.detection_setup": "mvdp_torch.cli.detection.setup",
+    "mvdp_torch.cli.detection_summary": "mvdp_torch.cli.detection.summary",
+}
+# Modules that kept their names, and moved down into these folders.
+MOVED_DOWN = {
+    ("cli", "fitting"): "comparison prior_check resuming",
+    ("cli", "runs"): "command overrides requeue run_folder sweep_jobs",
+    ("data", "features"): "cells classes columns effects notes",
+    ("data", "formats"): "binary_formats dates delimited layout spelling writing",
+    ("data", "sets"): "dose_response download originals public public_series simulated",
+}
+MOVED |= {
+    f"mvdp_torch.{parent}.{name}": f"mvdp_torch.{parent}.{folder}.{name}"
+    for (parent, folder), names in MOVED_DOWN.items()
+    for name in names.split()
 }
 
 

@@ -48,5 +48,5 @@ def small_figures():
     """Dozens of runs draw their figures, and no test looks at a saved one's pixels."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("mvdp_torch.training.callbacks.FIGURE_DPI", 30)
-        patch.setattr("mvdp_torch.cli.reading.SHOWN_COLUMNS", 2)
+        patch.setattr("mvdp_torch.cli.fitting.reading.SHOWN_COLUMNS", 2)
         yield

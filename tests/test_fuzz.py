@@ -23,11 +23,11 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import mvdp_torch as mv
-from mvdp_torch.data.cells import read_numbers
-from mvdp_torch.data.dates import parse_date
 from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.features.cells import read_numbers
+from mvdp_torch.data.formats.dates import parse_date
+from mvdp_torch.data.formats.spelling import cell_type, parse_number
 from mvdp_torch.data.read_options import ReadOptions
-from mvdp_torch.data.spelling import cell_type, parse_number
 from mvdp_torch.data.table import read_chunks, read_table
 
 LONG = int(os.environ.get("MVDP_FUZZ", 0))

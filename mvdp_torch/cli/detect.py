@@ -14,9 +14,8 @@ from tqdm import tqdm
 
 from mvdp_torch.changepoint import ChangepointDetector, Step
 from mvdp_torch.changepoint.many import Finished, describe_failures, spread
-from mvdp_torch.cli import detection_setup as setup
-from mvdp_torch.cli.command import Settings, exiting_on_sigterm, print_notices, run_command
-from mvdp_torch.cli.detection_files import (
+from mvdp_torch.cli.detection import setup
+from mvdp_torch.cli.detection.files import (
     FAILED,
     MAX_FIGURES,
     Result,
@@ -25,13 +24,14 @@ from mvdp_torch.cli.detection_files import (
     write_failures,
     write_tables,
 )
-from mvdp_torch.cli.detection_folder import open_detection
-from mvdp_torch.cli.detection_resuming import marks_after, take_rows
-from mvdp_torch.cli.detection_summary import print_failures, print_summary, score
+from mvdp_torch.cli.detection.folder import open_detection
+from mvdp_torch.cli.detection.resuming import marks_after, take_rows
+from mvdp_torch.cli.detection.summary import print_failures, print_summary, score
 from mvdp_torch.cli.follow.run import follow
-from mvdp_torch.cli.run_folder import CHECKPOINT, register_sweep_dir, sweep_job, write_metrics
-from mvdp_torch.data.public import public_file
+from mvdp_torch.cli.runs.command import Settings, exiting_on_sigterm, print_notices, run_command
+from mvdp_torch.cli.runs.run_folder import CHECKPOINT, register_sweep_dir, sweep_job, write_metrics
 from mvdp_torch.data.series import Series
+from mvdp_torch.data.sets.public import public_file
 from mvdp_torch.errors import InputError
 from mvdp_torch.training.checkpoint import save
 

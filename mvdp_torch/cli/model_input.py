@@ -6,10 +6,10 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from mvdp_torch.cli.command import Settings, column_names
+from mvdp_torch.cli.runs.command import Settings, column_names
 from mvdp_torch.cli.tasks import CHUNK_ROWS
 from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.notes import listing
+from mvdp_torch.data.features.notes import listing
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import Table, read_chunks
 from mvdp_torch.errors import InputError

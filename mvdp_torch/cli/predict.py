@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from mvdp_torch.cli.command import (
+from mvdp_torch.cli.model_input import read_input
+from mvdp_torch.cli.runs.command import (
     Settings,
     column_names,
     exiting_on_sigterm,
@@ -16,14 +17,13 @@ from mvdp_torch.cli.command import (
     print_notices,
     run_command,
 )
-from mvdp_torch.cli.model_input import read_input
-from mvdp_torch.cli.run_folder import CHECKPOINT
+from mvdp_torch.cli.runs.run_folder import CHECKPOINT
 from mvdp_torch.cli.tasks import TASKS, Regression
 from mvdp_torch.core.inputs import check_level
 from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.notes import Tally
+from mvdp_torch.data.features.notes import Tally
+from mvdp_torch.data.formats.writing import write_csv
 from mvdp_torch.data.table import Table
-from mvdp_torch.data.writing import write_csv
 from mvdp_torch.errors import InputError, NumericalError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.training.checkpoint import load

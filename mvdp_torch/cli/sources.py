@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import torch
 
-from mvdp_torch.cli.command import column_names
-from mvdp_torch.data import simulated
+from mvdp_torch.cli.runs.command import column_names
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.features.notes import Tally
+from mvdp_torch.data.features.roles import Roles
 from mvdp_torch.data.holding import count_test_rows, held_rows
-from mvdp_torch.data.notes import Tally
-from mvdp_torch.data.public import PUBLIC_SETS, public_file, public_path
 from mvdp_torch.data.read_options import ReadOptions
-from mvdp_torch.data.roles import Roles
+from mvdp_torch.data.sets import simulated
+from mvdp_torch.data.sets.public import PUBLIC_SETS, public_file, public_path
 from mvdp_torch.data.table import Table, read_table
 from mvdp_torch.errors import InputError
 

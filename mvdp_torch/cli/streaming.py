@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.cli.command import column_names, print_notices
+from mvdp_torch.cli.runs.command import column_names, print_notices
 from mvdp_torch.cli.sources import Needs, Splits, read_test_rows, roles_of, types_of
 from mvdp_torch.core.inputs import check_counts
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.features.notes import Tally
 from mvdp_torch.data.holding import count_test_rows
-from mvdp_torch.data.notes import Tally
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.survey import Survey, highest_kept, join_tables, survey
 from mvdp_torch.data.table import Table, read_chunks

@@ -8,9 +8,9 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from mvdp_torch.cli.command import print_error
-from mvdp_torch.cli.run_folder import METRICS
-from mvdp_torch.cli.sweep_jobs import job_records
+from mvdp_torch.cli.runs.command import print_error
+from mvdp_torch.cli.runs.run_folder import METRICS
+from mvdp_torch.cli.runs.sweep_jobs import job_records
 from mvdp_torch.core.files import atomic_path
 
 TABLE, FIGURE = "sweep.csv", "sweep.png"

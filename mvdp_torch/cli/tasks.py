@@ -18,7 +18,7 @@ from torch.distributions import Bernoulli, Categorical
 from mvdp_torch.cli.sources import Splits
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.notes import listing
+from mvdp_torch.data.features.notes import listing
 from mvdp_torch.errors import InputError
 
 if TYPE_CHECKING:

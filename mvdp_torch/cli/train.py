@@ -11,17 +11,11 @@ from typing import Any
 import torch
 from hydra.core.hydra_config import HydraConfig
 
-from mvdp_torch.cli.command import Settings, print_notices, run_command
-from mvdp_torch.cli.comparison import run_comparison
-from mvdp_torch.cli.overrides import with_table_source
-from mvdp_torch.cli.prior_check import run_prior_check
-from mvdp_torch.cli.requeue import job_mark
-from mvdp_torch.cli.resuming import advising_resume, resumed_settings
-from mvdp_torch.cli.run_folder import RESUME, open_run, register_sweep_dir, reopen_run, sweep_job
-from mvdp_torch.cli.streaming import Streamed, stream
-from mvdp_torch.cli.tasks import TASKS
-from mvdp_torch.cli.train_report import fit_and_report, print_summary
-from mvdp_torch.cli.train_setup import (
+from mvdp_torch.cli.fitting.comparison import run_comparison
+from mvdp_torch.cli.fitting.prior_check import run_prior_check
+from mvdp_torch.cli.fitting.report import fit_and_report, print_summary
+from mvdp_torch.cli.fitting.resuming import advising_resume, resumed_settings
+from mvdp_torch.cli.fitting.setup import (
     adjustment_neighbors,
     as_classification,
     callbacks_and_loggers,
@@ -35,8 +29,14 @@ from mvdp_torch.cli.train_setup import (
     task_name,
     training_rows,
 )
+from mvdp_torch.cli.runs.command import Settings, print_notices, run_command
+from mvdp_torch.cli.runs.overrides import with_table_source
+from mvdp_torch.cli.runs.requeue import job_mark
+from mvdp_torch.cli.runs.run_folder import RESUME, open_run, register_sweep_dir, reopen_run, sweep_job
+from mvdp_torch.cli.streaming import Streamed, stream
+from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.core.inputs import check_level
-from mvdp_torch.data.classes import TextTargetError
+from mvdp_torch.data.features.classes import TextTargetError
 from mvdp_torch.errors import InputError
 from mvdp_torch.training.distributed import ProcessGroup
 from mvdp_torch.training.fit import fit

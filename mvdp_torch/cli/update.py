@@ -6,11 +6,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mvdp_torch.cli.command import Settings, column_names, exiting_on_sigterm, import_object, print_notices, run_command
 from mvdp_torch.cli.model_input import read_input
-from mvdp_torch.cli.run_folder import CHECKPOINT
+from mvdp_torch.cli.runs.command import (
+    Settings,
+    column_names,
+    exiting_on_sigterm,
+    import_object,
+    print_notices,
+    run_command,
+)
+from mvdp_torch.cli.runs.run_folder import CHECKPOINT
 from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.notes import Tally, counted
+from mvdp_torch.data.features.notes import Tally, counted
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 from mvdp_torch.training.checkpoint import load, save

@@ -11,17 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.data.cells import is_missing, read_numbers
-from mvdp_torch.data.classes import class_numbers, target_classes
-from mvdp_torch.data.columns import Category, Column, Group, Number
 from mvdp_torch.data.dataset import Dataset
-from mvdp_torch.data.effects import winsorised
+from mvdp_torch.data.features.cells import is_missing, read_numbers
+from mvdp_torch.data.features.classes import class_numbers, target_classes
+from mvdp_torch.data.features.columns import Category, Column, Group, Number
+from mvdp_torch.data.features.effects import winsorised
+from mvdp_torch.data.features.kinds import input_kinds, named_types
+from mvdp_torch.data.features.leaks import LeakWarning, leak_warnings
+from mvdp_torch.data.features.learning import column_notes, explained, learn_columns
+from mvdp_torch.data.features.notes import Tally, log_notes
+from mvdp_torch.data.features.roles import Roles, group_notes, read_censored
 from mvdp_torch.data.frames import as_pandas, frame_table, is_numeric
-from mvdp_torch.data.kinds import input_kinds, named_types
-from mvdp_torch.data.leaks import LeakWarning, leak_warnings
-from mvdp_torch.data.learning import column_notes, explained, learn_columns
-from mvdp_torch.data.notes import Tally, log_notes
-from mvdp_torch.data.roles import Roles, group_notes, read_censored
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 

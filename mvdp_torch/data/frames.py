@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.data.dtypes import Typed, has_long_codes, pandas_cells, split_typed
-from mvdp_torch.data.spelling import tidy
+from mvdp_torch.data.formats.dtypes import Typed, has_long_codes, pandas_cells, split_typed
+from mvdp_torch.data.formats.spelling import tidy
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 

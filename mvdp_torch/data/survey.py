@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mvdp_torch.data.cells import read_text
-from mvdp_torch.data.classes import MAX_CLASSES
+from mvdp_torch.data.features.cells import read_text
+from mvdp_torch.data.features.classes import MAX_CLASSES
 from mvdp_torch.data.table import Table
 
 # Past the limit on classes, with room for a label's other spellings.

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mvdp_torch.data import binary_formats, delimited
-from mvdp_torch.data.dtypes import split_typed
-from mvdp_torch.data.layout import Layout, Row
+from mvdp_torch.data.formats import binary_formats, delimited
+from mvdp_torch.data.formats.dtypes import split_typed
+from mvdp_torch.data.formats.layout import Layout, Row
+from mvdp_torch.data.formats.spelling import AMBIGUOUS, decimal_marks, parse_number, tidy, undecorated
 from mvdp_torch.data.read_options import ReadOptions
-from mvdp_torch.data.spelling import AMBIGUOUS, decimal_marks, parse_number, tidy, undecorated
 from mvdp_torch.errors import InputError
 
 DETECT = ReadOptions()

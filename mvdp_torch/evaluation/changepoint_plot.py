@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from mvdp_torch.changepoint import Alert, Detection, Segment
-from mvdp_torch.data.notes import counted
+from mvdp_torch.data.features.notes import counted
 from mvdp_torch.evaluation.panels import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR, column_names, label
 from mvdp_torch.evaluation.segmentation import describe_change, find_outliers
 from mvdp_torch.evaluation.time_gaps import Gap, find_gaps

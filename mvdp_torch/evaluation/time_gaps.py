@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvdp_torch.data.dates import parse_date
+from mvdp_torch.data.formats.dates import parse_date
 
 # A gap is this many times the step that nine in ten do not exceed, so weekends and random arrivals make none.
 GAP_STEPS, USUAL_SHARE = 2.5, 0.9

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mvdp_torch.data.roles import Roles
+from mvdp_torch.data.features.roles import Roles
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.blend import Blend
 from mvdp_torch.models.blend.outliers import BETA

@@ -10,8 +10,8 @@ from torch import nn
 from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.inputs import Rows, as_array
 from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.features.roles import Roles
 from mvdp_torch.data.frames import array_table, needs_encoder, with_text_as_frame
-from mvdp_torch.data.roles import Roles
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.reading import Readable
 

@@ -11,7 +11,7 @@ import torch
 
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.plain import plain
-from mvdp_torch.data.notes import log_notes
+from mvdp_torch.data.features.notes import log_notes
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.trainable import RefinementRows, Rounds, Trainable
 from mvdp_torch.training.algorithms import ALGORITHMS

@@ -10,6 +10,7 @@ import torch
 
 from mvdp_torch.core.inputs import Rows, as_array, as_censored, as_columns, as_weights, check_choice
 from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.features.notes import Tally, log_notes
 from mvdp_torch.data.frames import (
     array_table,
     as_pandas,
@@ -19,7 +20,6 @@ from mvdp_torch.data.frames import (
     needs_encoder,
     with_text_as_frame,
 )
-from mvdp_torch.data.notes import Tally, log_notes
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 

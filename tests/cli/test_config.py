@@ -9,8 +9,8 @@ from hydra.utils import get_object
 from omegaconf import OmegaConf
 
 import mvdp_torch as mv
-from mvdp_torch.cli.command import config_path
-from mvdp_torch.cli.overrides import quote_arguments
+from mvdp_torch.cli.runs.command import config_path
+from mvdp_torch.cli.runs.overrides import quote_arguments
 from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.core.plain import plain
 from mvdp_torch.training.algorithms import ALGORITHMS

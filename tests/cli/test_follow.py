@@ -16,11 +16,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mvdp_torch as mv
 from mvdp_torch.cli import detect
-from mvdp_torch.cli.command import config_path
 from mvdp_torch.cli.follow import sources
 from mvdp_torch.cli.follow.monitor import Monitor
 from mvdp_torch.cli.follow.run import Follower
 from mvdp_torch.cli.follow.sources import Batch, open_source
+from mvdp_torch.cli.runs.command import config_path
 
 ROOT = Path(__file__).parents[2]
 ROWS, STARTS = 600, [150, 300, 450]

@@ -12,10 +12,10 @@ from torch.distributions import Categorical
 
 import mvdp_torch as mv
 from mvdp_torch.cli import detect, predict, sources, train
-from mvdp_torch.cli.run_folder import RUNNING, open_run, reopen_run
+from mvdp_torch.cli.runs.run_folder import RUNNING, open_run, reopen_run
 from mvdp_torch.cli.tasks import TASKS, Regression
 from mvdp_torch.core.files import locked
-from mvdp_torch.data.writing import write_csv
+from mvdp_torch.data.formats.writing import write_csv
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.class_plots import plot_confusion, plot_embedding
 

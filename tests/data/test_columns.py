@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mvdp_torch.data.dates import dates_from_numbers, parse_date
 from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.notes import Tally
+from mvdp_torch.data.features.notes import Tally
+from mvdp_torch.data.formats.dates import dates_from_numbers, parse_date
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import read_table
 from mvdp_torch.errors import FitWarning, InputError

@@ -5,7 +5,8 @@ import pytest
 import torch
 from scipy import optimize, special, stats
 
-from mvdp_torch.data import bioassay, dose_response
+from mvdp_torch.data import bioassay
+from mvdp_torch.data.sets import dose_response
 
 DOSES = stats.zscore([-0.86, -0.30, -0.05, 0.73], ddof=1) / 2
 

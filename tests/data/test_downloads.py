@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from mvdp_torch.data import load_public, public
-from mvdp_torch.data.download import describe
-from mvdp_torch.data.originals import BY_HAND, CONTROL_CLASSES, ORIGINALS, TCPD
+from mvdp_torch.data import load_public
+from mvdp_torch.data.sets import public
+from mvdp_torch.data.sets.download import describe
+from mvdp_torch.data.sets.originals import BY_HAND, CONTROL_CLASSES, ORIGINALS, TCPD
 from mvdp_torch.errors import InputError
 
 COPY = "times,accel\n2.4,0.0\n2.6,-1.3\n3.2,-2.7\n"

@@ -14,10 +14,10 @@ import pytest
 
 import mvdp_torch as mv
 from mvdp_torch.cli import predict
-from mvdp_torch.data.columns import Category, Number
-from mvdp_torch.data.dates import parse_duration
 from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.notes import Tally
+from mvdp_torch.data.features.columns import Category, Number
+from mvdp_torch.data.features.notes import Tally
+from mvdp_torch.data.formats.dates import parse_duration
 from mvdp_torch.data.table import read_chunks, read_table
 from mvdp_torch.estimators import BetaLinearRegressor
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 import torch
 
-from mvdp_torch.data import layout
 from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.formats import layout
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import read_chunks, read_table
 from mvdp_torch.errors import InputError

@@ -8,7 +8,7 @@ import pytest
 
 import mvdp_torch as mv
 from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.roles import Roles
+from mvdp_torch.data.features.roles import Roles
 from mvdp_torch.data.table import read_table
 from mvdp_torch.estimators import BetaLinearRegressor
 

@@ -6,7 +6,7 @@ import pytest
 
 from mvdp_torch.data import encoding
 from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.notes import Tally
+from mvdp_torch.data.features.notes import Tally
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import read_table
 from mvdp_torch.errors import InputError

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import mvdp_torch as mv
-from mvdp_torch.data import text
 from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.features import text
 from mvdp_torch.data.frames import frame_table
 from mvdp_torch.estimators import DPGLMRegressor
 

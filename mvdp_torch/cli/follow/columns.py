@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.cli.command import column_names as listed_names
-from mvdp_torch.data import delimited, series
-from mvdp_torch.data.cells import column_kind, read_numbers, read_text
-from mvdp_torch.data.dates import CLOCK, YEAR_LAST
-from mvdp_torch.data.layout import Layout, Row, column_names
+from mvdp_torch.cli.runs.command import column_names as listed_names
+from mvdp_torch.data import series
+from mvdp_torch.data.features.cells import column_kind, read_numbers, read_text
+from mvdp_torch.data.formats import delimited
+from mvdp_torch.data.formats.dates import CLOCK, YEAR_LAST
+from mvdp_torch.data.formats.layout import Layout, Row, column_names
+from mvdp_torch.data.formats.spelling import cell_type, decimal_marks
 from mvdp_torch.data.read_options import ReadOptions
-from mvdp_torch.data.spelling import cell_type, decimal_marks
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 

@@ -4,7 +4,7 @@ import time
 from itertools import islice
 from pathlib import Path
 
-from mvdp_torch.cli.detection_files import MAX_FIGURES
+from mvdp_torch.cli.detection.files import MAX_FIGURES
 from mvdp_torch.cli.follow.monitor import Monitor
 
 LOG_SECONDS = 10.0

@@ -6,16 +6,16 @@ from functools import partial
 from typing import Any
 
 from mvdp_torch.changepoint import ChangepointDetector
-from mvdp_torch.cli.alert_records import Record
-from mvdp_torch.cli.command import Settings
-from mvdp_torch.cli.detection_setup import new_detectors
+from mvdp_torch.cli.detection.alert_records import Record
+from mvdp_torch.cli.detection.setup import new_detectors
 from mvdp_torch.cli.follow.columns import Columns, learn_columns
 from mvdp_torch.cli.follow.notes import BAD, Skips, note
 from mvdp_torch.cli.follow.replays import Replays
 from mvdp_torch.cli.follow.rows import Line, Row, header_in, read_lines
 from mvdp_torch.cli.follow.sources import Batch, Place, source_name
 from mvdp_torch.cli.follow.watch import Watch
-from mvdp_torch.data.notes import listing
+from mvdp_torch.cli.runs.command import Settings
+from mvdp_torch.data.features.notes import listing
 from mvdp_torch.errors import InputError
 
 # The columns are judged once so many rows have come. The detector's default warm-up takes as long.

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 
-from mvdp_torch.data.notes import counted
+from mvdp_torch.data.features.notes import counted
 
 # Of each cause, so many rows are reported singly. After that they are summed up, at most so often.
 SHOWN_ROWS, SUMMARY_SECONDS = 5, 60.0

@@ -9,11 +9,11 @@ import numpy as np
 
 from mvdp_torch.cli.follow.columns import Columns, as_table, split_line
 from mvdp_torch.data import series
-from mvdp_torch.data.cells import read_numbers, read_text
-from mvdp_torch.data.layout import Row as Cells
-from mvdp_torch.data.layout import column_names
-from mvdp_torch.data.notes import counted
-from mvdp_torch.data.spelling import tidy
+from mvdp_torch.data.features.cells import read_numbers, read_text
+from mvdp_torch.data.features.notes import counted
+from mvdp_torch.data.formats.layout import Row as Cells
+from mvdp_torch.data.formats.layout import column_names
+from mvdp_torch.data.formats.spelling import tidy
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 

@@ -10,16 +10,16 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from mvdp_torch.cli.alert_records import ALERTS, Record
-from mvdp_torch.cli.command import TERMINATED, Settings
-from mvdp_torch.cli.detection_setup import check_detector
+from mvdp_torch.cli.detection.alert_records import ALERTS, Record
+from mvdp_torch.cli.detection.setup import check_detector
 from mvdp_torch.cli.follow.curves import Curves, counts
 from mvdp_torch.cli.follow.monitor import Monitor
 from mvdp_torch.cli.follow.notes import note
 from mvdp_torch.cli.follow.sources import Source, open_source
 from mvdp_torch.cli.follow.storage import Storage
-from mvdp_torch.cli.run_folder import METRICS, open_run, reopen_run, sweep_job, write_metrics
-from mvdp_torch.data.notes import counted
+from mvdp_torch.cli.runs.command import TERMINATED, Settings
+from mvdp_torch.cli.runs.run_folder import METRICS, open_run, reopen_run, sweep_job, write_metrics
+from mvdp_torch.data.features.notes import counted
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.errors import InputError
 

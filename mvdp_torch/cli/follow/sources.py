@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from mvdp_torch.cli.follow.notes import note
-from mvdp_torch.data.delimited import MAX_LINE_LENGTH
+from mvdp_torch.data.formats.delimited import MAX_LINE_LENGTH
 from mvdp_torch.errors import InputError
 
 STANDARD_INPUT = "-"

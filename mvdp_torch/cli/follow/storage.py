@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mvdp_torch.cli.alert_records import ALERTS, Record, as_line
+from mvdp_torch.cli.detection.alert_records import ALERTS, Record, as_line
 from mvdp_torch.cli.follow.sources import Batch, Place
-from mvdp_torch.cli.run_folder import RESUME
+from mvdp_torch.cli.runs.run_folder import RESUME
 from mvdp_torch.training.checkpoint import FOLLOW_FORMAT, read_archive, write_archive
 
 # Of the checkpoint, and of the journal that goes with it.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mvdp_torch.changepoint import Alert, ChangepointDetector, Step
-from mvdp_torch.cli.alert_records import Record, alert_record
+from mvdp_torch.cli.detection.alert_records import Record, alert_record
 from mvdp_torch.cli.follow.columns import Columns
 from mvdp_torch.cli.follow.notes import BAD, LATE, REPEATED, Skips
 from mvdp_torch.cli.follow.rows import Row

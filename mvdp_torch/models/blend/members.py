@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.inputs import Rows, as_columns, as_matrix
 from mvdp_torch.core.plain import plain
-from mvdp_torch.data.notes import log_notes
+from mvdp_torch.data.features.notes import log_notes
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.distributions.totals import Totals
 from mvdp_torch.distributions.warped_mixture import WarpedMixture

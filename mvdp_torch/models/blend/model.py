@@ -10,9 +10,9 @@ from torch import Tensor
 from mvdp_torch.core.inputs import Rows, as_censored, as_matrix, as_weights
 from mvdp_torch.core.plain import plain
 from mvdp_torch.core.scaling import Standardizer
+from mvdp_torch.data.features.notes import log_notes
+from mvdp_torch.data.features.roles import Roles
 from mvdp_torch.data.frames import frame_table, needs_encoder
-from mvdp_torch.data.notes import log_notes
-from mvdp_torch.data.roles import Roles
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from mvdp_torch.core.inputs import Rows, split_censored
-from mvdp_torch.data.columns import Date
-from mvdp_torch.data.notes import log_notes
-from mvdp_torch.data.roles import Roles
+from mvdp_torch.data.features.columns import Date
+from mvdp_torch.data.features.notes import log_notes
+from mvdp_torch.data.features.roles import Roles
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.blend.backbone import Backbone, Summary
 from mvdp_torch.models.blend.columns import compression_widths

@@ -9,10 +9,10 @@ from torch.nn.functional import pad
 
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.tracing import holds
-from mvdp_torch.data.columns import Date
-from mvdp_torch.data.dates import DAY
 from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.roles import Roles, check_index
+from mvdp_torch.data.features.columns import Date
+from mvdp_torch.data.features.roles import Roles, check_index
+from mvdp_torch.data.formats.dates import DAY
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.blend.cycles import find_periods
 

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from mvdp_torch.data.columns import group_key
+from mvdp_torch.data.features.columns import group_key
 from mvdp_torch.models.blend.effects.term import kernel
 from mvdp_torch.models.blend.head.totals import TotalsHead
 from mvdp_torch.models.blend.reading.functions import latent_draws

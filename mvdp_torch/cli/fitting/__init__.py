@@ -1,0 +1,1 @@
+"""The parts of mvdp-train: its settings, its jobs and its report."""

@@ -1,0 +1,212 @@
+"""mvdp-train's settings, checked and turned into data, processes and the arguments of `fit`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import OmegaConf
+
+from mvdp_torch.cli.runs.command import Settings, check_options, config_text, import_object
+from mvdp_torch.cli.runs.run_folder import sweep_job
+from mvdp_torch.cli.sources import MODELS_FOR, Needs, Splits, roles_of
+from mvdp_torch.cli.streaming import Streamed
+from mvdp_torch.cli.tasks import TASKS
+from mvdp_torch.core.inputs import check_choice
+from mvdp_torch.errors import InputError
+from mvdp_torch.evaluation.adjustment import check_neighbors
+from mvdp_torch.models.assembly import assemble, embeds
+from mvdp_torch.training.algorithms import ALGORITHMS
+from mvdp_torch.training.distributed import DISTRIBUTED_ARGUMENTS, ProcessGroup
+
+MAX_SEED = 2**32 - 1
+
+
+def _group(settings: Settings, group: str) -> dict[str, Any]:
+    if not isinstance(settings.get(group), dict):
+        raise InputError(f"No {group} is chosen; --help lists the choices for {group}=...")
+    return dict(settings[group])
+
+
+def group_target(settings: Settings, group: str) -> tuple[Any, dict[str, Any]]:
+    """What a group's `_target_` names, and its checked options. Not `instantiate`, which wraps errors in its own."""
+    options = _group(settings, group)
+    if "_target_" not in options:
+        raise InputError(f"{group} needs a _target_ that names a class or a function.")
+    target: Callable[..., Any] = import_object(options.pop("_target_"))
+    check_options(group, target, options)
+    return target, options
+
+
+def check_seed(name: str, seed: Any) -> None:
+    if type(seed) is not int or not 0 <= seed <= MAX_SEED:
+        raise InputError(f"{name} must be a whole number from 0 to {MAX_SEED}, not {seed!r}.")
+
+
+def task_name(model_class: Any, model_options: dict[str, Any]) -> str:
+    """The model's task, which is a setting for some models and fixed for the others."""
+    if "task" not in model_options:
+        return getattr(model_class, "task", "regression")
+    check_choice("model.task", model_options["task"], MODELS_FOR)
+    return model_options["task"]
+
+
+def _assembly(settings: Settings, model_class: Any) -> dict[str, Any]:
+    """The keyword arguments of `assemble`."""
+    ensemble = settings.get("ensemble") or {}
+    if not isinstance(ensemble, dict) or set(ensemble) - {"size", "refine", "redundancy", "blend", "beta"}:
+        raise InputError(
+            "An ensemble has size, refine, redundancy, blend and beta; write, for example, ensemble.size=8."
+        )
+    around = ensemble | {"support": settings.get("support", "auto")}
+    if roles := roles_of(**_group(settings, "data")) if isinstance(settings.get("data"), dict) else None:
+        around |= {"group": list(roles.groups) or None, "time": roles.time, "exposure": roles.exposure}
+    around["sampled"] = _group(settings, "optimizer").get("name") == "gibbs"
+    # With the default model, a null size asks for one plain DPGLM.
+    if around.get("size") is None and getattr(model_class, "refinable", True):
+        around["blend"] = False
+    # The adjustment's residuals are those of training rows, which a refinement makes too small.
+    if isinstance(adjust := settings.get("adjust"), dict) and adjust.get("neighbors") is not None:
+        if around["support"] not in ("auto", "real"):
+            raise InputError("The adjustment's particles keep to no support; remove support or adjust.neighbors.")
+        around |= {"refine": bool(around.get("refine")), "blend": False}
+    return around
+
+
+def model_builder(settings: Settings) -> Callable[..., Any]:
+    """Makes the `model` group's model from its sizes and any other options; an ensemble of it if that is asked for."""
+    model_class, model_options = group_target(settings, "model")
+    around = _assembly(settings, model_class)
+
+    def build(*sizes: int, **options: Any) -> Any:
+        return assemble(model_class, sizes, model_options | options, **around)
+
+    return build
+
+
+def load_data(settings: Settings, seed_offset: int = 0) -> Splits:
+    """The `data` group's rows, as the model takes them."""
+    model_class, model_options = group_target(settings, "model")
+    source, options = group_target(settings, "data")
+    check_seed("data.seed", options.get("seed", 0))
+    if "seed" in options:
+        options["seed"] += seed_offset
+    gaps = model_class.allowed_gaps(model_options, _group(settings, "optimizer").get("name"))
+    wide = embeds(model_class, model_options, **_assembly(settings, model_class))
+    needs = Needs(task_name(model_class, model_options), gaps.inputs, gaps.targets, wide)
+    data = source(needs, **options)
+    # Preparing must not make plain splits of a stream.
+    return replace(data, **vars(TASKS[needs.task].prepare(data)))
+
+
+def as_classification(settings: Settings) -> Settings | None:
+    """The settings with the default classifier for their model, unless the user has chosen or configured one."""
+    if not HydraConfig.initialized():
+        return None
+    hydra_config = HydraConfig.get()
+    typed = {override.lstrip("+~").partition("=")[0].partition(".")[0] for override in hydra_config.overrides.task}
+    if hydra_config.job.config_name != "train" or typed & {"model", "experiment"}:
+        return None
+    default: Any = OmegaConf.to_container(OmegaConf.create(config_text("model/dp_probit.yaml")))
+    size = (
+        {}
+        if any(one.lstrip("+").startswith("ensemble.size") for one in hydra_config.overrides.task)
+        else {"size": None}
+    )
+    return settings | {"model": default["model"], "ensemble": settings["ensemble"] | size}
+
+
+def fit_options(settings: Settings) -> dict[str, Any]:
+    """`fit`'s keyword arguments, from the optimizer and trainer groups."""
+    # Imported late: Lightning takes seconds to load, and a mistake in the data should not wait for it.
+    from pytorch_lightning import Trainer
+    from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+    from mvdp_torch.training.launch import QUIET_TRAINER, outside_slurm, quiet_lightning
+
+    trainer, optimizer = _group(settings, "trainer"), _group(settings, "optimizer")
+    name = optimizer.pop("name", None)
+    check_choice("optimizer", name, ALGORITHMS)
+    check_options("optimizer", ALGORITHMS[name], optimizer)
+    stopping: dict[str, Any] = {key: trainer.pop(key) for key in ("max_epochs", "tolerance") if key in trainer}
+    check_options("trainer", Trainer, trainer)
+    # A trial, because inside `fit` Lightning's complaints could not be told from real faults.
+    try:
+        with quiet_lightning(), outside_slurm():
+            Trainer(**{**QUIET_TRAINER, **trainer})
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"Lightning refused the trainer's settings: {error}") from error
+    general = {"optimizer": name, "seed": settings["seed"], "validation": settings.get("validation") or 0}
+    if (split := (settings.get("data") or {}).get("split")) in ("random", "group", "time"):
+        general["split"] = split
+    return {**general, "trainer": trainer, **stopping, **optimizer}
+
+
+def callbacks_and_loggers(settings: Settings, folder: Path | None) -> tuple[list[Any], list[Any]]:
+    """What the `callbacks` and `logger` groups name. A `dirpath` or `save_dir` left null is in the run's `folder`."""
+    # A config saved before there was a logger group had TensorBoard.
+    default: Settings = {"logger": OmegaConf.to_container(OmegaConf.create(config_text("logger/tensorboard.yaml")))}
+    found: dict[str, list[Any]] = {"callbacks": [], "logger": []}
+    for kind, made in found.items():
+        entries = (default | settings).get(kind) or {}
+        for name in filter(entries.get, entries):
+            target, options = group_target(entries, name)
+            if str(options.get("monitor")).startswith("val/") and not settings.get("validation"):
+                raise InputError(f"{kind}.{name} watches {options['monitor']}, so it needs rows; add validation=0.1.")
+            places = {"dirpath": (folder or Path()) / "checkpoints", "save_dir": folder}
+            if folder is not None or kind == "callbacks":
+                made.append(target(**options | {key: places[key] for key in places if options.get(key, "") is None}))
+    return found["callbacks"], found["logger"]
+
+
+def adjustment_neighbors(settings: Settings, model: Any, data: Splits) -> int | None:
+    """The adjustment's checked number of neighbours, if it is asked for."""
+    adjust = settings.get("adjust") or {}
+    if not isinstance(adjust, dict) or set(adjust) - {"neighbors"}:
+        raise InputError("The adjustment has one setting; write, for example, adjust.neighbors=50.")
+    if (neighbors := adjust.get("neighbors")) is not None:
+        if model.task != "regression":
+            raise InputError(f"{type(model).__name__} is not a regression, so it has no adjust.neighbors; remove it.")
+        if isinstance(data, Streamed):
+            raise InputError("The adjustment keeps every training row; remove adjust.neighbors, or use data=table.")
+        if data.train.weight is not None:
+            raise InputError("The adjustment cannot take weighted rows; remove adjust.neighbors or data.weight.")
+        check_neighbors(neighbors, len(data.train))
+    return neighbors
+
+
+def label_threshold(settings: Settings, model: Any) -> float | str | None:
+    """The checked threshold of a multi-label model, if one is asked for: a probability, or "f1"."""
+    if (threshold := settings.get("threshold")) is not None:
+        if model.task != "multilabel":
+            raise InputError("Only model.task=multilabel has a threshold; remove it.")
+        if threshold != "f1" and not (isinstance(threshold, float) and 0 < threshold < 1):
+            raise InputError(f"threshold must be f1 or a probability between 0 and 1, not {threshold!r}.")
+    return threshold
+
+
+def training_rows(data: Splits) -> dict[str, Any]:
+    """`fit`'s arguments that hold the data."""
+    if isinstance(data, Streamed):
+        return {"x": data.chunks()}
+    return {
+        "x": data.train.x,
+        "y": data.train.y if data.train.target_names else None,
+        "sample_weight": data.train.weight,
+        "censored": data.train.censored,
+    }
+
+
+def join_processes(settings: Settings) -> ProcessGroup:
+    """Connect the processes that the trainer's settings ask for. That comes first, since each reads its own data."""
+    if not DISTRIBUTED_ARGUMENTS & set(_group(settings, "trainer")):
+        return ProcessGroup()
+    from mvdp_torch.training.launch import count_processes, join_group
+
+    options, cpu = fit_options(settings), torch.device("cpu")
+    is_batch = sweep_job() or settings.get("prior_check") or settings.get("comparison")
+    if is_batch and count_processes(options["trainer"], cpu) > 1:
+        raise InputError("Sweeps, prior checks and comparisons run in one process; use trainer=default.")
+    return join_group(options["trainer"], options["optimizer"], cpu)

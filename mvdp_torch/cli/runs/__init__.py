@@ -1,0 +1,1 @@
+"""What every command needs: starting Hydra, reporting mistakes, and a folder for the run."""

@@ -1,0 +1,1 @@
+"""From a table's columns to a model's features. `encoding.py` puts these parts together."""

@@ -1,0 +1,154 @@
+"""From the bytes of a delimited text file to rows of cells: compression, encoding and separator."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from typing import Any
+
+from mvdp_torch.data.formats.layout import Row
+from mvdp_torch.data.formats.spelling import cell_type
+from mvdp_torch.data.read_options import ReadOptions
+from mvdp_torch.errors import InputError
+
+# In order of preference: commas lose a tie, since they may be decimal ones.
+SEPARATORS = ("\t", ";", "|", ",")
+# Splits nothing, for a file of one column.
+NO_SEPARATOR = "\x1f"
+SNIFFED_LINES = 200
+SNIFFED_CHARACTERS = 2**20
+MAX_LINE_LENGTH = 2**22
+# UTF-32 first: its little-endian mark begins with UTF-16's.
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+CONTROL_BYTES = re.compile(rb"[\x01-\x08\x0e-\x1a\x1c-\x1e]|\0\0+")
+UNDECODED = re.compile("[\udc80-\udcff]+")
+# What other code pages look like in Windows-1252: runs of accents, and signs that Western text hardly uses.
+NOT_WESTERN = re.compile("[^\xa0«»“”„‘’–—…€]{3}|[\ufffd¨¦¤¬¯¸ˆ˜‡†ƒ]")
+
+
+def _detect_encoding(source: str, start: bytes) -> str:
+    for mark, encoding in BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    for encoding, high, low in (("utf-16-le", start[1::2], start[::2]), ("utf-16-be", start[::2], start[1::2])):
+        if high.count(0) > 0.7 * len(high) and 0 not in low:
+            return encoding
+    if len(CONTROL_BYTES.findall(start)) > 0.04 * len(start):
+        raise InputError(f"{source} is not a text table, nor a Parquet, xlsx or NumPy file; save it as CSV in UTF-8.")
+    return "utf-8"
+
+
+def _as_western(line: str, place: str) -> str:
+    """`line` with the bytes that are not UTF-8 read as Windows-1252."""
+
+    def decode(run: re.Match[str]) -> str:
+        text = run[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+        if NOT_WESTERN.search(text):
+            raise InputError(
+                f"{place}: the encoding is neither UTF-8 nor Western European; save the file as UTF-8, "
+                "or name its encoding, as in data.read.encoding=cp1251."
+            )
+        return text
+
+    return UNDECODED.sub(decode, line)
+
+
+def _lines(source: str, file: Any, encoding: str | None, notices: list[str]) -> Iterator[str]:
+    guessing, guessed = encoding is None, False
+    try:
+        if file.peek(2).startswith(b"\x1f\x8b"):
+            file = gzip.GzipFile(fileobj=file)
+        encoding = encoding or _detect_encoding(source, file.peek(4096)[:4096])
+        text = io.TextIOWrapper(file, encoding, "surrogateescape", newline="")
+        for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH), ""), 1):
+            if len(line) == MAX_LINE_LENGTH:
+                raise InputError(f"{source}, line {number} is over the limit of {MAX_LINE_LENGTH:,} characters.")
+            if not line.isascii():
+                line = line.lstrip("\ufeff")
+                if undecoded := UNDECODED.search(line):
+                    if not guessing or encoding != "utf-8":
+                        raise InputError(f"{source}, line {number} is not {encoding} text; check data.read.encoding.")
+                    line = _as_western(line, f"{source}, line {number}")
+                    if not guessed:
+                        guessed, example = True, line[max(0, undecoded.start() - 8) : undecoded.end() + 8].strip()
+                        notices.append(
+                            f"{source}, line {number} is not UTF-8, so it is read as Windows-1252: {example!r}. "
+                            "If that looks wrong, set data.read.encoding."
+                        )
+            # The fence around a table that was copied from Markdown.
+            yield "\n" if line.startswith("```") and re.fullmatch(r"```\w*\s*", line) else line
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"{source} is a damaged or cut-short gzip file.") from error
+    except UnicodeError as error:
+        raise InputError(f"{source} is cut short or is not {encoding} text; check data.read.encoding.") from error
+
+
+def row_reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
+    if separator == " ":
+        # As numpy.savetxt writes: aligned columns, under a header that is a comment.
+        lines = (line.strip().removeprefix("# ") + "\n" for line in lines)
+    # The csv module rather than pandas, which pads short rows, renames repeated columns and loses line numbers.
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _agreement(sample: list[str], separator: str) -> float:
+    """The share of the rows that `separator` cuts into the usual number of cells, or 0 if it makes no table."""
+    try:
+        rows = [row for row in row_reader(sample, separator) if "".join(row).strip()]
+    except csv.Error:
+        return 0
+    widths = [len(row) for row in rows]
+    if not (split := [width for width in widths if width > 1]):
+        return 0
+    width, count = Counter(split).most_common(1)[0]
+    first = widths.index(split[0])
+    if separator == " ":
+        numeric = sum(cell_type(cell) != "text" for cell in rows[-1]) > width / 2
+        return 0.01 if numeric and count == len(rows) else 0
+    # A lone name over 1,5 and 2,5 is one column with decimal commas.
+    if first and separator == ",":
+        numbers = sum(cell_type(",".join(row)) == "number" for row in rows[first:])
+        if cell_type(",".join(rows[first])) == "number" and numbers > (len(rows) - first) / 2:
+            return 0
+    return count / len(rows) if count >= (len(rows) - first) / 2 or len(split) > len(rows) / 2 else 0
+
+
+def read_rows(source: str, file: Any, options: ReadOptions, notices: list[str]) -> tuple[Iterator[Row], str]:
+    """The rows of the open binary `file`, and their separator. `notices` grows as they are read."""
+    lines = _lines(source, file, options.encoding, notices)
+    sample, size = [], 0
+    for line in islice(lines, SNIFFED_LINES + (options.header or 0)):
+        sample.append(line)
+        if (size := size + len(line)) > SNIFFED_CHARACTERS and len(sample) > (options.header or 0) + 1:
+            break
+    separator = options.delimiter
+    if sample and (declared := re.fullmatch(r'"?sep=(.)"?\s*', sample[0], re.IGNORECASE)):
+        separator, sample[0] = separator or declared[1], "\n"
+    # Titles may hold anything, such as a lone quotation mark.
+    skipped = (options.header or 1) - 1
+    sample[:skipped] = ["\n"] * len(sample[:skipped])
+    if separator is None:
+        scores = {one: _agreement(sample, one) for one in (*SEPARATORS, " ")}
+        separator = max(scores, key=scores.__getitem__) if any(scores.values()) else NO_SEPARATOR
+
+    def rows() -> Iterator[Row]:
+        reader, line = row_reader(chain(sample, lines), separator, strict=True), 1
+        try:
+            for cells in reader:
+                yield line, cells
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise InputError(f"{source}, line {line}: {error}; check the quotation marks.") from error
+
+    return rows(), separator
