@@ -2,32 +2,32 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mvdp_torch.changepoint.alerts.alerter import Alerter
 from mvdp_torch.changepoint.filters import FilterPosterior
 from mvdp_torch.changepoint.forecasting import forecast_parts
 from mvdp_torch.changepoint.kernels.state import STAMP, VALUES
+from mvdp_torch.changepoint.learner import Learner
+from mvdp_torch.changepoint.methods import Method
 from mvdp_torch.changepoint.observations import Observations
+from mvdp_torch.changepoint.recursion import Recursion
 from mvdp_torch.changepoint.results import Alert, Detection
 from mvdp_torch.changepoint.stream import Stream
 from mvdp_torch.changepoint.times import Calendar
 from mvdp_torch.changepoint.usual.cycles import GIVEN_REPEATS
-from mvdp_torch.changepoint.usual.structure import Learner
 from mvdp_torch.changepoint.variational.posterior import VariationalPosterior
 from mvdp_torch.errors import FitWarning, InputError
-
-if TYPE_CHECKING:
-    from mvdp_torch.changepoint.methods import Method
 
 
 class Engine:
     """A `Stream` for each series. `parameters` holds those of all their segment posteriors."""
 
-    def __init__(self, method: "Method", series: int, calendar: Calendar) -> None:
+    def __init__(self, method: Method, series: int, calendar: Calendar) -> None:
         self.method, self.num_series, self.calendar = method, series, calendar
         self.parameters, self.streams = nn.ParameterDict(), list[Stream]()
         config: dict[str, Any] = method.config | method.betas
@@ -35,12 +35,12 @@ class Engine:
         kind = VariationalPosterior if config["method"] == "exact" else FilterPosterior
         for s in range(series):
             posterior: Any = kind(method, self.parameters, f"_{s}" if s else "")
-            learner = Learner(config["num_features"], periods, calendar.kind == "dates", posterior.uses_structure)
-            self.streams.append(Stream(config, posterior, learner, calendar))
+            recursion = Recursion(config, posterior, calendar)
+            self.streams.append(Stream(recursion, Learner(recursion, periods), Alerter(recursion, config)))
 
     @property
     def time(self) -> int:
-        return self.streams[0].history.stop
+        return self.streams[0].recursion.history.stop
 
     def _table(self, rows: Observations) -> np.ndarray:
         (series, steps, features), time = rows.y.shape, self.time
@@ -65,11 +65,8 @@ class Engine:
 
     def warn_of_unused_periods(self) -> None:
         for stream in self.streams:
-            span = stream.state.series["clock"][0]
-            if (
-                not stream.waiting
-                and (longest := max(stream.learner.given(stream.spacing), default=0)) * GIVEN_REPEATS > span
-            ):
+            span = stream.recursion.state.series["clock"][0]
+            if not stream.waiting and (longest := max(stream.learner.given(), default=0)) * GIVEN_REPEATS > span:
                 warnings.warn(
                     f"A period of {longest:,.0f} steps is not used yet: it must come round {GIVEN_REPEATS} times, and "
                     f"the series spans {span:,.0f} steps.",
@@ -77,60 +74,58 @@ class Engine:
                     stacklevel=4,
                 )
 
-    def _copy(self) -> "Engine":
+    def _started_copies(self) -> list[Recursion]:
+        """With any warm-ups cut short, so that they can answer now."""
         twin = Engine(self.method, self.num_series, self.calendar)
         twin.restore(self.to_dict())
         twin.parameters.load_state_dict(self.parameters.state_dict())
-        return twin
+        for stream in twin.streams:
+            stream.end_warm_up()
+        return [stream.recursion for stream in twin.streams]
 
-    def _settled(self) -> list[Stream]:
-        """The streams, or copies whose warm-ups have been cut short so that they can answer now."""
-        if not any(stream.waiting for stream in self.streams):
-            return self.streams
-        streams = self._copy().streams
-        for stream in streams:
-            if stream.waiting:
-                stream.begin()
-        return streams
+    def _started(self) -> list[Recursion]:
+        is_waiting = any(stream.waiting for stream in self.streams)
+        return self._started_copies() if is_waiting else [stream.recursion for stream in self.streams]
 
-    def _detection(self, stream: Stream) -> Detection:
-        spacing, periods = stream.spacing, []
-        for cycles in stream.learner.structure.cycles if stream.posterior.uses_structure else ():
+    def _main_periods(self, recursion: Recursion) -> list[Any]:
+        periods = []
+        for cycles in recursion.structure.cycles if recursion.posterior.uses_structure else ():
             by_height = zip(map(np.std, cycles.profiles), cycles.periods, strict=True)
-            periods.append(self.calendar.duration(max(by_height, default=(0, np.nan))[1] * spacing))
-        return Detection(stream.segments(), periods=periods, alerts=stream.alerter.alerts())
+            periods.append(self.calendar.duration(max(by_height, default=(0, np.nan))[1] * recursion.spacing))
+        return periods
 
     def detections(self) -> list[Detection]:
-        return [self._detection(stream) for stream in self._settled()]
+        return [
+            Detection(recursion.segments(), periods=self._main_periods(recursion), alerts=stream.alerter.alerts())
+            for recursion, stream in zip(self._started(), self.streams, strict=True)
+        ]
 
     def beta(self, name: str) -> list[float]:
-        return [float(stream.state.series[name][0]) for stream in self.streams]
+        return [float(stream.recursion.state.series[name][0]) for stream in self.streams]
 
     def run_lengths(self) -> tuple[Tensor, Tensor]:
-        slots = np.stack([stream.state.slots for stream in self._settled()])
+        slots = np.stack([recursion.state.slots for recursion in self._started()])
         return torch.from_numpy(self.time - 1 - slots["start"]), torch.from_numpy(slots["weight"].copy())
 
     def model_shares(self) -> dict[str, list[float]]:
-        shares = [stream.posterior.model_shares(stream.state) for stream in self._settled()]
+        shares = [recursion.posterior.model_shares(recursion.state) for recursion in self._started()]
         return {name: [own[name] for own in shares] for name in shares[0]}
 
     def forecast(self, rows: Observations) -> tuple[Tensor, ...]:
         """For H blank rows: log weights (S, H, K), df (S, H, K), centres (S, H, K, d) and scales (S, H, K, d)."""
-        twin, table, parts = self._copy(), self._table(rows), []
-        for stream, own in zip(twin.streams, table, strict=True):
-            if stream.waiting:
-                stream.begin()
-            series = stream.state.series[0]
+        parts = []
+        for recursion, own in zip(self._started_copies(), self._table(rows), strict=True):
+            series = recursion.state.series[0]
             if not series["seen"]:
                 raise InputError("A series has had no value yet, so there is nothing to forecast from.")
             if rows.stamps is None:
                 own[:, STAMP] = series["stamp"] + series["spacing"] * np.arange(1, len(own) + 1)
-            parts.append(forecast_parts(stream, own))
+            parts.append(forecast_parts(recursion, own))
         return tuple(torch.from_numpy(np.stack(each)) for each in zip(*parts, strict=True))
 
     def stamps(self) -> np.ndarray:
         """Each series' last."""
-        return np.array([stream.stamp for stream in self.streams])
+        return np.array([stream.recursion.stamp for stream in self.streams])
 
     def to_dict(self) -> dict[str, Any]:
         """A copy of all but the `parameters`, which are in the detector's state dict."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -18,11 +18,9 @@ from mvdp_torch.changepoint.kernels.densities import COUNT_PRIOR
 from mvdp_torch.changepoint.kernels.filter_state import FEATURE_SUMMARY, KEPT, Filters
 from mvdp_torch.changepoint.kernels.slots import NEARBY
 from mvdp_torch.changepoint.kernels.state import FRESH, MAX_COMPONENTS, MODE_SHARE, State
+from mvdp_torch.changepoint.methods import Method
 from mvdp_torch.changepoint.posterior import Fit
 from mvdp_torch.core.compiling import typed_once
-
-if TYPE_CHECKING:
-    from mvdp_torch.changepoint.methods import Method
 
 # Prior variances, over σ², of a trend's slope and of a random walk's drift.
 SLOPE_VARIANCE, DRIFT_VARIANCE = 0.1, 0.1
@@ -139,7 +137,7 @@ class FilterPosterior:
     uses_structure: ClassVar[bool] = True
     run = staticmethod(typed_once(step.run))
 
-    def __init__(self, method: "Method", parameters: nn.ParameterDict, suffix: str) -> None:
+    def __init__(self, method: Method, parameters: nn.ParameterDict, suffix: str) -> None:
         config, self.models, self.parameters = method.config, method.models, parameters
         features, is_ordinary = config["num_features"], not any(method.betas.values())
         shape = (config["max_run_lengths"], features, len(self.models) + (3 if features > 1 else 1))

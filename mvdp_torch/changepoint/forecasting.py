@@ -1,11 +1,12 @@
-"""A stream's forecasts of several steps ahead, as mixtures of Student-t distributions."""
+"""A series' forecasts of several steps ahead, as mixtures of Student-t distributions."""
 
 import numpy as np
 
+from mvdp_torch.changepoint.kernels.intervals import USUAL_SHARE
 from mvdp_torch.changepoint.kernels.predicting import COUNT_DF
 from mvdp_torch.changepoint.kernels.slots import hazard
-from mvdp_torch.changepoint.kernels.state import FRESH, HELD, MODE_SHARE, PART, ZERO
-from mvdp_torch.changepoint.stream import Stream
+from mvdp_torch.changepoint.kernels.state import FRESH, HELD, PART, ZERO
+from mvdp_torch.changepoint.recursion import Recursion
 
 # An atom is this narrow, beside the main part.
 ATOM_SCALE = 1e-6
@@ -13,21 +14,21 @@ ATOM_SCALE = 1e-6
 RECURRING_DF = 3.0
 
 
-def _parts(stream: Stream, rows: np.ndarray) -> np.ndarray:
-    """(H, d, parts) of PART, from running the `stream` over the blank `rows`."""
-    state, posterior, out = stream.state, stream.posterior, np.empty((1, 3 * stream.size + 4))
+def _parts(recursion: Recursion, rows: np.ndarray) -> np.ndarray:
+    """(H, d, parts) of PART, from running the `recursion` over the blank `rows`."""
+    state, posterior, out = recursion.state, recursion.posterior, np.empty((1, 3 * recursion.size + 4))
     parts = np.zeros((len(rows), *state.forecast.shape), PART)
     for row, own in zip(rows, parts, strict=True):
-        posterior.run(posterior.steps, stream.settings, state, row[None], out)
+        posterior.run(posterior.steps, recursion.settings, state, row[None], out)
         own[:] = state.forecast
     return parts
 
 
-def _chain_atoms(parts: np.ndarray, stream: Stream) -> None:
+def _chain_atoms(parts: np.ndarray, recursion: Recursion) -> None:
     """The filters give each step the atoms' chances for the next value. Later values follow from the chain."""
-    features, weights = stream.state.features, parts["weight"]
+    features, weights = recursion.state.features, parts["weight"]
     for f in np.flatnonzero(features["atoms"]).tolist():
-        chain = stream.posterior.outcome_chain(stream.state, f)
+        chain = recursion.posterior.outcome_chain(recursion.state, f)
         outcomes, held = np.eye(FRESH + 1)[features["last_outcome"][f]], 1.0
         fresh = weights[:, f, FRESH:] / weights[:, f, FRESH:].sum(1, keepdims=True)
         for step in range(len(parts)):
@@ -39,7 +40,7 @@ def _chain_atoms(parts: np.ndarray, stream: Stream) -> None:
 
 def _merged(parts: np.ndarray) -> np.ndarray:
     """(H, d, 1): one part with the mean and the variance of the atoms and modes."""
-    weights = parts["weight"] * ((parts["weight"] >= MODE_SHARE / 3) | (np.arange(parts.shape[2]) <= FRESH))
+    weights = parts["weight"] * ((parts["weight"] >= USUAL_SHARE) | (np.arange(parts.shape[2]) <= FRESH))
     weights, merged = weights / weights.sum(2, keepdims=True), parts[..., FRESH : FRESH + 1].copy()
     offsets = np.where(weights > 0, parts["loc"] - merged["loc"], 0.0)
     mean = (weights * offsets).sum(2, keepdims=True)
@@ -48,18 +49,18 @@ def _merged(parts: np.ndarray) -> np.ndarray:
     return merged
 
 
-def forecast_parts(stream: Stream, rows: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Log weights (H, K), df (H, K), centres (H, K, d) and scales (H, K, d). This uses the `stream` up.
+def forecast_parts(recursion: Recursion, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Log weights (H, K), df (H, K), centres (H, K, d) and scales (H, K, d). This uses the `recursion` up.
 
     With several features, each one's atoms and modes are merged. The last component allows for a change to come.
     """
-    series, settings = stream.state.series[0], stream.settings[0]
-    rate = hazard(settings, series, stream.state.slots["changes"][series["best"]])
-    parts = _parts(stream, rows)
-    _chain_atoms(parts, stream)
+    series, settings = recursion.state.series[0], recursion.settings[0]
+    rate = hazard(settings, series, recursion.state.slots["changes"][series["best"]])
+    parts = _parts(recursion, rows)
+    _chain_atoms(parts, recursion)
     parts["weight"][..., FRESH + 1 :] *= parts["df"][..., FRESH + 1 :] > RECURRING_DF
     change = _merged(parts)
-    if stream.size > 1:
+    if recursion.size > 1:
         parts = change.copy()
     else:
         unused = (parts["weight"] == 0) | (np.arange(parts.shape[2]) < FRESH)

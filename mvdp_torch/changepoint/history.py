@@ -15,17 +15,17 @@ class History:
         """A view of the rows from that `time` on, or of all that are left."""
         return self.buffer[max(time - self.first, 0) : self.stop - self.first]
 
-    def room(self) -> int:
-        """How many rows can be appended now, at least 1."""
-        size = len(self.buffer)
-        if self.stop - self.first == size < self.limit:
+    def _make_room(self) -> None:
+        if (size := len(self.buffer)) < self.limit:
             self.buffer = np.pad(self.buffer, ((0, min(size, self.limit - size)), (0, 0)))
-        elif self.stop - self.first == size:
+        else:
             self.buffer[: -(size // 4)], self.first = self.buffer[size // 4 :].copy(), self.first + size // 4
-        return len(self.buffer) - self.stop + self.first
 
     def append(self, rows: np.ndarray) -> np.ndarray:
-        """Returns a view of the `rows` in their place."""
+        """Append as many of the `rows` as there is room for, at least one. Returns a view of those in their place."""
+        if self.stop - self.first == len(self.buffer):
+            self._make_room()
         place = self.buffer[self.stop - self.first : self.stop - self.first + len(rows)]
-        place[:], self.stop = rows, self.stop + len(rows)
+        place[:] = rows if len(place) == len(rows) else rows[: len(place)]
+        self.stop += len(place)
         return place

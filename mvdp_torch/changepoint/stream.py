@@ -1,318 +1,79 @@
-"""One series on its way through the recursion: its warm-up, its back pointers, and running it again."""
+"""One series on its way through a detector: its warm-up, the recursion, reviews of what is usual, and alerts."""
 
-import copy
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice
-from statistics import NormalDist
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from mvdp_torch.changepoint.arrays import check_indices, fill_arrays, to_tensors
-from mvdp_torch.changepoint.history import History
-from mvdp_torch.changepoint.kernels import features, step
-from mvdp_torch.changepoint.kernels.slots import NEARBY
-from mvdp_torch.changepoint.kernels.state import (
-    ALERT,
-    BECAME_SURE,
-    CLOCK,
-    DECLARED,
-    FRESH,
-    MAX_CYCLES,
-    SETTINGS,
-    STAMP,
-    VALUES,
-    allocate,
-)
-from mvdp_torch.changepoint.kernels.step import HEAD, IS_NEW, START
-from mvdp_torch.changepoint.posterior import SegmentPosterior
-from mvdp_torch.changepoint.reports.alerts import Alerter
-from mvdp_torch.changepoint.reports.segments import piece_of, segments_of
-from mvdp_torch.changepoint.results import Segment
-from mvdp_torch.changepoint.times import Calendar
-from mvdp_torch.changepoint.usual.structure import Learner, Structure
-
-# Spacings within this share of the typical one are regular.
-JITTER = 0.12
-# The attributes that are saved as they are.
-PLAIN = ("links", "sure", "cycle_ends", "waiting")
+from mvdp_torch.changepoint.alerts.alerter import Alerter
+from mvdp_torch.changepoint.kernels.step import IS_NEW, START, TAIL
+from mvdp_torch.changepoint.learner import Learner
+from mvdp_torch.changepoint.recursion import Recursion
 
 
 class Stream:
-    """A series waits until `warmup` observations show its scale. The recursion then runs over them, and runs again over
-    the history whenever the `learner` finds that something else is usual.
-
-    `links` maps a declared start to when it was declared and the summary of the segment before it. `sure` maps a start
-    to the step and time stamp at which it became sure, and `cycle_ends` to the feature whose cycle changed there.
+    """A series is `waiting` until a few observations show its scale. The `recursion` then runs over them, and runs
+    again over the history whenever the `learner` finds that something else is usual.
     """
 
-    def __init__(
-        self, config: Mapping[str, Any], posterior: SegmentPosterior, learner: Learner, calendar: Calendar
-    ) -> None:
-        self.posterior, self.learner = posterior, learner
-        self.warmup = int(posterior.settings.get("warmup", config["warmup"]))
-        self.size, self.scale = config["num_features"], 0.0 if config["scale"] is None else config["scale"]
-        given = {**config, **posterior.settings, "quantile": NormalDist().inv_cdf((1 + config["level"]) / 2)}
-        self.settings = np.array([tuple(given.get(name) or 0 for name in SETTINGS.names or ())], SETTINGS)
-        sizes = (config[name] for name in ("max_run_lengths", "num_features", "num_covariates", "window"))
-        self.state = allocate(*sizes, posterior.summary_size)  # type: ignore[call-arg]
-        self.state.series["beta_p"], self.state.series["beta_rlm"] = config["beta_p"], config["beta_rlm"]
-        self.history = History(VALUES + self.size + config["num_covariates"], 2 * self.warmup)
-        self.links: dict[int, Any] = {}
-        self.sure: dict[int, Any] = {}
-        self.cycle_ends: dict[int, int] = {}
-        self.waiting, self.calendar = True, calendar
-        self.alerter = Alerter(config, calendar)
-
-    @property
-    def time(self) -> int:
-        return self.history.stop
-
-    @property
-    def stamp(self) -> float:
-        return float(self.history.since(self.time - 1)[0, STAMP])
-
-    @property
-    def spacing(self) -> float:
-        return float(self.state.series["spacing"][0])
-
-    def values(self, rows: np.ndarray) -> np.ndarray:
-        return rows[:, VALUES : VALUES + self.size]
+    def __init__(self, recursion: Recursion, learner: Learner, alerter: Alerter) -> None:
+        self.recursion, self.learner, self.alerter, self.waiting = recursion, learner, alerter, True
 
     def take(self, rows: np.ndarray, out: np.ndarray) -> None:
         """Take in `rows` (T, 2 + d + c), and write each step's output to `out` (T, 3d + 4)."""
-        while len(rows):
-            time = self.history.stop
-            count = 1 if self.waiting else min(len(rows), self.learner.due - time)
-            count = min(count, self.history.room())
-            added = self.history.append(rows[:count])
+        history, learner = self.recursion.history, self.learner
+        while True:
+            count = 1 if self.waiting else min(len(rows), learner.due - history.stop)
+            added = history.append(rows if count == len(rows) else rows[:count])
             if self.waiting:
                 self._wait(out[0])
             else:
-                self._run(added, out)
-            if time + count >= self.learner.due and not self.waiting:
+                self.recursion.run(added, out, self.alerter.hear)
+            count = len(added)
+            if history.stop >= learner.due and not self.waiting:
                 self._review(out[count - 1])
+            if count == len(rows):
+                return
             rows, out = rows[count:], out[count:]
 
     def _wait(self, out: np.ndarray) -> None:
         """Until the scale is known, the forecast is the last value and its interval is endless."""
-        y, size = self.values(self.history.since(0)), self.size
-        seen = ~np.isnan(y)
-        last = len(y) - 2 - seen[-2::-1].argmax(0) if len(y) > 1 else None
+        recursion = self.recursion
+        y, size = recursion.values(recursion.history.since(0)), recursion.size
+        seen = y == y
         out[:] = 0.0
-        out[:size] = 0.0 if last is None else np.nan_to_num(y[last, np.arange(size)])
-        out[size : 2 * size], out[2 * size : 3 * size], out[step.TAIL] = -math.inf, math.inf, 1.0
-        if seen.any(1).sum() >= self.warmup:
-            self.begin()
-            out[START] = self.start
-            out[IS_NEW] = self.start > 0
+        if len(y) > 1:
+            last = y[len(y) - 2 - seen[-2::-1].argmax(0), range(size)]
+            np.copyto(out[:size], last, where=last == last)
+        out[size : 2 * size], out[2 * size : 3 * size], out[TAIL] = -math.inf, math.inf, 1.0
+        if len(y) >= recursion.warmup and seen.any(1).sum() >= recursion.warmup:
+            self.end_warm_up()
+            out[START], out[IS_NEW] = recursion.start, recursion.start > 0
 
-    @property
-    def start(self) -> int:
-        """Where the present segment most likely began."""
-        return int(self.state.slots["start"][self.state.series["best"][0]])
-
-    def _run(self, rows: np.ndarray, out: np.ndarray, live: bool = True) -> None:
-        """In a replay, which is not `live`, nothing is said to have been known before now, and no alert is raised."""
-        state, posterior, done = self.state, self.posterior, 0
-        while done < len(rows):
-            count, news = posterior.run(posterior.steps, self.settings, state, rows[done:], out[done:])
-            done += count
-            if news:
-                self._note(news, int(state.series["time"][0]) - 1 if live else self.time - 1, live)
-
-    def _note(self, news: int, now: int, live: bool) -> None:
-        if news & DECLARED:
-            self.links[self.start] = [now, self.state.parents[self.state.series["best"][0]].tolist()]
-        if news & BECAME_SURE:
-            self.sure.setdefault(self.start, [now, float(self.history.since(now)[0, STAMP])])
-            if live:
-                self.alerter.note_sure(self.start)
-        if news & ALERT:
-            self.alerter.step(self, now)
-
-    def begin(self) -> None:
-        """End the warm-up."""
-        rows, series = self.history.since(0), self.state.series[0]
-        gaps, covariates = np.diff(rows[:, STAMP]), rows[:, VALUES + self.size :]
-        series["spacing"] = spacing = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
-        series["regular"] = (np.abs(gaps / spacing - np.rint(gaps / spacing).clip(1)) < JITTER).all()
-        centre, scale = covariates.mean(0), covariates.std(0)
-        self.state.covariates[:2] = centre, np.where(scale > 1e-13 * np.abs(centre), scale, 1.0)
-        rows[0, CLOCK], self.waiting = 1.0, False
-        self.history.limit = max(self.history.limit, self.learner.begin(spacing, self.time))
-        self.alerter.begin(self)
-        self.replay(self.learner.first_structure(self.values(rows)))
-
-    def starts(self) -> Iterator[int]:
-        """The best segmentation's changepoints, from the last to the first."""
-        start = self.start
-        while start:
-            yield start
-            start = int(self.links[start][1][0])
-
-    def summaries(self) -> Iterator[tuple[int, np.ndarray]]:
-        """The start and the summary of each segment of the best segmentation, from the last to the first."""
-        summary, series = np.zeros(self.state.parents.shape[1]), self.state.series[0]
-        step.summarise_slot(series, self.state.slots[series["best"]], summary)
-        self.posterior.summarise(self.state, summary[HEAD:])
-        while True:
-            yield (start := int(summary[0])), summary
-            if not start:
-                return
-            summary = np.array(self.links[start][1])
-
-    def segments(self, most: int | None = None) -> list[Segment]:
-        """The best segmentation, from all its pieces or from the last `most`."""
-        pieces, stop = [], int(self.state.series["time"][0])
-        for start, summary in islice(self.summaries(), most):
-            fits = self.posterior.describe(self.state, summary[HEAD:], summary[HEAD - 1])
-            piece = piece_of(summary, fits, stop, self.links.get(start, [0])[0], self.sure, self.calendar)
-            y = self.values(self.history.since(start)[: max(stop - max(start, self.history.first), 0)])
-            pieces.append(piece._replace(observed=1 - np.isnan(y).mean()) if len(y) else piece)
-            stop = start
-        robust = self.posterior.uses_structure and self.settings["beta_rlm"][0] > 0
-        return segments_of(pieces[::-1], robust, self.cycle_ends)
-
-    def adopt(self, structure: Structure) -> None:
-        """Take the `structure` as usual from now on."""
-        size = max((len(profile) for cycles in structure.cycles for profile in cycles.profiles), default=1)
-        self.state = state = self.state._replace(profiles=np.zeros((self.size, MAX_CYCLES, size)))
-        state.coupling[:], own = structure.coupling, state.features
-        own["coupled"], own["atoms"], own["volatile"] = structure.coupling.any(1), structure.atoms, structure.volatile
-        for feature, profiles, cycles in zip(own, state.profiles, structure.cycles, strict=True):
-            feature["cycles"], feature["centre"] = len(cycles.periods), cycles.centre
-            feature["logged"], feature["stretch"], feature["least_noise"] = (
-                cycles.logged,
-                cycles.stretch,
-                cycles.least_noise,
-            )
-            for index, (period, profile) in enumerate(zip(cycles.periods, cycles.profiles, strict=True)):
-                feature["periods"][index], feature["bins"][index] = period, len(profile)
-                profiles[index, : len(profile)] = profile
-        self.learner.structure = structure
-
-    def _measure_features(self, rows: np.ndarray) -> None:
-        """By their first `warmup` fresh values, which have nothing before them to go by."""
-        state, y = self.state, self.values(rows)
-        state.features["whole"] = state.features["binary"] = 1
-        state.features["resolution"], state.features["last"] = math.inf, math.nan
-        state.features["last_outcome"], state.features["fixed_unit"] = FRESH, self.scale
-        for f, feature in enumerate(state.features):
-            features.warm_up(
-                feature, state.recent, state.profiles[f], f, rows[:, CLOCK].copy(), y[:, f].copy(), self.warmup
-            )
-            first = state.recent[f, : min(NEARBY, feature["count"])]
-            if 0 < feature["count"] <= state.recent.shape[1]:
-                feature["level"] = np.median(first - feature["drift"] * np.arange(len(first)))
-
-    def replay(self, structure: Structure) -> float:
-        """Run the recursion again under the `structure`, from the learner's origin. Returns its forecasts' `fit`.
-
-        The segments before that stay as they are, and the one that holds it keeps its start.
-        """
-        rows = self.history.since(self.learner.origin)
-        first, earlier = self.time - len(rows), self.links
-        kept = [(start, summary) for start, summary in self.summaries() if start <= first] if first else []
-        self.links = {start: earlier[start] for start, _ in kept if start}
-        series, in_event = self.state.series[0], self.state.features["in_event"].copy()
-        self.state.features[:] = 0
-        self.state.features["in_event"], self.state.features["gain"] = in_event, 1.0
-        self.adopt(structure)
-        self._measure_features(rows)
-        self.posterior.restart(self.settings, self.state, rows)
-        for name in ("seen", "best", "idle", "fit", "slope_p", "slope_rlm"):
-            series[name] = 0
-        series["beta_p"], series["beta_rlm"] = self.settings["beta_p"][0], self.settings["beta_rlm"][0]
-        series["time"], series["clock"] = first, rows[0, CLOCK] - 1
-        series["stamp"] = rows[0, STAMP] - series["spacing"]
-        self._open_first_slot(kept, rows[0])
-        series["live"] = False
-        self._run(rows, np.empty((len(rows), 3 * self.size + 4)), live=False)
-        series["live"] = True
-        for start, link in self.links.items():
-            near = (earlier[other][0] for other in (start - 1, start, start + 1) if other in earlier)
-            link[0] = min([link[0], *(when for when in near if when >= start)])
-        return float(series["fit"])
-
-    def trial(self, structure: Structure) -> float:
-        """A `replay` that leaves no mark on when changes were declared or became sure. Another must follow."""
-        before = copy.deepcopy((self.links, self.sure)), self.state.slots.copy(), self.state.series.copy()
-        fit = self.replay(structure)
-        (self.links, self.sure), self.state.slots[:], self.state.series[:] = before
-        return fit
-
-    def _open_first_slot(self, kept: Sequence[tuple[int, np.ndarray]], row: np.ndarray) -> None:
-        slots = self.state.slots
-        slots[:] = 0
-        slots["joint"][1:] = slots["path"][1:] = -math.inf
-        first, (start, stamp) = slots[0], kept[0][1][:2] if kept else (0, row[STAMP])
-        first["weight"], first["declared"], first["clock"] = 1.0, 1, row[CLOCK]
-        first["start"] = first["lower"] = first["upper"] = self.state.series["sure_start"] = start
-        first["stamp"] = first["lower_stamp"] = first["upper_stamp"] = stamp
-        if start:
-            first["earlier"], first["changes"] = kept[1][0], len(kept) - 1
-            self.state.parents[0] = self.links[int(start)][1]
+    def end_warm_up(self) -> None:
+        """Start the recursion on the rows so far, unless it has started."""
+        if self.waiting:
+            self.waiting = False
+            self.recursion.measure_times()
+            self.alerter.set_budget()
+            self.learner.begin()
 
     def _review(self, out: np.ndarray) -> None:
         """Learn what is usual. `out` is the last step's, which is brought up to date."""
-        declared = set(self.links)
-        self.learner.review(self)
-        self._forget()
-        out[START] = self.start
-        out[IS_NEW] = out[IS_NEW] or (self.start > 0 and self.start not in declared)
-
-    def _forget(self) -> None:
-        """Drop the links that no slot's path goes through."""
-        slots, kept = self.state.slots[self.state.slots["joint"] > -math.inf], {}
-        for start in [*slots["start"].tolist(), *slots["earlier"].tolist()]:
-            while start in self.links and start not in kept:
-                kept[start] = self.links[start]
-                start = int(kept[start][1][0])
-        self.links, starts = kept, np.array([self.time, *kept])
-        self.sure = {
-            start: when
-            for start, when in self.sure.items()
-            if start >= self.history.first or np.abs(starts - start).min() <= when[0] - start + NEARBY
-        }
-
-    def _arrays(self) -> dict[str, np.ndarray]:
-        return self.state._asdict() | {"history": self.history.buffer}
+        recursion, declared = self.recursion, set(self.recursion.links)
+        if self.learner.review():
+            self.alerter.forget_changes()
+        recursion.prune_links()
+        out[START] = start = recursion.start
+        out[IS_NEW] = out[IS_NEW] or (start > 0 and start not in declared)
 
     def to_dict(self) -> dict[str, Any]:
         """A copy of all but the posterior's parameters."""
-        history = self.history
-        own = {name: copy.deepcopy(getattr(self, name)) for name in PLAIN}
-        parts = {
-            "posterior": self.posterior.to_dict(),
-            "learner": self.learner.to_dict(),
-            "alerter": self.alerter.to_dict(),
-        }
-        return (
-            own | parts | {"arrays": to_tensors(self._arrays()), "span": [history.first, history.stop, history.limit]}
-        )
+        own = {"waiting": self.waiting, "due": self.learner.due, "alerter": self.alerter.to_dict()}
+        return self.recursion.to_dict() | own
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        history, arrays = self.history, saved["arrays"]
-        history.first, history.stop, history.limit = saved["span"]
-        history.buffer = np.zeros((len(arrays["history"]), history.buffer.shape[1]))
-        self.state = state = self.state._replace(
-            profiles=np.zeros((self.size, MAX_CYCLES, arrays["profiles"].shape[2]))
-        )
-        fill_arrays(self._arrays(), arrays)
-        own, used = state.features, np.arange(MAX_CYCLES) < state.features["cycles"][:, None]
-        check_indices(
-            (state.series["best"], 0, len(state.slots)),
-            (own["cycles"], 0, MAX_CYCLES + 1),
-            (own["bins"][used], 1, state.profiles.shape[2] + 1),
-            (own["periods"][used], 1, math.inf),
-            (np.r_[own["outcome"], own["last_outcome"]], 0, FRESH + 1),
-            (np.r_[own["count"], state.channels["count"]], 0, self.time + 1),
-            (np.array(history.stop - history.first), 0, len(history.buffer) + 1),
-        )
-        self.posterior.restore(saved["posterior"])
-        self.learner.restore(saved["learner"], state)
+        self.recursion.restore(saved)
         self.alerter.restore(saved["alerter"])
-        for name in PLAIN:
-            setattr(self, name, copy.deepcopy(saved[name]))
+        self.waiting, self.learner.due = saved["waiting"], saved["due"]

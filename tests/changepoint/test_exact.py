@@ -14,8 +14,8 @@ from mvdp_torch.posteriors import nig
 FIXED = {"method": "exact", "loc": 0, "scale": 1, "prior_shape": 2, "prior_rate": 1, "prior_variance": 9}
 
 
-def stream_of(detector):
-    return detector._engine.streams[0]
+def recursion_of(detector):
+    return detector._engine.streams[0].recursion
 
 
 def stepped(length=120, seed=0):
@@ -129,8 +129,8 @@ def test_the_derivative_in_beta_rlm_matches_finite_differences(generator):
     def run(beta, rows, learn=False):
         detector = mv.ChangepointDetector(beta_p=0, beta_rlm=beta, hazard=0.2, learn_beta=learn, **FIXED)
         errors = (detector.detect(y[:rows]).steps.forecast[:, 0] - y[:rows]).abs()
-        stream = stream_of(detector)
-        return stream.posterior.tuner, stream.state.slots["joint"][:7, None] + stream.posterior.log_weights[:7], errors
+        recursion = recursion_of(detector)
+        return recursion.posterior.tuner, recursion.state.slots["joint"][:7, None] + recursion.posterior.log_weights[:7], errors
 
     (tuner, joint, _), (_, above, higher), (_, below, lower) = run(0.3, 7, True), run(0.3 + 1e-6, 7), run(0.3 - 1e-6, 7)
     assert np.exp(joint).sum() == pytest.approx(1)

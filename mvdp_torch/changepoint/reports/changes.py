@@ -3,7 +3,7 @@
 import math
 from collections.abc import Container, Iterable, Mapping, Sequence
 
-from mvdp_torch.changepoint.results import Segment, Size
+from mvdp_torch.changepoint.results import Size
 
 # The least change that is named: of a level in noise standard deviations, where the level is still and where it moves;
 # of the log of the noise; of a correlation; and of a coefficient, relatively.
@@ -44,8 +44,8 @@ COMMON = {
 }
 
 
-def own_parameters(segment: Segment, feature: int) -> dict[str, float]:
-    return {name: values[feature] for name, values in segment.parameters.items() if not math.isnan(values[feature])}
+# A segment's parameters, for each feature.
+Parameters = Sequence[Mapping[str, float]]
 
 
 def _at_the_boundary(before: Mapping[str, float], after: Mapping[str, float]) -> list[Mapping[str, float]]:
@@ -107,13 +107,12 @@ def _named_sizes(before: Mapping[str, float], after: Mapping[str, float], steps:
 
 
 def what_changed(
-    before: Segment, after: Segment, features: Iterable[int], walks: Container[int] = ()
+    before: Parameters, after: Parameters, features: Iterable[int], steps: int, walks: Container[int]
 ) -> dict[str, list[int]]:
     """`Segment.changed`, among the `features` that may have changed. The greatest change is named however small, and
-    so are others of its kind that come near it.
+    so are others of its kind that come near it. `steps` is the shorter segment's length.
     """
-    steps = min(before.stop - before.start, after.stop - after.start)
-    pairs = {f: (own_parameters(before, f), own_parameters(after, f)) for f in features}
+    pairs = {f: (before[f], after[f]) for f in features}
     sizes = [
         (size, kind, f) for f, pair in pairs.items() for kind, size in _named_sizes(*pair, steps, f in walks).items()
     ]
@@ -143,13 +142,17 @@ def _standard_error(own: Mapping[str, float], name: str, count: float, walks: bo
 
 
 def size_of(
-    before: Segment, after: Segment, changed: Mapping[str, list[int]], counts: Sequence[float], walks: Container[int]
+    before: Parameters,
+    after: Parameters,
+    changed: Mapping[str, list[int]],
+    steps: int,
+    counts: Sequence[float],
+    walks: Container[int],
 ) -> Size:
     """Of the first kind in `changed`, in the feature where it is greatest. `counts` are of each segment's values."""
-    kind, steps = next(iter(changed)), [one.stop - one.start for one in (before, after)]
-    pairs = {f: (own_parameters(before, f), own_parameters(after, f)) for f in changed[kind]}
-    feature = max(pairs, key=lambda f: _named_sizes(*pairs[f], min(steps), f in walks)[kind])
-    old, new = pairs[feature]
+    kind = next(iter(changed))
+    feature = max(changed[kind], key=lambda f: _named_sizes(before[f], after[f], steps, f in walks)[kind])
+    old, new = before[feature], after[feature]
     names = [PARAMETERS[kind]] if kind in PARAMETERS else sorted((old.keys() | new.keys()) - COMMON)
     old = {**old, "level": old.get("final_level", old["level"])}
     name = max(names, key=lambda name: abs(new.get(name, 0.0) - old.get(name, 0.0)))

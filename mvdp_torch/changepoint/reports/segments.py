@@ -1,12 +1,9 @@
 """From the summaries that the back pointers hold to a series' segments."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
-
-import numpy as np
 
 from mvdp_torch.changepoint.kernels.slots import NEARBY
 from mvdp_torch.changepoint.kernels.state import SUMMARY
@@ -53,18 +50,22 @@ def _changed(fit: Fit) -> float:
     return fit.changed
 
 
-def _with_parameters(piece: Piece) -> Segment:
-    names = dict.fromkeys(name for one in piece.own for name in one)
-    return replace(piece.segment, parameters={name: [one.get(name, math.nan) for one in piece.own] for name in names})
-
-
-def _filled(segment: Segment) -> Segment:
+def _parameters(piece: Piece) -> dict[str, list[float]]:
     """A term that a feature's model lacks is 0, and a level that stays ends where it began."""
-    given, filled = segment.parameters, {}
-    for name, values in given.items():
-        absent = given["level"] if name == "final_level" else 0.0
-        filled[name] = values if name in ("level", "noise_std") else np.where(np.isnan(values), absent, values).tolist()
-    return replace(segment, parameters=filled)
+    names = dict.fromkeys(name for own in piece.own for name in own)
+    return {
+        name: [float(own.get(name, own["level"] if name == "final_level" else 0.0)) for own in piece.own]
+        for name in names
+    }
+
+
+def _walks(before: Piece, after: Piece) -> list[int]:
+    return [f for f in after.fresh if "random_walk" in (before.kinds[f], after.kinds[f])]
+
+
+def changed_between(before: Piece, after: Piece) -> dict[str, list[int]]:
+    """`Segment.changed` of `after`, but for its cycles."""
+    return what_changed(before.own, after.own, after.fresh, min(before.steps, after.steps), _walks(before, after))
 
 
 def segments_of(
@@ -72,15 +73,11 @@ def segments_of(
 ) -> list[Segment]:
     """With what changed at each start. If `robust`, runs of outliers are taken out."""
     pieces = without_bursts(pieces, cycle_ends, former) if robust else pieces
-    found = list(map(_with_parameters, pieces))
-    for index, (before, after) in enumerate(pairwise(pieces), 1):
-        walks = [f for f in after.fresh if "random_walk" in (before.kinds[f], after.kinds[f])]
-        changed = what_changed(found[index - 1], found[index], after.fresh, walks)
-        size = size_of(
-            found[index - 1], found[index], changed, [one.steps * one.observed for one in (before, after)], walks
-        )
-        changed = (
-            changed | {"cycle": [cycle_ends[after.segment.start]]} if after.segment.start in cycle_ends else changed
-        )
-        found[index] = replace(found[index], changed=changed, size=size)
-    return list(map(_filled, found))
+    found = [replace(pieces[0].segment, parameters=_parameters(pieces[0]))]
+    for before, after in pairwise(pieces):
+        changed = changed_between(before, after)
+        counts = [one.steps * one.observed for one in (before, after)]
+        size = size_of(before.own, after.own, changed, min(before.steps, after.steps), counts, _walks(before, after))
+        changed |= {"cycle": [cycle_ends[after.segment.start]]} if after.segment.start in cycle_ends else {}
+        found.append(replace(after.segment, parameters=_parameters(after), changed=changed, size=size))
+    return found

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from mvdp_torch.changepoint.kernels import step
 from mvdp_torch.changepoint.kernels.filter_state import COUNTS
 from mvdp_torch.changepoint.kernels.predicting import COUNT_DF
 from mvdp_torch.changepoint.kernels.step import HEAD
+from mvdp_torch.changepoint.methods import Method
 from mvdp_torch.changepoint.observations import Observations
 from mvdp_torch.changepoint.posterior import Fit
 from mvdp_torch.changepoint.reports.segments import piece_of, segments_of
@@ -31,9 +32,6 @@ from mvdp_torch.changepoint.stored.stream import Stream
 from mvdp_torch.changepoint.times import Calendar
 from mvdp_torch.errors import InputError
 
-if TYPE_CHECKING:
-    from mvdp_torch.changepoint.methods import Method
-
 # The stream's attributes that are saved as they are.
 PLAIN = ("time", "search_at", "due", "links", "sure")
 
@@ -45,7 +43,7 @@ class StoredEngine:
     the first load it catches up on the stream's history.
     """
 
-    def __init__(self, method: "Method", series: int, calendar: Calendar) -> None:
+    def __init__(self, method: Method, series: int, calendar: Calendar) -> None:
         self.models, self.num_series, self.calendar = method.models, series, calendar
         config: dict[str, Any] = method.config | method.betas
         config |= {"covariates": config["num_covariates"], "quantile": NormalDist().inv_cdf((1 + config["level"]) / 2)}

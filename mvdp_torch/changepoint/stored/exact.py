@@ -11,17 +11,17 @@ from mvdp_torch.changepoint.engine import Engine
 from mvdp_torch.changepoint.kernels.state import SUMMARY
 from mvdp_torch.changepoint.kernels.step import HEAD, SURE
 from mvdp_torch.changepoint.observations import Observations
-from mvdp_torch.changepoint.stream import Stream
+from mvdp_torch.changepoint.recursion import Recursion
 from mvdp_torch.changepoint.variational.posterior import VariationalPosterior
 
 
 def catch_up(engine: Engine, rows: Observations, time: int) -> None:
     """Run a new `engine` over the `rows` that came just before `time`, counting from the series' true beginning."""
     for stream in engine.streams:
-        stream.history.first = stream.history.stop = time - rows.y.shape[1]
+        stream.recursion.history.first = stream.recursion.history.stop = time - rows.y.shape[1]
     engine.take(rows)
     for stream in engine.streams:
-        stream.alerter.forget(stream)
+        stream.alerter.forget()
 
 
 def _latest_rows(saved: Mapping[str, Any]) -> Observations:
@@ -57,28 +57,26 @@ def _fill_posterior(posterior: VariationalPosterior, old: Mapping[str, Any]) -> 
         fill_arrays({f"bank{index}/{name}": part.numpy() for name, part in bank.value._asdict().items()}, old)
 
 
-def _fill_slots(stream: Stream, old: Mapping[str, Any]) -> None:
-    slots, series, start = stream.state.slots, stream.state.series[0], old["start"].numpy()
+def _fill_slots(recursion: Recursion, old: Mapping[str, Any]) -> None:
+    slots, series, start = recursion.state.slots, recursion.state.series[0], old["start"].numpy()
     slots[:] = 0
     for name in ("start", "lower", "upper", "stamp", "lower_stamp", "upper_stamp"):
         slots[name] = start
-    slots["clock"] = series["clock"] - (stream.time - 1 - start)
+    slots["clock"] = series["clock"] - (recursion.time - 1 - start)
     slots["joint"], slots["path"] = (old[name].logsumexp(1).numpy() for name in ("joint", "path"))
     slots["weight"], slots["earlier"] = np.exp(slots["joint"]), old["parent"][:, 0].numpy()
     slots["probability"] = old["probability"].numpy()
-    slots["declared"] = old["declared"].numpy() * [stream.links.get(one, [1])[0] for one in start.tolist()]
-    stream.state.parents[:] = [_summary(*pair) for pair in zip(old["parent"].tolist(), start.tolist(), strict=True)]
+    slots["declared"] = old["declared"].numpy() * [recursion.links.get(one, [1])[0] for one in start.tolist()]
+    recursion.state.parents[:] = [_summary(*pair) for pair in zip(old["parent"].tolist(), start.tolist(), strict=True)]
 
 
-def _fill(stream: Stream, old: Mapping[str, Any], links: Mapping[int, Any]) -> None:
+def _fill(recursion: Recursion, old: Mapping[str, Any], links: Mapping[int, Any]) -> None:
     """Write the state of a series whose warm-up had ended."""
-    if stream.waiting:
-        stream.begin()
-    state, series, posterior = stream.state, stream.state.series[0], stream.posterior
+    state, series, posterior = recursion.state, recursion.state.series[0], recursion.posterior
     assert isinstance(posterior, VariationalPosterior)
-    stream.links = {start: [when, _summary(parent, start)] for start, (when, parent) in links.items()}
+    recursion.links = {start: [when, _summary(parent, start)] for start, (when, parent) in links.items()}
     _fill_posterior(posterior, old)
-    _fill_slots(stream, old)
+    _fill_slots(recursion, old)
     check_indices((old["best_slot"].numpy(), 0, len(state.slots)), (state.parents[:, HEAD], 0, len(posterior.models)))
     state.slots["lead"] = posterior.log_weights.max(1)
     state.covariates[:2] = old["covariate_loc"].numpy(), old["covariate_scale"].numpy()
@@ -86,7 +84,7 @@ def _fill(stream: Stream, old: Mapping[str, Any], links: Mapping[int, Any]) -> N
         series[name] = old[key].item()
     # When its changes became sure was not stored, and must not be taken for now.
     best = state.slots[series["best"]]
-    series["sure_start"], stream.sure = best["start" if best["probability"] >= SURE else "earlier"], {}
+    series["sure_start"], recursion.sure = best["start" if best["probability"] >= SURE else "earlier"], {}
 
 
 def migrate(engine: Engine, saved: Mapping[str, Any]) -> None:
@@ -94,4 +92,6 @@ def migrate(engine: Engine, saved: Mapping[str, Any]) -> None:
     catch_up(engine, _latest_rows(saved), saved["time"])
     for s, stream in enumerate(engine.streams):
         if not saved["recent"]["waiting"][s]:
-            _fill(stream, {name: value[s].cpu() for name, value in saved["state"].items()}, saved["links"][s])
+            stream.end_warm_up()
+            old = {name: value[s].cpu() for name, value in saved["state"].items()}
+            _fill(stream.recursion, old, saved["links"][s])

@@ -1,19 +1,16 @@
 """The parameter posteriors of every slot, under segment models of one shape, as one batch."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
+from mvdp_torch.changepoint.methods import Method
 from mvdp_torch.changepoint.segment_models import CORRELATION_SHRINKAGE, Correlated, SegmentModel
 from mvdp_torch.changepoint.variational.optimiser import NaturalSVRG, assign
 from mvdp_torch.changepoint.variational.window import Points
 from mvdp_torch.posteriors import nig
 from mvdp_torch.posteriors.nig import NIG, Design, Residuals
-
-if TYPE_CHECKING:
-    from mvdp_torch.changepoint.methods import Method
 
 # Models with up to this many coefficients are padded to one size: at such sizes, calls cost more than arithmetic.
 PADDED_SIZE = 4
@@ -27,9 +24,7 @@ class Bank:
     update is conjugate, and the `optimiser` is None.
     """
 
-    def __init__(
-        self, name: str, models: Sequence[SegmentModel], method: "Method", parameters: nn.ParameterDict
-    ) -> None:
+    def __init__(self, name: str, models: Sequence[SegmentModel], method: Method, parameters: nn.ParameterDict) -> None:
         config, self.models, self.parameters = method.config, models, parameters
         features, slots = int(config["num_features"]), config["max_run_lengths"]
         self.shared, self.shares_noise = models[0].is_shared, method.shares_noise
@@ -112,7 +107,7 @@ class Bank:
         self.optimiser.state["precision"][r] += nig.total(x[r] * x[r].mT, -3)
 
 
-def make_banks(method: "Method", parameters: nn.ParameterDict, suffix: str) -> list[Bank]:
+def make_banks(method: Method, parameters: nn.ParameterDict, suffix: str) -> list[Bank]:
     groups: dict[tuple[bool, int], list[SegmentModel]] = {}
     for model in method.models:
         size = 1 + len(model.terms(method.config["num_features"], method.config["num_covariates"]))

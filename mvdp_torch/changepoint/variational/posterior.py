@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from mvdp_torch.changepoint import scores
 from mvdp_torch.changepoint.arrays import fill_arrays, to_tensors
 from mvdp_torch.changepoint.kernels import step
 from mvdp_torch.changepoint.kernels.state import FRESH, VALUES, State
+from mvdp_torch.changepoint.methods import Method
 from mvdp_torch.changepoint.posterior import Fit
 from mvdp_torch.changepoint.segment_models import distinct_names
 from mvdp_torch.changepoint.variational import fits
@@ -22,9 +23,6 @@ from mvdp_torch.changepoint.variational.window import Points, Window
 from mvdp_torch.errors import NumericalError
 from mvdp_torch.posteriors import nig
 from mvdp_torch.posteriors.nig import Design, Residuals
-
-if TYPE_CHECKING:
-    from mvdp_torch.changepoint.methods import Method
 
 # A hypothesis that began on an outlier is unlikely but far away. It counts as at most so many scales off.
 MAX_OFFSET = 20.0
@@ -72,7 +70,7 @@ class VariationalPosterior:
 
     uses_structure: ClassVar[bool] = False
 
-    def __init__(self, method: "Method", parameters: nn.ParameterDict, suffix: str) -> None:
+    def __init__(self, method: Method, parameters: nn.ParameterDict, suffix: str) -> None:
         config, self.banks, self.window = method.config, make_banks(method, parameters, suffix), Window(method)
         self.models = [(bank, m, model) for bank in self.banks for m, model in enumerate(bank.models)]
         self.names = distinct_names([model for _, _, model in self.models])

@@ -1,18 +1,16 @@
 """A series' latest points, and the centre and unit in which each slot sees them."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mvdp_torch.changepoint.kernels.slots import NEARBY
+from mvdp_torch.changepoint.methods import Method
 from mvdp_torch.changepoint.segment_models import Context
 from mvdp_torch.changepoint.variational.units import first_unit, typical_change
-
-if TYPE_CHECKING:
-    from mvdp_torch.changepoint.methods import Method
 
 # Limits on standardised values, which keep their squares finite and their regressions solvable.
 MAX_VALUE, MAX_REGRESSOR = 1e50, 1e6
@@ -38,7 +36,7 @@ class Window:
     (R, d) when it opens. While the series is `flat`, it has not varied, and the scale is a mere placeholder.
     """
 
-    def __init__(self, method: "Method") -> None:
+    def __init__(self, method: Method) -> None:
         config, self.given_loc, self.given_scale = method.config, method.loc, method.scale
         self.size, self.warmup, features = config["window"], config["warmup"], config["num_features"]
         ages = self.size + max(model.max_lag for model in method.models)

@@ -1,22 +1,21 @@
-"""From the steps that the monitor finds rare, and the changes that become sure, to one alert an event."""
+"""Opening an event, following it until its kind is known, and raising its alert."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from mvdp_torch.changepoint.alerts.changes import Change, last_change
+from mvdp_torch.changepoint.alerts.deviations import BACK_STEPS, TINY, Baseline
 from mvdp_torch.changepoint.kernels.monitor import QUIET, RECENT_STEPS
 from mvdp_torch.changepoint.kernels.noise import FAR
 from mvdp_torch.changepoint.kernels.slots import MIN_HAZARD, NEARBY
-from mvdp_torch.changepoint.kernels.state import PER_FEATURE, STAMP
-from mvdp_torch.changepoint.reports.events import BACK_STEPS, TINY, Change, Deviations, deviations, last_change
+from mvdp_torch.changepoint.kernels.state import ALERT, BECAME_SURE, PER_FEATURE, STAMP, State
+from mvdp_torch.changepoint.recursion import Recursion
 from mvdp_torch.changepoint.results import Alert
-from mvdp_torch.changepoint.times import Calendar, alerts_a_second
-
-if TYPE_CHECKING:
-    from mvdp_torch.changepoint.stream import Stream
+from mvdp_torch.changepoint.times import alerts_a_second
 
 # An event that is still on after LASTING steps is a change. While the recursion is unsure, it is given until PATIENCE.
 LASTING, PATIENCE, SURE, UNLIKELY = 20, 48, 0.9, 0.1
@@ -39,10 +38,17 @@ DOUBTS = 30, 300
 EARLY = 40
 
 
-def _rarest_features(stream: "Stream") -> list[int]:
+def _rarest_features(state: State) -> list[int]:
     """Those with a channel within the budget, or else with the rarest one."""
-    rates = stream.state.channels["rate"][:-1].reshape(-1, PER_FEATURE).min(1)
-    return np.flatnonzero(rates <= max(rates.min(), stream.state.monitor["limit"][0])).tolist()
+    if len(state.features) == 1:
+        return [0]
+    rates = state.channels["rate"][:-1].reshape(-1, PER_FEATURE).min(1)
+    return np.flatnonzero(rates <= max(rates.min(), state.monitor["limit"][0])).tolist()
+
+
+def _weight_near(slots: np.ndarray, start: int) -> float:
+    """The probability that a segment which began with the event goes on."""
+    return slots["weight"][(slots["start"] > start - LASTING) & (slots["start"] <= start + NEARBY)].sum()
 
 
 def _event(start: int, now: int, features: list[int]) -> dict[str, Any]:
@@ -51,14 +57,15 @@ def _event(start: int, now: int, features: list[int]) -> dict[str, Any]:
 
 
 class Alerter:
-    """Follows one stream.
+    """Follows one recursion.
 
     `pending` is the event that has begun and is not yet known to be an incident or a change.
     """
 
-    def __init__(self, config: Mapping[str, Any], calendar: Calendar) -> None:
+    def __init__(self, recursion: Recursion, config: Mapping[str, Any]) -> None:
         self.rate, self.min_size = config["false_alerts"], config["min_size"]
-        self.calendar = calendar
+        self.recursion = recursion
+        self._latest_baseline: Baseline | None = None
         self.raised: list[Alert] = []
         self.pending: dict[str, Any] | None = None
         self.last_sure = 0
@@ -66,17 +73,33 @@ class Alerter:
         self.bouts: list[int] = []
         self.forgiven: list[int] = []
 
-    def begin(self, stream: "Stream") -> None:
+    def set_budget(self) -> None:
         """Set the monitor's budget, once the spacing is known."""
-        monitor, rate = stream.state.monitor[0], self.rate
-        budget = min(alerts_a_second(rate) * stream.spacing, 1.0) if isinstance(rate, str) else rate
+        monitor, rate = self.recursion.state.monitor[0], self.rate
+        budget = min(alerts_a_second(rate) * self.recursion.spacing, 1.0) if isinstance(rate, str) else rate
         monitor["limit"], monitor["memory"] = SHARE * budget, max(MEMORY / budget, LEAST_MEMORY)
         monitor["sure"], monitor["likely"] = (max(1 - doubt * budget, SURE) for doubt in DOUBTS)
         monitor["covered"] = EARLY
         monitor["novel_at"] = -math.inf
-        stream.state.channels["peaks"] = stream.state.channels["highest"] = -math.inf
+        self.recursion.state.channels["peaks"] = self.recursion.state.channels["highest"] = -math.inf
 
-    def note_sure(self, start: int) -> None:
+    def hear(self, news: int, now: int) -> None:
+        """Take the `news` of step `now`."""
+        if news & BECAME_SURE:
+            self._note_sure(self.recursion.start)
+        if news & ALERT:
+            self._look(now)
+
+    def forget_changes(self) -> None:
+        """What had seemed to be changes was usual, so the series is not restless."""
+        self.bouts = []
+
+    def _baseline(self, start: int) -> Baseline:
+        if self._latest_baseline is None or self._latest_baseline.key != Baseline.key_of(self.recursion, start):
+            self._latest_baseline = Baseline(self.recursion, start)
+        return self._latest_baseline
+
+    def _note_sure(self, start: int) -> None:
         """A sure start that no alert has named, and that another follows, shows that the series is restless."""
         is_named = any(abs(alert.start - self.last_sure) <= LASTING for alert in self.raised[-1:])
         is_apart = not self.bouts or self.last_sure - self.bouts[-1] > LASTING
@@ -84,45 +107,45 @@ class Alerter:
             self.bouts = [*self.bouts, self.last_sure][-RESTLESS:]
         self.last_sure = start
 
-    def step(self, stream: "Stream", now: int) -> None:
+    def _look(self, now: int) -> None:
         """The monitor has asked for a look at step `now`."""
-        monitor = stream.state.monitor[0]
+        monitor = self.recursion.state.monitor[0]
         if self.pending is None and monitor["is_extreme"]:
-            self.pending = _event(self._beginning(stream, now), now, _rarest_features(stream))
-        elif self.pending is None and (found := self._sure_change(stream, now)):
+            self.pending = _event(self._beginning(now), now, _rarest_features(self.recursion.state))
+        elif self.pending is None and (found := self._sure_change(now)):
             self.pending = _event(found.start, now, found.features)
         if self.pending is not None:
-            surprise = np.abs(stream.state.features["surprise"]).max()
+            surprise = np.abs(self.recursion.state.features["surprise"]).max()
             monitor["echo"] = max(ECHO * surprise, FAR if now == self.pending["opened"] else monitor["echo"])
-            self._follow(stream, self.pending, now)
+            self._follow(self.pending, now)
         monitor["is_pending"] = self.pending is not None
 
-    def _beginning(self, stream: "Stream", now: int) -> int:
+    def _beginning(self, now: int) -> int:
         """The recent change, if there is one, or else the first of the window's values that lies far out."""
-        monitor, start = stream.state.monitor[0], stream.start
+        monitor, start = self.recursion.state.monitor[0], self.recursion.start
         if start > max(monitor["covered"], now - RECENT_STEPS):
             return start
-        first = max(now + 1 - int(monitor["window"]), stream.history.first)
-        sizes = np.nan_to_num(np.abs(deviations(stream, first, now).since)).max(1)
+        first = max(now + 1 - int(monitor["window"]), self.recursion.history.first)
+        sizes = np.nan_to_num(np.abs(self._baseline(first).since(now))).max(1)
         return first + int(np.argmax(sizes >= sizes.max() / 2))
 
-    def _sure_change(self, stream: "Stream", now: int) -> Alert | None:
+    def _sure_change(self, now: int) -> Alert | None:
         """A change that has become sure without any value having been extreme, if it is an event."""
-        monitor, start = stream.state.monitor[0], stream.start
+        monitor, start = self.recursion.state.monitor[0], self.recursion.start
         is_restless = len(self.bouts) == RESTLESS and now - self.bouts[0] < RESTLESS_STEPS
         monitor["recheck"] = now + max(BACK_STEPS, min((now - start) // 4, LASTING))
         if (is_restless and not start <= monitor["novel_at"] < monitor["quiet"]) or now - start > STALE:
             return None
-        found = last_change(stream, max(monitor["covered"] + 1, start - LASTING), now)
-        if found is not None and self._belongs_to_last(stream, found):
+        found = last_change(self.recursion, max(monitor["covered"] + 1, start - LASTING), now)
+        if found is not None and self._belongs_to_last(found):
             # After an incident it may yet grow into a clear change.
             monitor["covered"] = start if self.raised[-1].kind == "change" else monitor["covered"]
             return None
         return found and found.alert
 
-    def _belongs_to_last(self, stream: "Stream", change: Change) -> bool:
+    def _belongs_to_last(self, change: Change) -> bool:
         """Whether it comes soon after the last alert, in its features. A clear new level after an incident does not."""
-        start, state = change.alert.start, stream.state
+        start, state = change.alert.start, self.recursion.state
         if (
             not self.raised
             or start > state.monitor["quiet"][0]
@@ -133,75 +156,76 @@ class Alerter:
             return start <= self.raised[-1].raised_at + QUIET
         return change.alert.measure != "level" or change.deviations < 1
 
-    def _follow(self, stream: "Stream", event: dict[str, Any], now: int) -> None:
+    def _follow(self, event: dict[str, Any], now: int) -> None:
         """Raise the pending event as soon as its kind is known."""
-        state, monitor, start = stream.state, stream.state.monitor[0], event["start"]
+        state, monitor, start = self.recursion.state, self.recursion.state.monitor[0], event["start"]
         if monitor["rate"] < 1:
-            event["features"] = sorted({*event["features"], *_rarest_features(stream)})
+            event["features"] = sorted({*event["features"], *_rarest_features(self.recursion.state)})
             event["rate"] = min(event["rate"], float(monitor["rate"]))
         if event["rate"] < CLEAR and sum(now - when < monitor["memory"] for when in self.forgiven) < FORGIVEN:
             state.channels["highest"], event["forgiven"] = -math.inf, True
         if now - start < BACK_STEPS:
             return
-        rows, slots = deviations(stream, start, now), state.slots
-        is_back, is_plain = rows.judge(event["features"])
-        goes_on = (slots["start"] > start - LASTING) & (slots["start"] <= start + NEARBY)
-        if is_back and (is_plain or slots["weight"][goes_on].sum() < UNLIKELY):
-            self._raise_from_rows(stream, event, rows, now, "incident")
-        elif len(rows.observed(event["features"])) > LASTING or now - event["opened"] > 2 * PATIENCE:
-            self._decide(stream, event, rows, now)
+        steps, is_back, is_plain = self._baseline(start).course(now, event["features"])
+        if is_back and (is_plain or _weight_near(state.slots, start) < UNLIKELY):
+            self._raise_from_rows(event, now, "incident")
+        elif steps > LASTING or now - event["opened"] > 2 * PATIENCE:
+            self._decide(event, steps, now)
 
-    def _decide(self, stream: "Stream", event: Mapping[str, Any], rows: Deviations, now: int) -> None:
-        """An event has lasted. It is a change if the recursion says so, or if its values are still extreme."""
-        state, monitor, earliest = stream.state, stream.state.monitor[0], event["start"] - LASTING
-        probability = state.slots["probability"][state.series["best"][0]] * (stream.start > earliest)
-        if probability > SURE and (found := last_change(stream, max(earliest, monitor["covered"] + 1), now)):
-            is_weak = len(rows.observed(event["features"])) > SLOW + 1 or found.alert.measure == "slope"
+    def _decide(self, event: Mapping[str, Any], steps: int, now: int) -> None:
+        """An event of `steps` values is a change if the recursion says so, or if its values are still extreme."""
+        state, monitor, earliest = self.recursion.state, self.recursion.state.monitor[0], event["start"] - LASTING
+        probability = state.slots["probability"][state.series["best"][0]] * (self.recursion.start > earliest)
+        if probability > SURE and (found := last_change(self.recursion, max(earliest, monitor["covered"] + 1), now)):
+            is_weak = steps > SLOW + 1 or found.alert.measure == "slope"
             if is_weak and found.share >= self.min_size:
                 self.bouts = [*self.bouts, event["start"]][-RESTLESS:]
-            self._raise(stream, found.alert, found.share)
+            self._raise(found.alert, found.share)
         elif not UNLIKELY < probability <= SURE or now - event["opened"] >= PATIENCE:
             is_on = monitor["rate"] < 1 or now - monitor["novel_at"] < BACK_STEPS
-            self._raise_from_rows(stream, event, rows, now, "change" if is_on else "incident")
+            self._raise_from_rows(event, now, "change" if is_on else "incident")
 
-    def _raise_from_rows(
-        self, stream: "Stream", event: Mapping[str, Any], rows: Deviations, now: int, kind: str
-    ) -> None:
-        if stream.state.features["cycles"][event["features"]].all() and rows.are_ordinary(event["features"]):
+    def _raise_from_rows(self, event: Mapping[str, Any], now: int, kind: str) -> None:
+        baseline = self._baseline(event["start"])
+        if self.recursion.state.features["cycles"][event["features"]].all() and baseline.is_ordinary(
+            now, event["features"]
+        ):
             # The cycles explain it, as when a gap in time joins two of their troughs.
             self.pending = None
             return
-        usual, since = rows.usual, np.ma.masked_invalid(rows.since)
-        extreme = since[np.abs(since).argmax(0), np.arange(len(usual))]
-        moves = np.ma.filled(np.ma.median(since, 0) if kind == "change" else extreme, 0.0)
-        features = sorted(event["features"], key=lambda f: -abs(moves[f]) / stream.state.features["unit"][f])
+        usual, moves = baseline.usual, baseline.moves(now, kind == "change")
+        features = sorted(event["features"], key=lambda f: -abs(moves[f]) / self.recursion.state.features["unit"][f])
         # Beforehand, an event is taken to be as rare as a change.
-        chance = MIN_HAZARD / (MIN_HAZARD + min(event["rate"], 1.0) * stream.state.monitor["limit"][0])
+        chance = MIN_HAZARD / (MIN_HAZARD + min(event["rate"], 1.0) * self.recursion.state.monitor["limit"][0])
         values = usual[features].tolist(), (usual + moves)[features].tolist()
         share = (np.abs(moves) / (np.abs(usual) + TINY))[features].max()
         self.forgiven = [*self.forgiven, now][-FORGIVEN:] if event["forgiven"] else self.forgiven
-        self._raise(stream, Alert(kind, event["start"], now, features, *values, float(chance)), share)
+        self._raise(Alert(kind, event["start"], now, features, *values, float(chance)), share)
 
-    def _raise(self, stream: "Stream", alert: Alert, share: float) -> None:
+    def _raise(self, alert: Alert, share: float) -> None:
         """Unless that `share` of the level is too small to matter."""
         self.pending, now = None, alert.raised_at
         if share < self.min_size:
             return
-        stamps = [float(stream.history.since(step)[0, STAMP]) for step in (alert.start, now)]
+        stamps = [float(self.recursion.history.since(step)[0, STAMP]) for step in (alert.start, now)]
         self.raised.append(replace(alert, time=stamps[0], raised_time=stamps[1]))
-        monitor, in_event = stream.state.monitor[0], stream.state.features["in_event"]
+        monitor, in_event = self.recursion.state.monitor[0], self.recursion.state.features["in_event"]
         in_event *= now < monitor["quiet"]
         in_event[alert.features] = True
         monitor["covered"], monitor["quiet"], monitor["stale"] = now, now + QUIET, now + STALE
 
-    def forget(self, stream: "Stream") -> None:
+    def forget(self) -> None:
         """Drop the alerts so far, and raise none for what has begun."""
-        monitor, self.raised, self.pending = stream.state.monitor[0], [], None
-        monitor["covered"], monitor["quiet"], monitor["is_pending"] = max(stream.time - LASTING, EARLY), 0, False
+        monitor, self.raised, self.pending = self.recursion.state.monitor[0], [], None
+        monitor["covered"], monitor["quiet"], monitor["is_pending"] = (
+            max(self.recursion.time - LASTING, EARLY),
+            0,
+            False,
+        )
 
     def alerts(self, first: int = 0) -> list[Alert]:
         """Those raised from the `first` on, with the user's times."""
-        time = self.calendar.time
+        time = self.recursion.calendar.time
         return [replace(one, time=time(one.time), raised_time=time(one.raised_time)) for one in self.raised[first:]]
 
     def to_dict(self) -> dict[str, Any]:

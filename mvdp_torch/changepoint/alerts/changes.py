@@ -1,0 +1,61 @@
+"""What a lasting event has changed, as the recursion's latest segments tell."""
+
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+from mvdp_torch.changepoint.alerts.deviations import TINY
+from mvdp_torch.changepoint.recursion import Recursion
+from mvdp_torch.changepoint.reports.changes import PARAMETERS
+from mvdp_torch.changepoint.reports.pieces import Piece, without_bursts
+from mvdp_torch.changepoint.reports.segments import changed_between
+from mvdp_torch.changepoint.results import Alert
+
+# The most pieces of the segmentation that belong to one event, with the one before it.
+PIECES = 6
+
+
+class Change(NamedTuple):
+    """With the most that it has moved a feature's values by, over that feature's level and over its noise."""
+
+    alert: Alert
+    share: float
+    deviations: float
+
+
+def _value(piece: Piece, name: str, f: int) -> float:
+    """Feature f's parameter at the piece's end, or 0 if its model has none."""
+    own = piece.own[f]
+    return own.get("final_level", own["level"]) if name == "level" else own.get(name, 0.0)
+
+
+def _change(before: Piece, after: Piece, last: Piece, now: int) -> Change:
+    """What changed when `after` began, measured from `before` to the `last` piece."""
+    measure, features = next(iter(changed_between(before, after).items()))
+    coefficients = (name for own in last.own for name in own if name.startswith(("covariate", "lag")))
+    name, start = PARAMETERS.get(measure) or next(coefficients, "level"), after.segment.start
+    old, new = ({f: _value(piece, name, f) for f in features} for piece in (before, last))
+    share = deviations = 0.0
+    for f in features:
+        level, noise = abs(_value(before, "level", f)), _value(before, "noise_std", f)
+        move = abs(new[f] - old[f]) * {"level": 1, "noise": 1, "slope": now - start, "zeros": level}.get(measure, noise)
+        share, deviations = max(share, move / (level + TINY)), max(deviations, move / (noise + TINY))
+    features = sorted(features, key=lambda f: -abs(new[f] - old[f]) / (_value(before, "noise_std", f) + TINY))
+    olds, news = ([float(values[f]) for f in features] for values in (old, new))
+    return Change(
+        Alert("change", start, now, features, olds, news, after.segment.probability, measure), share, deviations
+    )
+
+
+def last_change(recursion: Recursion, earliest: int, now: int) -> Change | None:
+    """From before the first change since `earliest` to the present segment."""
+    # Whether the piece before the change is a run of outliers, or part of another, depends on two more.
+    pieces, wanted = list[Piece](), 3 if recursion.robust else 1
+    for piece in islice(recursion.pieces(), PIECES):
+        pieces.insert(0, piece)
+        if not (wanted := wanted - (piece.segment.start < earliest)):
+            break
+    pieces = without_bursts(pieces, recursion.cycle_ends, former=False) if recursion.robust else pieces
+    for before, after in pairwise(pieces):
+        if after.segment.start >= earliest:
+            return _change(before, after, pieces[-1], now)
+    return None
