@@ -13,20 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mvdp_torch.changepoint.inputs import read_rows, with_times
 from mvdp_torch.changepoint.journal import SNAPSHOT_STEPS, Journal, Snapshot, pieces
 from mvdp_torch.changepoint.methods import Method, former_defaults
 from mvdp_torch.changepoint.observations import Observations, step_fields
 from mvdp_torch.changepoint.results import Alert, Detection, Step
 from mvdp_torch.changepoint.segment_models import SegmentModel
-from mvdp_torch.changepoint.times import Calendar, check_rising, read_times
-from mvdp_torch.core.inputs import as_array, check_counts
+from mvdp_torch.changepoint.times import Calendar
+from mvdp_torch.core.inputs import check_counts
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 
 if TYPE_CHECKING:
     from mvdp_torch.changepoint.engine import Engine
-
-NO_COVARIATES = np.zeros((1, 1, 0))
 
 
 class ChangepointDetector(nn.Module):
@@ -160,64 +159,6 @@ class ChangepointDetector(nn.Module):
     def _unbatch(self, values: Any) -> Any:
         return values if self._batched else values[0]
 
-    def _check(self, values: Any, name: str, columns: int, dims: int) -> np.ndarray:
-        """(..., columns), with `dims` dimensions or one more for a batch."""
-        array = values.numpy(force=True).astype(float) if isinstance(values, Tensor) else as_array(values, name)
-        if columns == 1 and array.ndim == dims - 1:
-            array = array[..., None]
-        if array.ndim not in (dims, dims + 1) or array.shape[-1] != columns or 0 in array.shape[:-dims]:
-            one = "time, " * (dims - 1) + str(columns)
-            raise InputError(f"{name} has shape {array.shape}; give ({one}), or (series, {one}) for a batch.")
-        limit = self._method.max_magnitude
-        if (
-            not np.abs(array).max(initial=0) <= limit
-            and (bad := (np.abs(array) > limit) | (np.isnan(array) & (name != "y"))).any()
-        ):
-            where = tuple(np.argwhere(bad)[0].tolist())
-            raise InputError(
-                f"{name} holds {array[where]:g} at {where}; values must be within ±{limit:g}, or NaN in y if missing."
-            )
-        return array
-
-    def _check_rows(self, y: Any, covariates: Any, dims: int, fresh: bool) -> tuple[Observations, bool]:
-        """Rows with dimensions of series and of time, and whether they came as a batch."""
-        engine = None if fresh else self._engine
-        is_number = isinstance(y, float) and abs(y) <= self._method.max_magnitude and covariates is None
-        if is_number and dims + self.num_features + self.num_covariates == 2 and engine and engine.num_series == 1:
-            # The usual call of a live stream, which the checks below would slow by a third.
-            return Observations(np.array(y, ndmin=3), NO_COVARIATES, None), False
-        y = self._check(y, "y", self.num_features, dims)
-        if (covariates is None) != (self.num_covariates == 0):
-            raise InputError(f"The detector has num_covariates={self.num_covariates}; give that many covariates.")
-        given = y[..., :0]
-        if covariates is not None:
-            given = self._check(covariates, "covariates", self.num_covariates, dims)
-            if given.shape[:-1] not in (y.shape[:-1], y.shape[-dims:-1]):
-                raise InputError(f"y has shape {y.shape}, but the covariates have {given.shape}.")
-            given = np.broadcast_to(given, (*y.shape[:-1], self.num_covariates))
-        batched = y.ndim > dims
-        shape = (len(y) if batched else 1, y.shape[-2] if dims == 2 else 1)
-        if engine and shape[0] != engine.num_series:
-            raise InputError(f"The detector follows {engine.num_series} series, not {shape[0]}; reset it first.")
-        return Observations(y.reshape(*shape, y.shape[-1]), given.reshape(*shape, given.shape[-1]), None), batched
-
-    def _with_times(self, rows: Observations, times: Any, dims: int, fresh: bool) -> tuple[Observations, Calendar]:
-        engine = None if fresh else self._engine
-        calendar = engine.calendar if engine else None
-        if times is None:
-            if calendar is not None and calendar.kind != "steps":
-                raise InputError(f"The earlier observations came with {calendar.kind} as times, so these need theirs.")
-            return rows, calendar or Calendar()
-        if self.config["method"] == "exact":
-            raise InputError("The exact method takes evenly spaced steps; leave out the times, and give NaN for gaps.")
-        stamps, calendar = read_times(times, calendar)
-        stamps, shape = stamps[..., None] if dims == 1 else stamps, rows.y.shape[:2]
-        if stamps.shape not in (shape, shape[1:]):
-            raise InputError(f"The times have shape {np.shape(times)}; give one for each observation.")
-        stamps = np.broadcast_to(stamps, shape)
-        check_rising(stamps, engine.stamps() if engine else stamps[:, 0])
-        return rows._replace(stamps=stamps), calendar
-
     def _open(self, series: int, batched: bool, calendar: Calendar, snapshot: Snapshot | None = None) -> None:
         """Start afresh, or from a `snapshot`. If that is refused, nothing changes."""
         engine = (journal := Journal(series, batched, calendar, snapshot)).replay(partial(_open_engine, self._method))
@@ -243,9 +184,10 @@ class ChangepointDetector(nn.Module):
 
         `time` is its number or date, if the steps are uneven. Memory is bounded, and nothing looks ahead.
         """
-        rows, batched = self._check_rows(y, covariates, 1, fresh=False)
-        rows, calendar = self._with_times(rows, time, 1, fresh=False)
-        if self._state[0] is None:
+        engine = self._engine
+        rows, batched = read_rows(self._method, engine, y, covariates, 1)
+        rows, calendar = with_times(self._method, engine, rows, time, 1)
+        if engine is None:
             self._open(len(rows.y), batched, calendar)
         out, alerts = self._take(rows)
         if self._batched:
@@ -279,11 +221,12 @@ class ChangepointDetector(nn.Module):
         Returns:
             A `Detection`; for a batch, a list of them.
         """
-        rows, batched = self._check_rows(y, covariates, 2, fresh=not resume)
+        engine = self._engine if resume else None
+        rows, batched = read_rows(self._method, engine, y, covariates, 2)
         if not rows.y.shape[1]:
             raise InputError("y has no observations.")
-        rows, calendar = self._with_times(rows, times, 2, fresh=not resume)
-        if not resume or self._state[0] is None:
+        rows, calendar = with_times(self._method, engine, rows, times, 2)
+        if engine is None:
             self._open(len(rows.y), batched, calendar)
         taken, found = [self._take(piece, run_lengths, on_step) for piece in pieces(rows)], []
         if not resume:
@@ -341,8 +284,8 @@ class ChangepointDetector(nn.Module):
         check_counts(horizon=1 if horizon is None else horizon)
         self._method.check_horizon(horizon or 1)
         blank = np.full((engine.num_series, *steps, self.num_features), math.nan)
-        rows = self._check_rows(blank, covariates, dims, fresh=False)[0]
-        rows = rows if time is None else self._with_times(rows, time, dims, fresh=False)[0]
+        rows = read_rows(self._method, engine, blank, covariates, dims)[0]
+        rows = rows if time is None else with_times(self._method, engine, rows, time, dims)[0]
         logits, df, loc, scale = (self._unbatch(part if steps else part[:, 0]) for part in engine.forecast(rows))
         return StudentTMixture(logits, df, loc, torch.diag_embed(scale), 1.0, validate_args=False)
 

@@ -127,7 +127,10 @@ def _normal_parameters(
     if coupled:
         noise = math.hypot(noise, coefficients[0])
         found["coupling"] = coefficients[0] / noise if noise else 0.0
-    found |= {"mode_spread": math.sqrt(own["mode_variance"]) * size} if own["mode_variance"] > 0 else {}
+    if own["mode_variance"] > 0:
+        drop, end = own["offset"] - own["lowest_offset"], found.get("final_level", found["level"])
+        found["lowest_mode"] = end * math.exp(-drop) if model.kind == "growth" else end - drop
+        found["mode_spread"] = math.sqrt(own["mode_variance"]) * size
     return found | {"noise_std": noise * size}
 
 

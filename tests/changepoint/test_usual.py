@@ -57,6 +57,27 @@ def test_sensors_that_move_together_are_no_pooled_change():
     assert detect(noise((400, 1), 1) + noise((400, 10))).changepoints == []
 
 
+@pytest.mark.parametrize("seed", [2, 12, 13, 15, 18])
+def test_a_shift_that_is_small_beside_the_modes_distance_is_one_change(seed):
+    found = detect(y := simulate_metric("two_modes_shift", seed))
+    assert found.changepoints == [pytest.approx(EVENT_AT, abs=5)] and "level" in found.changes[0]
+    for segment, part in zip(found.segments, np.split(y, [EVENT_AT]), strict=True):
+        assert segment.parameters["lowest_mode"] == pytest.approx([part[part < part.mean()].mean()], abs=0.3)
+
+
+def test_modes_that_keep_their_places_and_trade_shares_are_a_change():
+    slow = np.random.default_rng(1).random(1000) < np.where(np.arange(1000) < 500, 0.2, 0.7)
+    assert detect(100 + 30 * slow + noise(1000)).changepoints == [pytest.approx(500, abs=20)]
+
+
+def test_a_change_that_unfolds_over_several_sensors_is_one_and_changes_of_separate_sensors_are_two():
+    steps, y = np.arange(500)[:, None], noise((500, 4))
+    first, later = 6 * (steps >= 250), 6 * (steps >= 275)
+    assert detect(y + first * [1, 0, 0, 0] + later * [0, 1, 0, 0]).changepoints == [250, 275]
+    unfolding = detect(y + first * [1, 0, 0, 0] + later * [1, 1, 0, 0])
+    assert (unfolding.changepoints, unfolding.intervals) == ([250], [(250, 275)])
+
+
 def test_a_day_of_minutes_is_used_or_found():
     time = np.arange(5 * 1440)
     cycle = 10 * np.sin(2 * np.pi * time / 1440)

@@ -52,7 +52,7 @@ POINT = record("is_run", "toll unit value log_value first_score first_slope surp
 # Each feature's part of a segment's summary is these, and then its filter's mean.
 FEATURE_SUMMARY = (
     *("model", "changed", "shape", "rate", "early", "prior_shape", "prior_rate"),
-    *("correlation", "offset", "mode_variance", "tail_share", "zero_share", "held_share"),
+    *("correlation", "offset", "mode_variance", "tail_share", "lowest_offset", "zero_share", "held_share"),
 )
 
 

@@ -148,12 +148,14 @@ def prune(series: Any, slots: np.ndarray, share: float, features: int) -> None:
         # An old slot's neighbours change slowly, so it is looked at less often.
         if slot.joint == -math.inf or r == series.best or reach < 1 or (series.time + r) % min(reach, 8):
             continue
-        is_rival = best.start > 0 and slot.earlier == best.earlier
+        is_rival = best.start > 0 and slot.start > 0 and slot.earlier == best.earlier
+        # Merged into a later start, the hypothesis that the best one is no change would count in that change's favour.
+        is_mergeable = slot.start != best.earlier and (
+            (is_rival and is_settled) or (slot.gain < 0 and slot.weight < (RIVAL_WEIGHT if is_rival else MERGED_WEIGHT))
+        )
         if age > 2 * NEARBY and _worth(slot) < HOPELESS - features / 2:
             _drop(slot)
-        elif (is_rival and is_settled) or (
-            slot.gain < 0 and slot.weight < (RIVAL_WEIGHT if is_rival else MERGED_WEIGHT)
-        ):
+        elif is_mergeable:
             promise = _promise(slot, series.time)
             for near in slots:
                 if abs(near.start - slot.start) <= reach and _promise(near, series.time) > promise:

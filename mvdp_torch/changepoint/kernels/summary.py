@@ -24,20 +24,20 @@ def summarise(posterior: Filters, state: State, out: np.ndarray) -> None:
         if len(state.features) > 1:
             # Under the pooled prior a feature counts as nudged until it is shown not to be, so it weighs less.
             changed -= filters[extra + CARRIED].weight + 0.4 * filters[extra + NUDGED].weight
-        count, first, second = noise[0].count, 0.0, 0.0
+        count, first, second, lowest = noise[0].count, 0.0, 0.0, 0.0
         for k in range(1, own.components):
             mode = noise[k]
             if is_mode(own, mode):
-                count, first = count + mode.count, first + mode.count * mode.offset
+                count, first, lowest = count + mode.count, first + mode.count * mode.offset, min(lowest, mode.offset)
                 second += mode.count * (mode.offset**2 + mode.rate / mode.shape - noise[0].rate / noise[0].shape)
         part[0], part[1], part[2], part[3] = own.model, changed, noise[0].shape, noise[0].rate
         part[4], part[5], part[6], part[7] = own.early, own.prior_shape, own.prior_rate, own.correlation
         part[8], part[9], part[10] = first / count, second / count - (first / count) ** 2, 1 - count / own.count
-        counts, total = own.outcomes, 0.0
+        part[11], counts, total = lowest, own.outcomes, 0.0
         for last in range(3):
             total += counts[last, 0] + counts[last, 1] + counts[last, 2]
         for atom in (ZERO, HELD):
             share = (counts[0, atom] + counts[1, atom] + counts[2, atom]) / total
-            part[11 + atom] = share if state.features[f].atoms >> atom & 1 else math.nan
+            part[12 + atom] = share if state.features[f].atoms >> atom & 1 else math.nan
         for i in range(size):
             part[PER_FEATURE + i] = posterior.mean[r, f, m, i]

@@ -10,9 +10,9 @@ from mvdp_torch.changepoint.results import Size
 LEVEL, MOVING_LEVEL, NOISE, CORRELATION, COEFFICIENT = 0.5, 2.5, math.log(1.5), 0.45, 0.3
 # A change of slope is named if it amounts to MOVING_LEVEL over this many steps.
 SLOPE_STEPS = 300
-# The least change that is named in the share of zeros; in a random walk's level, in steps; and in its drift, in
-# standard errors.
-ZERO_SHARE, WALKING_LEVEL, DRIFT = 0.15, 5.0, 4.0
+# The least change that is named in the share of zeros; in a random walk's level, in steps; and in its drift or
+# in the shares of the noise's modes, in standard errors.
+ZERO_SHARE, WALKING_LEVEL, ERRORS = 0.15, 5.0, 4.0
 # The same for the share of the noise that lies in its tails.
 TAIL_SHARE = 0.04
 # No change of the noise counts as more than this many times the least.
@@ -41,11 +41,43 @@ COMMON = {
     "held_share",
     "tail_share",
     "mode_spread",
+    "lowest_mode",
 }
 
 
 # A segment's parameters, for each feature.
 Parameters = Sequence[Mapping[str, float]]
+
+
+def have_modes(before: Mapping[str, float], after: Mapping[str, float]) -> bool:
+    return "lowest_mode" in before and "lowest_mode" in after
+
+
+def _mode_offset(own: Mapping[str, float]) -> float:
+    """How far the mean lies above the lowest mode."""
+    return own.get("final_level", own["level"]) - own["lowest_mode"]
+
+
+def within_a_mode(before: Mapping[str, float], after: Mapping[str, float]) -> list[Mapping[str, float]]:
+    """If both have several modes, the level and the noise of the lowest. Beside their spread, any shift looks small."""
+    if not have_modes(before, after):
+        return [before, after]
+    return [
+        {
+            **own,
+            **{name: own[name] - _mode_offset(own) for name in ("level", "final_level") if name in own},
+            "noise_std": math.sqrt(max(own["noise_std"] ** 2 - own["mode_spread"] ** 2, 0.0)),
+        }
+        for own in (before, after)
+    ]
+
+
+def _reweighting(before: Mapping[str, float], after: Mapping[str, float], steps: int) -> float:
+    """How far the modes' shares or distances have moved the mean, in standard errors."""
+    if not have_modes(before, after):
+        return 0.0
+    error = math.hypot(before["mode_spread"], after["mode_spread"]) / math.sqrt(steps)
+    return abs(_mode_offset(after) - _mode_offset(before)) / error
 
 
 def _at_the_boundary(before: Mapping[str, float], after: Mapping[str, float]) -> list[Mapping[str, float]]:
@@ -70,7 +102,8 @@ def change_sizes(
     before: Mapping[str, float], after: Mapping[str, float], steps: int, walks: bool = False
 ) -> dict[str, float]:
     """Each kind of change over the least that is named. `walks` says that the level is a random walk."""
-    before, after = _at_the_boundary(before, after)
+    reweighting = _reweighting(before, after, steps)
+    before, after = _at_the_boundary(*within_a_mode(before, after))
     noises = [max(one.get("noise_std", 0.0), 1e-300) for one in (before, after)]
     noise, moves = math.hypot(*noises) / 2**0.5, "slope" in before or "slope" in after
     jump = after["level"] - before.get("final_level", before["level"])
@@ -80,13 +113,14 @@ def change_sizes(
 
     others = (before.keys() | after.keys()) - COMMON
     relative = [gap(name) / (abs(after.get(name, 0)) + abs(before.get(name, 0)) + 1e-300) for name in others]
-    leverage = math.sqrt(steps / 2) / DRIFT if walks else min(steps, SLOPE_STEPS) / MOVING_LEVEL
+    leverage = math.sqrt(steps / 2) / ERRORS if walks else min(steps, SLOPE_STEPS) / MOVING_LEVEL
     return {
         "level": abs(jump) / noise / (WALKING_LEVEL if walks else MOVING_LEVEL if moves else LEVEL),
         "slope": gap("slope") / noise * leverage,
         "noise": max(
             abs(math.log(noises[1] / noises[0])) / NOISE,
             gap("held_share") / ZERO_SHARE,
+            reweighting / ERRORS,
             # A few outliers are no tail.
             (gap("tail_share") - 3 / steps) / TAIL_SHARE,
         ),

@@ -7,15 +7,22 @@ from functools import reduce
 from typing import NamedTuple
 
 from mvdp_torch.changepoint.kernels.step import SURE
-from mvdp_torch.changepoint.reports.changes import MOVING_LEVEL, TAIL_SHARE, ZERO_SHARE, change_sizes
+from mvdp_torch.changepoint.reports.changes import (
+    MOVING_LEVEL,
+    TAIL_SHARE,
+    ZERO_SHARE,
+    change_sizes,
+    have_modes,
+    within_a_mode,
+)
 from mvdp_torch.changepoint.results import Segment
 
 # A stretch is a spike, or the blur of one change, if it is this short; or short and this much rougher than both sides.
 SPIKE_STEPS, BURST_STEPS, FORMER_BURST_STEPS, ROUGHNESS = 4, 32, 24, 2.0
-# Changes of different features within so many steps are one.
+# Changes of different features within so many steps are one. If they share a feature, it may take BURST_STEPS.
 SPREAD_STEPS = 16
-# The first values that may be too few to show the noise's modes.
-FIRST_STEPS = 24
+# So many values may be too few to show the noise's modes.
+MODE_STEPS = 24
 # After a spike, a series has gone back to how it was if its level and its noise are this near.
 SAME_LEVEL, SAME_NOISE = 2.0, 2.0
 # While its noise settles, a segment goes on if its level stays this near.
@@ -54,7 +61,8 @@ def _is_burst(before: Piece, middle: Piece, after: Piece, longest: int) -> bool:
         spread = math.hypot(own["noise_std"], (own.get("final_level", own["level"]) - own["level"]) / 2)
         return spread > ROUGHNESS * max(before.own[f]["noise_std"], after.own[f]["noise_std"])
 
-    short = middle.steps <= SPIKE_STEPS and min(before.steps, after.steps) > 2 * middle.steps
+    few = MODE_STEPS if all(have_modes(before.own[f], after.own[f]) for f in middle.fresh) else SPIKE_STEPS
+    short = middle.steps <= few and min(before.steps, after.steps) > 2 * middle.steps
     return short or (
         middle.steps <= longest and min(before.steps, after.steps) >= middle.steps and all(map(rough, middle.fresh))
     )
@@ -62,7 +70,8 @@ def _is_burst(before: Piece, middle: Piece, after: Piece, longest: int) -> bool:
 
 def _is_spreading(middle: Piece, after: Piece) -> bool:
     """Whether one change reached some features only a few steps after the others."""
-    return middle.steps <= SPREAD_STEPS and set(middle.fresh) != set(after.fresh)
+    first, later = set(middle.fresh), set(after.fresh)
+    return first != later and middle.steps <= (BURST_STEPS if first & later else SPREAD_STEPS)
 
 
 def _went_back(before: Piece, after: Piece, features: list[int], reach: float = SAME_LEVEL) -> bool:
@@ -72,11 +81,11 @@ def _went_back(before: Piece, after: Piece, features: list[int], reach: float = 
         zeros = abs(new.get("zero_share", 0.0) - old.get("zero_share", 0.0))
         return jump <= reach * most + 1e-9 * abs(new["level"]) and most <= SAME_NOISE * least and zeros < ZERO_SHARE
 
-    return all(same(before.own[f], after.own[f]) for f in features)
+    return all(same(*within_a_mode(before.own[f], after.own[f])) for f in features)
 
 
 def _is_handover(before: Piece, after: Piece) -> bool:
-    """Whether a level that moves anyway merely passed from one model to another, with nothing to show for it."""
+    """Whether only the model or the learned modes were replaced, and no parameter changed by enough to be named."""
     steps = min(before.steps, after.steps)
     for f in after.fresh:
         old, new = before.own[f], after.own[f]
@@ -84,7 +93,7 @@ def _is_handover(before: Piece, after: Piece) -> bool:
         sizes = change_sizes(old, new, steps) | {"autocorrelation": 0}
         if not wanders and ("slope" in old or "slope" in new):
             sizes["level"] *= MOVING_LEVEL / DRIFTING_LEVEL
-        elif not wanders:
+        elif not wanders and not have_modes(old, new):
             return False
         if max(sizes.values()) >= 1:
             return False
@@ -121,7 +130,7 @@ def _blurred(burst: Piece, after: Piece) -> Piece:
 
 def _with_whole_start(pieces: list[Piece]) -> list[Piece]:
     """A first few values cannot show several modes, so they belong to a piece of several that follows."""
-    early = [piece for piece in pieces if piece.segment.start <= FIRST_STEPS]
+    early = [piece for piece in pieces if piece.segment.start <= MODE_STEPS]
     own = early[-1].own
     if not any("mode_spread" in own[f] or own[f].get("tail_share", 0) > TAIL_SHARE for f in early[-1].fresh):
         return pieces
@@ -143,7 +152,7 @@ def without_bursts(pieces: list[Piece], firm: Container[int], former: bool) -> l
             same = _went_back(kept[-1], after, after.fresh)
         else:
             # So few first values may be a spike, unless the change after them is sure.
-            few = SPIKE_STEPS // 2 if former or after.segment.probability >= SURE else SPIKE_STEPS
+            few = SPIKE_STEPS // 2 if former or after.segment.probability >= SURE else 2 * SPIKE_STEPS
             same = len(kept) == 1 and kept[0].values <= few < after.steps
         same = same or _is_handover(kept[-1], after) or _has_settled(kept[-1], after)
         kept.append(_joined(kept.pop(), after) if same and after.segment.start not in firm else after)
