@@ -1,4 +1,4 @@
-"""The classifiers at their defaults on the splits of Zhang, Wang, Dai and Jordan, beside two of scikit-learn's."""
+"""The default blend and the models of Zhang, Wang, Dai and Jordan on that paper's splits, beside scikit-learn."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -24,20 +24,26 @@ FOLDS = 5
 PROBIT_SETS = {"car_evaluation": 0.1, "synthetic_control": 0.4, "waveform": 0.025, "balance_scale": 0.4}
 # The rows of the training file.
 MULTILABEL_SETS = {"yeast": 1500, "scene": 1211}
-COLUMNS = ["Data", "Model", "Score", "Ours", "Logistic", "SVM"]
+COLUMNS = ["Data", "Score", "Blend", "Paper's model", "Logistic", "SVM"]
+PREAMBLE = """
+"Blend" is the estimator at its defaults. "Paper's model" is the same estimator with blend=False, which fits the plain
+model that the cell names. F1 is at a probability of 0.5; in brackets, at the threshold that the blend chose on
+held-back training rows."""
 
 
-def _peers(multilabel: bool = False) -> list[Any]:
-    peers = LogisticRegression(max_iter=1000), SVC()
-    return [make_pipeline(StandardScaler(), OneVsRestClassifier(peer) if multilabel else peer) for peer in peers]
+def _methods(estimator: Any, seed: int, multilabel: bool = False) -> list[Any]:
+    """One for each of the last four `COLUMNS`."""
+    peers = (OneVsRestClassifier(one) if multilabel else one for one in (LogisticRegression(max_iter=1000), SVC()))
+    ours = estimator(random_state=seed), estimator(blend=False, random_state=seed)
+    return [*ours, *(make_pipeline(StandardScaler(), peer) for peer in peers)]
 
 
-def _accuracies(ours: Any, splits: Sequence[tuple[Dataset, Dataset]]) -> list[str]:
-    """Our accuracy and the peers', as the mean and standard deviation over the splits."""
+def _accuracies(estimator: Any, splits: Sequence[tuple[Dataset, Dataset]]) -> list[str]:
+    """Each method's mean and standard deviation over the splits."""
     found = [
         [
             one.fit(train.x.numpy(), train.y[:, 0].numpy()).score(test.x.numpy(), test.y[:, 0].numpy())
-            for one in (ours(random_state=seed), *_peers())
+            for one in _methods(estimator, seed)
         ]
         for seed, (train, test) in enumerate(splits)
     ]
@@ -47,7 +53,8 @@ def _accuracies(ours: Any, splits: Sequence[tuple[Dataset, Dataset]]) -> list[st
 def probit_row(name: str, splits: int) -> list[str]:
     share, rows = PROBIT_SETS[name], load_public(name)
     parts = [rows.split(len(rows) - round(share * len(rows)), seed) for seed in range(splits)]
-    return [f"{name}, {100 * share:g}% train", "DPProbit", "accuracy", *_accuracies(DPProbitClassifier, parts)]
+    blend, plain, *peers = _accuracies(DPProbitClassifier, parts)
+    return [f"{name}, {100 * share:g}% train", "accuracy", blend, f"DPProbit {plain}", *peers]
 
 
 def parkinsons_folds(by_subject: bool) -> list[tuple[Dataset, Dataset]]:
@@ -59,19 +66,20 @@ def parkinsons_folds(by_subject: bool) -> list[tuple[Dataset, Dataset]]:
 
 def parkinsons_row(by_subject: bool) -> list[str]:
     data = f"parkinsons, {FOLDS} folds by {'subject' if by_subject else 'row'}"
-    return [data, "DPLatentFactor", "accuracy", *_accuracies(DPLatentFactorClassifier, parkinsons_folds(by_subject))]
+    blend, plain, *peers = _accuracies(DPLatentFactorClassifier, parkinsons_folds(by_subject))
+    return [data, "accuracy", blend, f"DPLatentFactor {plain}", *peers]
 
 
 def multilabel_rows(name: str) -> Iterator[list[str]]:
     train, test = load_public(name).split_at(MULTILABEL_SETS[name])
-    methods = DPLatentFactorClassifier(random_state=0), *_peers(multilabel=True)
+    methods = _methods(DPLatentFactorClassifier, seed=0, multilabel=True)
     predicted = [one.fit(train.x.numpy(), train.y.long().numpy()).predict(test.x.numpy()) for one in methods]
     tuned = methods[0].predict_proba(test.x.numpy()) > methods[0].model_.label_threshold
     for average in ("macro", "micro"):
-        ours, *peers, best = (
+        blend, plain, *peers, best = (
             f"{f1_score(test.y.numpy(), one, average=average, zero_division=0):.3f}" for one in (*predicted, tuned)
         )
-        yield [name, "DPLatentFactor", f"{average} F1", f"{ours} ({best})", *peers]
+        yield [name, f"{average} F1", f"{blend} ({best})", f"DPLatentFactor {plain}", *peers]
 
 
 def _rows(splits: int) -> Iterator[list[str]]:
@@ -82,7 +90,7 @@ def _rows(splits: int) -> Iterator[list[str]]:
 
 
 def run(splits: int) -> None:
+    print(PREAMBLE)
     print_table(
         f"Classification, mean ± standard deviation of {splits} splits or {FOLDS} folds", COLUMNS, _rows(splits)
     )
-    print("\nF1 is at probability 0.5; in brackets, at the threshold that held-back training rows chose.")
