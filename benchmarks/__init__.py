@@ -1,1 +1,1 @@
-"""Measures accuracy and speed against the project's targets. Run `scripts/benchmark.py`; this is not public API."""
+"""Measures accuracy and speed, beside other libraries. Run `scripts/benchmark.py`; this is not public API."""

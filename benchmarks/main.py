@@ -50,7 +50,9 @@ def main() -> None:
         parser.error(f"unknown data set {min(unknown)!r}; choose from {', '.join(known)}")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
     # The notes on how each table is read would break up the results.
-    logging.getLogger("mvdp_torch").setLevel(logging.WARNING)
+    logger = logging.getLogger("mvdp_torch")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
     try:
         for suite in arguments.suites or SUITES:
             module = importlib.import_module(f"benchmarks.{suite}")
@@ -62,3 +64,5 @@ def main() -> None:
             module.run(arguments.splits or getattr(module, "DEFAULT_SPLITS", 5), **options)
     except InputError as error:
         sys.exit(f"error: {error}")
+    finally:
+        logger.setLevel(level)

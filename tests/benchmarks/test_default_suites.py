@@ -1,3 +1,4 @@
+import logging
 import sys
 from functools import partial
 
@@ -73,6 +74,13 @@ def test_uci_reports_the_mean_and_standard_error_of_the_standard_splits(benchmar
     monkeypatch.setattr(uci, "compare", figures)
     _, (row,) = benchmark("uci --sets protein")
     assert (row["Splits"], row["NLL"], row["Fit, s"]) == ("5", "3.000 ± 0.707", "3.0")
+
+
+def test_a_run_leaves_the_level_of_logging_as_it_was(benchmark, caplog):
+    caplog.set_level(logging.INFO, "mvdp_torch")
+    with pytest.raises(SystemExit):
+        benchmark("tables --sets ames")
+    assert logging.getLogger("mvdp_torch").level == logging.INFO
 
 
 def test_studies_score_three_models_on_clean_and_on_mistyped_targets(benchmark, monkeypatch):
