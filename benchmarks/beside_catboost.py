@@ -50,9 +50,9 @@ def has_catboost() -> bool:
     return True
 
 
-def made_up(rows: int, columns: int, seed: int = 0) -> tuple[pd.DataFrame, np.ndarray]:
+def made_up(rows: int, columns: int) -> tuple[pd.DataFrame, np.ndarray]:
     """A table whose target depends on its first three columns."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     x = rng.normal(size=(rows, columns))
     return pd.DataFrame(x).add_prefix("x"), np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2] + 0.3 * rng.normal(size=rows)
 

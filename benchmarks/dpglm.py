@@ -1,11 +1,10 @@
 """DPGLM's accuracy, calibration and independence of the truncation and the optimizer."""
 
 from collections.abc import Iterator
-from functools import partial
 from statistics import median
 from typing import Any
 
-from benchmarks.report import print_table, seconds
+from benchmarks.report import print_table
 from benchmarks.splits import medians, score, split
 from mvdp_torch.models import DPGLM
 from mvdp_torch.training.fit import fit
@@ -26,9 +25,8 @@ VARIANTS: list[dict[str, Any]] = [{}, {"truncation": 50}, {"optimizer": "vbem"},
 def _fit_and_score(name: str, seed: int, truncation: int = 100, **options: Any) -> dict[str, float]:
     train, test = split(name, seed)
     model = DPGLM(train.x.shape[1], train.y.shape[1], truncation=truncation)
-    elapsed = seconds(partial(fit, model, train.x, train.y, seed=seed, **options))
-    fitted = {"components": model.num_active_components, "elbo": model.metadata["fit"]["elbo"], "seconds": elapsed}
-    return score(model, test) | fitted
+    fit(model, train.x, train.y, seed=seed, **options)
+    return score(model, test) | {"components": model.num_active_components, "elbo": model.metadata["fit"]["elbo"]}
 
 
 def _rows(splits: int) -> Iterator[list[Any]]:

@@ -2,17 +2,14 @@
 
 import json
 import math
-import os
-import subprocess
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from statistics import median
 
 import torch
 
 from benchmarks.beside_catboost import Figures, made_up, warm_up
-from benchmarks.report import print_table, seconds
+from benchmarks.report import print_table, python_output, seconds
 from mvdp_torch.estimators import DPGLMRegressor, DPProbitClassifier
 
 ROWS, FEATURES, CLASSES = 5000, 20, 10
@@ -54,9 +51,7 @@ def measure(rows: int, columns: int, classes: int) -> Figures:
 
 
 def measure_apart(*sizes: int) -> Figures:
-    package = [str(Path(__file__).resolve().parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
-    command = [sys.executable, "-c", LAUNCH, "-m", "benchmarks.growth", *map(str, sizes)]
-    output = subprocess.check_output(command, env={**os.environ, "PYTHONPATH": os.pathsep.join(package)})
+    output = python_output("-c", LAUNCH, "-m", "benchmarks.growth", *map(str, sizes))
     return json.loads(output.splitlines()[-1])
 
 

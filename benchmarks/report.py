@@ -1,7 +1,11 @@
-"""Markdown tables of measured figures."""
+"""Timing, and Markdown tables of measured figures."""
 
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -20,6 +24,13 @@ def median_turns(turn: Callable[[], tuple[float, float]], count: int) -> tuple[f
     """The medians of our time and the peer's. `turn` times one and then the other, so that both meet the same load."""
     ours, theirs = zip(*(turn() for _ in range(count)), strict=True)
     return median(ours), median(theirs)
+
+
+def python_output(*arguments: str) -> bytes:
+    """What Python prints for these `arguments`, in a new process that imports this checkout."""
+    paths = [str(Path(__file__).resolve().parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(paths)}
+    return subprocess.check_output([sys.executable, *arguments], env=environment)
 
 
 def seconds(work: Callable[[], Any]) -> float:

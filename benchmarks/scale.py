@@ -1,7 +1,5 @@
 """Ten times the rows: the time of an epoch, and the peak memory of training from a stream."""
 
-import os
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -13,7 +11,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from benchmarks.report import COLUMNS, print_table
+from benchmarks.report import COLUMNS, print_table, python_output
 from benchmarks.speed import COMPONENTS, Stopwatch
 from mvdp_torch.data import Dataset, arm
 from mvdp_torch.models import DPGLM
@@ -47,11 +45,7 @@ def _peak_megabytes(data: Dataset) -> float:
         pd.DataFrame(torch.cat([data.x, data.y], 1).numpy(), columns=names).to_csv(path, index=False, float_format="%g")
         settings = ["data=stream", f"data.path={path}", f"data.targets=[{','.join(data.target_names)}]"]
         settings += ["model=dpglm", "trainer.max_epochs=2", f"run_dir={Path(folder, 'run')}"]
-        package = [str(Path(__file__).resolve().parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
-        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(package)}
-        return (
-            int(subprocess.check_output([sys.executable, "-c", MEASURE, "-c", TRAIN, *settings], env=environment)) / 1e6
-        )
+        return int(python_output("-c", MEASURE, "-c", TRAIN, *settings)) / 1e6
 
 
 def _rows() -> Iterator[list[Any]]:
