@@ -1,4 +1,4 @@
-"""Judging predictions and priors. Figures are in `mvdp_torch.evaluation.plots`."""
+"""Judging predictions, changepoints and priors. Figures of fits are in `mvdp_torch.evaluation.plots`."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

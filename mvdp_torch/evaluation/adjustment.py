@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 from mvdp_torch.core.inputs import as_columns, check_counts
 from mvdp_torch.core.scaling import Standardizer
 from mvdp_torch.errors import InputError, NumericalError
-from mvdp_torch.evaluation.checks import as_table, as_targets, without_nan
+from mvdp_torch.evaluation.checks import as_2d, as_targets, without_nan
 from mvdp_torch.evaluation.particles import Particles
 from mvdp_torch.models.trainable import Trainable
 
@@ -61,7 +61,7 @@ class RegressionAdjustment(nn.Module):
             raise InputError("The model has not been fitted; call mv.fit before adjusting it.")
         own = isinstance(model, Trainable)
         x = model.as_features(x, cross_fit=True) if isinstance(model, Trainable) else x
-        x, y = as_table("x", x, allow_missing=own), as_table("y", y)
+        x, y = as_2d("x", x, allow_missing=own), as_2d("y", y)
         if len(x) != len(y):
             raise InputError(f"x has {len(x)} rows but y has {len(y)}.")
         if (judge := getattr(model, "outlier_probability", None)) is not None:

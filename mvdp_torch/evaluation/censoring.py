@@ -10,9 +10,9 @@ from mvdp_torch.evaluation.checks import cdf_jump
 
 
 def censored_log_prob(pred: Any, y: Tensor, censored: Tensor) -> Tensor:
-    """Of each row (n,) of y: the density of its exact targets, and given those, the probability beyond each bound.
+    """Each row's log likelihood (n,): the density of its exact targets, times the probability beyond its bounds.
 
-    Several bounds in one row are taken as independent.
+    That probability is conditional on the exact targets. Several bounds in one row are taken as independent.
     """
     if isinstance(pred, StudentTMixture) and y[0].numel() > 1:
         known = y.masked_fill(censored, torch.nan).to(pred.loc.device)

@@ -20,9 +20,7 @@ MAX_LINES = 4
 TIME_BINS, LENGTH_BINS = 1500, 200
 LEAST_PROBABILITY = 1e-4
 MAP_RANGE = 3.0
-# Beyond the other values, the axis has this many times their range for outliers.
-OUTLIER_ROOM = 1.0
-# In half-widths of the forecast interval.
+# At an outlying step, a feature is ringed if it is this many half-widths of its interval from its forecast.
 FAR_MISS = 2.5
 # The marker and colour of each kind of change; shapes too, so that they survive printing in grey.
 KINDS = {
@@ -60,11 +58,11 @@ def _envelope(values: np.ndarray, first: int, gaps: Sequence[Gap] = ()) -> tuple
 def _draw_line(
     axes: Axes, y: np.ndarray, forecast: np.ndarray, outliers: np.ndarray, first: int, gaps: list[Gap]
 ) -> None:
-    """An outlier that would flatten the rest, such as -999, is ringed at the edge."""
+    """One feature and its forecast. An outlier that would flatten the rest, such as -999, is ringed at the edge."""
     axes.plot(*_envelope(y, first, gaps), color=DATA_COLOUR, linewidth=0.6, marker=".", markersize=1, label="observed")
     # The observations set the range: a forecast made after an outlier may be far outside it.
     (low, high), others = axes.get_ylim(), np.delete(y, outliers)
-    if len(others := others[~np.isnan(others)]) and (room := OUTLIER_ROOM * np.ptp(others)):
+    if len(others := others[~np.isnan(others)]) and (room := np.ptp(others)):
         low, high = max(low, others.min() - room), min(high, others.max() + room)
     axes.set_ylim(low, high)
     axes.plot(*_envelope(forecast, first, gaps), color=MODEL_COLOUR, linewidth=1, label="one-step forecast")
@@ -122,7 +120,7 @@ def _caption(segment: Segment, names: list[str]) -> str:
 
 
 def _draw_captions(axes: Axes, shown: list[Segment], names: list[str], first: int, count: int) -> None:
-    """The likeliest changes choose first, and a caption that would touch another is left out."""
+    """Caption the changes, the likeliest first. A caption that would touch another is left out."""
     rows: list[list[tuple[float, float]]] = [[] for _ in range(CAPTION_ROWS)]
     for segment in sorted(shown, key=lambda one: -round(one.probability, 2)):
         text = _caption(segment, names)
@@ -194,7 +192,7 @@ def _draw_guides(panels: Sequence[Axes], shown: list[Segment]) -> None:
 
 
 def _add_legend(figure: Figure) -> None:
-    """Of what any panel shows, each once."""
+    """One legend for all the panels, with each entry once."""
     found = {text: one for axes in figure.axes for one, text in zip(*axes.get_legend_handles_labels(), strict=True)}
     texts = sorted(found, key=lambda text: (text.endswith(" alert"), text in KINDS))
     columns = len(texts) if len(texts) <= 8 else -(-len(texts) // 2)

@@ -13,7 +13,7 @@ from mvdp_torch.distributions.warped_mixture import WarpedMixture
 from mvdp_torch.errors import InputError, NumericalError
 
 
-def as_table(name: str, values: Any, allow_missing: bool = False) -> Tensor:
+def as_2d(name: str, values: Any, allow_missing: bool = False) -> Tensor:
     """Finite `values` of shape (n,) or (n, columns), as a float64 (n, columns) on their own device."""
     like = torch.empty(0, dtype=torch.float64, device=values.device if isinstance(values, Tensor) else None)
     table = as_tensor_like(values, like).detach()
@@ -28,7 +28,7 @@ def as_targets(pred: Distribution, y: Any) -> Tensor:
     """`y` as float64, in the shape of the predictive: (n, o), or (n,) for a scalar one."""
     if not isinstance(pred, Distribution):
         raise InputError(f"The prediction is a {type(pred).__name__}; pass the distribution that model(x) returns.")
-    table, shape = as_table("y", y), pred.batch_shape + pred.event_shape
+    table, shape = as_2d("y", y), pred.batch_shape + pred.event_shape
     if table.shape not in (shape, (*shape, 1)):
         raise InputError(f"y has shape {tuple(table.shape)} but the prediction has {tuple(shape)}; make them agree.")
     return table.reshape(shape)

@@ -12,7 +12,7 @@ from scipy.stats import beta
 from torch.distributions import Distribution
 
 from mvdp_torch.errors import InputError
-from mvdp_torch.evaluation.checks import as_classified, as_table
+from mvdp_torch.evaluation.checks import as_2d, as_classified
 from mvdp_torch.evaluation.panels import (
     GUIDE_COLOUR,
     MODEL_COLOUR,
@@ -119,7 +119,7 @@ def plot_embedding(embedding: Any, y: Any, names: Sequence[str], task: str = "re
 
     A lone factor is drawn against the row's number.
     """
-    factors, targets = as_table("embedding", embedding).cpu().numpy(), as_table("y", y).cpu().numpy()
+    factors, targets = as_2d("embedding", embedding).cpu().numpy(), as_2d("y", y).cpu().numpy()
     if len(factors) != len(targets):
         raise InputError(f"The embedding has {len(factors)} rows but y has {len(targets)}.")
     lone = factors.shape[1] == 1

@@ -37,7 +37,7 @@ def crps(pred: Distribution, y: Tensor, censored: Tensor | None = None) -> Tenso
 
 
 def _score(points: Tensor, y: Tensor, censored: Tensor | None, sampled: bool) -> Tensor:
-    """Of equally likely `points` (..., count). If they are `sampled`, the estimate is unbiased for their source.
+    """The CRPS of equally likely `points` (..., count). If they are `sampled`, it is unbiased for their distribution.
 
     The score is the mean, over pairs of points on one side of y, of the nearer one's distance. In that form nothing
     cancels, and the farthest draw of a heavy tail has no weight.

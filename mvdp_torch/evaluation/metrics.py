@@ -16,9 +16,9 @@ from mvdp_torch.core.inputs import as_weights, check_counts, check_level
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.censoring import censored_log_prob
 from mvdp_torch.evaluation.checks import (
+    as_2d,
     as_classified,
     as_marks,
-    as_table,
     as_targets,
     cdf_jump,
     without_nan,
@@ -160,7 +160,7 @@ def unsynced(metrics: Any) -> Any:
 
 
 class _Average(Metric):
-    """Unlike torchmetrics' MeanMetric, this never rounds through float32 nor reports 0 for no data."""
+    """A weighted mean. Unlike torchmetrics' MeanMetric, it never rounds through float32 nor reports 0 for no data."""
 
     is_differentiable = False
     full_state_update = False
@@ -330,7 +330,7 @@ class _RootMeanSquaredError(_Average):
 
 
 class _PercentageError(_Average):
-    """torchmetrics' own floors |y| at 1e-6, which would make the result depend on units."""
+    """The mean absolute percentage error. torchmetrics' version floors |y| at 1e-6, and so depends on the units."""
 
     higher_is_better = False
 
@@ -343,7 +343,7 @@ class _PercentageError(_Average):
 
 
 class _ExplainedVariance(_Kept):
-    """torchmetrics' own subtracts raw sums of squares, which cancel at large offsets. This pools centred ones."""
+    """Pools centred sums of squares. torchmetrics' version subtracts raw ones, which cancel at large offsets."""
 
     higher_is_better = True
 
@@ -372,7 +372,7 @@ class _ExplainedVariance(_Kept):
 
 
 def _area_under_roc(probs: Tensor, labels: Tensor) -> Tensor:
-    """torchmetrics' own counts a class that is in no row as an area of 0."""
+    """The mean AUC of the classes that occur. torchmetrics' version counts an absent class as an area of 0."""
     present = labels.bool() if labels.ndim == 2 else labels[:, None] == torch.arange(probs.shape[1]).to(labels)
     areas = []
     for column, own in zip(probs.T, present.T, strict=True):
@@ -384,7 +384,7 @@ def _area_under_roc(probs: Tensor, labels: Tensor) -> Tensor:
 
 
 def _mean_and_targets(pred: Distribution, y: Any, censored: Any) -> tuple[Tensor, Tensor]:
-    y = as_table("y", as_targets(pred, y))
+    y = as_2d("y", as_targets(pred, y))
     mean = without_nan("mean", pred.mean).reshape(y.shape)
     y = y.to(mean)
     return mean, y if censored is None else y.where(~as_marks(censored, y), y.maximum(mean))

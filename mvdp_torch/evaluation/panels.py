@@ -34,9 +34,15 @@ def new_panels(title: str, count: int = 1, size: tuple[float, float] = (4.6, 3.3
 
 
 def label(axes: Axes, x: str, y: str, title: str = "") -> None:
-    """Names come from users' files, where a dollar sign is not mathematics."""
+    """Set the axis labels and the title as plain text. They come from users' files, where $ is not mathematics."""
     for setter, text in ((axes.set_xlabel, x), (axes.set_ylabel, y), (axes.set_title, title)):
         setter(textwrap.fill(text, 40, max_lines=2, placeholder="…"), parse_math=False, usetex=False, fontsize=10)
+
+
+def name_rows(axes: Axes, names: Sequence[str], letters: int) -> None:
+    """Label rows that are drawn downwards, at heights 0, -1, ..., with the first `letters` of their names."""
+    axes.set_yticks(-np.arange(len(names)), [name[:letters] for name in names], parse_math=False, usetex=False)
+    axes.grid(False, axis="y")
 
 
 def add_legend(figure: Figure) -> None:
@@ -58,6 +64,7 @@ def subsample(count: int, limit: int) -> np.ndarray:
 
 
 def column_names(names: Sequence[str] | None, count: int, stem: str) -> list[str]:
+    """The given `names`, checked, or else `stem` numbered from 0."""
     if names is None:
         return [stem] if count == 1 else [f"{stem}{index}" for index in range(count)]
     names = [names] if isinstance(names, str) else names

@@ -16,7 +16,7 @@ from torch.distributions import Distribution
 
 from mvdp_torch.core.inputs import check_level
 from mvdp_torch.errors import InputError
-from mvdp_torch.evaluation.checks import as_marks, as_table, as_targets, cdf_jump, without_nan
+from mvdp_torch.evaluation.checks import as_2d, as_marks, as_targets, cdf_jump, without_nan
 from mvdp_torch.evaluation.panels import (
     DATA_COLOUR,
     GUIDE_COLOUR,
@@ -25,6 +25,7 @@ from mvdp_torch.evaluation.panels import (
     column_names,
     dots,
     label,
+    name_rows,
     new_panels,
     subsample,
 )
@@ -54,7 +55,7 @@ def plot_fit(
     check_level(level)
     # Several inputs are not drawn, so a tensor of them may have NaN if `predict` takes that.
     undrawn = isinstance(x, Tensor) and x.dim() == 2 and x.shape[1] > 1 and bool(x.isnan().any())
-    x, y = x if undrawn else as_table("x", x), as_table("y", y)
+    x, y = x if undrawn else as_2d("x", x), as_2d("y", y)
     if len(x) != len(y):
         raise InputError(f"x has {len(x)} rows but y has {len(y)}; pass the same rows of both.")
     features, targets = column_names(feature_names, x.shape[1], "x"), column_names(target_names, y.shape[1], "y")
@@ -66,7 +67,7 @@ def plot_fit(
     if mean.shape != (len(inputs), len(targets)):
         raise InputError(f"The prediction has {mean.shape[1]} outputs but y has {len(targets)}; make them agree.")
     lower, upper = (_columns("quantile", pred.icdf(x.new_tensor((1 + side * level) / 2))) for side in (-1, 1))
-    observed, bounds = _columns("y", y[rows]), _bounds(censored, y)[rows]
+    observed, bounds = _columns("y", y[rows]), _is_censored(censored, y)[rows]
 
     figure, panels = new_panels("Fit", len(targets))
     for output, axes in enumerate(panels):
@@ -104,9 +105,10 @@ def plot_predicted_observed(
 
     A target that is `censored` points right, and its error is how far the mean falls short of it.
     """
-    observed, mean = _columns("y", as_targets(pred, y)), _columns("mean", pred.mean)
+    y = as_targets(pred, y)
+    observed, mean = _columns("y", y), _columns("mean", pred.mean)
     targets = column_names(target_names, observed.shape[1], "y")
-    bounds = _bounds(censored, as_targets(pred, y))
+    bounds = _is_censored(censored, y)
     rmse = np.sqrt(np.square((mean - observed) * ~(bounds & (mean > observed))).mean(0))
     rows = subsample(len(observed), _MAX_POINTS)
     figure, panels = new_panels("Predicted against observed", len(targets), size=(3.7, 3.6))
@@ -130,8 +132,9 @@ def plot_calibration(
     A value with a mass, such as a count, is placed at random within it (Czado, Gneiting and Held, 2009), and one
     that is `censored` at random beyond its bound.
     """
-    below, above = (_columns("cdf", side) for side in cdf_jump(pred, as_targets(pred, y)))
-    above = np.where(_bounds(censored, as_targets(pred, y)), 1.0, above)
+    y = as_targets(pred, y)
+    below, above = (_columns("cdf", side) for side in cdf_jump(pred, y))
+    above = np.where(_is_censored(censored, y), 1.0, above)
     cdf = below + (above - below) * np.random.default_rng(0).random(below.shape)
     targets = column_names(target_names, cdf.shape[1], "y")
     needed = np.sort(np.abs(2 * cdf - 1), axis=0)  # The level of the narrowest interval that holds each target.
@@ -153,7 +156,7 @@ def plot_calibration(
 
 def plot_weights(weights: Any) -> Figure:
     """A mixture's weights (K,), heaviest first. Those that are zero are left out."""
-    table = _columns("weights", as_table("weights", weights))
+    table = _columns("weights", as_2d("weights", weights))
     if table.shape[1] != 1 or table.min() < 0 or table.max() == 0:
         raise InputError("The weights must have shape (components,), none negative and some positive.")
     heights = np.sort(table[table > 0])[::-1]
@@ -166,16 +169,15 @@ def plot_weights(weights: Any) -> Figure:
     return figure
 
 
-def plot_importances(importances: Any, names: Sequence[str] | None = None, most: int = 25) -> Figure:
-    """The `most` important columns as bars, from their `importances` (columns,) and `names`."""
-    values = _columns("importances", as_table("importances", importances))[:, 0]
-    names, order = column_names(names, len(values), "x"), np.argsort(-values, kind="stable")[:most]
-    title = "Feature importances" + (f" (first {most} of {len(values)})" if len(values) > most else "")
+def plot_importances(importances: Any, names: Sequence[str] | None = None) -> Figure:
+    """The 25 most important columns as bars, from their `importances` (columns,) and `names`."""
+    values = _columns("importances", as_2d("importances", importances))[:, 0]
+    names, order = column_names(names, len(values), "x"), np.argsort(-values, kind="stable")[:25]
+    title = "Feature importances" + (f" (first {len(order)} of {len(values)})" if len(values) > len(order) else "")
     figure, (axes,) = new_panels(title, size=(4.6, 0.7 + 0.16 * len(order)))
     axes.barh(-np.arange(len(order)), values[order], color=MODEL_COLOUR)
-    axes.set_yticks(-np.arange(len(order)), [names[index][:30] for index in order], parse_math=False, usetex=False)
+    name_rows(axes, [names[index] for index in order], letters=30)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.grid(False, axis="y")
     label(axes, "share of the change in predictions when a column is shuffled", "")
     return figure
 
@@ -189,7 +191,7 @@ def plot_density(
     One column gives a histogram under the curve of `log_prob`, which maps (m, 1) to (m,). More give a scatter of the
     first two, coloured by the rows' component `labels` (n,).
     """
-    x = as_table("x", x)
+    x = as_2d("x", x)
     features = column_names(feature_names, x.shape[1], "x")
     labels = np.zeros(len(x)) if labels is None else np.asarray(labels.cpu() if isinstance(labels, Tensor) else labels)
     if labels.shape != (len(x),):
@@ -218,7 +220,7 @@ def plot_density(
     return figure
 
 
-def _bounds(censored: Any, y: Tensor) -> np.ndarray:
+def _is_censored(censored: Any, y: Tensor) -> np.ndarray:
     """Which of the targets are censored, (n, o)."""
     return _columns("censored", torch.zeros_like(y) if censored is None else as_marks(censored, y)) > 0
 

@@ -29,7 +29,7 @@ from torch import Tensor
 from mvdp_torch.core.inputs import as_matrix, as_tensor, check_counts
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import Regression, RegressionAdjustment
-from mvdp_torch.evaluation.checks import as_table
+from mvdp_torch.evaluation.checks import as_2d
 from mvdp_torch.evaluation.conflict import conflict_p_values
 from mvdp_torch.models import MatrixDPRegression
 
@@ -143,7 +143,7 @@ class PriorCheck:
         self.adjustment = RegressionAdjustment((fit or _fit_matrix_dp)(x, y), x, y, neighbors)
 
     def _simulate(self, points: Tensor, generator: torch.Generator) -> Tensor:
-        statistics = as_table("The simulator's result", self.simulator(points.clone(), generator)).cpu()
+        statistics = as_2d("The simulator's result", self.simulator(points.clone(), generator)).cpu()
         if len(statistics) != len(points):
             raise InputError(f"The simulator gave {len(statistics)} rows for {len(points)}; return one for each.")
         return statistics
@@ -162,9 +162,8 @@ class PriorCheck:
         if not len(statistics):
             raise InputError("statistics has no rows.")
         distinct, owner = statistics.unique(dim=0, return_inverse=True)
-        return torch.cat([conflict_p_values(part, distinct) for part in self._samples(hyperparameters, direct)])[
-            :, owner
-        ]
+        parts = [conflict_p_values(part, distinct) for part in self._samples(hyperparameters, direct)]
+        return torch.cat(parts)[:, owner]
 
     @cached_property
     def threshold(self) -> float:

@@ -9,16 +9,15 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mvdp_torch.evaluation.panels import DATA_COLOUR, MODEL_COLOUR, label, new_panels
+from mvdp_torch.evaluation.panels import DATA_COLOUR, MODEL_COLOUR, label, name_rows, new_panels
 
 MAX_REGIMES, MAX_LEVELS = 8, 12
 
 
 def _named_ticks(axes: Any, names: Sequence[str]) -> None:
-    axes.set_yticks(-np.arange(len(names)), [name[:24] for name in names], parse_math=False, usetex=False)
+    name_rows(axes, names, letters=24)
     axes.set_ylim(0.5 - len(names), 0.5)
     axes.xaxis.set_major_locator(MaxNLocator(4))
-    axes.grid(False, axis="y")
 
 
 def _intervals(axes: Any, rows: Any, colours: Any) -> None:

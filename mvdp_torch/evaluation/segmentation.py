@@ -14,7 +14,7 @@ MARGIN = 5
 
 
 def as_indices(values: Any, name: str, length: int | None = None) -> list[int]:
-    """Sorted and distinct."""
+    """The `values`, checked, as sorted and distinct indices."""
     values = values.tolist() if hasattr(values, "tolist") else values
     if not isinstance(values, list | tuple | set | range):
         raise InputError(f"{name} must be a list of indices, not {values!r}.")
@@ -27,7 +27,7 @@ def as_indices(values: Any, name: str, length: int | None = None) -> list[int]:
 
 
 def as_annotators(annotations: Any, length: int | None = None) -> list[list[int]]:
-    """From one list of indices, or a list or dict with one for each annotator."""
+    """Each annotator's indices, from a single list of indices, or from a list or dict of such lists."""
     annotations = annotations.tolist() if hasattr(annotations, "tolist") else annotations
     annotations = list(annotations.values()) if isinstance(annotations, Mapping) else annotations
     several = isinstance(annotations, list | tuple) and not all(isinstance(one, numbers.Real) for one in annotations)
@@ -75,7 +75,7 @@ def agreement(
 
 
 def forecast_scores(y: Tensor, steps: Step) -> dict[str, float]:
-    """Over the values of y (time, features) that are present and past the warm-up; NaN if there are none."""
+    """The error and coverage of the forecasts of y (time, features) past the warm-up; NaN if there are none."""
     scored = ~y.isnan() & steps.upper.isfinite()
     inside = (steps.lower <= y) & (y <= steps.upper)
     return {"mae": float((y - steps.forecast)[scored].abs().mean()), "coverage": float(inside[scored].double().mean())}

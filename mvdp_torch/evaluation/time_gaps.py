@@ -8,7 +8,7 @@ import numpy as np
 
 from mvdp_torch.data.formats.dates import parse_date
 
-# A gap is this many times the step that nine in ten do not exceed, so weekends and random arrivals make none.
+# A gap is a step of over 2.5 times the 90% quantile of the steps, so weekends and random arrivals make none.
 GAP_STEPS, USUAL_SHARE = 2.5, 0.9
 MAX_GAPS = 40
 UNITS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
@@ -38,7 +38,7 @@ def _as_numbers(times: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def find_gaps(times: Sequence[str] | np.ndarray | None) -> list[Gap]:
-    """The longest, from the longest down. Times that are not rising numbers or dates have none."""
+    """The longest gaps, longest first. Times that are not rising numbers or dates have none."""
     if times is None or len(times) < 3:
         return []
     numbers, dated = _as_numbers(np.asarray(times))
