@@ -25,11 +25,11 @@ from mvdp_torch.cli.detection.files import (
     write_tables,
 )
 from mvdp_torch.cli.detection.folder import open_detection
-from mvdp_torch.cli.detection.resuming import marks_after, take_rows
+from mvdp_torch.cli.detection.resuming import checksums_after, take_rows
 from mvdp_torch.cli.detection.summary import print_failures, print_summary, score
 from mvdp_torch.cli.follow.run import follow
 from mvdp_torch.cli.runs.command import Settings, exiting_on_sigterm, print_notices, run_command
-from mvdp_torch.cli.runs.run_folder import CHECKPOINT, register_sweep_dir, sweep_job, write_metrics
+from mvdp_torch.cli.runs.run_folder import CHECKPOINT, print_sweep_job, register_sweep_dir, write_metrics
 from mvdp_torch.data.series import Series
 from mvdp_torch.data.sets.public import public_file
 from mvdp_torch.errors import InputError
@@ -44,7 +44,7 @@ Outcome = tuple[list[Result], dict[str, float]]
 
 
 def _progress(title: str, total: int, unit: str) -> tqdm:
-    # A log file keeps every redraw.
+    # A log file keeps every redraw, so there the bar is redrawn seldom.
     return tqdm(desc=title, total=total, unit=unit, file=sys.stdout, mininterval=0.1 if sys.stdout.isatty() else 10)
 
 
@@ -65,9 +65,9 @@ class _Stream:
             self.notices.append("n_jobs spreads the series of a long table, so without data.series it has no effect.")
 
     def _save(self, detector: ChangepointDetector, before: int, folder: Path) -> None:
-        """With the rows that the detector has taken since it was at step `before`."""
+        """Save the detector, with checksums and time labels of the rows that it has taken since step `before`."""
         taken, saved = take_rows(self.series, slice(detector.time - before)), detector.metadata
-        saved |= marks_after(saved, before, self.skipped, taken) | {"times": saved["times"] + (taken.times or [])}
+        saved |= checksums_after(saved, before, self.skipped, taken) | {"times": saved["times"] + (taken.times or [])}
         save(detector, folder / CHECKPOINT)
 
     def _detect(self, detector: ChangepointDetector, y: torch.Tensor, title: str) -> Any:
@@ -141,8 +141,7 @@ def detect(settings: Settings) -> dict[str, float]:
     settings = setup.checked(settings)
     if settings["follow"]:
         return follow(settings)
-    if job := sweep_job():
-        print(f"\nJob {job[0].name}: {job[1]}")
+    print_sweep_job()
     source = _Stream(settings) if settings["data"]["series"] is None else _LongTable(settings)
     annotators = setup.read_annotators(settings, source.length)
     threshold, config = settings["outlier_threshold"], source.detectors[0].config

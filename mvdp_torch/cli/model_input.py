@@ -1,4 +1,4 @@
-"""Reading a file of new rows as a stored model takes them."""
+"""The inputs of mvdp-predict and mvdp-update: a stored model, and a file of new rows as that model takes them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,13 +6,22 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from mvdp_torch.cli.runs.command import Settings, column_names
+from mvdp_torch.cli.runs.command import Settings, as_names, import_object
 from mvdp_torch.cli.tasks import CHUNK_ROWS
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.features.notes import listing
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import Table, read_chunks
 from mvdp_torch.errors import InputError
+from mvdp_torch.training.checkpoint import load
+
+
+def load_model(checkpoint: Path, settings: Settings) -> tuple[Any, Any]:
+    """What the checkpoint holds, and the model in it. They differ for a scikit-learn estimator."""
+    for name in as_names(settings["imports"]):
+        import_object(name)
+    stored = load(checkpoint)
+    return stored, getattr(stored, "model_", stored)
 
 
 def _encoder(model: Any, table: Table, features: Any, targets: list[str]) -> tuple[ColumnEncoder, list[str] | None]:
@@ -28,7 +37,7 @@ def _encoder(model: Any, table: Table, features: Any, targets: list[str]) -> tup
     names = (
         [name for name in table.columns if name not in targets]
         if features is None
-        else table.find_all(column_names(features))
+        else table.find_all(as_names(features))
     )
     if len(names) != len(encoder.inputs):
         raise InputError(
@@ -41,7 +50,7 @@ def _encoder(model: Any, table: Table, features: Any, targets: list[str]) -> tup
 def _named(
     tables: Iterator[Table], encoder: ColumnEncoder, used: list[str] | None, targets: list[str], notices: list[str]
 ) -> Iterator[Table]:
-    """With the columns `used` under the encoder's names. Columns without names, as in a NumPy array, go in order."""
+    """The tables with the columns `used` renamed to the encoder's. Unnamed columns, as in an array, go in order."""
     for index, table in enumerate(tables):
         notices += table.notices
         own = list(table.columns)
@@ -62,7 +71,7 @@ def read_input(
         raise InputError("This command has only the data.read settings; name the file with input=...")
     tables = read_chunks(source, CHUNK_ROWS, options=ReadOptions.from_settings(data["read"]))
     first = next(tables)
-    targets = first.find_all(column_names(settings.get("targets")))
+    targets = first.find_all(as_names(settings.get("targets")))
     encoder, used = _encoder(model, first, settings["features"], targets)
     if model.encoder is None and used is not None:
         encoder, used = replace(encoder, features=used, inputs=used), None

@@ -8,16 +8,9 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from mvdp_torch.cli.model_input import read_input
-from mvdp_torch.cli.runs.command import (
-    Settings,
-    column_names,
-    exiting_on_sigterm,
-    import_object,
-    print_notices,
-    run_command,
-)
-from mvdp_torch.cli.runs.run_folder import CHECKPOINT
+from mvdp_torch.cli.model_input import load_model, read_input
+from mvdp_torch.cli.runs.command import Settings, exiting_on_sigterm, print_notices, run_command
+from mvdp_torch.cli.runs.run_folder import as_path, checkpoint_path
 from mvdp_torch.cli.tasks import TASKS, Regression
 from mvdp_torch.core.inputs import check_level
 from mvdp_torch.data.encoding import ColumnEncoder
@@ -26,7 +19,6 @@ from mvdp_torch.data.formats.writing import write_csv
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError, NumericalError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
-from mvdp_torch.training.checkpoint import load
 
 
 def _load(checkpoint: Path, settings: Settings) -> tuple[Any, RegressionAdjustment | None]:
@@ -34,10 +26,7 @@ def _load(checkpoint: Path, settings: Settings) -> tuple[Any, RegressionAdjustme
     for key in ("adjust", "particles", "explain"):
         if not isinstance(settings.setdefault(key, False), bool):
             raise InputError(f"{key} must be true or false, not {settings[key]!r}.")
-    for name in column_names(settings["imports"]):
-        import_object(name)
-    model, adjustment = load(checkpoint), None
-    model = getattr(model, "model_", model)
+    (_, model), adjustment = load_model(checkpoint, settings), None
     if hasattr(model, "neighbors"):
         model, adjustment = model.model, model if settings["adjust"] else None
     if not hasattr(model, "task"):
@@ -75,8 +64,8 @@ def _check_finite(columns: Mapping[str, Any], table: Table) -> None:
 @torch.no_grad()
 def predict(settings: Settings) -> None:
     level = check_level(settings["level"])
-    checkpoint, source, output = (Path(str(settings[key])).expanduser() for key in ("checkpoint", "input", "output"))
-    checkpoint = checkpoint / CHECKPOINT if checkpoint.is_dir() else checkpoint
+    checkpoint = checkpoint_path(settings["checkpoint"])
+    source, output = as_path(settings["input"]), as_path(settings["output"])
     notices: list[str] = []
     model, adjustment = _load(checkpoint, settings)
     encoder, tables = read_input(model, source, settings, notices)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from mvdp_torch.cli.runs.command import column_names
+from mvdp_torch.cli.runs.command import as_names
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.features.notes import Tally
@@ -25,7 +25,7 @@ MODELS_FOR = {
 
 
 class Needs(NamedTuple):
-    """What the model asks of the data."""
+    """What the model asks of the data. `ColumnEncoder` describes the fields."""
 
     task: str = "regression"
     allow_missing: bool = False
@@ -40,12 +40,17 @@ class Needs(NamedTuple):
 
 @dataclass(frozen=True)
 class Splits:
-    """`test` may have no rows."""
+    """A run's rows, their encoder, and the notes on how they were read. `test` may have no rows."""
 
     train: Dataset
     test: Dataset
     encoder: ColumnEncoder
     notices: list[str] = field(default_factory=list)
+
+    @property
+    def scored(self) -> tuple[str, Dataset]:
+        """The prefix of the run's metrics and the rows that they are of: the test rows, if there are any."""
+        return ("test", self.test) if len(self.test) else ("train", self.train)
 
 
 def _hold_out(rows: Dataset, test_size: float, split: str, seed: int) -> tuple[Dataset, Dataset]:
@@ -57,18 +62,43 @@ def _hold_out(rows: Dataset, test_size: float, split: str, seed: int) -> tuple[D
 
 
 def roles_of(group: Any = None, time: Any = None, exposure: Any = None, **_: Any) -> Roles:
-    """From the `data` settings, in which a number is a column's name."""
-    return Roles(tuple(column_names(group)), *(None if one is None else str(one) for one in (time, exposure)))
+    """The roles that the `data` settings name. There a number is a column's name, and never its index."""
+    return Roles(tuple(as_names(group)), *(None if one is None else str(one) for one in (time, exposure)))
 
 
-def types_of(setting: Any) -> dict[str, Any] | None:
+def _column_types(setting: Any) -> dict[str, Any] | None:
     """`data.column_types`, which is a mapping or, from the command line, a list of "name: type"."""
     if setting is None or isinstance(setting, dict):
         return setting and {str(name): kind for name, kind in setting.items()}
-    pairs = [item.rpartition(":") for item in column_names(setting)]
+    pairs = [item.rpartition(":") for item in as_names(setting)]
     if not all(name for name, _, _ in pairs):
         raise InputError("data.column_types gives each column a type, as in 'data.column_types={zip: category}'.")
     return {name.strip().strip("'\""): kind.strip(" '\"") for name, _, kind in pairs}
+
+
+def infer_encoder(
+    cells: Table,
+    needs: Needs,
+    targets: Any,
+    features: Any,
+    weight: Any,
+    missing_targets: str,
+    roles: Roles,
+    censored: Any,
+    column_types: Any,
+) -> ColumnEncoder:
+    """`ColumnEncoder.infer`, from the settings that `data=table` and `data=stream` share."""
+    return ColumnEncoder.infer(
+        cells,
+        as_names(targets),
+        None if features is None else as_names(features),
+        weight=None if weight is None else str(weight),
+        missing_targets=missing_targets,
+        roles=roles,
+        censored=as_names(censored),
+        column_types=_column_types(column_types),
+        **needs._asdict(),
+    )
 
 
 def _split(
@@ -90,6 +120,7 @@ def _split(
                 cells.take(held.numpy()),
                 [f"The held-out rows are {which}; data.split chooses others."],
             )
+    # A `Dataset` knows how to split by class, so one is made whose only feature is the row's number.
     numbers = torch.arange(len(cells), dtype=torch.float64)[:, None]
     numbered = Dataset(numbers, encoder.encode_targets(cells), ["row"], encoder.targets, encoder.class_names)
     parts = _hold_out(numbered, test_size, "random" if split in (None, "group", "time") else str(split), seed)
@@ -145,28 +176,16 @@ def table(
         raise InputError("data.path is empty; name a file.")
     options = ReadOptions.from_settings(read)
     cells = read_table(str(path), options=options)
-    features = None if features is None else column_names(features)
-    weight = None if weight is None else str(weight)
-    encoder = ColumnEncoder.infer(
-        cells,
-        column_names(targets),
-        features,
-        weight=weight,
-        missing_targets=missing_targets,
-        roles=roles_of(group, time, exposure),
-        censored=column_names(censored),
-        column_types=types_of(column_types),
-        **needs._asdict(),
-    )
+    roles = roles_of(group, time, exposure)
+    encoder = infer_encoder(cells, needs, targets, features, weight, missing_targets, roles, censored, column_types)
     tally = Tally()
     if test_path is not None:
         rows, (test, notices) = encoder.encode(cells, tally=tally), read_test_rows(test_path, encoder, options)
-        return Splits(rows, test, encoder, cells.notices + encoder.notices + tally.notes(cells.source) + notices)
-    # The rows are split before the columns are learned, so that no held-out row shapes a feature.
-    cells = encoder.labelled(cells, tally)
-    train, held, notices = _split(cells, encoder, test_size, split, seed)
-    encoder = encoder.refit(train) if len(held) else encoder
-    rows, test = encoder.encode(train, tally=tally), encoder.encode(held, tally=tally, cross_fit=False)
+    else:
+        train, held, notices = _split(encoder.labelled(cells, tally), encoder, test_size, split, seed)
+        # The features are learned again from the training rows, so that no held-out row shapes one.
+        encoder = encoder.refit(train) if len(held) else encoder
+        rows, test = encoder.encode(train, tally=tally), encoder.encode(held, tally=tally, cross_fit=False)
     return Splits(rows, test, encoder, cells.notices + encoder.notices + tally.notes(cells.source) + notices)
 
 

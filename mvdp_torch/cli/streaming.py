@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.cli.runs.command import column_names, print_notices
-from mvdp_torch.cli.sources import Needs, Splits, read_test_rows, roles_of, types_of
+from mvdp_torch.cli.runs.command import print_notices
+from mvdp_torch.cli.sources import Needs, Splits, infer_encoder, read_test_rows, roles_of
 from mvdp_torch.core.inputs import check_counts
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.encoding import ColumnEncoder
@@ -24,7 +24,7 @@ from mvdp_torch.errors import InputError
 from mvdp_torch.training.distributed import ProcessGroup
 
 CHUNK_CELLS = 2**17
-# Kept besides those that may be held out, to judge the columns by.
+# The survey keeps this many rows besides those that may be held out, and the encoder learns from them.
 SPARE_ROWS = 2000
 
 Chunks = Iterator[tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]]
@@ -75,7 +75,7 @@ def _held_out(surveys: list[Survey], encoder: ColumnEncoder, count: int) -> list
 
 
 def _encode_all(tables: list[Table], encoder: ColumnEncoder, cross_fit: bool) -> Dataset:
-    """File by file, so that a bad cell is reported where it is."""
+    """The tables as one data set. Each is encoded alone, so that a bad cell is reported where it is."""
     parts = [encoder.encode(table, tally=Tally(), cross_fit=cross_fit) for table in tables]
     names = ["x", "y", "lines"] + ["censored"] * bool(encoder.censored)
     joined = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
@@ -85,15 +85,16 @@ def _encode_all(tables: list[Table], encoder: ColumnEncoder, cross_fit: bool) ->
 def _training_rows(
     own: Survey, share: range, held: np.ndarray, encoder: ColumnEncoder, options: ReadOptions, tally: Tally
 ) -> Iterator[Dataset]:
-    size, start = max(1, CHUNK_CELLS // max(len(own.table.columns), len(encoder.feature_names))), 0
+    """The rows of this process's file whose numbers are in `share` and not in `held`, a chunk at a time."""
+    size, done = max(1, CHUNK_CELLS // max(len(own.table.columns), len(encoder.feature_names))), 0
     for table in read_chunks(own.table.source, size, options=options):
-        positions = np.arange(start, start := start + len(table))
-        wanted = (positions >= share.start) & (positions < share.stop) & ~np.isin(positions, held)
+        numbers, done = table.row_numbers, done + len(table)
+        wanted = (numbers >= share.start) & (numbers < share.stop) & ~np.isin(numbers, held)
         if wanted.any():
             yield encoder.encode(table.take(wanted), tally=tally)
-        if start >= share.stop:
+        if done >= share.stop:
             return
-    if start < share.stop:
+    if done < share.stop:
         raise InputError(f"{own.table.source} became shorter while it was being read.")
 
 
@@ -130,23 +131,14 @@ def stream(
         raise InputError("data.path is empty; name a file.")
     roles = roles_of(group, time, exposure)
     check_counts(**{"data.max_test_rows": max_test_rows})
-    count_test_rows(2**62, test_size)
+    count_test_rows(2**62, test_size)  # Refuses a bad test_size before the long pass over the file.
     processes, options = ProcessGroup(joined=torch.distributed.is_initialized()), ReadOptions.from_settings(read)
     file, size = _own_path(str(path), processes), max_test_rows + SPARE_ROWS
     width = len(next(read_chunks(file, 1, options=options)).columns)
     own = survey(read_chunks(file, max(1, CHUNK_CELLS // width), options=options), size, seed)
     surveys, index, share = _share_surveys(own, size, processes)
-    encoder = ColumnEncoder.infer(
-        join_tables([one.table for one in surveys]),
-        column_names(targets),
-        None if features is None else column_names(features),
-        weight=None if weight is None else str(weight),
-        missing_targets=missing_targets,
-        roles=roles,
-        censored=column_names(censored),
-        column_types=types_of(column_types),
-        **needs._asdict(),
-    )
+    cells = join_tables([one.table for one in surveys])
+    encoder = infer_encoder(cells, needs, targets, features, weight, missing_targets, roles, censored, column_types)
     num_rows, notices = sum(one.num_rows for one in surveys), [note for one in surveys for note in one.notices]
     count = min(count_test_rows(num_rows, test_size), max_test_rows) if test_path is None else 0
     if count == max_test_rows < test_size:
@@ -163,7 +155,7 @@ def stream(
     if test_path is not None:
         test, on_test = read_test_rows(test_path, encoder, options)
         notices += on_test
-    reading = surveys[index].positions[held[index]], encoder, options
+    reading = surveys[index].table.row_numbers[held[index]], encoder, options
     chunks = partial(_training_chunks, partial(_training_rows, own, share, *reading), encoder.task, processes)
     file_rows = partial(_training_rows, own, range(own.num_rows), *reading, Tally())
     notices += encoder.notices

@@ -28,7 +28,7 @@ Figures = Iterator[tuple[str, "Figure"]]
 # Numbers as tensors, and labels as arrays of text.
 Columns = dict[str, Any]
 
-# A predictive holds rows × components × outputs numbers.
+# Rows are predicted in chunks, because a predictive holds rows × components × outputs numbers.
 CHUNK_ROWS = 2048
 FIGURE_ROWS = 2000
 SUMMARY_TARGETS = 8
@@ -88,9 +88,9 @@ class Task(ABC):
     def prepare(self, data: Splits) -> Splits:
         """The data as this kind of model takes it."""
 
-    @abstractmethod
     def model_sizes(self, rows: Dataset) -> tuple[int, ...]:
         """The model's positional arguments."""
+        return len(rows.feature_names), len(rows.target_names)
 
     @abstractmethod
     def evaluate(self, model: Any, rows: Dataset, level: float) -> dict[str, float]:
@@ -122,16 +122,12 @@ class Regression(Task):
             data = replace(data, notices=[*data.notices, notice])
         return data
 
-    def model_sizes(self, rows: Dataset) -> tuple[int, ...]:
-        return len(rows.feature_names), len(rows.target_names)
-
     def evaluate(self, model: Any, rows: Dataset, level: float) -> dict[str, float]:
         from mvdp_torch.evaluation.metrics import regression_metrics, unsynced
 
         names, device = rows.target_names, model.x_scaler.loc.device
-        metrics = unsynced(regression_metrics(len(names), level, density=getattr(model, "has_density", True))).to(
-            device
-        )
+        density = getattr(model, "has_density", True)
+        metrics = unsynced(regression_metrics(len(names), level, density=density)).to(device)
         marks = repeat(None) if rows.censored is None else rows.censored.to(device).split(CHUNK_ROWS)
         for (x, y), censored in zip(_chunks(rows, model), marks, strict=False):
             metrics.update(model(x), y, censored=censored)
@@ -306,9 +302,6 @@ class Multilabel(Classification):
             if present != "1":
                 notices.append(f"The label {name!r} is present where it is {present!r}, and absent where {absent!r}.")
         return replace(data, notices=notices)
-
-    def model_sizes(self, rows: Dataset) -> tuple[int, ...]:
-        return len(rows.feature_names), len(rows.target_names)
 
     def predict(self, model: Any, x: Tensor, encoder: ColumnEncoder, level: float) -> Columns:
         columns: Columns = {}

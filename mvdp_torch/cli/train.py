@@ -5,15 +5,12 @@ import math
 import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
-from functools import partial
-from typing import Any
 
-import torch
 from hydra.core.hydra_config import HydraConfig
 
 from mvdp_torch.cli.fitting.comparison import run_comparison
 from mvdp_torch.cli.fitting.prior_check import run_prior_check
-from mvdp_torch.cli.fitting.report import fit_and_report, print_summary
+from mvdp_torch.cli.fitting.report import Run
 from mvdp_torch.cli.fitting.resuming import advising_resume, resumed_settings
 from mvdp_torch.cli.fitting.setup import (
     adjustment_neighbors,
@@ -21,7 +18,6 @@ from mvdp_torch.cli.fitting.setup import (
     callbacks_and_loggers,
     check_seed,
     fit_options,
-    group_target,
     join_processes,
     label_threshold,
     load_data,
@@ -32,42 +28,14 @@ from mvdp_torch.cli.fitting.setup import (
 from mvdp_torch.cli.runs.command import Settings, print_notices, run_command
 from mvdp_torch.cli.runs.overrides import with_table_source
 from mvdp_torch.cli.runs.requeue import job_mark
-from mvdp_torch.cli.runs.run_folder import RESUME, open_run, register_sweep_dir, reopen_run, sweep_job
-from mvdp_torch.cli.streaming import Streamed, stream
+from mvdp_torch.cli.runs.run_folder import RESUME, open_run, print_sweep_job, register_sweep_dir, reopen_run, sweep_job
+from mvdp_torch.cli.streaming import Streamed
 from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.core.inputs import check_level
 from mvdp_torch.data.features.classes import TextTargetError
 from mvdp_torch.errors import InputError
 from mvdp_torch.training.distributed import ProcessGroup
 from mvdp_torch.training.fit import fit
-
-
-def _check_prior(settings: Settings) -> dict[str, float]:
-    model_class, model_options = group_target(settings, "model")
-    if task_name(model_class, model_options) != "regression":
-        raise InputError(f"A prior check needs a regression, which {model_class.__name__} is not; use model=matrix_dp.")
-    if (settings.get("adjust") or {}).get("neighbors") is not None:
-        raise InputError("A prior check has its own adjustment; set prior_check.neighbors instead.")
-    options = fit_options(settings)
-    options["trainer"].pop("enable_progress_bar", None)
-
-    def fit_model(x: torch.Tensor, y: torch.Tensor) -> Any:
-        return fit(model_builder(settings)(x.shape[1], y.shape[1]), x, y, **options)
-
-    return run_prior_check(settings, fit_model)
-
-
-def _compare(settings: Settings) -> dict[str, float]:
-    model_class, model_options = group_target(settings, "model")
-    if "num_factors" not in model_options:
-        raise InputError(f"A comparison is of latent factors, which {model_class.__name__} lacks; remove model=...")
-    if (settings.get("adjust") or {}).get("neighbors") is not None:
-        raise InputError("A comparison has no adjustment; remove adjust.neighbors.")
-    if group_target(settings, "data")[0] is stream or settings["data"].get("weight") is not None:
-        raise InputError("A comparison takes unweighted rows in memory; use data=table, without data.weight.")
-    options = fit_options(settings)
-    options["trainer"].pop("enable_progress_bar", None)
-    return run_comparison(settings, partial(load_data, settings), model_builder(settings), partial(fit, **options))
 
 
 def _fit_one(settings: Settings, group: ProcessGroup, resume: bool, mark: str | None) -> dict[str, float]:
@@ -79,8 +47,7 @@ def _fit_one(settings: Settings, group: ProcessGroup, resume: bool, mark: str | 
             raise
         settings, data = chosen, load_data(chosen)
         data.notices.append("The target holds classes, so the model is the classifier dp_probit; model= picks another.")
-    model_class, model_options = group_target(settings, "model")
-    task = TASKS[task_name(model_class, model_options)]
+    task = TASKS[task_name(settings)]
     model = model_builder(settings)(*task.model_sizes(data.train))
     model.metadata["columns"] = data.encoder.to_dict()
     neighbors, options = adjustment_neighbors(settings, model, data), fit_options(settings)
@@ -99,15 +66,15 @@ def _fit_one(settings: Settings, group: ProcessGroup, resume: bool, mark: str | 
         sizes = f"rows: {rows:,}, features: {model.in_features}, targets: {len(data.train.target_names)}"
         processes = f" in {group.size} processes" if group.size > 1 else ""
         print(f"Fitting {model.label()} by {options['optimizer']}{processes} ({sizes}).")
-        metrics, reading = fit_and_report(model, task, data, options, level, folder, neighbors, threshold, settings)
-    print_summary(task, data, metrics, level, folder, reading)
-    return metrics
+        run = Run(model, task, data, level, folder)
+        run.fit_and_report(settings, options, neighbors, threshold)
+    run.print_summary()
+    return run.metrics
 
 
 def train(settings: Settings) -> dict[str, float]:
     """Run one job from resolved settings, and return what its metrics.json holds; in other processes, nothing."""
-    if job := sweep_job():
-        print(f"\nJob {job[0].name}: {job[1]}")
+    print_sweep_job()
     mark = job_mark(settings)
     settings, resume = resumed_settings(settings, mark)
     if "detector" in settings:
@@ -115,9 +82,9 @@ def train(settings: Settings) -> dict[str, float]:
     check_seed("seed", settings["seed"])
     group = join_processes(settings)
     if settings.get("prior_check"):
-        return _check_prior(settings)
+        return run_prior_check(settings)
     if settings.get("comparison"):
-        return _compare(settings)
+        return run_comparison(settings)
     with group.sharing_errors():
         return _fit_one(settings, group, resume, mark)
 

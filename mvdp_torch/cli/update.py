@@ -6,21 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mvdp_torch.cli.model_input import read_input
-from mvdp_torch.cli.runs.command import (
-    Settings,
-    column_names,
-    exiting_on_sigterm,
-    import_object,
-    print_notices,
-    run_command,
-)
-from mvdp_torch.cli.runs.run_folder import CHECKPOINT
+from mvdp_torch.cli.model_input import load_model, read_input
+from mvdp_torch.cli.runs.command import Settings, as_names, exiting_on_sigterm, print_notices, run_command
+from mvdp_torch.cli.runs.run_folder import as_path, checkpoint_path
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.features.notes import Tally, counted
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
-from mvdp_torch.training.checkpoint import load, save
+from mvdp_torch.training.checkpoint import save
 
 # A checkpoint remembers the last so many files that it has learned from.
 REMEMBERED_FILES = 100
@@ -32,7 +25,7 @@ def _digest(path: Path) -> str:
 
 
 def _learn(model: Any, encoder: ColumnEncoder, table: Table, tally: Tally) -> int:
-    """Returns how many of the rows had a target."""
+    """Update the model with the table's rows, and return how many of them had a target."""
     rows = encoder.encode(table, tally=tally, cross_fit=False)
     if len(rows):
         options = {"sample_weight": rows.weight, "censored": rows.censored}
@@ -44,13 +37,10 @@ def _learn(model: Any, encoder: ColumnEncoder, table: Table, tally: Tally) -> in
 
 
 def update(settings: Settings) -> None:
-    checkpoint, source = (Path(str(settings[key])).expanduser() for key in ("checkpoint", "input"))
-    checkpoint = checkpoint / CHECKPOINT if checkpoint.is_dir() else checkpoint
-    output = checkpoint if settings["output"] is None else Path(str(settings["output"])).expanduser()
-    for name in column_names(settings["imports"]):
-        import_object(name)
-    stored, notices, tally = load(checkpoint), list[str](), Tally()
-    model, version = getattr(stored, "model_", stored), _digest(checkpoint)
+    checkpoint, source = checkpoint_path(settings["checkpoint"]), as_path(settings["input"])
+    output = checkpoint if settings["output"] is None else as_path(settings["output"])
+    stored, model = load_model(checkpoint, settings)
+    version, notices, tally = _digest(checkpoint), list[str](), Tally()
     if not hasattr(model, "partial_fit") or model.task not in ("regression", "density"):
         raise InputError(f"{checkpoint} holds a model that cannot be updated; train it again with the new rows too.")
     encoder, tables = read_input(model, source, settings, notices)
@@ -60,7 +50,7 @@ def update(settings: Settings) -> None:
     files, digest = model.metadata.get("updates", []), _digest(source) if source.is_file() else None
     if digest in files and settings["again"] is not True:
         raise InputError(f"{checkpoint} has learned from {source} already; again=true counts its rows twice.")
-    if targets := column_names(settings["targets"]):
+    if targets := as_names(settings["targets"]):
         encoder = replace(encoder, targets=targets)
     known = len(getattr(model, "changes_", ()))
     count = sum(_learn(model, encoder, table, tally) for table in tables)

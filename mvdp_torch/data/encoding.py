@@ -1,7 +1,6 @@
 """From a table's columns to a model's tensors, the same way in training and prediction."""
 
 import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -20,7 +19,7 @@ from mvdp_torch.data.features.kinds import input_kinds, named_types
 from mvdp_torch.data.features.leaks import LeakWarning, leak_warnings
 from mvdp_torch.data.features.learning import column_notes, explained, learn_columns
 from mvdp_torch.data.features.notes import Tally, log_notes
-from mvdp_torch.data.features.roles import Roles, group_notes, read_censored
+from mvdp_torch.data.features.roles import Roles, check_named_once, group_notes, read_censored
 from mvdp_torch.data.frames import as_pandas, frame_table, is_numeric
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
@@ -32,11 +31,6 @@ MAX_ONE_HOT_VALUES = 500_000_000
 MAX_EFFECTS = 8
 # Of the columns that give a target away, this many are named.
 MAX_LEAKS = 5
-
-
-def check_named_once(names: Sequence[str], roles: str) -> None:
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"Column {repeated[0]!r} is named twice among the {roles}.")
 
 
 @dataclass(frozen=True)
@@ -55,7 +49,7 @@ class ColumnEncoder:
         missing_targets: "skip" leaves out a row that has no target, and "error" refuses it.
         partial_targets: Whether a row that has only some of its targets is kept, with NaN for the others.
         columns: How each feature is read. By default as a number, or by its `categories`.
-        wide: Whether the model takes hundreds of features in its stride, so that more levels get their own.
+        wide: Whether the model copes with hundreds of features, so that more levels get a feature of their own.
         groups, time, exposure: The features that have those roles.
         censored: The columns that mark a target as a lower bound: one for all targets, or one for each.
         advice: Notes on the roles that columns seem to have.
@@ -134,27 +128,35 @@ class ColumnEncoder:
         )
         roles = (roles or Roles()).named(table, inputs)
         inputs += [name for _, name in roles.items() if name not in inputs]
-        check_named_once([*others, *inputs], "targets, features and weight")
-        weight = weights[0] if weights else None
-        empty = cls([], targets, {}, {}, {}, task, allow_missing, weight, missing_targets, partial_targets, {}, inputs)
-        table = empty.labelled(table)
+        check_named_once([*others, *inputs], "the targets, features and weight")
+        unfitted = cls(
+            [],
+            targets,
+            task=task,
+            allow_missing=allow_missing,
+            weight=weights[0] if weights else None,
+            missing_targets=missing_targets,
+            partial_targets=partial_targets,
+            inputs=inputs,
+            wide=wide,
+            groups=list(roles.groups),
+            time=roles.time,
+            exposure=roles.exposure,
+            censored=marks,
+        )
+        table = unfitted.labelled(table)
         classes = target_classes(table, targets, task) if classes is None else dict(classes)
         types = named_types(table, inputs, column_types)
         kinds = input_kinds(table, inputs, roles, types, chosen=features is not None)
-        advice = (
-            group_notes(table, {name: kinds[name] for name in inputs if name not in types})
-            if wide and not roles.groups
-            else []
-        )
-        empty = replace(empty, classes=classes, wide=wide, censored=marks, advice=advice, kinds=kinds)
-        found = replace(empty, groups=list(roles.groups), time=roles.time, exposure=roles.exposure)
+        untyped = {name: kinds[name] for name in inputs if name not in types}
+        advice = group_notes(table, untyped) if wide and not roles.groups else []
         named = [*types, *(name for _, name in roles.items())]
-        found = found._learn(table, kinds, named)
-        found._warn_of_leaks(table, named)
-        return found
+        encoder = replace(unfitted, classes=classes, advice=advice, kinds=kinds)._learn(table, kinds, named)
+        encoder._warn_of_leaks(table, named)
+        return encoder
 
     def _warn_of_leaks(self, table: Table, trusted: list[str]) -> None:
-        # A lone column that predicts the target is a calibration curve, and an array's columns are the user's features.
+        # A single feature is meant to predict the target, and an array's columns are features that the user chose.
         if len(self.features) < 2 or self.task == "density" or self.is_positional:
             return
         kinds = {name: self.column(name).kind for name in self.features if name not in trusted}
@@ -167,7 +169,7 @@ class ColumnEncoder:
         return Roles(tuple(self.groups), self.time, self.exposure)
 
     def with_groups_of(self, table: Table) -> "ColumnEncoder":
-        """One that knows the labels of the `table`'s groups too; this very one if none is new."""
+        """An encoder that also knows the group labels in `table`. It is `self` if none of them is new."""
         columns = dict(self.columns)
         for name in self.groups:
             known, own = self.column(name), Group.learn(table, table.find(name))
@@ -259,7 +261,7 @@ class ColumnEncoder:
         return self.is_positional and any(kind != "number" for kind in self.kinds.values())
 
     def takes_as_array(self, frame: Any) -> bool:
-        """Whether a frame's columns count by their order: training's had no names, and these hold only numbers."""
+        """Whether to match a frame's columns by position: the training columns had no names, and these are numeric."""
         return self.is_positional and all(map(is_numeric, as_pandas(frame).dtypes))
 
     @cached_property
@@ -281,7 +283,7 @@ class ColumnEncoder:
         return column_notes({name: self.column(name) for name in self.features}, self.left_out) + self.advice
 
     def labelled(self, table: Table, tally: Tally | None = None) -> Table:
-        """The rows that have the targets which the model needs."""
+        """The rows that have the targets which the model needs. The others are counted in `tally`."""
         if not self.targets or self.task == "density":
             return table
         names = [table.find(name) for name in self.targets]

@@ -29,7 +29,7 @@ def as_pandas(values: Any) -> Any:
 
 
 def with_text_as_frame(values: Any, names: list[str] | None = None) -> Any:
-    """An array or a list of rows that holds text or dates as a frame, under `names` if they fit. Others stay as is."""
+    """A frame of `values` if it is an array or a list of rows that holds text or dates; otherwise `values` itself."""
     if not isinstance(values, np.ndarray | list) or isinstance(values, np.ma.MaskedArray):
         return values
     try:
@@ -51,7 +51,7 @@ def is_numeric(dtype: Any) -> bool:
 
 
 def needs_encoder(values: Any) -> bool:
-    """Whether `values` is a frame that is more than an array: it has names of its own, or more than numbers."""
+    """Whether `values` is a frame with named or non-numeric columns. Any other frame is treated as an array."""
     if not is_frame(values):
         return False
     if hasattr(type(values), "to_pandas"):
@@ -75,7 +75,7 @@ def frame_table(frame: Any, source: str = "x", wanted: list[str] | None = None) 
     return Table(source, columns, np.arange(len(frame)), unit="row", kinds=kinds)
 
 
-def array_table(values: np.ndarray, names: list[str], source: str = "x") -> Table:
+def array_table(values: np.ndarray, names: list[str]) -> Table:
     """Numbers (n, len(names)) as a table whose rows count from 0."""
     columns = dict(zip(names, values.T, strict=True))
-    return Table(source, columns, np.arange(len(values)), unit="row", kinds=dict.fromkeys(names, "number"))
+    return Table("x", columns, np.arange(len(values)), unit="row", kinds=dict.fromkeys(names, "number"))

@@ -1,4 +1,4 @@
-"""Which rows to hold back: how many, and whether whole groups, the latest, stretches of a recording, or folds."""
+"""Choosing rows to hold out: whole groups, the latest rows, stretches of a recording, or folds."""
 
 import numpy as np
 import torch
@@ -23,7 +23,7 @@ def count_test_rows(num_rows: int, test_size: float, name: str = "test_size") ->
 
 def _held_groups(keys: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Marks (n,) whole groups at random, with about `count` rows in all. `keys` (n,) gives each row's group."""
-    # A row of no group is one of its own.
+    # NaN keys all differ, so each row without a group counts as a group of its own.
     groups, owner, sizes = keys.unique(return_inverse=True, return_counts=True)
     if len(groups) < 2:
         raise InputError("All the rows are of one group, so none can be held back; split them at random instead.")
@@ -65,8 +65,6 @@ def stretches(num_rows: int, share: float) -> Tensor:
 
 def row_folds(table: Table) -> np.ndarray:
     """Each row's fold (n,), by a hash of its position: the same in any chunk, and unrelated to a period in the rows."""
-    mixed = (table.lines if table.positions is None else table.positions).astype(np.uint64) * np.uint64(
-        0x9E3779B97F4A7C15
-    )
+    mixed = table.row_numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
     return (mixed >> np.uint64(40)).astype(np.int64) % FOLDS

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.data.encoding import check_named_once
 from mvdp_torch.data.features.cells import column_kind, is_boolean, read_dates, read_numbers, read_text
 from mvdp_torch.data.features.kinds import SERIAL_NAME, UNUSABLE, counts_rows
+from mvdp_torch.data.features.roles import check_named_once
 from mvdp_torch.data.formats.dates import DAY, dates_from_numbers, day_comes_first
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import DETECT, Table, read_table
@@ -22,7 +22,7 @@ from mvdp_torch.errors import InputError
 
 TIME_NAME = re.compile(r"t|time|timestamp|date|datetime|year|step", re.IGNORECASE)
 REASONS = UNUSABLE | {"date": "holds dates or times", "text": "holds free text"}
-# Numbers under these names are a time in any order, while "time" and "step" may be measured.
+# Numbers under these names are a time even if they are unsorted. A column called "time" may be a measurement.
 CALENDAR_NAME = re.compile(r"timestamp|date|datetime|year", re.IGNORECASE)
 # Such as 202401, 20240131 and 20240131093000, which as plain numbers would leap at the end of each month or year.
 PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d{6})?)?")
@@ -91,7 +91,7 @@ def _can_be_time(name: str, values: np.ndarray) -> bool:
 
 
 def _without_spacing(table: Table, time: str, notices: list[str]) -> Table:
-    """Where steps have times, a wholly empty row is spacing rather than a step with missing values."""
+    """Drop the wholly empty rows. In a table with times they are only spacing, and not steps with missing values."""
     rows = np.flatnonzero([not label for label in read_text(table, time)])
     for name in table.columns:
         rows = rows[[not label for label in read_text(table.take(rows), name)]]
@@ -128,11 +128,14 @@ def find_roles(
     notices: list[str],
     key: str | None = None,
 ) -> _Roles:
-    """`key` is the column that names the series of a long table."""
+    """The columns of values, of time and of covariates: those given, or else inferred, with a note in `notices`.
+
+    `key` is the column that names the series of a long table.
+    """
     names, given = table.find_all(columns or ()), table.find_all(covariates)
     time = None if time is None else table.find(time)
     named = [*names, *given, *filter(None, (time, key))]
-    check_named_once(named, "series, time and covariates")
+    check_named_once(named, "the series, time and covariates")
     kinds = {name: column_kind(table, name) for name in table.columns if name not in named}
     kinds |= {name: "category" for name in kinds if is_boolean(table, name)}
     if time is None and (time := _find_time(table, kinds, in_order=key is None)):
@@ -162,6 +165,7 @@ def time_kind(table: Table, time: str) -> tuple[str, bool | None]:
 
 
 def read_stamps(table: Table, time: str, kind: str, day_first: bool | None) -> np.ndarray:
+    """The times (n,) as float64 or datetime64. `kind` and `day_first` are what `time_kind` gave."""
     if kind == "number":
         return read_numbers(table, time)
     if kind != "date":
@@ -175,7 +179,7 @@ def read_stamps(table: Table, time: str, kind: str, day_first: bool | None) -> n
 
 
 def _sorted_by_time(table: Table, time: str, kind: str, day_first: bool | None, notices: list[str]) -> Table:
-    """A row whose time is missing stays below the row above it."""
+    """The rows in time order, if the times can be sorted. A row whose time is missing stays below the one above it."""
     try:
         times = read_dates(table, time, day_first)[0] if kind == "date" else read_numbers(table, time, True)
     except InputError:

@@ -29,13 +29,12 @@ def join_tables(tables: Sequence[Table]) -> Table:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Some of a file's `num_rows` rows, with their `positions` (n,) in it and a uniform random key (n,) each.
+    """A sample of a file's `num_rows` rows. Each row has a uniform random key, and those of lowest key are kept.
 
-    Those of lowest key are a random sample. The others are `firsts`: for each column, where each label is first met.
+    So is the first row with each label of each column. `firsts` has those rows' numbers, by column and label.
     """
 
     table: Table
-    positions: np.ndarray
     keys: np.ndarray
     firsts: dict[str, dict[str, int]]
     num_rows: int
@@ -49,15 +48,17 @@ class Survey:
 
     def is_first(self, columns: Iterable[str]) -> np.ndarray:
         """Whether each row (n,) is the first with its label in any of `columns`."""
-        return np.isin(self.positions, [row for name in columns for row in self.firsts[self.table.find(name)].values()])
+        firsts = [row for name in columns for row in self.firsts[self.table.find(name)].values()]
+        return np.isin(self.table.row_numbers, firsts)
 
     def up_to(self, key: float) -> "Survey":
-        """With a smaller random sample."""
+        """A smaller sample, without the random rows whose keys are above `key`."""
         kept = (self.keys <= key) | self.is_first(self.firsts)
-        return replace(self, table=self.table.take(kept), positions=self.positions[kept], keys=self.keys[kept])
+        return replace(self, table=self.table.take(kept), keys=self.keys[kept])
 
 
 def highest_kept(keys: np.ndarray, size: int) -> float:
+    """The highest key in a sample of `size` rows."""
     return float(np.partition(keys, size - 1)[size - 1]) if len(keys) >= size else np.inf
 
 
@@ -76,23 +77,23 @@ def survey(chunks: Iterable[Table], size: int, seed: int) -> Survey:
     """About `size` random rows of `chunks`, and a row for every category, however rare or late."""
     # Not the seed's own stream, which may be the very one that simulated a column.
     rng, num_rows, highest, waiting = np.random.default_rng([seed, 0x5EED]), 0, np.inf, 0
-    parts: list[tuple[Table, np.ndarray, np.ndarray]] = []
+    parts: list[tuple[Table, np.ndarray]] = []
     firsts: dict[str, dict[str, int]] = {}
     notices: list[str] = []
 
     def merged() -> Survey:
-        tables, positions, keys = zip(*parts, strict=True)
-        found = Survey(join_tables(tables), np.concatenate(positions), np.concatenate(keys), firsts, num_rows, notices)
+        tables, keys = zip(*parts, strict=True)
+        found = Survey(join_tables(tables), np.concatenate(keys), firsts, num_rows, notices)
         return found.up_to(highest_kept(found.keys, size))
 
     for chunk in chunks:
         keys = rng.random(len(chunk))
         if (kept := np.flatnonzero(_note_firsts(chunk, num_rows, firsts) | (keys <= highest))).size:
-            parts.append((chunk.take(kept), num_rows + kept, keys[kept]))
+            parts.append((chunk.take(kept), keys[kept]))
         num_rows, waiting = num_rows + len(chunk), waiting + len(kept)
         notices += chunk.notices
         # Merging copies the whole sample, so it waits until there is enough to drop.
         if waiting > size / 4:
             found, waiting = merged(), 0
-            parts, highest = [(found.table, found.positions, found.keys)], highest_kept(found.keys, size)
+            parts, highest = [(found.table, found.keys)], highest_kept(found.keys, size)
     return merged()

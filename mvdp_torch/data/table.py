@@ -22,6 +22,7 @@ OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
 def _loosely(name: str) -> str:
+    """A column's name without letter case and invisible differences, for matching what the user typed."""
     # Under an ASCII locale, an accent on the command line arrives as undecoded bytes.
     name = name.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
     return tidy(name).casefold().removeprefix("# ").replace(", ", ",")
@@ -43,12 +44,17 @@ class Table:
     unit: str = "line"
     kinds: dict[str, str] = field(default_factory=dict)
     day_first: bool | None = None
-    # How many rows of data come before each (n,) in the source. Unlike `lines`, titles and empty lines do not move it.
+    # For a file, how many rows of data come before each row (n,). Unlike `lines`, it skips titles and empty lines.
     positions: np.ndarray | None = None
     is_sheet: bool = False
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    @property
+    def row_numbers(self) -> np.ndarray:
+        """Each row's number (n,) in its source, which stays the same in any chunk or sample of the table."""
+        return self.lines if self.positions is None else self.positions
 
     def take(self, rows: np.ndarray | slice) -> "Table":
         columns = {name: one[rows] for name, one in self.columns.items()}
@@ -90,6 +96,7 @@ class Table:
         return found
 
     def place(self, row: int) -> str:
+        """Where a row is, for an error message. `locate` adds the column."""
         return f"{self.source}, {self.unit} {self.lines[row]}"
 
     def locate(self, name: str, row: int) -> str:
@@ -97,15 +104,15 @@ class Table:
 
 
 def _guess_notices(source: str, columns: dict[str, list[str]], decimals: dict[str, str | None]) -> list[str]:
-    """The first cell, if any, that is not read as Python would and could be read another way."""
+    """A note on the first number like 1,250 whose decimal mark had to be guessed, if there is one."""
     for name, cells in columns.items():
         disputed = decimals[name] is None and "," in decimals.values()
         for cell in cells if decimals[name] or disputed else ():
-            if ("," not in cell if disputed else "," in cell or decimals[name] == ",") and AMBIGUOUS.fullmatch(
-                shown := undecorated(cell).text
-            ):
-                if shown != cell and decimals[name] == undecorated(cell).mark:
-                    break
+            # With a decimal point, 1.250 is read as Python reads it. That needs a note only among columns with commas.
+            is_guess = "," not in cell if disputed else "," in cell or decimals[name] == ","
+            if is_guess and AMBIGUOUS.fullmatch((shown := undecorated(cell)).text):
+                if shown.text != cell and decimals[name] == shown.mark:
+                    break  # The currency settles it.
                 value = parse_number(cell, decimals[name])
                 return [f"{source}: {cell!r} in column {name!r} is read as {value:g}; data.read.decimal changes that."]
     return []

@@ -16,10 +16,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mvdp_torch as mv
 from mvdp_torch.cli import detect
-from mvdp_torch.cli.follow import sources
+from mvdp_torch.cli.follow.lines import Batch, open_source
 from mvdp_torch.cli.follow.monitor import Monitor
 from mvdp_torch.cli.follow.run import Follower
-from mvdp_torch.cli.follow.sources import Batch, open_source
 from mvdp_torch.cli.runs.command import config_path
 
 ROOT = Path(__file__).parents[2]
@@ -38,7 +37,7 @@ with initialize_config_dir(config_path(), version_base="1.3"):
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
-    monkeypatch.setattr(sources, "POLL_SECONDS", 1e-3)
+    monkeypatch.setattr("mvdp_torch.cli.follow.lines.POLL_SECONDS", 1e-3)
     return tmp_path
 
 

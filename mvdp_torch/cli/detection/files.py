@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mvdp_torch.changepoint import Detection, Segment
 from mvdp_torch.cli.detection.alert_records import ALERTS, Record, alert_record, as_line
+from mvdp_torch.cli.runs.run_folder import write_figure
 from mvdp_torch.core.files import atomic_path
 from mvdp_torch.data.formats.writing import write_csv
 from mvdp_torch.data.series import Series
@@ -86,7 +87,7 @@ def _steps(result: Result, names: Sequence[str], threshold: float) -> dict[str, 
 
 
 def _with_keys(result: Result, table: dict[str, Any]) -> dict[str, Any]:
-    """With the time and the series after the index, and every column as an array."""
+    """The `table` with the time and the series after its index, and every column as an array."""
     indices = table["index"]
     keys: dict[str, Any] = {} if result.name is None else {"series": [result.name] * len(indices)}
     if name := result.series.time_name:
@@ -103,7 +104,7 @@ def write_tables(folder: Path, results: Sequence[Result], independent: bool, thr
 
 
 def alert_records(results: Sequence[Result]) -> list[Record]:
-    """Of the whole stream, series by series."""
+    """All alerts since the stream began, series by series."""
     return [
         alert_record(alert, name, series.names, labels.__getitem__ if labels else lambda _: None)
         for name, series, labels, detection in results
@@ -121,7 +122,7 @@ def write_failures(folder: Path, failed: Mapping[str, str]) -> None:
 
 
 def _log_curves(writer: Any, prefix: str, detection: Detection) -> None:
-    """A long series is logged as the greatest value of each stretch."""
+    """Log the per-step curves to TensorBoard. A long series gives the greatest value of each stretch."""
     steps, stop = detection.steps, detection.segments[-1].stop
     assert steps is not None
     count = len(steps.outlier_score)
@@ -134,7 +135,7 @@ def _log_curves(writer: Any, prefix: str, detection: Detection) -> None:
 def write_events_and_figures(
     folder: Path, results: Mapping[str, list[Result]], metrics: Mapping[str, float], threshold: float
 ) -> None:
-    """`results` holds each detector's, by its title."""
+    """Write the TensorBoard events and the figures. `results` maps each detector's title to its results."""
     # Imported late: they are slow to load, and a mistake in the data should not wait for them.
     from matplotlib.image import imread
     from torch.utils.tensorboard import SummaryWriter
@@ -152,6 +153,5 @@ def write_events_and_figures(
             titled = {title if name is None else f"{name}, {title.lower()}": one for title, one in detections.items()}
             figure = plot_changepoints(series.y, titled, series.names, series.times, threshold, series.stamps)
             path = folder / "figures" / f"changepoints{suffix}.png"
-            with atomic_path(path) as temporary:
-                figure.savefig(temporary, dpi=FIGURE_DPI)
+            write_figure(path, figure, FIGURE_DPI)
             writer.add_image(f"figures/{path.stem}", imread(path)[..., :3], 0, dataformats="HWC")

@@ -10,7 +10,7 @@ from mvdp_torch.cli.detection.alert_records import ALERTS
 from mvdp_torch.cli.detection.files import FAILED, TABLES
 from mvdp_torch.cli.detection.setup import ORDINARY
 from mvdp_torch.cli.runs.command import Settings
-from mvdp_torch.cli.runs.run_folder import CHECKPOINT, CONFIG, EVENTS, METRICS, RUNNING, open_run
+from mvdp_torch.cli.runs.run_folder import CHECKPOINT, CONFIG, EVENTS, METRICS, RUNNING, as_path, open_run
 from mvdp_torch.core.files import locked
 from mvdp_torch.errors import InputError
 
@@ -20,7 +20,7 @@ FILES = (*TABLES, ALERTS, FAILED, ORDINARY)
 
 
 def _clear_unfinished(folder: Path, command: str) -> None:
-    """A run that is alive, or had other settings, is left for `open_run` to refuse."""
+    """Remove the files of an unfinished run of the same `command`. Any other run is left for `open_run` to refuse."""
     with suppress(BlockingIOError, FileNotFoundError, NotADirectoryError):
         if (folder / UNFINISHED).read_text("utf-8") == command:
             with locked(folder / RUNNING):
@@ -34,7 +34,7 @@ def open_detection(settings: Settings) -> Iterator[Path]:
     """`open_run`, which also says on SIGTERM or Ctrl-C how to go on."""
     command = json.dumps(settings | {"run_dir": None}, default=str)
     if settings["run_dir"] is not None:
-        _clear_unfinished(Path(str(settings["run_dir"])).expanduser(), command)
+        _clear_unfinished(as_path(settings["run_dir"]), command)
     with open_run(settings, FILES) as folder:
         try:
             (folder / UNFINISHED).write_text(command, "utf-8")

@@ -11,8 +11,8 @@ import numpy as np
 from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.changepoint.many import check_n_jobs, describe_failures
 from mvdp_torch.cli.detection.resuming import split_seen, take_rows
-from mvdp_torch.cli.runs.command import Settings, check_options, column_names
-from mvdp_torch.cli.runs.run_folder import CHECKPOINT
+from mvdp_torch.cli.runs.command import Settings, as_names, check_options, read_config
+from mvdp_torch.cli.runs.run_folder import CHECKPOINT, checkpoint_path
 from mvdp_torch.core.inputs import check_counts, check_positive
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.series import LongTable, Series, read_annotations, read_distances, read_long_table, read_series
@@ -21,17 +21,10 @@ from mvdp_torch.evaluation.segmentation import as_annotators
 from mvdp_torch.training.checkpoint import load
 
 ORDINARY = "ordinary"
-# Settings that an older config.yaml lacks.
-LATER_DATA = {"series": None, "use_times": True}
-LATER = {"n_jobs": None, "follow": False, "checkpoint_seconds": 60, "replayed": None, "warn_exact": True}
-GROUPS = {
-    "data": {*LATER_DATA, "path", "columns", "time", "covariates", "independent", "season", "standardize", "read"},
-    "scoring": {"name", "stride", "margin"},
-}
 
 
 class Start(NamedTuple):
-    """The rows to take, the rows above them that the detectors have seen, and an ordinary detector after the first."""
+    """The new rows, the rows before them that were seen already, and the detector with any ordinary one after it."""
 
     series: Series
     skipped: Series
@@ -40,13 +33,15 @@ class Start(NamedTuple):
 
 def checked(settings: Settings) -> Settings:
     """The settings, with the default of any that a saved config lacks."""
-    for group in (*GROUPS, "detector"):
+    defaults = {key: value for key, value in read_config("detect.yaml").items() if key not in ("defaults", "hydra")}
+    for group in ("data", "scoring", "detector"):
         if not isinstance(settings[group], dict):
             raise InputError(f"{group} is a group of settings; write {group}.KEY=VALUE, with a key from --help.")
-        if group in GROUPS and (unknown := set(settings[group]) - GROUPS[group]):
+        # The detector's settings are checked against its signature, which has more than the config file lists.
+        if group != "detector" and (unknown := set(settings[group]) - set(defaults[group])):
             raise InputError(f"There is no setting '{group}.{min(unknown)}'; --help lists them.")
-    data = LATER_DATA | settings["data"]
-    settings = settings | {key: settings.get(key, value) for key, value in LATER.items()} | {"data": data}
+    data = defaults["data"] | settings["data"]
+    settings = defaults | settings | {"data": data}
     switches = {f"data.{key}": data[key] for key in ("independent", "standardize", "use_times")}
     switches |= {ORDINARY: settings[ORDINARY], "detector.learn_beta": settings["detector"].get("learn_beta") or False}
     switches |= {key: settings[key] for key in ("follow", "warn_exact")} | {"replayed": settings["replayed"] or False}
@@ -68,9 +63,9 @@ def checked(settings: Settings) -> Settings:
 
 def _reading(data: dict[str, Any]) -> dict[str, Any]:
     return {
-        "columns": column_names(data["columns"]),
+        "columns": as_names(data["columns"]),
         "time": None if data["time"] is None else str(data["time"]),
-        "covariates": column_names(data["covariates"]),
+        "covariates": as_names(data["covariates"]),
         "options": ReadOptions.from_settings(data.get("read")),
     }
 
@@ -85,7 +80,7 @@ def _read(data: dict[str, Any]) -> Series:
 
 
 def _timed(series: Series, data: dict[str, Any], detector: ChangepointDetector) -> Series:
-    """With stamps only if a new detector is to be given them, and otherwise a note where that may matter."""
+    """The series for a new detector. Its stamps are dropped if they will not be used, with a note if that matters."""
     cause = series.no_stamps
     if not data["use_times"]:
         return replace(series, stamps=None)
@@ -93,16 +88,17 @@ def _timed(series: Series, data: dict[str, Any], detector: ChangepointDetector) 
         cause = "The exact method takes no times." if _is_uneven(series) else None
     elif series.stamps is not None:
         return series
-    return _labelled(series, cause)
+    return _untimed(series, cause)
 
 
 def _is_uneven(series: Series) -> bool:
-    """Months, which differ by a tenth, count as even."""
+    """Whether the steps in time differ. Months, whose lengths differ by a tenth, count as even."""
     gaps = np.diff([] if series.stamps is None else series.stamps).astype(float)
     return len(gaps) > 0 and gaps.max() > 1.2 * gaps.min()
 
 
-def _labelled(series: Series, cause: str | None) -> Series:
+def _untimed(series: Series, cause: str | None) -> Series:
+    """The series without its stamps, so that its times are only labels. A `cause` becomes a note."""
     notes = [f"{cause} So {series.time_name!r} only labels the rows, which count as evenly spaced."] if cause else []
     return replace(series, stamps=None, notices=series.notices + notes)
 
@@ -113,11 +109,12 @@ def _had_times(detector: ChangepointDetector) -> bool:
 
 
 def _timed_as_before(series: Series, data: dict[str, Any], detector: ChangepointDetector, path: Path) -> Series:
+    """`_timed` for a resumed detector, which takes times only if it had them from the start."""
     if not detector.time:
         return _timed(series, data, detector)
     if not _had_times(detector):
         uneven = data["use_times"] and _is_uneven(series)
-        return _labelled(series, f"{path} was run without times." if uneven else None)
+        return _untimed(series, f"{path} was run without times." if uneven else None)
     if not data["use_times"]:
         raise InputError(f"{path} was run with times; remove data.use_times=false, or start afresh.")
     if series.stamps is None:
@@ -168,15 +165,11 @@ def check_detector(settings: Settings) -> None:
     ChangepointDetector(**_options(settings | {"detector": settings["detector"] | by_column}, []))
 
 
-def _detectors(settings: Settings, series: Series) -> list[ChangepointDetector]:
-    return new_detectors(settings, series.names, len(series.covariate_names))
-
-
 def start(settings: Settings) -> Start:
     """The series and new detectors."""
     data = settings["data"]
     series = _read(data)
-    detectors = _detectors(settings, series)
+    detectors = new_detectors(settings, series.names, len(series.covariate_names))
     kept = {"preprocessed": data["season"] is not None or data["standardize"], "day_first": series.day_first}
     for detector in detectors:
         detector.metadata = _roles(series, data["independent"]) | {"times": []} | kept
@@ -194,7 +187,8 @@ def start_long(settings: Settings) -> tuple[LongTable, list[ChangepointDetector]
             table.failed[name] = str(error)
     if not series:
         raise InputError(describe_failures(table.failed, len(table.failed)))
-    detectors = _detectors(settings, next(iter(series.values())))
+    first = next(iter(series.values()))
+    detectors = new_detectors(settings, first.names, len(first.covariate_names))
     series = {name: _timed(one, data, detectors[0]) for name, one in series.items()}
     notices = dict.fromkeys(notice for one in series.values() for notice in one.notices)
     return LongTable(series, table.failed, [*table.notices, *notices]), detectors
@@ -209,8 +203,7 @@ def _load(path: Path) -> ChangepointDetector:
 
 def resume(settings: Settings) -> Start:
     """The new rows, read as the earlier ones were, and the saved detectors."""
-    path, data = Path(str(settings["resume"])).expanduser(), settings["data"]
-    path = path / CHECKPOINT if path.is_dir() else path
+    path, data = checkpoint_path(settings["resume"]), settings["data"]
     detectors = [_load(one) for one in [path, path.parent / ORDINARY / CHECKPOINT][: 1 + settings[ORDINARY]]]
     if detectors[0].time != detectors[-1].time:
         raise InputError(f"The ordinary detector beside {path} stopped at another row; remove ordinary=true.")

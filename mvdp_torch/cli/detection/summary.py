@@ -73,7 +73,7 @@ def _alert(record: Record) -> str:
 
 
 def _print_alerts(results: Sequence[Result]) -> None:
-    """The latest, since after `resume` those are the news."""
+    """Print the count and the latest alerts, which after `resume` are the new ones."""
     records = alert_records(results)
     kinds = ", ".join(counted(count, kind) for kind, count in sorted(Counter(one["kind"] for one in records).items()))
     print(f"  {'Alerts':<20}{len(records):,}{f' ({kinds})' if kinds else ''}")
@@ -90,7 +90,7 @@ def _period(period: Any, result: Result) -> str:
 
 
 def _periods(results: Sequence[Result]) -> str:
-    """The commonest, with whose they are if there is a choice."""
+    """The commonest periods in words. With several series or columns, each names those that have it."""
     owners: dict[str, list[str]] = {}
     for result in results:
         for column, period in zip(result.series.names, result.detection.periods, strict=False):

@@ -1,4 +1,4 @@
-"""A constant and a linear model, fitted to a run's training rows, for its report to stand beside."""
+"""A constant and a linear model, fitted to a run's training rows, to compare with in its report."""
 
 from typing import Any
 
@@ -11,18 +11,20 @@ from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.models.blend.encoder.ramps import fitted_scaler
 
-MAX_ROWS, MAX_CELLS, NEARLY_NORMAL = 20_000, 2_000_000, 1e3
+MAX_ROWS, MAX_CELLS = 20_000, 2_000_000
+# The degrees of freedom of a Student-t that stands in for a normal.
+NEARLY_NORMAL = 1e3
 
 
 class Baseline:
-    """It predicts as the `model` does, from the mean or the base rates alone unless it is `linear`."""
+    """Stands in for the `model` in `Task.evaluate`. Unless it is `linear`, it predicts the mean or the base rates."""
 
     def __init__(self, model: Any, rows: Dataset, linear: bool) -> None:
         size = min(MAX_ROWS, MAX_CELLS // rows.x.shape[1])
         rows = rows if len(rows) <= size else rows.split(size)[1]
         self.task, self.metadata, self.size = model.task, model.metadata, model.out_features
         self.x_scaler = fitted_scaler(rows.x, rows.x.new_ones(len(rows)))
-        # A group's key is no quantity.
+        # A group's key is a label, so a slope on it would mean nothing.
         self.used = [own for own in range(rows.x.shape[1]) if linear and own not in model.role_columns().groups]
         x, weight = self._features(rows.x), np.ones(len(rows)) if rows.weight is None else rows.weight.numpy()
         self.fits = [
@@ -33,6 +35,7 @@ class Baseline:
 
     def _features(self, x: Tensor) -> np.ndarray:
         values = self.x_scaler(x.cpu()).nan_to_num(0.0).clamp(-10, 10)[:, self.used]
+        # A column of zeros gives the constant model an input to fit.
         return torch.nn.functional.pad(values, (0, 1)).numpy()
 
     def _fit(self, x: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Any:

@@ -11,9 +11,11 @@ from torch import Tensor
 from tqdm import tqdm
 
 import mvdp_torch as mv
+from mvdp_torch.cli.fitting.setup import group_target, load_data, model_builder, quiet_fitter
 from mvdp_torch.cli.runs.command import Settings, check_options, print_notices
-from mvdp_torch.cli.runs.run_folder import open_run, write_metrics
+from mvdp_torch.cli.runs.run_folder import open_run, write_figure, write_metrics
 from mvdp_torch.cli.sources import Splits
+from mvdp_torch.cli.streaming import stream
 from mvdp_torch.core.files import atomic_path
 from mvdp_torch.core.inputs import check_counts
 from mvdp_torch.data.dataset import Dataset
@@ -30,7 +32,6 @@ TITLES = {
     "pca_probit": "PCA, DPProbit",
     "pca_logistic": "PCA, logistic",
 }
-KEYS = ["factors", "method"]
 
 
 def _options(factors: Any = 4, repeats: Any = 1, train_rows: Any = None) -> tuple[list[int], int, int | None]:
@@ -114,37 +115,40 @@ def _report(table: "pd.DataFrame", folder: Path, seconds: float) -> dict[str, fl
     with atomic_path(folder / TABLE) as temporary:
         table.to_csv(temporary, index=False, lineterminator="\n")
     scores = table.drop(columns="repeat")
-    means = scores.groupby(KEYS, sort=False).mean()
+    means = scores.groupby(["factors", "method"], sort=False).mean()
     metrics = {
         f"{method}/factors_{factors}/{name}": float(value)
         for (factors, method), row in means.iterrows()
         for name, value in row.items()
     } | {"train/seconds": seconds}
     write_metrics(folder, metrics)
-    with atomic_path(folder / "figures" / "comparison.png") as temporary:
-        plot_comparison(scores.assign(method=scores["method"].map(TITLES))).savefig(temporary, dpi=150)
+    figure = plot_comparison(scores.assign(method=scores["method"].map(TITLES)))
+    write_figure(folder / "figures" / "comparison.png", figure, dpi=150)
     unit = "; squared errors are in units of each target's variance" if "mse" in means else ""
     print(f"On held-out rows, mean of {table['repeat'].nunique()} repeats ({seconds:.0f} s){unit}:")
     print(means.rename(index=TITLES).reset_index().to_string(index=False, float_format="{:.3f}".format))
     return metrics
 
 
-def run_comparison(
-    settings: Settings, load: Callable[[int], Splits], build: Callable[..., Any], fit: Callable[..., Any]
-) -> dict[str, float]:
-    """Run what `settings["comparison"]` describes, and return what its metrics.json holds.
-
-    `load(repeat)` gives a repeat's rows, `build` makes the latent factor model, and `fit` trains any model.
-    """
+def run_comparison(settings: Settings) -> dict[str, float]:
+    """Run what `settings["comparison"]` describes, and return what its metrics.json holds."""
     import pandas as pd
 
+    model_class, model_options = group_target(settings, "model")
+    if "num_factors" not in model_options:
+        raise InputError(f"A comparison is of latent factors, which {model_class.__name__} lacks; remove model=...")
+    if (settings.get("adjust") or {}).get("neighbors") is not None:
+        raise InputError("A comparison has no adjustment; remove adjust.neighbors.")
+    if group_target(settings, "data")[0] is stream or settings["data"].get("weight") is not None:
+        raise InputError("A comparison takes unweighted rows in memory; use data=table, without data.weight.")
+    fit, build = quiet_fitter(settings), model_builder(settings)
     if not isinstance(settings["comparison"], dict):
         raise InputError("comparison is a group of settings; write, for example, comparison.repeats=3.")
     check_options("comparison", _options, settings["comparison"])
     counts, repeats, train_rows = _options(**settings["comparison"])
     if settings["model"]["num_factors"] is not None:
         raise InputError("A comparison sets model.num_factors itself; use comparison.factors=[...] instead.")
-    loaded = [load(repeat) for repeat in range(repeats)]
+    loaded = [load_data(settings, seed_offset=repeat) for repeat in range(repeats)]
     splits = [_rows(data, train_rows, max(counts)) for data in loaded]
     with open_run(settings, [TABLE]) as folder:
         print_notices(loaded[0].notices)

@@ -21,7 +21,7 @@ from mvdp_torch.training.gross_rows import warn_of_gross_rows
 
 @contextmanager
 def gross_rows_by_line(model: Any, data: Splits) -> Iterator[None]:
-    """Around a fit, which would name a row with a gross outlier by its place among the shuffled training rows."""
+    """Make a fit's warning of gross outliers name their lines in the file, not their places among shuffled rows."""
     rows, lines = data.train, data.train.lines
     if isinstance(data, Streamed) or lines is None:
         yield

@@ -1,8 +1,6 @@
 """mvdp-train's other job, a prior check: from a simulator's name to a run's folder."""
 
 import time
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import hydra.utils
@@ -10,9 +8,9 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from mvdp_torch.cli.runs.command import Settings, check_options, column_names
-from mvdp_torch.cli.runs.run_folder import CHECKPOINT, open_run, write_metrics
-from mvdp_torch.core.files import atomic_path
+from mvdp_torch.cli.fitting.setup import group_target, model_builder, quiet_fitter, task_name
+from mvdp_torch.cli.runs.command import Settings, as_names, check_options
+from mvdp_torch.cli.runs.run_folder import CHECKPOINT, open_run, write_figure, write_metrics
 from mvdp_torch.data.formats.writing import write_csv
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.prior_check import PriorCheck, as_bounds, as_points, regular_grid
@@ -20,7 +18,6 @@ from mvdp_torch.training.checkpoint import save
 
 GRID = "grid.csv"
 DEGREE = "weak_informativity"
-PROGRESS_POINTS = 128
 
 
 def _simulator(name: Any) -> Any:
@@ -39,16 +36,20 @@ def _choice_metrics(check: PriorCheck, choice: Tensor) -> dict[str, float]:
     return metrics
 
 
-def _draw(check: PriorCheck, grid: Tensor, degree: Tensor, choice: Tensor, names: list[str], folder: Path) -> None:
-    from mvdp_torch.evaluation.prior_plot import plot_prior_check
+def _fitter(settings: Settings) -> Any:
+    """A function from simulated (x, y) to the `model` group's regression, fitted to them."""
+    if task_name(settings) != "regression":
+        model_class, _ = group_target(settings, "model")
+        raise InputError(f"A prior check needs a regression, which {model_class.__name__} is not; use model=matrix_dp.")
+    if (settings.get("adjust") or {}).get("neighbors") is not None:
+        raise InputError("A prior check has its own adjustment; set prior_check.neighbors instead.")
+    fit = quiet_fitter(settings)
+    return lambda x, y: fit(model_builder(settings)(x.shape[1], y.shape[1]), x, y)
 
-    with atomic_path(folder / "figures" / "prior_check.png") as temporary:
-        plot_prior_check(check, grid, degree, choice, names).savefig(temporary)
 
-
-def run_prior_check(settings: Settings, fit: Callable[[Tensor, Tensor], Any]) -> dict[str, float]:
+def run_prior_check(settings: Settings) -> dict[str, float]:
     """Run the check that `settings["prior_check"]` describes, and return what its metrics.json holds."""
-    options = dict(settings["prior_check"])
+    fit, options = _fitter(settings), dict(settings["prior_check"])
     if missing := [key for key in ("simulator", "bounds", "base", "choice") if options.get(key) is None]:
         raise InputError(f"A setting is missing; add prior_check.{missing[0]}=...")
     simulator, bounds = _simulator(options.pop("simulator")), as_bounds(options.pop("bounds"))
@@ -56,7 +57,7 @@ def run_prior_check(settings: Settings, fit: Callable[[Tensor, Tensor], Any]) ->
     choice, *others = as_points(options.pop("choice"), "prior_check.choice", bounds)
     if others:
         raise InputError("prior_check.choice holds several priors; give one value for each hyperparameter.")
-    names = column_names(options.pop("names", None)) or [f"lambda{index}" for index in range(len(bounds))]
+    names = as_names(options.pop("names", None)) or [f"lambda{index}" for index in range(len(bounds))]
     if len(names) != len(bounds) or len({*names, DEGREE}) != len(names) + 1:
         raise InputError(f"prior_check.names must hold {len(bounds)} different names, one for each pair of bounds.")
     check_options("prior_check", PriorCheck, options)
@@ -69,13 +70,16 @@ def run_prior_check(settings: Settings, fit: Callable[[Tensor, Tensor], Any]) ->
         save(check.adjustment, folder / CHECKPOINT)
         print(f"Checking {len(grid):,} priors.")
         start = time.perf_counter()
-        chunks = tqdm(grid.split(PROGRESS_POINTS), unit="chunk", delay=2, leave=False, disable=None)
+        chunks = tqdm(grid.split(128), unit="chunk", delay=2, leave=False, disable=None)
         degree = torch.cat([check.weak_informativity(chunk) for chunk in chunks])
         metrics["grid/seconds"] = time.perf_counter() - start
         metrics[f"grid/max_{DEGREE}"] = float(degree.max())
         write_csv(folder / GRID, [{**dict(zip(names, grid.T, strict=True)), DEGREE: degree}])
         write_metrics(folder, metrics)
-        _draw(check, grid, degree, choice, names, folder)
+        # Imported late, so that a mistake in the settings does not wait for matplotlib.
+        from mvdp_torch.evaluation.prior_plot import plot_prior_check
+
+        write_figure(folder / "figures" / "prior_check.png", plot_prior_check(check, grid, degree, choice, names))
 
     at = ", ".join(f"{name} = {value:g}" for name, value in zip(names, choice.tolist(), strict=True))
     print(f"At {at}, where a conflict is a p-value of at most {check.threshold:.3g}:")

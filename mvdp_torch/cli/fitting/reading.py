@@ -9,12 +9,15 @@ from mvdp_torch.data.formats.writing import write_csv
 from mvdp_torch.errors import FitWarning
 
 SHOWN_COLUMNS, PRINTED_REGIMES, PRINTED_TERMS = 6, 3, 4
-# Below this share, the lines are a poor account of the prediction.
+# If the regimes' linear fits explain less than this share of the prediction, their coefficients may mislead.
 LINEAR_ENOUGH = 0.8
 
 
 class Reading:
-    """Of the first target, but for the `table`. The `columns` that move the predictions most come first."""
+    """A model's summary `table`, and what is printed and drawn of it for the first target.
+
+    `columns` lists the features, with those that move the predictions most first.
+    """
 
     def __init__(self, model: Any, level: float) -> None:
         self.model, self.level, self.table = model, level, model.summary(level)

@@ -2,6 +2,7 @@
 
 import textwrap
 import time
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -31,174 +32,173 @@ from mvdp_torch.training.fit import fit
 
 @torch.no_grad()
 def _best_threshold(model: Any, data: Splits) -> float:
-    # A blend's is from rows that it held back, whose probabilities are like those of new rows.
+    # A blend has chosen a threshold on rows that it held back, whose probabilities are like those of new rows.
     if (threshold := getattr(model, "label_threshold", None)) is not None:
         return threshold
     return f1_threshold(Bernoulli(label_probabilities(model, data.train)), data.train.y, data.train.weight)
 
 
-def fit_and_report(
-    model: Any,
-    task: Task,
-    data: Splits,
-    options: dict[str, Any],
-    level: float,
-    folder: Path,
-    neighbors: int | None,
-    threshold: float | str | None,
-    settings: Settings,
-) -> tuple[dict[str, float], Reading | None]:
-    from mvdp_torch.training.callbacks import EpochBar, Reporter
-    from mvdp_torch.training.launch import outside_slurm
+def _fit_metrics(model: Any, seconds: float) -> dict[str, float]:
+    """What the optimizer reported of the fit."""
+    outcome = model.metadata["fit"]
+    return {
+        **({"train/elbo": outcome["elbo"]} if "elbo" in outcome else {}),
+        **{f"{kind}/{name}": value for kind in ("r_hat", "ess") for name, value in outcome.get(kind, {}).items()},
+        "train/active_components": model.num_active_components,
+        "train/epochs": outcome["epochs"],
+        "train/converged": int(outcome["converged"]),
+        "train/seconds": seconds,
+        **({"train/threshold": model.metadata["threshold"]} if "threshold" in model.metadata else {}),
+        **({"train/redundancy": outcome["redundancy"]} if "redundancy" in outcome else {}),
+        **({"train/refinement_steps": outcome["refinement"]["steps"]} if "refinement" in outcome else {}),
+    }
 
-    prefix, scored = ("test", data.test) if len(data.test) else ("train", data.train)
-    scored = scored.take(~scored.y.isnan().any(1))
-    write_csv(
-        folder / COLUMNS,
-        [dict(zip(("column", "read_as"), np.array([*data.encoder.report.items()], dtype=object).T, strict=True))],
-    )
-    callbacks, loggers = callbacks_and_loggers(settings, folder)
-    with (
-        outside_slurm(),
-        Reporter(folder, partial(task.evaluate, rows=scored, level=level), loggers, prefix) as reporter,
-    ):
-        trainer = {**options["trainer"], "logger": loggers or False}
-        trainer["callbacks"] = [*callbacks, reporter, *[EpochBar()] * trainer.pop("enable_progress_bar", True)]
-        start = time.perf_counter()
-        with gross_rows_by_line(model, data):
-            fit(model, **training_rows(data), **{**options, "trainer": trainer}, resume=folder / RESUME)
+
+@dataclass
+class Run:
+    """One model's fit in its `folder`. `fit_and_report` fills in the `metrics` and the `reading`."""
+
+    model: Any
+    task: Task
+    data: Splits
+    level: float
+    folder: Path
+    metrics: dict[str, float] = field(default_factory=dict)
+    reading: Reading | None = None
+
+    def fit_and_report(
+        self, settings: Settings, options: dict[str, Any], neighbors: int | None, threshold: float | str | None
+    ) -> None:
+        """Fit with `fit`'s `options`, and write the checkpoint, the metrics, the figures and the report."""
+        from mvdp_torch.training.callbacks import EpochBar, Reporter
+        from mvdp_torch.training.launch import outside_slurm
+
+        model, data, folder = self.model, self.data, self.folder
+        prefix, rows = data.scored
+        rows = rows.take(~rows.y.isnan().any(1))
+        columns, read_as = np.array([*data.encoder.report.items()], dtype=object).T
+        write_csv(folder / COLUMNS, [{"column": columns, "read_as": read_as}])
+        callbacks, loggers = callbacks_and_loggers(settings, folder)
+        evaluate = partial(self.task.evaluate, rows=rows, level=self.level)
+        with outside_slurm(), Reporter(folder, evaluate, loggers, prefix) as reporter:
+            trainer = {**options["trainer"], "logger": loggers or False}
+            trainer["callbacks"] = [*callbacks, reporter, *[EpochBar()] * trainer.pop("enable_progress_bar", True)]
+            seconds = self._fit(options | {"trainer": trainer}, threshold)
+            epochs = model.metadata["fit"]["epochs"]
+            self.metrics = reporter.log_final(model, epochs) | _fit_metrics(model, seconds)
+            if neighbors is not None:
+                adjustment = self._adjust(neighbors)
+                self.metrics |= reporter.log_final(adjustment, epochs, self._evaluate(adjustment, rows, "adjusted"))
+            if "outliers" in model.metadata["fit"]:
+                write_outliers(folder / OUTLIERS, model, data)
+                self.metrics["train/outliers"] = model.metadata["fit"]["outliers"]
+            if (gross := gross_errors(model, rows) > GROSS).any() and not gross.all():
+                # A few gross errors would dominate the scores and the figures, so the other rows are scored alone too.
+                rows = rows.take(~gross)
+                clean = self._evaluate(model, rows, "clean") | {f"{prefix}/clean/left_out": int(gross.sum())}
+                self.metrics |= reporter.log_final(model, epochs, clean)
+            write_metrics(folder, self.metrics)
+            reporter.log_figures(self.task.figures(model, rows, self.level), epochs)
+            # A config saved before there were reports has no such setting.
+            if not settings.get("report", True):
+                return
+            # With an adjustment, the model's own coefficients would not describe the predictions.
+            if neighbors is None and model.reader():
+                self.reading = Reading(model, self.level)
+                self.reading.write(folder / SUMMARY)
+                reporter.log_figures(self.reading.figures(), epochs)
+        self._write_page(rows)
+
+    def _fit(self, options: dict[str, Any], threshold: float | str | None) -> float:
+        """Fit and save the model, and return the seconds that the fit took."""
+        model, start = self.model, time.perf_counter()
+        with gross_rows_by_line(model, self.data):
+            fit(model, **training_rows(self.data), **options, resume=self.folder / RESUME)
         seconds = time.perf_counter() - start
         # Saved first, so that nothing that goes wrong in reporting can lose the model.
-        save(model, folder / CHECKPOINT)
+        save(model, self.folder / CHECKPOINT)
         if threshold is not None:
-            model.metadata["threshold"] = _best_threshold(model, data) if threshold == "f1" else threshold
-            save(model, folder / CHECKPOINT)
-        outcome = model.metadata["fit"]
-        metrics = {
-            **reporter.log_final(model, outcome["epochs"]),
-            **({"train/elbo": outcome["elbo"]} if "elbo" in outcome else {}),
-            **{f"{kind}/{name}": value for kind in ("r_hat", "ess") for name, value in outcome.get(kind, {}).items()},
-            "train/active_components": model.num_active_components,
-            "train/epochs": outcome["epochs"],
-            "train/converged": int(outcome["converged"]),
-            "train/seconds": seconds,
-            **({"train/threshold": model.metadata["threshold"]} if threshold is not None else {}),
-            **({"train/redundancy": outcome["redundancy"]} if "redundancy" in outcome else {}),
-            **({"train/refinement_steps": outcome["refinement"]["steps"]} if "refinement" in outcome else {}),
-        }
-        if neighbors is not None:
-            complete = data.train.take(~data.train.y.isnan().any(1))
-            adjustment = RegressionAdjustment(model, complete.x, complete.y, neighbors)
-            save(adjustment, folder / CHECKPOINT)
-            with torch.no_grad():
-                scores = task.evaluate(adjustment, scored, level)
-            adjusted = {f"{prefix}/adjusted/{name}": value for name, value in scores.items()}
-            metrics |= reporter.log_final(adjustment, outcome["epochs"], adjusted)
-        if "outliers" in outcome:
-            write_outliers(folder / OUTLIERS, model, data)
-            metrics["train/outliers"] = outcome["outliers"]
-        if (gross := gross_errors(model, scored) > GROSS).any() and not gross.all():
-            # They would hide the rest in the scores and the figures.
-            scored = scored.take(~gross)
-            with torch.no_grad():
-                scores = task.evaluate(model, scored, level) | {"left_out": int(gross.sum())}
-            clean = {f"{prefix}/clean/{name}": value for name, value in scores.items()}
-            metrics |= reporter.log_final(model, outcome["epochs"], clean)
-        write_metrics(folder, metrics)
-        reporter.log_figures(task.figures(model, scored, level), outcome["epochs"])
-        # A config saved before there were reports has no such setting.
-        if not settings.get("report", True):
-            return metrics, None
-        # The adjustment, where there is one, is what predicts.
-        reading = Reading(model, level) if neighbors is None and model.reader() else None
-        if reading is not None:
-            reading.write(folder / SUMMARY)
-            reporter.log_figures(reading.figures(), outcome["epochs"])
-    _write_page(model, task, data, scored, metrics, level, folder, reading)
-    return metrics, reading
+            model.metadata["threshold"] = _best_threshold(model, self.data) if threshold == "f1" else threshold
+            save(model, self.folder / CHECKPOINT)
+        return seconds
 
+    def _adjust(self, neighbors: int) -> RegressionAdjustment:
+        """Wrap the model in the regression adjustment, which replaces it in the checkpoint."""
+        complete = self.data.train.take(~self.data.train.y.isnan().any(1))
+        adjustment = RegressionAdjustment(self.model, complete.x, complete.y, neighbors)
+        save(adjustment, self.folder / CHECKPOINT)
+        return adjustment
 
-def _scores(metrics: dict[str, float], prefix: str) -> dict[str, float]:
-    return {name.removeprefix(prefix): value for name, value in metrics.items() if name.startswith(prefix)}
+    @torch.no_grad()
+    def _evaluate(self, model: Any, rows: Dataset, variant: str) -> dict[str, float]:
+        """Metrics under names like test/`variant`/rmse."""
+        scores = self.task.evaluate(model, rows, self.level)
+        return {f"{self.data.scored[0]}/{variant}/{name}": value for name, value in scores.items()}
 
+    def _scores(self, variant: str = "") -> dict[str, float]:
+        """The model's scores under their bare names, or those of the `variant` "adjusted" or "clean", if it has any."""
+        prefix = f"{self.data.scored[0]}/{variant}{'/' if variant else ''}"
+        return {name.removeprefix(prefix): value for name, value in self.metrics.items() if name.startswith(prefix)}
 
-@torch.no_grad()
-def _write_page(
-    model: Any,
-    task: Task,
-    data: Splits,
-    scored: Dataset,
-    metrics: dict[str, float],
-    level: float,
-    folder: Path,
-    reading: Reading | None,
-) -> None:
-    prefix = "test/" if len(data.test) else "train/"
-    left_out = int(metrics.get(f"{prefix}clean/left_out", 0))
-    scores = {"This model": _scores(metrics, prefix + "clean/" * bool(left_out))}
-    if f"{prefix}adjusted/rmse" in metrics:
-        scores["With the adjustment"] = _scores(metrics, f"{prefix}adjusted/")
-    rows = (
-        f"{len(scored):,} held-out rows"
-        if len(data.test)
-        else f"{len(scored):,} training rows, since none were held out"
-    )
-    text = f"On {rows}{f', without {left_out:,} gross errors' * bool(left_out)}."
-    if model.task != "density":
-        clean = data.train.take(gross_errors(model, data.train) <= GROSS)
-        for name, linear in ("A linear model", True), ("A constant", False):
-            scores[name] = task.evaluate(Baseline(model, clean, linear), scored, level)
-        kind = "Bayesian ridge regression" if model.task == "regression" else "logistic regression"
-        text += f" The linear model is {kind}. It knows no groups, and takes any censored target as exact."
-    write_report(
-        folder, model.label(), data, text, {name: task.summary(own, level) for name, own in scores.items()}, reading
-    )
+    @torch.no_grad()
+    def _write_page(self, rows: Dataset) -> None:
+        model, data, clean = self.model, self.data, self._scores("clean")
+        scores = {"This model": clean or self._scores()}
+        if adjusted := self._scores("adjusted"):
+            scores["With the adjustment"] = adjusted
+        text = f"On {len(rows):,} " + ("held-out rows" if len(data.test) else "training rows, since none were held out")
+        text += f", without {int(clean['left_out']):,} gross errors." if clean else "."
+        if model.task != "density":
+            train = data.train.take(gross_errors(model, data.train) <= GROSS)
+            for name, linear in ("A linear model", True), ("A constant", False):
+                scores[name] = self.task.evaluate(Baseline(model, train, linear), rows, self.level)
+            kind = "Bayesian ridge regression" if model.task == "regression" else "logistic regression"
+            text += f" The linear model is {kind}. It knows no groups, and takes any censored target as exact."
+        lines = {name: self.task.summary(own, self.level) for name, own in scores.items()}
+        write_report(self.folder, model.label(), data, text, lines, self.reading)
 
+    def _print_fit(self) -> None:
+        metrics = self.metrics
+        quality = f" ELBO: {metrics['train/elbo']:.4g} a row." if "train/elbo" in metrics else ""
+        if r_hats := [value for name, value in metrics.items() if name.startswith("r_hat/")]:
+            least = min(value for name, value in metrics.items() if name.startswith("ess/"))
+            quality = f" Worst R-hat: {max(r_hats):.3f}. Least effective sample size: {least:.0f}."
+        if "train/threshold" in metrics:
+            quality += f" Threshold: {metrics['train/threshold']:g}."
+        if steps := metrics.get("train/refinement_steps"):
+            quality += f" Gradient steps: {steps:,}."
+        print(
+            f"{'Converged' if metrics['train/converged'] else 'Stopped without converging'} at epoch "
+            f"{metrics['train/epochs']} ({metrics['train/seconds']:.1f} s). "
+            f"Components: {metrics['train/active_components']}.{quality}"
+        )
+        if (redundancy := metrics.get("train/redundancy", 1)) > 1:
+            print(f"Taken as a dense recording: {redundancy:g} consecutive rows counted as one (ensemble.redundancy).")
 
-def _print_scores(task: Task, metrics: dict[str, float], prefix: str, level: float) -> None:
-    for label, text in task.summary(_scores(metrics, prefix), level).items():
-        print(f"  {label:<20}{text}")
+    def _print_scores(self, title: str, scores: dict[str, float]) -> None:
+        print(f"{title}:")
+        for label, text in self.task.summary(scores, self.level).items():
+            print(f"  {label:<20}{text}")
 
-
-def print_summary(
-    task: Task, data: Splits, metrics: dict[str, float], level: float, folder: Path, reading: Reading | None
-) -> None:
-    quality = f" ELBO: {metrics['train/elbo']:.4g} a row." if "train/elbo" in metrics else ""
-    if r_hats := [value for name, value in metrics.items() if name.startswith("r_hat/")]:
-        least = min(value for name, value in metrics.items() if name.startswith("ess/"))
-        quality = f" Worst R-hat: {max(r_hats):.3f}. Least effective sample size: {least:.0f}."
-    if "train/threshold" in metrics:
-        quality += f" Threshold: {metrics['train/threshold']:g}."
-    if steps := metrics.get("train/refinement_steps"):
-        quality += f" Gradient steps: {steps:,}."
-    print(
-        f"{'Converged' if metrics['train/converged'] else 'Stopped without converging'} at epoch "
-        f"{metrics['train/epochs']} ({metrics['train/seconds']:.1f} s). "
-        f"Components: {metrics['train/active_components']}.{quality}"
-    )
-    if (redundancy := metrics.get("train/redundancy", 1)) > 1:
-        print(f"Taken as a dense recording: {redundancy:g} consecutive rows counted as one (ensemble.redundancy).")
-    prefix = "test/" if len(data.test) else "train/"
-    training = f"{len(data.train):,} of the" if isinstance(data, Streamed) else "the"
-    print(
-        f"On {len(data.test):,} held-out rows:"
-        if len(data.test)
-        else f"On {training} training rows (none were held out):"
-    )
-    _print_scores(task, metrics, prefix, level)
-    if (marks := (data.test if len(data.test) else data.train).censored) is not None and marks.any():
-        print(f"  {marks.double().mean():.0%} of those targets are censored, and count only by what their bounds say.")
-    if f"{prefix}adjusted/rmse" in metrics:
-        print("With the regression adjustment:")
-        _print_scores(task, metrics, f"{prefix}adjusted/", level)
-    if count := metrics.get(f"{prefix}clean/left_out"):
-        print(f"Without the {count:,} of them whose targets look like gross errors, as in the figures:")
-        _print_scores(task, metrics, f"{prefix}clean/", level)
-    if count or metrics.get("train/outliers"):
-        print(f"The rows with gross errors: {folder / OUTLIERS}")
-    if reading is not None:
-        print(reading.verdict())
-        print(textwrap.indent(as_text(reading.head()).to_string(index=False), "  "))
-    if (folder / REPORT).is_file():
-        print(f"A report to send on: {folder / REPORT}")
-    print(f"Checkpoint, metrics and figures: {folder}")
+    def print_summary(self) -> None:
+        self._print_fit()
+        data, folder = self.data, self.folder
+        some = f"{len(data.train):,} of the" if isinstance(data, Streamed) else "the"
+        rows = f"{len(data.test):,} held-out rows" if len(data.test) else f"{some} training rows (none were held out)"
+        self._print_scores(f"On {rows}", self._scores())
+        if (censored := data.scored[1].censored) is not None and censored.any():
+            share = censored.double().mean()
+            print(f"  {share:.0%} of those targets are censored, and count only by what their bounds say.")
+        if adjusted := self._scores("adjusted"):
+            self._print_scores("With the regression adjustment", adjusted)
+        if clean := self._scores("clean"):
+            title = f"Without the {clean['left_out']:,} of them whose targets look like gross errors, as in the figures"
+            self._print_scores(title, clean)
+        if clean or self.metrics.get("train/outliers"):
+            print(f"The rows with gross errors: {folder / OUTLIERS}")
+        if self.reading is not None:
+            print(self.reading.verdict())
+            print(textwrap.indent(as_text(self.reading.head()).to_string(index=False), "  "))
+        if (folder / REPORT).is_file():
+            print(f"A report to send on: {folder / REPORT}")
+        print(f"Checkpoint, metrics and figures: {folder}")

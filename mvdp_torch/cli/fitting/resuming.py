@@ -6,22 +6,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
 from mvdp_torch.cli.runs.command import Settings
-from mvdp_torch.cli.runs.run_folder import CONFIG, RESUME, requeued_folder, sweep_job
+from mvdp_torch.cli.runs.overrides import typed_keys
+from mvdp_torch.cli.runs.run_folder import CONFIG, RESUME, as_path, requeued_folder, sweep_job
 from mvdp_torch.errors import InputError
 
 
 def _with_typed(saved: Any, settings: Settings) -> Any:
     """The `saved` config, with the settings that this command line names. A config file of its own replaces it."""
-    if not HydraConfig.initialized():
+    if (typed := typed_keys()) is None:
         return settings
-    hydra, given = HydraConfig.get(), OmegaConf.create(settings)
-    typed = [override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task]
-    if hydra.job.config_name != "train" or "experiment" in typed:
-        return settings
+    given = OmegaConf.create(settings)
     for key in typed:
         OmegaConf.update(saved, key, OmegaConf.select(given, key), merge=False)
     return OmegaConf.to_container(saved)
@@ -39,7 +36,7 @@ def advising_resume(folder: Path) -> Iterator[None]:
         raise
 
 
-def resumed_settings(settings: Settings, mark: str | None = None) -> tuple[Settings, bool]:
+def resumed_settings(settings: Settings, mark: str | None) -> tuple[Settings, bool]:
     """The settings to run with, and whether to resume. `mark` is from `job_mark`."""
     resume = str(settings.get("resume") or False).lower()
     if resume not in ("true", "false"):
@@ -51,7 +48,7 @@ def resumed_settings(settings: Settings, mark: str | None = None) -> tuple[Setti
         raise InputError("A sweep resumes a job at a time; drop --multirun, and give the job's folder as run_dir.")
     if settings["run_dir"] is None:
         raise InputError("resume=true needs the run's folder; add run_dir=...")
-    config = Path(str(settings["run_dir"])).expanduser() / CONFIG
+    config = as_path(settings["run_dir"]) / CONFIG
     if config.is_file() and "trainer" in (saved := OmegaConf.load(config)):
         settings = _with_typed(saved, settings) | {"run_dir": settings["run_dir"]}
     if settings.get("prior_check") or settings.get("comparison"):

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.core.hydra_config import HydraConfig
-from omegaconf import OmegaConf
 
-from mvdp_torch.cli.runs.command import Settings, check_options, config_text, import_object
+from mvdp_torch.cli.runs.command import Settings, check_options, import_object, read_config
+from mvdp_torch.cli.runs.overrides import typed_keys
 from mvdp_torch.cli.runs.run_folder import sweep_job
 from mvdp_torch.cli.sources import MODELS_FOR, Needs, Splits, roles_of
 from mvdp_torch.cli.streaming import Streamed
@@ -20,6 +20,7 @@ from mvdp_torch.evaluation.adjustment import check_neighbors
 from mvdp_torch.models.assembly import assemble, embeds
 from mvdp_torch.training.algorithms import ALGORITHMS
 from mvdp_torch.training.distributed import DISTRIBUTED_ARGUMENTS, ProcessGroup
+from mvdp_torch.training.fit import fit
 
 MAX_SEED = 2**32 - 1
 
@@ -45,8 +46,9 @@ def check_seed(name: str, seed: Any) -> None:
         raise InputError(f"{name} must be a whole number from 0 to {MAX_SEED}, not {seed!r}.")
 
 
-def task_name(model_class: Any, model_options: dict[str, Any]) -> str:
+def task_name(settings: Settings) -> str:
     """The model's task, which is a setting for some models and fixed for the others."""
+    model_class, model_options = group_target(settings, "model")
     if "task" not in model_options:
         return getattr(model_class, "task", "regression")
     check_choice("model.task", model_options["task"], MODELS_FOR)
@@ -61,7 +63,7 @@ def _assembly(settings: Settings, model_class: Any) -> dict[str, Any]:
             "An ensemble has size, refine, redundancy, blend and beta; write, for example, ensemble.size=8."
         )
     around = ensemble | {"support": settings.get("support", "auto")}
-    if roles := roles_of(**_group(settings, "data")) if isinstance(settings.get("data"), dict) else None:
+    if isinstance(data := settings.get("data"), dict) and (roles := roles_of(**data)):
         around |= {"group": list(roles.groups) or None, "time": roles.time, "exposure": roles.exposure}
     around["sampled"] = _group(settings, "optimizer").get("name") == "gibbs"
     # With the default model, a null size asks for one plain DPGLM.
@@ -95,27 +97,19 @@ def load_data(settings: Settings, seed_offset: int = 0) -> Splits:
         options["seed"] += seed_offset
     gaps = model_class.allowed_gaps(model_options, _group(settings, "optimizer").get("name"))
     wide = embeds(model_class, model_options, **_assembly(settings, model_class))
-    needs = Needs(task_name(model_class, model_options), gaps.inputs, gaps.targets, wide)
+    needs = Needs(task_name(settings), gaps.inputs, gaps.targets, wide)
     data = source(needs, **options)
-    # Preparing must not make plain splits of a stream.
+    # `prepare` may return plain `Splits`, so its fields are copied back to keep a stream a `Streamed`.
     return replace(data, **vars(TASKS[needs.task].prepare(data)))
 
 
 def as_classification(settings: Settings) -> Settings | None:
     """The settings with the default classifier for their model, unless the user has chosen or configured one."""
-    if not HydraConfig.initialized():
+    typed = typed_keys()
+    if typed is None or any(key.partition(".")[0] == "model" for key in typed):
         return None
-    hydra_config = HydraConfig.get()
-    typed = {override.lstrip("+~").partition("=")[0].partition(".")[0] for override in hydra_config.overrides.task}
-    if hydra_config.job.config_name != "train" or typed & {"model", "experiment"}:
-        return None
-    default: Any = OmegaConf.to_container(OmegaConf.create(config_text("model/dp_probit.yaml")))
-    size = (
-        {}
-        if any(one.lstrip("+").startswith("ensemble.size") for one in hydra_config.overrides.task)
-        else {"size": None}
-    )
-    return settings | {"model": default["model"], "ensemble": settings["ensemble"] | size}
+    size = {} if "ensemble.size" in typed else {"size": None}
+    return settings | {"model": read_config("model/dp_probit.yaml")["model"], "ensemble": settings["ensemble"] | size}
 
 
 def fit_options(settings: Settings) -> dict[str, Any]:
@@ -132,7 +126,7 @@ def fit_options(settings: Settings) -> dict[str, Any]:
     check_options("optimizer", ALGORITHMS[name], optimizer)
     stopping: dict[str, Any] = {key: trainer.pop(key) for key in ("max_epochs", "tolerance") if key in trainer}
     check_options("trainer", Trainer, trainer)
-    # A trial, because inside `fit` Lightning's complaints could not be told from real faults.
+    # A Trainer is built just to check the settings. Inside `fit`, its errors could not be told from real faults.
     try:
         with quiet_lightning(), outside_slurm():
             Trainer(**{**QUIET_TRAINER, **trainer})
@@ -144,10 +138,17 @@ def fit_options(settings: Settings) -> dict[str, Any]:
     return {**general, "trainer": trainer, **stopping, **optimizer}
 
 
+def quiet_fitter(settings: Settings) -> Callable[..., Any]:
+    """`fit` with the run's settings and no progress bar, for the jobs that write no curves."""
+    options = fit_options(settings)
+    options["trainer"].pop("enable_progress_bar", None)
+    return partial(fit, **options)
+
+
 def callbacks_and_loggers(settings: Settings, folder: Path | None) -> tuple[list[Any], list[Any]]:
     """What the `callbacks` and `logger` groups name. A `dirpath` or `save_dir` left null is in the run's `folder`."""
     # A config saved before there was a logger group had TensorBoard.
-    default: Settings = {"logger": OmegaConf.to_container(OmegaConf.create(config_text("logger/tensorboard.yaml")))}
+    default: Settings = {"logger": read_config("logger/tensorboard.yaml")}
     found: dict[str, list[Any]] = {"callbacks": [], "logger": []}
     for kind, made in found.items():
         entries = (default | settings).get(kind) or {}

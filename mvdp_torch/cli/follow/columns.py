@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.cli.runs.command import column_names as listed_names
+from mvdp_torch.cli.runs.command import as_names
 from mvdp_torch.data import series
 from mvdp_torch.data.features.cells import column_kind, read_numbers, read_text
 from mvdp_torch.data.formats import delimited
 from mvdp_torch.data.formats.dates import CLOCK, YEAR_LAST
-from mvdp_torch.data.formats.layout import Layout, Row, column_names
+from mvdp_torch.data.formats.layout import Layout, Row, header_names
 from mvdp_torch.data.formats.spelling import cell_type, decimal_marks
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import Table
@@ -49,7 +49,7 @@ class Columns:
 
 
 def split_line(line: str, separator: str) -> list[str]:
-    """Each line is read alone, so that a stray quotation mark spoils no other. Raises csv.Error."""
+    """The line's cells, or a csv.Error. Each line is read alone, so that a stray quotation mark spoils no other."""
     if len(line) >= delimited.MAX_LINE_LENGTH:
         raise csv.Error(f"it is over the limit of {delimited.MAX_LINE_LENGTH:,} characters")
     return next(delimited.row_reader([line], separator, strict=True), [])
@@ -73,7 +73,7 @@ def _split_sample(source: str, lines: Sequence[str], options: ReadOptions) -> tu
 
 
 def _typical(rows: Sequence[Row], width: int) -> list[Row]:
-    """Without the rows that have too few or many cells, or text where most have a number or a date."""
+    """The rows that have `width` cells, and no text where most have a number or a date."""
     rows = [row for row in rows if len(row[1]) == width]
     types = [[cell_type(cell) for cell in cells] for _, cells in rows]
     usual = [
@@ -85,7 +85,7 @@ def _typical(rows: Sequence[Row], width: int) -> list[Row]:
 
 
 def _numeric_time(table: Table, named: Sequence[str]) -> str | None:
-    """The reader of whole files takes numbers for a time only if they never fall, but a feed may have late rows."""
+    """The numeric column that is the time, if any. Unlike a whole file's, it may fall, since a feed has late rows."""
     kinds = {name: column_kind(table, name) for name in table.columns if name not in named}
     found = [name for name, kind in kinds.items() if kind == "number" and series.TIME_NAME.fullmatch(name)]
     if len(found) != 1 or len(table.columns) == 1 or "date" in kinds.values():
@@ -114,7 +114,7 @@ def learn_columns(source: str, lines: Sequence[str], data: Mapping[str, Any]) ->
         skipped, header = 0, [str(index) for index in range(width)]
     else:
         skipped, cells = [row for row in rows if row[0] < sample[0][0] and "".join(row[1]).strip()][-1]
-        header = column_names(source, cells)
+        header = header_names(source, cells)
     if not (rows := _typical([row for row in rows if row[0] > skipped], len(header))):
         raise InputError(f"No row of {source} has the header's {len(header)} cells; check data.read.separator.")
     columns = {name: [cells[index] for _, cells in rows] for index, name in enumerate(header)}
@@ -122,7 +122,7 @@ def learn_columns(source: str, lines: Sequence[str], data: Mapping[str, Any]) ->
     decimals = dict.fromkeys(header, options.decimal) if options.decimal else decimals
     table = replace(as_table(source, header, rows, decimals), day_first=options.day_first)
     key, time = (None if data[role] is None else table.find(str(data[role])) for role in ("series", "time"))
-    names, covariates = (table.find_all(listed_names(data[role])) for role in ("columns", "covariates"))
+    names, covariates = (table.find_all(as_names(data[role])) for role in ("columns", "covariates"))
     if time is None and key is None and (time := _numeric_time(table, [*names, *covariates])):
         notices.append(f"Column {time!r} is taken as the time.")
     names, time, covariates = series.find_roles(table, names, time, covariates, notices, key)

@@ -11,7 +11,7 @@ LOG_SECONDS = 10.0
 
 
 def counts(monitor: Monitor) -> dict[str, float]:
-    """Of the whole stream."""
+    """The numbers of rows, series, alerts and skipped rows since the stream began, as metrics."""
     found = {"rows": monitor.steps, "series": len(monitor.watches), "alerts": monitor.alerts.total()}
     if monitor.columns is not None and monitor.settings["data"]["independent"]:
         found["series"] = len(monitor.columns.names)
@@ -20,7 +20,7 @@ def counts(monitor: Monitor) -> dict[str, float]:
 
 
 class Curves:
-    """A point every `LOG_SECONDS` at most, with the extremes since the last, for the first few series."""
+    """Logs the counts at most every `LOG_SECONDS`, and the first few series' most extreme scores since the last log."""
 
     def __init__(self, folder: Path, monitor: Monitor) -> None:
         # Imported late, since it is slow to load.

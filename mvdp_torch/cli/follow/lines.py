@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from mvdp_torch.cli.follow.notes import note
+from mvdp_torch.cli.follow.skips import note
 from mvdp_torch.data.formats.delimited import MAX_LINE_LENGTH
 from mvdp_torch.errors import InputError
 
@@ -80,7 +80,7 @@ class Source:
 
 
 class Pipe(Source):
-    """It can be read only once, and it ends."""
+    """A source that can be read only once, and that ends."""
 
     @staticmethod
     def _is_ready(file: BinaryIO, seconds: float) -> bool:
@@ -116,7 +116,7 @@ def _holds(file: BinaryIO, place: Place) -> bool:
 
 
 class GrowingFile(Source):
-    """It never ends. When another file takes its name, the rest of the old one is read first."""
+    """A source that never ends. When another file takes its name, the rest of the old one is read first."""
 
     def __init__(self, path: Path, encoding: str | None, place: Place | None) -> None:
         super().__init__(str(path), None, encoding)
@@ -125,7 +125,7 @@ class GrowingFile(Source):
             self._find_again(place)
 
     def _find_again(self, place: Place) -> None:
-        """The file that was being read may have been renamed since."""
+        """Open the file that was being read at `place`, even if it has been renamed since."""
         renamed = []
         with suppress(OSError), os.scandir(self.path.parent) as entries:
             renamed = [Path(entry) for entry in entries if entry.inode() == place.inode and entry.is_file()]
@@ -143,7 +143,7 @@ class GrowingFile(Source):
         self.place, self.offset, self.opens = None, 0, True
 
     def _is_replaced(self, file: BinaryIO) -> bool:
-        """While the new file is empty, the writer may still have the old one open."""
+        """Whether another file has the name, and holds data. Until it does, the writer may still use the old one."""
         with suppress(OSError):
             status = self.path.stat()
             return status.st_size > 0 and not os.path.samestat(status, os.fstat(file.fileno()))
@@ -186,7 +186,7 @@ def source_name(path: str) -> str:
 
 
 def open_source(path: str, encoding: str | None, place: Place | None) -> Source:
-    """`place` is where an earlier run stopped, if it read a file."""
+    """The source of lines at `path`. `place` is where an earlier run stopped, if it read a file."""
     if encoding is not None and not "a\n".encode(encoding).endswith(b"a\n"):
         raise InputError(f"{encoding} text cannot be followed; write CSV lines in UTF-8.")
     if path == STANDARD_INPUT:

@@ -9,10 +9,10 @@ from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.cli.detection.alert_records import Record
 from mvdp_torch.cli.detection.setup import new_detectors
 from mvdp_torch.cli.follow.columns import Columns, learn_columns
-from mvdp_torch.cli.follow.notes import BAD, Skips, note
+from mvdp_torch.cli.follow.lines import Batch, Place, source_name
 from mvdp_torch.cli.follow.replays import Replays
 from mvdp_torch.cli.follow.rows import Line, Row, header_in, read_lines
-from mvdp_torch.cli.follow.sources import Batch, Place, source_name
+from mvdp_torch.cli.follow.skips import BAD, Skips, note
 from mvdp_torch.cli.follow.watch import Watch
 from mvdp_torch.cli.runs.command import Settings
 from mvdp_torch.data.features.notes import listing
@@ -65,7 +65,7 @@ class Monitor:
         return sum(bool(line.strip()) for line in self.sample[1 if header is None else header :])
 
     def _warn_early(self) -> None:
-        """A slow feed takes long to fill the sample, and a misspelt name should not wait for that."""
+        """Warn of a misspelt column at the first row, since a slow feed takes long to fill the sample."""
         try:
             learn_columns(self.source, self.sample, self.settings["data"])
         except InputError as error:
@@ -75,7 +75,7 @@ class Monitor:
         """Judge the columns by the sample, and take its rows."""
         columns, notices = learn_columns(self.source, self.sample[:MAX_SAMPLE_LINES], self.settings["data"])
         self.config = new_detectors(self.settings, columns.names, len(columns.covariates))[0].config
-        # Settings that do not suit the times are refused only at the first row, which must not be a real one.
+        # A detector refuses settings that do not suit the times only at its first row, so a spare one gets a dummy row.
         trial = Row(0, None, None, 0, [0.0] * len(columns.names + columns.covariates))
         self._new_watch(columns).take(self.source, [trial], Skips())
         for notice in [] if self.skips.quiet else [*notices, f"Following {listing(columns.names)}."]:
@@ -126,7 +126,7 @@ class Monitor:
         return [record for _, record in sorted(raised, key=lambda pair: pair[0])]
 
     def to_dict(self) -> dict[str, Any]:
-        """In tensors and built-in types."""
+        """The state, in tensors and built-in types."""
         return {
             "columns": self.columns and vars(self.columns),
             "config": self.config,

@@ -11,12 +11,14 @@ HEAD_LINES = 20
 
 @dataclass
 class Replays:
-    """A pipe or a file is a replay if it begins with the lines that the stream began with, or the last new one did.
+    """Tells whether a newly opened pipe or file repeats lines that were seen.
+
+    It does if it begins as the whole stream began, or as the latest pipe or file with new lines began.
 
     Attributes:
         count: How many lines of data the stream has had.
         origins: For those two beginnings, the count before it and its first lines.
-        held: The first lines of a pipe or a file, while they might be either. None once that is decided.
+        held: The first lines of a pipe or a file, while they may still be a replay or new. None once that is decided.
         due: How many more lines a replay repeats.
     """
 
@@ -36,6 +38,7 @@ class Replays:
         self.origins = [*self.origins[:1], [self.count, []]]
 
     def _decide(self, held: list[Line], is_file: bool) -> bool:
+        """Set `due` from the `held` lines, and return whether there are enough of them to be sure."""
         texts = [text for _, text in held[:HEAD_LINES]]
         for before, head in self.origins:
             # A few values agree by chance, and so may the first rows of two files of a flat series.
@@ -48,7 +51,7 @@ class Replays:
         return True
 
     def new_lines(self, lines: Sequence[Line], is_file: bool) -> tuple[Sequence[Line], int]:
-        """Those that are new, and how many were left out as seen."""
+        """The lines that are new, and how many were left out as seen."""
         if self.held is not None:
             self.held += lines
             if not self.held or not self._decide(self.held, is_file):

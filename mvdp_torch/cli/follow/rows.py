@@ -12,7 +12,7 @@ from mvdp_torch.data import series
 from mvdp_torch.data.features.cells import read_numbers, read_text
 from mvdp_torch.data.features.notes import counted
 from mvdp_torch.data.formats.layout import Row as Cells
-from mvdp_torch.data.formats.layout import column_names
+from mvdp_torch.data.formats.layout import header_names
 from mvdp_torch.data.formats.spelling import tidy
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
@@ -63,7 +63,7 @@ def _read(table: Table, columns: Columns) -> list[Row]:
 
 
 def _good_rows(table: Table, columns: Columns, reject: Callable[[str], None]) -> list[Row]:
-    """The readers take or refuse a whole column, so a table that has bad rows is halved until they are alone."""
+    """The readable rows. One bad cell fails its whole column, so the table is halved until each bad row is alone."""
     try:
         return _read(table, columns)
     except InputError as error:
@@ -79,7 +79,7 @@ def header_in(line: str, columns: Columns) -> list[str] | None:
     # Names that are all numbers could be a row of data.
     if columns.names[0] in tidy(line) and not all(map(str.isdecimal, columns.used)):
         with suppress(csv.Error, InputError):
-            names = column_names("", split_line(line, columns.separator))
+            names = header_names("", split_line(line, columns.separator))
             return names if set(columns.used) <= set(names) else None
     return None
 

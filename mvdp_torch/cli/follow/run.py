@@ -13,9 +13,9 @@ from typing import Any
 from mvdp_torch.cli.detection.alert_records import ALERTS, Record
 from mvdp_torch.cli.detection.setup import check_detector
 from mvdp_torch.cli.follow.curves import Curves, counts
+from mvdp_torch.cli.follow.lines import Source, open_source
 from mvdp_torch.cli.follow.monitor import Monitor
-from mvdp_torch.cli.follow.notes import note
-from mvdp_torch.cli.follow.sources import Source, open_source
+from mvdp_torch.cli.follow.skips import note
 from mvdp_torch.cli.follow.storage import Storage
 from mvdp_torch.cli.runs.command import TERMINATED, Settings
 from mvdp_torch.cli.runs.run_folder import METRICS, open_run, reopen_run, sweep_job, write_metrics
@@ -80,7 +80,7 @@ class Follower:
         self.settings, self.folder = settings, folder
         self.monitor, self.storage = Monitor(settings), Storage(folder)
         self.saved_at, self.pause = 0.0, 0.0
-        self.restored = self.unheard = False
+        self.restored = self.stdout_closed = False
 
     def _restore(self, saved: dict[str, Any]) -> None:
         try:
@@ -89,7 +89,7 @@ class Follower:
             raise InputError(f"{self.storage.checkpoint} is damaged; choose another run_dir.") from error
 
     def recover(self) -> None:
-        """Come to where the last run in the folder stopped, and write any alerts that it could not."""
+        """Restore the state at which the folder's last run stopped, and write any alerts that it had not written."""
         if (saved := self.storage.load()) is None:
             if (path := self.storage.alerts.path).exists() and path.stat().st_size:
                 raise InputError(f"{self.folder} already holds a run's {ALERTS}; choose another run_dir.")
@@ -114,7 +114,7 @@ class Follower:
         except BrokenPipeError:
             # Python would try the flush again as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            self.unheard = True
+            self.stdout_closed = True
 
     def save(self) -> None:
         start = time.monotonic()
@@ -149,7 +149,7 @@ class Follower:
             after = f", after {counted(monitor.steps, 'row')}" if monitor.steps else ""
             note(f"Reading {source.name}{after}. The alerts and the state are kept in {self.folder}.")
             with closing(Curves(self.folder, monitor)) as curves:
-                while not (caught or source.ended or self.unheard):
+                while not (caught or source.ended or self.stdout_closed):
                     self.advance(source)
                     curves.log()
                 self.save()
@@ -177,7 +177,7 @@ def follow(settings: Settings) -> dict[str, float]:
         stop = _stop(caught[0])
         stop.add_note(summary)
         raise stop
-    if follower.unheard:
+    if follower.stdout_closed:
         raise InputError(f"Standard output was closed. {summary}")
     note(f"The input has ended. {summary}")
     return counts(monitor)

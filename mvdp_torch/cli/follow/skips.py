@@ -1,4 +1,4 @@
-"""What a followed feed says on standard error, at a rate that a broken feed cannot raise."""
+"""Counting a feed's skipped rows, and reporting them on standard error without flooding it."""
 
 import sys
 import time
@@ -39,7 +39,7 @@ class Skips:
             self.latest[cause] = message
 
     def add_seen(self, count: int = 1) -> None:
-        """Rows that came before a restart, and come again, are no fault of the feed."""
+        """Count rows that come again after a restart. They are no fault of the feed, so they are not in `totals`."""
         self.seen += 0 if self.quiet else count
 
     def report(self, now: bool = False) -> None:

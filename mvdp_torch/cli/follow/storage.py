@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mvdp_torch.cli.detection.alert_records import ALERTS, Record, as_line
-from mvdp_torch.cli.follow.sources import Batch, Place
+from mvdp_torch.cli.follow.lines import Batch, Place
 from mvdp_torch.cli.runs.run_folder import RESUME
 from mvdp_torch.training.checkpoint import FOLLOW_FORMAT, read_archive, write_archive
 
@@ -47,7 +47,10 @@ class JsonLines:
 
 
 class Storage:
-    """The journal has the batches since the checkpoint. Both count them, so a kill between the two does no harm."""
+    """The checkpoint, a journal of the batches since, and the alerts.
+
+    Batches are numbered, so none is taken twice if a kill comes between saving a checkpoint and clearing the journal.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.checkpoint = folder / RESUME
@@ -85,7 +88,7 @@ class Storage:
         return list(missing.values())
 
     def write_alerts(self, records: Sequence[Record]) -> str:
-        """Returns the text. The rows reach the disk first, so that not even a power cut leaves alerts without them."""
+        """Append the alerts and return their text. The journal is synced first, so no alert outlives its rows."""
         self.journal.append("", sync=True)
         self.alerts.append(text := "".join(map(as_line, records)), sync=True)
         return text

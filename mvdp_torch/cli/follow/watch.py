@@ -10,15 +10,15 @@ import numpy as np
 from mvdp_torch.changepoint import Alert, ChangepointDetector, Step
 from mvdp_torch.cli.detection.alert_records import Record, alert_record
 from mvdp_torch.cli.follow.columns import Columns
-from mvdp_torch.cli.follow.notes import BAD, LATE, REPEATED, Skips
 from mvdp_torch.cli.follow.rows import Row
+from mvdp_torch.cli.follow.skips import BAD, LATE, REPEATED, Skips
 from mvdp_torch.errors import NumericalError
 
 # From this many rows on, one `detect` is quicker than an `update` for each.
 RUN_ROWS = 16
 # An alert's start has the input's own label if it is fewer rows back than this.
 KEPT_LABELS = 256
-# A time this many mean steps ahead waits for the next row. Were it a slip, it would make every later row late.
+# A row this many mean steps ahead is held until the next confirms it. A mistyped time would make all later rows late.
 LEAP_STEPS, LEAP_AFTER_ROWS = 20, 5
 
 
@@ -28,7 +28,7 @@ class Order:
 
     Attributes:
         first, last, count: The times of the rows that were let through, and their number.
-        leap: A row far ahead of those, which the next one has to bear out.
+        leap: A row far ahead of those, which the next one has to confirm.
         catching_up: Whether a pipe or a file has begun and brought no new row yet, so that old ones are no fault.
     """
 
@@ -58,7 +58,7 @@ class Order:
                 yield row
             elif (self.last is not None and row.stamp <= self.last) or (leap and row.stamp == leap.stamp):
                 if self.catching_up:
-                    # A replay brings a true leap again, and a slip must not be borne out by a later one.
+                    # Drop a held leap unless this row repeats it, so that a later row cannot confirm a mistyped time.
                     self.leap = self.leap if leap and row.stamp == leap.stamp else None
                     skips.add_seen()
                 elif self.last is not None and row.stamp < self.last:
@@ -77,7 +77,10 @@ class Order:
 
 @dataclass
 class Watch:
-    """With `independent`, the detector has a series for each column. With `timed`, it is given the rows' times."""
+    """One series' detector, with the order and the labels of its rows.
+
+    With `independent`, the detector has a series for each column. With `timed`, it is given the rows' times.
+    """
 
     detector: ChangepointDetector
     columns: Columns

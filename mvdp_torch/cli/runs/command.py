@@ -47,10 +47,11 @@ def config_path() -> str:
     return str(checkout / "conf") if in_checkout else "pkg://mvdp_torch.conf"
 
 
-def config_text(name: str) -> str:
-    """A file of the config folder, such as model/dpglm.yaml."""
+def read_config(name: str) -> Any:
+    """The contents of a file of the config folder, such as model/dpglm.yaml."""
     folder = config_path()
-    return (files(folder[6:]) if folder.startswith("pkg://") else Path(folder)).joinpath(name).read_text("utf-8")
+    path = (files(folder[6:]) if folder.startswith("pkg://") else Path(folder)).joinpath(name)
+    return OmegaConf.to_container(OmegaConf.create(path.read_text("utf-8")))
 
 
 def _describe(error: BaseException) -> str:
@@ -99,7 +100,7 @@ def brief_warnings() -> Iterator[None]:
             warnings.simplefilter("always", FitWarning)
             yield
     except InputError:
-        # It is about a fit that was refused, and would only hide the mistake.
+        # A leak matters only if a model is fitted, and its warning would distract from the error.
         caught = [warning for warning in caught if warning.category is not LeakWarning]
         raise
     finally:
@@ -139,7 +140,7 @@ def import_object(path: str) -> Any:
         raise InputError(f"Cannot import {path}: {error}.") from error
 
 
-def column_names(value: Any) -> list[str]:
+def as_names(value: Any) -> list[str]:
     """A setting as a list of names. In a YAML file, a column called 2020 is a number."""
     return [] if value is None else [str(name) for name in (value if isinstance(value, list) else [value])]
 

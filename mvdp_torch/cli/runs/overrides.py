@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Sequence
 
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 
 PATH_KEYS = {"data.path", "data.test_path", "run_dir", "checkpoint", "input", "output", "resume", "annotations"}
@@ -86,6 +87,15 @@ def quote_arguments(arguments: Sequence[str]) -> list[str]:
     multirun = bool(MULTIRUN_FLAGS.intersection(arguments))
     quoted = [quote_override(argument, multirun) for argument in arguments if argument not in MULTIRUN_FLAGS]
     return ["--multirun", *quoted] if multirun else quoted
+
+
+def typed_keys() -> list[str] | None:
+    """The keys that mvdp-train's command line overrides. None if it names an experiment or a config file of its own."""
+    if not HydraConfig.initialized():
+        return None
+    hydra = HydraConfig.get()
+    keys = [override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task]
+    return keys if hydra.job.config_name == "train" and "experiment" not in keys else None
 
 
 def with_table_source(arguments: Sequence[str]) -> list[str]:

@@ -10,7 +10,10 @@ IDENTITY = ("SLURM_CLUSTER_NAME", "SLURM_JOB_ID", "SLURM_PROCID")
 
 
 def job_mark(work: Any) -> str | None:
-    """Under SLURM, the name of an empty file that marks a folder as this job's. One job may do several `work`s."""
+    """Under SLURM, the name of an empty file that marks a folder as this job's.
+
+    One job may start several runs, so `work` is anything that tells them apart, such as their settings.
+    """
     if "SLURM_JOB_ID" not in os.environ:
         return None
     identity = ascii([work, *map(os.environ.get, IDENTITY)])

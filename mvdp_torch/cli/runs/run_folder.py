@@ -1,4 +1,4 @@
-"""A run's folder: choosing it, and keeping two runs out of the same one."""
+"""A run's folder: choosing it, keeping two runs out of the same one, and writing its files."""
 
 import json
 import math
@@ -26,6 +26,17 @@ EVENTS = "events.out.tfevents.*"
 RUN_FILES = (CHECKPOINT, METRICS, RESUME, CONFIG, "multirun.yaml", "optimization_results.yaml", "figures", EVENTS)
 
 
+def as_path(setting: Any) -> Path:
+    """A setting as a path. In a YAML file, a folder called 2020 is a number."""
+    return Path(str(setting)).expanduser()
+
+
+def checkpoint_path(setting: Any) -> Path:
+    """The checkpoint that a setting names, either directly or by its run's folder."""
+    path = as_path(setting)
+    return path / CHECKPOINT if path.is_dir() else path
+
+
 def _new_folder() -> Path:
     RUNS.mkdir(exist_ok=True)
     stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
@@ -40,7 +51,7 @@ def _new_folder() -> Path:
 def _unused_folder(run_dir: Any, files: Sequence[str] = ()) -> Path:
     if run_dir is None:
         return _new_folder()
-    folder = Path(str(run_dir)).expanduser()
+    folder = as_path(run_dir)
     if folder.is_file():
         raise InputError(f"run_dir {folder} is a file; name a folder.")
     if taken := [path.name for pattern in (*RUN_FILES, *files) for path in folder.glob(pattern)]:
@@ -51,7 +62,7 @@ def _unused_folder(run_dir: Any, files: Sequence[str] = ()) -> Path:
 
 def requeued_folder(mark: str | None, run_dir: Any) -> Path | None:
     """The folder that this SLURM job began before it was requeued, if it did."""
-    return marked_folder(mark, RUNS.glob("*") if run_dir is None else [Path(str(run_dir)).expanduser()])
+    return marked_folder(mark, RUNS.glob("*") if run_dir is None else [as_path(run_dir)])
 
 
 def register_sweep_dir(resumable: bool = False) -> None:
@@ -82,6 +93,11 @@ def sweep_job() -> tuple[Path, str] | None:
     hydra = HydraConfig.get()
     overrides = [override for override in hydra.overrides.task if not override.startswith("run_dir=")]
     return sweep_folder(hydra) / str(hydra.sweep.subdir), " ".join(overrides)
+
+
+def print_sweep_job() -> None:
+    if job := sweep_job():
+        print(f"\nJob {job[0].name}: {job[1]}")
 
 
 def _write_config(folder: Path, settings: Mapping[str, Any]) -> None:
@@ -131,7 +147,7 @@ def open_run(settings: Mapping[str, Any], files: Sequence[str] = (), mark: str |
 @contextmanager
 def reopen_run(settings: Mapping[str, Any]) -> Iterator[Path]:
     """`open_run` for a folder that may hold the run already. If the settings are refused, it is left as it was."""
-    folder = Path(str(settings["run_dir"])).expanduser()
+    folder = as_path(settings["run_dir"])
     if not (folder / CONFIG).is_file():
         with open_run(settings) as folder:
             yield folder
@@ -151,8 +167,13 @@ def reopen_run(settings: Mapping[str, Any]) -> Iterator[Path]:
             raise
 
 
+def write_figure(path: Path, figure: Any, dpi: int | None = None) -> None:
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=dpi)
+
+
 def write_metrics(folder: Path, metrics: Mapping[str, float]) -> None:
-    """JSON has no NaN, so a metric that is undefined on these rows is null."""
+    """Write metrics.json. JSON has no NaN, so a metric that is undefined on these rows is null."""
     contents = {name: value if math.isfinite(value) else None for name, value in metrics.items()}
     with atomic_path(folder / METRICS) as temporary:
         temporary.write_text(json.dumps(contents, indent=2) + "\n", encoding="utf-8")

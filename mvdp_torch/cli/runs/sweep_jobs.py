@@ -1,4 +1,4 @@
-"""How each job of a sweep ended. A launcher may run jobs on other machines, so they leave word in files."""
+"""How each job of a sweep ended. A launcher may run jobs on other machines, so each writes a small file."""
 
 import json
 import sys
@@ -16,7 +16,7 @@ from mvdp_torch.core.files import atomic_path
 
 RECORDS = ".jobs"
 INPUT_KEYS = ("path", "test_path", "checkpoint", "input", "resume", "annotations")
-# Hydra makes its own callbacks, and returns nothing from a sweep.
+# The errors of the command's jobs. Hydra builds the callbacks itself and returns nothing from a sweep, so they go here.
 FAILURES: ContextVar[list[str]] = ContextVar("failures")
 
 
@@ -28,7 +28,7 @@ class JobRecord(NamedTuple):
 
 
 def status_overrides() -> list[str]:
-    """Adds `SweepStatus` to any config."""
+    """The overrides that add `SweepStatus` to any config."""
     key = "++hydra.callbacks.status"
     return [f"{key}._target_={__name__}.SweepStatus", f"{key}.sweep='{uuid.uuid4().hex[:8]}'"]
 

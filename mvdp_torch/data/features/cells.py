@@ -20,7 +20,7 @@ from mvdp_torch.data.formats.spelling import AMBIGUOUS, DATE, MISSING, cell_type
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 
-# A column of few distinct values that mixes numbers and words, like 2, 4, "more", is one of categories.
+# A column that mixes numbers and words, like 2, 4 and "more", holds categories if it has at most so many values.
 MAX_MIXED_CATEGORIES = 10
 MIN_WORD_SHARE = 0.1
 MIN_ID_ROWS = 10
@@ -37,7 +37,7 @@ CODE_NAME = re.compile(r"(?i:.*[ _.-]id|(.*[ _.-])?(zip|zip[ _.-]?code|post(al)?
 DATE_NAME = re.compile(r"(?i:(.*[ _.-])?(date|datum|datetime))|.*[a-z]Date")
 # 1927 as a spreadsheet's serial number. Dates like 20240131 and Unix times are larger still.
 LEAST_DATE_NUMBER = 10_000
-# Numbers with a unit are a mistake to report rather than names.
+# A number with a unit, such as "12 kg". It is reported as a mistake, and not taken for a category.
 DECORATED = re.compile(r"[-+−(]?[$€£¥]? ?[-+−]?\d[\d.,' ]*( ?[-)%$€£]| ?°\w?| [^\W\d][^\s\d]*)?")
 FRACTION = re.compile(r"-?[0-9]{1,4}\.[0-9]+(e-[0-9]+)?")
 NEEDLESS_ZEROS = re.compile(r"\.0(?=, \S+[\])]$|[\])]$)| 00:00:00$")
@@ -182,12 +182,12 @@ def _folded(label: str) -> str:
 
 
 def same_label(label: str) -> str:
-    """Letter case tells short codes apart, like Aa and AA, but not words."""
+    """A key that all spellings of a label share. Letter case is ignored, except in short codes like Aa and AA."""
     return _folded(label) if len(label) > 2 or label.casefold() == "no" else label
 
 
 def distinct_labels(labels: Iterable[str]) -> list[str]:
-    """In alphabetical order, each in its commonest spelling."""
+    """The distinct labels in alphabetical order, each in its commonest spelling."""
     spellings: dict[str, str] = {}
     for label, _ in Counter(labels).most_common():
         spellings.setdefault(same_label(label), label)
@@ -212,7 +212,7 @@ def _positions(exact: dict[str, int], folded: dict[str, int], labels: Sequence[s
 
 
 def _numeric_kind(name: str, values: np.ndarray) -> str:
-    """Numbers may well be measurements, so the name has to say ID or date too."""
+    """The kind of a column of numbers. They count as dates or IDs only if the column's name says so too."""
     if DATE_NAME.fullmatch(name) and values.min() >= LEAST_DATE_NUMBER:
         return "date"
     is_id = ID_NAME.fullmatch(name) and np.array_equal(values, values.round())

@@ -36,8 +36,8 @@ from mvdp_torch.errors import InputError
 
 # A level is rare below this many rows; in a small table, below this share of them.
 MIN_LEVEL_ROWS, MIN_LEVEL_SHARE = 5, 0.01
-# With more levels than this, those that hold MIN_LEVEL_SHARE of the rows get a feature of their own, and others only
-# as far as there is room.
+# With more levels than this, only those that hold MIN_LEVEL_SHARE of the rows are sure to get a feature of their own.
+# The commonest of the others get one if the table's budget of features has room.
 MAX_ONE_HOT = 64
 # A feature slows every row of a fit, so a level that holds less than this share of them gets none.
 MIN_ROOM_SHARE = 0.0004
@@ -154,10 +154,12 @@ def has_many_levels(table: Table, name: str) -> bool:
 class Category(Column):
     """A 0/1 feature for each of `levels`, where "" stands for a missing cell, and one for all the `rare` levels.
 
-    With `pools_unseen` a level that training lacked counts as rare, and otherwise as missing. A column of many levels
-    also has `effects` (FOLDS + 1, levels + rare, targets), which a training row takes from the folds that it is not in,
-    so that no feature knows its own target; and the log of its level's count. Both are 0 for a level with a feature of
-    its own, beside which the other folds' effect would give a row's own fold away.
+    With `pools_unseen` a level that training lacked counts as rare, and otherwise as missing.
+
+    In a column of many levels, a rare level also gives the log of its count and its effect on each target (target
+    encoding). `effects` (FOLDS + 1, levels + rare, targets) is cross-fitted: a training row takes the effect from the
+    other folds, so that no feature knows its own target. Both are 0 for a level that has its own 0/1 feature, since the
+    model could otherwise work out a row's fold, and from that its target.
     """
 
     kind = "category"
@@ -181,8 +183,8 @@ class Category(Column):
         least = min(MIN_LEVEL_ROWS, math.ceil(MIN_LEVEL_SHARE * len(table)))
         many = len(distinct) > 1 + MAX_ONE_HOT
         own = counts >= (max(MIN_LEVEL_ROWS, MIN_LEVEL_SHARE * len(table)) if many else least)
-        roomed = np.argsort(-counts, kind="stable")[:room]
-        own[roomed] |= counts[roomed] >= max(MIN_LEVEL_ROWS, MIN_ROOM_SHARE * len(table))
+        commonest = np.argsort(-counts, kind="stable")[:room]
+        own[commonest] |= counts[commonest] >= max(MIN_LEVEL_ROWS, MIN_ROOM_SHARE * len(table))
         own[0] = counts[0] >= MIN_LEVEL_ROWS
         rare = 1 + np.flatnonzero(~own[1:])
         rare = np.sort(rare[np.argsort(-counts[rare], kind="stable")[:MAX_LEVELS]])
@@ -231,8 +233,8 @@ class Category(Column):
         block = (position[:, None] == np.arange(len(self.levels) + bool(self.rare))).astype(np.float64)
         if self.counts:
             effects, counts = self._tables
-            # A training row does not count itself either, so that a level seen once looks like an unseen one.
-            # Exact counts would tell levels apart, and wrongly once that 1 is back.
+            # A training row does not count itself, so that a level seen once looks like an unseen one. The count is
+            # rounded, or the model would identify levels by it, and mistake them in new rows, whose count is 1 more.
             count = np.floor(np.log2(1 + np.maximum(counts[codes] - cross_fit, 0)))
             block = np.hstack([block, effects[row_folds(table) if cross_fit else FOLDS, codes], count[:, None]])
         block[missing if self.pools_unseen else codes < 0] = np.nan
@@ -265,7 +267,7 @@ class Date(Column):
         seconds = read_dates(table, name, day_first)[0]
         seconds = np.unique(seconds[~np.isnan(seconds)])
         days = np.unique(seconds // DAY).astype(np.int64)
-        # The first days of months fall on every weekday, and yet say nothing of a weekly cycle.
+        # Monthly dates fall on every weekday, and yet have no weekly cycle.
         weekdays = days % 7 if np.diff(days).min(initial=28) < 28 else days[:1]
         phases = {"day": seconds % DAY, "week": weekdays, "year": days.astype("M8[D]").astype("M8[M]").astype(int) % 12}
         cycles = [

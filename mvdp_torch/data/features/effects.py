@@ -7,33 +7,38 @@ from mvdp_torch.data.features.cells import read_numbers, read_text
 from mvdp_torch.data.holding import FOLDS, row_folds
 from mvdp_torch.data.table import Table
 
-# Level effects are net of the numeric columns' linear effect, if there are this many rows to each of those.
-ROWS_A_SLOPE = 20
-# Targets count as at most this many central (15% to 85%) ranges beyond that range.
-REACH = 2.0
+# The numeric columns' linear effect is removed from the targets only if there are this many rows for each column.
+ROWS_PER_COLUMN = 20
+# Targets are clipped this many times the width of their central range (15% to 85%) outside that range.
+CLIP_WIDTHS = 2.0
+
+
+def midranks(values: np.ndarray) -> np.ndarray:
+    """The ranks (n,) from 0.5 to n - 0.5. Ties share their mean rank, and NaN takes none from the others."""
+    ordered = np.sort(values[~np.isnan(values)])
+    return (ordered.searchsorted(values, "left") + ordered.searchsorted(values, "right")) / 2
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
     """The normal quantiles of the values' ranks (n,), which no outlier can stretch; 0 where they are missing."""
-    ordered = np.sort(values[~np.isnan(values)])
-    ranks = (ordered.searchsorted(values, "left") + ordered.searchsorted(values, "right") + 1) / 2
-    return np.where(np.isnan(values), 0.0, special.ndtri(ranks / (len(ordered) + 1)))
+    missing = np.isnan(values)
+    return np.where(missing, 0.0, special.ndtri((midranks(values) + 0.5) / ((~missing).sum() + 1)))
 
 
 def winsorised(targets: np.ndarray) -> np.ndarray:
-    """`targets` (n, t), with gross values drawn in, so that one of them cannot make or hide every level's effect."""
+    """`targets` (n, t), with extreme values clipped, so that one of them cannot make or hide every level's effect."""
     found = targets.copy()
     for column in found.T:
         if len(known := column[~np.isnan(column)]):
             low, high = np.quantile(known, [0.15, 0.85])
             if high > low:
-                column.clip(low - REACH * (high - low), high + REACH * (high - low), out=column)
+                column.clip(low - CLIP_WIDTHS * (high - low), high + CLIP_WIDTHS * (high - low), out=column)
     return found
 
 
 def net_of_numbers(targets: np.ndarray, table: Table, names: list[str]) -> np.ndarray:
     """`targets` (n, t) less their linear fit on the ranks of the named columns, which would blur a level's effect."""
-    if not 0 < len(names) * ROWS_A_SLOPE <= len(table) or not targets.size:
+    if not 0 < len(names) * ROWS_PER_COLUMN <= len(table) or not targets.size:
         return targets
     scores = [_normal_scores(read_numbers(table, name, allow_missing=True)) for name in names]
     design, net = np.stack([np.ones(len(table)), *scores], 1), targets.copy()

@@ -29,7 +29,7 @@ TIME_WORD = re.compile(
     r"semana|m[eê]s|a[ñn]n?o)s?(?![^\W\d_])|^t$"
 )
 SERIAL_NAME = re.compile(r"(?i)(.*[ _.-]|s[rl]?|row|obs)?(no|nr|num|number|n[°º]|#|№|serial|idx|obs|seq|record)\.?")
-# A run of whole numbers that starts above 1 may be a designed setting, unless it is this long.
+# Consecutive numbers that start above 1 may be the settings of an experiment, unless there are this many.
 MIN_OFFSET_ROWS = 50
 YEARS = 1500, 2100
 
@@ -41,8 +41,8 @@ def is_named_like_time(name: str) -> bool:
 def counts_rows(table: Table, name: str) -> bool:
     """Whether a column of numbers only numbers the rows, and is not plainly their time.
 
-    Its values are whole and distinct, and mostly step by one. Once shuffled they might be ranks, so the heading has to
-    say that they are not.
+    Its values are whole and distinct, and mostly step by one. Shuffled values might be ranks, so those count only under
+    a name like "no." or "serial".
     """
     if name in table.kinds or len(table) < MIN_ID_ROWS or is_named_like_time(name):
         return False
@@ -51,7 +51,7 @@ def counts_rows(table: Table, name: str) -> bool:
     except InputError:
         return False
     known = ~np.isnan(values)
-    values, places = values[known], (table.lines if table.positions is None else table.positions)[known]
+    values, places = values[known], table.row_numbers[known]
     if 2 * len(values) <= len(table) or (values % 1).any() or len(np.unique(values)) < len(values):
         return False
     low, high = values.min(), values.max()
@@ -66,7 +66,7 @@ def counts_rows(table: Table, name: str) -> bool:
 
 
 def _own_kind(table: Table, name: str, chosen: bool) -> str:
-    """By the cells. A column that the user has `chosen` is used if it holds anything."""
+    """The kind that the cells suggest. A column that the user has `chosen` is used if it holds anything."""
     kind = column_kind(table, name)
     if chosen and kind in ("empty", "nested"):
         raise InputError(f"Column {name!r} of {table.source} {UNUSABLE[kind]}; leave it out of the features.")
@@ -131,7 +131,7 @@ def input_kinds(
     kinds = types | {name: _role_kind(table, name, role, types.get(name)) for role, name in roles.items()}
     kinds = {name: kinds.get(name) or _own_kind(table, name, chosen) for name in inputs}
     if all(kind in UNUSABLE for kind in kinds.values()):
-        # With nothing else to go by, a count is the axis of a curve.
+        # If no other column is usable, the row counter is the input, as the x axis of a curve is.
         return {name: "number" if kind == "counter" else kind for name, kind in kinds.items()}
     return kinds
 

@@ -5,13 +5,15 @@ from contextlib import suppress
 import numpy as np
 
 from mvdp_torch.data.features.cells import is_missing, read_numbers, read_text
+from mvdp_torch.data.features.effects import midranks
 from mvdp_torch.data.features.kinds import is_named_like_time, type_advice
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import FitWarning, InputError
 
 # Fewer rows could match by chance, and more would add nothing.
 MIN_ROWS, MAX_ROWS = 30, 2000
-# A column gives a target away if it leaves less than this share of its variance in rank, or of its classes' disorder.
+# A column gives a target away if it leaves less than this share unexplained: of the variance of the target's ranks, or
+# of the changes of class between neighbouring rows that chance would give.
 UNEXPLAINED_RANKS, UNEXPLAINED_CLASSES = 0.002, 0.02
 # A target of so few values is judged as classes.
 FEW_VALUES = 10
@@ -25,17 +27,12 @@ class LeakWarning(FitWarning):
     """A column gives a target away."""
 
 
-def _ranks(values: np.ndarray) -> np.ndarray:
-    ordered = np.sort(values)
-    return (ordered.searchsorted(values, "left") + ordered.searchsorted(values, "right")) / 2
-
-
 def _orders_target(values: np.ndarray, target: np.ndarray) -> bool:
     """Whether numbers (n,), most of them known, put the rows in the target's order or the reverse."""
     known = ~np.isnan(values)
     if known.sum() < max(MIN_ROWS, len(values) / 2) or not np.ptp(values[known]) or not np.ptp(target[known]):
         return False
-    return bool(np.corrcoef(_ranks(values[known]), _ranks(target[known]))[0, 1] ** 2 > 1 - UNEXPLAINED_RANKS)
+    return bool(np.corrcoef(midranks(values[known]), midranks(target[known]))[0, 1] ** 2 > 1 - UNEXPLAINED_RANKS)
 
 
 def _sorts_target(values: np.ndarray, target: np.ndarray, is_ordered: bool, as_classes: bool) -> bool:
@@ -48,7 +45,7 @@ def _sorts_target(values: np.ndarray, target: np.ndarray, is_ordered: bool, as_c
     if pairs.mean() < 0.5:
         return False
     if not as_classes:
-        ranks = _ranks(target)
+        ranks = midranks(target)
         return bool((np.diff(ranks[order])[pairs] ** 2).mean() < 2 * UNEXPLAINED_RANKS * ranks.var())
     shares = np.unique(target, return_counts=True)[1] / len(target)
     by_chance = pairs.sum() * (1 - shares @ shares)

@@ -19,9 +19,9 @@ SPARE_FEATURES, SPARE_CELLS = 300, 10_000_000
 WORD_FEATURES = {True: 32, False: 8}
 # With more columns of one kind than this, the notes name them together.
 MAX_NOTES = 6
-UNTELLING, NO_WORDS = "holds free text", "has no word that recurs"
+UNINFORMATIVE, NO_WORDS = "holds free text", "has no word that recurs"
 # By the reason for leaving a column out, the type that would bring it back.
-LIKELY_TYPES = {UNUSABLE["counter"]: "number", UNUSABLE["ID"]: "category", UNTELLING: "text"}
+LIKELY_TYPES = {UNUSABLE["counter"]: "number", UNUSABLE["ID"]: "category", UNINFORMATIVE: "text"}
 
 
 def learn_columns(
@@ -56,7 +56,7 @@ def learn_columns(
             if text := Text.learn(table, name, unexplained, max(1, WORD_FEATURES[wide] // texts), kind == "text"):
                 columns[name] = text
             else:
-                left_out[name] = NO_WORDS if kind == "text" else UNTELLING
+                left_out[name] = NO_WORDS if kind == "text" else UNINFORMATIVE
         elif kind == "category":
             columns[name] = Category.learn(table, name, targets, room)
         else:
@@ -90,4 +90,4 @@ def column_notes(columns: dict[str, Column], left_out: dict[str, str]) -> list[s
 
 def explained(reason: str) -> str:
     """A stored `reason` for leaving a column out, as the user is told it."""
-    return f"{reason} that says nothing clear of the target" if reason == UNTELLING else reason
+    return f"{reason} that says nothing clear of the target" if reason == UNINFORMATIVE else reason

@@ -24,6 +24,11 @@ GROUP_NOTE = (
 )
 
 
+def check_named_once(names: Sequence[Any], among: str) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"Column {repeated[0]!r} is named twice among {among}.")
+
+
 class Roles(NamedTuple):
     """Columns by name or by index, as the user gave them."""
 
@@ -43,7 +48,7 @@ class Roles(NamedTuple):
         return roles
 
     def items(self) -> list[tuple[str, Any]]:
-        """Each column that has a role, after that role's argument."""
+        """Pairs such as ("group", column), one for each column that has a role."""
         found = [*(("group", column) for column in self.groups), ("time", self.time), ("exposure", self.exposure)]
         return [(role, column) for role, column in found if column is not None]
 
@@ -51,17 +56,16 @@ class Roles(NamedTuple):
         return bool(self.items())
 
     def mapped(self, find: Any) -> "Roles":
-        """With `find(role, column)` for each column. No column may have two roles."""
+        """A copy with each column replaced by `find(role, column)`. No column may have two roles."""
         time, exposure = (
             None if own is None else find(role, own) for role, own in zip(self._fields[1:], self[1:], strict=True)
         )
         found = Roles(tuple(find("group", column) for column in self.groups), time, exposure)
-        if repeated := [own for own, count in Counter(own for _, own in found.items()).items() if count > 1]:
-            raise InputError(f"Column {repeated[0]!r} is named twice among group, time and exposure.")
+        check_named_once([column for _, column in found.items()], "group, time and exposure")
         return found
 
     def named(self, table: Table, inputs: Sequence[str]) -> "Roles":
-        """By the `table`'s names. An index counts among its `inputs`."""
+        """A copy with each column under its name in the `table`. An index is a position in `inputs`."""
 
         def find(role: str, column: Any) -> str:
             if not isinstance(column, str):
@@ -97,18 +101,18 @@ def group_notes(table: Table, kinds: dict[str, str]) -> list[str]:
         _, owner, counts = np.unique(read_text(table, name), return_inverse=True, return_counts=True)
         if len(counts) < (NAMED_LEVELS if named else MANY_LEVELS) or np.median(counts) < 2:
             continue
-        # The rows of a study's group usually come together, or the group has traits that it keeps.
+        # A group's rows are usually adjacent, or share a number that describes the group, such as a patient's age.
         together = np.count_nonzero(np.diff(owner)) < 2 * len(counts)
         if (
             named
             or together
-            or any(_is_kept(table.columns[other], owner) for other in kinds if kinds[other] == "number")
+            or any(_is_constant_within(table.columns[other], owner) for other in kinds if kinds[other] == "number")
         ):
             return [GROUP_NOTE.format(name=name, count=len(counts))]
     return []
 
 
-def _is_kept(cells: np.ndarray, owner: np.ndarray) -> bool:
+def _is_constant_within(cells: np.ndarray, owner: np.ndarray) -> bool:
     """Whether the `cells` (n,) differ between the groups that `owner` (n,) numbers, and never within one."""
     own = np.empty(owner.max() + 1, dtype=cells.dtype)
     own[owner] = cells

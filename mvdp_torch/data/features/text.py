@@ -44,7 +44,7 @@ def _documents(table: Table, name: str) -> list[str]:
 
 
 def _vectorizer(**options: Any) -> Any:
-    """It marks which words, and pairs of neighbouring words, a cell has."""
+    """A vectorizer that marks which words, and pairs of neighbouring words, a cell has."""
     from sklearn.feature_extraction.text import CountVectorizer
 
     return CountVectorizer(token_pattern=WORD, ngram_range=(1, 2), binary=True, dtype=np.float64, **options)
@@ -65,7 +65,7 @@ def _count(documents: list[str]) -> tuple[Any, np.ndarray]:
     return marks[:, kept], terms[kept]
 
 
-def _telling(marks: Any, targets: np.ndarray, room: int) -> tuple[list[int], np.ndarray]:
+def _select_words(marks: Any, targets: np.ndarray, room: int) -> tuple[list[int], np.ndarray]:
     """Up to `room` of the columns of `marks`, by forward selection, and what they leave of centred `targets` (n, t)."""
     rows, counts = marks.shape[0], marks.getnnz(0)
     spread = np.where(np.minimum(counts, rows - counts) >= MIN_LEVEL_ROWS, counts * (1 - counts / rows), np.inf)
@@ -73,7 +73,7 @@ def _telling(marks: Any, targets: np.ndarray, room: int) -> tuple[list[int], np.
     def gains(values: np.ndarray, norms: np.ndarray) -> np.ndarray:
         return ((marks.T @ values) ** 2 / (values.var(0) + 1e-12)).max(1) / norms
 
-    # A rare word beside a rare class is far from normal, so chance is measured rather than derived.
+    # For a rare word and a rare class the normal approximation fails, so a permutation test sets the threshold.
     rng, chosen, basis = np.random.default_rng(0), list[int](), np.full((rows, 1), rows**-0.5)
     chance, left = max(gains(rng.permutation(targets), spread).max() for _ in range(SHUFFLES)), spread
     while len(chosen) < room and (found := gains(targets, left)).max() > chance:
@@ -87,7 +87,7 @@ def _telling(marks: Any, targets: np.ndarray, room: int) -> tuple[list[int], np.
 
 
 def _unit_rows(marks: Any) -> Any:
-    """So that a long text does not outweigh a short one."""
+    """Each row scaled to length 1, so that a long text does not outweigh a short one."""
     return marks.multiply(np.maximum(marks.getnnz(1), 1)[:, None] ** -0.5).tocsr()
 
 
@@ -100,7 +100,7 @@ def _score(design: Any, target: np.ndarray, folds: np.ndarray) -> np.ndarray | N
 
     def fitted(penalty: float, rows: np.ndarray) -> np.ndarray:
         ridge = Ridge(penalty, solver="lsqr").fit(design[rows], target[rows])
-        # Centred on the rows' own mean, which would otherwise tell a fold's targets from the rest.
+        # Without the fitted rows' mean, which would leak the mean of the fold that was left out.
         return np.append(ridge.coef_, ridge.intercept_ - target[rows].mean())
 
     if target.std() < 1e-9 or np.bincount(folds, minlength=FOLDS).min() < 2:
@@ -141,7 +141,7 @@ class Text(Column):
             return None
         chosen, scores = list[int](), list[np.ndarray]()
         if standard := [_standardised(target) for target in targets[rows].T if len(set(target[~np.isnan(target)])) > 1]:
-            chosen, left = _telling(marks, np.stack(standard, 1), room)
+            chosen, left = _select_words(marks, np.stack(standard, 1), room)
             design, folds = _unit_rows(marks), row_folds(table)[rows]
             scores = [own for target in left.T if (own := _score(design, target, folds)) is not None]
         if not chosen and not scores:
@@ -158,7 +158,7 @@ class Text(Column):
 
     @property
     def main_words(self) -> list[str]:
-        """Those with a feature, and then the others by their weight in the first score."""
+        """The words that have a feature, and then the others by their weight in the first score."""
         others = np.argsort(-np.abs(self._reader[1][:1, FOLDS, self.num_words : -1]).sum(0), kind="stable")
         return self.terms[: self.num_words] + [self.terms[self.num_words + index] for index in others]
 
@@ -182,6 +182,6 @@ class Text(Column):
 
 
 def _standardised(target: np.ndarray) -> np.ndarray:
-    """With 0 where it is missing."""
+    """The target with mean 0 and variance 1, and 0 where it is missing."""
     target = target / np.nanmax(np.abs(target))
     return np.nan_to_num((target - np.nanmean(target)) / np.nanstd(target))

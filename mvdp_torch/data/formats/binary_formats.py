@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mvdp_torch.data.formats.dtypes import Typed, arrow_cells, as_text, numpy_cells
-from mvdp_torch.data.formats.layout import Row, check_width, column_names
+from mvdp_torch.data.formats.layout import Row, check_width, header_names
 from mvdp_torch.errors import InputError
 
 Columns = dict[str, Typed]
@@ -44,7 +44,7 @@ def parquet_chunks(source: str, rows: int | None, notices: list[str]) -> Iterato
         ParquetFile(raw, buffer_size=2**16, pre_buffer=False) as file,
     ):
         schema = file.schema_arrow
-        names = column_names(source, schema.names)
+        names = header_names(source, schema.names)
         flat = [index for index, kind in enumerate(schema.types) if not pa.types.is_nested(kind)]
         for index in sorted(set(range(len(names))) - set(flat)):
             notices.append(f"Column {names[index]!r} holds lists or records, so it is left out.")
@@ -79,7 +79,7 @@ def _array_columns(source: str, array: np.ndarray, name: str = "") -> Columns:
     if array.ndim not in (1, 2):
         raise InputError(f"{source} holds an array of shape {array.shape}; it must be (rows,) or (rows, columns).")
     if array.dtype.names:
-        fields = zip(column_names(source, array.dtype.names), array.dtype.names, strict=True)
+        fields = zip(header_names(source, array.dtype.names), array.dtype.names, strict=True)
         parts = [_array_columns(source, array[field], own) for own, field in fields]
         return {key: column for part in parts for key, column in part.items()}
     if array.dtype.kind == "c":
@@ -115,7 +115,7 @@ def npz_chunks(source: str, rows: int | None) -> Iterator[Columns]:
     with _numpy_errors(source), np.load(source) as arrays:
         named = arrays.files != ["arr_0"]
         parts = [_array_columns(source, arrays[name], name if named else "") for name in arrays.files]
-    names = column_names(source, [name for part in parts for name in part])
+    names = header_names(source, [name for part in parts for name in part])
     columns = [column for part in parts for column in part.values()]
     if len(lengths := sorted({len(cells) for cells, _ in columns})) != 1:
         raise InputError(f"{source} holds arrays with {lengths} rows; all need the same number.")

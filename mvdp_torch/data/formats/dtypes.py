@@ -53,7 +53,7 @@ def has_long_codes(values: np.ndarray) -> bool:
 
 
 def numpy_cells(values: np.ndarray) -> Typed:
-    """Of a NumPy column (n,)."""
+    """The cells and the declared kind of a NumPy column (n,)."""
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "s"), "duration"
     if values.dtype.kind == "M":
@@ -62,7 +62,7 @@ def numpy_cells(values: np.ndarray) -> Typed:
 
 
 def arrow_cells(name: str, column: Any) -> Typed:
-    """Of an Arrow array, chunked or not."""
+    """The cells and the declared kind of an Arrow array, chunked or not."""
     from pyarrow import types
 
     kind = column.type
@@ -81,7 +81,7 @@ def arrow_cells(name: str, column: Any) -> Typed:
 
 
 def pandas_cells(name: str, series: Any) -> Typed:
-    """Of a pandas Series."""
+    """The cells and the declared kind of a pandas Series."""
     dtype = series.dtype
     if hasattr(dtype, "pyarrow_dtype"):
         return arrow_cells(name, series.array.__arrow_array__())

@@ -27,7 +27,8 @@ def check_width(source: str, width: int) -> None:
         raise InputError(f"{source} has {width:,} columns, and the limit is {MAX_COLUMNS:,}; is it transposed?")
 
 
-def column_names(source: str, header: Sequence[str]) -> list[str]:
+def header_names(source: str, header: Sequence[str]) -> list[str]:
+    """The columns' names from a header's cells. An empty one is named as pandas names it."""
     check_width(source, len(header))
     names = [tidy(name) or f"Unnamed: {index}" for index, name in enumerate(header)]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -69,7 +70,7 @@ def _find_header(rows: Sequence[Row]) -> int:
         line, cells = rows[position]
         names = {cell for cell, kind in zip(cells, types[position], strict=False) if kind == "text"}
         names |= {""} if has_index(cells) else set()
-        # Of equals, one after a gap beats the export details above it, and the first beats the units below it.
+        # In a tie, a row after a blank line beats the titles above it, and an earlier row beats the units below it.
         return len(names), not cells[0].startswith("#"), line - position, -position
 
     wide = [position for position in range(len(rows)) if is_wide(position)]
@@ -117,7 +118,7 @@ class Layout:
             for index, name in enumerate(header)
             if name.strip() or any(_cell(cells, index) for _, cells in filled)
         ]
-        names = column_names(self.source, header)
+        names = header_names(self.source, header)
         sample = [(number, [_cell(cells, index) for index in kept]) for number, cells in filled]
         usual = Counter(len(cells) for _, cells in filled).most_common(1)[0][0]
         data = self._without_blanks((row for row in chain(start, rows) if row[0] > line), len(kept))

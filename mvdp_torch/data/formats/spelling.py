@@ -118,10 +118,9 @@ def decimal_marks(columns: Mapping[str, Sequence[str]], default: str | None) -> 
     """Each column's decimal mark. One that shows none follows the others if they agree, or `default` if none does."""
     own = {name: _own_mark(cells) for name, cells in columns.items()}
     # A program may write 1.2e+06 with a point whatever the locale, so that says nothing of the other columns.
-    shown = {_own_mark([cell for cell in columns[name] if "e" not in cell.lower()]) for name in own if own[name]} - {
-        None
-    }
-    shared = None if len(shown) > 1 else shown.pop() if shown else None
+    marks = (_own_mark([cell for cell in columns[name] if "e" not in cell.lower()]) for name in own if own[name])
+    shown = set(filter(None, marks))
+    shared = shown.pop() if len(shown) == 1 else None
     return {
         name: mark or shared or (default if not shown and "," in "".join(columns[name]) else None)
         for name, mark in own.items()

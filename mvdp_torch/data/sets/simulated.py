@@ -4,14 +4,9 @@ import math
 
 import torch
 
+from mvdp_torch.core.inputs import check_counts
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.errors import InputError
-
-
-def _check_counts(**counts: int) -> None:
-    for name, value in counts.items():
-        if not isinstance(value, int) or isinstance(value, bool) or value < 1:
-            raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
 
 
 def sine(num_rows: int, seed: int = 0) -> Dataset:
@@ -29,7 +24,7 @@ def sine(num_rows: int, seed: int = 0) -> Dataset:
         >>> sine(50).x.shape
         torch.Size([50, 1])
     """
-    _check_counts(num_rows=num_rows)
+    check_counts(num_rows=num_rows)
     generator = torch.Generator().manual_seed(seed)
     t = 10 * math.pi * torch.rand(num_rows, 1, generator=generator, dtype=torch.float64)
     noise = torch.randn(2, num_rows, 1, generator=generator, dtype=torch.float64)
@@ -54,7 +49,7 @@ def arm(num_rows: int, joints: int, seed: int = 0) -> Dataset:
         >>> arm(50, joints=3).y.shape
         torch.Size([50, 2])
     """
-    _check_counts(num_rows=num_rows, joints=joints)
+    check_counts(num_rows=num_rows, joints=joints)
     generator = torch.Generator().manual_seed(seed)
     angles = 2 * math.pi * torch.rand(num_rows, joints, generator=generator, dtype=torch.float64)
     headings = angles.cumsum(1)
@@ -79,7 +74,7 @@ def latent_classes(num_rows: int, seed: int = 0) -> Dataset:
         >>> len(latent_classes(50).class_names)
         4
     """
-    _check_counts(num_rows=num_rows)
+    check_counts(num_rows=num_rows)
     components, factors, features, classes = 2, 2, 10, 4
     generator = torch.Generator().manual_seed(seed)
 
@@ -131,7 +126,7 @@ def mean_shifts(
         >>> y.shape, len(changepoints)
         (torch.Size([300, 1]), 2)
     """
-    _check_counts(num_rows=num_rows)
+    check_counts(num_rows=num_rows)
     if not isinstance(num_changes, int) or not 0 <= num_changes <= max(num_rows // 4 - 1, 0):
         raise InputError(f"num_changes must be a whole number that leaves four rows a segment, not {num_changes!r}.")
     if not (0 <= outlier_share <= 1 and math.isfinite(shift) and math.isfinite(outlier_size)):
