@@ -6,17 +6,9 @@ import pytest
 
 import mvdp_torch as mv
 from mvdp_torch.cli import predict, train
-from mvdp_torch.cli.tasks import Regression
 
 
-@pytest.fixture(autouse=True)
-def in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
-
-
-def test_an_adjusted_run_predicts_with_and_without_its_adjustment(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
+def test_an_adjusted_run_predicts_with_and_without_its_adjustment(tmp_path, capsys, no_figures):
     model = ["model=matrix_dp", "model.num_basis=4", "model.truncation=2", "optimizer=vsugs"]
     assert train.main([*model, "data.num_rows=400", "data.test_size=50", "adjust.neighbors=6", "run_dir=run"]) == 0
     metrics = json.loads((tmp_path / "run/metrics.json").read_text())

@@ -19,9 +19,7 @@ PREDICT = ["checkpoint=run", "input=rows.csv", "output=out.csv"]
 
 
 @pytest.fixture(autouse=True)
-def frame(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+def frame():
     rng = np.random.default_rng(0)
     side = rng.choice([-1, 1], 80)
     frame = pd.DataFrame(3 * side[:, None] + rng.normal(size=(80, 3)), columns=list("abc"))
@@ -34,8 +32,7 @@ def metrics():
     return json.loads(Path("run/metrics.json").read_text())
 
 
-def test_text_classes_go_through_training_and_prediction(frame, monkeypatch):
-    monkeypatch.setattr(Classification, "figures", lambda *arguments: [])
+def test_text_classes_go_through_training_and_prediction(frame, no_figures):
     frame.loc[79, "kind"] = "rare"
     frame.to_csv("rows.csv", index=False)
     assert train.main([*TABLE, "model=dp_probit", "data.targets=kind", "data.test_size=0.5"]) == 0
@@ -97,8 +94,7 @@ def test_labels_with_missing_features(frame, capsys):
 
 
 @pytest.mark.parametrize("threshold", [0.2, "f1"])
-def test_a_threshold_is_kept_for_the_metrics_and_predictions(frame, monkeypatch, threshold):
-    monkeypatch.setattr(Classification, "figures", lambda *arguments: [])
+def test_a_threshold_is_kept_for_the_metrics_and_predictions(frame, threshold, no_figures):
     rare = np.random.default_rng(1).random(80) < np.where(frame["a"] > 0, 0.35, 0.02)
     frame.assign(rare=rare * 1).drop(columns="kind").to_csv("rows.csv", index=False)
     settings = [*TABLE, "model=dp_latent_factor", "model.task=multilabel", "data.targets=rare", "data.test_size=0"]

@@ -8,7 +8,6 @@ import torch
 
 import mvdp_torch as mv
 from mvdp_torch.cli import train
-from mvdp_torch.cli.tasks import Regression
 from mvdp_torch.training.callbacks import EpochBar
 
 TINY = ["model=dpglm", "optimizer=vbem", "model.truncation=2", "data.num_rows=60", "data.test_size=20"]
@@ -16,11 +15,8 @@ TINY += ["trainer.max_epochs=2", "trainer.tolerance=0"]
 
 
 @pytest.fixture(autouse=True)
-def in_a_job(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+def in_a_job(monkeypatch, no_figures):
     monkeypatch.delenv("SLURM_RESTART_COUNT", raising=False)
-    monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
     for name, value in {"JOB_ID": "7", "NTASKS": "1", "JOB_NAME": "job", "PROCID": "0"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
 

@@ -12,23 +12,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mvdp_torch as mv
 from mvdp_torch.cli import predict, train
-from mvdp_torch.cli.tasks import Regression
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
 QUICK = ["ensemble.size=null", "data.num_rows=120", "data.test_size=20", "trainer.max_epochs=2"]
 TARGETS = ["2020", "durée (s)"]
-
-
-@pytest.fixture(autouse=True)
-def in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    """Drawing takes longer than these fits."""
-    monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
 
 
 def make_frame(count, seed):

@@ -14,20 +14,13 @@ PLAIN = ["detector.beta_p=0", "detector.beta_rlm=0"]
 
 
 @pytest.fixture(autouse=True)
-def frame(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+def frame():
     a, b = np.random.default_rng(0).normal(size=(2, 70))
     a[40:] += 12
     a[25] = np.nan
     frame = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=70).astype(str), "a": a, "b": b})
     frame.to_csv("s.csv", index=False)
     return frame
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    monkeypatch.setattr(detect, "write_events_and_figures", lambda *arguments: None)
 
 
 def test_a_run_finds_and_dates_the_change():

@@ -35,8 +35,6 @@ with initialize_config_dir(config_path(), version_base="1.3"):
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
     monkeypatch.setattr("mvdp_torch.cli.follow.lines.POLL_SECONDS", 1e-3)
     return tmp_path
 

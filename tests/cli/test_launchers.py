@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 
 from mvdp_torch.cli import detect, predict, train
-from mvdp_torch.cli.tasks import Regression
 
 TINY = ["optimizer=vbem", "data.num_rows=60", "data.test_size=20", "trainer.max_epochs=1", "logger=csv"]
 LAUNCHERS = {
@@ -21,10 +20,7 @@ OPTUNA = ["-m", "hydra/sweeper=optuna", "run_dir=sweep é", "model=dpglm", *TINY
 
 
 @pytest.fixture(autouse=True)
-def in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
-    monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
+def no_sweep_figure(monkeypatch, no_figures):
     monkeypatch.setattr("mvdp_torch.evaluation.sweep_plot.plot_sweep", lambda *arguments: Figure((1, 1)))
 
 

@@ -11,7 +11,6 @@ import torch
 import mvdp_torch as mv
 from mvdp_torch.cli import streaming, train
 from mvdp_torch.cli.sources import Needs
-from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.training import resume
 
 SINE = [
@@ -33,13 +32,9 @@ STREAM = [
 
 
 @pytest.fixture(autouse=True)
-def frame(tmp_path, monkeypatch):
+def frame(monkeypatch, no_figures):
     """A sorted file of many chunks, whose last row alone has the site 'rare'."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
     monkeypatch.setattr(streaming, "CHUNK_CELLS", 200)
-    for task in TASKS.values():
-        monkeypatch.setattr(type(task), "figures", lambda *arguments: [])
     x, sites = np.linspace(0, 3, 600), ["a"] * 400 + ["b"] * 199 + ["rare"]
     frame = pd.DataFrame({"x": x, "site": sites, "w": np.arange(600) % 3, "y": x + np.sin(999 * x) / 10})
     frame.to_csv("t.csv", index=False)

@@ -6,15 +6,12 @@ import pandas as pd
 import pytest
 
 from mvdp_torch.cli import train
-from mvdp_torch.cli.tasks import Regression
 
 DIRTY = [4, 50, 51, 120, 175]
 
 
 @pytest.fixture(autouse=True)
-def table(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
+def table(no_figures):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"area": rng.uniform(50, 150, 180)})
     frame["price"] = 3 * frame["area"] + 5 * rng.normal(size=180)

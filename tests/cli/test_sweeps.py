@@ -5,12 +5,10 @@ import pytest
 
 from mvdp_torch.cli import train
 from mvdp_torch.cli.sweep_summary import summarise
-from mvdp_torch.cli.tasks import Regression
 from mvdp_torch.evaluation.sweep_plot import plot_sweep
 
 
-def test_an_experiment_sweeps_and_summarises_the_jobs_that_finished(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(Regression, "figures", lambda *_: [])
+def test_an_experiment_sweeps_and_summarises_the_jobs_that_finished(tmp_path, capsys, no_figures):
     quick = ["seed=0", "model.truncation=3", "trainer.max_epochs=2", f"run_dir={tmp_path}"]
     assert train.main(["-m", "experiment=sample_size", "data.num_rows=340,10,380", *quick]) == 1
     assert "left no metrics: 1." in capsys.readouterr().err
@@ -43,10 +41,7 @@ def test_names_or_seeds_alone_make_an_axis(key, values):
     assert axes.lines[0].get_ydata().tolist() == [0.5, 0.7]
 
 
-def test_a_sweep_whose_jobs_change_folder_keeps_its_files_and_its_status(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
-    monkeypatch.setattr(Regression, "figures", lambda *_: [])
+def test_a_sweep_whose_jobs_change_folder_keeps_its_files_and_its_status(tmp_path, no_figures):
     pd.DataFrame({"x": range(0, 60, 3), "y": [row % 7 for row in range(20)]}).to_csv("t.csv", index=False)
     quick = ["data.path=t.csv", "data.targets=y", "model=beta_linear", "trainer.max_epochs=1", "report=false"]
     assert train.main(["-m", *quick, "data.test_size=5,50", "hydra.job.chdir=true", "run_dir=s"]) == 1

@@ -22,13 +22,8 @@ from mvdp_torch.evaluation.class_plots import plot_confusion, plot_embedding
 NOT_MATHS = r"$\frac$"
 
 
-@pytest.fixture(autouse=True)
-def in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
-
-
 def test_a_workbook_trains_and_other_formats_predict_alike(monkeypatch, capsys):
+    # The regimes and effects are still drawn, since no other run draws those of a plain DPGLM.
     monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
     monkeypatch.setattr("mvdp_torch.cli.model_input.CHUNK_ROWS", 16)
     a, b = np.random.default_rng(0).normal(size=(2, 40)).round(6)
@@ -103,8 +98,7 @@ def test_weights_follow_their_rows_and_figures_take_missing_cells(task):
 
 
 @pytest.mark.parametrize("source", ["table", "stream"])
-def test_the_command_takes_types_uses_words_and_names_leaks(source, monkeypatch, capsys):
-    monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
+def test_the_command_takes_types_uses_words_and_names_leaks(source, capsys, no_figures):
     rng = np.random.default_rng(0)
     words, size = rng.integers(12, size=(120, 4)), rng.normal(size=120)
     y = size + 3 * (words == 0).any(1) + 0.1 * rng.normal(size=120)
@@ -121,8 +115,7 @@ def test_the_command_takes_types_uses_words_and_names_leaks(source, monkeypatch,
     assert "'data.column_types={Nr: number}'" in printed.out and "'gross' gives the target 'y' away" in printed.err
 
 
-def test_the_command_names_a_gross_input_by_its_line(monkeypatch, capsys):
-    monkeypatch.setattr(Regression, "figures", lambda *arguments: [])
+def test_the_command_names_a_gross_input_by_its_line(capsys, no_figures):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 2)), columns=["x", "y"])
     frame.loc[17, "x"] = 1e9
     frame.to_csv("t.csv", index=False)
