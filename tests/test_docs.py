@@ -75,9 +75,10 @@ def run_line(words):
     main, arguments = our_command(words)
     if main is None:
         return check_other_command(words)
-    with ExitStack() as stack:
+    with pytest.MonkeyPatch.context() as patch, ExitStack() as stack:
+        # Rendering the figures is much of a small run's time, and the commands' own tests do it.
+        patch.setattr("matplotlib.figure.Figure.draw", lambda figure, renderer: None)
         if words[0] == "cat":
-            patch = stack.enter_context(pytest.MonkeyPatch.context())
             patch.setattr(sys, "stdin", stack.enter_context(open(words[1], encoding="utf-8")))
         assert main(arguments) == 0, words
 
