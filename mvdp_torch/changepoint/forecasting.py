@@ -7,6 +7,7 @@ from mvdp_torch.changepoint.kernels.predicting import COUNT_DF
 from mvdp_torch.changepoint.kernels.slots import hazard
 from mvdp_torch.changepoint.kernels.state import FRESH, HELD, PART, ZERO
 from mvdp_torch.changepoint.recursion import Recursion
+from mvdp_torch.changepoint.variational.posterior import VariationalPosterior
 
 # An atom is this narrow, beside the main part.
 ATOM_SCALE = 1e-6
@@ -49,11 +50,23 @@ def _merged(parts: np.ndarray) -> np.ndarray:
     return merged
 
 
+def _whole_mixture(recursion: Recursion, posterior: VariationalPosterior, row: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The exact method's forecast of one step, with a component for each slot and model."""
+    # Only a row with values opens a slot. The forecast is made before they are looked at, so any will do.
+    recursion.values(row)[:] = posterior.window.level
+    _parts(recursion, row)
+    weights, *others = (part[None] for part in posterior.prediction.mixture())
+    with np.errstate(divide="ignore"):
+        return np.log(weights), *others
+
+
 def forecast_parts(recursion: Recursion, rows: np.ndarray) -> tuple[np.ndarray, ...]:
     """Log weights (H, K), df (H, K), centres (H, K, d) and scales (H, K, d). This uses the `recursion` up.
 
     With several features, each one's atoms and modes are merged. The last component allows for a change to come.
     """
+    if len(rows) == 1 and isinstance(recursion.posterior, VariationalPosterior):
+        return _whole_mixture(recursion, recursion.posterior, rows)
     series, settings = recursion.state.series[0], recursion.settings[0]
     rate = hazard(settings, series, recursion.state.slots["changes"][series["best"]])
     parts = _parts(recursion, rows)

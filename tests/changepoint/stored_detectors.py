@@ -58,9 +58,20 @@ def answers(detector, name):
     return numbers + np.ravel([detector.beta_p, detector.beta_rlm]).tolist()
 
 
+def uncertainties(detector, name):
+    """After the remaining rows: the steps' intervals, the changes' probabilities, and the next value's distribution."""
+    numbers = []
+    for found in feed(detector, name):
+        numbers += [*found.steps.upper[found.steps.upper.isfinite()].tolist(), *found.probabilities]
+    forecast = detector.forecast([5.0] if detector.num_covariates else None)
+    return numbers + np.ravel([forecast.mean, forecast.icdf(0.05), forecast.icdf(0.99)]).tolist()
+
+
 if __name__ == "__main__":
     FOLDER.mkdir()
     for case, (arguments, _, stored_at) in CASES.items():
         feed(stopped := mv.ChangepointDetector(**SMALL, **arguments), case, stored_at)
         mv.save(stopped, FOLDER / f"{case}.ckpt")
         (FOLDER / f"{case}.json").write_text(json.dumps(answers(stopped, case)) + "\n")
+        again = mv.load(FOLDER / f"{case}.ckpt")
+        (FOLDER / f"{case}.uncertainties.json").write_text(json.dumps(uncertainties(again, case)) + "\n")

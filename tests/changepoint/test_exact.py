@@ -130,7 +130,11 @@ def test_the_derivative_in_beta_rlm_matches_finite_differences(generator):
         detector = mv.ChangepointDetector(beta_p=0, beta_rlm=beta, hazard=0.2, learn_beta=learn, **FIXED)
         errors = (detector.detect(y[:rows]).steps.forecast[:, 0] - y[:rows]).abs()
         recursion = recursion_of(detector)
-        return recursion.posterior.tuner, recursion.state.slots["joint"][:7, None] + recursion.posterior.log_weights[:7], errors
+        return (
+            recursion.posterior.tuner,
+            recursion.state.slots["joint"][:7, None] + recursion.posterior.log_weights[:7],
+            errors,
+        )
 
     (tuner, joint, _), (_, above, higher), (_, below, lower) = run(0.3, 7, True), run(0.3 + 1e-6, 7), run(0.3 - 1e-6, 7)
     assert np.exp(joint).sum() == pytest.approx(1)

@@ -10,7 +10,7 @@ import torch
 import mvdp_torch as mv
 from mvdp_torch.changepoint.segment_models import FIRST_DEFAULTS
 from mvdp_torch.changepoint.stored.state import HISTORY
-from tests.changepoint.stored_detectors import CASES, FOLDER, SMALL, answers, data, feed
+from tests.changepoint.stored_detectors import CASES, FOLDER, SMALL, answers, data, feed, uncertainties
 from tests.release.stored_files import FIXTURES, STOP, STREAM, carry_on
 
 
@@ -33,6 +33,12 @@ def test_a_batch_or_a_warm_up_carries_on_also_when_saved_again(name, tmp_path):
     mv.save(detector, tmp_path / "again.ckpt")
     for one in copy.deepcopy(detector), mv.load(tmp_path / "again.ckpt"), detector:
         assert answers(one, name) == recorded(path)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_stored_detector_is_as_sure_as_it_was(name):
+    then = json.loads((FOLDER / f"{name}.uncertainties.json").read_text())
+    assert uncertainties(mv.load(FOLDER / f"{name}.ckpt"), name) == pytest.approx(then, rel=1e-6)
 
 
 @pytest.mark.parametrize("assign", [False, True])

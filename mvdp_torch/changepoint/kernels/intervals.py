@@ -15,9 +15,9 @@ USUAL_DF, HALVINGS = 2.8, 24
 
 
 @inlined
-def _widening(z: float, df: float) -> float:
-    """A Student-t's quantile over the normal one, z, by Fisher's expansion."""
-    return 1 + (z * z + 1) / (4 * df) + (5 * z**4 + 16 * z * z + 3) / (96 * df * df)
+def student_quantile(z: float, df: float) -> float:
+    """From the normal quantile z, by Fisher's expansion."""
+    return z * (1 + (z * z + 1) / (4 * df) + (5 * z**4 + 16 * z * z + 3) / (96 * df * df))
 
 
 @inlined
@@ -45,7 +45,7 @@ def _below(parts: np.ndarray, value: float, z: float) -> float:
         if k < FRESH:
             total += part.weight * (part.loc < value)
         elif part.weight:
-            total += part.weight * math.erfc((part.loc - value) / (2**0.5 * part.scale * _widening(z, part.df))) / 2
+            total += part.weight * math.erfc(z * (part.loc - value) / (2**0.5 * part.scale * part.reach)) / 2
     return total
 
 
@@ -70,8 +70,7 @@ def interval(parts: np.ndarray, settings: Any) -> tuple[float, float]:
     """The central interval. What an atom at one end takes from that tail is given to the other."""
     main, z, level = parts[FRESH], settings.quantile, settings.level
     if main.weight > 1 - min(NEGLIGIBLE, (1 - level) / 4):
-        reach = main.scale * z * _widening(z, main.df)
-        return main.loc - reach, main.loc + reach
+        return main.loc - main.scale * main.reach, main.loc + main.scale * main.reach
     lower = _quantile(parts, (1 - level) / 2, z)
     return lower, _quantile(parts, _below(parts, lower, z) + level, z)
 

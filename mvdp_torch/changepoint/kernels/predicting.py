@@ -8,6 +8,7 @@ import numpy as np
 from mvdp_torch.changepoint.kernels import kalman
 from mvdp_torch.changepoint.kernels.densities import count_moments
 from mvdp_torch.changepoint.kernels.filter_state import COUNTS, DEVIATION, LOG_NORMAL, Filters
+from mvdp_torch.changepoint.kernels.intervals import student_quantile
 from mvdp_torch.changepoint.kernels.noise import is_mode, outcome_chance, squared_scale
 from mvdp_torch.changepoint.kernels.opening import best_filter
 from mvdp_torch.changepoint.kernels.state import FRESH, HELD, ZERO, State
@@ -71,7 +72,7 @@ def _average(posterior: Filters, state: State, f: int, main: Any) -> None:
 
 
 @lean
-def _forecast(posterior: Filters, state: State, f: int) -> None:
+def _forecast(posterior: Filters, settings: Any, state: State, f: int) -> None:
     """Write feature f's forecast, which has the atoms and components of the likeliest filter."""
     feature, parts, r = state.features[f], state.forecast[f], state.series[0].best
     m = best_filter(posterior.filters[r, f])
@@ -87,6 +88,7 @@ def _forecast(posterior: Filters, state: State, f: int) -> None:
         part, component = parts[FRESH + k], noise[k]
         part.weight = fresh * component.count / own.count if k < own.components else 0.0
         part.df = 2 * component.shape if own.born and model.family < COUNTS else COUNT_DF
+        part.reach = student_quantile(settings.quantile, part.df) if part.weight else 0.0
         if 0 < k < own.components:
             ratio = math.exp(min(component.offset, MAX_LOG)) if model.family == LOG_NORMAL else 1.0
             part.loc = main.loc + own.size * (ratio - 1 if model.family == LOG_NORMAL else component.offset)
@@ -120,4 +122,4 @@ def predict(posterior: Filters, settings: Any, state: State, step: float, row: n
         else:
             _predict_slot(posterior, state, r, step, size)
     for f in range(len(state.features)):
-        _forecast(posterior, state, f)
+        _forecast(posterior, settings, state, f)

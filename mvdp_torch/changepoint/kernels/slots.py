@@ -100,15 +100,19 @@ def _is_settled(slot: Any, time: int) -> bool:
 
 
 @lean
-def locate(series: Any, slots: np.ndarray) -> None:
+def locate(settings: Any, series: Any, slots: np.ndarray) -> None:
     """Set the probability of a change near the best slot's start, and an interval for its position."""
-    best, near, before = slots[series.best], 0.0, 0.0
+    best, near, before, close = slots[series.best], 0.0, 0.0, 0.0
     first, last = neighbourhood(best, series.time)
     for r in range(len(slots)):
         near += slots[r].weight * (first <= slots[r].start <= last)
         before += slots[r].weight * (slots[r].start < first)
-    # Later starts speak of another change, and neither for nor against this one.
-    best.probability = near / (near + before) if near else 0.0
+        close += slots[r].weight * (abs(slots[r].start - best.start) <= NEARBY)
+    if settings.peak_probability:
+        best.probability = max(best.probability, min(close, 1.0))
+    else:
+        # Later starts speak of another change, and neither for nor against this one.
+        best.probability = near / (near + before) if near else 0.0
     if _is_settled(best, series.time):
         return
     best.lower, best.upper, best.lower_stamp, best.upper_stamp = best.start, best.start, best.stamp, best.stamp

@@ -22,7 +22,8 @@ def record(whole: str, real: str, *others: tuple) -> np.dtype:
 
 SETTINGS = record(
     # A feature that begins after the warm-up is held back for its own first `late_values`.
-    "learn_beta components late_values",
+    # With `peak_probability`, a change's probability is the most that starts within NEARBY steps of it have ever had.
+    "learn_beta components late_values peak_probability",
     # A `hazard` of 0 is learned: (1 + change_weight × changes) / (time + prior_steps). At most `max_idle` steps without
     # an observation add to it. `quantile` is the standard normal one of the intervals of that `level`.
     # An unlikely start is merged with one that lies within `merged_share` of the segments on both sides of it.
@@ -60,8 +61,9 @@ SLOT = record(
     # recent scores have been above the others'.
     "joint weight path score lead gain clock stamp lower_stamp upper_stamp probability",
 )
-# A Student-t of the forecast of one feature. An atom has a scale of 0.
-PART = record("", "weight loc scale df")
+# A Student-t of the forecast of one feature. An atom has a scale of 0. `reach` is half the width of its central
+# interval, in scales.
+PART = record("", "weight loc scale df reach")
 # The monitor follows each feature's surprise, and on both sides its means over these windows; then the outlier score.
 WINDOWS, PEAKS, RANKED_SCORES = (1, 8, 32), 13, 512
 PER_FEATURE = 1 + 2 * len(WINDOWS)

@@ -108,7 +108,7 @@ def settle(settings: Any, state: State, y: np.ndarray) -> None:
     """Weigh the slots by their scores, and note what is new about the best one."""
     series = state.series[0]
     slots.weigh(series, state.slots)
-    slots.locate(series, state.slots)
+    slots.locate(settings, series, state.slots)
     series.seen, series.idle, best = series.seen + 1, 0.0, state.slots[series.best]
     if settings.merged_share and series.seen > len(state.slots):
         slots.prune(series, state.slots, settings.merged_share, len(y))

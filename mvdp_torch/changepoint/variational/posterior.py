@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor, nn
 
 from mvdp_torch.changepoint import scores
@@ -35,7 +36,14 @@ class Prediction(NamedTuple):
     regressors: list[Tensor]
     residuals: list[Residuals]
     weights: np.ndarray  # (R, M)
+    df: np.ndarray  # (R, M)
     loc: np.ndarray  # (R, M, d), in the user's units
+    scale: np.ndarray  # (R, M, d)
+
+    def mixture(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The last four, with slots and models as one dimension."""
+        flat = (self.weights.size, -1)
+        return self.weights.ravel(), self.df.ravel(), self.loc.reshape(flat), self.scale.reshape(flat)
 
 
 def _join(parts: Sequence[Tensor]) -> Tensor:
@@ -54,6 +62,14 @@ def _one_student_t(weights: np.ndarray, loc: np.ndarray, scale: np.ndarray) -> t
     offset = np.minimum(np.maximum((loc - origin) / unit, -MAX_OFFSET), MAX_OFFSET)
     shift, second = weights @ offset, weights @ (offset**2 + np.minimum(scale / unit, MAX_OFFSET) ** 2)
     return origin + unit * shift, unit * np.sqrt(second - shift**2)
+
+
+def _write_forecast(part: np.ndarray, prediction: Prediction, level: float) -> None:
+    """One Student-t with the mixture's mean and spread, and the likeliest hypothesis' df."""
+    weights, df, loc, scale = prediction.mixture()
+    part["weight"], part["df"] = 1.0, df[weights.argmax()]
+    part["reach"] = special.stdtrit(part["df"], (1 + level) / 2)
+    part["loc"], part["scale"] = _one_student_t(weights, loc, scale)
 
 
 def _lengths(state: State) -> np.ndarray:
@@ -78,11 +94,11 @@ class VariationalPosterior:
         self.tuner = BetaTuner(*self.log_weights.shape) if config["learn_beta"] else None
         self.summary_size = fits.summary_size(self.banks, config["num_features"])
         # The default hazard is 1 / t, which expects as many changes at every time scale.
-        self.settings = {"change_weight": 0, "prior_steps": 2, "max_idle": 1}
+        self.settings = {"change_weight": 0, "prior_steps": 2, "max_idle": 1, "peak_probability": 1}
         if method.loc is not None and method.scale is not None and not config["num_covariates"]:
             self.settings["warmup"] = 1
         self._opened = 0
-        self._prediction: Prediction
+        self.prediction: Prediction
 
     @property
     def steps(self) -> "VariationalPosterior":
@@ -128,21 +144,14 @@ class VariationalPosterior:
         loc, variance = (_join(parts).numpy() for parts in zip(*marginals, strict=True))
         loc, scale = window.centre[:, None] + window.unit[:, None] * loc, window.unit[:, None] * np.sqrt(variance)
         weights = _normalised(state.slots["joint"][:, None] + self.log_weights)
-        self._write_forecast(state.forecast[:, FRESH], weights, loc, scale)
-        self._prediction = Prediction(regressors, residuals, weights, loc)
+        df = 2 * np.concatenate([bank.value.shape.numpy().min(-1) for bank in self.banks], 1)
+        self.prediction = Prediction(regressors, residuals, weights, df, loc, scale)
+        _write_forecast(state.forecast[:, FRESH], self.prediction, settings.level)
         if is_blank:
             self._learn(state, None)
 
-    def _write_forecast(self, part: np.ndarray, weights: np.ndarray, loc: np.ndarray, scale: np.ndarray) -> None:
-        """One Student-t with the mixture's mean and spread, and the likeliest hypothesis' df."""
-        r, index = divmod(int(weights.argmax()), weights.shape[1])
-        bank, m, _ = self.models[index]
-        part["weight"], part["df"] = 1.0, 2 * bank.value.shape.numpy()[r, m].min()
-        flat = (weights.size, len(part))
-        part["loc"], part["scale"] = _one_student_t(weights.ravel(), loc.reshape(flat), scale.reshape(flat))
-
     def absorb(self, settings: Any, state: State, y: np.ndarray) -> None:
-        window, present, residuals = self.window, ~np.isnan(y), self._prediction.residuals
+        window, present, residuals = self.window, ~np.isnan(y), self.prediction.residuals
         if self.tuner:
             self._note_error(self.tuner, state, y)
         if is_rescaled := window.takes_first_unit(y):
@@ -157,7 +166,7 @@ class VariationalPosterior:
         self._learn(state, self._opened)
 
     def _note_error(self, tuner: BetaTuner, state: State, y: np.ndarray) -> None:
-        regressors, _, weights, loc = self._prediction
+        regressors, _, weights, _, loc, _ = self.prediction
         moves = [
             (x[..., 0] * bank.optimiser.state["sensitivity"].flatten(2, 3)).sum(-1)
             for bank, x in zip(self.banks, regressors, strict=True)
