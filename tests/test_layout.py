@@ -1,4 +1,5 @@
 import ast
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -9,9 +10,8 @@ OWNERS = {"pytorch_lightning": {"training", "cli"}, "hydra": {"cli"}, "omegaconf
 
 
 def imports(path):
-    body = ast.parse(path.read_text(encoding="utf-8")).body
-    run = [node for node in body if not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING")]
-    for node in ast.walk(ast.Module(run, [])):
+    """Each imported name as a list of its parts, be it imported at the top, in a function or for types alone."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -28,3 +28,19 @@ def test_a_folder_imports_only_from_those_before_it(folder):
         if (name[0] == "mvdp_torch" and name[1:2] and name[1] in later) or folder not in OWNERS.get(name[0], {folder})
     ]
     assert wrong == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+
+    def module_of(name):
+        return ".".join(name if ".".join(name) in paths else name[:-1])
+
+    graph = {module: set(map(module_of, imports(path))) & paths.keys() for module, path in paths.items()}
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        pytest.fail(" imports ".join(reversed(error.args[1])))

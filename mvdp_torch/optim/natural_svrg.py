@@ -1,16 +1,16 @@
 """Variance-reduced natural-gradient ascent on the ELBO."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 
 from mvdp_torch.errors import InputError
 from mvdp_torch.optim.anchored import AnchoredOptimizer
+from mvdp_torch.optim.base import PosteriorOptimizer
 from mvdp_torch.posteriors import Posterior, Statistics
 
 
-class NaturalSVRG(AnchoredOptimizer):
+class NaturalSVRG(PosteriorOptimizer[Posterior], AnchoredOptimizer):
     """λ ← λ + lr [λ₀ + s_b(λ) - s_b(anchor) + s(anchor) - λ], in natural parameters λ.
 
     The closure returns a minibatch's statistics s_b, scaled to all the rows, and is called twice a step. Until
@@ -40,11 +40,7 @@ class NaturalSVRG(AnchoredOptimizer):
     def __init__(self, posterior: Posterior, lr: float = 0.1) -> None:
         if not 0 < lr <= 1:
             raise InputError(f"The natural-gradient step size must be above 0 and at most 1, not {lr}.")
-        super().__init__(posterior.parameters(), {"lr": lr})
-        self.posterior = posterior
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"posterior": self.posterior}
+        super().__init__(posterior, lr)
 
     def set_anchor(self, statistics: Statistics) -> None:
         """Anchor at the current parameters, whose `statistics` over all the rows are given."""

@@ -1,15 +1,14 @@
 """Variational Bayes EM."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
-from torch.optim import Optimizer
 
+from mvdp_torch.optim.base import PosteriorOptimizer
 from mvdp_torch.posteriors import Posterior, Statistics
 
 
-class VBEM(Optimizer):
+class VBEM(PosteriorOptimizer[Posterior]):
     """Coordinate ascent: the closure is the E-step over all rows, and the step is the closed-form M-step.
 
     Args:
@@ -30,12 +29,7 @@ class VBEM(Optimizer):
     """
 
     def __init__(self, posterior: Posterior) -> None:
-        # A step goes the whole way. Lightning's LearningRateMonitor needs that said.
-        super().__init__(posterior.parameters(), {"lr": 1.0})
-        self.posterior = posterior
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"posterior": self.posterior}
+        super().__init__(posterior, lr=1.0)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Statistics]) -> Statistics:  # type: ignore[override]

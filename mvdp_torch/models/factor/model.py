@@ -16,7 +16,7 @@ from mvdp_torch.core.tracing import holds, row_chunks
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.factor.heads import HEADS, Moments
 from mvdp_torch.models.factor.loadings import ACTIVE_SIGNAL, FactorBlock, Loadings
-from mvdp_torch.models.factor.posterior import LatentFactorPosterior
+from mvdp_torch.models.factor.posterior import LatentFactorPosterior, joined_components
 from mvdp_torch.models.factor.sampler import LatentFactorSampler
 from mvdp_torch.models.factor.scores import Potential, Scores
 from mvdp_torch.models.factor.search import FactorSearch
@@ -110,13 +110,8 @@ class DPLatentFactor(VariationalModel[Cells]):
 
     def _parts(self) -> tuple[Tensor, Loadings, Loadings]:
         """The log weights and the two blocks that predictions use: a sampler's draws, or else the posterior's."""
-        posterior, size = self.posterior, self.posterior.size
         if not self.draws:
-            return (
-                posterior.weights.log_mean(size)[:-1],
-                posterior.inputs.loadings(size),
-                posterior.outputs.loadings(size),
-            )
+            return self.posterior.predictive_parts()
         loc, precision = self.draws["loadings"].mT, 1 / self.draws["noise_variances"]
         certain = loc.new_zeros(1, loc.shape[1], loc.shape[1])
         inputs, outputs = (
@@ -131,9 +126,7 @@ class DPLatentFactor(VariationalModel[Cells]):
 
         They are in standardised units, with the rows of x before those of y.
         """
-        log_weights, *blocks = self._parts()
-        loadings = torch.cat([block.loc for block in blocks], -1).mT
-        return log_weights.log_softmax(0), loadings, 1 / torch.cat([block.precision for block in blocks], -1)
+        return joined_components(*self._parts())
 
     @property
     def num_active_factors(self) -> int:
@@ -231,21 +224,7 @@ class DPLatentFactor(VariationalModel[Cells]):
         parts = [
             _principal_sums(joined[labels == k], cells.weight[labels == k], self.num_factors) for k in labels.unique()
         ]
-        self._start(Statistics({name: torch.stack([part[name] for part in parts]) for name in parts[0]}))
-
-    def _start(self, statistics: Statistics) -> None:
-        self.posterior.inputs.reset_prior()
-        self.posterior.outputs.reset_prior()
-        self.posterior.update(statistics)
-
-    @torch.no_grad()
-    def start_from_components(self, counts: Tensor, loadings: Tensor, noise_variances: Tensor, rows: Rows) -> None:
-        """Start the posterior from the largest of some components, given as by `components`."""
-        kept = counts.argsort(descending=True)[: self.posterior.weights.capacity]
-        counts, loc, noise = (part[kept].to(self.x_scaler.loc) for part in (counts, loadings.mT, noise_variances))
-        identity, counts = torch.eye(loc.shape[1]).to(loc), counts[:, None, None]
-        squares = counts[:, 0] * (loc.square().sum(1) + noise)
-        self._start(Statistics(gram=counts * identity, cross=counts * loc, squares=squares))
+        posterior.start(Statistics({name: torch.stack([part[name] for part in parts]) for name in parts[0]}))
 
     def learn_prior(self, num_rows: float) -> None:
         self.posterior.learn_relevance()

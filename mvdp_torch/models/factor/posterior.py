@@ -4,9 +4,15 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.core.linalg import cholesky, diagonal
-from mvdp_torch.models.factor.loadings import FactorBlock
+from mvdp_torch.models.factor.loadings import FactorBlock, Loadings
 from mvdp_torch.posteriors.base import Posterior, Statistics
 from mvdp_torch.posteriors.weights import Weights
+
+
+def joined_components(log_weights: Tensor, *blocks: Loadings) -> tuple[Tensor, Tensor, Tensor]:
+    """Normalised log weights (K,), and the `blocks`' loadings (K, D, t) and noise variances (K, D) side by side."""
+    loadings = torch.cat([block.loc for block in blocks], -1).mT
+    return log_weights.log_softmax(0), loadings, 1 / torch.cat([block.precision for block in blocks], -1)
 
 
 class LatentFactorPosterior(Posterior):
@@ -37,6 +43,26 @@ class LatentFactorPosterior(Posterior):
             block.update(gram, statistics["cross"][..., columns], statistics["squares"][:, columns], step_size)
         if step_size is None:
             self._realign(gram)
+
+    def predictive_parts(self) -> tuple[Tensor, Loadings, Loadings]:
+        """log E π (K,), and the loadings of x and of y."""
+        size = self.size
+        return self.weights.log_mean(size)[:-1], self.inputs.loadings(size), self.outputs.loadings(size)
+
+    def start(self, statistics: Statistics) -> None:
+        """Forget the learned priors, and go to the optimum for `statistics`."""
+        self.inputs.reset_prior()
+        self.outputs.reset_prior()
+        self.update(statistics)
+
+    @torch.no_grad()
+    def start_from_components(self, counts: Tensor, loadings: Tensor, noise_variances: Tensor) -> None:
+        """Start from the largest of some components, in the shapes of `joined_components`."""
+        kept = counts.argsort(descending=True)[: self.weights.capacity]
+        counts, loc, noise = (part[kept].to(self.inputs.loc) for part in (counts, loadings.mT, noise_variances))
+        identity, counts = torch.eye(loc.shape[1]).to(loc), counts[:, None, None]
+        squares = counts[:, 0] * (loc.square().sum(1) + noise)
+        self.start(Statistics(gram=counts * identity, cross=counts * loc, squares=squares))
 
     def _realign(self, gram: Tensor) -> None:
         """Make the factors standard and their loadings orthogonal (Luttinen and Ilin, 2010).

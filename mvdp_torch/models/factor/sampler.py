@@ -30,10 +30,8 @@ The model's variance floors apply. These priors do not switch factors off as the
   measure rarely wins a row, so the number of clusters seldom rises above the pilot's.
 """
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from scipy import special
@@ -44,13 +42,12 @@ from mvdp_torch.core.chunking import CHUNK_ELEMENTS
 from mvdp_torch.core.clustering import by_size
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.linalg import cholesky, log_det
+from mvdp_torch.models.base import VariationalModel
+from mvdp_torch.models.factor.posterior import LatentFactorPosterior, joined_components
 from mvdp_torch.models.factor.sampler_prior import FactorPrior, draw_variance
 from mvdp_torch.samplers.base import Random, Sampler
 from mvdp_torch.samplers.blocked import draw_labels, draw_weights
 from mvdp_torch.samplers.urn import Concentration
-
-if TYPE_CHECKING:
-    from mvdp_torch.models.factor.model import DPLatentFactor
 
 
 def draw_above(mean: Tensor, bound: Tensor | float, random: Random) -> Tensor:
@@ -62,7 +59,6 @@ def draw_above(mean: Tensor, bound: Tensor | float, random: Random) -> Tensor:
 class LatentFactorSampler(Sampler):
     """Each row z = [x, y or its scores] is N(W [1, η], diag σ²) in its cluster. Missing cells are integrated out."""
 
-    model: DPLatentFactor
     pilot_epochs = 100
     changing = ("labels", "factors", "loadings", "noise_variances", "values")
     labels: Tensor  # (n,), numbered by falling size
@@ -70,25 +66,26 @@ class LatentFactorSampler(Sampler):
     loadings: Tensor  # (K, D, 1 + r), W
     noise_variances: Tensor  # (K, D), σ²
 
-    def __init__(self, model: DPLatentFactor, rows: Rows, random: Random, concentration: Concentration) -> None:
+    def __init__(self, model: VariationalModel[Any], rows: Rows, random: Random, concentration: Concentration) -> None:
         super().__init__(model, rows, random, concentration)
+        posterior = model.posterior
+        assert isinstance(posterior, LatentFactorPosterior)
+        self.posterior, self.task, self.in_features = posterior, model.task, model.in_features
         rows = model.fence.screen(rows.to(model.initialized.device))
-        inputs, measured = model.in_features, model.task == "regression"
-        self.rows, self.capacity = rows, model.config["truncation"]
-        values = torch.cat([model.x_scaler(rows.x), model.y_scaler(rows.y) if measured else 2 * rows.y - 1], 1)
+        inputs, is_regression = model.in_features, model.task == "regression"
+        values = torch.cat([model.x_scaler(rows.x), model.y_scaler(rows.y) if is_regression else 2 * rows.y - 1], 1)
         values = values.to("cpu", torch.float64)
         self.values, self.observed = values.nan_to_num(), values.isfinite().double()
         self.chosen = rows.y.cpu() > 0
-        noisy = values.shape[1] if measured else inputs
-        self.prior = FactorPrior(inputs, values.shape[1] - inputs, noisy, model.num_factors, random)
+        noisy = values.shape[1] if is_regression else inputs
+        self.prior = FactorPrior(inputs, model.out_features, noisy, posterior.inputs.loc.shape[1] - 1, random)
         # The model's floors, without which a constant or duplicated column would collapse its variance.
-        self.variance_floor = torch.cat(
-            [model.posterior.inputs.variance_floor, model.posterior.outputs.variance_floor]
-        ).to(values)
+        self.variance_floor = torch.cat([posterior.inputs.variance_floor, posterior.outputs.variance_floor]).to(values)
         scale = torch.cat([model.x_scaler.scale, model.y_scaler.scale])[:noisy].to(values)
         self.log_jacobian = -float(self.observed[:, :noisy].mean(0) @ scale.log())
 
-        log_weights, loadings, noise_variances = (part.detach().to(values) for part in model.components())
+        start = joined_components(*posterior.predictive_parts())
+        log_weights, loadings, noise_variances = (part.detach().to(values) for part in start)
         # There are no scores yet, so the first allocation goes without them.
         known = self.observed * (torch.arange(values.shape[1]) < noisy)
         self._allocate(log_weights, loadings, noise_variances, known)
@@ -102,7 +99,7 @@ class LatentFactorSampler(Sampler):
         return [*super()._places(), *normal, *matrix_normal]
 
     def sweep(self) -> None:
-        log_weights = draw_weights(self.counts, self.concentration, self.capacity, self.random)
+        log_weights = draw_weights(self.counts, self.concentration, self.posterior.weights.capacity, self.random)
         loadings, noise_variances = self.prior.sample(len(log_weights) - len(self.loadings))
         loadings, noise_variances = (
             torch.cat([self.loadings, loadings]),
@@ -118,7 +115,7 @@ class LatentFactorSampler(Sampler):
     def _draw_given_factors(self) -> None:
         regressors = functional.pad(self.factors, (1, 0), value=1.0)
         members = self.labels.argsort(stable=True).split(self.labels.bincount().tolist())
-        if self.model.task != "regression":
+        if self.task != "regression":
             self._draw_scores(regressors, members)
         self._draw_components([(regressors[index], self.values[index], self.observed[index]) for index in members])
         self.prior.resample(self.loadings, self.noise_variances)
@@ -158,12 +155,12 @@ class LatentFactorSampler(Sampler):
         self.loadings, self.noise_variances = loadings[kept], noise_variances[kept]
 
     def _draw_scores(self, regressors: Tensor, members: tuple[Tensor, ...]) -> None:
-        inputs, chosen = self.model.in_features, self.chosen
+        inputs, chosen = self.in_features, self.chosen
         scores = self.values[:, inputs:]
         mean = torch.empty_like(scores)
         for index, loadings in zip(members, self.loadings, strict=True):
             mean[index] = regressors[index] @ loadings[inputs:].T
-        if self.model.task == "multilabel":
+        if self.task == "multilabel":
             sign = 2 * chosen.double() - 1
             scores.copy_(sign * draw_above(sign * mean, 0.0, self.random))
             return
@@ -206,11 +203,7 @@ class LatentFactorSampler(Sampler):
             "loadings": self.loadings,
             "noise_variances": self.noise_variances,
         }
-        return {name: part.to(self.model.x_scaler.loc.dtype) for name, part in parts.items()}
+        return {name: part.to(self.posterior.inputs.loc.dtype) for name, part in parts.items()}
 
     def start_variational(self) -> None:
-        like = self.model.x_scaler.loc
-        counts, loadings, noise_variances = (
-            part.to(like) for part in (self.counts, self.loadings, self.noise_variances)
-        )
-        self.model.start_from_components(counts, loadings, noise_variances, self.rows)
+        self.posterior.start_from_components(self.counts, self.loadings, self.noise_variances)

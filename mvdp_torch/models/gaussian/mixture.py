@@ -63,18 +63,15 @@ class GaussianMixture(VariationalModel[Chunk]):
         generator = torch.Generator().manual_seed(0)
         for block, _ in self.posterior.parts():
             block.loc.detach().normal_(std=block.inputs**-0.5, generator=generator)
-        self._untrained_checksum = self._checksum()
+        self._untrained_checksum = self.posterior.checksum()
 
     @classmethod
     def allowed_gaps(cls, config: Mapping[str, Any], optimizer: str) -> AllowedGaps:
         variational = optimizer != "gibbs"
         return AllowedGaps(variational and config.get("degree", 1) == 1, variational)
 
-    def _checksum(self) -> float:
-        return sum(float(parameter.detach().abs().sum()) for parameter in self.parameters())
-
     def _is_untouched(self) -> bool:
-        return not self.initialized and math.isclose(self._checksum(), self._untrained_checksum, rel_tol=1e-7)
+        return not self.initialized and math.isclose(self.posterior.checksum(), self._untrained_checksum, rel_tol=1e-7)
 
     @abstractmethod
     def _columns(self, rows: Rows) -> Tensor:
@@ -168,7 +165,7 @@ class GaussianMixture(VariationalModel[Chunk]):
         if self.draws:
             raise InputError("This model holds a sampler's draws, which cannot be updated; fit it variationally first.")
         with torch.no_grad():
-            MixtureStream(self).learn(rows)
+            MixtureStream(self, self.posterior, self.memory).learn(rows)
         self.warn_about_fit()
         return self
 

@@ -20,27 +20,24 @@ loading. Batches of 100 rows or more are far cheaper a row than single rows.
   sampler's draws cannot be updated.
 """
 
-from __future__ import annotations
-
 import math
 from functools import partial
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.clustering import initial_components, kmeans
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.outliers import MAX_OUTLIERS
-from mvdp_torch.models.base import INITIAL_ROWS
+from mvdp_torch.models.base import INITIAL_ROWS, VariationalModel
 from mvdp_torch.models.gaussian.clumps import Clumps, add_by_label, stand_in_rows
+from mvdp_torch.models.gaussian.incomplete import Chunk
+from mvdp_torch.models.gaussian.posterior import MixturePosterior
 from mvdp_torch.models.gaussian.products import CHUNK_ELEMENTS, Products
 from mvdp_torch.models.gaussian.search import EMPTY_COUNT
 from mvdp_torch.optim.em import run_em
 from mvdp_torch.posteriors.base import Statistics, add_up
-
-if TYPE_CHECKING:
-    from mvdp_torch.models.gaussian.mixture import GaussianMixture
 
 WARMUP_ROWS = 128
 MAX_CLUMPS = 2048
@@ -57,20 +54,20 @@ REGION_SHARE = 0.01
 
 
 class MixtureStream:
-    """One call of `partial_fit`. What must last until the next call is in `model.memory`:
+    """One call of `partial_fit`. What must last until the next call is in the model's `memory`:
 
     "clumps" (M, F) of all the rows so far; the "checksum" of the parameters they belong to; the number of rows
     "unsearched" by moves; and rows as [x, y, weight], those "held" in the warm-up and those "waiting" beyond the fence.
     """
 
-    def __init__(self, model: GaussianMixture) -> None:
-        self.model, self.posterior, self.layout = model, model.posterior, model.posterior.layout
+    def __init__(self, model: VariationalModel[Chunk], posterior: MixturePosterior, memory: ResizableBuffers) -> None:
+        self.model, self.posterior, self.layout, self.memory = model, posterior, posterior.layout, memory
         self.room = max(min(MAX_CLUMPS, CHUNK_ELEMENTS // self.layout.size), 2 * self.posterior.capacity)
-        like, memory = model.x_scaler.loc, model.memory
+        like = model.x_scaler.loc
         self.held = self.waiting = like.new_zeros(0, model.in_features + model.out_features + 1)
         self.clumps, self.unsearched = like.new_zeros(0, self.layout.size), 0
         self.generator = torch.Generator().manual_seed(0)
-        if memory and math.isclose(float(memory["checksum"]), model._checksum(), rel_tol=1e-11):
+        if memory and math.isclose(float(memory["checksum"]), posterior.checksum(), rel_tol=1e-11):
             self.clumps, self.held, self.waiting = (memory[name].to(like) for name in ("clumps", "held", "waiting"))
             self.clumps, self.unsearched = self.clumps[self.clumps[:, 0] > 0], int(memory["unsearched"])
         elif model.initialized:
@@ -93,8 +90,11 @@ class MixtureStream:
         for start in range(0, len(rows.x), INITIAL_ROWS):
             self._absorb(rows.take(slice(start, start + INITIAL_ROWS)), fresh and not start)
         clumps = torch.nn.functional.pad(self.clumps, (0, 0, 0, self.room - len(self.clumps)))
-        checksum, unsearched = torch.tensor(model._checksum(), dtype=torch.float64), torch.tensor(self.unsearched)
-        model.memory.replace(
+        checksum, unsearched = (
+            torch.tensor(self.posterior.checksum(), dtype=torch.float64),
+            torch.tensor(self.unsearched),
+        )
+        self.memory.replace(
             {
                 "clumps": clumps,
                 "checksum": checksum,

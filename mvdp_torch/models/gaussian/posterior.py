@@ -54,6 +54,10 @@ class MixturePosterior(Posterior):
     def _gather(moments: Tensor, positions: Tensor) -> Tensor:
         return moments.index_select(1, positions.flatten()).view(-1, *positions.shape)
 
+    def checksum(self) -> float:
+        """Changes whenever the parameters do, which shows that something else has trained them."""
+        return sum(float(parameter.detach().abs().sum()) for parameter in self.parameters())
+
     def kl(self) -> Tensor:
         return sum((block.kl(self.size) for block, _ in self.parts()), self.weights.kl(self.size))
 

@@ -12,11 +12,8 @@ Components cannot be matched across draws: `responsibilities`, `component_weight
 chain's last partition.
 """
 
-from __future__ import annotations
-
 import copy
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -24,6 +21,9 @@ from torch import Tensor
 from mvdp_torch.core.clustering import by_size
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.linalg import diagonal, invert_tril, log_det
+from mvdp_torch.models.base import VariationalModel
+from mvdp_torch.models.gaussian.incomplete import Chunk
+from mvdp_torch.models.gaussian.posterior import MixturePosterior
 from mvdp_torch.posteriors.base import Statistics
 from mvdp_torch.posteriors.mniw import MNIW
 from mvdp_torch.posteriors.mniw_factor import MNIWFactor
@@ -31,22 +31,22 @@ from mvdp_torch.samplers.base import Random, Sampler
 from mvdp_torch.samplers.blocked import draw_labels, draw_weights, mean_log_weights
 from mvdp_torch.samplers.urn import Concentration
 
-if TYPE_CHECKING:
-    from mvdp_torch.models.gaussian.mixture import GaussianMixture
-
 
 class GaussianMixtureSampler(Sampler):
     """The state is the partition and α: weights and parameters are drawn afresh in each sweep. The prior is held."""
 
-    model: GaussianMixture
+    model: VariationalModel[Chunk]
     pilot_epochs = 200
     changing = ("labels", "moments")
     labels: Tensor  # (n,), numbered by falling size
     moments: Tensor  # (K, F), each cluster's summed products
 
-    def __init__(self, model: GaussianMixture, rows: Rows, random: Random, concentration: Concentration) -> None:
+    def __init__(
+        self, model: VariationalModel[Chunk], rows: Rows, random: Random, concentration: Concentration
+    ) -> None:
         super().__init__(model, rows, random, concentration)
         local = copy.deepcopy(model).to("cpu", torch.float64)
+        assert isinstance(local.posterior, MixturePosterior)
         self.posterior, self.finite = local.posterior, model.config["weights"] == "dirichlet"
         self.log_jacobian = float(local.x_scaler.log_jacobian() + local.y_scaler.log_jacobian())
         self.columns = [local.encode_rows(chunk).z for chunk in local.chunks(rows.to(torch.device("cpu")))]

@@ -6,7 +6,8 @@ Generative model, with the basis functions E(x):
     y | x, j ~ N(B_jᵀE(x), τΣ)               B_j | Σ ~ MN(0, diag ω, Σ)
     Σ ~ inverse-Wishart                      τ and each ω ~ inverse-gamma
 
-Variational factors: q(π) q(B_1, ..., B_T, Σ) q(τ) q(ω) Π_rows q(j). `vsugs` updates them a row at a time.
+Variational factors: q(π) q(B_1, ..., B_T, Σ) q(τ) q(ω) Π_rows q(j), in `posteriors/matrix_dp.py`.
+`optim/vsugs.py` updates them a row at a time.
 
 Shapes: n rows, d inputs, m outputs, N basis functions, T components.
 

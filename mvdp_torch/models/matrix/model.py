@@ -25,15 +25,15 @@ from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import NORMAL_DF, VariationalModel
 from mvdp_torch.models.gaussian.products import MIN_LOGIT
-from mvdp_torch.models.matrix.posterior import Expanded, MatrixDPPosterior
 from mvdp_torch.models.matrix.sampler import MatrixDPSampler
-from mvdp_torch.models.matrix.shared_noise import SharedNoiseBlock
-from mvdp_torch.models.matrix.vsugs import VSUGS
 from mvdp_torch.models.registry import register
 from mvdp_torch.optim.em import run_em
+from mvdp_torch.optim.vsugs import VSUGS
 from mvdp_torch.posteriors import Statistics
 from mvdp_torch.posteriors.inverse_gamma import InverseGamma
+from mvdp_torch.posteriors.matrix_dp import Expanded, MatrixDPPosterior
 from mvdp_torch.posteriors.mniw_prior import as_settings
+from mvdp_torch.posteriors.shared_noise import SharedNoiseBlock
 from mvdp_torch.posteriors.weights import FiniteDirichlet, StickBreaking
 
 WEIGHTS = {"stick_breaking": StickBreaking, "polya_urn": FiniteDirichlet}
@@ -228,21 +228,14 @@ class MatrixDPRegression(VariationalModel[Expanded]):
 
         The paper's random start is so near symmetric that it misses modes. Seeding every component locks in misfit.
         """
-        self.start_from_labels(rows, torch.zeros_like(rows.targets[:, 0], dtype=torch.long))
-        residuals = rows.targets - rows.features @ self.posterior.regressions.loc[0]
-        size, generator = self.posterior.size, torch.Generator().manual_seed(seed)
+        posterior = self.posterior
+        posterior.start_from_labels(rows, torch.zeros_like(rows.targets[:, 0], dtype=torch.long))
+        residuals = rows.targets - rows.features @ posterior.regressions.loc[0]
+        size, generator = posterior.size, torch.Generator().manual_seed(seed)
         sides = by_size(kmeans(residuals, rows.weight, min(2, size), seed)[0]).cpu()
         seeded = torch.rand(len(sides), generator=generator) < SEEDED_SHARE
-        self.start_from_labels(rows, torch.where(seeded, sides, torch.randint(size, sides.shape, generator=generator)))
-
-    @torch.no_grad()
-    def start_from_labels(self, rows: Expanded, labels: Tensor) -> None:
-        """Start the posterior afresh from a partition (n,) into at most `truncation` parts."""
-        posterior = self.posterior
-        for factor in (posterior.tau, posterior.omega):
-            factor.assign(factor.prior)
-        posterior.online_bound.zero_()
-        posterior.update(rows.sums(nn.functional.one_hot(labels, posterior.size).T.to(rows.targets)))
+        labels = torch.where(seeded, sides, torch.randint(size, sides.shape, generator=generator))
+        posterior.start_from_labels(rows, labels)
 
     @torch.no_grad()
     def warm_start(self, rows: Rows, seed: int = 0, iterations: int = WARM_ITERATIONS) -> None:

@@ -1,10 +1,8 @@
 """The Gibbs sampler for matrix-variate DP regression (Zhang, Wang, Dai and Jordan, 2014, appendix I)."""
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -13,11 +11,10 @@ from torch import Tensor
 from mvdp_torch.core.clustering import by_size
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.linalg import cholesky, invert_tril, log_det
+from mvdp_torch.models.base import VariationalModel
+from mvdp_torch.posteriors.matrix_dp import Expanded, MatrixDPPosterior
 from mvdp_torch.samplers.base import Random, Sampler
 from mvdp_torch.samplers.urn import Concentration, reassign
-
-if TYPE_CHECKING:
-    from mvdp_torch.models.matrix.model import MatrixDPRegression
 
 
 class SharedNoiseSampler(Sampler):
@@ -96,16 +93,19 @@ class SharedNoiseSampler(Sampler):
 
 
 class MatrixDPSampler(SharedNoiseSampler):
-    model: MatrixDPRegression
-
-    def __init__(self, model: MatrixDPRegression, rows: Rows, random: Random, concentration: Concentration) -> None:
+    def __init__(
+        self, model: VariationalModel[Expanded], rows: Rows, random: Random, concentration: Concentration
+    ) -> None:
         super().__init__(model, rows, random, concentration)
-        posterior, self.encoded = model.posterior, model.encode_rows(rows)
+        posterior = model.posterior
+        assert isinstance(posterior, MatrixDPPosterior)
+        self.posterior, self.encoded = posterior, model.encode_rows(rows)
+        self.log_jacobian = float(model.y_scaler.log_jacobian())
         self.features, self.targets = self.encoded.features.cpu(), self.encoded.targets.cpu()
         self.tau_prior, self.omega_prior = posterior.tau.prior.cpu(), posterior.omega.prior.cpu()
         self.prior_scale, self.prior_df = posterior.regressions.prior_scale.cpu(), posterior.regressions.prior_df.cpu()
         self.tau = self.tau_prior[1] / self.tau_prior[0]
-        self.omega = (self.omega_prior[1] / self.omega_prior[0]).expand(model.num_features)
+        self.omega = (self.omega_prior[1] / self.omega_prior[0]).expand(self.features.shape[1])
         self.labels = by_size(torch.from_numpy(random.numpy.integers(posterior.size, size=len(self.targets)))).numpy()
         self._draw_parameters()
 
@@ -124,7 +124,7 @@ class MatrixDPSampler(SharedNoiseSampler):
         volume = log_det(self.covariance_tril) + outputs * (2 * math.pi * self.tau).log()
         standardised = float(volume + self.squared_error / (rows * self.tau)) / -2
         return {
-            "log_likelihood": standardised + float(self.model.y_scaler.log_jacobian()),
+            "log_likelihood": standardised + self.log_jacobian,
             "components": len(self.coefficients),
             "concentration": self.concentration.value,
             "noise_variance": float(self.tau * self.covariance_tril.square().sum()) / outputs,
@@ -135,5 +135,5 @@ class MatrixDPSampler(SharedNoiseSampler):
         return self._urn() | {"noise_tril": noise_tril}
 
     def start_variational(self) -> None:
-        labels = torch.from_numpy(self.labels).clamp_max(self.model.posterior.size - 1)
-        self.model.start_from_labels(self.encoded, labels)
+        labels = torch.from_numpy(self.labels).clamp_max(self.posterior.size - 1)
+        self.posterior.start_from_labels(self.encoded, labels)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Categorical
 
 from mvdp_torch.core.chunking import CHUNK_ELEMENTS, map_rows
@@ -15,7 +15,6 @@ from mvdp_torch.core.kernels import KernelBasis
 from mvdp_torch.core.labels import as_one_hot, check_several_classes
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.gaussian.products import MIN_LOGIT
-from mvdp_torch.models.matrix.posterior import Expanded
 from mvdp_torch.models.probit.orthant import orthant_log_probs
 from mvdp_torch.models.probit.posterior import LabelBound, ProbitPosterior, label_bound, probit_sums
 from mvdp_torch.models.probit.sampler import ProbitSampler
@@ -26,10 +25,11 @@ from mvdp_torch.optim.em import run_em
 from mvdp_torch.posteriors import Statistics
 from mvdp_torch.posteriors.base import Total
 from mvdp_torch.posteriors.inverse_gamma import InverseGamma
+from mvdp_torch.posteriors.matrix_dp import Expanded
 from mvdp_torch.posteriors.probit import NODES, argmax_log_probs
 from mvdp_torch.posteriors.weights import StickBreaking
 
-START_STEPS, TRIAL_STEPS = 4, 10
+TRIAL_STEPS = 10
 
 
 @register
@@ -152,21 +152,12 @@ class DPProbit(VariationalModel[Expanded]):
                 # The width divides a squared distance. Left as a distance, the kernels would vanish in many inputs.
                 self.basis.width.square_().div_(2)
         encoded, classes, size = self.encode_rows(rows), rows.y.argmax(1), self.posterior.size
-        self.start_from_labels(encoded, torch.zeros_like(classes))
+        self.posterior.start_from_labels(encoded, torch.zeros_like(classes))
         wrong = (encoded.features @ self.posterior.loc[0].T).argmax(1) != classes
         # A rare class is mostly wrong. Given a component to itself, it would be predicted at its base rate everywhere.
         wrong &= (2 * (rows.weight * wrong) @ rows.y < rows.weight @ rows.y)[classes]
         if size > 1 and wrong.any():
-            self.start_from_labels(encoded, wrong.long())
-
-    @torch.no_grad()
-    def start_from_labels(self, rows: Expanded, labels: Tensor) -> None:
-        """Start the posterior afresh from a partition (n,) into at most `truncation` parts."""
-        self.posterior.reset()
-        shares = nn.functional.one_hot(labels, self.posterior.size).T.to(rows.targets)
-        for _ in range(START_STEPS):
-            bound = label_bound(*self.posterior.scores()(rows.features), rows.targets)
-            self.posterior.update(probit_sums(rows, shares, bound))
+            self.posterior.start_from_labels(encoded, wrong.long())
 
     @torch.no_grad()
     def search_structure(self, total: Total, num_rows: float, generator: torch.Generator) -> bool:

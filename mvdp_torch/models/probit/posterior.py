@@ -8,13 +8,13 @@ from torch import Tensor, nn
 from torch.special import log_ndtr
 
 from mvdp_torch.core.linalg import cholesky, diagonal, invert_tril, log_det, raw_from_tril, tril_from_raw
-from mvdp_torch.models.matrix.posterior import Expanded
 from mvdp_torch.posteriors.base import Posterior, Statistics, along_first, feasible_step
 from mvdp_torch.posteriors.inverse_gamma import InverseGamma
+from mvdp_torch.posteriors.matrix_dp import Expanded
 from mvdp_torch.posteriors.probit import LOG_ROOT_2PI, NODE_WEIGHTS, NODES
 from mvdp_torch.posteriors.weights import Weights
 
-NEWTON_STEPS = 3
+NEWTON_STEPS, START_STEPS = 3, 4
 # Means and curvatures chase each other, so that an undamped step oscillates.
 DAMPING = 0.7
 
@@ -104,11 +104,16 @@ class ProbitPosterior(Posterior):
         return evaluate
 
     @torch.no_grad()
-    def reset(self) -> None:
-        """Every coefficient standard normal, and every variance about 1."""
+    def start_from_labels(self, rows: Expanded, labels: Tensor) -> None:
+        """Start afresh from a partition (n,) of the `rows` into at most `size` parts."""
+        # Every coefficient starts as a standard normal, and every variance near 1.
         self.loc.zero_()
         self.raw_precision.zero_()
         self.scales.assign(self._scale_shapes()[:, None].expand(-1, 2))
+        responsibilities = nn.functional.one_hot(labels, self.size).T.to(rows.targets)
+        for _ in range(START_STEPS):
+            bound = label_bound(*self.scores()(rows.features), rows.targets)
+            self.update(probit_sums(rows, responsibilities, bound))
 
     @torch.no_grad()
     def empty(self, component: int) -> None:

@@ -1,9 +1,5 @@
 """The Gibbs sampler for DP multinomial probit regression (Zhang, Wang, Dai and Jordan, 2014, section 4)."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from scipy import linalg, special
@@ -11,12 +7,12 @@ from torch import Tensor
 
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.linalg import invert_tril
+from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.matrix.sampler import SharedNoiseSampler
+from mvdp_torch.models.probit.posterior import ProbitPosterior
+from mvdp_torch.posteriors.matrix_dp import Expanded
 from mvdp_torch.samplers.base import Random
 from mvdp_torch.samplers.urn import Concentration
-
-if TYPE_CHECKING:
-    from mvdp_torch.models.probit.model import DPProbit
 
 # Antithetic pairs of the simulator's paths for each cluster of each draw.
 PATH_PAIRS = 2
@@ -36,12 +32,15 @@ class ProbitSampler(SharedNoiseSampler):
     `targets` are the scores' C - 1 orthonormal contrasts, on which Σ ~ IW(I, C) treats all classes alike.
     """
 
-    model: DPProbit
     changing = (*SharedNoiseSampler.changing, "targets")
 
-    def __init__(self, model: DPProbit, rows: Rows, random: Random, concentration: Concentration) -> None:
+    def __init__(
+        self, model: VariationalModel[Expanded], rows: Rows, random: Random, concentration: Concentration
+    ) -> None:
         super().__init__(model, rows, random, concentration)
-        posterior, self.encoded, size = model.posterior, model.encode_rows(rows), model.num_classes
+        posterior, size = model.posterior, model.out_features
+        assert isinstance(posterior, ProbitPosterior)
+        self.posterior, self.encoded = posterior, model.encode_rows(rows)
         self.features, self.classes = self.encoded.features.cpu(), rows.y.argmax(1).cpu().numpy()
         self.contrasts = torch.from_numpy(linalg.helmert(size))
         self.groups, self.scale_prior = posterior.groups.cpu(), posterior.scales.prior.cpu()
@@ -140,5 +139,5 @@ class ProbitSampler(SharedNoiseSampler):
         }
 
     def start_variational(self) -> None:
-        labels = torch.from_numpy(self.labels).clamp_max(self.model.posterior.size - 1)
-        self.model.start_from_labels(self.encoded, labels)
+        labels = torch.from_numpy(self.labels).clamp_max(self.posterior.size - 1)
+        self.posterior.start_from_labels(self.encoded, labels)

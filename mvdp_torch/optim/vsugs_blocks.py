@@ -52,7 +52,7 @@ class RunningPosterior:
     def absorb(self, features: np.ndarray, targets: np.ndarray) -> Trace:
         """Take in the rows, (n, N) and (n, m), as if one by one."""
         # Imported late, as numba is slow to load.
-        from mvdp_torch.models.matrix.vsugs_rows import NEGLIGIBLE, allocate
+        from mvdp_torch.optim.vsugs_rows import NEGLIGIBLE, allocate
 
         blas, (rows, outputs) = scipy.linalg.blas, targets.shape
         products = np.empty((len(self.trils), rows + outputs, rows + outputs))

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.core.linalg import log_det, wishart_digamma
-from mvdp_torch.models.matrix.shared_noise import SharedNoiseBlock
 from mvdp_torch.posteriors.base import Posterior, Statistics
 from mvdp_torch.posteriors.inverse_gamma import InverseGamma
+from mvdp_torch.posteriors.shared_noise import SharedNoiseBlock
 from mvdp_torch.posteriors.weights import Weights
 
 
@@ -86,6 +86,14 @@ class MatrixDPPosterior(Posterior):
         leverage = (torch.cholesky_inverse(value.precision_tril) * gram).sum()
         self.tau.update(counts.sum() * outputs, (((errors @ root) * root).sum() + outputs * leverage)[None], step_size)
         self.update_omega(step_size)
+
+    @torch.no_grad()
+    def start_from_labels(self, rows: Expanded, labels: Tensor) -> None:
+        """Start afresh from a partition (n,) of the `rows` into at most `size` parts."""
+        for factor in (self.tau, self.omega):
+            factor.assign(factor.prior)
+        self.online_bound.zero_()
+        self.update(rows.sums(torch.nn.functional.one_hot(labels, self.size).T.to(rows.targets)))
 
     @torch.no_grad()
     def update_omega(self, step_size: float | None = None) -> None:

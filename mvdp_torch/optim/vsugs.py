@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from mvdp_torch.core.linalg import cholesky, log_det, wishart_digamma
-from mvdp_torch.models.matrix.posterior import Expanded, MatrixDPPosterior
-from mvdp_torch.models.matrix.shared_noise import Regressions, inverse_wishart_kl
-from mvdp_torch.models.matrix.vsugs_blocks import RunningPosterior
+from mvdp_torch.optim.base import PosteriorOptimizer
+from mvdp_torch.optim.vsugs_blocks import RunningPosterior
 from mvdp_torch.posteriors.inverse_gamma import gamma_kl
+from mvdp_torch.posteriors.matrix_dp import Expanded, MatrixDPPosterior
+from mvdp_torch.posteriors.shared_noise import Regressions, inverse_wishart_kl
 
 BLOCK_ROWS = 128
 
@@ -62,7 +61,7 @@ def _absorb(running: RunningPosterior, chunk: Expanded) -> Tensor:
     return (likelihood.sum() + ((2 * allocation - coefficient_kl) @ copies).sum()) / 2 - noise_kl.sum()
 
 
-class VSUGS(Optimizer):
+class VSUGS(PosteriorOptimizer[MatrixDPPosterior]):
     """One-pass learning: each row is allocated by its predictive density, taken in, and never needed again.
 
     The closure returns the new rows, as `model.encode` gives them. The result is that of the row-by-row algorithm,
@@ -86,12 +85,7 @@ class VSUGS(Optimizer):
     """
 
     def __init__(self, posterior: MatrixDPPosterior) -> None:
-        super().__init__(posterior.parameters(), {"lr": 1.0})
-        self.posterior = posterior
-
-    def __getstate__(self) -> dict[str, Any]:
-        # torch's optimizers copy and pickle only the attributes that they all have.
-        return super().__getstate__() | {"posterior": self.posterior}
+        super().__init__(posterior, lr=1.0)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Iterable[Expanded]]) -> Tensor:  # type: ignore[override]
