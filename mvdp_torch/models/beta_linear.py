@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mvdp_torch.core.chunking import CHUNK_ELEMENTS
 from mvdp_torch.core.inputs import Rows, check_counts, check_gamma_prior, check_model_size, check_positive
+from mvdp_torch.core.linalg import cholesky
 from mvdp_torch.core.trimmed_fit import robust_spread, trimmed_fit, weighted_median
 from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
@@ -22,6 +23,8 @@ MIN_BETA = 1e-14
 # The least noise, relative to the spread of y, that float64 can tell from none.
 MIN_NOISE = 1e-6
 INLIER_DEVIATIONS = 3.0
+# The greatest condition number of the coefficients' covariance that its updates survive in float64.
+MAX_CONDITION = 1e12
 
 
 class WeightedDesign(NamedTuple):
@@ -134,25 +137,37 @@ class BetaLinearRegression(VariationalModel[WeightedDesign]):
         spare = len(terms) - terms.shape[1]
         noise = robust_spread(residuals, rows.weight) * (1 + 5 / max(spare, 1))
         noise = noise.clamp_min(MIN_NOISE) if spare > terms.shape[1] else torch.ones_like(noise)
+        weight = rows.weight * (residuals.abs() <= INLIER_DEVIATIONS * noise).all(1)
+        noise, weight = self._well_conditioned(terms, noise, weight, rows.weight)
+        gram = (terms.T * weight) @ terms
         self.y_scaler.scale.mul_(noise)
         posterior.prior_variance.copy_(self.config["prior_variance"] / noise.square())
-        weight, y = rows.weight * (residuals.abs() <= INLIER_DEVIATIONS * noise).all(1), y / noise
-        prior = posterior.prior()
-        covariance = torch.linalg.inv(
-            (terms.T * weight) @ terms + torch.diag_embed(1 / prior.covariance.diagonal(0, 1, 2))
-        )
+        y, prior = y / noise, posterior.prior()
+        covariance = torch.cholesky_inverse(cholesky(gram + torch.diag_embed(1 / prior.covariance.diagonal(0, 1, 2))))
         mean = (covariance @ ((y.T * weight) @ terms)[..., None])[..., 0]
         squares = (
             weight @ (y - terms @ mean.T).square().sum(1) + (mean.square().sum(1) / posterior.prior_variance).sum()
         )
         posterior.assign(NIG(mean, covariance, prior.shape + weight.sum() * y.shape[1] / 2, prior.rate + squares / 2))
 
+    def _well_conditioned(self, terms: Tensor, noise: Tensor, inliers: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """The `noise` (o,) and the `inliers`' weights (n,), changed only for a nearly exact fit to collinear `terms`.
+
+        Only the prior pins down collinear columns, such as one-hot ones. Its precision is noise² / prior_variance, so
+        a tiny noise would leave the posterior's precision singular.
+        """
+        values, vectors = torch.linalg.eigh((terms.T * inliers) @ terms)
+        smallest = values[-1] / MAX_CONDITION
+        floor = (self.config["prior_variance"] * (smallest - values[0]).clamp_min(0)).sqrt()
+        if (noise >= floor).all():
+            return noise, inliers
+        # Trimming may have dropped all the rows of one level. No other row contradicts them, so they are taken back.
+        undetermined = (terms @ vectors[:, values < smallest]).square().sum(1) > smallest
+        return noise.maximum(floor), weight.where(undetermined, inliers)
+
     def forward(self, x: Any) -> StudentTMixture:
         """The Student-t predictive of y given x (..., in_features), for a row that is not an outlier."""
-        terms, value = (
-            self._terms(self.query(x)),
-            self.posterior.distribution(),
-        )
+        terms, value = self._terms(self.query(x)), self.posterior.distribution()
         inflation = 1 + torch.einsum("...p,opq,...q->...o", terms, value.covariance, terms)
         # The predictive has one inflation for all outputs; what an output has beyond the least goes into its scale.
         least = inflation.amin(-1, keepdim=True)

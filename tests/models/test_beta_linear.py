@@ -51,6 +51,16 @@ def test_units_and_saving_change_nothing(generator, tmp_path):
     torch.testing.assert_close((second.icdf(0.9) - 1e9) / 1e6, first(x).icdf(0.9))
 
 
+@pytest.mark.filterwarnings("error::mvdp_torch.FitWarning")
+@pytest.mark.parametrize(("rows", "levels"), [(30, 3), (300, 6), (300, 12), (5000, 6)])
+def test_a_noiseless_target_on_one_hot_columns_is_fitted_exactly(generator, rows, levels):
+    x = torch.cat([linear(generator, rows)[0], torch.eye(levels)[torch.arange(rows) % levels]], 1)
+    y = x @ torch.randn(3 + levels, 2, generator=generator, dtype=torch.float64)
+    predictive = mv.fit(mv.BetaLinearRegression(3 + levels, 2), x, y)(x)
+    torch.testing.assert_close(predictive.mean, y, rtol=0, atol=1e-6)
+    assert (predictive.stddev < 1e-3).all()
+
+
 @pytest.mark.parametrize("rows", [1, 3, 50])
 def test_exact_and_tiny_data_give_finite_predictions(generator, rows):
     x = linear(generator, rows)[0]
