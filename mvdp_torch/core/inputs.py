@@ -32,10 +32,23 @@ class Rows(NamedTuple):
     def nbytes(self) -> int:
         return self.x.nbytes + self.y.nbytes
 
+    @property
+    def weight_or_ones(self) -> Tensor:
+        return self.x.new_ones(len(self.x)) if self.weight is None else self.weight
+
+    def as_table(self) -> Tensor:
+        """[x, y, weight] side by side, (n, d + o + 1)."""
+        return torch.cat([self.x, self.y, self.weight_or_ones[:, None]], 1)
+
+    @classmethod
+    def from_table(cls, table: Tensor, in_features: int) -> "Rows":
+        """The inverse of `as_table`."""
+        return cls(table[:, :in_features], table[:, in_features:-1], table[:, -1])
+
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
-        weights = [part.x.new_ones(len(part.x)) if part.weight is None else part.weight for part in parts]
-        weight = None if all(part.weight is None for part in parts) else torch.cat(weights)
+        weighted = any(part.weight is not None for part in parts)
+        weight = torch.cat([part.weight_or_ones for part in parts]) if weighted else None
         return cls(torch.cat([part.x for part in parts]), torch.cat([part.y for part in parts]), weight)
 
     def weighted(self, values: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ from torch import Tensor
 from mvdp_torch.core.tracing import holds
 from mvdp_torch.errors import FitWarning, NumericalError
 
+LOG_2PI = math.log(2 * math.pi)
+# The largest triangular matrix whose inverse an exported program writes out step by step.
 MAX_SPELLED_OUT = 64
 
 

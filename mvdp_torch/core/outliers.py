@@ -45,8 +45,8 @@ class Fence(ResizableBuffers):
 
     def fit(self, rows: Rows) -> None:
         """From distinct, weighted rows, which may hold NaN."""
-        assert rows.weight is not None
-        found = [_centre_and_reach(cells[~cells.isnan()], rows.weight[~cells.isnan()]) for cells in _cells(rows).T]
+        weight = rows.weight_or_ones
+        found = [_centre_and_reach(cells[~cells.isnan()], weight[~cells.isnan()]) for cells in _cells(rows).T]
         self.replace(dict(zip(("centre", "reach"), torch.stack(found, 1), strict=True)))
 
     def _distances(self, rows: Rows) -> Tensor:
@@ -71,7 +71,7 @@ class Fence(ResizableBuffers):
 
     def gross_cells(self, rows: Rows) -> Tensor:
         """The row and the column (k, 2) of the first outlier in each row that has one, and any weight."""
-        outside = self.outside(rows) if rows.weight is None else self.outside(rows) & (rows.weight[:, None] > 0)
+        outside = self.outside(rows) & (rows.weight_or_ones[:, None] > 0)
         found = outside.any(1).nonzero()[:, 0]
         return torch.stack([found, outside[found].byte().argmax(1)], 1)
 

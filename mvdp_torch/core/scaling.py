@@ -64,6 +64,11 @@ class Standardizer(nn.Module):
         return -self.scale.log().sum()
 
 
+def evenly_spread(numbers: Tensor) -> Tensor:
+    """For consecutive whole `numbers`, values that cover [0, 1) evenly: the golden-ratio sequence. It needs no seed."""
+    return numbers * 0.6180339887 % 1
+
+
 def rounding_variance(values: Tensor) -> Tensor:
     """For each column of `values` (n, d), step² / 12 if it looks rounded to a step, and otherwise 0."""
     variances = values.new_zeros(values.shape[1])

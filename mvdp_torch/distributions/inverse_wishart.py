@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Chi2, constraints
 
+from mvdp_torch.core.linalg import log_det
 from mvdp_torch.distributions.base import CheckedDistribution, as_tensor_like, broadcast_shape, check_square
-from mvdp_torch.distributions.linalg import half_log_det
 from mvdp_torch.errors import InputError
 
 
@@ -85,9 +85,9 @@ class InverseWishart(CheckedDistribution):
         size = self.event_shape[0]
         trace = torch.linalg.solve_triangular(value_tril, self.scale_tril, upper=False).square().sum((-2, -1))
         return (
-            self.df * (half_log_det(self.scale_tril) - 0.5 * size * math.log(2))
+            self.df * (log_det(self.scale_tril) - size * math.log(2)) / 2
             - torch.special.multigammaln(self.df / 2, size)
-            - (self.df + size + 1) * half_log_det(value_tril)
+            - (self.df + size + 1) * log_det(value_tril) / 2
             - trace / 2
         )
 

@@ -33,6 +33,11 @@ class Predictive(CheckedDistribution):
             return value.unsqueeze(-1)
         return value
 
+    def _for_each_output(self, value: Any) -> Tensor:
+        """A number, or values (..., o), as a float64 tensor (..., o)."""
+        value = self._with_output_dimension(value, torch.empty(0, dtype=torch.float64))
+        return value if value.ndim else value.expand(self.event_shape)
+
     def _partial_value(self, value: Any, like: Tensor) -> Tensor:
         """A checked value, in which a row may lack some of its targets, but not all."""
         value = self._with_output_dimension(value, like)

@@ -6,11 +6,6 @@ import torch
 from torch import Tensor
 
 
-def half_log_det(scale_tril: Tensor) -> Tensor:
-    """½ log|LLᵀ| for factors L of shape (..., o, o)."""
-    return scale_tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-
-
 def squared_mahalanobis(scale_tril: Tensor, residual: Tensor) -> Tensor:
     """|L⁻¹e|² for L (..., o, o) and e (..., o), where e already has the whole broadcast shape.
 

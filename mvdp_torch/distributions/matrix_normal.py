@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from mvdp_torch.core.linalg import LOG_2PI, log_det
 from mvdp_torch.distributions.base import CheckedDistribution, broadcast_shape, check_square
-from mvdp_torch.distributions.linalg import half_log_det
 from mvdp_torch.errors import InputError
 
 
@@ -73,6 +73,6 @@ class MatrixNormal(CheckedDistribution):
         rows, columns = self.event_shape
         whitened = torch.linalg.solve_triangular(self.row_scale_tril, residual, upper=False)
         whitened = torch.linalg.solve_triangular(self.column_scale_tril, whitened.mT, upper=False)
-        log_det = columns * half_log_det(self.row_scale_tril) + rows * half_log_det(self.column_scale_tril)
-        log_prob = -0.5 * (whitened.square().sum((-2, -1)) + rows * columns * math.log(2 * math.pi)) - log_det
+        log_volume = columns * log_det(self.row_scale_tril) + rows * log_det(self.column_scale_tril)
+        log_prob = -0.5 * (whitened.square().sum((-2, -1)) + rows * columns * LOG_2PI + log_volume)
         return log_prob.masked_fill(residual.isinf().flatten(-2).any(-1), -math.inf)

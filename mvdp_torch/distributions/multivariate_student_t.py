@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Chi2, constraints
 
+from mvdp_torch.core.linalg import log_det
 from mvdp_torch.distributions.base import CheckedDistribution, as_tensor_like, broadcast_shape, check_square
-from mvdp_torch.distributions.linalg import half_log_det, squared_mahalanobis
+from mvdp_torch.distributions.linalg import squared_mahalanobis
 from mvdp_torch.distributions.student_t import log_density, variance_factor
 from mvdp_torch.errors import InputError
 
@@ -72,5 +73,5 @@ class MultivariateStudentT(CheckedDistribution):
         residual = self._checked_value(value, self.loc) - self.loc
         infinite = residual.isinf()
         distance = squared_mahalanobis(self.scale_tril, residual.masked_fill(infinite, 0.0))
-        log_prob = log_density(distance, self.df, self.event_shape[0]) - half_log_det(self.scale_tril)
+        log_prob = log_density(distance, self.df, self.event_shape[0]) - log_det(self.scale_tril) / 2
         return log_prob.masked_fill(infinite.any(-1), -math.inf)

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from mvdp_torch.core.linalg import log_det
 from mvdp_torch.core.tracing import has_gaps, holds
 from mvdp_torch.distributions.base import as_tensor_like, broadcast_shape, check_square
 from mvdp_torch.distributions.joint import Predictive
-from mvdp_torch.distributions.linalg import half_log_det, squared_mahalanobis
+from mvdp_torch.distributions.linalg import squared_mahalanobis
 from mvdp_torch.distributions.marginals import marginal_cdf, marginal_quantile
 from mvdp_torch.distributions.student_t import log_density, variance_factor
 from mvdp_torch.errors import InputError
@@ -186,8 +187,8 @@ class StudentTMixture(Predictive):
         if has_gaps(value):
             return self.condition(value).log_weights
         distance = squared_mahalanobis(self.scale_tril, value.unsqueeze(-2) - self.loc)
-        log_det = half_log_det(self.scale_tril) + size / 2 * self.inflation.log()
-        return self.logits.log_softmax(-1) - log_det + log_density(distance / self.inflation, self.df, size)
+        log_scale = (log_det(self.scale_tril) + size * self.inflation.log()) / 2
+        return self.logits.log_softmax(-1) - log_scale + log_density(distance / self.inflation, self.df, size)
 
     def _spread(self) -> Tensor:
         """The components' scale matrices (..., K, o, o)."""
@@ -236,14 +237,12 @@ class StudentTMixture(Predictive):
 
     def cdf(self, value: Any) -> Tensor:
         """Each output's own probability (..., o) of being at most `value`, a number or (..., o)."""
-        value = self._with_output_dimension(value, torch.empty(0, dtype=torch.float64))
-        if value.ndim == 0:
-            value = value.expand(self.event_shape)
+        value = self._for_each_output(value)
         return self._per_output(marginal_cdf, self._checked_value(value, value))
 
     def icdf(self, value: Any) -> Tensor:
         """Each output's own quantile (..., o) at the probability `value`: a number, or broadcastable to (..., o)."""
-        p = self._with_output_dimension(value, torch.empty(0, dtype=torch.float64))
+        p = self._for_each_output(value)
         if not holds(((p >= 0) & (p <= 1)).all(), True):
             raise InputError("A probability is NaN or outside [0, 1]; pass 0.95, say, for the 95% quantile.")
         return self._per_output(marginal_quantile, p)

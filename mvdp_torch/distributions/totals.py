@@ -73,10 +73,6 @@ class Totals(Predictive):
     def covariance_matrix(self) -> Tensor:
         return torch.diag_embed(self.variance)
 
-    def _value(self, value: Any) -> Tensor:
-        value = self._with_output_dimension(value, self.loc.double())
-        return value if value.ndim else value.expand(self.event_shape)
-
     def log_probs(self, value: Tensor) -> Tensor:
         """Each output's own log mass or log density (..., o) of a `value` that is not negative."""
         mean, shape, positive = self.loc.double().clamp_min(_TINY), self.shape.double(), self._positive.double()
@@ -111,14 +107,14 @@ class Totals(Predictive):
 
     def cdf(self, value: Any) -> Tensor:
         """Each output's own probability (..., o) of being at most `value`, a number or (..., o)."""
-        value = self._value(value)
+        value = self._for_each_output(value)
         y, shape, success, scale, positive = self._arrays(self._checked_value(value, value))
         amount = np.where(y < 0, 0.0, 1 - positive * special.gammaincc(shape, y.clip(0) / scale))
         return self._chosen(stats.nbinom.cdf(y, shape, success), amount)
 
     def icdf(self, value: Any) -> Tensor:
         """Each output's least value (..., o) whose cdf reaches `value`: a number, or broadcastable to (..., o)."""
-        p, shape, success, scale, positive = self._arrays(self._value(value))
+        p, shape, success, scale, positive = self._arrays(self._for_each_output(value))
         if not ((p >= 0) & (p <= 1)).all():
             raise InputError("A probability is NaN or outside [0, 1]; pass 0.95, say, for the 95% quantile.")
         count = stats.nbinom.ppf(p, shape, success).clip(0) if self.whole.any() else p

@@ -10,8 +10,9 @@ from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 from torch.distributions import constraints
 
+from mvdp_torch.core.linalg import log_det
 from mvdp_torch.core.tracing import has_gaps, holds, is_transformed
-from mvdp_torch.distributions.linalg import half_log_det, squared_mahalanobis
+from mvdp_torch.distributions.linalg import squared_mahalanobis
 from mvdp_torch.distributions.marginals import marginal_cdf
 from mvdp_torch.distributions.student_t import StudentTCdf, log_density
 from mvdp_torch.distributions.student_t_mixture import StudentTMixture
@@ -143,10 +144,6 @@ class WarpedMixture(StudentTMixture):
         within = ((weights * spread).unsqueeze(-1) * correlation * spread.unsqueeze(-2)).sum(-3)
         return within + (weights * offset).mT @ offset
 
-    def _exact_value(self, value: Any) -> Tensor:
-        """In float64, as a count or a distance from a bound may need more digits than the parameters have."""
-        return self._with_output_dimension(value, torch.empty(0, dtype=torch.float64))
-
     def _each(self, function: Callable[[Warp, Tensor], Tensor], values: Tensor) -> Tensor:
         return torch.stack([function(*pair) for pair in zip(self.warps, values.unbind(-1), strict=True)], -1)
 
@@ -176,8 +173,8 @@ class WarpedMixture(StudentTMixture):
             loc, rows = loc[..., list(joint)], tril[..., list(joint), :].double()
             tril = torch.linalg.cholesky(rows @ rows.mT).to(loc)
         distance = squared_mahalanobis(tril, torch.stack(list(joint.values()), -1).to(loc) - loc)
-        log_det = half_log_det(tril) + size / 2 * self.inflation.log()
-        return total - log_det + log_density(distance / self.inflation, self.df, size)
+        log_scale = (log_det(tril) + size * self.inflation.log()) / 2
+        return total - log_scale + log_density(distance / self.inflation, self.df, size)
 
     def _spread(self) -> Tensor:
         joint = self.loc.new_tensor([not self._is_apart(warp) for warp in self.warps])
@@ -196,9 +193,7 @@ class WarpedMixture(StudentTMixture):
 
     def cdf(self, value: Any) -> Tensor:
         """Each output's own probability (..., o) of being at most `value`, a number or (..., o)."""
-        value = self._exact_value(value)
-        if value.ndim == 0:
-            value = value.expand(self.event_shape)
+        value = self._for_each_output(value)
         return self._per_output(marginal_cdf, self._each(_upper_edge, self._checked_value(value, value)))
 
     def icdf(self, value: Any) -> Tensor:
@@ -212,7 +207,7 @@ class WarpedMixture(StudentTMixture):
         if holds(tied.any(), True):
             below = bent.detach().floor()
             cdf = self._per_output(marginal_cdf, self._each(_upper_edge, below.cpu().double()))
-            quantile = torch.where(tied, below + (cdf < self._exact_value(value).to(cdf)), quantile)
+            quantile = torch.where(tied, below + (cdf < self._for_each_output(value).to(cdf)), quantile)
         return quantile
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:

@@ -260,8 +260,7 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
         # Distinct rows in sorted order: the start is then the same for any order, and for weights as for repeats.
         distinct, owner = torch.cat([rows.x, rows.y], 1).nan_to_num(torch.inf).unique(dim=0, return_inverse=True)
         distinct = distinct.masked_fill(distinct.isinf(), torch.nan)
-        weight = torch.ones_like(rows.x[:, 0]) if rows.weight is None else rows.weight
-        weight = weight.new_zeros(len(distinct)).index_add_(0, owner, weight) * (num_rows / rows.count)
+        weight = rows.x.new_zeros(len(distinct)).index_add_(0, owner, rows.weight_or_ones) * (num_rows / rows.count)
         rows = Rows(distinct[:, : self.in_features], distinct[:, self.in_features :], weight)
         fence = Fence()
         if self.screens_outliers:
@@ -269,8 +268,7 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
             # If every row has an outlier somewhere, they are what the data is like.
             fence = Fence() if fence.outside(rows).any(1).all() else fence
         rows, fence.told = fence.within(rows), self.fence.told
-        assert rows.weight is not None
-        weight = rows.weight
+        weight = rows.weight_or_ones
         if not self.takes_missing_inputs and rows.x.isnan().any():
             self.x_scaler.fit(rows.x, weight)
             rows = rows._replace(x=self.x_scaler.impute(rows.x))
@@ -283,6 +281,10 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
     def _fit_scalers(self, rows: Rows, weight: Tensor) -> None:
         self.x_scaler.fit(rows.x, weight)
         self.y_scaler.fit(rows.y, weight)
+
+    def _check_no_draws(self) -> None:
+        if self.draws:
+            raise InputError("This model holds a sampler's draws, which cannot be updated; fit it variationally first.")
 
     def _is_untouched(self) -> bool:
         """Whether starting from data would overwrite nothing that the user has trained."""

@@ -106,10 +106,9 @@ class BetaLinearRegression(VariationalModel[WeightedDesign]):
         return self.y_scaler.scale.new_tensor([max(self.config["beta"], MIN_BETA)])
 
     def encode_rows(self, rows: Rows) -> WeightedDesign:
-        ones = torch.ones_like(rows.y[:, 0])
         x = self._terms(rows.x).T.contiguous().expand(self.out_features, 1, -1, -1)
         y = self.y_scaler.query(rows.y).T[:, None]
-        return WeightedDesign(Design(x, y, ones[:1] * self.out_features), ones if rows.weight is None else rows.weight)
+        return WeightedDesign(Design(x, y, rows.y.new_full((1,), self.out_features)), rows.weight_or_ones)
 
     def row_bound(self) -> Callable[[WeightedDesign], Tensor]:
         value, beta = self.posterior.distribution(), self._beta()

@@ -24,19 +24,18 @@ NO_BETTER_THAN_THE_BASE_RATE = "On held-back rows the classifier does no better 
 LEAST_LOSS_SAVED = 0.02
 
 
-def without(model: Any, kept: Rows, iterations: int = FORGETTING_ITERATIONS, keep_prior: bool = False) -> Any:
+def without(model: Any, kept: Rows, keep_prior: bool = False) -> Any:
     """A copy of a variational model that has been fitted again to `kept` alone, so that other rows are news to it."""
     model = copy.deepcopy(model)
-    encoded = [model.encode_rows(chunk) for chunk in model.chunks(kept)]
     if not model.forgets_by_em:
         model.initialize_rows(kept, kept.count, seed=0)
-        encoded = [model.encode_rows(chunk) for chunk in model.chunks(kept)]
-    elif not keep_prior:
+    encoded = [model.encode_rows(chunk) for chunk in model.chunks(kept)]
+    if model.forgets_by_em and not keep_prior:
         # A learned prior remembers the rows too.
         model.reset_prior()
         model.posterior.update(model.statistics(encoded))
     learn_prior = None if keep_prior else partial(model.learn_prior, kept.count)
-    run_em(model.posterior, lambda: model.statistics(encoded), iterations, learn_prior=learn_prior)
+    run_em(model.posterior, lambda: model.statistics(encoded), FORGETTING_ITERATIONS, learn_prior=learn_prior)
     return model
 
 

@@ -21,8 +21,8 @@ def orthogonalised(matrices: Tensor) -> Tensor:
 class BatchedMuon(Optimizer):
     """Steps along the orthogonalised momentum, scaled so that an entry moves about as far as under Adam."""
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float = 0.0) -> None:
-        super().__init__(parameters, {"lr": lr, "weight_decay": weight_decay})
+    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
+        super().__init__(parameters, {"lr": lr, "weight_decay": 0.0})
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]

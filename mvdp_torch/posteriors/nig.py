@@ -9,16 +9,14 @@ the constants written as floats, which torch need not convert.
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mvdp_torch.core.linalg import diagonal
+from mvdp_torch.core.linalg import LOG_2PI, diagonal
 from mvdp_torch.posteriors.inverse_gamma import gamma_kl
 
-LOG_2PI = math.log(2 * math.pi)
 # Beyond these, differences of gamma functions lose their digits, and series take over.
 SMALL_STEP, LARGE_SHAPE = 1e-5, 1e4
 MIN_SHAPE = 0.55

@@ -10,21 +10,22 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
+from mvdp_torch.core.linalg import LOG_2PI
+
 NODES, NODE_WEIGHTS = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(16))
-LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 # Where the winning score may lie, from the greatest mean.
 GRID = torch.linspace(-6.5, 5.0, 24, dtype=torch.float64)
 
 
-def _log_normal(values: Tensor) -> Tensor:
-    return -values.square() / 2 - LOG_ROOT_2PI
+def log_normal(values: Tensor) -> Tensor:
+    return -values.square() / 2 - LOG_2PI / 2
 
 
 def sign_expectations(mean: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     """log P(labels) (...) and E[z | labels] (..., L), for z ~ N(mean, I) and 0-or-1 `labels` (..., L) of z > 0."""
     sign = 2 * labels - 1
     log_probs = log_ndtr(sign * mean)
-    return log_probs.sum(-1), mean + sign * (_log_normal(mean) - log_probs).exp()
+    return log_probs.sum(-1), mean + sign * (log_normal(mean) - log_probs).exp()
 
 
 def argmax_expectations(mean: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,8 +43,8 @@ def argmax_expectations(mean: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
     nodes = NODES.to(mean) + shift
     margins, others = nodes[..., None] + lead[..., None, :], (1 - chosen)[..., None, :]
     log_beaten = log_ndtr(margins)
-    log_terms = (log_beaten * others).sum(-1) + (NODES.square() / 2 + NODE_WEIGHTS.log()).to(mean) + _log_normal(nodes)
-    pushed = (log_terms.softmax(-1)[..., None] * (_log_normal(margins) - log_beaten).exp() * others).sum(-2)
+    log_terms = (log_beaten * others).sum(-1) + (NODES.square() / 2 + NODE_WEIGHTS.log()).to(mean) + log_normal(nodes)
+    pushed = (log_terms.softmax(-1)[..., None] * (log_normal(margins) - log_beaten).exp() * others).sum(-2)
     return log_terms.logsumexp(-1), mean - pushed + chosen * pushed.sum(-1, keepdim=True)
 
 
@@ -65,4 +66,4 @@ def equal_argmax_log_probs(mean: Tensor) -> Tensor:
     lags = mean - mean.amax(-1, keepdim=True).detach()
     gaps = GRID.to(mean)[:, None] - lags[..., None, :]
     log_beaten = log_ndtr(gaps)
-    return (log_beaten.sum(-1, keepdim=True) - log_beaten + _log_normal(gaps)).logsumexp(-2).log_softmax(-1)
+    return (log_beaten.sum(-1, keepdim=True) - log_beaten + log_normal(gaps)).logsumexp(-2).log_softmax(-1)

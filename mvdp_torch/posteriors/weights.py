@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor, nn
 
-from mvdp_torch.errors import InputError
 from mvdp_torch.posteriors.base import positive_step
 
 
@@ -110,9 +109,3 @@ class FiniteDirichlet(Weights):
 
 
 WEIGHTS: dict[str, type[Weights]] = {"stick_breaking": StickBreaking, "dirichlet": FiniteDirichlet}
-
-
-def make_weights(kind: str, capacity: int, concentration: float) -> Weights:
-    if kind not in WEIGHTS:
-        raise InputError(f"Unknown weights {kind!r}; use one of {', '.join(WEIGHTS)}.")
-    return WEIGHTS[kind](capacity, concentration)

@@ -44,10 +44,7 @@ def first_difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str
 
 def _mean_weight(store: RowStore, group: ProcessGroup) -> float:
     """Of all processes' rows that have any."""
-    own = [
-        (block.count, len(block.x) if block.weight is None else int(block.weight.count_nonzero()))
-        for block in store.blocks()
-    ]
+    own = [(block.count, int(block.weight_or_ones.count_nonzero())) for block in store.blocks()]
     total, count = map(sum, zip(*(pair for pairs in group.gather(own) for pair in pairs), strict=True))
     return total / count if count else 1.0
 

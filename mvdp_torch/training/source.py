@@ -38,8 +38,8 @@ def _own_rows(store: RowStore, group: ProcessGroup) -> RowStore:
 class RowSource:
     """This process's rows. `num_rows`, `count` and all statistics are those of the whole process group's.
 
-    Encoded chunks are kept between passes as far as `cache_bytes` allows; a stream's never are. If the model is a
-    member, `view` gives it the rows as it takes them.
+    Encoded chunks are kept between passes as far as `cache_bytes` allows; a stream's never are. The cache is split
+    among `members` sources. `view` turns the user's checked rows into those that this model takes.
     """
 
     def __init__(
@@ -47,10 +47,10 @@ class RowSource:
         model: VariationalModel[Any],
         store: RowStore,
         group: ProcessGroup,
-        members: int = 1,
-        view: Callable[[Rows], Rows] | None = None,
+        members: int,
+        view: Callable[[Rows], Rows],
     ) -> None:
-        self.view = view or model.member_rows
+        self.view = view
         self.model, self.store, self.group = model, _own_rows(store, group), group
         sizes = group.gather((self.store.num_rows, sum(block.count for block in self.store.blocks())))
         self.num_rows, self.count = sum(rows for rows, _ in sizes), sum(count for _, count in sizes)
@@ -89,8 +89,7 @@ class RowSource:
         return self._from_table(table[table[:, -1] > 0])
 
     def _from_table(self, table: np.ndarray) -> Rows:
-        values, inputs = torch.from_numpy(table).to(self.model.x_scaler.loc), self.store.read(0, 1).x.shape[1]
-        return Rows(values[:, :inputs], values[:, inputs:-1], values[:, -1])
+        return Rows.from_table(torch.from_numpy(table).to(self.model.x_scaler.loc), self.store.read(0, 1).x.shape[1])
 
     def initialize_model(self, seed: int) -> None:
         """Start the leader's model."""

@@ -61,8 +61,7 @@ class RowStore(ABC):
 
 def as_array(rows: Rows) -> np.ndarray:
     """[x, y, weight] as float64 (n, d + o + 1)."""
-    weight = rows.x.new_ones(len(rows.x)) if rows.weight is None else rows.weight
-    return torch.cat([rows.x, rows.y, weight[:, None]], 1).detach().to("cpu", torch.float64).contiguous().numpy()
+    return rows.as_table().detach().to("cpu", torch.float64).contiguous().numpy()
 
 
 class RowsInMemory(RowStore):
@@ -85,8 +84,7 @@ class RowsInMemory(RowStore):
         return RowsInMemory(self.read(start, stop), self.numbers[start:stop])
 
     def scaled(self, factor: float) -> "RowsInMemory":
-        weight = self.rows.x.new_ones(self.num_rows) if self.rows.weight is None else self.rows.weight
-        return RowsInMemory(self.rows._replace(weight=weight * factor), self.numbers)
+        return RowsInMemory(self.rows._replace(weight=self.rows.weight_or_ones * factor), self.numbers)
 
     def minibatches(self, count: int, generator: torch.Generator) -> Iterator[Rows]:
         return map(self.rows.take, torch.randperm(self.num_rows, generator=generator).tensor_split(count))
@@ -126,9 +124,8 @@ class RowsOnDisk(RowStore):
             if self.file.readinto(left[:size]) != size:
                 raise OSError("The stream's temporary copy could not be read back.")
             left = left[size:]
-        values = torch.from_numpy(table).to(self.dtype)
-        weight = values[:, -1] * self.factor if self.weighted else None
-        return Rows(values[:, : self.in_features], values[:, self.in_features : -1], weight)
+        rows = Rows.from_table(torch.from_numpy(table).to(self.dtype), self.in_features)
+        return rows._replace(weight=rows.weight_or_ones * self.factor if self.weighted else None)
 
     def read(self, start: int, stop: int) -> Rows:
         return self._read_runs([start], [min(stop, self.num_rows)])

@@ -13,6 +13,7 @@ from mvdp_torch.models.blend.effects import Effect
 from mvdp_torch.models.blend.encoder.basis import Basis
 from mvdp_torch.models.blend.encoder.inputs import Inputs
 from mvdp_torch.models.blend.encoder.networks import Networks
+from mvdp_torch.models.blend.encoder.ramps import z_scores
 from mvdp_torch.models.blend.encoder.readouts import Modes, Readout, RealReadout
 from mvdp_torch.models.blend.folds import FOLDS, Folds, by_fold
 from mvdp_torch.models.blend.head.shared import FoldSolver, SharedRegression, basis_statistics, network_statistics
@@ -109,15 +110,14 @@ class Backbone(Sized):
     @torch.no_grad()
     def start(self, rows: Rows, sources: Tensor, recording: bool, num_rows: int, generator: torch.Generator) -> None:
         """Fit the scaling, the folds and the basis to distinct, shuffled, weighted `rows`."""
-        assert rows.weight is not None
         self.networks = Networks().to(rows.x)
         z = self._targets(rows.y)
-        scores = (z - z.nanmean(0)) / ((z - z.nanmean(0)).square().nanmean(0).sqrt() + 1e-12)
-        self.inputs.fit(self.roles.inputs(rows.x), scores, rows.weight)
+        scores = z_scores(z)
+        self.inputs.fit(self.roles.inputs(rows.x), scores, rows.weight_or_ones)
         self.assign(sources=(sources := self.roles.sources(sources)), gaps=z.isnan().any().to(z))
         # Real targets come without their groups' effects. Labels keep theirs, so whole groups are held back.
         keys = self.roles.place(rows.x).keys[:, : not self.is_real]
-        self.folds.fit(values := self.values(rows.x), z, rows.weight, recording, num_rows, keys)
+        self.folds.fit(values := self.values(rows.x), z, rows.weight_or_ones, recording, num_rows, keys)
         terms, size = self.inputs.terms(values), self.centre_budget(z.shape[1], len(z))
         self.basis.start(terms, scores, size)
         owners, weight = sources.repeat(2)[self.inputs.cell], 1.0 if self.is_real else LABEL_PRIOR_WEIGHT
@@ -130,7 +130,7 @@ class Backbone(Sized):
     def locate(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
         """The `rows`' standardised inputs, their tickets of the folds, and their weights with duplicates discounted."""
         values = self.values(rows.x)
-        weight = rows.weighted(torch.ones_like(values[:, 0])) / self.folds.copies
+        weight = rows.weight_or_ones / self.folds.copies
         return values, self.folds(values, self._targets(rows.y), self.roles.place(rows.x).keys), weight
 
     # Fitting the shared regression
@@ -189,11 +189,9 @@ class Backbone(Sized):
     def mean(self, terms: Tensor, features: Tensor | None = None) -> Tensor:
         """The mean (o, n) of real targets, as a function of the `features`."""
         linear = (self.basis(terms.T) @ self.shared.loc).T
-        return (
-            linear
-            if features is None
-            else linear + self.shared.weight[:, None] * self.networks(features)[:, : len(linear)].mean(0)
-        )
+        if features is None:
+            return linear
+        return linear + self.shared.weight[:, None] * self.networks(features)[:, : len(linear)].mean(0)
 
     def features(self, values: Tensor) -> list[Tensor]:
         """The linear terms (T, n) and any networks' features (F, n), each of which depends on one source."""
@@ -201,7 +199,7 @@ class Backbone(Sized):
 
     def _described(self, terms: Tensor, features: Tensor | None = None) -> Tensor:
         """The predictions (·, n) that importances describe: probabilities, or means and standard deviations."""
-        linear = (self.basis(terms.T) @ self.shared.loc).T
+        linear = self.mean(terms)
         if features is None:
             return linear
         outputs = self.networks(features)
@@ -249,10 +247,10 @@ class Backbone(Sized):
         shared, networks, values = self.shared, self.networks, self.values(x)
         terms, outputs = self.inputs.terms(values), None
         linear, leverage = (
-            _joined(parts, 0) for parts in zip(*map(self._regress, row_chunks(terms, CHUNK_ROWS)), strict=True)
+            torch.cat(parts, 0) for parts in zip(*map(self._regress, row_chunks(terms, CHUNK_ROWS)), strict=True)
         )
         if networks:
-            outputs = _joined([networks(networks.features(chunk)) for chunk in row_chunks(values, CHUNK_ROWS)], 2)
+            outputs = torch.cat([networks(networks.features(chunk)) for chunk in row_chunks(values, CHUNK_ROWS)], 2)
         # Where the networks have the weight, the regression's uncertainty matters less.
         share = (1 - shared.weight.mean()).maximum(shared.changed)
         summary = self._summary(terms, linear, outputs)
@@ -267,10 +265,5 @@ class Backbone(Sized):
 
     def _regress(self, terms: Tensor) -> tuple[Tensor, Tensor]:
         features = self.basis(terms)
-        return features @ torch.cat([self.shared.loc, self.shared.lines], 1), self.shared.leverage(
-            features, self.basis.unexplained(features)
-        )
-
-
-def _joined(parts: "list[Tensor] | tuple[Tensor, ...]", dim: int) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
+        fitted = features @ torch.cat([self.shared.loc, self.shared.lines], 1)
+        return fitted, self.shared.leverage(features, self.basis.unexplained(features))

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.special import ndtri
 
 from mvdp_torch.core.inputs import Rows, split_censored
+from mvdp_torch.core.scaling import evenly_spread
 from mvdp_torch.models.blend.backbone import MAX_TARGET, Summary
 from mvdp_torch.models.blend.head.base import HeldBack
 from mvdp_torch.models.blend.online import OnlineRegression
@@ -14,8 +15,6 @@ from mvdp_torch.models.blend.outliers.regression import MAD_FACTOR
 
 # A row keeps its whole weight unless its score, and its error in standard deviations, are both beyond this.
 USUAL = 3.3
-# Its multiples are evenly spread between whole numbers.
-GOLDEN = 0.6180339887
 MAX_SCORE, REWEIGHTINGS = 6.0, 3
 # At a change, the head and each group keep the evidence of so many rows.
 HEAD_MEMORY, GROUP_MEMORY = 10.0, 3.0
@@ -35,8 +34,9 @@ def _scores(predictive: Any, rows: Rows, numbers: Tensor) -> Tensor:
     known = y.nan_to_num(0.0).double()
     below, above = predictive.cdf(torch.stack([known.nextafter(known - 1 - known.abs()), known])).double()
     above = above if censored is None else above.masked_fill(censored, 1.0)
-    scores = ndtri(below.lerp(above, (numbers.double()[:, None] * GOLDEN + 0.5) % 1)).clamp(-MAX_SCORE, MAX_SCORE)
-    return scores.masked_fill(y.isnan() | (rows.weighted(torch.ones_like(y[:, 0])) == 0)[:, None], torch.nan)
+    position = (evenly_spread(numbers.double())[:, None] + 0.5) % 1
+    scores = ndtri(below.lerp(above, position)).clamp(-MAX_SCORE, MAX_SCORE)
+    return scores.masked_fill(y.isnan() | (rows.weight_or_ones == 0)[:, None], torch.nan)
 
 
 class Block:
@@ -101,7 +101,7 @@ class Block:
         if model.effects:
             model.effects.absorb(self.place, self.z - model.backbone(latent.x).mean, self.weight * trust)
         model.sample.add(
-            self.rows._replace(weight=latent.weight * (kept > 0.5)), held_back, self.numbers.double() * GOLDEN % 1
+            self.rows._replace(weight=latent.weight * (kept > 0.5)), held_back, evenly_spread(self.numbers.double())
         )
         model.backbone.roles.reach(latent.x)
 

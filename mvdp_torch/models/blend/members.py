@@ -16,16 +16,15 @@ from mvdp_torch.distributions.warped_mixture import WarpedMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.blend.columns import compressed, compression_widths, forward_selection
-from mvdp_torch.models.blend.encoder.ramps import SAMPLE_ROWS, fitted_scaler
+from mvdp_torch.models.blend.encoder.ramps import SAMPLE_ROWS, standardised
 from mvdp_torch.models.blend.stored import OLD_NAMES, StoredBlend
 from mvdp_torch.models.blend.support import check_named_supports
 from mvdp_torch.models.blend.targets import Targets
 from mvdp_torch.models.ensemble.model import Ensemble
 from mvdp_torch.models.trainable import RefinementRows, Rounds
 
-# The supports and the scaling are decided from at most this many rows, and fewer if those would have more cells.
-MAX_ROWS, MAX_CELLS = 50_000, 20_000_000
-BLENDABLE = "a DPGLM, a DPProbit or a DPLatentFactor"
+# The supports and the scaling of a wide table are decided from fewer rows, so that they hold at most this many cells.
+MAX_CELLS = 20_000_000
 
 
 def reshaped(part: Any, batch: torch.Size) -> Any:
@@ -57,7 +56,9 @@ class WarpedEnsemble(Ensemble):
         support: Any,
     ) -> None:
         if not getattr(model, "blendable", False):
-            raise InputError(f"A Blend, and a support, need {BLENDABLE}, not a {type(model).__name__}.")
+            raise InputError(
+                f"A Blend, and a support, need a DPGLM, a DPProbit or a DPLatentFactor, not a {type(model).__name__}."
+            )
         super().__init__(model, size, refine if model.refinable else None, redundancy)
         self.config |= {"refine": refine is None or bool(refine), "support": plain(support)}
         is_real = self.task == "regression"
@@ -145,7 +146,7 @@ class WarpedEnsemble(Ensemble):
 
     @property
     def max_refinement_rows(self) -> int:  # type: ignore[override]
-        return max(SAMPLE_ROWS, min(MAX_ROWS, MAX_CELLS // self.in_features))
+        return max(SAMPLE_ROWS, min(super().max_refinement_rows, MAX_CELLS // self.in_features))
 
     def sources(self) -> Tensor:
         """For each input (d,), the number of the table's column that it comes from."""
@@ -168,13 +169,13 @@ class WarpedEnsemble(Ensemble):
             return
         x, y, weight = rows.take(slice(SAMPLE_ROWS))
         assert weight is not None
-        log_notes(self.target.prepare(rows.y, Rows(fitted_scaler(x, weight)(x), y, weight), names))
-        y = fitted_scaler(y := self.target.latent(y), weight)(y)
+        log_notes(self.target.prepare(rows.y, Rows(standardised(x, weight), y, weight), names))
+        y = standardised(self.target.latent(y), weight)
         widths = compression_widths(x, y) * self.prototype.refinable
         self.plan.replace({"widths": widths, **self._choose_columns(compressed(x, widths), y, weight)})
 
     def _choose_columns(self, x: Tensor, y: Tensor, weight: Tensor) -> dict[str, Tensor]:
-        x, count = fitted_scaler(x, weight)(x), self.prototype.in_features
+        x, count = standardised(x, weight), self.prototype.in_features
         columns = forward_selection(x, y, count) if count < x.shape[1] else torch.arange(count, device=x.device)
         covariance = (x.nan_to_num(0.0).T @ y.nan_to_num(0.0)).square().sum(1)
         return {"columns": columns, "relevance": self.sources().bincount(covariance).to(x)}

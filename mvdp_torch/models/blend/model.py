@@ -276,10 +276,8 @@ class Blend(BlendParts):
         if not self.has_backbone:
             raise InputError(NEEDS_A_HEAD.format(name="partial_fit"))
         like, given = self.prototype.x_scaler.loc, x
-        x, y = (
-            as_matrix(self.as_features(x), "x", self.in_features, like, allow_missing=True),
-            self.prototype.as_targets(y),
-        )
+        x = as_matrix(self.as_features(x), "x", self.in_features, like, allow_missing=True)
+        y = self.prototype.as_targets(y)
         if len(x) != len(y) or not len(x):
             raise InputError(f"x has {len(x)} rows and y has {len(y)}; give as many of each, and at least one.")
         if censored is not None:

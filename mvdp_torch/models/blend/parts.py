@@ -16,7 +16,7 @@ from mvdp_torch.errors import InputError
 from mvdp_torch.models.blend.backbone import Backbone, Summary
 from mvdp_torch.models.blend.columns import compression_widths
 from mvdp_torch.models.blend.effects import Effects, Observed, Pilot
-from mvdp_torch.models.blend.encoder.ramps import SAMPLE_ROWS, fitted_scaler
+from mvdp_torch.models.blend.encoder.ramps import SAMPLE_ROWS, standardised
 from mvdp_torch.models.blend.encoder.readouts import LabelReadout, RealReadout
 from mvdp_torch.models.blend.folds import FOLDS
 from mvdp_torch.models.blend.head.base import Head, HeldBack
@@ -188,14 +188,14 @@ class BlendParts(WarpedEnsemble):
         assert weight is not None
         roles.start(columns, rows.x)
         if columns.exposure is None:
-            inputs = fitted_scaler(inputs := roles.inputs(x), weight)(inputs)
+            inputs = standardised(roles.inputs(x), weight)
             log_notes(self.target.prepare(y, Rows(inputs, y[: len(x)], weight), self.target_names, censored))
             z = self.target.latent(y[: len(x)])
         else:
             whole = torch.tensor(list(map(is_whole, self.target.asked, y.T)))
             self.head.prepare(y, rows.x[:, columns.exposure], rows.weight, whole)
             z = self.head.observed(y[: len(x)], x[:, columns.exposure]).first_mean()
-        z = fitted_scaler(z, weight)(z)
+        z = standardised(z, weight)
         if columns.time is None and self.task == "regression" and (dated := dated_column(encoder, x, z)) is not None:
             roles.start(columns := columns._replace(time=dated), rows.x)
             log_notes([TIME_NOTE.format(name=self._source_name(dated))])
@@ -215,7 +215,7 @@ class BlendParts(WarpedEnsemble):
     def latent(self, rows: Rows) -> Latent:
         """Of rows that the screen has cleaned."""
         (y, censored), x = split_censored(rows.y, self.out_features), self._compressed(rows.x)
-        weight = rows.weighted(torch.ones_like(y[:, 0]))
+        weight = rows.weight_or_ones
         if (exposure := self.backbone.roles.exposure(x)) is not None:
             return Latent(x, y, self.head.observed(y, exposure), 0 * y.nan_to_num(0.0), weight, 0 * weight)
         targets, log_jacobian = self.target.standardised(y, sides := self.target.sides(y, censored))

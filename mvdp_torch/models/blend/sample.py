@@ -25,12 +25,10 @@ class RowSample(Sized):
         super().__init__(buffers="x y censored weight mean total rank")
 
     def add(self, rows: Rows, summary: Summary, rank: Tensor, afresh: bool = False) -> None:
-        assert rows.weight is not None
-        (y, censored), used = split_censored(rows.y, summary.mean.shape[1]), rows.weight > 0
+        (y, censored), used = split_censored(rows.y, summary.mean.shape[1]), rows.weight_or_ones > 0
         censored = torch.zeros_like(y) if censored is None else censored.to(y)
-        new = dict(
-            zip(self._buffers, (rows.x, y, censored, rows.weight, summary.mean, summary.total, rank.to(y)), strict=True)
-        )
+        columns = rows.x, y, censored, rows.weight_or_ones, summary.mean, summary.total, rank.to(y)
+        new = dict(zip(self._buffers, columns, strict=True))
         both = {name: own[used] if afresh else torch.cat([getattr(self, name), own[used]]) for name, own in new.items()}
         kept = both["rank"].argsort(stable=True)[: min(max(MAX_CELLS // rows.x.shape[1], MIN_ROWS), MAX_ROWS)]
         self.assign(**{name: own[kept] for name, own in both.items()})

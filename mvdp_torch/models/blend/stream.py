@@ -66,16 +66,17 @@ class Stream(Sized):
 
     def _take(self, model: Any, rows: Rows, state: dict[str, Any]) -> dict[str, Any]:
         """Judge and learn a block, and return the detector's next `state`."""
-        table = torch.cat([rows.x, rows.y, rows.weighted(torch.ones_like(rows.y[:, 0]))[:, None]], 1)
+        table = rows.as_table()
         recent = torch.cat([self.recent.view(-1, table.shape[1]), table])[-RECENT_ROWS:]
         self.assign(recent=recent, seen=self.seen + len(table))
         block = Block(model, rows, int(self.seen), self.regression)
         summary, scores, trust = block.judge()
         state, since = watch(state, scores)
         if since:
-            x, y, weight = recent[-since:].split([rows.x.shape[1], rows.y.shape[1], 1], 1)
             self.assign(changes=torch.cat([self.changes.long(), self.seen[None] - since]))
-            Block(model, Rows(x, y, weight[:, 0]), int(self.seen), self.regression).start_again()
+            Block(
+                model, Rows.from_table(recent[-since:], rows.x.shape[1]), int(self.seen), self.regression
+            ).start_again()
         else:
             block.learn(summary, trust)
         return state

@@ -71,13 +71,9 @@ def describe(support: Support) -> str:
     if isinstance(support, str):
         return DESCRIPTIONS[support]
     low, high = support
-    return (
-        f"at most {high:g}"
-        if low == -math.inf
-        else f"at least {low:g}"
-        if high == math.inf
-        else f"from {low:g} to {high:g}"
-    )
+    if low == -math.inf:
+        return f"at most {high:g}"
+    return f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
 
 
 def _are_counts(y: Tensor) -> bool:
@@ -158,13 +154,8 @@ def choose_warps(supports: list[Support], y: Tensor, censored: Tensor, features:
             support = guess_support(values) if len(values) >= MIN_ROWS else "real"
             # Bounds pile up where a study ends, and say that the values go on.
             if cut.any():
-                support = (
-                    "positive"
-                    if support == "unit" and values.min() > 0
-                    else "nonnegative"
-                    if support == "unit"
-                    else support
-                )
+                if support == "unit":
+                    support = "positive" if values.min() > 0 else "nonnegative"
             elif support != "unit" and len(values) >= MIN_ROWS and (cap := _cap(values)) is not None:
                 support = -math.inf if support == "real" else 0.0, cap
         if support == "real" or not len(values):

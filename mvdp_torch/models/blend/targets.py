@@ -42,7 +42,6 @@ class Targets(nn.Module):
 
     def prepare(self, y: Tensor, sample: Rows, names: list[str], censored: Tensor | None = None) -> list[str]:
         """Choose the warps, from all of y and a shuffled `sample` with standardised x. Returns notes on them."""
-        assert sample.weight is not None
         if not self.asked:
             return []
         cells = cells_of(sample.x[:WARP_ROWS])
@@ -53,9 +52,9 @@ class Targets(nn.Module):
         self.warps = choose_warps(self.asked, y, censored, ramps(cells))
         table = y.new_tensor([[SUPPORTS.index(w.support), *w[1:5], w.name != w.support, *w.bounds] for w in self.warps])
         rounding = (3 * rounding_variance(sample.y)).sqrt()
-        fixed = {"warps": table, "spread": fitted_scaler(sample.y, sample.weight).scale, "rounding": rounding}
+        fixed = {"warps": table, "spread": fitted_scaler(sample.y, sample.weight_or_ones).scale, "rounding": rounding}
         self.scaling.replace(fixed)
-        scaler = fitted_scaler(self.latent(sample.y), sample.weight)
+        scaler = fitted_scaler(self.latent(sample.y), sample.weight_or_ones)
         latent, bounds = scaler(self.latent(y)), y.new_tensor([warp.bounds for warp in self.warps]).T
         ends = torch.stack([latent.nan_to_num(math.inf).amin(0), latent.nan_to_num(-math.inf).amax(0)])
         # The ends of the targets that face a bound which none has reached. One that was seen is no guess.
@@ -85,7 +84,7 @@ class Targets(nn.Module):
         above = y >= caps if censored is None else (y >= caps) | (censored & ~y.isnan())
         return above.to(y) - ((y <= floors) & ~above).to(y)
 
-    def standardised(self, y: Tensor, sides: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def standardised(self, y: Tensor, sides: Tensor | None) -> tuple[Tensor, Tensor]:
         """The centres and then the half-widths (n, 2o) of the latent targets, and the log Jacobian (n,) from y.
 
         A value that looks rounded stands for all that round to it.

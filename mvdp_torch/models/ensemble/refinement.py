@@ -30,11 +30,9 @@ MAX_UNSEEN = 0.02
 
 def _standardised(first: DPGLM, rows: Rows) -> tuple[Sample, torch.Tensor]:
     """The rows as the experts take them, and which are usable (n,): those that are complete and not far out."""
-    assert rows.weight is not None
     x, y = first.x_scaler(rows.x), first.y_scaler(rows.y)
-    return Sample(first._terms(x), y, rows.weight, first.posterior.block("experts").variance_floor[0]), (
-        torch.cat([x, y], 1).abs() < MAX_DEVIATION
-    ).all(1)
+    sample = Sample(first._terms(x), y, rows.weight_or_ones, first.posterior.block("experts").variance_floor[0])
+    return sample, (torch.cat([x, y], 1).abs() < MAX_DEVIATION).all(1)
 
 
 def _unseen_share(member: DPGLM, rows: Rows, usable: torch.Tensor) -> float:

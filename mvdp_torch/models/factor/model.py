@@ -161,6 +161,7 @@ class DPLatentFactor(VariationalModel[Cells]):
         missing = rows.x.isnan()
         whole = not holds(missing.any(), False)
         x = self.x_scaler.query(rows.x if whole else torch.where(missing, self.x_scaler.loc, rows.x))
+        # Not `weight_or_ones`, whose `len` would fix the number of rows in an exported program.
         weight = torch.ones_like(x[:, 0]) if rows.weight is None else rows.weight
         return Cells(x, None if whole else missing.to(x), self.y_scaler(rows.y), weight)
 

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from mvdp_torch.models.gaussian.products import CHUNK_ELEMENTS, Layout, Products
+from mvdp_torch.core.chunking import CHUNK_ELEMENTS
+from mvdp_torch.models.gaussian.products import Layout, Products
 
 
 class Clumps(Products):

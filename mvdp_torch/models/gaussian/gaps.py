@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from mvdp_torch.core.chunking import CHUNK_ELEMENTS
 from mvdp_torch.core.linalg import cholesky, invert_tril, log_det
-from mvdp_torch.models.gaussian.products import CHUNK_ELEMENTS
 
 
 class Gaps(NamedTuple):

@@ -4,18 +4,16 @@ A component's expected log joint is quadratic in z, so the optimal q(missing cel
 logit is the log integral over those cells, and its statistics are the expected products. Both steps stay exact.
 """
 
-import math
 from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.linalg import LOG_2PI
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.gaussian.gaps import Gaps, group_gaps
 from mvdp_torch.models.gaussian.products import Layout, Products, divide_by_odds
 from mvdp_torch.posteriors.base import Statistics
-
-LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class IncompleteChunk:
@@ -108,7 +106,7 @@ class JointlyFilled(Filled):
         slope = self.gaps.pick(self.z @ precision)
         self.mean, self.covariance, log_det = self.gaps.minimize(precision, slope)
         count = slope.shape[-1]
-        return -((self.mean * slope).sum(-1) + count) / 2, (count * (1 + LOG_TWO_PI) - log_det) / 2
+        return -((self.mean * slope).sum(-1) + count) / 2, (count * (1 + LOG_2PI) - log_det) / 2
 
     def project(self, planes: Tensor) -> Tensor:
         return super().project(planes) + (planes[:, self.gaps.columns] * self.mean).sum(-1)
@@ -142,7 +140,7 @@ class IndependentlyFilled(Filled):
         variance = -0.5 / square
         self.mean = linear * variance
         self.second = self.mean.square() + variance
-        return (self.mean * linear - 1) / 2 @ self.missing.T, (1 + LOG_TWO_PI + variance.log()) / 2 @ self.missing.T
+        return (self.mean * linear - 1) / 2 @ self.missing.T, (1 + LOG_2PI + variance.log()) / 2 @ self.missing.T
 
     def project(self, planes: Tensor) -> Tensor:
         return super().project(planes) + (planes[:, 1:] * self.mean) @ self.missing.T

@@ -14,7 +14,7 @@ from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.cache import ParameterCache
 from mvdp_torch.core.clustering import fill_from_neighbours, initial_components, kmeans
 from mvdp_torch.core.inputs import Rows, check_choice, check_positive
-from mvdp_torch.errors import FitWarning, InputError
+from mvdp_torch.errors import FitWarning
 from mvdp_torch.models.base import INITIAL_ROWS, AllowedGaps, VariationalModel
 from mvdp_torch.models.gaussian.components import Components
 from mvdp_torch.models.gaussian.incomplete import Chunk, IncompleteChunk
@@ -27,7 +27,7 @@ from mvdp_torch.optim.em import run_em
 from mvdp_torch.posteriors.base import Statistics, Total, add_up
 from mvdp_torch.posteriors.mniw import MNIW
 from mvdp_torch.posteriors.mniw_factor import MNIWFactor
-from mvdp_torch.posteriors.weights import make_weights
+from mvdp_torch.posteriors.weights import WEIGHTS
 
 # Standardised variance below which float64 sums of squares cannot tell spread from rounding.
 MIN_VARIANCE = 1e-9
@@ -48,12 +48,13 @@ class GaussianMixture(VariationalModel[Chunk]):
         config, features = self.config, self.in_features
         check_positive(concentration=config["concentration"])
         check_choice("covariance", config["covariance"], ("full", "diagonal"))
+        check_choice("weights", config["weights"], WEIGHTS)
         groups = 1 if config["covariance"] == "full" else features
         inputs = MNIWFactor(config["truncation"], groups, 1, features // groups, config["input_prior"])
         columns = torch.nn.functional.pad(torch.arange(1, features + 1).view(groups, -1), (1, 0))
         self.posterior = MixturePosterior(
             Layout(width, cross_products=groups == 1 or bool(blocks)),
-            make_weights(config["weights"], config["truncation"], config["concentration"]),
+            WEIGHTS[config["weights"]](config["truncation"], config["concentration"]),
             {"inputs": (inputs, columns), **blocks},
         )
         self.memory = ResizableBuffers()
@@ -128,8 +129,7 @@ class GaussianMixture(VariationalModel[Chunk]):
         clusters = posterior.capacity
         if self.config["infer_components"]:
             clusters = min(clusters, initial_components(num_rows))
-        points = torch.cat([x, y], 1)
-        points = fill_from_neighbours(points)
+        points = fill_from_neighbours(torch.cat([x, y], 1))
         labels, centres = kmeans(points, rows.weight, clusters, seed)
         x, y = points.tensor_split([self.in_features], 1)
         filled = Rows(
@@ -148,8 +148,7 @@ class GaussianMixture(VariationalModel[Chunk]):
 
     def _pilot(self, rows: Rows, share: float, generator: torch.Generator) -> None:
         """Make most of the moves on a sample that is `share` of the data, where passes are cheap."""
-        assert rows.weight is not None
-        encoded = [self.encode_rows(chunk) for chunk in self.chunks(rows._replace(weight=rows.weight * share))]
+        encoded = [self.encode_rows(chunk) for chunk in self.chunks(rows._replace(weight=rows.weight_or_ones * share))]
         e_step, learn_prior = partial(self.statistics, encoded), partial(self.learn_prior, INITIAL_ROWS)
         for _ in range(PILOT_ROUNDS):
             run_em(self.posterior, e_step, PILOT_ITERATIONS, learn_prior=learn_prior)
@@ -162,8 +161,7 @@ class GaussianMixture(VariationalModel[Chunk]):
         It starts a new model, or goes on from any variational fit.
         """
         rows = self.check(x, y, sample_weight)
-        if self.draws:
-            raise InputError("This model holds a sampler's draws, which cannot be updated; fit it variationally first.")
+        self._check_no_draws()
         with torch.no_grad():
             MixtureStream(self, self.posterior, self.memory).learn(rows)
         self.warn_about_fit()

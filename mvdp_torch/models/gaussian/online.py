@@ -27,6 +27,7 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.core.buffers import ResizableBuffers
+from mvdp_torch.core.chunking import CHUNK_ELEMENTS
 from mvdp_torch.core.clustering import initial_components, kmeans
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.outliers import MAX_OUTLIERS
@@ -34,7 +35,7 @@ from mvdp_torch.models.base import INITIAL_ROWS, VariationalModel
 from mvdp_torch.models.gaussian.clumps import Clumps, add_by_label, stand_in_rows
 from mvdp_torch.models.gaussian.incomplete import Chunk
 from mvdp_torch.models.gaussian.posterior import MixturePosterior
-from mvdp_torch.models.gaussian.products import CHUNK_ELEMENTS, Products
+from mvdp_torch.models.gaussian.products import Products
 from mvdp_torch.models.gaussian.search import EMPTY_COUNT
 from mvdp_torch.optim.em import run_em
 from mvdp_torch.posteriors.base import Statistics, add_up
@@ -75,9 +76,7 @@ class MixtureStream:
         self.generator.manual_seed(round(float(self.clumps[:, 0].sum())) % 2**64)
 
     def learn(self, rows: Rows) -> None:
-        model, weight = self.model, torch.ones_like(rows.x[:, 0]) if rows.weight is None else rows.weight
-        table = torch.cat([rows.x, rows.y, weight[:, None]], 1)[weight > 0]
-        fresh = False
+        model, table, fresh = self.model, rows.with_weight().as_table(), False
         if len(self.held) or not model.initialized:
             # The scaling needs more than a few rows, so start afresh each time that their number has doubled.
             held = torch.cat([self.held, table])
@@ -105,7 +104,7 @@ class MixtureStream:
         )
 
     def _rows(self, table: Tensor) -> Rows:
-        return Rows(table[:, : self.model.in_features], table[:, self.model.in_features : -1], table[:, -1])
+        return Rows.from_table(table, self.model.in_features)
 
     def _admit(self, table: Tensor) -> Tensor:
         """The rows to learn from now. A short run beyond the fence waits, since a new region starts that way."""

@@ -17,12 +17,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from mvdp_torch.core.chunking import CHUNK_ELEMENTS
 from mvdp_torch.posteriors.base import Statistics
 
 # Responsibilities below exp(-36) of a row's largest are lost in rounding; as subnormals they would slow the product.
 MIN_LOGIT = -36.0
 MAX_PRODUCT_WIDTH = 64
-CHUNK_ELEMENTS = 2**21
 SPARSE_MIN_PRODUCTS = 100
 SPARSE_MAX_DENSITY = 0.12
 BLOCK_ROWS = 1024

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.scaling import evenly_spread
 from mvdp_torch.models.reading import Reader
 from mvdp_torch.models.reading.attributions import integrated_gradients
 from mvdp_torch.models.reading.reader import normal
@@ -31,7 +32,7 @@ class DPGLMReader(Reader):
         means = moments[:, 0, 1:]
         values, vectors = torch.linalg.eigh(moments[:, 1:, 1:] - means[..., None] * means[:, None])
         # Evenly spread, so that any first few rows have the components in proportion.
-        own = torch.searchsorted((counts / counts.sum()).cumsum(0)[:-1], torch.arange(count).to(counts) * 0.618034 % 1)
+        own = torch.searchsorted((counts / counts.sum()).cumsum(0)[:-1], evenly_spread(torch.arange(count).to(counts)))
         noise = normal(generator, means, count, means.shape[1]) * values[own].clamp_min(0).sqrt()
         return model.x_scaler.restore((means[own] + (vectors[own] @ noise[..., None])[..., 0]).to(model.x_scaler.loc))
 

@@ -217,9 +217,8 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         return lambda rows: allocate(rows)[1]
 
     def start_posterior(self, rows: Rows, num_rows: float, seed: int) -> None:
-        assert rows.weight is not None
         if isinstance(self.basis, KernelBasis):
-            self.basis.fit(self.x_scaler(rows.x), rows.weight, seed)
+            self.basis.fit(self.x_scaler(rows.x), rows.weight_or_ones, seed)
         self.warmup.replace({})
         self._start_from_residuals(self.encode_rows(rows), seed)
 
@@ -255,8 +254,7 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         predicts from a rough fit to those so far. The result does not depend on how the rows are batched.
         """
         rows = self.check(x, y)
-        if self.draws:
-            raise InputError("This model holds a sampler's draws, which cannot be updated; fit it variationally first.")
+        self._check_no_draws()
         if self.warmup or not self.initialized:
             if self.warmup:
                 rows = Rows(torch.cat([self.warmup["x"], rows.x]), torch.cat([self.warmup["y"], rows.y]))
@@ -296,8 +294,7 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         for chunk in self.chunks(self.check(x, y)):
             predictive = self(chunk.x)
             if self.draws:
-                joint, draw = predictive.component_log_probs(chunk.y), self.draws["draw"]
-                groups = joint.split(draw.unique_consecutive(return_counts=True)[1].tolist(), 1)
+                groups = predictive.component_log_probs(chunk.y).split(self.draws.sizes, 1)
                 shares = torch.cat([group.softmax(1) for group in groups], 1) / len(groups)
             else:
                 shares = allocate(self._expand(chunk))[0].T

@@ -11,7 +11,7 @@ from mvdp_torch.core.linalg import cholesky, diagonal, invert_tril, log_det, raw
 from mvdp_torch.posteriors.base import Posterior, Statistics, along_first, feasible_step
 from mvdp_torch.posteriors.inverse_gamma import InverseGamma
 from mvdp_torch.posteriors.matrix_dp import Expanded
-from mvdp_torch.posteriors.probit import LOG_ROOT_2PI, NODE_WEIGHTS, NODES
+from mvdp_torch.posteriors.probit import NODE_WEIGHTS, NODES, log_normal
 from mvdp_torch.posteriors.weights import Weights
 
 NEWTON_STEPS, START_STEPS = 3, 4
@@ -44,7 +44,7 @@ def label_bound(mean: Tensor, variance: Tensor, chosen: Tensor) -> LabelBound:
         margins = (lead + shift)[..., None] + std[..., None] * nodes
         log_beaten = log_ndtr(margins)
         with torch.no_grad():
-            hazard = (-margins.square() / 2 - LOG_ROOT_2PI - log_beaten).exp()
+            hazard = (log_normal(margins) - log_beaten).exp()
             push, bend = others * (hazard @ weights), (others * (hazard @ (weights * -nodes)) / std).clamp_min(0)
             pushes, bends = push.sum(-1, keepdim=True), bend.sum(-1, keepdim=True)
             if remaining:

@@ -113,10 +113,6 @@ def _independent(gram: Tensor, components: Components) -> list[int]:
     return sorted(kept)
 
 
-# A term, its estimate and its interval.
-Entry = tuple
-
-
 def _coefficients(parts: Tensor, generalised: Tensor | None, to_user: Tensor, curved: Tensor, level: float) -> Tensor:
     """Estimates and intervals (P, 3) from the sums (K, P + 1, P + 1) of one regime's experts.
 
@@ -141,7 +137,7 @@ def _coefficients(parts: Tensor, generalised: Tensor | None, to_user: Tensor, cu
     return (to_user @ line.loc)[:, None] + half[:, None] * half.new_tensor([0, -1, 1])
 
 
-def _places(own: Tensor, total: Tensor, names: list[str], loc: Tensor, scale: Tensor, level: float) -> Iterator[Entry]:
+def _places(own: Tensor, total: Tensor, names: list[str], loc: Tensor, scale: Tensor, level: float) -> Iterator[tuple]:
     """The mean and range of the terms in which the rows with the sums `own` stand out from the `total`."""
     means = [part[0, 1:-1] / part[0, 0] for part in (own, total)]
     spreads = [
@@ -191,7 +187,7 @@ def regime_rows(components: Components, targets: list[str], level: float) -> Ite
                 unit
                 * (float(line.squares[column]) / stats.chi2.ppf([0.5, (1 + level) / 2, (1 - level) / 2], dof)) ** 0.5
             )
-            entries: list[Entry] = [
+            entries: list[tuple] = [
                 (name, *values) for name, values in zip(["(intercept)", *names], found.tolist(), strict=True)
             ]
             entries += [*((name, 0.0, 0.0, 0.0) for name in references), ("(noise)", *noise.tolist())]

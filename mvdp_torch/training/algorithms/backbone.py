@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from mvdp_torch.core.inputs import Rows
+from mvdp_torch.models.blend.encoder.ramps import SAMPLE_ROWS
 from mvdp_torch.posteriors.base import Statistics, add_up
 from mvdp_torch.training.algorithms.base import Algorithm, Stepper
 from mvdp_torch.training.algorithms.networks import NetworkDescent
@@ -16,8 +17,8 @@ from mvdp_torch.training.source import seeded
 
 # An epoch passes over a small table as often as this many steps take, since its end costs a pass of its own.
 EPOCH_STEPS = 160
-# The rows that start the encoder and the head; and those that keep the head current while the networks still change.
-SAMPLE_ROWS, INTERIM_ROWS = 10_000, 1024
+# While the networks still change, the head is refitted to this many rows only.
+INTERIM_ROWS = 1024
 # The shared regression has a fixed size, and gains nothing from more rows than this.
 SHARED_ROWS = 100_000
 BLOCK_ROWS, CHUNKS_A_BLOCK = 8192, 5

@@ -10,12 +10,13 @@ from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.linalg import cholesky
 from mvdp_torch.models.blend.effects.effects import Effects
 from mvdp_torch.models.blend.effects.likelihood import Observed, Working
-from mvdp_torch.models.blend.encoder.basis import Basis
+from mvdp_torch.models.blend.encoder.basis import Basis, fit_rough_basis
 from mvdp_torch.models.blend.encoder.inputs import Inputs
+from mvdp_torch.models.blend.encoder.ramps import z_scores
 from mvdp_torch.models.blend.head.shared import learn_ridge, solve
 from mvdp_torch.models.blend.roles import Place
 
-CENTRES, MAX_TERMS, SCALE_STEPS = 128, 256, 12
+CENTRES = 128
 # Each round learns the terms' variances once. A likelihood that is not normal takes some steps besides in each.
 ROUNDS, NEWTON_STEPS, DRAWS = 3, 3, 6
 # Forecasts are tried from these quantiles of the time.
@@ -66,17 +67,6 @@ class Pilot(Sized):
     def working(self, observed: Observed, mean: Tensor) -> Working:
         return observed.working(mean, self.effects.noise.to(mean), self.overdispersion.to(mean))
 
-    def _start_basis(self, x: Tensor, z: Tensor, weight: Tensor, generator: torch.Generator | None) -> Tensor:
-        """The features (n, F), for targets z (n, o). With a `generator`, their scales are learned."""
-        z = z - z.nanmean(0)
-        scores = (z / (z.square().nanmean(0).sqrt() + 1e-12)).to(x)
-        self.inputs.fit(x, scores, weight, MAX_TERMS)
-        self.basis.start(terms := self.inputs.terms(self.inputs(x)), scores, CENTRES)
-        if generator is not None:
-            self.basis.learn_scales(terms, scores, self.inputs.cell, generator, SCALE_STEPS)
-            self.basis.place_centres(terms, CENTRES)
-        return self.basis(terms).double()
-
     @torch.no_grad()
     def fit(self, x: Tensor, place: Place, observed: Observed, weight: Tensor, timed: bool) -> None:
         """To shuffled rows of positive `weight` (n,)."""
@@ -90,7 +80,9 @@ class Pilot(Sized):
                 values, precision, _ = self.working(observed, mean)
                 # The scales' evidence knows no weights, so a faint row's error is shrunk instead.
                 z = fixed + (values - mean) * precision.clamp_max(1) if turn else mean
-                features = self._start_basis(x, z, weight, generator if turn else None)
+                features = fit_rough_basis(
+                    self.inputs, self.basis, x, z_scores(z).to(x), weight, CENTRES, generator if turn else None
+                )
             for step in reversed(range(1 if observed.is_normal else NEWTON_STEPS)):
                 self._step(features, place, self.working(observed, mean), weight, None if step else generator)
                 fixed = features @ self.loc.double()

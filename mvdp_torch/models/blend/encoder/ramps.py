@@ -8,7 +8,7 @@ from torch import Tensor
 from mvdp_torch.core.scaling import Standardizer
 
 # A column's ramps grow with the root of the rows. In a wide table the columns share ALL_RAMPS, down to a few each.
-MIN_RAMPS, MAX_RAMPS, RAMPS_A_ROOT = 12, 48, 0.45
+MIN_RAMPS, RAMPS_PER_ROOT_ROW = 12, 0.45
 FEW_RAMPS, ALL_RAMPS = 6, 400
 # A column of so few values may be a category, whose ramps are no luxury that a gate should close.
 FEW_VALUES = 8
@@ -34,10 +34,9 @@ class Ramps(NamedTuple):
 
     @classmethod
     def of(cls, cells: Tensor) -> "Ramps":
-        """From the `cells` (n, 2d) of training rows."""
-        ramps = min(max(round(len(cells) ** 0.5 * RAMPS_A_ROOT), MIN_RAMPS), MAX_RAMPS)
+        """From the `cells` (n, 2d) of at most `SAMPLE_ROWS` training rows."""
+        ramps = max(round(len(cells) ** 0.5 * RAMPS_PER_ROOT_ROW), MIN_RAMPS)
         ramps = min(ramps, max(FEW_RAMPS, 2 * ALL_RAMPS // cells.shape[1]))
-        cells = cells[:: -(-len(cells) // SAMPLE_ROWS)]
         parts = [cells.new_zeros(6, 0)]
         for index in (cells.nan_to_num(-CLIP).amax(0) > cells.nan_to_num(CLIP).amin(0)).nonzero()[:, 0].tolist():
             values = cells[:, index][~cells[:, index].isnan()].sort().values
@@ -84,3 +83,14 @@ def fitted_scaler(values: Tensor, weight: Tensor) -> Standardizer:
     values, weight = values[::stride], weight[::stride]
     scaler.fit(values.masked_fill(values.isnan().all(0), 0.0), weight)
     return scaler
+
+
+def standardised(values: Tensor, weight: Tensor) -> Tensor:
+    """`values` (n, d) under their own `fitted_scaler`."""
+    return fitted_scaler(values, weight)(values)
+
+
+def z_scores(values: Tensor) -> Tensor:
+    """The columns of `values` (n, d), which may hold NaN, with mean 0 and variance 1. Outliers count in full."""
+    centred = values - values.nanmean(0)
+    return centred / (centred.square().nanmean(0).sqrt() + 1e-12)

@@ -8,10 +8,8 @@ from torch import Tensor
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
-from mvdp_torch.models.blend.backbone import Summary
+from mvdp_torch.models.blend.backbone import CHUNK_ROWS, Summary
 
-# The backbone's features of so many rows stay in the processor's cache.
-CHUNK_ROWS = 1024
 # The head starts near its optimum, and a pass costs the backbone's.
 TOLERANCE_SCALE = 10.0
 NOT_ROWS = "A head takes the summaries of its blend's encoder; call the blend instead."

@@ -44,11 +44,8 @@ class ProbitHead(Head):
 
     def __init__(self, out_features: int, exclusive: bool, concentration: float) -> None:
         super().__init__(0, out_features)
-        self.task, self.exclusive, self.posterior = (
-            "multiclass" if exclusive else "multilabel",
-            exclusive,
-            NewtonPosterior(PRIOR_LOC, PRIOR_SCALE),
-        )
+        self.task, self.exclusive = "multiclass" if exclusive else "multilabel", exclusive
+        self.posterior = NewtonPosterior(PRIOR_LOC, PRIOR_SCALE)
         self.register_buffer("rates", torch.full((out_features,), 0.5, dtype=torch.float64))
         self.register_buffer("num_rows", torch.ones((), dtype=torch.float64))
         self.register_buffer("threshold", torch.tensor(0.5, dtype=torch.float64))

@@ -47,8 +47,8 @@ class TotalsHead(Head):
         super().__init__(0, out_features)
         self.posterior = NewtonPosterior(PRIOR_LOC * out_features, PRIOR_SCALE * out_features)
         self.register_buffer("whole", torch.zeros(out_features, dtype=torch.bool))
-        for name, shape in dict.fromkeys(("mean", "scale", "events"), (out_features,)).items():
-            self.register_buffer(name, torch.ones(shape, dtype=torch.float64))
+        for name in ("mean", "scale", "events"):
+            self.register_buffer(name, torch.ones(out_features, dtype=torch.float64))
         self.register_buffer("limits", torch.zeros(2, out_features, dtype=torch.float64))
         self.register_buffer("exposure", torch.ones((), dtype=torch.float64))
         self.register_buffer("num_rows", torch.ones((), dtype=torch.float64))

@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.inputs import Rows, split_censored
 from mvdp_torch.models.blend.columns import compressed, skew_widths
-from mvdp_torch.models.blend.encoder.basis import Basis
+from mvdp_torch.models.blend.encoder.basis import Basis, fit_rough_basis
 from mvdp_torch.models.blend.encoder.inputs import Inputs
 from mvdp_torch.models.blend.outliers.explanations import Explanations
 from mvdp_torch.models.blend.outliers.medians import GroupMedians
 
 BETA = 0.25
 # The screen's regression is small, since it has only to see errors that are gross.
-MAX_ROWS, CENTRES, MAX_TERMS = 2500, 160, 256
+MAX_ROWS, CENTRES = 2500, 160
 # From this many rows, it is worth learning the kernel's scales.
 SCALED_ROWS = 300
 # A target is left out if it is a gross error with more than this probability.
@@ -64,12 +64,8 @@ class Screen(Sized):
         # No error can move a rank far.
         x, ranks = self._columns(x), y.argsort(dim=0, stable=True).argsort(0).to(y).where(~y.isnan(), math.nan)
         scores = (ranks - ranks.nanmean(0)) * math.sqrt(12) / len(y)
-        self.inputs.fit(x, scores, torch.ones_like(x[:, 0]), MAX_TERMS)
-        self.basis.start(terms := self.inputs.terms(self.inputs(x)), scores, CENTRES)
-        if len(x) >= SCALED_ROWS:
-            self.basis.learn_scales(terms, scores, self.inputs.cell, torch.Generator().manual_seed(0), steps=12)
-            self.basis.place_centres(terms, CENTRES)
-        features = self.basis(terms).double()
+        generator = torch.Generator().manual_seed(0) if len(x) >= SCALED_ROWS else None
+        features = fit_rough_basis(self.inputs, self.basis, x, scores, torch.ones_like(x[:, 0]), CENTRES, generator)
         for target, column in zip(self.targets, exact.double().T, strict=True):
             target.fit(self.basis, features, column, beta)  # type: ignore[operator]
         self.needed.fill_(not whole or bool((self(rows.x, rows.y) > GROSS).any()))

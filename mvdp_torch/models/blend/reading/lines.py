@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from mvdp_torch.core.inputs import Rows
-from mvdp_torch.core.scaling import rounding_variance
+from mvdp_torch.core.scaling import evenly_spread, rounding_variance
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.blend.encoder.ramps import fitted_scaler
 from mvdp_torch.models.blend.head.experts import ExpertsHead
@@ -69,7 +69,7 @@ def _targets(model: Any, used: Tensor) -> tuple[Tensor, Tensor]:
     if censored.any():
         predictive = model(x)
         below = predictive.cdf(y.nan_to_num(0.0))
-        levels = below + (1 - below) * (torch.arange(len(y)).to(y)[:, None] * 0.618034 % 1)
+        levels = below + (1 - below) * evenly_spread(torch.arange(len(y)).to(y))[:, None]
         y = predictive.icdf(levels.clamp(1e-6, 1 - 1e-4)).maximum(y).where(censored, y)
         # The draws are no evidence.
         weight = weight * (~censored).double().mean(0).clamp_min(0.05)
@@ -95,7 +95,7 @@ def components(reader: Any) -> Components:
     curvature = curvature * factor.clamp(0, 1.5)
     if model.roles.exposure is None:
         # Spread over its interval, a rounded value makes no regime of its own.
-        steps = torch.arange(len(y)).to(y)[:, None] * 0.618034 % 1 - 0.5
+        steps = evenly_spread(torch.arange(len(y)).to(y))[:, None] - 0.5
         dither = steps * (12 * rounding_variance(y)).sqrt()
         (lines, fit), (shares, rival) = (_experts(terms, own + dither, weight) for own in (net, net - curvature))
         if lines.shape[1] > 1 and fit > rival - SLACK - SLACK_A_ROW * len(y):

@@ -1,7 +1,6 @@
 """Reading a blend: from its latent scale to the user's units."""
 
 import math
-from functools import partial
 
 import torch
 from scipy import stats
@@ -110,5 +109,5 @@ class BlendReader(Reader):
         shifts, widths = torch.stack(effects, -1).to(centre), torch.stack(spreads, -1).to(centre)
         labels = {group_key(label): label for label in getattr(self.encoder.column(name), "levels", ())}
         named = [labels.get(key, f"{key:.17g}") for key in keys.tolist()]
-        link = partial(lambda shift: self.link(centre + shift))
-        return named, (link(shifts) - link(0)).mT, (link(widths) - link(-widths)).T / 2
+        changes = self.link(centre + shifts) - self.link(centre)
+        return named, changes.mT, (self.link(centre + widths) - self.link(centre - widths)).T / 2
