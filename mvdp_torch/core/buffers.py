@@ -11,7 +11,7 @@ from torch import Tensor, nn
 class ResizableBuffers(nn.Module):
     """Named buffers that follow `.to` and `state_dict`, and take whatever shapes a loaded state has."""
 
-    # Whether the state being loaded is of the whole model, in which no entries mean that there are none.
+    # Whether the state being loaded is the whole model's. If so, having no entries in it empties this module.
     loading_whole = False
 
     @property
@@ -56,7 +56,7 @@ class Draws(ResizableBuffers):
 
 
 class ResizableParameters(ResizableBuffers):
-    """The same, as parameters."""
+    """`ResizableBuffers` whose tensors are parameters."""
 
     @property
     def _tensors(self) -> dict[str, Any]:

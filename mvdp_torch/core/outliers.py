@@ -14,7 +14,7 @@ from mvdp_torch.errors import FitWarning
 GAP = 50.0
 # More distinct rows than this, or a greater share of the weight, are data however far out they lie.
 MAX_OUTLIERS, MAX_SHARE = 5, 0.1
-# A constant column says nothing of its spread, so only a change by this many times its value, or 1, is gross.
+# A constant column has no spread, so its reach is this many times its magnitude, or this much if that is below 1.
 CONSTANT_REACH = 1e6
 LEFT_OUT = "Rows with a gross outlier are left out of the fit"
 
@@ -29,7 +29,7 @@ def _centre_and_reach(column: Tensor, weight: Tensor) -> Tensor:
     centre = weighted_median(column[:, None], weight)[0]
     distances, order = (column - centre).abs().topk(min(MAX_OUTLIERS + 1, len(column)))
     few = weight[order].cumsum(0)[:-1] <= (MAX_SHARE + 1e-9) * weight.sum()
-    # Differences in the last digits are no spread to measure a gap by.
+    # Differences of the size of rounding errors do not count as spread.
     spread = distances[1:] > 1e-12 * centre.abs()
     gaps = (few & spread & (distances[:-1] > GAP * distances[1:])).nonzero()
     farthest = distances[int(gaps[-1]) + 1 if len(gaps) else 0]
@@ -38,7 +38,10 @@ def _centre_and_reach(column: Tensor, weight: Tensor) -> Tensor:
 
 
 class Fence(ResizableBuffers):
-    """Each column's "centre", and the "reach" from it within which values are learned from. Until `fit`, all are."""
+    """Leaves out rows with an absurd value in some column. Until `fit`, it leaves out none.
+
+    It holds each column's "centre", and the "reach" from that within which values are kept.
+    """
 
     # Every epoch meets the same rows, and one warning is enough.
     told = False
@@ -57,14 +60,14 @@ class Fence(ResizableBuffers):
         return self._distances(rows) > self["reach"] if self else torch.zeros_like(_cells(rows), dtype=torch.bool)
 
     def widen(self, rows: Rows) -> None:
-        """Move out to wherever more of `rows` lie than could be outliers."""
+        """Extend each column's reach if more of the `rows` lie far out than could be outliers."""
         if self and len(rows.x) > MAX_OUTLIERS:
             distances = self._distances(rows).nan_to_num(0.0).topk(MAX_OUTLIERS + 1, dim=0).values[-1]
             self["reach"].copy_(torch.maximum(self["reach"], GAP * distances))
 
     def within(self, rows: Rows) -> Rows:
         """`rows` without those that hold a gross outlier."""
-        # Features that are being learned may go anywhere.
+        # Inputs that need gradients come from a network in training, and may move anywhere.
         if rows.x.requires_grad or not (outside := self.outside(rows)).any():
             return rows
         return rows.take(~outside.any(1))

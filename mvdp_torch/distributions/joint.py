@@ -11,7 +11,7 @@ from mvdp_torch.core.inputs import check_level
 from mvdp_torch.distributions.base import CheckedDistribution, as_tensor_like, broadcast_shape
 from mvdp_torch.errors import InputError
 
-# A region's edge comes from this many draws, of which so many cells are scored at once.
+# A region's boundary is estimated from at least REGION_DRAWS draws, which are scored REGION_CELLS values at a time.
 REGION_DRAWS, REGION_CELLS = 999, 20_000
 
 

@@ -89,9 +89,9 @@ def _error_and_step(mixtures: Components, x: Tensor, tail: Tensor) -> tuple[Tens
     density = densities.sum(0)
     falloff = densities.mul_(t).mul_(power).div_(kernel.add_(1.0).mul_(df).mul_(scale)).sum(0)
     error = (cdf / tail).log_()
-    slope = density / cdf
-    newton = error / slope
-    return error, newton / slope.addcdiv_(falloff, density).mul_(newton).mul_(0.5).add_(1.0).clamp_(0.5, 2.0)
+    derivative = density / cdf
+    newton = error / derivative
+    return error, newton / derivative.addcdiv_(falloff, density).mul_(newton).mul_(0.5).add_(1.0).clamp_(0.5, 2.0)
 
 
 def _midpoint(low: Tensor, high: Tensor, centre: Tensor, scale: Tensor) -> Tensor:

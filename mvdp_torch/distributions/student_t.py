@@ -82,12 +82,14 @@ class StudentTCdf(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
         t, df = ctx.saved_tensors
-        return grad * log_density(t.square(), df).exp(), grad * _df_slope(t, df) if ctx.needs_input_grad[1] else None
+        return grad * log_density(t.square(), df).exp(), grad * _df_derivative(t, df) if ctx.needs_input_grad[
+            1
+        ] else None
 
     @staticmethod
     def jvp(ctx: Any, t_tangent: Tensor, df_tangent: Tensor) -> Tensor:
         t, df = ctx.saved_tensors
-        return t_tangent * log_density(t.square(), df).exp() + df_tangent * _df_slope(t, df)
+        return t_tangent * log_density(t.square(), df).exp() + df_tangent * _df_derivative(t, df)
 
     @staticmethod
     def vmap(info: Any, in_dims: Sequence[int | None], *inputs: Tensor) -> tuple[Tensor, int]:
@@ -100,7 +102,7 @@ def batch_first(size: int, dims: Sequence[int | None], tensors: Sequence[Tensor]
     return [one.expand(size, *one.shape) if dim is None else one.movedim(dim, 0) for one, dim in pairs]
 
 
-def _df_slope(t: Tensor, df: Tensor) -> Tensor:
-    """There is no closed form. Differences of the nearer tail keep their digits."""
+def _df_derivative(t: Tensor, df: Tensor) -> Tensor:
+    """The cdf's derivative in df. It has no closed form, so this is a central difference on the nearer tail."""
     tail, step = -t.abs(), 1e-5 * df
     return t.sign() * (StudentTCdf.apply(tail, df - step) - StudentTCdf.apply(tail, df + step)) / (2 * step)

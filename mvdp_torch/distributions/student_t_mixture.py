@@ -24,7 +24,7 @@ def _weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
 
 
 class Conditioned(NamedTuple):
-    """Components given some targets. The weights include those targets' density, and their own entries are void."""
+    """The components given some targets. The weights include those targets' density, and their entries are unused."""
 
     log_weights: Tensor
     df: Tensor
@@ -63,7 +63,8 @@ class StudentTMixture(Predictive):
     }
     support = constraints.real_vector
     has_rsample = True
-    # The components' scales (..., K, o) without any doubt, where `inflation` alone does not say what that adds.
+    # The components' scales (..., K, o) for the noise alone. It is set where `scale_tril` also holds uncertainty about
+    # the mean.
     noise_scale: Tensor | None = None
 
     def __init__(
@@ -220,6 +221,7 @@ class StudentTMixture(Predictive):
         return Conditioned(total, df, loc, spread)
 
     def _plausible(self, index: int, y: Tensor) -> Tensor:
+        """A value in target `index`'s support to replace a missing one, so that no NaN reaches the gradients."""
         return y
 
     def _given(self, value: Tensor, kept: list[int]) -> "StudentTMixture":
@@ -227,7 +229,7 @@ class StudentTMixture(Predictive):
         if logits.isneginf().all(-1).any():
             raise InputError("A value lies outside its target's support, so nothing follows from it.")
         tril = torch.linalg.cholesky(spread[..., kept, :][..., kept])
-        # The same share of each component is doubt as before.
+        # Each component keeps the ratio of noise to total variance that it had before.
         share = (self._noise_squares() / self._spread().diagonal(dim1=-2, dim2=-1))[..., kept]
         found = StudentTMixture(
             logits, df, loc[..., kept], tril / self.inflation.sqrt()[..., None, None], self.inflation, False

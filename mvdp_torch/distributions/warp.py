@@ -47,7 +47,7 @@ class Warp(NamedTuple):
 
     @property
     def cuts(self) -> tuple[float, float]:
-        """The bounds that nothing bends towards, and otherwise infinities. A value there only bounds z."""
+        """The bounds that `bend` does not approach, and otherwise infinities. A value at such a bound censors z."""
         least, greatest = self.bounds
         return least if self.low == -math.inf else -math.inf, greatest if self.high == math.inf else math.inf
 
@@ -80,7 +80,7 @@ class Warp(NamedTuple):
         below, above = self._log_shares(y)
         return y + self.softness * (below - above)
 
-    def log_slope(self, y: Tensor) -> Tensor:
+    def log_derivative(self, y: Tensor) -> Tensor:
         """The log of `unbend`'s derivative."""
         if self.support == "real":
             return torch.zeros_like(y)

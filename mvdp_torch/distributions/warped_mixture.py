@@ -20,7 +20,7 @@ from mvdp_torch.distributions.warp import Warp
 from mvdp_torch.distributions.warped_moments import warped_moments
 from mvdp_torch.errors import FitWarning, InputError
 
-_LOG_SURPRISE = math.log(1e-6)  # The price of a value outside a support that was only guessed.
+_LOG_SURPRISE = math.log(1e-6)  # The log density of a value outside a support that was only guessed.
 _UNDERFLOW, _FAR = 1e-250, 1e100
 
 
@@ -63,7 +63,7 @@ class WarpedMixture(StudentTMixture):
     def support(self) -> constraints.Constraint:  # type: ignore[override]
         return constraints.independent(constraints.cat([_constraint(warp) for warp in self.warps], dim=-1), 1)
 
-    def _is_apart(self, warp: Warp) -> bool:
+    def _is_independent(self, warp: Warp) -> bool:
         return warp.has_mass and not self.coupled
 
     def _moments(self, inflation: Tensor | None, variance: bool = True) -> Tensor:
@@ -98,9 +98,9 @@ class WarpedMixture(StudentTMixture):
     def shifted_mean(self, steps: Tensor) -> Tensor:
         """The mean (S, ..., o) if the latent one lay `steps` (S, ..., o) of its standard deviations away."""
         noise = self._noise_squares()
-        doubt = (self.scale_tril.square().sum(-1) * self.inflation.unsqueeze(-1) - noise).clamp_min(0)
-        doubt = self._within(self.weights, doubt).clamp_min(1e-300).sqrt()
-        loc = self.loc + (steps * doubt).unsqueeze(-2)
+        epistemic = (self.scale_tril.square().sum(-1) * self.inflation.unsqueeze(-1) - noise).clamp_min(0)
+        epistemic = self._within(self.weights, epistemic).clamp_min(1e-300).sqrt()
+        loc = self.loc + (steps * epistemic).unsqueeze(-2)
         parts = zip(self.warps, loc.unbind(-1), noise.sqrt().unbind(-1), strict=True)
         return self._average(torch.stack([warped_moments(*part, self.df, variance=False)[0] for part in parts], -1))
 
@@ -138,7 +138,7 @@ class WarpedMixture(StudentTMixture):
         means, variances = self._moments(self.inflation)
         weights, offset = self.weights.unsqueeze(-1), means - self._average(means).unsqueeze(-2)
         rows = self.scale_tril / self.scale_tril.norm(dim=-1, keepdim=True)
-        joint = means.new_tensor([not self._is_apart(warp) for warp in self.warps])
+        joint = means.new_tensor([not self._is_independent(warp) for warp in self.warps])
         correlation = (rows @ rows.mT) * joint.outer(joint) + (1 - joint).diag()
         spread = variances.clamp(min=torch.finfo(variances.dtype).tiny).sqrt()
         within = ((weights * spread).unsqueeze(-1) * correlation * spread.unsqueeze(-2)).sum(-3)
@@ -165,7 +165,7 @@ class WarpedMixture(StudentTMixture):
                 total = total + (penalty + _log_prob_with_masses(warp, y, *parts)).to(total)
             else:
                 joint[index] = warp.unbend(y)
-                total = total + (penalty + warp.log_slope(y)).to(total)
+                total = total + (penalty + warp.log_derivative(y)).to(total)
         if not joint:
             return total
         loc, tril, size = self.loc, self.scale_tril, len(joint)
@@ -177,7 +177,7 @@ class WarpedMixture(StudentTMixture):
         return total - log_scale + log_density(distance / self.inflation, self.df, size)
 
     def _spread(self) -> Tensor:
-        joint = self.loc.new_tensor([not self._is_apart(warp) for warp in self.warps])
+        joint = self.loc.new_tensor([not self._is_independent(warp) for warp in self.warps])
         return super()._spread() * (joint.outer(joint) + (1 - joint).diag())
 
     def _plausible(self, index: int, y: Tensor) -> Tensor:
@@ -225,12 +225,12 @@ class WarpedMixture(StudentTMixture):
             return (inflation * df / (2 * torch._standard_gamma(df / 2, generator=generator))).sqrt()
 
         noise = self.loc.new_zeros((*df.shape, outputs))
-        if not all(map(self._is_apart, self.warps)):
+        if not all(map(self._is_independent, self.warps)):
             for column in self.scale_tril.unbind(-1):
                 noise += pick(column, outputs) * normal().unsqueeze(-1)
             noise *= spread().unsqueeze(-1)
         for index, warp in enumerate(self.warps):
-            if self._is_apart(warp):
+            if self._is_independent(warp):
                 noise[..., index] = pick(self.scale_tril[..., index, :].norm(dim=-1)) * normal() * spread()
         return self._each(_observed, pick(self.loc, outputs) + noise)
 
@@ -300,7 +300,7 @@ def _plausible_range(warp: Warp) -> tuple[float, float]:
 
 
 def _into_support(warp: Warp, y: Tensor) -> tuple[Tensor, Tensor]:
-    """`y`, with the nearest plausible value in place of any outside the support, and the log price of that move."""
+    """`y`, with the nearest plausible value in place of any outside the support, and the log penalty."""
     inside = warp.contains(y)
     if holds(inside.all(), False):
         return y, torch.zeros_like(y)
@@ -327,7 +327,7 @@ def _log_prob_with_masses(warp: Warp, y: Tensor, loc: Tensor, scale: Tensor, df:
         lower = (warp.unbend((y - 0.5).clamp(min=warp.bounds[0] + 0.5)) - loc) / scale
         result = _log_between(lower.expand_as(t).where(~least, t - 1), t, df)
     else:
-        lower, result = t, log_density(t.square(), df) - scale.log() + warp.log_slope(y)
+        lower, result = t, log_density(t.square(), df) - scale.log() + warp.log_derivative(y)
     ends, edge = least | greatest, t.where(least, -lower)
     if is_transformed(t):  # vmap cannot pick entries by a mask.
         return torch.where(ends, _log_cdf(edge, df), result)

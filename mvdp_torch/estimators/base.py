@@ -29,7 +29,7 @@ from mvdp_torch.training.fit import fit
 
 # A predictive holds rows × components × outputs² numbers, so many rows are read in slices.
 SLICE_ROWS = 4096
-# The parameters that say what is built around the model.
+# The parameters that go to `assemble`, which wraps the model in an ensemble or a blend.
 ASSEMBLY = ("refine", "redundancy", "blend", "support", "beta", "group", "time", "exposure")
 
 SAVED_ARRAYS = ("classes_", "feature_names_in_", "outlier_probability_")

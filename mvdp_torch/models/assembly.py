@@ -19,7 +19,7 @@ def embeds(
     sampled: bool = False,
     **_: Any,
 ) -> bool:
-    """Whether `assemble` makes a blend with an embedding of these arguments."""
+    """Whether `assemble` makes a blend with a backbone and a head from these arguments."""
     sets_a_prior = any(isinstance(value, Mapping) for value in options.values())
     return bool(blend and refine is not False and not sets_a_prior and (not sampled or model_class.refinable))
 
@@ -40,11 +40,11 @@ def assemble(
     exposure: Any = None,
     sampled: bool = False,
 ) -> Any:
-    """`model_class(*sizes, **options)`, alone if nothing else is asked for.
+    """Build `model_class(*sizes, **options)`, and wrap it in an `Ensemble` or a `Blend` if the settings ask for one.
 
     `blend` makes a `Blend` of it, unless `refine` is False or the options set a prior, which is a statement about the
     raw columns and targets that a blend would not honour. Only a `Blend` has a `support`, so naming one makes one too.
-    A model that is to be `sampled` has no embedding, so it is a blend only for the sake of a DPGLM's support.
+    A model that is to be `sampled` has no backbone, so it is a blend only for the sake of a DPGLM's support.
     """
     if blend not in (True, False):
         raise InputError(f"blend must be True or False, not {blend!r}.")

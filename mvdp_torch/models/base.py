@@ -22,7 +22,9 @@ from mvdp_torch.models.trainable import Trainable
 from mvdp_torch.posteriors.base import Posterior, Statistics, Total, add_up
 from mvdp_torch.samplers.base import Sampler
 
+# The most rows from which a posterior is started.
 INITIAL_ROWS = 20_000
+# How much looser the tolerance of a `quick` model is.
 QUICK_TOLERANCE_SCALE = 300.0
 # A sampler's components are normal; the predictive takes them as Student-t with this many degrees of freedom.
 NORMAL_DF = 1e7
@@ -82,14 +84,15 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
     refinable: ClassVar[bool] = False
     # Whether a `Blend` can be made of it.
     blendable: ClassVar[bool] = False
-    # Whether a `Blend` keeps one beside its head, for what else it can answer. That one is `quick`, and fitted roughly.
+    # Whether a `Blend` keeps a copy of it beside the head, for methods such as `embed` and `impute`.
     accompanies_head: ClassVar[bool] = False
+    # True for such a copy, which is fitted only roughly.
     quick = False
-    # The fewest rows of a batch of natural-gradient SVRG, by default.
+    # The smallest default batch of natural-gradient SVRG.
     least_batch = 2048
     # Whether it is a head, which its model's `BackboneFit` starts.
     started_by_backbone: ClassVar[bool] = False
-    # Whether a few EM steps without some rows forget them. Otherwise `without` starts afresh.
+    # Whether a few EM steps without some rows remove their influence. If not, `review.without` starts afresh.
     forgets_by_em: ClassVar[bool] = True
     # Whether the model integrates out a NaN in x. Otherwise it is given the column's mean.
     takes_missing_inputs = False
@@ -287,7 +290,7 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
             raise InputError("This model holds a sampler's draws, which cannot be updated; fit it variationally first.")
 
     def _is_untouched(self) -> bool:
-        """Whether starting from data would overwrite nothing that the user has trained."""
+        """Whether the model is untrained, so that initialising it from data would overwrite nothing."""
         return not self.initialized
 
     def encode(self, x: Any, y: Any = None, sample_weight: Any = None) -> list[Encoded]:

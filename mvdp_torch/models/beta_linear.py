@@ -18,7 +18,7 @@ from mvdp_torch.posteriors import Statistics, nig
 from mvdp_torch.posteriors.nig import NIG, Design
 from mvdp_torch.posteriors.nig_factor import NIGPosterior
 
-# Stands in for β = 0, from which it differs by less than rounding does.
+# Replaces β = 0, which would divide by zero. The results differ by less than rounding.
 MIN_BETA = 1e-14
 # The least noise, relative to the spread of y, that float64 can tell from none.
 MIN_NOISE = 1e-6

@@ -16,16 +16,16 @@ from mvdp_torch.optim.em import run_em
 
 FORGETTING_ITERATIONS, MIN_REVIEW_ROWS = 5, 100
 ADVICE = "If only a few of the columns matter, use mv.Blend, which can ignore the others."
-# The share of a target's variance, or the log density a row, that counts as better.
-LEAST_EXPLAINED, LEAST_DENSITY_GAIN = 0.05, 0.1
+# To beat a constant, a model must explain this share of a target's variance, or gain this log density a row.
+MIN_EXPLAINED, MIN_DENSITY_GAIN = 0.05, 0.1
 NO_BETTER_THAN_A_CONSTANT = "On held-back rows the model predicts no better than a constant, or hardly."
 NO_BETTER_THAN_THE_BASE_RATE = "On held-back rows the classifier does no better than the base rate, or hardly."
-# The share of the base rate's log loss that counts as better.
-LEAST_LOSS_SAVED = 0.02
+# To beat the base rate, a classifier must save this share of its log loss.
+MIN_LOSS_SAVED = 0.02
 
 
 def without(model: Any, kept: Rows, keep_prior: bool = False) -> Any:
-    """A copy of a variational model that has been fitted again to `kept` alone, so that other rows are news to it."""
+    """A copy of a variational model, refitted to the `kept` rows alone so that it can be tested on the others."""
     model = copy.deepcopy(model)
     if not model.forgets_by_em:
         model.initialize_rows(kept, kept.count, seed=0)
@@ -47,7 +47,7 @@ def beats_a_constant(squares: Tensor, log_density: Tensor, variance: Tensor) -> 
     if not (variance > 1e-12).all():
         return True
     normal = -(variance.log() + math.log(2 * math.pi) + 1).sum() / 2
-    return bool((squares < (1 - LEAST_EXPLAINED) * variance).any() or log_density > normal + LEAST_DENSITY_GAIN)
+    return bool((squares < (1 - MIN_EXPLAINED) * variance).any() or log_density > normal + MIN_DENSITY_GAIN)
 
 
 def beats_the_base_rate(probs: Tensor, y: Tensor, shares: Tensor, task: str) -> bool:
@@ -55,7 +55,7 @@ def beats_the_base_rate(probs: Tensor, y: Tensor, shares: Tensor, task: str) -> 
     if task == "multilabel":
         y, probs = torch.cat([y, 1 - y], 1), torch.cat([probs, 1 - probs], 1)
     loss, base_loss = (-float(shares @ y.xlogy(each.clamp_min(1e-6)).sum(1)) for each in (probs, shares @ y))
-    return loss < (1 - LEAST_LOSS_SAVED) * base_loss or base_loss < 1e-9
+    return loss < (1 - MIN_LOSS_SAVED) * base_loss or base_loss < 1e-9
 
 
 def review_fit(model: Any, data: RefinementRows) -> None:
@@ -64,7 +64,7 @@ def review_fit(model: Any, data: RefinementRows) -> None:
     held = (torch.arange(len(rows.x), device=rows.x.device) % 3 == 1) & ~rows.y.isnan().any(1)
     if model.draws or 3 * held.sum() < MIN_REVIEW_ROWS or not rows.y[~held].nan_to_num().std(0).any():
         return
-    # A sample of many rows is too small a part of the fit to flatter it.
+    # A small sample of many rows has too little influence on the fit to need removing first.
     predictive = (without(model, rows.take(~held)) if data.whole else model)(rows.x[held])
     _, y, weight = rows.take(held)
     assert weight is not None

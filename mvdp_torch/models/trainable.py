@@ -20,7 +20,10 @@ Rounds = Generator[dict[str, float], None, dict[str, Any]]
 
 
 class RefinementRows(NamedTuple):
-    """Weighted training rows: all of them if `whole`; in their order if a `recording`, and otherwise distinct."""
+    """Weighted training rows. `whole` says that none is left out.
+
+    The rows of a `recording` (see `ensemble/recordings.py`) are in their order, and others are distinct.
+    """
 
     rows: Rows
     whole: bool
@@ -45,7 +48,8 @@ class Trainable(Readable, nn.Module):
     max_refinement_rows = 50_000
     # Whether a table's categories may become hundreds of features.
     takes_wide_tables = False
-    # Whether a `BackboneFit` trains the model's `backbone` before its members. Only the weights' ratios then matter.
+    # Whether a `BackboneFit` trains the model's `backbone` before its members. If so, the rows' weights are rescaled to
+    # a mean of 1.
     has_backbone = False
     # If the model has one, `prepare(RefinementRows, fresh)` is given distinct, weighted rows before the fit starts.
     prepare: Any = None

@@ -73,8 +73,8 @@ class RunningPosterior:
             raise NumericalError("The online update overflowed and was not made; look for extreme values.")
         strengths = trace.shares.T * (shapes / trace.rates)
         self.pulls += columns @ (strengths[:, :, None] * residuals)
-        felt = strengths * trace.leverages.T > NEGLIGIBLE
-        for precision, tril, root, used in zip(self.precisions, self.trils, np.sqrt(strengths), felt, strict=True):
+        updating = strengths * trace.leverages.T > NEGLIGIBLE
+        for precision, tril, root, used in zip(self.precisions, self.trils, np.sqrt(strengths), updating, strict=True):
             if used.any():
                 scaled = features[used]
                 scaled *= root[used, None]

@@ -34,18 +34,18 @@ def _distances(tril: np.ndarray, errors: np.ndarray, whitened: np.ndarray, out: 
 
 
 @inlined
-def _eliminate(table: np.ndarray, gains: np.ndarray, felt: np.ndarray, row: int) -> None:
-    """Apply the rank-one updates of V⁻¹ and β̂ by the earlier rows `felt` to this row: Gaussian elimination."""
+def _eliminate(table: np.ndarray, gains: np.ndarray, updating: np.ndarray, row: int) -> None:
+    """Apply to this row the rank-one updates of V⁻¹ and β̂ by the earlier rows `updating`: Gaussian elimination."""
     # Unsigned indices need no test for wrapping round, which would keep the loops from being vectorised.
-    first, width, grouped = np.uint64(row), np.uint64(table.shape[1]), len(felt) // 4 * 4
+    first, width, grouped = np.uint64(row), np.uint64(table.shape[1]), len(updating) // 4 * 4
     own = table[row]
     for k in range(0, grouped, 4):
-        a, b, c, d = table[felt[k]], table[felt[k + 1]], table[felt[k + 2]], table[felt[k + 3]]
+        a, b, c, d = table[updating[k]], table[updating[k + 1]], table[updating[k + 2]], table[updating[k + 3]]
         p, q, r, s = gains[k] * a[row], gains[k + 1] * b[row], gains[k + 2] * c[row], gains[k + 3] * d[row]
         for j in range(first, width):
             own[j] -= p * a[j] + q * b[j] + (r * c[j] + s * d[j])
-    for k in range(grouped, len(felt)):
-        a = table[felt[k]]
+    for k in range(grouped, len(updating)):
+        a = table[updating[k]]
         p = gains[k] * a[row]
         for j in range(first, width):
             own[j] -= p * a[j]
@@ -64,14 +64,14 @@ def allocate(
     size, outputs = len(table), len(scale)
     rows = table.shape[1] - outputs
     shares, leverages, errors = np.empty((rows, size)), np.empty((rows, size)), np.empty((rows, size, outputs))
-    gains, felt, counts = np.empty((size, rows)), np.empty((size, rows), np.int64), np.zeros(size, np.int64)
+    gains, updating, counts = np.empty((size, rows)), np.empty((size, rows), np.int64), np.zeros(size, np.int64)
     tril, whitened, distances = np.empty_like(scale), np.empty((size, outputs)), np.empty(size)
     rates = np.full(rows + 1, rate)
     _factor(scale, tril)
     for row in range(rows):
         share, leverage, error, noise = shares[row], leverages[row], errors[row], rates[row] / shape
         for part in range(size):
-            _eliminate(table[part], gains[part], felt[part, : counts[part]], row)
+            _eliminate(table[part], gains[part], updating[part, : counts[part]], row)
             leverage[part] = table[part, row, row]
             for i in range(outputs):
                 error[part, i] = table[part, row, rows + i]
@@ -89,7 +89,7 @@ def allocate(
             urn[part] += share[part]
             gain = share[part] / (share[part] * leverage[part] + noise)
             if gain * leverage[part] > NEGLIGIBLE:
-                gains[part, counts[part]], felt[part, counts[part]] = gain, row
+                gains[part, counts[part]], updating[part, counts[part]] = gain, row
                 counts[part] += 1
             for i in range(outputs):
                 for j in range(outputs):

@@ -91,7 +91,7 @@ class MNIWPrior(nn.Module):
         mean_precision = noise_precision.mean(0)
         precision_tril = cholesky(mean_precision)
         loc = posterior.loc
-        # Around a fixed loc, a high precision is honest shrinkage, of which more inputs need more.
+        # With scarce rows loc stays fixed, so a high precision is plain shrinkage. More inputs need more of it.
         max_weight = max(num_rows * MAX_PRIOR_SHARE, scarce * (inputs - 1))
         if "loc" not in self.settings and not scarce:
             self.loc.copy_(torch.cholesky_solve((loc @ noise_precision).mean(0).mT, precision_tril).mT)
@@ -118,10 +118,10 @@ class MNIWPrior(nn.Module):
 def _best_df(gap: float, size: int, max_weight: float) -> float:
     """The Wishart's maximum-likelihood df, where `gap` is mean E log|Σ⁻¹/2| - log|mean E Σ⁻¹|."""
 
-    def slope(df: float) -> float:
+    def derivative(df: float) -> float:
         return float(gap + size * np.log(df) - scipy.special.digamma((df - np.arange(size)) / 2).sum())
 
     low, high = size + 2.0, size + 2.0 + max_weight
-    if slope(low) <= 0:
+    if derivative(low) <= 0:
         return low
-    return high if slope(high) >= 0 else float(scipy.optimize.brentq(slope, low, high))
+    return high if derivative(high) >= 0 else float(scipy.optimize.brentq(derivative, low, high))

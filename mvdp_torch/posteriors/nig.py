@@ -172,7 +172,7 @@ def natural_gradient(nig: NIG, design: Design, beta: Tensor, weight: Tensor) -> 
         direction = (x * fit.solved.unsqueeze(-2)).sum(-3, keepdim=True)
         curved = fit.solve(x) * kept[..., None, None, None, :] - bent.unsqueeze(-2) * direction
     sums = total(x @ torch.cat([curved, pulled.unsqueeze(-2)], -2).mT, -3)
-    precision, slope = sums[..., :-1], sums[..., -1] * variance.unsqueeze(-1)
+    precision, gradient = sums[..., :-1], sums[..., -1] * variance.unsqueeze(-1)
     moved = _product(precision, nig.mean.unsqueeze(-1)).squeeze(-1)
 
     # The inverse gamma's 2 × 2 Fisher system, arranged so that no large terms cancel.
@@ -184,8 +184,8 @@ def natural_gradient(nig: NIG, design: Design, beta: Tensor, weight: Tensor) -> 
         -1
     )
     rate_step = (torch.addcmul(kept * share, half, value, value=-1).sum(-1) + shape_step) * variance.squeeze(-1)
-    rate_step = rate_step + total((slope.add(moved, alpha=0.5) * nig.mean).flatten(-2), -1)
-    return pack(slope + moved, precision, shape_step, rate_step)
+    rate_step = rate_step + total((gradient.add(moved, alpha=0.5) * nig.mean).flatten(-2), -1)
+    return pack(gradient + moved, precision, shape_step, rate_step)
 
 
 def natural_step(nig: NIG, precision: Tensor, target: Tensor, prior_rate: float) -> tuple[NIG, Tensor]:
@@ -199,12 +199,12 @@ def natural_step(nig: NIG, precision: Tensor, target: Tensor, prior_rate: float)
     shift, wanted, shape, rate = target.split_with_sizes([size, target.shape[-1] - size - 2, 1, 1], -1)
     shift, wanted, shape = shift.reshape(nig.mean.shape), wanted.reshape(precision.shape), shape.squeeze(-1)
     moved = _product(wanted, nig.mean.unsqueeze(-1)).squeeze(-1)
-    slope, spare = shift - moved, wanted.sub(precision, alpha=0.25)
+    gradient, spare = shift - moved, wanted.sub(precision, alpha=0.25)
     valid = spare > 0.0 if spare.shape[-1] == 1 else torch.linalg.cholesky_ex(spare).info.logical_not()[..., None, None]
     precision = torch.where(valid, wanted, precision)
     covariance = _inverse(precision)
-    step = _product(covariance, slope.unsqueeze(-1)).squeeze(-1)
-    explained = torch.addcmul(shift.sub(moved, alpha=0.5) * nig.mean, slope, step, value=0.5)
+    step = _product(covariance, gradient.unsqueeze(-1)).squeeze(-1)
+    explained = torch.addcmul(shift.sub(moved, alpha=0.5) * nig.mean, gradient, step, value=0.5)
     rate, variance = rate.squeeze(-1) - total(explained.flatten(-2), -1), nig.rate / nig.shape
     stepped = variance.addcdiv(rate.addcmul(shape, variance, value=-1), torch.maximum(shape, nig.shape))
     shape = torch.maximum(shape, nig.shape * 0.5).clamp_min(MIN_SHAPE)

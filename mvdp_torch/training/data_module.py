@@ -115,11 +115,8 @@ class TableDataModule(pl.LightningDataModule):
                 "Rows cannot be held back from a stream; give mv.fit validation=(x, y), or leave validation at 0."
             )
         count = count_test_rows(store.num_rows, self.validation, "validation")
-        columns, x, generator = (
-            self._module.model.role_columns(),
-            store.rows.x,
-            seeded(self._module.settings.seed, 0, 4),
-        )
+        columns, x = self._module.model.role_columns(), store.rows.x
+        generator = seeded(self._module.settings.seed, 0, 4)
         keys, times = (None if own is None else x[:, own] for own in (next(iter(columns.groups), None), columns.time))
         if (held := held_rows(self.split, keys, times, count, generator)) is None:
             held = torch.randperm(store.num_rows, generator=generator) < count

@@ -18,6 +18,7 @@ PASSED_ON: dict[str, type[Exception]] = {"InputError": InputError, "NumericalErr
 
 
 def _known_to_all(error: Exception) -> Exception:
+    """Mark an `error` that the other processes have been told of, so that it is not sent again."""
     vars(error)["known_to_all"] = True
     return error
 

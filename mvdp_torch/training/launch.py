@@ -1,4 +1,4 @@
-"""The Trainer that `fit` makes: quiet, blind to a scheduler that it was not told of, and for one process or several."""
+"""The Trainer that `fit` makes: quiet, independent of SLURM unless asked, and for one process or several."""
 
 import atexit
 import logging
@@ -102,7 +102,7 @@ class SummedStatistics(DDPStrategy):
         self.group = group
 
     def configure_ddp(self) -> None:
-        """The source sums the statistics."""
+        """No wrapper is needed, since `RowSource` sums the statistics over the processes."""
 
     def barrier(self, *arguments: Any, **options: Any) -> None:
         self.group.barrier()

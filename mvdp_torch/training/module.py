@@ -168,7 +168,7 @@ class VariationalModule(pl.LightningModule):
             self.attach(self._loader.store, self._loader.num_batches)
         saved = self._saved if self._saved and self._saved["data"] == self._fingerprints() else None
         if self._saved and not saved:
-            # A checkpoint that goes on with other rows keeps its weights, and nothing that it knew of the old rows.
+            # Resumed on other rows, a checkpoint gives only its weights. Its optimizer state and progress are dropped.
             schedule.settings = self.settings._replace(warm_start=True)
         try:
             schedule.start(saved)
@@ -240,7 +240,7 @@ class VariationalModule(pl.LightningModule):
     def _complete(self) -> None:
         if self.completed:
             return
-        # An ensemble has rounds left only if the Trainer stopped first, and by then `self.log` is closed.
+        # A refinement is unfinished only if the Trainer stopped early. `self.log` no longer works by then.
         for step, progress in enumerate(self.schedule.finish(), self.schedule.epoch):
             for logger in self.loggers if progress else ():
                 logger.log_metrics(progress, step)
@@ -259,11 +259,8 @@ class VariationalModule(pl.LightningModule):
     def _score(self, stage: str, batch: Any, loader: int) -> None:
         if self.trainer.sanity_checking and not self.model.initialized:
             return
-        model, (owner, metrics), (x, y, weight, censored) = (
-            self.model,
-            self._collection(stage, loader),
-            split_batch(batch),
-        )
+        model, (owner, metrics) = self.model, self._collection(stage, loader)
+        x, y, weight, censored = split_batch(batch)
         size, prototype = len(x), model.prototype
         y = None if model.task == "density" else prototype.as_targets(y)
         used = torch.ones(size, dtype=torch.bool) if y is None else ~y.isnan().any(1).cpu()

@@ -1,4 +1,4 @@
-"""The course of one fit: any backbone is trained, the model's members take steps side by side, any refinement runs."""
+"""The course of one fit: first any backbone, then the model's members side by side, then any refinement."""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -43,7 +43,7 @@ def first_difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str
 
 
 def _mean_weight(store: RowStore, group: ProcessGroup) -> float:
-    """Of all processes' rows that have any."""
+    """The mean weight of all the processes' rows whose weight is above 0."""
     own = [(block.count, int(block.weight_or_ones.count_nonzero())) for block in store.blocks()]
     total, count = map(sum, zip(*(pair for pairs in group.gather(own) for pair in pairs), strict=True))
     return total / count if count else 1.0
@@ -112,7 +112,10 @@ class Schedule:
         return (self.redundancy or 1) > 1
 
     def attach(self, store: RowStore, group: ProcessGroup, loader_batches: int | None = None, skipped: int = 0) -> None:
-        """Take this process's rows, but for the `skipped`. Every process must have the same settings and columns."""
+        """Take this process's rows. Every process must have the same settings and columns.
+
+        `skipped` counts the user's rows that are not in the `store`, so that later rows are numbered as the user would.
+        """
         sampled = self.settings.optimizer == "gibbs"
         self.redundancy = None
         if self.model.fit_settings():
@@ -180,7 +183,7 @@ class Schedule:
             if fresh:
                 source.initialize_model(seed)
             else:
-                # Rows that have all moved are no outliers.
+                # On a warm start, a shift of many rows is new data, and must not be left out as outliers.
                 rows, _ = source.refinement_rows(REVIEW_ROWS, in_order=False)
                 if source.group.is_leader:
                     member.fence.widen(source.view(rows))

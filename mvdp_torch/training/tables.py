@@ -86,7 +86,7 @@ class TableReader:
         return rows._replace(y=torch.cat([rows.y, marks[self.kept]], 1))
 
     def _read(self, x: Any, y: Any, sample_weight: Any) -> tuple[Rows | None, Any]:
-        """Also returns the index of the rows that are kept."""
+        """The checked rows, and their index among those given."""
         model, y, decided, self.decided = self.model, as_pandas(y), self.decided, True
         known = model.encoder
         if decided and known is not None:
@@ -139,6 +139,7 @@ class TableReader:
         )
 
     def _labelled(self, x: Any, y: Any, sample_weight: Any) -> tuple[Rows | None, Any]:
+        """Check arrays that need no encoding, and skip their rows that have no target."""
         member = self._member
         like = member.x_scaler.loc
         if y is None or not member.out_features:

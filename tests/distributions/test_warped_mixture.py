@@ -122,7 +122,7 @@ def test_an_output_with_a_mass_is_independent_given_the_component():
     shape = (mixture.inflation * (mixture.scale_tril @ mixture.scale_tril.mT))[0, 0]
     joint = stats.multivariate_t(loc[::2], shape[::2, ::2], df).logpdf([0.4, warp.unbend(tensor(0.8))])
     count = single(WARPS["count"], loc[1].item(), shape[1, 1].sqrt().item(), df).log_prob(2)
-    expected = joint + warp.log_slope(tensor(0.8)) + count
+    expected = joint + warp.log_derivative(tensor(0.8)) + count
     assert mixture.log_prob([0.4, 2.0, 0.8]).item() == pytest.approx(expected.item())
 
 

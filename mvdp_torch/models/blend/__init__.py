@@ -14,6 +14,23 @@ the network and the W that held it back (folds.py, backbone.py). A joint posteri
 the targets, and would need the basis's Gram matrix anew at every step.
 
 Shapes: n rows, d inputs, o targets, T linear terms, F features, M networks, J modes, K experts, U inputs of an expert.
+
+**Terms**
+
+- **Backbone:** the encoder and the shared regression. It gives the head a `Summary` of each row.
+- **Held back:** predicted by the network and the W that were fitted without the row's fold; that is, out of fold.
+- **Source:** a column of the user's table. It may become several inputs, as a category does.
+- **Column scale:** a network's learned factor on a source. **Gate:** an expert's weight, which depends on the row.
+- **Leverage:** the posterior variance of a row's mean, in units of the noise variance.
+- **Novelty:** the variance that is added for inputs outside the training range.
+
+**The course of a fit**
+
+1. `parts.py` finds the gross errors, chooses the warps, and fits the pilot of any effects.
+2. `training/algorithms/backbone.py` fits the shared regression, trains the networks, and starts the head.
+3. The chosen optimizer raises the head's ELBO, as for any variational model.
+
+A prediction is `Blend.forward` in `model.py`, and `partial_fit` is in `stream.py`.
 """
 
 from mvdp_torch.models.blend.model import Blend

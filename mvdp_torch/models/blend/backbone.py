@@ -20,33 +20,38 @@ from mvdp_torch.models.blend.head.shared import FoldSolver, SharedRegression, ba
 from mvdp_torch.models.blend.roles import RoleColumns
 from mvdp_torch.posteriors.base import Statistics
 
-# The kernels' centres, which a few targets with a posterior each must share. More targets have one posterior, and spend
-# what that saves on more centres.
-CENTRES, MAX_GROUPS, MOST_CENTRES = 512, 4, 1024
+# The number of kernel centres. Up to MAX_POSTERIORS targets get a posterior each, and then fewer centres. More targets
+# share one posterior, which is cheaper, and so get up to MAX_CENTRES.
+CENTRES, MAX_POSTERIORS, MAX_CENTRES = 512, 4, 1024
 # How many of the linear terms the head sees.
 CONTEXT = 6
-# The shared regression takes a latent target as at most this many standard deviations. The experts see the rest.
+# The shared regression clips latent targets at this many standard deviations. The experts see them unclipped.
 MAX_TARGET = 10.0
-# Besides the scales of single terms: the blocks' variances, the kernel's width, and the networks' weight.
+# The hyperparameters besides the terms' scales: two prior variances, the kernel's width and the networks' weight.
 HYPERPARAMETERS = 4
-# A normal likelihood overstates what a 0 or a 1 says about the columns' scales, so their prior counts this many times.
+# The scales are learned under a normal likelihood, which is overconfident for 0/1 targets. So for labels their prior
+# counts this many times.
 LABEL_PRIOR_WEIGHT = 8.0
-# The networks' average is nearer the truth than each of them, so their deviations count by this factor.
+# The networks' average errs less than each of them, so their deviations from it are shrunk by this factor.
 NETWORK_SPREAD = 0.7
-# Leverage up to this many times the usual is what the networks' own errors already show.
+# The networks' held-back errors already include leverage up to this multiple of the usual, so only the excess is added
+# in full.
 USUAL_LEVERAGE = 2.0
-CHUNK_ROWS, PROBE_ROWS, SHUFFLED = 1024, 256, 8
+# The features of this many rows stay in the processor's cache.
+CHUNK_ROWS = 1024
+# Importances are measured on PROBE_ROWS rows, and by permutation for the top SHUFFLED sources.
+PROBE_ROWS, SHUFFLED = 256, 8
 
 
 class Summary(NamedTuple):
     """What the backbone says of n rows, in standardised units. `leverage` and `novelty` are for new rows only."""
 
     mean: Tensor  # (n, o), the shared regression's
-    curvature: Tensor  # (n, o), what `mean` has beyond a regression on the linear terms alone
+    nonlinear: Tensor  # (n, o), `mean` less a regression on the linear terms alone
     outputs: Tensor | None  # (M, P, n), the networks'; for held-back rows M is 1
-    context: Tensor  # (n, CONTEXT)
+    context: Tensor  # (n, CONTEXT), the most relevant linear terms
     error: Tensor  # (o,), the typical held-back error of `mean`
-    unit: Tensor  # (o,), of the networks' modes
+    unit: Tensor  # (o,), the scale in which the networks' modes are given
     weight: Tensor  # (o,), of the networks in `mean`
     noise_share: Tensor  # (o,), a new row's noise variance over the held-back errors' mean square
     leverage: Tensor | None = None  # (n,), the variance of `mean` over the noise's
@@ -61,7 +66,7 @@ class Summary(NamedTuple):
 
     @property
     def deviations(self) -> Tensor | None:
-        """How far each network (M, o, n) would move the mean of real targets, in so far as that counts as doubt."""
+        """Each network's (M, o, n) deviation from their average, as it would move the mean of real targets."""
         if self.outputs is None:
             return None
         own = self.outputs[:, : len(self.weight)]
@@ -69,7 +74,7 @@ class Summary(NamedTuple):
 
     @property
     def disagreement(self) -> Tensor:
-        """The variance (n, o) of those."""
+        """The variance (n, o) of the `deviations`."""
         return torch.zeros_like(self.mean) if (found := self.deviations) is None else found.square().mean(0).T
 
 
@@ -94,14 +99,14 @@ class Backbone(Sized):
     def _targets(self, y: Tensor) -> Tensor:
         return self.readout.centres(y).clamp(-MAX_TARGET, MAX_TARGET)
 
-    def _groups(self, size: int) -> int:
-        return size if self.is_real and (size <= MAX_GROUPS or bool(self.gaps)) else 1
+    def _num_posteriors(self, size: int) -> int:
+        return size if self.is_real and (size <= MAX_POSTERIORS or bool(self.gaps)) else 1
 
     def centre_budget(self, size: int, num_rows: int) -> int:
         """How many kernels `size` targets get."""
-        if self.is_real and self._groups(size) < size:
-            return min(max(CENTRES, num_rows // 2), MOST_CENTRES)
-        return round(CENTRES / self._groups(size) ** 0.25)
+        if self.is_real and self._num_posteriors(size) < size:
+            return min(max(CENTRES, num_rows // 2), MAX_CENTRES)
+        return round(CENTRES / self._num_posteriors(size) ** 0.25)
 
     def values(self, x: Tensor) -> Tensor:
         """The standardised inputs that the encoder sees of x (n, d)."""
@@ -115,20 +120,22 @@ class Backbone(Sized):
         scores = z_scores(z)
         self.inputs.fit(self.roles.inputs(rows.x), scores, rows.weight_or_ones)
         self.assign(sources=(sources := self.roles.sources(sources)), gaps=z.isnan().any().to(z))
-        # Real targets come without their groups' effects. Labels keep theirs, so whole groups are held back.
+        # Groups' effects have been subtracted from real targets. That cannot be done for labels, so there a group's
+        # rows must all be in one fold.
         keys = self.roles.place(rows.x).keys[:, : not self.is_real]
         self.folds.fit(values := self.values(rows.x), z, rows.weight_or_ones, recording, num_rows, keys)
         terms, size = self.inputs.terms(values), self.centre_budget(z.shape[1], len(z))
         self.basis.start(terms, scores, size)
         owners, weight = sources.repeat(2)[self.inputs.cell], 1.0 if self.is_real else LABEL_PRIOR_WEIGHT
-        self.basis.learn_scales(terms, scores, owners, generator, least_prior_weight=weight)
+        self.basis.learn_scales(terms, scores, owners, generator, min_prior_weight=weight)
         self.basis.place_centres(terms, size)
-        # The hyperparameters have seen every fold. This is Akaike's (1970) final prediction error for so many.
+        # The hyperparameters were tuned on all the folds, so held-back errors are too small. The correction is Akaike's
+        # (1970) final prediction error.
         tuned = min(HYPERPARAMETERS + self.basis.freedom(), len(terms) / 6)
         self.assign(optimism=terms.new_tensor((len(terms) + tuned) / (len(terms) - tuned)))
 
     def locate(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
-        """The `rows`' standardised inputs, their tickets of the folds, and their weights with duplicates discounted."""
+        """The `rows`' standardised inputs, their ids (see `Folds`), and their weights with duplicates discounted."""
         values = self.values(rows.x)
         weight = rows.weight_or_ones / self.folds.copies
         return values, self.folds(values, self._targets(rows.y), self.roles.place(rows.x).keys), weight
@@ -136,26 +143,27 @@ class Backbone(Sized):
     # Fitting the shared regression
 
     def basis_statistics(self, rows: Rows) -> Statistics:
-        values, ticket, weight = self.locate(rows)
+        values, row_id, weight = self.locate(rows)
         features = self.basis(self.inputs.terms(values)).double()
         return basis_statistics(
-            features, self._targets(rows.y).double(), weight.double(), ticket % FOLDS, bool(self.gaps)
+            features, self._targets(rows.y).double(), weight.double(), row_id % FOLDS, bool(self.gaps)
         )
 
     def network_statistics(self, rows: Rows, networks: Networks) -> Statistics:
-        values, ticket, weight = self.locate(rows)
+        values, row_id, weight = self.locate(rows)
         features, z = self.basis(self.inputs.terms(values)).double(), self._targets(rows.y).double()
         means = networks(networks.features(values))[:, : z.shape[1]].double()
-        return network_statistics(features, z, weight.double(), ticket % FOLDS, means)
+        return network_statistics(features, z, weight.double(), row_id % FOLDS, means)
 
     def solver(self, statistics: Statistics) -> FoldSolver:
-        return FoldSolver(self.basis, statistics, self._groups(statistics["count"].shape[1]))
+        return FoldSolver(self.basis, statistics, self._num_posteriors(statistics["count"].shape[1]))
 
     def start_shared(self, solver: FoldSolver, sample: Rows) -> None:
+        """Fit the shared regression without the networks, and measure the typical leverage of held-back rows."""
         self.shared.start(solver)
-        # Spread over the sample, since its first rows are the kernels' centres, where φ misses nothing.
-        values, ticket, _ = self.locate(sample.take(slice(None, None, 1 + len(sample.x) // (2 * PROBE_ROWS + 1))))
-        features, (index, used) = self.basis(self.inputs.terms(values)), by_fold(ticket % FOLDS)
+        # Take rows from all over the sample: its first rows are the kernels' centres, whose leverage is untypical.
+        values, row_id, _ = self.locate(sample.take(slice(None, None, 1 + len(sample.x) // (2 * PROBE_ROWS + 1))))
+        features, (index, used) = self.basis(self.inputs.terms(values)), by_fold(row_id % FOLDS)
         whitened = torch.linalg.solve_triangular(solver.fold_trils, features[index].mT[:, None].double(), upper=False)
         missed = self.basis.unexplained(features).mean() * self.shared.kernel_variance
         self.assign(leverage=(whitened.square().sum(2).mean(1)[used] + missed).log1p().mean().expm1())
@@ -163,22 +171,22 @@ class Backbone(Sized):
     def measure_importance(self, sample: Rows) -> None:
         """For each source, half the mean squared change of the predictions when it is shuffled.
 
-        Slopes rank the sources in one pass. They overstate the change along a curve that turns, so the first few
-        sources are then shuffled in earnest.
+        Gradients estimate this for all the sources in one pass. They overstate it where the function is not monotone,
+        so the top few sources are then really shuffled.
         """
         values = self.values(sample.x[:PROBE_ROWS])
         with torch.enable_grad():
             leaves = [part.requires_grad_() for part in self.features(values)]
-            found = self._described(*leaves)
+            found = self._probed(*leaves)
             # With random signs, the outputs' squared changes add up in one backward pass.
             flips = 2 * torch.randint(2, found.shape, generator=torch.Generator().manual_seed(0)).to(found) - 1
             gradients = torch.autograd.grad((found * flips).sum(), leaves)
         change = values.new_zeros(int(self.sources.max()) + 1, len(values))
-        for leaf, owner, slope in zip(leaves, self.owners(), gradients):  # noqa: B905
-            change.index_add_(0, owner, slope * (leaf.roll(1, 1) - leaf).detach())
+        for leaf, owner, gradient in zip(leaves, self.owners(), gradients):  # noqa: B905
+            change.index_add_(0, owner, gradient * (leaf.roll(1, 1) - leaf).detach())
         squares = change.square().mean(1)
         for source in squares.argsort(descending=True)[:SHUFFLED]:
-            moved = self._described(*self.features(values.where(self.sources != source, values.roll(1, 0))))
+            moved = self._probed(*self.features(values.where(self.sources != source, values.roll(1, 0))))
             squares[source] = (moved - found.detach()).square().sum(0).mean()
         self.assign(importance=squares / 2)
 
@@ -197,7 +205,7 @@ class Backbone(Sized):
         """The linear terms (T, n) and any networks' features (F, n), each of which depends on one source."""
         return [self.inputs.terms(values).T, *([self.networks.features(values)] if self.networks else [])]
 
-    def _described(self, terms: Tensor, features: Tensor | None = None) -> Tensor:
+    def _probed(self, terms: Tensor, features: Tensor | None = None) -> Tensor:
         """The predictions (·, n) that importances describe: probabilities, or means and standard deviations."""
         linear = self.mean(terms)
         if features is None:
@@ -213,34 +221,34 @@ class Backbone(Sized):
     # Summarising
 
     def _summary(self, terms: Tensor, fitted: Tensor, outputs: Tensor | None) -> Summary:
-        """`fitted` (n, 2o) is φ times the shared regression's weights, and times those of the linear terms alone."""
+        """`fitted` (n, 2o) holds φ times the shared regression's coefficients, then times the linear-only ones."""
         shared, context = self.shared, pad(terms[:, :CONTEXT], (0, max(0, CONTEXT - terms.shape[1])))
         weight, error, (mean, lines) = shared.weight, shared.error, fitted.chunk(2, 1)
         if outputs is None or not self.is_real:
             return Summary(mean, mean - lines, outputs, context, error, error, weight, torch.ones_like(error))
         mean = mean + weight * outputs[:, : len(weight)].mean(0).T
         unit = self.networks.unit * (error / shared.network_error).clamp_max(1)
-        # The predictive adds each row's own disagreement between the networks.
+        # The predictive adds each row's own disagreement between the networks, so its average is taken out here.
         noise_share = (1 - weight.square() * shared.disagreement / error.square()).clamp_min(0.5)
         return Summary(mean, mean - lines, outputs, context, error, unit, weight, noise_share)
 
     def held_back(self, rows: Rows) -> tuple[Summary, Tensor]:
-        """The summary of training `rows`, and their tickets."""
-        values, ticket, _ = self.locate(rows)
+        """The out-of-fold summary of training `rows`, and their ids."""
+        values, row_id, _ = self.locate(rows)
         terms = self.inputs.terms(values)
         linear, outputs = terms.new_empty(len(terms), 2 * self.shared.loc.shape[1]), None
         networks = self.networks
         if networks:
             outputs = terms.new_empty(networks.last.shape[1], len(terms))
         for chunk in torch.arange(len(terms), device=terms.device).split(CHUNK_ROWS):
-            index, used = by_fold(ticket[chunk] % FOLDS)
+            index, used = by_fold(row_id[chunk] % FOLDS)
             index = chunk[index]
             features = self.basis(terms[index.flatten()]).unflatten(0, index.shape)
             linear[index[used]] = (features @ torch.cat([self.shared.fold_loc, self.shared.fold_lines], 2))[used]
             if outputs is not None:
                 features = networks.features(values[index.flatten()]).unflatten(1, index.shape).transpose(0, 1)
                 outputs[:, index[used]] = networks(features).mT[used].T
-        return self._summary(terms, linear, None if outputs is None else outputs[None]), ticket
+        return self._summary(terms, linear, None if outputs is None else outputs[None]), row_id
 
     def forward(self, x: Tensor) -> Summary:
         """The summary of new rows x (n, d)."""

@@ -1,4 +1,4 @@
-"""One block of a stream's rows: how surprising they are, and how a blend learns them."""
+"""One block of `partial_fit`'s rows: scoring how surprising they are, and updating the blend with them."""
 
 from typing import Any
 
@@ -13,16 +13,16 @@ from mvdp_torch.models.blend.head.base import HeldBack
 from mvdp_torch.models.blend.online import OnlineRegression
 from mvdp_torch.models.blend.outliers.regression import MAD_FACTOR
 
-# A row keeps its whole weight unless its score, and its error in standard deviations, are both beyond this.
-USUAL = 3.3
+# A row is down-weighted only if both its normal score and its standardised error exceed this.
+MAX_USUAL_ERROR = 3.3
 MAX_SCORE, REWEIGHTINGS = 6.0, 3
-# At a change, the head and each group keep the evidence of so many rows.
+# After a change, the head and each group keep only as much evidence as this many rows give.
 HEAD_MEMORY, GROUP_MEMORY = 10.0, 3.0
 
 
 def _robust_weights(errors: Tensor, beta: float) -> Tensor:
-    """The normal density of standardised `errors` to the power `beta`, relative to that at the last usual error."""
-    return (-beta / 2 * (errors.square() - USUAL**2).clamp_min(0)).exp().nan_to_num(1.0)
+    """The β-divergence weights of standardised `errors`: 1 up to `MAX_USUAL_ERROR`, then falling as density^β."""
+    return (-beta / 2 * (errors.square() - MAX_USUAL_ERROR**2).clamp_min(0)).exp().nan_to_num(1.0)
 
 
 def _scores(predictive: Any, rows: Rows, numbers: Tensor) -> Tensor:
@@ -40,7 +40,10 @@ def _scores(predictive: Any, rows: Rows, numbers: Tensor) -> Tensor:
 
 
 class Block:
-    """Weighted `rows`, the last before the stream's row number `stop`. `trust` (n, o) is the share of weight kept."""
+    """Weighted `rows` of a stream, ending before its row number `stop`.
+
+    In the methods, `trust` (n, o) is the factor by which a target that may be an outlier is down-weighted.
+    """
 
     def __init__(self, model: Any, rows: Rows, stop: int, regression: OnlineRegression) -> None:
         self.model, self.rows, self.regression, self.latent = model, rows, regression, model.latent(rows)
@@ -49,7 +52,7 @@ class Block:
         self._predict()
 
     def _predict(self) -> None:
-        """Take the model as it is now: its summary, its effects' covariance, and the normal targets near its mean."""
+        """Compute the summary, the effects' covariance and the working targets under the model as it is now."""
         model, latent = self.model, self.latent
         self.summary = summary = model.summarise(latent.x)
         self.covariance = model.effects.between_rows(self.place) if model.effects else None
@@ -57,17 +60,17 @@ class Block:
         self.z, self.precision, _ = latent.observed.working(summary.total, noise, model.pilot.overdispersion)
         self.weight = self.precision * latent.weight[:, None]
 
-    def _in_turn(self, trust: Tensor) -> Summary:
-        """The summary as if the rows came one by one. Otherwise a new group's offset would seem a lasting error."""
+    def _sequential(self, trust: Tensor) -> Summary:
+        """The summary as if the rows came one by one. Otherwise a new group's offset would look like a change."""
         summary = self.summary
         if summary.effect is None or self.covariance is None:
             return summary
         return summary._replace(
-            effect=summary.effect.in_turn(self.covariance, self.z - summary.total, self.weight * trust)
+            effect=summary.effect.sequential(self.covariance, self.z - summary.total, self.weight * trust)
         )
 
     def _errors(self, summary: Summary) -> Tensor:
-        """(n, o), with the variance of a plain row's noise."""
+        """The errors (n, o), rescaled so that each has the variance of an ordinary row's noise."""
         ratio = 0 if summary.effect is None else summary.effect.ratio
         return (self.z - summary.total) * (self.precision / (1 + self.precision * ratio)).sqrt()
 
@@ -77,8 +80,8 @@ class Block:
         for turn in range(1 + bool(model.effects)):
             scores = _scores(model.predictive(summary), self.rows, self.numbers).to(self.z)
             trust = _robust_weights(self._errors(summary) / summary.error, model.config["beta"])
-            trust = trust.where(scores.abs() > USUAL, 1.0)
-            summary = summary if turn else self._in_turn(trust)
+            trust = trust.where(scores.abs() > MAX_USUAL_ERROR, 1.0)
+            summary = summary if turn else self._sequential(trust)
         return summary, scores, trust
 
     def _regress(self, trust: Tensor) -> None:
@@ -110,7 +113,7 @@ class Block:
         self._finish(held_back, trust)
 
     def start_again(self) -> None:
-        """Discount all before these rows, and learn them. Which are outliers shows only once they have been fitted."""
+        """After a change: discount the earlier rows and learn these, reweighting a few times to find their outliers."""
         model, trust = self.model, torch.ones_like(self.z)
         self.regression.restart(model.backbone)
         model.effects.discount(GROUP_MEMORY)
@@ -125,7 +128,7 @@ class Block:
             self._regress(trust)
             self._predict()
         # The head learns from errors as they would have been without each row.
-        summary = self._in_turn(trust)
+        summary = self._sequential(trust)
         assert summary.leverage is not None
         pull = (self.weight * trust * summary.leverage[:, None]).clamp_max(0.9)
         mean = summary.mean - (pull / (1 - pull) * (self.z - summary.total)).nan_to_num(0.0)

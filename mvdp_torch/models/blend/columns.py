@@ -1,4 +1,4 @@
-"""A first look at the columns: which are better on a logarithmic scale, and which the members see if there are many."""
+"""Choosing which columns to compress logarithmically, and which ones a blend's members see if there are many."""
 
 import math
 
@@ -10,15 +10,15 @@ from mvdp_torch.models.blend.encoder.ramps import CLIP
 
 # A column is skewed if its largest values are this many times its median. A uniform one's are twice.
 SKEWED, CLEARLY_SKEWED, VERY_SKEWED = 2.5, 4.0, 10.0
-# The gain in n r² that chance does not explain.
+# A gain in n r² above this is unlikely to be chance.
 CLEAR_GAIN = 4.0
 
 
 def forward_selection(x: Tensor, y: Tensor, count: int) -> Tensor:
     """At most `count` columns of standardised x (n, d), for a linear model of standardised y (n, o).
 
-    A column must explain more than the best of d useless ones would: held-back rows have helped to choose it, so they
-    could not expose it later.
+    A column must explain more than the best of d useless ones would by chance. All the rows take part in this choice,
+    so no later validation could correct it.
     """
     x, y = (values.nan_to_num(0.0).clamp(-CLIP, CLIP) for values in (x, y))
     x, y, chosen = x - x.mean(0), y - y.mean(0), list[int]()
@@ -35,7 +35,7 @@ def forward_selection(x: Tensor, y: Tensor, count: int) -> Tensor:
 
 
 def _sizes(x: Tensor) -> tuple[Tensor, ...]:
-    """Each column's tenth, median and nearly greatest magnitude other than 0."""
+    """The 10%, 50% and 99.5% quantiles (d,) of each column's magnitudes other than 0."""
     sizes = x.abs().masked_fill(x == 0, torch.nan)
     ordered, counts = sizes.sort(0).values, (~sizes.isnan()).sum(0, keepdim=True)
     return tuple(ordered.gather(0, (share * (counts - 1)).long())[0] for share in (0.1, 0.5, 0.995))
@@ -51,8 +51,8 @@ def compression_widths(x: Tensor, y: Tensor) -> Tensor:
     """For each column of x (n, d), the width for `compressed`, or 0 if it is better left as it is.
 
     A skewed column is compressed if that makes it clearly more linear in standardised y (n, o), and a very skewed one
-    unless it is then clearly less so. Where the target is on a logarithmic scale,
-    a linear model of raw sizes would explode at the largest.
+    unless it is then clearly less so. If the target is on a logarithmic scale, a linear model of the raw column would
+    explode at its largest values.
     """
     tenth, median, most = _sizes(x)
     # The magnitudes of a column that swings about 0, such as a velocity, seem skewed even if it is normal.

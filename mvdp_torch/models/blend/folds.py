@@ -6,9 +6,11 @@ from torch import Tensor
 from mvdp_torch.core.buffers import Sized
 
 FOLDS = 8
-# A recording is held back in this many regions, since a row's neighbours are nearly its copies.
+# In a recording (see `ensemble/recordings.py`) a row's neighbours are nearly its copies. So the input space is cut into
+# this many regions, and each is held back whole.
 REGIONS = 8 * FOLDS
-# In a table of few distinct rows with so many copies each, they are common outcomes and not duplicates.
+# If a table has at most FEW_ROWS distinct rows, with COMMON copies each on average, the copies are taken for separate
+# observations and not for duplicates.
 COMMON, FEW_ROWS = 8, 2000
 
 
@@ -19,14 +21,14 @@ def _project(values: Tensor) -> Tensor:
 
 
 class Folds(Sized):
-    """Cuts a projection of the rows into cells, which go to the folds in turn. So a row's duplicates share its fold.
+    """Assigns rows to folds by a one-dimensional projection of their values, so that duplicates share a fold.
 
     In a table of few distinct rows, copies are separate observations, and holding them all back would bias the rest.
-    Such `replicated` cells are dealt out by their position instead.
+    The rows of such `replicated` cells get their folds by their position in the batch instead.
     """
 
-    cuts: Tensor
-    replicated: Tensor
+    cuts: Tensor  # between the sorted projections of the distinct rows; each interval is a cell
+    replicated: Tensor  # for each cell, 1 if its copies are separate observations
     centres: Tensor  # (REGIONS, d) for a recording, whose cells are the regions around them
     groups: Tensor  # the rising keys of the groups, if they are held back whole
     copies: Tensor  # (), the mean weight of a distinct row that is not replicated; at least 1
@@ -49,16 +51,16 @@ class Folds(Sized):
         self.assign(centres=x[: REGIONS * recording].nan_to_num(0.0), copies=copies)
 
     def forward(self, x: Tensor, y: Tensor, groups: Tensor) -> Tensor:
-        """A ticket (n,) for each standardised row, which only its duplicates share. Modulo `FOLDS`, it is the fold."""
+        """An id (n,) for each standardised row, which only its duplicates share. Its fold is the id modulo `FOLDS`."""
         position = torch.arange(len(x), device=x.device)
         if len(self.centres):
             return torch.cdist(x.nan_to_num(0.0), self.centres).argmin(1) + FOLDS * position
         cell = torch.searchsorted(self.cuts.double(), _project(torch.cat([x, y], 1)))
-        ticket = cell + self.replicated[cell] * position
+        row_id = cell + self.replicated[cell] * position
         if not len(self.groups):
-            return ticket
-        group = torch.searchsorted(self.groups, groups[:, 0].contiguous()).where(~groups[:, 0].isnan(), ticket)
-        return group % FOLDS + FOLDS * ticket
+            return row_id
+        group = torch.searchsorted(self.groups, groups[:, 0].contiguous()).where(~groups[:, 0].isnan(), row_id)
+        return group % FOLDS + FOLDS * row_id
 
 
 def by_fold(fold: Tensor) -> tuple[Tensor, Tensor]:

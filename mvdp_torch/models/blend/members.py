@@ -1,4 +1,4 @@
-"""A blend without its head: copies of one of the papers' models, on warped targets and a choice of the columns."""
+"""A blend without a head: an ensemble of the wrapped model, on warped targets and a selection of the columns."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -45,7 +45,11 @@ def reshaped(part: Any, batch: torch.Size) -> Any:
 
 
 class WarpedEnsemble(Ensemble):
-    """`target` holds the warps, `plan` the columns' scales and those chosen, and `stored` an old file's rest."""
+    """An `Ensemble` whose members see warped targets.
+
+    `target` holds the warps. `plan` holds the columns' compression widths, and which columns the members see. `stored`
+    holds the networks of a blend that version 0.2 saved.
+    """
 
     def __init__(
         self,
@@ -66,7 +70,7 @@ class WarpedEnsemble(Ensemble):
             raise InputError(f"Only a regression has a support, and this {type(model).__name__} is a classifier.")
         self.target = Targets(model.out_features * is_real, self.config["support"])
         self.plan, self.stored = ResizableBuffers(), StoredBlend()
-        # In a tuple, so that it is no part of the model once a head has replaced the members.
+        # The tuple hides it from `nn.Module`, so it leaves the state dict once a head has replaced the members.
         self._prototype = (self.members[0],)
         if model.blend_inputs(self.in_features) != self.in_features:
             self.resize(self.in_features)
@@ -75,7 +79,8 @@ class WarpedEnsemble(Ensemble):
         try:
             return super().__getattr__(name)
         except AttributeError:
-            # A member that sees the raw columns answers for the blend, as with `embed` and `impute`.
+            # If the first member sees the raw columns, its own methods, such as `embed` and `impute`, work on the
+            # blend.
             (first,) = vars(self).get("_prototype", (None,))
             if name.startswith("_") or first is None or first.refinable or first is not self.members[0]:
                 raise

@@ -26,6 +26,7 @@ from mvdp_torch.models.registry import register
 from mvdp_torch.models.review import MIN_REVIEW_ROWS
 from mvdp_torch.models.trainable import RefinementRows
 
+# The options of the wrapped model that the head takes over. It ignores the others.
 HEAD_OPTIONS = ("truncation", "concentration")
 UNUSED_OPTION = (
     "{name} is an option of {model}, and a blend's own head predicts; blend=False (ensemble.blend=false in the train "
@@ -37,7 +38,7 @@ UNUSED_OPTION = (
 class Blend(BlendParts):
     """The most accurate model for ordinary tables, and the default of the train command and of the estimators.
 
-    Gated networks and kernels encode the columns. A variational head on those features makes every prediction: for
+    Small networks and kernels encode the columns. A variational head on those features makes every prediction: for
     real targets a Dirichlet process mixture of linear experts, and for classes or labels a probit. Gross errors in
     real targets are found under the β-divergence, and left out.
 
@@ -92,7 +93,7 @@ class Blend(BlendParts):
             raise InputError(NEEDS_A_HEAD.format(name=roles.items()[0][0]))
         self.config |= plain({"beta": float(beta), "group": group, "time": time, "exposure": exposure})
 
-    # What it tells
+    # Describing the fitted model
 
     @property
     def x_scaler(self) -> Standardizer:
@@ -184,7 +185,7 @@ class Blend(BlendParts):
         return self.config["refine"]
 
     def fit_settings(self) -> dict[str, Any]:
-        # A resumed fit compares these with its own, and an earlier version's had none of the head's.
+        # A resumed fit must have the same settings. Unused ones are left out, since older resume files lack them.
         unused = ["beta"] * (not self.has_backbone) + [
             name for name in ("group", "time", "exposure") if self.config[name] is None
         ]
@@ -232,11 +233,11 @@ class Blend(BlendParts):
         x = self._query(x)
         summary = self.summarise(rows := x.reshape(-1, x.shape[-1]))
         if self.target.is_bounded and summary.novelty is not None:
-            beyond = (summary.novelty > 0) | (self.backbone.roles.place(rows).ahead > 0)
-            self.target.warn_if_held_back(summary.total, summary.error, beyond)
+            extrapolates = (summary.novelty > 0) | (self.backbone.roles.place(rows).ahead > 0)
+            self.target.warn_if_capped(summary.total, summary.error, extrapolates)
         return reshaped(self.predictive(summary), x.shape[:-1])
 
-    # Keeping current
+    # Updating with more rows
 
     def check_censoring(self) -> None:
         if self.task != "regression" or self.roles.exposure is not None:

@@ -1,7 +1,8 @@
-"""Keeping the shared regression current as rows arrive, and noticing when their relation has changed.
+"""Updating the shared regression as rows arrive, and restarting it when their relation has changed.
 
-The regression's statistics add up, so each update is exact for the encoder as it is. At a change they are dropped, and
-the function so far becomes the prior mean. The evidence then says how far each part of it has moved.
+The regression's statistics add up, so each update is exact for the fixed encoder. At a change they are dropped, and the
+function learned so far becomes the prior mean. The prior variances of the departure from it are then chosen by the
+evidence.
 """
 
 from typing import Any
@@ -17,17 +18,19 @@ from mvdp_torch.models.blend.encoder.basis import matern
 from mvdp_torch.models.blend.head.shared import MIN_NOISE, learn_ridge, prior_precision, solve
 
 # The prior's variances are learned again once the rows have grown by this factor.
-GROWTH = 1.2
+RELEARN_GROWTH = 1.2
 # After a change the earlier function is multiplied by 1 + δ, where δ has this prior variance.
 FACTOR_VARIANCE = 0.3
-# A row becomes a new centre, while there is room, if the others miss this share of its kernel.
-LEAST_NOVELTY = 1e-3
+# While there is room, a row becomes a new centre if the present ones leave this share of its kernel's variance
+# unexplained.
+MIN_UNEXPLAINED = 1e-3
 
 
 class OnlineRegression(Sized):
-    """Sums over the rows since the last change, of d = z - base(x), φ, and the `base` function b itself.
+    """The shared regression's sufficient statistics since the last change. It is false until it is started.
 
-    The base is `base_loc` and `base_weight` in the places of the shared regression's. It is false until it is started.
+    They are sums of products of φ, a base function b(x), and d = z - b(x). The base is the shared regression with the
+    coefficients `base_loc` and the networks' weight `base_weight`.
     """
 
     base_loc: Tensor  # (F, o)
@@ -69,10 +72,10 @@ class OnlineRegression(Sized):
         basis, shared = backbone.basis, backbone.shared
         if (room := backbone.centre_budget(len(self.count), 0) - len(basis.centres)) <= 0:
             return
-        fresh = basis.points(terms[basis.unexplained(basis(terms)) > LEAST_NOVELTY][:room].unique(dim=0))
+        fresh = basis.points(terms[basis.unexplained(basis(terms)) > MIN_UNEXPLAINED][:room].unique(dim=0))
         if not len(fresh):
             return
-        # To the earlier rows, a new kernel was what the old ones make of it.
+        # The earlier rows are gone, so their values of a new kernel are interpolated from the old kernels.
         whitening, size = basis.whitening.double(), len(self.base_loc)
         guess = pad(matern(fresh, basis.centres).double() @ whitening.T @ whitening, (size - len(whitening), 0))
         widen = torch.cat([torch.eye(size).to(guess), guess])
@@ -91,20 +94,22 @@ class OnlineRegression(Sized):
     ) -> None:
         """Rows with these `features` (n, F), `networks`' means, targets and weights (n, o).
 
-        Besides the noise, their errors may have a `covariance` (o, n, n) in its units, as their effects' do.
+        `covariance` (o, n, n) is that of the rows' effects, if they have any, in units of the noise variance.
         """
-        base, groups = features @ self.base_loc + networks * self.base_weight, len(self.gram)
-        weight = (weight * ~z.isnan()).T.unflatten(0, (groups, -1)).amin(1)
-        both = torch.stack([(z - base).nan_to_num(0.0), base * changed], 1).unflatten(2, (groups, -1)).movedim(2, 0)
-        values = (weight.sqrt()[..., None] * torch.cat([features.expand(groups, -1, -1), both.flatten(2)], 2)).double()
+        base, posteriors = features @ self.base_loc + networks * self.base_weight, len(self.gram)
+        weight = (weight * ~z.isnan()).T.unflatten(0, (posteriors, -1)).amin(1)
+        both = torch.stack([(z - base).nan_to_num(0.0), base * changed], 1).unflatten(2, (posteriors, -1)).movedim(2, 0)
+        values = (
+            weight.sqrt()[..., None] * torch.cat([features.expand(posteriors, -1, -1), both.flatten(2)], 2)
+        ).double()
         if covariance is not None:
-            shared = covariance.unflatten(0, (groups, -1)).mean(1) * (weight[..., None] * weight[:, None]).sqrt()
+            shared = covariance.unflatten(0, (posteriors, -1)).mean(1) * (weight[..., None] * weight[:, None]).sqrt()
             values = torch.linalg.solve_triangular(cholesky(shared + torch.eye(len(z)).to(shared)), values, upper=False)
         features, both = values.to(features).tensor_split([features.shape[1]], 2)
         cross, both = (part.unflatten(2, (2, -1)).permute(2, 1, 0, 3).flatten(2) for part in (features.mT @ both, both))
         self.gram, self.cross = self.gram + features.mT @ features, self.cross + cross
         self.squares = self.squares + (both[[0, 0, 1]] * both[[0, 1, 1]]).sum(1)
-        self.count = self.count + weight.sum(1).repeat_interleave(len(self.count) // groups)
+        self.count = self.count + weight.sum(1).repeat_interleave(len(self.count) // posteriors)
 
     def publish(self, backbone: Backbone) -> None:
         """Give the shared regression the posterior of these sums."""
@@ -117,7 +122,7 @@ class OnlineRegression(Sized):
             spread = (base - (locs[1] * cross[1]).sum(0)).clamp_min(0) + noise.clamp_min(MIN_NOISE) / FACTOR_VARIANCE
             return tril, locs, (joint - (locs[0] * cross[1]).sum(0)) / spread
 
-        if count.mean() >= GROWTH * self.learned_at:
+        if count.mean() >= RELEARN_GROWTH * self.learned_at:
             factor = posterior()[2] if self.learned_at else 0 * count
             squares = own - factor * (2 * joint - factor * base)
             ridge = learn_ridge(basis, gram, cross[0] - factor * cross[1], squares, count, len(gram))

@@ -1,4 +1,4 @@
-"""A blend with its head: its parts, and the way of a row through them in training and in prediction."""
+"""A blend's parts, and how a row passes through them in training and in prediction."""
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
@@ -32,7 +32,7 @@ from mvdp_torch.models.blend.stream import Stream
 from mvdp_torch.models.blend.support import check_named_supports, is_whole
 from mvdp_torch.models.trainable import RefinementRows
 
-# These work on the paper's model itself, which then predicts on its own.
+# These optimizers fit the wrapped model itself, so with them a blend has no backbone and no head.
 OWN_OPTIMIZERS = ("gibbs", "vsugs")
 NEEDS_A_HEAD = (
     "{name} needs the default model's head, so it cannot go with refine=False, blend=False, a prior, gibbs or vsugs."
@@ -56,7 +56,10 @@ class Latent(NamedTuple):
 
 
 class BlendParts(WarpedEnsemble):
-    """Until a fit or a loaded state gives it a backbone, it is a `WarpedEnsemble`."""
+    """Owns the backbone, the head and the effects. Until `arrange` or a loaded state adds them, it has none.
+
+    Without them it behaves as its base class, a `WarpedEnsemble`.
+    """
 
     screen: Screen
     pilot: Pilot
@@ -94,7 +97,7 @@ class BlendParts(WarpedEnsemble):
 
     @torch.inference_mode(False)
     def _arrange(self, backbone: bool) -> None:
-        """Have a backbone and a head, or else copies of the prototype. What is in place already is kept."""
+        """Switch between a backbone with a head, and plain copies of the wrapped model, unless already there."""
         if backbone == self.has_backbone:
             return
         model = copy.deepcopy(self.prototype)
@@ -147,7 +150,7 @@ class BlendParts(WarpedEnsemble):
         return locate(self.roles, self.encoder, self.in_features)
 
     def choose_redundancy(self, rows: Rows, sampled: bool) -> float:
-        # The effects account for what neighbouring rows share.
+        # Groups and a time already model the dependence between neighbouring rows, so those rows are not discounted.
         named = self.roles and self.config["redundancy"] is None
         return 1.0 if named else super().choose_redundancy(rows, sampled)
 
@@ -183,6 +186,7 @@ class BlendParts(WarpedEnsemble):
                 raise InputError(f"Every value of {name!r} is censored, so nothing says how large they are.")
 
     def _choose_scales(self, rows: Rows, columns: Roles) -> None:
+        """Choose the targets' warps, a time column if none was named, its cycles, and the inputs to compress."""
         (y, censored), roles, encoder = split_censored(rows.y, self.out_features), self.backbone.roles, self.encoder
         x, _, weight = rows.take(slice(SAMPLE_ROWS))
         assert weight is not None
@@ -213,7 +217,7 @@ class BlendParts(WarpedEnsemble):
     # Training rows
 
     def latent(self, rows: Rows) -> Latent:
-        """Of rows that the screen has cleaned."""
+        """Warp and standardise `rows`, from which the screen has already removed the gross errors."""
         (y, censored), x = split_censored(rows.y, self.out_features), self._compressed(rows.x)
         weight = rows.weight_or_ones
         if (exposure := self.backbone.roles.exposure(x)) is not None:
@@ -223,7 +227,10 @@ class BlendParts(WarpedEnsemble):
         return Latent(x, targets, Observed(centres, sides), half_widths, weight, log_jacobian)
 
     def _working(self, latent: Latent) -> tuple[Tensor, Tensor, Tensor]:
-        """Normal targets (n, o) and their weights (n, o) by the pilot, and the effects that other rows show."""
+        """The working targets and their weights, and each row's leave-one-out effect under the pilot; all (n, o).
+
+        A working target is the normal observation that stands in for a censored value or a total.
+        """
         weight = latent.weight[:, None].expand_as(latent.observed.values)
         if not self.pilot:
             return latent.observed.values, weight, 0 * weight
@@ -235,6 +242,7 @@ class BlendParts(WarpedEnsemble):
         return z, weight, 0 * weight if effect is None else effect.left_out(z - mean, weight).mean
 
     def _backbone_rows(self, latent: Latent, z: Tensor, weight: Tensor, effect: Tensor) -> Rows:
+        """The working targets `z` less the `effect`, with one weight a row: the mean over its known targets."""
         weight = weight.sum(1) / (~z.isnan()).sum(1).clamp_min(1)
         return Rows(latent.x, torch.cat([z - effect, latent.half_widths], 1), weight)
 
@@ -245,18 +253,19 @@ class BlendParts(WarpedEnsemble):
 
     @torch.no_grad()
     def _held_back(self, rows: Rows) -> HeldBack:
+        """Checked training `rows` with their out-of-fold summaries, from which the head learns."""
         latent, backbone = self.latent(self.screen.clean(rows)), self.backbone
-        z, weight, net = self._working(latent)
-        summary, ticket = backbone.held_back(self._backbone_rows(latent, z, weight, net))
+        z, weight, effect = self._working(latent)
+        summary, row_id = backbone.held_back(self._backbone_rows(latent, z, weight, effect))
         if self.effects:
             place = backbone.roles.place(latent.x)
             if not backbone.is_real:
-                # The probit has to learn what to make of a new group too, so every other row poses as one.
-                place = place._replace(keys=place.keys.masked_fill((ticket // FOLDS % 2 > 0)[:, None], torch.nan))
+                # The probit must also learn to predict for unseen groups, so half the rows have their group hidden.
+                place = place._replace(keys=place.keys.masked_fill((row_id // FOLDS % 2 > 0)[:, None], torch.nan))
             summary = summary._replace(effect=self.effects(place).left_out(z - summary.mean, weight))
         summary = summary._replace(exposure=backbone.roles.exposure(latent.x))
         weight = latent.weight / backbone.folds.copies
-        return HeldBack(summary, latent.targets, weight, ticket, latent.log_jacobian, latent.observed.sides)
+        return HeldBack(summary, latent.targets, weight, row_id, latent.log_jacobian, latent.observed.sides)
 
     def member_rows(self, rows: Rows, member: int = -1) -> Rows:
         if not self.has_backbone:
@@ -271,16 +280,19 @@ class BlendParts(WarpedEnsemble):
     def _residuals(self, rows: Rows, of_pilot: bool) -> list[Tensor]:
         """The rows' `Place`, what the pilot or the backbone leaves of their targets, and their weights."""
         latent, roles = self.latent(self.screen.clean(rows)), self.backbone.roles
-        z, weight, net = self._working(latent)
+        z, weight, effect = self._working(latent)
         if of_pilot:
             mean = self.pilot(roles.inputs(latent.x, with_time=False))
         else:
-            mean = self.backbone.held_back(self._backbone_rows(latent, z, weight, net))[0].mean
+            mean = self.backbone.held_back(self._backbone_rows(latent, z, weight, effect))[0].mean
         return [*roles.place(latent.x), z - mean, weight]
 
     @torch.no_grad()
     def condition_effects(self, blocks: Iterable[Rows], gather: Callable[[Any], Sequence[Any]], of_pilot: bool) -> None:
-        """Give the pilot's effects, or else the model's, all the rows. `gather` collects the other processes'."""
+        """Condition the effects on the residuals of all the rows: the pilot's residuals, or else the backbone's.
+
+        `gather` collects the other processes' residuals.
+        """
         if not self.effects or (of_pilot and not self.pilot):
             return
         effects, blocks, is_first = copy.deepcopy(self.pilot.effects or self.effects), iter(blocks), True
@@ -321,12 +333,12 @@ class BlendParts(WarpedEnsemble):
         if self.roles:
             check_roles(x, roles.columns._replace(time=None) if self.roles.time is None else roles.columns)
         if self.target.is_bounded and summary.novelty is not None:
-            # Against a bound, spread raises the mean, and one mistyped input would make it absurd.
+            # Near a bound, more latent variance raises the mean. Unlimited, one mistyped input would make it absurd.
             summary = summary._replace(novelty=summary.novelty / (1 + summary.novelty))
         effect = self.effects(roles.place(x)) if self.effects else None
         if effect is not None and len(self.pilot.between):
-            foretold = self.pilot.features(roles.inputs(x, with_time=False)) @ self.pilot.between
-            effect = effect._replace(mean=effect.mean + (1 - effect.known).square() * foretold)
+            predicted = self.pilot.features(roles.inputs(x, with_time=False)) @ self.pilot.between
+            effect = effect._replace(mean=effect.mean + (1 - effect.known).square() * predicted)
         return summary._replace(effect=effect, exposure=roles.exposure(x))
 
     def predictive(self, summary: Summary) -> Any:

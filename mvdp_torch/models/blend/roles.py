@@ -16,17 +16,18 @@ from mvdp_torch.data.formats.dates import DAY
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.blend.cycles import find_periods
 
-# A date column that was not named is the time if it has this many values, and there are no more targets than this.
-LEAST_DATES, MAX_DATED_TARGETS = 8, 8
-# In spans of the training times. A mistyped year must not carry a trend on for ever.
+# A date column is taken as the time unasked only if it has MIN_DATES distinct values, and the table has at most
+# MAX_DATED_TARGETS targets.
+MIN_DATES, MAX_DATED_TARGETS = 8, 8
+# How far a trend is extrapolated, in multiples of the training period. It limits the harm of a mistyped year.
 MAX_AHEAD = 20.0
 
 
 class Place(NamedTuple):
-    """Of n rows: their groups' keys (n, G), and their times (n,) in spans from the first training time, or else 0."""
+    """Where n rows lie among the groups and in time."""
 
-    keys: Tensor
-    time: Tensor
+    keys: Tensor  # (n, G), a key for each group column
+    time: Tensor  # (n,), scaled so that the training times run from 0 to 1; all 0 without a time
     ahead: Tensor  # (n,), how far the time lies outside those seen so far
 
     def take(self, index: Tensor) -> "Place":
@@ -51,7 +52,7 @@ def locate(roles: Roles, encoder: ColumnEncoder | None, width: int) -> Roles:
 
 
 def check_roles(x: Tensor, columns: Roles) -> None:
-    """Refuse rows x (n, d) whose time or exposure is of no use."""
+    """Refuse rows x (n, d) whose time or exposure is missing, or whose exposure is negative."""
     for role, column in columns.items()[len(columns.groups) :]:
         wrong = x[:, column].isnan() | ((x[:, column] < 0) & (role == "exposure"))
         if holds(wrong.any(), False):
@@ -69,13 +70,16 @@ def dated_column(encoder: ColumnEncoder | None, x: Tensor, z: Tensor) -> int | N
         # A time of day with no date has its origin on the first day of 1970.
         if isinstance(column := encoder.column(name), Date) and not 0 <= column.origin < DAY:
             days = x[:, position := encoder.position(name)]
-            if not days.isnan().any() and len(days.unique()) >= LEAST_DATES:
+            if not days.isnan().any() and len(days.unique()) >= MIN_DATES:
                 found[position] = float((((days - days.mean()) / days.std()) @ z.nan_to_num(0.0)).norm())
     return max(found, key=found.__getitem__, default=None)
 
 
 class RoleColumns(Sized):
-    """`columns` mirrors `positions`, since an exported program cannot index by a tensor."""
+    """The positions of the groups, the time and the exposure in x, and the range of the training times.
+
+    `columns` repeats the buffer `positions` as plain numbers, since an exported program cannot index by a tensor.
+    """
 
     positions: Tensor  # the time's, the exposure's and the groups', with -1 for none
     span: Tensor  # (3,), the first and the last training time, and the last of any later rows
@@ -86,7 +90,7 @@ class RoleColumns(Sized):
         self.columns = Roles()
 
     def start(self, columns: Roles, x: Tensor) -> None:
-        """From training rows x (n, d)."""
+        """Note the `columns`, and the range of the times in the training rows x (n, d)."""
         positions = [-1 if own is None else own for own in (columns.time, columns.exposure)] + list(columns.groups)
         times = x[:, 0] * 0 if columns.time is None else x[:, columns.time]
         self.assign(
@@ -96,7 +100,7 @@ class RoleColumns(Sized):
         self.columns = columns
 
     def seek_cycles(self, x: Tensor, z: Tensor) -> None:
-        """In the targets z (n, o) of the rows x (n, d)."""
+        """Find the periods of any cycles that the targets z (n, o) show along the time of the rows x (n, d)."""
         self.assign(periods=find_periods(x[:, self.columns.time] - self.span[0], self.inputs(x), z))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
@@ -116,12 +120,12 @@ class RoleColumns(Sized):
         return Place(keys, time, (time - end).maximum(-time).clamp_min(0))
 
     def set_unit(self, x: Tensor) -> None:
-        """If all the training rows had one time, let the first later rows x (n, d) say how long a span is."""
+        """If all the training rows had one time, take the unit of time from the first later rows x (n, d)."""
         if self.columns.time is not None and self.span[1] == self.span[0]:
             self.span[1] = x[:, self.columns.time].nan_to_num(-math.inf).max().maximum(self.span[0])
 
     def reach(self, x: Tensor) -> None:
-        """Note the times of more training rows x (n, d)."""
+        """Extend the range of known times to that of more training rows x (n, d)."""
         if self.columns.time is not None:
             self.span[2] = x[:, self.columns.time].nan_to_num(-math.inf).max().maximum(self.span[2])
 
@@ -129,7 +133,11 @@ class RoleColumns(Sized):
         return None if self.columns.exposure is None else x[:, self.columns.exposure]
 
     def inputs(self, x: Tensor, with_time: bool = True) -> Tensor:
-        """x (n, d) without its groups and exposure, with its time held to the training range, and then its cycles."""
+        """What the encoder sees of x (n, d).
+
+        The groups and the exposure are zeroed, the time is clamped to its training range, and the sine and cosine of
+        each cycle are appended.
+        """
         if not self.columns:
             return x
         index, time = torch.arange(x.shape[1], device=x.device), self.columns.time

@@ -7,11 +7,12 @@ from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.inputs import Rows, split_censored
 from mvdp_torch.models.blend.backbone import Summary
 
+# The sample holds MAX_CELLS cells of x, within these limits on its rows.
 MAX_CELLS, MIN_ROWS, MAX_ROWS = 200_000, 500, 4000
 
 
 class RowSample(Sized):
-    """An even sample of the rows since the last change, each with what the model made of it before it saw it."""
+    """A uniform sample of the rows since the last change, each with its held-back prediction."""
 
     x: Tensor
     y: Tensor  # (n, o), in the user's units, with NaN for gross errors and for rows before the last change
@@ -34,5 +35,5 @@ class RowSample(Sized):
         self.assign(**{name: own[kept] for name, own in both.items()})
 
     def outdate(self) -> None:
-        """The rows so far still say where the inputs lie, until newer ones replace them."""
+        """After a change: drop the targets, but keep the inputs until newer rows replace them."""
         self.assign(y=self.y * torch.nan, rank=self.rank + 1)

@@ -65,7 +65,7 @@ class Stream(Sized):
             self.assign(watcher=torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8))
 
     def _take(self, model: Any, rows: Rows, state: dict[str, Any]) -> dict[str, Any]:
-        """Judge and learn a block, and return the detector's next `state`."""
+        """Score a block for changes, learn from it, and return the change detector's next `state`."""
         table = rows.as_table()
         recent = torch.cat([self.recent.view(-1, table.shape[1]), table])[-RECENT_ROWS:]
         self.assign(recent=recent, seen=self.seen + len(table))

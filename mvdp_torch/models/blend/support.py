@@ -20,20 +20,22 @@ DESCRIPTIONS = {
     "count": "a whole number, 0 or more",
     "unit": "from 0 to 1",
 }
-# Fewer rows may lie within a bound by chance.
+# No support is guessed from fewer rows, which could all lie within a bound by chance.
 MIN_ROWS = 20
 # Whole numbers with a higher median are amounts, such as prices, whose rounding does not matter.
 MAX_COUNT_MEDIAN = 1000
+# For the regression by which warps are compared: its penalty, and its steps of EM if targets are censored.
 RIDGE, CENSORED_STEPS = 10.0, 40
-# The gain in log likelihood a row for which a stronger bend is preferred.
-LEAST_GAIN = 0.01
-# Censored rows hardly show the bend beyond their bounds, so the strongest is taken unless it loses this much in all.
-LEAST_LOSS = 4.0
+# A stronger bend is preferred only if it gains this much log likelihood a row.
+MIN_GAIN = 0.01
+# Censored rows say little about the bend. With them, a stronger one is preferred unless it loses this much log
+# likelihood in total.
+MAX_TOTAL_LOSS = 4.0
 # In standard deviations of y: how far beyond a bound its mass is put.
 MASS_DISTANCE = 0.5
-# The greatest of so many distinct values is a cap if it has this share of the rows, and this many times the copies that
-# the next few have on average.
-CAP_LEVELS, CAP_SHARE, CAP_COPIES, PILE = 8, 0.01, 5, 3.0
+# The greatest value is a cap if the target has CAP_LEVELS distinct values, and that one has CAP_SHARE of the rows,
+# CAP_COPIES copies, and CAP_RATIO times the mean copies of the next three.
+CAP_LEVELS, CAP_SHARE, CAP_COPIES, CAP_RATIO = 8, 0.01, 5, 3.0
 
 # A name, or the bounds (low, high).
 Support = str | tuple[float, float]
@@ -95,7 +97,7 @@ def is_whole(support: Support, totals: Tensor) -> bool:
 def _cap(y: Tensor) -> float | None:
     """The greatest of the values (n,), if they pile up there."""
     values, copies = y.unique(return_counts=True)
-    least = max(CAP_COPIES, CAP_SHARE * len(y), PILE * float(copies[-4:-1].double().mean().nan_to_num(0.0)))
+    least = max(CAP_COPIES, CAP_SHARE * len(y), CAP_RATIO * float(copies[-4:-1].double().mean().nan_to_num(0.0)))
     return float(values[-1]) if len(values) >= CAP_LEVELS and copies[-1] >= least else None
 
 
@@ -110,7 +112,7 @@ def guess_support(y: Tensor) -> str:
 
 
 def _widths(distances: Tensor) -> tuple[float, list[float]]:
-    """The lowest tenth of the values' `distances` (n,) from a bound, and the widths of bend that are worth a trial."""
+    """The 10% quantile of the values' `distances` (n,) from a bound, and the values of `softness` to try."""
     distances = distances[distances > 0] if (distances > 0).any() else distances.new_tensor([0.5])
     tenth, median, ninth, most = (
         float(distances.kthvalue(math.ceil(len(distances) * share)).values) for share in (0.1, 0.5, 0.9, 1)
@@ -119,7 +121,7 @@ def _widths(distances: Tensor) -> tuple[float, list[float]]:
 
 
 def _between(least: float, greatest: float, y: Tensor, strict: bool) -> list[Warp]:
-    """For any bounds. An end that no value reaches is bent towards, and has no mass."""
+    """The candidate warps for numeric bounds. A bound that no value reaches is approached softly, and has no mass."""
     at_least, at_greatest = bool((y == least).any()), bool((y == greatest).any())
     kind, low, high = "bounded", least, math.inf if at_greatest else greatest
     if least % 1 == 0 and (greatest == math.inf or greatest % 1 == 0) and _are_counts(y):
@@ -133,7 +135,7 @@ def _between(least: float, greatest: float, y: Tensor, strict: bool) -> list[War
 
 
 def _candidates(support: Support, y: Tensor, strict: bool) -> list[Warp]:
-    """From the weakest bend to the strongest."""
+    """The warps to try for the values y (n,), from the weakest bend to the strongest."""
     if not isinstance(support, str):
         return _between(*support, y, strict)
     if support == "unit":
@@ -152,7 +154,7 @@ def choose_warps(supports: list[Support], y: Tensor, censored: Tensor, features:
         values, strict = column[~column.isnan()], support != "auto"
         if not strict:
             support = guess_support(values) if len(values) >= MIN_ROWS else "real"
-            # Bounds pile up where a study ends, and say that the values go on.
+            # Censored values pile up where a study ends. That is no cap, since the true values go on.
             if cut.any():
                 if support == "unit":
                     support = "positive" if values.min() > 0 else "nonnegative"
@@ -186,7 +188,8 @@ def check_named_supports(supports: list[Support], names: list[str], y: Tensor) -
 def _misfit(z: Tensor, sides: Tensor, whitened: Tensor) -> Tensor:
     """The mean negative log likelihood of a ridge regression's leave-one-out errors of z (n,), up to a constant.
 
-    It is Laplace's, unless some values are bounds, whose `sides` are 1 or -1. Then it is the normal's, by EM.
+    The errors are taken as Laplace. If some values are censored (`sides` of 1 or -1) they are taken as normal, and
+    the censored ones are imputed by EM.
     """
     kept, censored = 1 - whitened.square().sum(0), sides != 0
 
@@ -215,10 +218,10 @@ def _likeliest(candidates: list[Warp], y: Tensor, sides: Tensor, features: Tenso
     whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), features, upper=False)
     best, best_score = candidates[0], -math.inf
     for warp in candidates:
-        # A bound at the very end of the support says nothing, and is taken as a value just inside.
+        # A value on the limit of the warp would map to infinity, so it is moved just inside.
         inside = y.masked_fill(y <= warp.low, warp.low + warp.softness / 100)
-        score = float((warp.log_slope(inside) * ~censored).mean() - _misfit(warp.unbend(inside), sides, whitened))
-        if score > best_score + (-LEAST_LOSS / len(y) if censored_rows else LEAST_GAIN):
+        score = float((warp.log_derivative(inside) * ~censored).mean() - _misfit(warp.unbend(inside), sides, whitened))
+        if score > best_score + (-MAX_TOTAL_LOSS / len(y) if censored_rows else MIN_GAIN):
             best, best_score = warp, max(score, best_score)
     return best
 

@@ -19,14 +19,15 @@ from mvdp_torch.models.blend.encoder.ramps import Ramps, cells_of, fitted_scaler
 from mvdp_torch.models.blend.support import check_supports, choose_warps, describe, latent_interval
 
 MAX_DEVIATIONS = 1e4
+# The warps are compared by a regression of at most this many rows and features.
 WARP_ROWS, WARP_FEATURES = 3000, 600
-# A mean that lies this many typical errors beyond all the training targets has left them.
-PRESSING = 2.0
+# A predicted mean counts as beyond the training targets if it exceeds their range by this many typical errors.
+FAR_BEYOND = 2.0
 NOT_LEARNED = (
     ", which was guessed from the training targets. Such values are not learned; unless they are errors, set "
     '`support`, to "real" for example, and fit again.'
 )
-HELD_BACK = (
+CAPPED = (
     "Some predictions lie beyond all the training targets, where the support {support!r} that was guessed from those "
     'holds them back. If the target can pass that bound, set `support`, to "real" for example, and fit again.'
 )
@@ -57,7 +58,8 @@ class Targets(nn.Module):
         scaler = fitted_scaler(self.latent(sample.y), sample.weight_or_ones)
         latent, bounds = scaler(self.latent(y)), y.new_tensor([warp.bounds for warp in self.warps]).T
         ends = torch.stack([latent.nan_to_num(math.inf).amin(0), latent.nan_to_num(-math.inf).amax(0)])
-        # The ends of the targets that face a bound which none has reached. One that was seen is no guess.
+        # Keep the targets' extremes for `warn_if_capped`, but only towards a finite bound that no target reached. A
+        # bound that was reached is no guess.
         ends = ends.where(bounds.isfinite() & ~(y == bounds[:, None]).any(1), y.new_tensor([[-math.inf], [math.inf]]))
         self.scaling.replace(fixed | {"loc": scaler.loc, "scale": scaler.scale, "ends": ends})
         return [
@@ -92,23 +94,25 @@ class Targets(nn.Module):
         if not self.scaling:
             return y, torch.zeros_like(y[:, 0])
         (centres, half_widths), scale = self._intervals(y), self.scaling["scale"]
-        log_slopes = torch.stack([warp.log_slope(column) for warp, column in zip(self.warps, y.T, strict=True)], 1)
-        log_slopes = log_slopes.nan_to_num(0.0, 0.0, 0.0).where(half_widths == 0, (2 * half_widths).log())
-        rounding = (self.scaling["rounding"] * log_slopes.exp()).clamp_max(scale)
+        log_derivatives = torch.stack(
+            [warp.log_derivative(column) for warp, column in zip(self.warps, y.T, strict=True)], 1
+        )
+        log_derivatives = log_derivatives.nan_to_num(0.0, 0.0, 0.0).where(half_widths == 0, (2 * half_widths).log())
+        rounding = (self.scaling["rounding"] * log_derivatives.exp()).clamp_max(scale)
         if sides is not None:
             censored, parts = sides != 0, zip(self.warps, y.T, sides.T, strict=True)
             edges = [
                 warp.unbend(own.clamp(*warp.bounds) - side * (warp.support == "count") / 2) for warp, own, side in parts
             ]
             centres = torch.stack(edges, 1).where(censored, centres)
-            half_widths, rounding, log_slopes = (
+            half_widths, rounding, log_derivatives = (
                 half_widths * ~censored,
                 rounding * ~censored,
-                log_slopes.where(~censored, scale.log()),
+                log_derivatives.where(~censored, scale.log()),
             )
         centres = ((centres - self.scaling["loc"]) / scale).clamp(-MAX_DEVIATIONS, MAX_DEVIATIONS)
         targets = torch.cat([centres, half_widths.where(half_widths > 0, rounding) / scale], 1)
-        return targets, ((log_slopes - scale.log()) * ~y.isnan()).sum(1)
+        return targets, ((log_derivatives - scale.log()) * ~y.isnan()).sum(1)
 
     def restored(self, part: StudentTMixture) -> StudentTMixture:
         """The latent predictive, from that of the standardised targets."""
@@ -123,7 +127,7 @@ class Targets(nn.Module):
         return any(warp.support != "real" for warp in self.warps)
 
     def within_bounds(self, y: Tensor, names: list[str]) -> Tensor:
-        """Later targets y (n, o), without those beyond a bound that was guessed. One that was named refuses them."""
+        """Later targets y (n, o), with NaN for any beyond a guessed bound. Beyond a bound that the user set, raise."""
         bounds = y.new_tensor([warp.bounds for warp in self.warps]).T
         beyond = (y < bounds[0]) | (y > bounds[1])
         for warp, name, values in zip(self.warps, names, y.where(beyond, math.nan).T, strict=True):
@@ -134,13 +138,16 @@ class Targets(nn.Module):
                 warnings.warn(f"{found}{NOT_LEARNED}", FitWarning, stacklevel=6)
         return y.masked_fill(beyond, math.nan)
 
-    def warn_if_held_back(self, mean: Tensor, error: Tensor, beyond: Tensor) -> None:
-        """Given standardised means (n, o), their typical `error` (o,), and which rows (n,) have unusual inputs."""
+    def warn_if_capped(self, mean: Tensor, error: Tensor, beyond: Tensor) -> None:
+        """Warn if a guessed bound limits the predictions of rows that extrapolate.
+
+        `mean` (n, o) and its typical `error` (o,) are standardised, and `beyond` (n,) marks the rows that extrapolate.
+        """
         least, most = self.scaling["ends"]
-        pressed = ((mean < least - PRESSING * error) | (mean > most + PRESSING * error)) & beyond[:, None]
-        for warp, own in zip(self.warps, pressed.T, strict=True):
+        capped = ((mean < least - FAR_BEYOND * error) | (mean > most + FAR_BEYOND * error)) & beyond[:, None]
+        for warp, own in zip(self.warps, capped.T, strict=True):
             if not warp.strict and holds(own.any(), False):
-                warnings.warn(HELD_BACK.format(support=warp.name), FitWarning, stacklevel=5)
+                warnings.warn(CAPPED.format(support=warp.name), FitWarning, stacklevel=5)
 
     def forward(self, latent: Any, coupled: bool) -> Any:
         """The predictive of y, from the `latent` one."""
@@ -155,6 +162,7 @@ def _setting(warp: Warp) -> str:
 
 
 def _read_warps(module: Targets, _: Any) -> None:
+    """After loading a state, rebuild the warps from the table that `Targets.prepare` stored."""
     rows = module.scaling["warps"].tolist() if module.scaling else [[0, -math.inf, math.inf, 1, 1]] * len(module.asked)
     module.warps = [
         Warp(SUPPORTS[int(kind)], low, high, width, bool(strict), *(rest[1:] if rest[:1] == [1] else ()))

@@ -18,7 +18,7 @@ variational fit and trains each member's blend of experts by Adam, on half the l
   and noise.
 - Neighbouring experts of a smooth function disagree more than their blend errs, so the experts' centres are drawn
   towards the blend by a learned factor. Where y has several modes, that factor stays near 1.
-- **A rehearsal** holds back 15% of the distinct training rows, at most 1,000, and refits copies of the members
+- **A trial run** holds back 15% of the distinct training rows, at most 1,000, and refits copies of the members
   without them. The held-back loss chooses the number of steps, from 0 to between 600 and 2,000. The held-back
   likelihood then sets the noise, the tails and the spread between members, which keeps the intervals near their
   level.

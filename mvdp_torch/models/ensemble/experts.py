@@ -1,4 +1,4 @@
-"""Gated experts as free tensors: what a refinement tunes, cut loose from the posteriors that they started as."""
+"""Gated experts as free tensors, which a refinement copies from the members' posteriors and then tunes."""
 
 import math
 from collections.abc import Sequence

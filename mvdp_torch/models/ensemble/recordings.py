@@ -1,4 +1,4 @@
-"""Telling a dense recording, whose consecutive rows are nearly copies, from independent rows."""
+"""Telling a recording, such as a robot's trajectory, whose consecutive rows are nearly copies, from other tables."""
 
 import torch
 
@@ -23,7 +23,7 @@ def measure_redundancy(rows: Rows) -> float:
     if len(x) < MIN_REDUNDANCY * MIN_ROWS_LEFT:
         return 1.0
     x = x.unique_consecutive(dim=0)
-    # A column that mostly stands still labels the passes, as a subject does in a panel, and does not set them apart.
+    # A column that rarely changes, such as a subject's id in a panel, only labels the passes. It is left out.
     x = x[:, (x.diff(dim=0) != 0).sum(0) > len(x) / 2]
     if x.shape[1] < 2:
         return 1.0

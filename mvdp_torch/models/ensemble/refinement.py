@@ -1,4 +1,4 @@
-"""Refining a fitted ensemble of DPGLMs: a rehearsal without some rows decides how long to tune, if at all."""
+"""Refining a fitted ensemble of DPGLMs: a trial run without some rows decides how long to tune, if at all."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -36,7 +36,7 @@ def _standardised(first: DPGLM, rows: Rows) -> tuple[Sample, torch.Tensor]:
 
 
 def _unseen_share(member: DPGLM, rows: Rows, usable: torch.Tensor) -> float:
-    """The weight of the components that tuning would move with few of their own rows to hold them in place."""
+    """The share of the rows in components that have mostly unusable rows, and that tuning could thus move freely."""
     if usable.all():
         return 0.0
     counts, seen = (member.statistics(member.encode(*part))["moments"][:, 0] for part in (rows, rows.take(usable)))
@@ -46,7 +46,7 @@ def _unseen_share(member: DPGLM, rows: Rows, usable: torch.Tensor) -> float:
 def _hold_back(order: torch.Tensor, num_rows: int, recording: bool) -> tuple[torch.Tensor, ...]:
     """From the usable rows' shuffled indices, those to hold back and those to tune on."""
     if recording:
-        # A lone row's neighbours would give its y away.
+        # Hold back whole stretches: a single row could be predicted from its neighbours.
         inside = stretches(num_rows, HELD_BACK_SHARE).to(order.device)[order]
         if inside.any() and not inside.all():
             return order[inside], order[~inside]

@@ -17,11 +17,11 @@ DENSITY_WEIGHT = 0.3
 GROSS_ERROR = 2.0
 # The log of the factor that the log gates start with: softer gates blend more experts.
 FIRST_TEMPER = -0.5
-# A step of the weights, and of the coefficients, beside one of the other offsets.
+# The step sizes of the weights, the coefficients and the noise's shape, relative to the other offsets'.
 WEIGHT_STEP, COEFFICIENT_STEP, SHAPE_STEP = 3.0, 0.5, 0.3
 # The least weight of the newest step in the running average that is returned.
 AVERAGING = 0.03
-# Calibration starts as if this many rows had found nothing to change.
+# The strength of the prior that keeps the calibration's factors near 1, as a number of rows.
 CALIBRATION_PRIOR = 3.0
 
 
@@ -44,15 +44,15 @@ class Offsets(nn.Module):
         super().__init__()
         self.start, (members, size, inputs, _) = start, start.gate_map.shape
         outputs, terms = start.coefficients.shape[2:]
-        self.slopes = start.gate_map[..., 1:]
-        self.centre = -torch.linalg.solve_triangular(self.slopes, start.gate_map[..., :1], upper=False)
+        self.whitening = start.gate_map[..., 1:]
+        self.centre = -torch.linalg.solve_triangular(self.whitening, start.gate_map[..., :1], upper=False)
         both: dict[str, tuple[int, ...]] = {
             "relevance": (1, inputs),
             "coefficients": (outputs, terms),
             "noise": (outputs,),
         }
         shared = both | {"temper": (), "spread": (), "df": (), "rotation": (inputs, inputs)}
-        own = both | {"weight": (), "centre": (inputs, 1), "slopes": (inputs, inputs), "shape": (outputs, outputs)}
+        own = both | {"weight": (), "centre": (inputs, 1), "whitening": (inputs, inputs), "shape": (outputs, outputs)}
         self.shared, self.own = (
             nn.ParameterDict({name: self.centre.new_zeros(members, count, *shape) for name, shape in shapes.items()})
             for count, shapes in ((1, shared), (size, own))
@@ -60,9 +60,9 @@ class Offsets(nn.Module):
 
     def forward(self) -> Experts:
         start, shared, own, inputs = self.start, self.shared, self.own, self.centre.shape[2]
-        slopes = self.slopes * (shared["relevance"] + own["relevance"]).exp()
-        slopes = slopes + slopes @ (shared["rotation"] / inputs**0.5)
-        slopes = slopes + own["slopes"] * (2 * inputs * start.log_power.exp()).rsqrt()[..., None, None]
+        whitening = self.whitening * (shared["relevance"] + own["relevance"]).exp()
+        whitening = whitening + whitening @ (shared["rotation"] / inputs**0.5)
+        whitening = whitening + own["whitening"] * (2 * inputs * start.log_power.exp()).rsqrt()[..., None, None]
         temper, change = (
             shared["temper"] + FIRST_TEMPER,
             COEFFICIENT_STEP * (shared["coefficients"] + own["coefficients"]),
@@ -72,7 +72,7 @@ class Offsets(nn.Module):
         return Experts(
             log_weight=start.log_weight * temper.exp() + WEIGHT_STEP * own["weight"],
             log_power=start.log_power + temper,
-            gate_map=torch.cat([-slopes @ (self.centre + own["centre"]), slopes], -1),
+            gate_map=torch.cat([-whitening @ (self.centre + own["centre"]), whitening], -1),
             coefficients=start.coefficients + change - pivot,
             leverage_map=start.leverage_map,
             log_noise=start.log_noise + shared["noise"] + own["noise"],
@@ -84,7 +84,7 @@ class Offsets(nn.Module):
 
 
 def _floored(experts: Experts, floor: Tensor) -> Experts:
-    """Without it, the noise of a constant or rounded y would shrink for ever."""
+    """Keep the noise variance above `floor`, since that of a constant or rounded y would shrink for ever."""
     return experts._replace(log_noise=experts.log_noise.clamp_min(floor.log() / 2))
 
 

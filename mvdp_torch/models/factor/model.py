@@ -29,7 +29,8 @@ from mvdp_torch.posteriors.weights import StickBreaking
 MAX_DEFAULT_FACTORS = 32
 # The least standardised noise variance: without it, one collinear column would outweigh all the others.
 MIN_VARIANCE = 1e-3
-# At the start. A component of few rows soon loses its factors: it can still name a class, but not follow a slope.
+# The starting number of rows a component. One with few rows loses its factors, which a classifier can afford but a
+# regression cannot.
 ROWS_PER_CLASSIFIER, ROWS_PER_REGRESSION = 12, 60
 QUICK_COMPONENTS = 3
 
@@ -245,7 +246,7 @@ class DPLatentFactor(VariationalModel[Cells]):
 
     @torch.no_grad()
     def search_structure(self, total: Total, num_rows: float, generator: torch.Generator) -> bool:
-        # Labels say too little to defend the components and factors that they need against the ELBO of x.
+        # The ELBO is mostly about x, so with labels it would delete components and factors that the classes need.
         if self._head.unit_noise or self.quick:
             return False
         search = FactorSearch(self.posterior, lambda: total(self.e_step()), lambda: total(self._input_bound()))

@@ -176,15 +176,15 @@ class DPGLM(GaussianMixture):
         density, experts = mixture.blocks["inputs"], mixture.blocks["experts"]
         # Each group's rows of [offset, whitening], with the groups' whitenings laid along one diagonal.
         whitening = density.whitening()[..., 1:, :] / (1 + density.precision_tril**-2).sqrt()
-        slopes = whitening[:, 0, :, 1:] if whitening.shape[1] == 1 else torch.diag_embed(whitening[..., 0, 1])
+        matrix = whitening[:, 0, :, 1:] if whitening.shape[1] == 1 else torch.diag_embed(whitening[..., 0, 1])
         power = (density.df.mean(1) + 1) / 2
         log_normalizer = (((density.df + 1) / 2).lgamma() - (density.predictive_df / 2).lgamma()).sum(1)
         df = experts.predictive_df[:, 0]
         noise = experts.scale_tril[:, 0] / df.sqrt()[:, None, None]
         return [
-            mixture.log_weights + log_normalizer + diagonal(slopes).log().sum(1),
+            mixture.log_weights + log_normalizer + diagonal(matrix).log().sum(1),
             power.log(),
-            torch.cat([whitening[..., 0].flatten(1)[..., None], slopes], -1),
+            torch.cat([whitening[..., 0].flatten(1)[..., None], matrix], -1),
             experts.loc[:, 0].mT,
             invert_tril(experts.precision_tril[:, 0]),
             diagonal(noise).log(),
@@ -205,7 +205,7 @@ class DPGLM(GaussianMixture):
         mixture = self._predictive_components()
         gates, loc, leverage, tril = (self._marginal_experts if has_gaps(x) else self._experts)(x, mixture)
         if self.memory:
-            # A stream may have stretched the prior over regions far apart. Its weight shrinks to match, or its
+            # `partial_fit` may have widened the prior to cover distant regions. Its weight shrinks to match, or its
             # variance would swamp the experts' within each region.
             stretch = (mixture.blocks["inputs"].loc.detach().abs().amax() / ORDINARY_DISTANCE).clamp_min(1)
             gates = torch.cat([gates[:, :-1], gates[:, -1:] - 2 * stretch.log()], 1)

@@ -32,15 +32,15 @@ class Gaps(NamedTuple):
         """Each pattern's rows and columns (K, P, m, m) of `matrices` (K, D, D)."""
         return matrices[:, self.patterns[:, :, None], self.patterns[:, None, :]]
 
-    def minimize(self, precision: Tensor, slope: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Minimise a quadratic, of Hessian Λ = `precision` (K, D, D) and `slope` (K, n, m), over the missing cells.
+    def minimize(self, precision: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Minimise a quadratic, of Hessian Λ = `precision` (K, D, D) and `gradient` (K, n, m), over the gaps.
 
         Returns the step (K, n, m), each pattern's Λₘₘ⁻¹ (K, P, m, m), and log |Λₘₘ| (K, n).
         """
         tril = cholesky(self.blocks(precision))
         root = invert_tril(tril)
         inverse = root.mT @ root
-        step = -(inverse[:, self.pattern_of] * slope[:, :, None]).sum(-1)
+        step = -(inverse[:, self.pattern_of] * gradient[:, :, None]).sum(-1)
         return step, inverse, log_det(tril)[:, self.pattern_of]
 
 

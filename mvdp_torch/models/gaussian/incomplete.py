@@ -19,7 +19,7 @@ from mvdp_torch.posteriors.base import Statistics
 class IncompleteChunk:
     """Rows z (n, D) that hold NaN, as `pieces`: the complete rows, which keep the fast form, and groups of the rest.
 
-    `log_scales` (D,) are the columns' units, which a missing cell must not be charged for.
+    `log_scales` (D,) are the columns' log scales. The log Jacobian must leave out those of missing cells.
     """
 
     def __init__(self, layout: Layout, z: Tensor, weight: Tensor | None, log_scales: Tensor, components: int) -> None:
@@ -103,10 +103,10 @@ class JointlyFilled(Filled):
         self.gaps, forms = self.rows.gaps, coefficients[:, self.layout.position]
         # A cross product's coefficient is already the sum of two entries of the form.
         precision = -forms - torch.diag_embed(forms.diagonal(0, 1, 2))
-        slope = self.gaps.pick(self.z @ precision)
-        self.mean, self.covariance, log_det = self.gaps.minimize(precision, slope)
-        count = slope.shape[-1]
-        return -((self.mean * slope).sum(-1) + count) / 2, (count * (1 + LOG_2PI) - log_det) / 2
+        gradient = self.gaps.pick(self.z @ precision)
+        self.mean, self.covariance, log_det = self.gaps.minimize(precision, gradient)
+        count = gradient.shape[-1]
+        return -((self.mean * gradient).sum(-1) + count) / 2, (count * (1 + LOG_2PI) - log_det) / 2
 
     def project(self, planes: Tensor) -> Tensor:
         return super().project(planes) + (planes[:, self.gaps.columns] * self.mean).sum(-1)

@@ -33,7 +33,7 @@ from mvdp_torch.posteriors.weights import WEIGHTS
 MIN_VARIANCE = 1e-9
 UNTRAINED_COMPONENTS = 8
 PILOT_ROUNDS, PILOT_ITERATIONS = 3, 10
-# Multiply-adds that a round of moves may spend on failed removals, and the range of their number.
+# A round of moves may spend SEARCH_BUDGET multiply-adds on failed removals, within these limits on their number.
 SEARCH_BUDGET, MIN_PATIENCE, MAX_PATIENCE = 4e9, 2, 8
 
 

@@ -107,7 +107,7 @@ class MixtureStream:
         return Rows.from_table(table, self.model.in_features)
 
     def _admit(self, table: Tensor) -> Tensor:
-        """The rows to learn from now. A short run beyond the fence waits, since a new region starts that way."""
+        """The rows to learn from now. A few trailing outliers wait for the next call, as they may begin a region."""
         fence, table = self.model.fence, torch.cat([self.waiting, table])
         outside = fence.outside(self._rows(table)).any(1)
         if outside.sum() > REGION_SHARE * len(table):
@@ -118,7 +118,10 @@ class MixtureStream:
         return table
 
     def _recall(self) -> Tensor:
-        """Clumps for a model that was fitted otherwise. With one each, overlapping components would melt together."""
+        """Clumps for a model that another method fitted, from simulated rows with its components' moments.
+
+        With only one clump each, overlapping components would merge.
+        """
         moments = self.posterior.moments()
         moments = moments[moments[:, 0] > EMPTY_COUNT]
         if not len(moments):

@@ -86,7 +86,7 @@ def _is_sparse(used: Tensor) -> bool:
 class Products:
     """A chunk of rows z (n, D) with their weights (n,), ready for repeated E-steps."""
 
-    # What each row's logits get back for the units of its missing cells.
+    # For each row, the log Jacobian of its missing cells, which is taken back out of its logits.
     log_units: Tensor | float = 0.0
 
     def __init__(self, layout: Layout, z: Tensor, weight: Tensor | None = None) -> None:

@@ -9,9 +9,9 @@ from mvdp_torch.core.scaling import evenly_spread
 from mvdp_torch.models.reading import Reader
 from mvdp_torch.models.reading.attributions import integrated_gradients
 from mvdp_torch.models.reading.reader import normal
-from mvdp_torch.models.reading.regimes import Components, Line
+from mvdp_torch.models.reading.regimes import Line, LinearExperts
 
-# The gates can be sharp.
+# Quadrature nodes for integrated gradients. Sharp gates need many.
 NODES = 12
 
 
@@ -31,12 +31,12 @@ class DPGLMReader(Reader):
         counts, moments = moments[:, 0, 0], moments / moments[:, :1, :1]
         means = moments[:, 0, 1:]
         values, vectors = torch.linalg.eigh(moments[:, 1:, 1:] - means[..., None] * means[:, None])
-        # Evenly spread, so that any first few rows have the components in proportion.
+        # The components are chosen by an even sequence, so that even the first few rows have them in proportion.
         own = torch.searchsorted((counts / counts.sum()).cumsum(0)[:-1], evenly_spread(torch.arange(count).to(counts)))
         noise = normal(generator, means, count, means.shape[1]) * values[own].clamp_min(0).sqrt()
         return model.x_scaler.restore((means[own] + (vectors[own] @ noise[..., None])[..., 0]).to(model.x_scaler.loc))
 
-    def components(self) -> Components:
+    def components(self) -> LinearExperts:
         model, moments = self.model, self._moments()
         terms = moments.shape[1] - model.out_features
 
@@ -49,14 +49,12 @@ class DPGLMReader(Reader):
             torch.cat([getattr(one, name) for one in (model.x_scaler, model.y_scaler)]).double()
             for name in ("loc", "scale")
         )
-        linear, is_level = (
-            with_each_target(1 + model.in_features),
-            torch.tensor(self.encoder.is_level, device=loc.device),
-        )
-        return Components(linear, self.encoder.feature_names, loc, scale, 0 * unexplained, unexplained, is_level)
+        linear = with_each_target(1 + model.in_features)
+        is_level = torch.tensor(self.encoder.is_level, device=loc.device)
+        return LinearExperts(linear, self.encoder.feature_names, loc, scale, 0 * unexplained, unexplained, is_level)
 
     def draws(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """Each expert's line is drawn, and counts by the root of its gate, as in `epistemic_variance`."""
+        """Draw each expert's coefficients, and weight them by the root of its gate to match `epistemic_variance`."""
         model, predictive = self.model, self.model(x)
         experts: Any = model._predictive_components().regressions
         terms = model._terms(model.x_scaler.query(model.x_scaler.impute(x), model.config["degree"]))

@@ -128,7 +128,7 @@ class ComponentSearch:
             logits = rows.evaluate(coefficients)
             root = (logits.log_softmax(0) / 2).clamp_min(-100).exp()
             best, owner = logits.topk(2, dim=0)
-            # Without its owner, a row falls to about the runner-up.
+            # If its component is deleted, a row's log likelihood falls to about that under its second best.
             lost = rows.weighted(best[0] - best[1])
             return Statistics(
                 overlap=rows.weighted(root) @ root.T, lost=logits.new_zeros(size).index_add_(0, owner[0], lost)

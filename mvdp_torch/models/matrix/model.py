@@ -223,9 +223,9 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         self._start_from_residuals(self.encode_rows(rows), seed)
 
     def _start_from_residuals(self, rows: Expanded, seed: int) -> None:
-        """Seed two components with the two sides of one regression's residuals, and deal the other rows at random.
+        """Seed two components with the two sides of one regression's residuals, and assign other rows at random.
 
-        The paper's random start is so near symmetric that it misses modes. Seeding every component locks in misfit.
+        The paper's random start is nearly symmetric, and misses modes. Seeding every component gives poor optima.
         """
         posterior = self.posterior
         posterior.start_from_labels(rows, torch.zeros_like(rows.targets[:, 0], dtype=torch.long))

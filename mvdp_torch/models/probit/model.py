@@ -144,7 +144,7 @@ class DPProbit(VariationalModel[Expanded]):
         return lambda rows: rows.weighted(evaluate(rows)[0].logsumexp(0)).sum()
 
     def start_posterior(self, rows: Rows, num_rows: float, seed: int) -> None:
-        """Fit one component, then deal the rows that it gets wrong to the others."""
+        """Fit one component, then give the rows that it misclassifies to a second."""
         assert rows.weight is not None
         if self.basis is not None:
             self.basis.fit(self.x_scaler(rows.x), rows.weight, seed)
@@ -154,14 +154,15 @@ class DPProbit(VariationalModel[Expanded]):
         encoded, classes, size = self.encode_rows(rows), rows.y.argmax(1), self.posterior.size
         self.posterior.start_from_labels(encoded, torch.zeros_like(classes))
         wrong = (encoded.features @ self.posterior.loc[0].T).argmax(1) != classes
-        # A rare class is mostly wrong. Given a component to itself, it would be predicted at its base rate everywhere.
+        # A rare class is mostly misclassified. Its rows stay: in a component of its own, it would be predicted at its
+        # base rate everywhere.
         wrong &= (2 * (rows.weight * wrong) @ rows.y < rows.weight @ rows.y)[classes]
         if size > 1 and wrong.any():
             self.posterior.start_from_labels(encoded, wrong.long())
 
     @torch.no_grad()
     def search_structure(self, total: Total, num_rows: float, generator: torch.Generator) -> bool:
-        """Try emptying the smallest component in use, which may live only on what the others have yet to learn."""
+        """Try emptying the smallest component, which may only hold rows that the others have yet to learn."""
         posterior = self.posterior
         counts = posterior.weights.counts(posterior.size)
         if (counts >= 0.5).sum() < 2:

@@ -15,17 +15,16 @@ from mvdp_torch.posteriors.probit import NODE_WEIGHTS, NODES, log_normal
 from mvdp_torch.posteriors.weights import Weights
 
 NEWTON_STEPS, START_STEPS = 3, 4
-# Means and curvatures chase each other, so that an undamped step oscillates.
+# The means and the curvatures depend on each other, and an undamped step oscillates.
 DAMPING = 0.7
 
 
 class LabelBound(NamedTuple):
-    """A lower bound (...) on E log P(label | scores), with its `slope` (..., C) in the scores' means and its
-    `curvature` (..., C), which is -2 times its slope in their variances."""
+    """A lower bound on E log P(label | scores), with its derivatives."""
 
-    value: Tensor
-    slope: Tensor
-    curvature: Tensor
+    value: Tensor  # (...)
+    gradient: Tensor  # (..., C), in the scores' means
+    curvature: Tensor  # (..., C), -2 times the gradient in the scores' variances
 
 
 def label_bound(mean: Tensor, variance: Tensor, chosen: Tensor) -> LabelBound:
@@ -62,8 +61,9 @@ def probit_sums(rows: Expanded, responsibilities: Tensor, bound: LabelBound) -> 
         used = share != 0
         part = features[used]
         grams += [(part.T * column) @ part for column in curvature[used].T * share[used]]
-    slope = (bound.slope * shares[..., None]).mT @ features
-    return Statistics(counts=shares.sum(1), gram=torch.stack(grams).unflatten(0, slope.shape[:2]), slope=slope)
+    gradient = (bound.gradient * shares[..., None]).mT @ features
+    # Resume files store the gradient under the name "slope".
+    return Statistics(counts=shares.sum(1), gram=torch.stack(grams).unflatten(0, gradient.shape[:2]), slope=gradient)
 
 
 class ProbitPosterior(Posterior):

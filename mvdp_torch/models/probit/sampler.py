@@ -91,11 +91,11 @@ class ProbitSampler(SharedNoiseSampler):
         tril = np.linalg.cholesky(roots @ roots.transpose(0, 2, 1))
         # In these coordinates a row's noise is standard normal, and each entry's bound depends only on earlier ones.
         whitening, rows = np.linalg.solve(tril, to_leads)[self.classes], np.arange(len(self.classes))
-        slopes = np.tril(tril / np.diagonal(tril, axis1=1, axis2=2)[..., None], -1)[self.classes]
+        couplings = np.tril(tril / np.diagonal(tril, axis1=1, axis2=2)[..., None], -1)[self.classes]
         means = [(self.features[:, groups == g] @ self.coefficients[:, groups == g]) for g in range(groups[-1] + 1)]
         parts = np.einsum("nij,gnj->gni", whitening, torch.stack(means).numpy()[:, self.labels, rows])
         scores, mean = np.einsum("nij,nj->ni", whitening, self.targets.numpy()), parts.sum(0)
-        log_masses = special.log_ndtr(mean + np.einsum("nij,nj->ni", slopes, scores))
+        log_masses = special.log_ndtr(mean + np.einsum("nij,nj->ni", couplings, scores))
         log_quantiles = special.log_ndtr(mean - scores) - log_masses
         variances = self.omega.numpy()[np.unique(groups, return_index=True)[1]]
 
@@ -109,7 +109,7 @@ class ProbitSampler(SharedNoiseSampler):
             trial = stretch * np.exp(rng.choice(RESCALING_STEPS) * rng.normal() * rng.integers(-1, 2, len(parts)))
             moved, trial_density = np.tensordot(trial, parts, 1), log_prior(trial)
             for index, column in enumerate(moved.T):
-                log_mass = special.log_ndtr(column + (slopes[:, index] * moved).sum(1))
+                log_mass = special.log_ndtr(column + (couplings[:, index] * moved).sum(1))
                 column -= special.ndtri_exp(log_quantiles[:, index] + log_mass)
                 trial_density += log_mass.sum()
             if trial_density - log_density > -rng.exponential() and np.isfinite(moved).all():

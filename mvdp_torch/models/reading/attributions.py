@@ -46,7 +46,7 @@ def attribute(reader: Reader, x: Tensor) -> tuple[Tensor, Tensor]:
     parts = []
     for rows in x.split(CHUNK_ROWS):
         found = reader.contributions(rows, background) - usual
-        # What the quadrature and the shape of the noise leave goes to the columns that act.
+        # The attributions miss a little, from the quadrature and a skewed noise. It is shared out by their sizes.
         left, sizes = reader.model(rows).mean - baseline - found.sum(2), found.abs() + 1e-30
         parts.append(found + left[..., None] * (sizes / sizes.sum(2, keepdim=True)))
     return torch.cat(parts), baseline

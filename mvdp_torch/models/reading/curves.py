@@ -14,7 +14,8 @@ from mvdp_torch.data.frames import frame_table
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.reading.reader import Reader
 
-# The curve averages over ROWS rows, and its band over fewer. Its height, which is cheap, comes from all the BACKGROUND.
+# The curve's shape is averaged over ROWS rows, and its band over BAND_ROWS. Its height needs only one point of the
+# curve, and so uses all BACKGROUND rows.
 BACKGROUND, ROWS, BAND_ROWS, DRAWS = 512, 48, 16, 200
 POINTS, DATES, MAX_LEVELS, MAX_WORDS, TAIL = 30, 100, 30, 12, 0.005
 

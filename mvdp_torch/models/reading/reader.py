@@ -10,7 +10,7 @@ from torch import Tensor
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.reading.regimes import Components
+from mvdp_torch.models.reading.regimes import LinearExperts
 
 
 class Reader(ABC):
@@ -41,7 +41,7 @@ class Reader(ABC):
         """At most `count` rows like the training rows, the same ones every time."""
 
     @abstractmethod
-    def components(self) -> Components:
+    def components(self) -> LinearExperts:
         """The linear experts that `regimes` merges."""
 
     @abstractmethod

@@ -12,25 +12,25 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-# Lines differ if their slopes part them by APART standard deviations of the noise, or if the density between them falls
-# to DIP of its lower peak. The squared gap that chance would give, times CHANCE, does not count.
-APART, DIP, LEAST_DIP, CHANCE = 1.5, 0.85, 0.01, 4.0
+# Two lines are separate regimes if their slopes alone put them APART standard deviations of the noise apart, or if the
+# density between them dips to DIP of its lower peak (less, down to MIN_DIP, for few rows). First, CHANCE times the
+# squared gap expected from estimation error is subtracted.
+APART, DIP, MIN_DIP, CHANCE = 1.5, 0.85, 0.01, 4.0
 RIDGE, COLLINEAR = 1e-6, 1e-7
-# A regime's place is given in the terms, up to PLACES, whose mean or spread there is this far from the usual one.
+# A regime's location is reported for at most PLACES terms: those whose standardised mean, or log spread, differs from
+# that of all the rows by more than UNUSUAL.
 PLACES, UNUSUAL = 3, 0.3
 
 
-class Components(NamedTuple):
+class LinearExperts(NamedTuple):
     """K linear experts of o targets on P - 1 named terms."""
 
     moments: Tensor  # (K, o, P + 1, P + 1)
     names: list[str]
     loc: Tensor  # (P - 1 + o,), of the terms and then the targets
     scale: Tensor
-    # (o,), the sums of squares that the lines leave to the rest of the model, which y has been cleared of, and that
-    # the whole model leaves to the noise.
-    curved: Tensor
-    unexplained: Tensor
+    curved: Tensor  # (o,), the sum of squares of the model's nonlinear part, which has been subtracted from y
+    unexplained: Tensor  # (o,), the whole model's residual sum of squares
     # Which terms (P - 1,) mark one level of a category.
     is_level: Tensor
     # Where rows are not independent, the generalised sums (o, P + 1, P + 1) of some components' rows.
@@ -63,14 +63,14 @@ def _has_two_modes(gap: Tensor, counts: Sequence[Tensor], variances: Sequence[Te
         [count * (-(along * gap).square() / (2 * own)).exp() / own.sqrt() for along, count, own in parts]
     ).sum(0)
     # Few rows show dips by chance.
-    depth = (1 - CHANCE / counts[0].minimum(counts[1]).sqrt()).clamp(LEAST_DIP, DIP)
+    depth = (1 - CHANCE / counts[0].minimum(counts[1]).sqrt()).clamp(MIN_DIP, DIP)
     return density.amin(0) < depth * density[0].minimum(density[-1])
 
 
 def _merging_costs(own: Tensor, others: Tensor, usual: Tensor) -> Tensor:
     """The log likelihood (K,) lost by merging `own` sums with each of the `others`, or infinity if they are apart."""
     first, second, both = map(Line.of, (own, others, own + others))
-    # An expert of few rows says little of its noise.
+    # An expert with few rows has a poor estimate of its noise, so it is shrunk towards the pooled one.
     noises = [(line.squares + 2 * usual) / (line.dof + 2) for line in (first, second, both)]
     counts = own[..., 0, 0], others[..., 0, 0]
     inputs = (own[..., :-1, :-1] / counts[0][..., None, None] + others[..., :-1, :-1] / counts[1][..., None, None]) / 2
@@ -100,7 +100,7 @@ def merge(moments: Tensor) -> list[list[int]]:
     return sorted(filter(None, members), key=lambda own: -float(max(moments[own, 0, 0, 0])))
 
 
-def _independent(gram: Tensor, components: Components) -> list[int]:
+def _independent(gram: Tensor, components: LinearExperts) -> list[int]:
     """The constant, and the terms that earlier ones do not determine. A category loses its commonest level."""
     means = (
         components.loc[: len(components.names)] + components.scale[: len(components.names)] * gram[0, 1:] / gram[0, 0]
@@ -122,7 +122,7 @@ def _coefficients(parts: Tensor, generalised: Tensor | None, to_user: Tensor, cu
     line = Line.of(parts.sum(0) if generalised is None else generalised, count)
     covariance = line.inverse * line.squares / line.dof
     if generalised is None:
-        # Each expert keeps its own noise, so that noise which varies with the inputs widens the right intervals.
+        # A sandwich estimate with each expert's own noise, which allows for heteroscedasticity.
         error = torch.cat([-line.loc, line.loc.new_ones(1)])
         noises = (parts @ error @ error).clamp_min(0) / parts[:, 0, 0] * count / line.dof
         meat = (noises[:, None, None] * parts[:, :-1, :-1]).sum(0) + RIDGE * noises.mean() * torch.eye(
@@ -154,7 +154,7 @@ def _places(own: Tensor, total: Tensor, names: list[str], loc: Tensor, scale: Te
             yield f"(where) {names[index]}", mean, mean - half, mean + half
 
 
-def regime_rows(components: Components, targets: list[str], level: float) -> Iterator[tuple]:
+def regime_rows(components: LinearExperts, targets: list[str], level: float) -> Iterator[tuple]:
     """Rows of (regime, weight, target, term, estimate, lower, upper). Those of no regime have None and NaN."""
     size, used = len(components.names), components.moments[:, :, 0, 0].amin(1) > 1e-3
     kept = _independent(components.moments.sum((0, 1))[:-1, :-1], components)

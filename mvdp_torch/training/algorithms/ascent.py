@@ -12,7 +12,8 @@ from mvdp_torch.posteriors import Statistics
 from mvdp_torch.training.algorithms.base import Algorithm
 from mvdp_torch.training.source import seeded
 
-# Moves are tried once an epoch gains less than this a row: polishing components that will be moved is wasted.
+# Moves (merges, splits and deletions) are tried once an epoch gains less than this a row. Converging further first
+# would be wasted on components that may go.
 SEARCH_GAIN = 3e-3
 
 
@@ -44,7 +45,7 @@ class Ascent(Algorithm):
     def measure(self) -> Statistics:
         """Make one exact pass."""
         self.statistics = self.source.statistics()
-        # The leader's, so that rounding cannot make processes decide differently.
+        # All processes take the first one's value, so that rounding cannot make them decide differently.
         self.elbo = self.source.group.broadcast(float(self.model.posterior.elbo(self.statistics)))
         return self.statistics
 
@@ -57,7 +58,7 @@ class Ascent(Algorithm):
         return False
 
     def _gain(self, before: float) -> float:
-        """Since the ELBO was `before`, in the tolerance's units."""
+        """The gain since the ELBO was `before`, in the tolerance's units."""
         return (self.elbo - before) / (self.source.count * self.model.tolerance_scale)
 
     def end_epoch(self) -> dict[str, float]:
@@ -78,7 +79,7 @@ class Ascent(Algorithm):
     def _on_plateau(self) -> None:
         source, before = self.source, self.elbo
         if self.model.search_structure(source.total, source.count, seeded(self.seed, self.epoch, 1)):
-            # What the optimizer remembers of the old components is void.
+            # The optimizer's state refers to the old components.
             self.optimizer.state.clear()
             source.agree_on_model()
             self.measure()

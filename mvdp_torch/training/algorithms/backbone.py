@@ -1,4 +1,4 @@
-"""The first stage of a fit with a backbone: its networks take steps, and each epoch ends with a whole model."""
+"""The first stage of a blend's fit: training its networks. Every epoch ends with a model that can predict."""
 
 import math
 import time
@@ -15,18 +15,20 @@ from mvdp_torch.training.algorithms.base import Algorithm, Stepper
 from mvdp_torch.training.algorithms.networks import NetworkDescent
 from mvdp_torch.training.source import seeded
 
-# An epoch passes over a small table as often as this many steps take, since its end costs a pass of its own.
+# An epoch has at least this many steps, even on a small table, since its end costs a pass over the rows.
 EPOCH_STEPS = 160
 # While the networks still change, the head is refitted to this many rows only.
 INTERIM_ROWS = 1024
 # The shared regression has a fixed size, and gains nothing from more rows than this.
 SHARED_ROWS = 100_000
-BLOCK_ROWS, CHUNKS_A_BLOCK = 8192, 5
+BLOCK_ROWS, CHUNKS_PER_BLOCK = 8192, 5
 
 
 class BackboneFit(Algorithm):
-    """Its model has a `backbone`. After each epoch that improved the networks, the backbone takes the best of them, and
-    the shared regression and the head are fitted to match. The head's own optimizer takes over when this is finished.
+    """Trains the `backbone` of its model. The head's own optimizer takes over when this is finished.
+
+    After each epoch that improved the networks, the backbone takes the best of them, and the shared regression and the
+    head are refitted to match.
     """
 
     changing = (*Algorithm.changing, "published", "elbo", "seconds")
@@ -46,9 +48,9 @@ class BackboneFit(Algorithm):
         self.model.condition_effects(self.source.store.blocks(BLOCK_ROWS), self.source.group.gather, of_pilot)
 
     def _basis_statistics(self) -> Statistics:
-        """In larger blocks, since each one makes a Gram matrix for every fold."""
+        """Summed over blocks of several chunks, since each call allocates a Gram matrix for every fold."""
         chunks = self._shared_rows()
-        blocks = (Rows.joined([first, *islice(chunks, CHUNKS_A_BLOCK - 1)]) for first in chunks)
+        blocks = (Rows.joined([first, *islice(chunks, CHUNKS_PER_BLOCK - 1)]) for first in chunks)
         return self.source.group.sum(add_up(map(self.backbone.basis_statistics, blocks)))
 
     @torch.no_grad()
@@ -99,6 +101,7 @@ class BackboneFit(Algorithm):
 
     @torch.no_grad()
     def _publish(self) -> None:
+        """Copy the best networks into the model, and refit the shared regression and the head to them."""
         backbone, descent = self.backbone, self.descent
         if descent.steps or backbone.networks:
             networks = descent.best or backbone.networks
@@ -115,7 +118,7 @@ class BackboneFit(Algorithm):
 
     @property
     def _held_back_loss(self) -> float:
-        """The networks'; without them, the log of the shared regression's error."""
+        """The networks' validation loss; without networks, the log of the shared regression's error."""
         return self.descent.loss if self.descent.best else float(self.backbone.shared.error.log().mean())
 
     def end_epoch(self) -> dict[str, float]:

@@ -19,7 +19,7 @@ from mvdp_torch.training.source import RowSource
 
 MAX_BATCHES = 128
 STEP_SIZE, STEP_RECOVERY = 0.7, 1.25
-# An anchor at a cold start is stale after this many steps, and then does more harm than having none.
+# An anchor taken before any training is stale after this many steps, and then does more harm than having none.
 COLD_ANCHOR_STEPS = 32
 MAX_BACKTRACKS = 8
 

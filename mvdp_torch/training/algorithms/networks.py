@@ -1,8 +1,8 @@
 """Training an encoder's networks by autograd, until the rows that they hold back stop improving.
 
-A network learns from the rows of the other folds alone. Its own rows measure its errors, in units of which its loss is
-taken, so memorising earns it nothing against the price of its gates. A running average of the weights is scored, and
-the best one is kept.
+Each network trains on all the folds but its own. Its loss is in units of the held-back error, so overfitting cannot
+shrink the unit and thereby outweigh the penalty on the column scales. A running average of the weights is validated
+every few steps, and the best one is kept.
 """
 
 import copy
@@ -27,34 +27,36 @@ from mvdp_torch.training.distributed import ProcessGroup
 STEP_SIZE, BATCH_ROWS, LARGE_BATCH_ROWS, LARGE_TABLE = 0.012, 128, 256, 6000
 # The weight decay is DECAY_ROWS over the number of rows, within these limits.
 DECAY_ROWS, MIN_DECAY, MAX_DECAY = 500, 0.05, 0.5
-# The kernels alone serve a small table. The steps rise from none at FEW_ROWS, or at FEW_CELLS if there are many
-# columns to choose among, to MIN_STEPS, and then slowly to MAX_STEPS.
-FEW_ROWS, STEPS_A_ROW, FEW_CELLS, CELLS_A_STEP = 200, 10, 2500, 8
-MIN_STEPS, ROWS_A_STEP, MAX_STEPS = 700, 12, 8000
-# A plateau is this many steps, plus a share of those taken, with no gain. The first lowers the step size.
-ROUND_STEPS, PATIENCE, PATIENCE_SHARE, LEAST_GAIN, STEP_DECAY = 20, 60, 0.1, 0.004, 0.3
-JUDGING_ROWS = 4800
+# A small table gets no networks, since the kernels suffice. The budget of steps is 0 up to FEW_ROWS rows (or FEW_CELLS
+# cells, for a wide table), rises quickly to MIN_STEPS, and then slowly to MAX_STEPS.
+FEW_ROWS, STEPS_PER_ROW, FEW_CELLS, CELLS_PER_STEP = 200, 10, 2500, 8
+MIN_STEPS, ROWS_PER_STEP, MAX_STEPS = 700, 12, 8000
+# Validation runs every ROUND_STEPS. A plateau is PATIENCE steps, plus a share of those taken, without MIN_GAIN. The
+# first plateau multiplies the step size by STEP_DECAY, and the second ends the training.
+ROUND_STEPS, PATIENCE, PATIENCE_SHARE, MIN_GAIN, STEP_DECAY = 20, 60, 0.1, 0.004, 0.3
+VALIDATION_ROWS = 4800
 # The running average is updated every few steps. The newest step has at least the weight AVERAGING in it.
 AVERAGING_PERIOD, AVERAGING = 4, 0.02
-# The weight of a batch in the errors' running size.
+# The weight of one batch in the running estimate of the held-back error.
 UNIT_RATE = 0.08
-# A gate stays ajar, so that its column can still be learned; below CLOSED_GATE it counts as closed.
-LEAST_GATE, CLOSED_GATE = 0.08, 0.12
-# A column that acts only with others shows its worth late, so at first the gates stay wider. They share an opening,
-# since each useless column lets in noise.
-EARLY_OPENING, MAX_EARLY_GATE, EARLY_STEPS = 2.4, 0.4, 300
-# An open gate costs a price times the log of the number of columns, since the best of many useless ones seems useful.
-# The price is phased in, so that a column can first show its worth.
-GATE_STEP_SIZE, GATE_PRICE, GATE_OFFSET, PENALTY_STEPS = 0.04, 1.5, 0.05, 100
-# A column's ramps are many weights, and cost this many times as much.
-RAMPS_PRICE = 3.0
-# Closed columns are dropped if that spares this share of the features.
-LEAST_DROP = 0.15
+# A column scale never falls below MIN_SCALE, so that the column can still be learned. Below UNUSED_SCALE the column
+# counts as unused.
+MIN_SCALE, UNUSED_SCALE = 0.08, 0.12
+# A column that matters only in interactions is learned late, so the floor is higher for the first EARLY_STEPS. The
+# columns' floors sum to EARLY_SCALE_SUM, since each useless column adds noise.
+EARLY_SCALE_SUM, MAX_EARLY_SCALE, EARLY_STEPS = 2.4, 0.4, 300
+# The penalty on log(scale + SCALE_OFFSET) grows with the log of the number of columns, since the best of many useless
+# ones looks useful. It is phased in over PENALTY_STEPS.
+SCALE_STEP_SIZE, SCALE_PENALTY, SCALE_OFFSET, PENALTY_STEPS = 0.04, 1.5, 0.05, 100
+# The scale of a column's ramps controls many weights, so its penalty is this many times as large.
+RAMPS_PENALTY = 3.0
+# Unused features are dropped once they make up this share of all the features.
+MIN_DROP = 0.15
 
 
 def step_budget(num_rows: int, columns: int) -> int:
-    wanted = max(STEPS_A_ROW * (num_rows - FEW_ROWS), (num_rows * columns - FEW_CELLS) // CELLS_A_STEP)
-    return max(0, min(wanted, STEPS_A_ROW * (num_rows - 4 * FOLDS), MIN_STEPS + num_rows // ROWS_A_STEP, MAX_STEPS))
+    wanted = max(STEPS_PER_ROW * (num_rows - FEW_ROWS), (num_rows * columns - FEW_CELLS) // CELLS_PER_STEP)
+    return max(0, min(wanted, STEPS_PER_ROW * (num_rows - 4 * FOLDS), MIN_STEPS + num_rows // ROWS_PER_STEP, MAX_STEPS))
 
 
 class Examples(NamedTuple):
@@ -87,20 +89,17 @@ class NetworkDescent:
         groups: list[dict[str, Any]] = [
             {"params": [live.first, live.last]},
             {"params": [live.first_bias, live.second_bias, live.last_bias, live.whitening], "weight_decay": 0.0},
-            {"params": [live.gates], "weight_decay": 0.0},
+            {"params": [live.column_scales], "weight_decay": 0.0},
         ]
         self.optimizer = torch.optim.AdamW(groups, STEP_SIZE, betas=(0.9, 0.95), fused=True)
         self.muon = BatchedMuon([live.second], STEP_SIZE)
 
     def start(self, sample: Rows, num_rows: int, processes: ProcessGroup, generator: torch.Generator) -> None:
         """Go on from the backbone's networks, if it has any. `sample` is the same in every process."""
-        self.sample, self.num_rows, self.group, self.budget = (
-            sample.take(slice(JUDGING_ROWS)),
-            num_rows,
-            processes,
-            step_budget(num_rows, int(self.backbone.sources.max()) + 1),
-        )
+        self.sample, self.num_rows, self.group = sample.take(slice(VALIDATION_ROWS)), num_rows, processes
+        self.budget = step_budget(num_rows, int(self.backbone.sources.max()) + 1)
         self.batch_rows = BATCH_ROWS if num_rows < LARGE_TABLE else LARGE_BATCH_ROWS
+        # `mark` is the loss at the last clear gain, which came at step `marked_at`.
         self.steps, self.marked_at, self.slowed, self.loss, self.mark = 0, 0, False, math.inf, math.inf
         backbone, live = self.backbone, self.live.to(sample.x.device)
         self.finished = not self.budget or not len(backbone.inputs.cell)
@@ -112,14 +111,14 @@ class NetworkDescent:
             bias, size = self.readout.first_bias(sample.y, FOLDS, generator), self.readout.centres(sample.y).shape[1]
             live.start(backbone.values(sample.x), backbone.sources, bias, size, generator)
         for optimizer in (self.optimizer, self.muon):
-            # Lightning may have loaded those of a fit to other rows.
+            # Lightning may have loaded the optimizer state of a fit to other rows.
             optimizer.state.clear()
-            for group, step_size in zip(optimizer.param_groups, (STEP_SIZE, STEP_SIZE, GATE_STEP_SIZE), strict=False):
+            for group, step_size in zip(optimizer.param_groups, (STEP_SIZE, STEP_SIZE, SCALE_STEP_SIZE), strict=False):
                 group["lr"] = step_size
         decay = min(max(DECAY_ROWS / num_rows, MIN_DECAY), MAX_DECAY)
         self.optimizer.param_groups[0]["weight_decay"] = self.muon.param_groups[0]["weight_decay"] = decay
         self.average, self.best = copy.deepcopy(live), copy.deepcopy(live)
-        self._judges = self._examples(self.sample).held_back()
+        self._validation = self._examples(self.sample).held_back()
         self.loss = self.mark = self._score(self.average)
 
     def state(self) -> dict[str, Any]:
@@ -135,17 +134,19 @@ class NetworkDescent:
             else:
                 getattr(self, name).load_state_dict(value)
         if not self.finished:
-            self._judges = self._examples(self.sample).held_back()
+            self._validation = self._examples(self.sample).held_back()
 
     @property
     def open_columns(self) -> int:
         return (
-            int((self.best.gates[0].mean(0) > CLOSED_GATE).sum()) if self.best else int(self.backbone.sources.max()) + 1
+            int((self.best.column_scales[0].mean(0) > UNUSED_SCALE).sum())
+            if self.best
+            else int(self.backbone.sources.max()) + 1
         )
 
     def _examples(self, rows: Rows) -> Examples:
-        values, ticket, weight = self.backbone.locate(rows)
-        return Examples(self.live.features(values).T.contiguous(), rows.y.float(), ticket % FOLDS, weight.float())
+        values, row_id, weight = self.backbone.locate(rows)
+        return Examples(self.live.features(values).T.contiguous(), rows.y.float(), row_id % FOLDS, weight.float())
 
     def _minibatches(self, count: int, generator: torch.Generator) -> Iterator[Tensor]:
         """Indices among `count` rows, in endless shuffled passes."""
@@ -162,21 +163,28 @@ class NetworkDescent:
             (step_directly if step else stepper)(self.optimizer, closure)
             self._finish_step()
             if self.steps % ROUND_STEPS == 0 or self.steps == self.budget:
-                self._judge()
+                self._validate()
                 if self.finished:
                     return
                 if len(self.live.source) < examples.features.shape[1]:
                     examples = self._examples(rows)
 
     def _set_gradients(self, batch: Examples, generator: torch.Generator) -> None:
-        """Of each network's loss on the rows that it does not hold back, averaged over the processes."""
+        """Set the gradients of each network's loss on its training folds, averaged over the processes."""
         live, parameters = self.live, dict(self.live.named_parameters())
         held = batch.weight * (batch.fold == torch.arange(FOLDS, device=batch.fold.device)[:, None])
         own = batch.weight - held
         losses = self.readout.losses(live, live(batch.features.T), batch.targets.T, generator)
-        price = GATE_PRICE * max(1, math.log(live.gates.shape[-1])) * min(1, self.steps / PENALTY_STEPS) / self.num_rows
-        whole, ramps = (live.gates + GATE_OFFSET).log().sum((1, 2))
-        loss = (losses.rows * (own / (own.sum(1, keepdim=True) + 1e-30))).sum() + price * (whole + RAMPS_PRICE * ramps)
+        penalty = (
+            SCALE_PENALTY
+            * max(1, math.log(live.column_scales.shape[-1]))
+            * min(1, self.steps / PENALTY_STEPS)
+            / self.num_rows
+        )
+        whole, ramps = (live.column_scales + SCALE_OFFSET).log().sum((1, 2))
+        loss = (losses.rows * (own / (own.sum(1, keepdim=True) + 1e-30))).sum() + penalty * (
+            whole + RAMPS_PENALTY * ramps
+        )
         gradients = torch.autograd.grad(loss, list(parameters.values()), materialize_grads=True)
         found = Statistics(zip(parameters, gradients, strict=True))
         if losses.squares is not None:
@@ -192,29 +200,29 @@ class NetworkDescent:
     def _finish_step(self) -> None:
         live, average = self.live, self.average
         self.muon.step()
-        early = min(max(EARLY_OPENING / live.gates.shape[-1], LEAST_GATE), MAX_EARLY_GATE)
-        live.gates.clamp_(min=early if self.steps < EARLY_STEPS else LEAST_GATE)
+        early = min(max(EARLY_SCALE_SUM / live.column_scales.shape[-1], MIN_SCALE), MAX_EARLY_SCALE)
+        live.column_scales.clamp_(min=early if self.steps < EARLY_STEPS else MIN_SCALE)
         if self.steps % AVERAGING_PERIOD:
             return
-        # A weight and its gate can trade places, so it is their product that is averaged.
+        # Only the product of a weight and its column scale is identified, so that product is what is averaged.
         rate = AVERAGING_PERIOD * max(AVERAGING, 4 / (self.steps + 3 * AVERAGING_PERIOD))
-        gated = [one.first * torch.mul(*one.feature_gates()) for one in (average, live)]
+        scaled = [one.first * torch.mul(*one.feature_scales()) for one in (average, live)]
         torch._foreach_lerp_([*average.parameters(), average.unit], [*live.parameters(), live.unit], rate)
-        average.first.copy_(torch.lerp(gated[0], gated[1], rate) / torch.mul(*average.feature_gates()))
+        average.first.copy_(torch.lerp(scaled[0], scaled[1], rate) / torch.mul(*average.feature_scales()))
 
     @torch.no_grad()
     def _score(self, networks: Networks, kept: Tensor | None = None) -> float:
         """The held-back loss, as the leader finds it, if only the `kept` features (F,) are used."""
-        features, targets, shares = self._judges
+        features, targets, shares = self._validation
         outputs = networks(features if kept is None else features * kept[:, None])
         losses = self.readout.losses(networks, outputs, targets, torch.Generator().manual_seed(0))
         return self.group.broadcast(self.readout.score(networks, losses, shares))
 
-    def _judge(self) -> None:
-        """Keep the average if it is the best so far, slow down or stop on a plateau, and drop closed columns."""
+    def _validate(self) -> None:
+        """Keep the average if it is the best so far, slow down or stop on a plateau, and drop unused features."""
         if (loss := self._score(self.average)) < self.loss:
             self.best, self.loss = copy.deepcopy(self.average), loss
-        if loss < self.mark - LEAST_GAIN:
+        if loss < self.mark - MIN_GAIN:
             self.mark, self.marked_at = loss, self.steps
         stalled = self.steps - self.marked_at > PATIENCE + PATIENCE_SHARE * self.steps
         self.finished = self.steps >= self.budget or (stalled and self.slowed)
@@ -223,19 +231,19 @@ class NetworkDescent:
             for group in (*self.optimizer.param_groups, *self.muon.param_groups):
                 group["lr"] *= STEP_DECAY
         if self.steps >= PENALTY_STEPS and not self.finished:
-            self._drop_closed(loss)
+            self._drop_unused(loss)
 
-    def _drop_closed(self, loss: float) -> None:
-        """Unless that would raise the held-back `loss`."""
-        kept = torch.minimum(*self.average.feature_gates()).amax((0, 1)) > CLOSED_GATE
+    def _drop_unused(self, loss: float) -> None:
+        """Drop the features that no network uses, unless that would raise the held-back `loss`."""
+        kept = torch.minimum(*self.average.feature_scales()).amax((0, 1)) > UNUSED_SCALE
         if (
             not kept.any()
-            or kept.float().mean() > 1 - LEAST_DROP
-            or self._score(self.average, kept) > loss + LEAST_GAIN / 2
+            or kept.float().mean() > 1 - MIN_DROP
+            or self._score(self.average, kept) > loss + MIN_GAIN / 2
         ):
             return
         moments = self.optimizer.state[self.live.first]
         moments |= {name: value[..., kept].contiguous() for name, value in moments.items() if name != "step"}
         self.live.keep(kept)
         self.average.keep(kept)
-        self._judges = self._judges[0][:, kept], *self._judges[1:]
+        self._validation = self._validation[0][:, kept], *self._validation[1:]

@@ -35,7 +35,7 @@ def test_the_label_bound_is_just_below_monte_carlo_and_knows_its_derivatives(gen
     gap = argmax_expectations(scores, chosen)[0].mean(0) - bound.value
     assert gap.min() > -0.02 and gap.max() < 0.25
     slope, bend = torch.autograd.grad(bound.value.sum(), [mean, variance])
-    torch.testing.assert_close((bound.slope, bound.curvature), (slope, -2 * bend))
+    torch.testing.assert_close((bound.gradient, bound.curvature), (slope, -2 * bend))
 
 
 def test_orthant_probabilities_match_simulation(generator):

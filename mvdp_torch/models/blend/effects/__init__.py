@@ -7,7 +7,7 @@ never sees a group, and sees the time only within the training range.
 
 A backbone that learned z itself would take the groups' differences for noise, and could not take a censored target or
 a rate at all. So a small mixed model is fitted first (pilot.py). It sets the terms' variances, and gives the backbone
-normal targets without the effects (likelihood.py). The effects are then conditioned on what the backbone leaves.
+normal targets without the effects (likelihood.py). The effects are then conditioned on the backbone's residuals.
 """
 
 from mvdp_torch.models.blend.effects.effects import Effect, Effects

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.tracing import row_chunks
-from mvdp_torch.models.blend.effects.term import LEAST_NOISE, Placed, Term, kernel
+from mvdp_torch.models.blend.effects.term import MIN_NOISE, Placed, Term, kernel
 from mvdp_torch.models.blend.roles import Place
 
 SOLVER_STEPS, SOLVER_TOLERANCE = 40, 1e-7
@@ -22,17 +22,17 @@ class Effect(NamedTuple):
     variance: Tensor
     ratio: Tensor  # `variance` over the noise's
     known: Tensor  # the share of the groups' prior variance that their rows have removed
-    pulls: Tensor
+    pulls: Tensor  # how far a unit of weight at the row moves each term's mean there
 
     def left_out(self, residuals: Tensor, weight: Tensor) -> "Effect":
-        """As if each row, which was absorbed with these `residuals` and this `weight` (n, o), had not been."""
+        """The leave-one-out effects of rows that were absorbed with these `residuals` and this `weight` (n, o)."""
         pulls = self.pulls.minimum(MAX_PULL / weight)
         ratio = (pulls / (1 - weight * pulls)).sum(0)
         mean = self.mean - (weight * ratio * (residuals - self.mean)).nan_to_num(0.0)
         ratio = ratio.maximum(self.ratio)
         return self._replace(mean=mean, ratio=ratio, variance=self.variance * ratio / self.ratio.clamp_min(1e-30))
 
-    def in_turn(self, covariance: Tensor, errors: Tensor, weight: Tensor) -> "Effect":
+    def sequential(self, covariance: Tensor, errors: Tensor, weight: Tensor) -> "Effect":
         """As if each row were predicted after the earlier ones, with their `errors` and `weight` (n, o), were absorbed.
 
         `covariance` (o, n, n) is the effects' between the rows, over the noise's variance.
@@ -51,7 +51,7 @@ class Smoother:
 
     def __init__(self, terms: list[Term], placed: list[Placed], weight: Tensor, noise: Tensor) -> None:
         self.terms, self.placed, self.weight, self.noise = terms, placed, weight[:, None], noise
-        # The rows that have no group are all in an empty one, and must get no effect from it.
+        # Rows with a missing group key are placed in the empty group 0, and must get no effect from it.
         self.filled = [(term.counts[own.groups] > 0)[..., None] for term, own in zip(terms, placed, strict=True)]
         self.covariances = [
             term.posterior_covariance(own.groups, noise) * filled
@@ -65,19 +65,19 @@ class Smoother:
         return [own.summed(self.weight * values) * filled for own, filled in zip(self.placed, self.filled, strict=True)]
 
     def __call__(self, residuals: Tensor, earlier: bool = False) -> list[Tensor]:
-        """Each term's means (n, c) given `residuals` (n, c), and with `earlier` the sums that it holds too."""
+        """Each term's means (n, c) given `residuals` (n, c); with `earlier`, given its earlier rows too."""
         return self._at_rows(self._solve(residuals, earlier)[0])
 
     def gram(self, values: Tensor) -> Tensor:
         """Xᵀ V⁻¹ X (c, c) of the `values` X (n, c), where V is the rows' covariance over the noise's."""
         found, left = self._solve(values, earlier=False)
         sums = (self.weight * values).T @ (values - sum(self._at_rows(found)))
-        # With what the solver has left, this stays positive definite wherever the solver stopped.
+        # Subtracting the solver's residual keeps this positive definite even if the solver stopped early.
         sums = sums - sum(own.flatten(0, 1).T @ rest.flatten(0, 1) for own, rest in zip(found, left, strict=False))
         return (sums + sums.T) / 2
 
     def _solve(self, residuals: Tensor, earlier: bool) -> tuple[list[Tensor], list[Tensor]]:
-        """The means at the cells, and what is left of their equations."""
+        """The posterior means at the cells, and the residuals of the linear system."""
         left = self._at_cells(residuals)
         if earlier:
             left = [part + term.sums[own.groups] for part, term, own in zip(left, self.terms, self.placed, strict=True)]
@@ -105,7 +105,7 @@ class Smoother:
         return found, left
 
     def draws(self, residuals: Tensor, generator: torch.Generator) -> list[Tensor]:
-        """A joint draw of the terms for each column of `residuals` (n, c), by perturbing the rows with the prior's."""
+        """A joint posterior draw of the terms for each column of `residuals` (n, c), by Matheron's rule."""
 
         def normal(*shape: int) -> Tensor:
             return torch.randn(*shape, residuals.shape[1], generator=generator, dtype=torch.float64).to(residuals)
@@ -128,7 +128,7 @@ class TargetEffects(Sized):
     """The shared term and one for each of `groups` columns, on c `columns` of residuals with common hyperparameters."""
 
     noise: Tensor  # (), the variance of a row of weight 1
-    drift: Tensor  # (), the variance that a forecast gains in a span of the training times, beyond the terms' own
+    drift: Tensor  # (), extra forecast variance for each training period that a row lies ahead
 
     def __init__(self, groups: int, columns: int) -> None:
         super().__init__(buffers="noise drift")
@@ -152,14 +152,14 @@ class TargetEffects(Sized):
         """Count rows of positive `weight` (n,) into the cells."""
         keyed = self._keyed(place)
         for term, key in keyed:
-            # A row of no group has an effect of its own, which is more noise.
+            # A row with a missing key has an effect that no other row shares, so that effect counts as extra noise.
             own = kernel(term.logs.double(), place.time, place.time) * key.isnan()
             weight = weight / (1 + weight * own / self.noise)
         placed = [term.place(key, place.time, weight) for term, key in keyed]
         return Smoother([term for term, _ in keyed], placed, weight, self.noise.double())
 
     def absorb(self, place: Place, residuals: Tensor, weight: Tensor) -> None:
-        """Condition on more rows. Each term keeps the sums of what the others leave of the `residuals` (n, c)."""
+        """Condition on more rows. Each term adds the `residuals` (n, c), less the other terms' means, to its sums."""
         if not (used := (weight > 0) & ~residuals.isnan().any(1)).any():
             return
         smoother, residuals = self.smoother(place.take(used), weight[used].double()), residuals[used].double()
@@ -169,7 +169,7 @@ class TargetEffects(Sized):
             term.sums[own.groups] += sums.to(term.sums)
 
     def learn(self, smoother: Smoother, residuals: Tensor, count: Tensor, generator: torch.Generator) -> None:
-        """A step of EM for each term's hyperparameters, in which draws stand for the other terms."""
+        """A step of Monte Carlo EM for each term's hyperparameters, given draws of the other terms."""
         terms, placed, weight = smoother.terms, smoother.placed, smoother.weight[:, 0]
         for index, (term, own) in enumerate(zip(terms, placed, strict=True)):
             draws = (
@@ -261,7 +261,7 @@ class Effects(nn.ModuleList):
             term.assign(counts=term.counts * share, sums=term.sums * share[..., None])
 
     def renew(self, place: Place, residuals: Tensor, weight: Tensor, noise_too: bool) -> None:
-        """Hold these rows alone. With `noise_too`, the noise becomes that of their leave-one-out errors."""
+        """Forget all earlier rows and absorb these. With `noise_too`, set the noise from their leave-one-out errors."""
         for again in (False, True)[: 1 + noise_too]:
             if again:
                 effect, used = self(place).left_out(residuals, weight), (weight > 0) & ~residuals.isnan()
@@ -269,7 +269,7 @@ class Effects(nn.ModuleList):
                     used, torch.nan
                 )
                 for one, own in self.each(squares):
-                    one.assign(noise=own.nanmean().nan_to_num(FIRST_NOISE).clamp_min(LEAST_NOISE))
+                    one.assign(noise=own.nanmean().nan_to_num(FIRST_NOISE).clamp_min(MIN_NOISE))
             for one in self:
                 one.clear()
             self.absorb(place, residuals, weight)

@@ -1,4 +1,4 @@
-"""Censored targets and totals over an exposure, as the normal observations that say the same near a given mean.
+"""Censored targets and totals over an exposure, approximated near a given mean by normal observations.
 
 This is the working response of iteratively reweighted least squares (McCullagh and Nelder, 1989).
 """
@@ -10,19 +10,20 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-# In standard deviations of the noise. A bound further below the mean says nothing, and one further above is a value.
+# In standard deviations of the noise. A lower bound this far below the mean says nothing, and one this far above it is
+# treated as an exact value.
 FAR_BOUND = 6.0
 FAR_VALUE, MAX_LOG_RATE = 10.0, 12.0
 OVERDISPERSIONS = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
 
 
 def hazard(cut: Tensor) -> Tensor:
-    """The standard normal's density at `cut` over its probability beyond, which is also its mean beyond."""
+    """φ(cut) / (1 - Φ(cut)): the inverse Mills ratio, which is the mean of a standard normal above `cut`."""
     return (-(cut.square() + math.log(2 * math.pi)) / 2 - log_ndtr(-cut)).exp()
 
 
 class Working(NamedTuple):
-    """Normal targets (n, o), their precisions over that of a plain row, and how many errors each counts as."""
+    """Normal targets (n, o), their precisions relative to an ordinary row's, and their counts in the noise estimate."""
 
     values: Tensor
     precision: Tensor
@@ -52,7 +53,7 @@ class Observed(NamedTuple):
         return ((exposure * self.values.nan_to_num(1.0) + 1) / (exposure + 1)).log() / self.scale
 
     def working(self, mean: Tensor, noise: Tensor, overdispersion: Tensor) -> Working:
-        """Near the latent `mean` (n, o), given the `noise` variances (o,).
+        """The working targets near the latent `mean` (n, o), given the `noise` variances (o,).
 
         A total of mean m has a variance in proportion to m (1 + `overdispersion` m).
         """
@@ -73,7 +74,7 @@ class Observed(NamedTuple):
         return Working(values, (beyond * (beyond - cut)).where(censored, ones), count.where(censored, ones))
 
     def likeliest_overdispersion(self, mean: Tensor, weight: Tensor) -> Tensor:
-        """(o,), by the normal likelihood of the working errors of rows of `weight` (n,)."""
+        """The best of `OVERDISPERSIONS` (o,), by the normal likelihood of the working errors. `weight` is (n,)."""
         trials, scores = mean.new_tensor(OVERDISPERSIONS), []
         for trial in trials:
             values, precision, count = self.working(mean, mean.new_ones(()), trial)

@@ -17,11 +17,13 @@ from mvdp_torch.models.blend.head.shared import learn_ridge, solve
 from mvdp_torch.models.blend.roles import Place
 
 CENTRES = 128
-# Each round learns the terms' variances once. A likelihood that is not normal takes some steps besides in each.
+# Each round updates the terms' variances once, from DRAWS draws. For censored targets and totals it also takes
+# NEWTON_STEPS steps of iteratively reweighted least squares.
 ROUNDS, NEWTON_STEPS, DRAWS = 3, 3, 6
-# Forecasts are tried from these quantiles of the time.
-ORIGINS, LEAST_LATER_ROWS = (0.5, 0.65, 0.8), 10
-# The later rows' errors move together, and count as only so many forecasts against the drift's exponential prior.
+# The drift is chosen by backtests, which forecast from these quantiles of the time.
+ORIGINS, MIN_LATER_ROWS = (0.5, 0.65, 0.8), 10
+# A backtest's errors are correlated, so they count as only FORECASTS observations against the drift's exponential
+# prior. Its scale and the candidate DRIFTS are in units of the median forecast variance.
 FORECASTS, DRIFT_SCALE = 10, 4.0
 DRIFTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 
@@ -31,7 +33,7 @@ def _regress(
 ) -> Any:
     """Generalised least squares of z (n,) on `features` (n, F), with the `effects` integrated out.
 
-    Returns the weights (F,), the Cholesky factor of their precision, the noise, and the effects' smoother.
+    Returns the coefficients (F,), the Cholesky factor of their precision, the noise, and the effects' smoother.
     """
     effects.clear()
     smoother, both = effects.smoother(place, weight), torch.cat([features, z[:, None]], 1)
@@ -43,10 +45,13 @@ def _regress(
 
 
 class Pilot(Sized):
-    """It is false until it is fitted, which plain rows do not need. Its inputs have no time."""
+    """A first fit that separates the effects from the columns. It sees no time among its inputs.
+
+    It is fitted only for groups, a time, censoring or an exposure, and is false until then.
+    """
 
     loc: Tensor  # (F, o)
-    between: Tensor  # (F, o), which foretell a new group's effect from its row's inputs
+    between: Tensor  # (F, o), which predict a new group's effect from its row's inputs
     overdispersion: Tensor  # (o,)
 
     def __init__(self, groups: int, size: int) -> None:
@@ -69,7 +74,7 @@ class Pilot(Sized):
 
     @torch.no_grad()
     def fit(self, x: Tensor, place: Place, observed: Observed, weight: Tensor, timed: bool) -> None:
-        """To shuffled rows of positive `weight` (n,)."""
+        """Fit the regression and the effects to shuffled rows of positive `weight` (n,)."""
         generator, mean = torch.Generator().manual_seed(0), observed.first_mean().double()
         self.assign(overdispersion=torch.zeros_like(mean[0]))
         for one in self.effects:
@@ -78,7 +83,7 @@ class Pilot(Sized):
         for turn in range(ROUNDS):
             if turn < 2:
                 values, precision, _ = self.working(observed, mean)
-                # The scales' evidence knows no weights, so a faint row's error is shrunk instead.
+                # The scales are learned without weights, so the error of a row of low precision is shrunk instead.
                 z = fixed + (values - mean) * precision.clamp_max(1) if turn else mean
                 features = fit_rough_basis(
                     self.inputs, self.basis, x, z_scores(z).to(x), weight, CENTRES, generator if turn else None
@@ -104,7 +109,7 @@ class Pilot(Sized):
         weight: Tensor,
         generator: torch.Generator | None,
     ) -> None:
-        """Fit the weights, and condition the effects. With a `generator`, learn their variances too."""
+        """Fit the coefficients, and condition the effects. With a `generator`, learn their variances too."""
         locs, weight = [], weight.double()[:, None]
         for one, z, weights, count in self.effects.each(
             working.values, weight * working.precision, weight * working.errors
@@ -115,7 +120,7 @@ class Pilot(Sized):
             residuals = z - own @ loc[:, None]
             one.assign(noise=noise)
             if generator is not None and smoother.terms:
-                # Draws of the weights make this the restricted likelihood (Patterson and Thompson, 1971).
+                # Draws of the coefficients make this the restricted likelihood (Patterson and Thompson, 1971).
                 normal = torch.randn(len(loc), DRAWS // 2, generator=generator, dtype=torch.float64).to(loc)
                 shifts = own @ torch.linalg.solve_triangular(tril.T, normal, upper=True) * noise.sqrt()
                 one.learn(smoother, residuals + torch.cat([shifts, -shifts], 1), count, generator)
@@ -127,24 +132,21 @@ class Pilot(Sized):
     def _between(self, features: Tensor, place: Place) -> Tensor:
         """Regress the groups' effects on their rows' features, with each group as one observation.
 
-        Where a relation between groups is not the one within them, this is what is left of it (Mundlak, 1978).
+        This captures how the relation between groups differs from that within them (Mundlak, 1978).
         """
         effects = (self.effects(place).mean - self.effects(place._replace(keys=place.keys * torch.nan)).mean).double()
         _, owner, sizes = place.keys.nan_to_num(torch.inf).unique(dim=0, return_inverse=True, return_counts=True)
         weighted, count = features.T / sizes[owner], effects.new_full(effects.shape[1:], len(sizes))
-        gram, cross, squares = (
-            (weighted @ features)[None],
-            weighted @ effects,
-            (effects.square().T / sizes[owner]).sum(1),
-        )
+        gram, cross = (weighted @ features)[None], weighted @ effects
+        squares = (effects.square().T / sizes[owner]).sum(1)
         return solve(cholesky(gram + learn_ridge(self.basis, gram, cross, squares, count, len(count)).precision), cross)
 
     def _drift(self, effects: Any, features: Tensor, place: Place, z: Tensor, weight: Tensor) -> Tensor:
-        """The variance that forecasts of later rows show beyond the effects' own, for each span of time ahead."""
+        """How much more variance backtests show than the effects predict, for each unit of time ahead."""
         effects, trials, used = copy.deepcopy(effects), [], weight > 0
         for origin in place.time[used].quantile(z.new_tensor(ORIGINS), interpolation="lower").unique():
             early, late = used & (place.time <= origin), used & (place.time > origin)
-            if min(early.sum(), late.sum()) < LEAST_LATER_ROWS:
+            if min(early.sum(), late.sum()) < MIN_LATER_ROWS:
                 continue
             rows = place.take(early)
             loc, tril, *_ = _regress(
@@ -153,7 +155,7 @@ class Pilot(Sized):
             effects.clear()
             effects.absorb(rows, (z - features @ loc)[early, None], weight[early])
             effect = effects(place.take(late))
-            # The mean of the features is the effects' to be unsure of.
+            # The effects' variance already covers the overall level, so the leverage is of centred features.
             centred = (features[late] - features[early].mean(0)).T
             leverage = torch.linalg.solve_triangular(tril, centred, upper=False).square().sum(0)
             variance = effect.variance[:, 0] + effects.noise * (leverage + 1 / weight[late])

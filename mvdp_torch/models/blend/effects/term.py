@@ -19,14 +19,15 @@ from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.linalg import invert_tril
 from mvdp_torch.core.tracing import is_transformed
 
-# The groups share CELL_PAIRS pairs of cells, within these limits. The level that all rows share has more.
+# A group costs the square of its cells. Each gets from MIN_CELLS to MAX_CELLS, so that these squares sum to about
+# CELL_PAIRS. The term that all rows share gets SHARED_CELLS.
 MIN_CELLS, MAX_CELLS, SHARED_CELLS, CELL_PAIRS = 6, 32, 192, 2_000_000
 # The hyperparameters are learned from as many groups as have this many pairs of cells.
 LEARNING_PAIRS, LEARNING_STEPS = 60_000, 40
 # The normal priors on the logs of level, slope, rough, smooth, ℓ₁ and ℓ₂, and on t₀. The training times span 0 to 1.
 GROUP_PRIOR = (-1.0, -1.5, -2.0, -2.0, 0.0, -0.7, 0.5), (1.5, 1.5, 1.5, 1.5, 1.0, 0.7, 0.7)
 SHARED_PRIOR = (0.0, -0.5, -2.0, -2.0, -1.0, -1.2, 0.5), (0.1, 1.5, 1.5, 1.5, 1.2, 0.7, 0.1)
-LEAST_NOISE = 1e-8
+MIN_NOISE = 1e-8
 
 
 def kernel(logs: Tensor, first: Tensor, second: Tensor) -> Tensor:
@@ -102,7 +103,7 @@ class Term(Sized):
         return kernel(self.logs.double(), times[..., None], times[:, None])
 
     def posterior_covariance(self, groups: Tensor, noise: Tensor) -> Tensor:
-        """The same of q, in units of the `noise` variance."""
+        """The posterior's (U, M, M), in units of the `noise` variance."""
         prior, roots = self.covariance(groups) / noise, self.counts[groups].double().sqrt()
         half = torch.linalg.solve_triangular(_factor(prior, roots), roots[..., None] * prior, upper=False)
         return prior - half.mT @ half
@@ -116,10 +117,8 @@ class Term(Sized):
         """The variance of the means over the rows, summed over the columns."""
         if not self:
             return noise.new_zeros((), dtype=torch.float64)
-        means, shares = (
-            self.cell_means(noise).flatten(0, 1),
-            (self.counts / self.counts.sum().clamp_min(1e-30)).flatten().double(),
-        )
+        means = self.cell_means(noise).flatten(0, 1)
+        shares = (self.counts / self.counts.sum().clamp_min(1e-30)).flatten().double()
         return (shares @ (means - shares @ means).square()).sum().detach()
 
     def _admit(self, key: Tensor) -> None:
@@ -130,7 +129,10 @@ class Term(Sized):
             self.assign(keys=keys, times=self.times[old], counts=self.counts[old], sums=self.sums[old])
 
     def place(self, key: Tensor, time: Tensor, weight: Tensor) -> Placed:
-        """Count rows (n,) into cells. A group with too many times has neighbours merged. The sums are to come."""
+        """Add the weights of rows (n,) to the cells, merging neighbouring times if a group has too many.
+
+        The caller adds the rows' residuals to `sums`.
+        """
         if not self.shared:
             self._admit(key)
             weight = weight * ~key.isnan()
@@ -181,17 +183,17 @@ class Term(Sized):
                 misfit = (within + (dual * scaled).sum() / math.sqrt(scaled.shape[2])) / variance
                 total = misfit + totals[1] * leaf[-1] + ((logs - loc) / scale).square().sum()
                 if not self.shared:
-                    # The evidence judges each row given its group's others. This judges it as one of a new group.
+                    # The evidence scores a row given the rest of its group. This also scores it alone.
                     alone = (ratio.diagonal(dim1=1, dim2=2) + 1) * variance
                     total = total + ((alone.log() + scaled.square().mean(2) / alone) * (roots > 0)).sum()
-                # This has the gradient that the factor would carry, at a fraction of autograd's cost.
+                # This term has the gradient of the log determinant and the solve, without backpropagating through them.
                 rest = ((torch.cholesky_inverse(tril) - dual @ dual.mT / variance.detach()) * ratio).sum()
                 (gradient,) = torch.autograd.grad(total + rest, leaf)
             return float(total.detach() + 2 * tril.diagonal(dim1=1, dim2=2).log().sum()), gradient.cpu().numpy()
 
         limits = [
             *zip((loc - 4 * scale).tolist(), (loc + 2.5 * scale).tolist(), strict=True),
-            (math.log(LEAST_NOISE), 5),
+            (math.log(MIN_NOISE), 5),
         ]
         start = np.array([*self.logs.tolist(), math.log(noise)])
         options = {"maxiter": LEARNING_STEPS, "ftol": 0.02 / max(1.0, abs(loss(start)[0]))}
@@ -200,7 +202,7 @@ class Term(Sized):
         return found[-1].exp()
 
     def _explained(self, groups: Tensor, knots: Tensor, noise: Tensor) -> Tensor:
-        """H (U, M, k), such that the rows so far take HᵀH from the `groups`' prior covariance at the `knots` (·, k)."""
+        """H (U, M, k), such that the `groups`' posterior covariance at the `knots` (·, k) is the prior's less HᵀH."""
         roots, times = self.counts[groups].double().sqrt(), self.times[groups].double()
         across = kernel(self.logs.double(), times[..., None], knots[..., None, :]) * (roots / noise.sqrt())[..., None]
         return torch.linalg.solve_triangular(_factor(self.covariance(groups) / noise, roots), across, upper=False)

@@ -1,1 +1,1 @@
-"""What turns a row's columns into features: their scaling, a kernel basis, and gated networks."""
+"""What turns a row's columns into features: their scaling, a kernel basis, and small networks."""

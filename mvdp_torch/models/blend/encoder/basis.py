@@ -16,20 +16,21 @@ SCALE_STEPS, SCALE_ROWS, SCALE_STEP_SIZE = 30, 224, 0.25
 ROUGH_TERMS, ROUGH_SCALE_STEPS = 256, 12
 # The log of a column's own scale has a Laplace prior, whose rate is this times the log of the number of columns. So
 # columns keep a common scale unless the rows say otherwise.
-SCALE_PRICE = 0.4
-# The normal prior on the logs of the kernel's standard deviation, the linear terms', and the noise's. That on the log
-# of the kernel's common scale is standard.
+SCALE_PENALTY = 0.4
+# Normal priors on the log standard deviations of the kernel, the linear terms and the noise. The log of the kernel's
+# common scale has a standard normal prior.
 SPREAD_PRIOR_LOC, SPREAD_PRIOR_SCALE = (0.0, -1.0, -2.0), 3.0
-# Terms are collinear, as a spectrum's are, if their mean correlation is this high. Kernels then see little but their
-# sum, so they are tried on the principal components too, evened out down to these shares of the first one's variance.
-COLLINEAR, LEAST_TERMS, FLOORS, LEAST_EVIDENCE = 0.7, 8, (1e-2, 1e-4, 1e-6), 5.0
+# Terms count as collinear, like the bands of a spectrum, if there are MIN_TERMS and their mean correlation is
+# COLLINEAR. Distances then reflect little but their sum, so whitened principal components are tried too, with each of
+# FLOORS (shares of the largest variance) as a ridge. They must gain MIN_EVIDENCE nats.
+COLLINEAR, MIN_TERMS, FLOORS, MIN_EVIDENCE = 0.7, 8, (1e-2, 1e-4, 1e-6), 5.0
 
 
 def matern(first: Tensor, second: Tensor) -> Tensor:
     """The Matérn 3/2 kernel (n, m) between scaled rows (n, T) and (m, T)."""
     squares = torch.addmm(first.square().sum(1, keepdim=True) + second.square().sum(1), first, second.T, alpha=-2)
     if not torch.is_grad_enabled():
-        # New matrices of this size would cost more than the arithmetic.
+        # In place, since allocating matrices of this size costs more than the arithmetic.
         distance = squares.clamp_min_(1e-12).sqrt_()
         return distance.neg().exp_().mul_(distance.add_(1))
     distance = squares.clamp_min(1e-12).sqrt()
@@ -56,7 +57,7 @@ class Basis(Sized):
     def start(self, terms: Tensor, y: Tensor, size: int) -> None:
         """Scale shuffled rows' `terms` (n, T) by their correlation with y (n, o), and centre kernels on `size` rows."""
         spread = terms.square().mean(0)
-        # What the best of so many useless terms would reach by chance does not count.
+        # Subtract the squared correlation that the best of this many useless terms would reach by chance.
         squares = (terms.T @ y.nan_to_num(0.0) / len(y)).square().mean(1) / spread
         relevance = ((squares - 2 * math.log(1 + len(spread)) / len(y)).clamp_min(0) + 3 / max(len(spread), 1)).sqrt()
         kernel_scale = relevance / (relevance.square() @ spread).sqrt()
@@ -72,6 +73,7 @@ class Basis(Sized):
 
     @torch.no_grad()
     def place_centres(self, terms: Tensor, size: int) -> None:
+        """Centre the kernels on the first `size` distinct rows of the shuffled `terms` (n, T)."""
         rows = terms[: 4 * size]
         owner = (rows @ torch.arange(2, 2 + rows.shape[1]).to(rows).sqrt()).unique(return_inverse=True)[1]
         positions = torch.arange(len(rows), device=rows.device)
@@ -93,32 +95,33 @@ class Basis(Sized):
         sources: Tensor,
         generator: torch.Generator,
         steps: int = SCALE_STEPS,
-        least_prior_weight: float = 1.0,
+        min_prior_weight: float = 1.0,
     ) -> None:
         """Raise a Gaussian process's evidence over each source's scale; `sources` (T,) gives each term's."""
         if not len(sources):
             return
-        terms, y, (count, _) = terms.double(), y.double().nan_to_num(0.0), terms.shape
+        terms, y, count = terms.double(), y.double().nan_to_num(0.0), len(terms)
         own = terms.new_zeros(int(sources.max()) + 1, requires_grad=True)
         linear, curved = terms * self.linear_scale.detach(), self.points(terms.to(self.mixing)).detach().double()
         common = _first_common(linear[:SCALE_ROWS], curved[:SCALE_ROWS], y[:SCALE_ROWS])[0].requires_grad_()
-        # Decorrelated terms are no longer any one source's.
+        # A principal component belongs to no single source, so the sources' own scales then stay fixed.
         free = float(not len(self.mixing))
         optimizer = torch.optim.Adam([own, common], betas=(0.8, 0.9), fused=True)
-        # Heavy-tailed targets, as of a rare class, say only 2 / (kurtosis - 1) as much about variances as normal ones.
+        # Heavy-tailed targets, such as a rare class, carry only 2 / (kurtosis - 1) of the information about variances
+        # that normal ones do. The prior is strengthened to match.
         kurtosis = float(y.pow(4).mean() / (y.square().mean().square() + 1e-12))
-        price, prior_weight = SCALE_PRICE * math.log(1 + len(own)), max(least_prior_weight, (kurtosis - 1) / 2)
+        penalty, prior_weight = SCALE_PENALTY * math.log(1 + len(own)), max(min_prior_weight, (kurtosis - 1) / 2)
         for step in range(steps):
             rows = torch.randperm(count, generator=generator)[:SCALE_ROWS]
             with torch.enable_grad():
-                factor, (kernel, slope, noise, width) = (
-                    (free * own).exp()[sources],
-                    (common * common.new_tensor([2, 2, 2, 1])).exp(),
-                )
+                factor = (free * own).exp()[sources]
+                kernel, linear_variance, noise, width = (common * common.new_tensor([2, 2, 2, 1])).exp()
                 lines, points = linear[rows] * factor, curved[rows] * (factor * width)
-                covariance = kernel * matern(points, points) + slope * (lines @ lines.T) + 1
-                covariance = covariance + (noise + JITTER * (1 + kernel + slope)) * torch.eye(len(rows)).to(terms)
-                prior = prior_weight * (price * (own.square() + 0.01).sqrt().sum() + common[3].square() / 2)
+                covariance = kernel * matern(points, points) + linear_variance * (lines @ lines.T) + 1
+                covariance = covariance + (noise + JITTER * (1 + kernel + linear_variance)) * torch.eye(len(rows)).to(
+                    terms
+                )
+                prior = prior_weight * (penalty * (own.square() + 0.01).sqrt().sum() + common[3].square() / 2)
                 prior = prior + _spread_penalty(common[:3])
                 loss = _evidence_surrogate(covariance, y[rows]) + prior * (len(rows) / count)
                 own.grad, common.grad = torch.autograd.grad(loss, [own, common])
@@ -171,10 +174,10 @@ def _spread_penalty(logs: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _first_common(linear: Tensor, curved: Tensor, y: Tensor) -> tuple[Tensor, float]:
-    """Where the common hyperparameters start, with a kernel of at least the targets' spread, and the least loss.
+    """Starting values for the shared hyperparameters from a grid of noise levels, and the least loss on it.
 
-    The evidence has false peaks where all is noise, and where a narrow kernel stands in for the noise. An ascent from
-    too much noise ends on the first, and one from far too little on the second.
+    The evidence has two false maxima. An ascent from too much noise ends where everything is noise, and one from far
+    too little ends where a narrow kernel imitates the noise. The kernel's variance starts at 1 or more.
     """
     values, vectors = torch.linalg.eigh(matern(curved, curved) + math.exp(-2) * (linear @ linear.T) + 1)
     ratios = torch.linspace(-7, 2, 19).to(y)
@@ -189,7 +192,7 @@ def _first_common(linear: Tensor, curved: Tensor, y: Tensor) -> tuple[Tensor, fl
 def _decorrelation(terms: Tensor, linear_scale: Tensor, kernel_scale: Tensor, y: Tensor) -> Tensor:
     """The `mixing` of greatest evidence for the targets y (n, o), which is none unless the `terms` are collinear."""
     curved, trials = terms * kernel_scale, [terms[:0, :0]]
-    if terms.shape[1] < LEAST_TERMS or (terms.T @ terms[:, 0]).abs().mean() < COLLINEAR * terms[:, 0].square().sum():
+    if terms.shape[1] < MIN_TERMS or (terms.T @ terms[:, 0]).abs().mean() < COLLINEAR * terms[:, 0].square().sum():
         return trials[0]
     values, vectors = torch.linalg.eigh(curved.T @ curved / len(curved))
     for floor in FLOORS:
@@ -197,12 +200,12 @@ def _decorrelation(terms: Tensor, linear_scale: Tensor, kernel_scale: Tensor, y:
         trials.append(vectors * (evened * 10 * (values / evened).sum()).rsqrt())
     linear, curved = (terms * linear_scale)[:SCALE_ROWS], curved[:SCALE_ROWS]
     losses = [_first_common(linear, curved @ one if len(one) else curved, y[:SCALE_ROWS])[1] for one in trials]
-    losses[0] -= LEAST_EVIDENCE
+    losses[0] -= MIN_EVIDENCE
     return trials[losses.index(min(losses))]
 
 
 def _evidence_surrogate(covariance: Tensor, y: Tensor) -> Tensor:
-    """A number with the gradient of -log N(y | 0, covariance), which spares autograd the Cholesky factor."""
+    """A scalar with the same gradient as -log N(y | 0, covariance), without backpropagation through Cholesky."""
     with torch.no_grad():
         precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
         dual = precision @ y

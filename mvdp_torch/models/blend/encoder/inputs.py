@@ -6,7 +6,7 @@ from torch import Tensor
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.models.blend.encoder.ramps import STEP_HEIGHT, fitted_scaler
 
-# Beyond this many standard deviations every feature has long levelled off.
+# Standardised inputs are clipped here, far beyond where any feature still changes.
 MAX_DEVIATIONS = 1e6
 # A linear term stops growing here, so that one mistyped input cannot tilt it.
 LINEAR_REACH = 8.0
@@ -38,7 +38,7 @@ class Inputs(Sized):
         cells = self._cells(values := self(x))
         known = values.nan_to_num(0.0)
         least, most, centre = cells.amin(0), cells.amax(0), cells.mean(0)
-        # A rare level would be huge if it were standardised.
+        # A column of two values keeps a fixed step height, since standardising would make a rare value huge.
         is_step = ((cells == least) | (cells == most)).all(0)
         factor = torch.where(is_step, STEP_HEIGHT / (most - least), 1.0)
         relevance = ((cells - centre).T @ y.nan_to_num(0.0)).norm(dim=1) * factor

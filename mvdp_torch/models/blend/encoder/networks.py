@@ -1,4 +1,4 @@
-"""Several small networks on gated columns, as one batched module."""
+"""Several small networks that learn which columns to use, as one batched module."""
 
 import torch
 from torch import Tensor
@@ -8,14 +8,14 @@ from mvdp_torch.core.buffers import Sized
 from mvdp_torch.models.blend.encoder.ramps import Ramps, cells_of
 
 HIDDEN = 64
-FIRST_GATES = (0.5, 1.0)
+FIRST_COLUMN_SCALES = (0.5, 1.0)
 
 
 class Networks(Sized):
     """M networks of two hidden layers, each with a linear path from its F features to its first outputs.
 
-    In each, a column of the table (a source) has two gates: one on all its features, and one more on its ramps.
-    The module is false until it is started.
+    Each network has two learned scales for each column of the table: one multiplies all the column's features, and
+    the other only its ramps. A penalty drives those of useless columns towards 0. It is false until it is started.
     """
 
     first: Tensor  # (M, H + o, F); its last o rows are the linear path
@@ -24,15 +24,20 @@ class Networks(Sized):
     second_bias: Tensor  # (M, H, 1)
     last: Tensor  # (M, P, H)
     last_bias: Tensor  # (M, P, 1)
-    gates: Tensor  # (2, M, sources)
+    gates: Tensor  # the stored name of `column_scales`
     whitening: Tensor  # (o, o); its strictly lower part undoes the correlation of the targets' errors
     source: Tensor  # (F,)
     is_ramp: Tensor  # (F,)
-    unit: Tensor  # (o,), the size of the errors, in which the outputs describe the noise
+    unit: Tensor  # (o,), the held-back root mean squared error, which is the unit of the modes
 
     def __init__(self) -> None:
         weights = "first first_bias second second_bias last last_bias gates whitening"
         super().__init__(weights, " ".join(["source", "unit", *Ramps._fields]))
+
+    @property
+    def column_scales(self) -> Tensor:
+        """(2, M, sources)."""
+        return self.gates
 
     def __bool__(self) -> bool:
         return bool(self.first.numel())
@@ -55,7 +60,7 @@ class Networks(Sized):
             second_bias=normal(0, HIDDEN, 1),
             last=normal(0.01, outputs, HIDDEN),
             last_bias=bias,
-            gates=torch.tensor(FIRST_GATES)[:, None, None].repeat(1, size, int(sources.max()) + 1),
+            gates=torch.tensor(FIRST_COLUMN_SCALES)[:, None, None].repeat(1, size, int(sources.max()) + 1),
             whitening=torch.zeros(targets, targets),
             unit=torch.ones(targets),
         )
@@ -66,18 +71,18 @@ class Networks(Sized):
         self.assign(**{name: getattr(self, name)[..., features] for name in ("first", "source", *Ramps._fields)})
 
     def features(self, values: Tensor) -> Tensor:
-        """The ungated features (F, n) of standardised `values` (n, d)."""
+        """The unscaled features (F, n) of standardised `values` (n, d)."""
         ramps = Ramps._make(getattr(self, name) for name in Ramps._fields)
         return ramps(cells_of(values.to(self.first.dtype)))
 
-    def feature_gates(self) -> tuple[Tensor, Tensor]:
-        """The two gates (M, 1, F) on each feature."""
-        whole, ramps = self.gates.index_select(-1, self.source).unsqueeze(-2)
+    def feature_scales(self) -> tuple[Tensor, Tensor]:
+        """The two column scales (M, 1, F) on each feature."""
+        whole, ramps = self.column_scales.index_select(-1, self.source).unsqueeze(-2)
         return whole, torch.where(self.is_ramp > 0, ramps, 1.0)
 
     def forward(self, features: Tensor) -> Tensor:
         """The outputs (M, P, n) at `features` (F, n) that all networks share, or at each one's own (M, F, n)."""
-        whole, ramps = self.feature_gates()
+        whole, ramps = self.feature_scales()
         first = self.first * (whole * ramps)
         sums = (
             first @ features if features.ndim == 3 else (first.flatten(0, 1) @ features).unflatten(0, first.shape[:2])

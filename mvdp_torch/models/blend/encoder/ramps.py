@@ -1,4 +1,7 @@
-"""Columns as a network's features: a softly clipped copy, ramps between quantiles, and a mark where one is missing."""
+"""Columns as a network's features: a softly clipped copy, ramps between quantiles, and a mark where one is missing.
+
+The ramps are a piecewise-linear encoding: each rises between two neighbouring quantiles, and is flat elsewhere.
+"""
 
 from typing import NamedTuple
 
@@ -7,15 +10,17 @@ from torch import Tensor
 
 from mvdp_torch.core.scaling import Standardizer
 
-# A column's ramps grow with the root of the rows. In a wide table the columns share ALL_RAMPS, down to a few each.
+# The number of ramps a column grows with the square root of the rows. In a wide table the columns share ALL_RAMPS, but
+# each keeps at least FEW_RAMPS.
 MIN_RAMPS, RAMPS_PER_ROOT_ROW = 12, 0.45
 FEW_RAMPS, ALL_RAMPS = 6, 400
-# A column of so few values may be a category, whose ramps are no luxury that a gate should close.
+# A column with at most this many values may be a category. It needs its ramps, so they escape the ramps' penalty.
 FEW_VALUES = 8
 # Standardised values level off at this many standard deviations.
 CLIP = 6.0
 # A 0/1 column keeps the height of its step, since a rare level would be huge if it were standardised.
 STEP_HEIGHT = 2.0
+# The most rows from which scalings, ramps and the encoder's start are computed.
 SAMPLE_ROWS = 10_000
 
 

@@ -9,18 +9,19 @@ from torch.nn.functional import logsigmoid
 
 from mvdp_torch.models.blend.encoder.networks import Networks
 
+# A network describes its error as a mixture of MODES Student-t distributions with DF degrees of freedom.
 MODES, DF = 4, 9.0
 # The log density's weight beside half the log of each target's squared error.
 DENSITY_WEIGHT = 0.3
 # Errors beyond this many of the target's standard deviations count only linearly.
 LARGE_ERROR = 3.0
 MIN_LOG_SCALE, MAX_LOG_SCALE, MIN_VARIANCE = -7.0, 3.0, 1e-9
-# No single row costs more than this many nats a target when the networks are judged.
+# When the networks are validated, a row's loss is capped at this many nats a target.
 MAX_LOSS = 10.0
 
 
 class Modes(NamedTuple):
-    """Where M networks expect the errors of n rows to lie, in their `unit`: J weighted modes with a scale each."""
+    """Each of M networks' predicted distribution of the errors of n rows: J weighted modes, in the networks' `unit`."""
 
     log_weights: Tensor  # (M, J, n)
     offsets: Tensor  # (M, J, o, n), whose weighted mean is 0
@@ -65,7 +66,7 @@ class RealReadout:
         errors = (centres.nan_to_num(0.0) - mean) * known
         clipped = errors.detach().clamp(-LARGE_ERROR, LARGE_ERROR)
         squares = clipped * (2 * errors - clipped)
-        # Spread over its interval, a rounded value leaves no spike for the density to find.
+        # Rounded values are dithered over their intervals, or the density would collapse onto them.
         dither = half_widths * (
             2 * torch.rand(half_widths.shape, generator=generator, dtype=torch.float32).to(mean) - 1
         )
@@ -80,7 +81,7 @@ class RealReadout:
         return Losses(rows, squares.detach())
 
     def score(self, networks: Networks, losses: Losses, shares: Tensor) -> float:
-        """A loss that does not depend on the unit, of held-back rows whose `shares` (M, n) sum to 1."""
+        """The validation loss, which does not depend on the unit. The held-back rows' `shares` (M, n) sum to 1."""
         assert losses.squares is not None
         density = losses.rows - (losses.squares / (2 * networks.unit[:, None].square())).mean(1)
         density = (density.clamp_max(DENSITY_WEIGHT * MAX_LOSS) * shares).sum()
@@ -110,7 +111,7 @@ class LabelReadout:
         return Losses(-logsigmoid(outputs * (2 * targets - 1)).sum(1))
 
     def score(self, networks: Networks, losses: Losses, shares: Tensor) -> float:
-        """The log of the loss, so that a gain counts in proportion however rare the classes are."""
+        """The validation loss. It is a logarithm, so that gains are relative, however rare the classes are."""
         rows = losses.rows / (1 if self.exclusive else len(networks.unit))
         return math.log(float((rows.clamp_max(MAX_LOSS) * shares).sum()) + 0.02) / 2
 

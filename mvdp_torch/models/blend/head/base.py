@@ -10,18 +10,18 @@ from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.blend.backbone import CHUNK_ROWS, Summary
 
-# The head starts near its optimum, and a pass costs the backbone's.
+# The head starts near its optimum, and each epoch costs a pass of the backbone, so it stops sooner than other models.
 TOLERANCE_SCALE = 10.0
 NOT_ROWS = "A head takes the summaries of its blend's encoder; call the blend instead."
 
 
 class HeldBack(NamedTuple):
-    """Training rows, as seen by the parts of the backbone that held them back."""
+    """Training rows with their out-of-fold summaries."""
 
     summary: Summary
     targets: Tensor
     weight: Tensor
-    ticket: Tensor  # (n,), a number that only a row's duplicates share
+    row_id: Tensor  # (n,), from `Folds`
     log_jacobian: Tensor  # (n,), which takes a density of the targets to the user's units
     sides: Tensor | None = None  # (n, o), as in `Observed`
 
@@ -42,14 +42,14 @@ class Head(VariationalModel[Rows]):
 
     @abstractmethod
     def review_summary(self, held: HeldBack) -> None:
-        """Warn if the model is of no use on some of its training rows, which it has held back."""
+        """Warn if the model predicts its held-back training rows no better than a constant."""
 
     def absorb(self, rows: Rows) -> None:
         """Learn from more `rows`, which were predicted before they were seen."""
         raise NotImplementedError
 
     def discount(self, kept: float) -> None:
-        """Keep the evidence of at most `kept` rows."""
+        """After a change, scale the posterior's evidence down to that of at most `kept` rows."""
         raise NotImplementedError
 
     @property

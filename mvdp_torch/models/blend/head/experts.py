@@ -34,14 +34,16 @@ from mvdp_torch.posteriors.mniw_factor import MNIWFactor
 MAX_EXPERTS = 8
 # The experts' inputs describe at most this many of the targets.
 DESCRIBED = 3
+# The experts' prior. A precision of NO_SLOPE pins a slope at 0.
 PRIOR_VARIANCE, INTERCEPT_PRECISION, SLOPE_PRECISION, NO_SLOPE = 0.3, 0.1, 1.0, 1e6
-# The experts that no row has used yet are together a Student-t of these degrees of freedom and this relative scale.
+# One wide Student-t stands for all the unused experts. Its scale is relative to the rest of the predictive.
 UNUSED_DF, UNUSED_SCALE = 4.0, 1.5
+# The experts' inputs are clipped here.
 MAX_INPUT = 6.0
 
 
-class Frames(NamedTuple):
-    """For each of n rows, the J modes of each of M networks, as (n, M J, ...)."""
+class ModeInputs(NamedTuple):
+    """For each of n rows and each of the M networks' J modes: its weight, centre and scale, and the experts' inputs."""
 
     log_weights: Tensor  # (n, M J)
     centres: Tensor  # (n, M J, o)
@@ -49,7 +51,7 @@ class Frames(NamedTuple):
     inputs: Tensor  # (n, M J, U)
 
     @classmethod
-    def of(cls, summary: Summary, with_modes: bool) -> "Frames":
+    def of(cls, summary: Summary, with_modes: bool) -> "ModeInputs":
         mean, size = summary.total[:, None], len(summary.error)
         if summary.outputs is None or not with_modes:
             log_weights, offsets = torch.zeros_like(mean[..., 0]), torch.zeros_like(mean)
@@ -61,8 +63,8 @@ class Frames(NamedTuple):
             shifts, offsets, log_scales = (v.flatten(0, 1).permute(2, 0, 1) for v in (shifts, *modes[1:]))
             centres, scales = mean + shifts, log_scales.exp() * summary.unit
             offsets = offsets * (-log_scales).exp()
-        curvature = (summary.curvature / summary.error)[:, :DESCRIBED]
-        shared = torch.cat([summary.context[:, None], curvature[:, None], mean[..., :DESCRIBED]], 2).expand(
+        nonlinear = (summary.nonlinear / summary.error)[:, :DESCRIBED]
+        shared = torch.cat([summary.context[:, None], nonlinear[:, None], mean[..., :DESCRIBED]], 2).expand(
             -1, offsets.shape[1], -1
         )
         inputs = torch.cat([offsets[..., :DESCRIBED], log_scales.mean(2, keepdim=True), shared], 2)
@@ -74,17 +76,17 @@ class ExpertsPosterior(Posterior):
 
     used: Tensor
 
-    def __init__(self, capacity: int, inputs: int, outputs: int, concentration: float, for_gates: int) -> None:
+    def __init__(self, capacity: int, inputs: int, outputs: int, concentration: float, gate_only: int) -> None:
         super().__init__()
-        # The last inputs are `for_gates` alone.
-        self.capacity, self.free = capacity, slice(1, inputs - for_gates)
+        # The last `gate_only` inputs get no slopes. `free` selects those that may have one.
+        self.capacity, self.free = capacity, slice(1, inputs - gate_only)
         self.gates = Gates(capacity, inputs, concentration)
         self.experts = MNIWFactor(capacity, 1, inputs, outputs, {"variance": PRIOR_VARIANCE})
         self.register_buffer("used", torch.tensor(1))
         self.size = 1
 
     def resize(self, size: int) -> None:
-        """`size` mirrors the buffer, since an exported program cannot slice by a tensor."""
+        """Use `size` experts. The attribute repeats the buffer, since an exported program cannot slice by a tensor."""
         self.size = size
         self.used.fill_(size)
 
@@ -122,26 +124,26 @@ class ExpertsPosterior(Posterior):
         self.experts.update(statistics["moments"][:, None], step_size)
 
 
-class Scores(NamedTuple):
-    """The E-step's view of n rows of J modes: log joints (n, J, K), and what the statistics need besides."""
+class EStep(NamedTuple):
+    """The log joints (n, J, K) of n rows, J modes and K experts, with the by-products that the statistics need."""
 
     log_joint: Tensor
     curvature: Tensor  # (n J, K - 1), of the gates' bound
     values: Tensor  # (n J, U + o), with 0 for a missing target and the bound for a censored one
     form: Tensor  # (K, U + o, U + o), of the experts' expected log density
-    gaps: "Gaps | None"
+    gaps: "Imputed | None"
 
 
-class Gaps(NamedTuple):
-    """Each expert's normal q of the missing and the censored targets of g rows."""
+class Imputed(NamedTuple):
+    """Each expert's normal posterior over the missing and the censored targets of g rows."""
 
     rows: Tensor  # (g,)
     values: Tensor  # (g, K, U + o), completed
     covariance: Tensor  # (g, K, o, o), 0 where a target is known
 
 
-def _fill_gaps(values: Tensor, missing: Tensor, sides: Tensor, form: Tensor) -> tuple[Gaps, Tensor]:
-    """The `Gaps` of `values` whose targets (n, o) are `missing` or bounds, and the gain (g, K) over `values`.
+def _fill_gaps(values: Tensor, missing: Tensor, sides: Tensor, form: Tensor) -> tuple[Imputed, Tensor]:
+    """Impute the targets (n, o) in `values` that are `missing` or censored; also return the log joints' gain (g, K).
 
     A censored target is first taken as missing, and its normal is then cut at the bound. With several in a row, that is
     the approximation of Mendell and Elston (1974).
@@ -162,11 +164,13 @@ def _fill_gaps(values: Tensor, missing: Tensor, sides: Tensor, form: Tensor) -> 
         mean, gain = mean + column * shift[..., None], gain + log_ndtr(-bound) * side.abs()
         lost = (shift * (shift - bound)).clamp(0, 1)[..., None, None]
         covariance = covariance - lost * column[..., None] * column[..., None, :]
-    return Gaps(index, values[index, None] + pad(mean, (values.shape[1] - size, 0)), covariance), gain
+    return Imputed(index, values[index, None] + pad(mean, (values.shape[1] - size, 0)), covariance), gain
 
 
 class ExpertsHead(Head):
-    """Its rows have x (n, J, 1 + U), each mode's log weight and inputs, and y (n, J, o), each mode's r.
+    """The head for real targets.
+
+    Its rows have x (n, J, 1 + U), each mode's log weight and inputs, and y (n, J, o), each mode's residual r.
 
     If any target may be a bound, y has o more columns with their sides.
     """
@@ -175,9 +179,10 @@ class ExpertsHead(Head):
     modes: Tensor
 
     def __init__(self, out_features: int, truncation: int, concentration: float, inputs: int | None = None) -> None:
-        """By default the `inputs` are those of `Frames`."""
+        """By default the `inputs` are those of `ModeInputs`."""
         super().__init__(0, out_features)
-        # The means get no slopes: a held-back mean moves against its own fold's targets.
+        # The predicted means feed only the gates. A held-back mean is negatively correlated with its own fold's
+        # targets, so a slope on it would be biased.
         means = 0 if inputs else min(out_features, DESCRIBED)
         inputs = inputs or 2 + 3 * means + CONTEXT
         self.posterior = ExpertsPosterior(min(truncation, MAX_EXPERTS), inputs, out_features, concentration, means)
@@ -191,27 +196,26 @@ class ExpertsHead(Head):
         return (experts.df(self.posterior.size)[:, 0].detach() - experts.prior.df).clamp_min(1e-12)
 
     def rows(self, held: HeldBack) -> Rows:
-        summary, targets, weight, ticket, log_jacobian, sides = held
-        frames, (centres, half_widths) = Frames.of(summary, self.with_modes), targets.chunk(2, 1)
-        # Evenly spread over its interval, a rounded value leaves no spike for an expert to find.
-        steps = ticket[:, None] * torch.arange(centres.shape[1]).to(centres).mul(8).add(5).sqrt()
+        summary, targets, weight, row_id, log_jacobian, sides = held
+        given, (centres, half_widths) = ModeInputs.of(summary, self.with_modes), targets.chunk(2, 1)
+        # Rounded values are dithered over their intervals, or an expert would collapse onto them. The dither depends on
+        # the row's id, so it is the same in every pass.
+        steps = row_id[:, None] * torch.arange(centres.shape[1]).to(centres).mul(8).add(5).sqrt()
         z = centres + half_widths * (steps / 2 % 1 * 2 - 1)
-        # Errors are taken relative to the noise, without what the row's effects or a new row's leverage add to it.
+        # Rescale each error to the noise alone, without the variance that the row's effects and leverage add.
         inflation = 1 + (torch.zeros_like(z) if summary.effect is None else summary.effect.ratio)
         if summary.leverage is not None:
             inflation = (inflation + summary.leverage[:, None]) * summary.noise_share
-        scales, exact = (
-            frames.scales * inflation.sqrt()[:, None],
-            ~z.isnan() if sides is None else ~z.isnan() & (sides == 0),
-        )
+        scales = given.scales * inflation.sqrt()[:, None]
+        exact = ~z.isnan() if sides is None else ~z.isnan() & (sides == 0)
         log_scales = (scales.log() * exact[:, None]).sum(2)
-        log_weights = frames.log_weights - log_scales + log_jacobian[:, None]
-        residuals = (z[:, None] - frames.centres) / scales
+        log_weights = given.log_weights - log_scales + log_jacobian[:, None]
+        residuals = (z[:, None] - given.centres) / scales
         if sides is not None:
             residuals = torch.cat([residuals, sides[:, None].expand_as(residuals)], 2)
-        return Rows(torch.cat([log_weights[..., None], frames.inputs], 2), residuals, weight)
+        return Rows(torch.cat([log_weights[..., None], given.inputs], 2), residuals, weight)
 
-    def scores(self, rows: Rows) -> Scores:
+    def scores(self, rows: Rows) -> EStep:
         posterior, inputs = self.posterior, rows.x[..., 1:].flatten(0, 1)
         residuals, sides = rows.y.flatten(0, 1).tensor_split([self.out_features], 1)
         size, experts = posterior.size, posterior.experts
@@ -222,12 +226,12 @@ class ExpertsHead(Head):
             gaps, gain = _fill_gaps(values, missing, sides if sides.numel() else torch.zeros_like(residuals), form)
             log_joint = log_joint.index_add(0, gaps.rows, gain)
         log_gates, curvature = posterior.gates.expected_log(inputs, size)
-        return Scores(
+        return EStep(
             (log_joint + log_gates).view(*rows.x.shape[:2], size) + rows.x[..., :1], curvature, values, form, gaps
         )
 
-    def statistics_of(self, scores: Scores, shares: Tensor) -> Statistics:
-        """Given the weighted responsibilities (n J, K)."""
+    def statistics_of(self, scores: EStep, shares: Tensor) -> Statistics:
+        """The sufficient statistics, given the weighted responsibilities `shares` (n J, K)."""
         values, gaps = scores.values, scores.gaps
         whole = shares if gaps is None else shares.index_fill(0, gaps.rows, 0.0)
         moments = (whole.T[:, None] * values.T) @ values
@@ -238,7 +242,7 @@ class ExpertsHead(Head):
         inputs = values[:, : -self.out_features]
         return Statistics(self.posterior.gates.statistics(inputs, shares, scores.curvature), moments=moments)
 
-    def assign(self, rows: Rows, scores: Scores) -> tuple[Tensor, Tensor]:
+    def assign(self, rows: Rows, scores: EStep) -> tuple[Tensor, Tensor]:
         """The weighted responsibilities (n J, K), and the rows' share of the ELBO."""
         total = scores.log_joint.flatten(1).logsumexp(1)
         # Floored, since subnormal numbers would slow the products.
@@ -260,7 +264,7 @@ class ExpertsHead(Head):
 
     @torch.no_grad()
     def start(self, held: HeldBack, num_rows: float, final: bool) -> float:
-        """The ELBO also decides whether the networks' modes are of use."""
+        """Fit the experts with and without the networks' modes, and keep whichever has the higher ELBO."""
         self.initialized.fill_(True)
         trials = []
         for with_modes in (False, True)[: 1 + (held.summary.outputs is not None)]:
@@ -276,18 +280,20 @@ class ExpertsHead(Head):
         super()._load_from_state_dict(state_dict, prefix, *arguments)
         self.with_modes = bool(self.modes)
 
-    def _held_statistics(self) -> Statistics:
+    def _implied_statistics(self) -> Statistics:
         """The sums for which the posterior is optimal."""
         posterior = self.posterior
-        return Statistics(posterior.gates.sums(posterior.size), moments=posterior.experts.moments(posterior.size)[:, 0])
+        return Statistics(
+            posterior.gates.implied_statistics(posterior.size), moments=posterior.experts.moments(posterior.size)[:, 0]
+        )
 
     def absorb(self, rows: Rows) -> None:
-        """Later rows count more, in proportion to their number: the errors of a model that knew less are outdated."""
+        """Add `rows`, which count for more than the earlier ones: those were predicted by a model that knew less."""
         share = rows.count / (rows.count + float(self.counts.sum()))
-        self.posterior.update(self._held_statistics() * (1 - share) + self.e_step()(rows) * (1 + (1 - share)))
+        self.posterior.update(self._implied_statistics() * (1 - share) + self.e_step()(rows) * (1 + (1 - share)))
 
     def discount(self, kept: float) -> None:
-        self.posterior.update(self._held_statistics() * min(1, kept / float(self.counts.sum())))
+        self.posterior.update(self._implied_statistics() * min(1, kept / float(self.counts.sum())))
 
     def review_summary(self, held: HeldBack) -> None:
         summary, targets, weight, *_ = held
@@ -303,17 +309,17 @@ class ExpertsHead(Head):
     def forward(self, summary: Summary) -> StudentTMixture:
         """The predictive of the standardised latent targets of new rows."""
         assert summary.leverage is not None and summary.novelty is not None
-        frames, posterior, size = Frames.of(summary, self.with_modes), self.posterior, self.out_features
-        count, experts, inputs = posterior.size, posterior.experts, frames.inputs
-        scales, df = frames.scales * summary.noise_share.sqrt(), experts.df(count)[:, 0] - size + 1
+        given, posterior, size = ModeInputs.of(summary, self.with_modes), self.posterior, self.out_features
+        count, experts, inputs = posterior.size, posterior.experts, given.inputs
+        scales, df = given.scales * summary.noise_share.sqrt(), experts.df(count)[:, 0] - size + 1
         noise = tril_from_raw(experts.raw_scale[:count, 0]) * ((df + size - 1) / df).sqrt()[:, None, None]
-        loc = frames.centres[:, :, None] + frames.scales[:, :, None] * torch.einsum(
+        loc = given.centres[:, :, None] + given.scales[:, :, None] * torch.einsum(
             "nju,kuo->njko", inputs, experts.loc[:count, 0]
         )
         whitened = inputs @ invert_tril(tril_from_raw(experts.raw_precision[:count, 0])).flatten(0, 1).T
         inflation = (1 + whitened.square().unflatten(2, (count, -1)).sum(3)).flatten(1)
         gates = posterior.gates.log_mean(inputs.flatten(0, 1), count).unflatten(0, inputs.shape[:2])
-        logits, tril = (frames.log_weights[..., None] + gates).flatten(1), scales[:, :, None, :, None] * noise
+        logits, tril = (given.log_weights[..., None] + gates).flatten(1), scales[:, :, None, :, None] * noise
         loc, tril = loc.flatten(1, 2), tril.flatten(1, 2)
         # A Dirichlet process keeps some weight for experts that no row has used.
         weights = logits.exp()[..., None]
@@ -326,15 +332,13 @@ class ExpertsHead(Head):
         )
         tril = torch.cat([tril, unused], 1)
         variance = tril.square().sum(3).mean(2)
-        doubt = (pad(inflation, (0, 1), value=1.0) * (1 + summary.leverage[:, None]) - 1) * variance
-        # A kernel that fits a step exactly has a vast prior variance, but a mean varies no more than its targets do.
-        doubt = doubt.minimum(1 + summary.error.square().mean()) + summary.novelty[:, None]
-        # One inflation serves all the targets, so the scales make up for what the targets' own doubts differ by.
-        squares, added = (
-            tril.square().sum(3),
-            summary.disagreement + (0 if summary.effect is None else summary.effect.variance),
-        )
-        own = (1 + doubt / variance)[..., None] + added[:, None] / squares
+        epistemic = (pad(inflation, (0, 1), value=1.0) * (1 + summary.leverage[:, None]) - 1) * variance
+        # Capped near the targets' own variance, since a kernel that fits a step exactly has a huge prior variance.
+        epistemic = epistemic.minimum(1 + summary.error.square().mean()) + summary.novelty[:, None]
+        # A component has one inflation for all the targets, so differences between the targets go into its scales.
+        squares = tril.square().sum(3)
+        added = summary.disagreement + (0 if summary.effect is None else summary.effect.variance)
+        own = (1 + epistemic / variance)[..., None] + added[:, None] / squares
         found = StudentTMixture(
             torch.cat([logits, (self.config["concentration"] / self.counts.sum()).log().expand(logits.shape[0], 1)], 1),
             pad(df.repeat(inputs.shape[1]), (0, 1), value=UNUSED_DF),

@@ -50,9 +50,9 @@ class Gates(nn.Module):
     def expected_log(self, u: Tensor, size: int) -> tuple[Tensor, Tensor]:
         """A lower bound (n, K) on E log π, and the bound's curvature (n, K - 1) in each logit."""
         mean, variance = self._moments(u, size)
-        touch = (mean.square() + variance).clamp_min(1e-12).sqrt()
-        common = logsigmoid(touch) - touch / 2
-        return _break(common + mean / 2, common - mean / 2), (touch / 2).tanh() / (2 * touch)
+        tangent = (mean.square() + variance).clamp_min(1e-12).sqrt()
+        common = logsigmoid(tangent) - tangent / 2
+        return _break(common + mean / 2, common - mean / 2), (tangent / 2).tanh() / (2 * tangent)
 
     def log_mean(self, u: Tensor, size: int) -> Tensor:
         """log E π (n, K), by the probit approximation."""
@@ -86,7 +86,7 @@ class Gates(nn.Module):
         self.loc[:sticks] = torch.cholesky_solve(cross[..., None], tril)[..., 0]
         self.raw_precision[:sticks] = raw_from_tril(tril)
 
-    def sums(self, size: int) -> Statistics:
+    def implied_statistics(self, size: int) -> Statistics:
         """The `statistics` for which the parameters are optimal."""
         precision = (tril := self._tril(size)) @ tril.mT
         cross = (precision @ self.loc[: size - 1, :, None])[..., 0] - self.prior_precision * self.prior_loc

@@ -16,31 +16,32 @@ from mvdp_torch.optim.em import run_em
 
 MAX_ROWS = 2500
 GATE_STEPS, TRIAL_STEPS, POLISH_STEPS = 8, 8, 40
-# EM stops once a step gains less than a quarter of this a row. A split must gain it, and the log of the rows.
-LEAST_GAIN = 1e-3
-# A pattern is worth a trial if its test statistic, on the scale of a χ², is above this.
-PATTERN = 9.0
+# In nats a row. A split must gain this, plus the log of the number of rows. EM stops at a quarter of it.
+MIN_GAIN = 1e-3
+# A split is tried only if its test statistic, on the scale of a χ², is above this.
+MIN_STATISTIC = 9.0
 # The errors beyond this many standard deviations seed an expert for the tails.
 TAIL = 1.5
-LEAST_ROWS = 6
+MIN_ROWS = 6
 
 
 def _polish(head: Any, rows: Rows, steps: int) -> float:
-    posterior, e_step, tolerance = head.posterior, head.e_step(), LEAST_GAIN * rows.count / 4
+    """Run up to `steps` of EM, and return the ELBO."""
+    posterior, e_step, tolerance = head.posterior, head.e_step(), MIN_GAIN * rows.count / 4
     return run_em(posterior, lambda: e_step(rows), steps, tolerance=tolerance, learn_prior=posterior.learn_prior)[1][-1]
 
 
 def _restart(head: Any, rows: Rows, shares: Tensor, slopes: bool) -> None:
-    """Fit the posterior to the weighted responsibilities (n J, K), under the first prior."""
+    """Reset the prior, and fit the posterior to the weighted responsibilities `shares` (n J, K)."""
     posterior, scores, size = head.posterior, head.scores(rows), shares.shape[1]
     if (gaps := scores.gaps) is not None:
         gaps = gaps._make([gaps.rows, *(part[:, :1].repeat_interleave(size, 1) for part in gaps[1:])])
-    # The bound on the gates is at its most curved where they are undecided.
+    # The curvature of the gates' bound is 1/4 where they are undecided, which is its maximum.
     scores = scores._replace(curvature=shares.new_full((1, size - 1), 0.25), gaps=gaps)
     posterior.reset_prior(slopes)
     posterior.update(head.statistics_of(scores, shares))
     gates, inputs = posterior.gates, scores.values[:, : -head.out_features]
-    # A gate sharpens slowly, and a soft one would blur the split before the experts could profit.
+    # The gates converge slowly. Left soft, they would undo the split before the experts had adapted to it.
     for _ in range(GATE_STEPS * (size > 1)):
         gates.update(gates.statistics(inputs, shares, gates.expected_log(inputs, size)[1]))
 
@@ -53,7 +54,7 @@ def _best_input(features: Tensor, values: Tensor, weight: Tensor) -> tuple[int, 
 
 
 def _variance_cut(inputs: Tensor, errors: Tensor, weight: Tensor) -> tuple[Tensor, float]:
-    """The rows (n,) below the cut of one input that best parts small errors from large, and twice its gain."""
+    """The split of one input that best separates small errors from large: the rows (n,) below it, and its χ²."""
     ordered, order = inputs.sort(0)
     counts, squares = weight[order].cumsum(0), (weight * (errors.square() + 1e-3))[order].cumsum(0)
 
@@ -63,14 +64,14 @@ def _variance_cut(inputs: Tensor, errors: Tensor, weight: Tensor) -> tuple[Tenso
     gain = (
         misfit(counts[-1], squares[-1]) - misfit(counts, squares) - misfit(counts[-1] - counts, squares[-1] - squares)
     )
-    allowed = (counts > LEAST_ROWS) & (counts < counts[-1] - LEAST_ROWS) & (ordered < ordered.roll(-1, 0))
+    allowed = (counts > MIN_ROWS) & (counts < counts[-1] - MIN_ROWS) & (ordered < ordered.roll(-1, 0))
     gain = gain.where(allowed, 0.0)
     row, column = divmod(int(gain.argmax()), inputs.shape[1])
     return inputs[:, column] <= ordered[row, column], float(gain[row, column])
 
 
 def _proposals(head: Any, rows: Rows, may_split: bool, thorough: bool) -> Iterator[Tensor]:
-    """Responsibilities to start from. A split gives a new expert some rows of the one furthest from normal."""
+    """Responsibilities to try as starts. Each split moves rows from the least normal expert to a new one."""
     scores, size, posterior = head.scores(rows), head.out_features, head.posterior
     shares, inputs = head.assign(rows, scores)[0], scores.values[:, :-size]
     value = posterior.experts.distribution(shares.shape[1])
@@ -82,7 +83,7 @@ def _proposals(head: Any, rows: Rows, may_split: bool, thorough: bool) -> Iterat
     skewed, tailed = counts * skew.square() / 6, counts * (kurtosis - 3).square() / 24
     expert, target = divmod(int((skewed + tailed).argmax()), size)
     own, error = shares[:, expert], errors[expert, :, target]
-    if not posterior.has_slopes and _best_input(inputs[:, posterior.free], error, own)[1] > PATTERN:
+    if not posterior.has_slopes and _best_input(inputs[:, posterior.free], error, own)[1] > MIN_STATISTIC:
         yield shares
     centred, flat = inputs - own @ inputs / counts[expert], bool(kurtosis[expert, target] < 3)
     # Two lines that cross leave errors that grow with the distance from the crossing.
@@ -99,7 +100,7 @@ def _proposals(head: Any, rows: Rows, may_split: bool, thorough: bool) -> Iterat
         bend, bent = _best_input(centred.abs(), error, own)
         splits += [(centred[:, bend] > 0, bent), (error > 0, 2 * (flat * tailed)[expert, target])]
     for moved, statistic in splits:
-        if may_split and statistic > PATTERN:
+        if may_split and statistic > MIN_STATISTIC:
             split = torch.cat([shares, (own * moved)[:, None]], 1)
             split[:, expert] *= ~moved
             yield split[:, split.sum(0).argsort(descending=True, stable=True)]
@@ -108,7 +109,8 @@ def _proposals(head: Any, rows: Rows, may_split: bool, thorough: bool) -> Iterat
 def grow(head: Any, rows: Rows, num_rows: float, search: bool, thorough: bool = False) -> float:
     """Fit the `head` afresh to `rows` that stand for `num_rows`, and return the ELBO.
 
-    Only a `search` adds experts. A `thorough` one also seeks the bends that a backbone would have explained.
+    Experts are added only with `search`. `thorough` also tries splits at kinks in the mean, for rows whose
+    nonlinearity no backbone has removed.
     """
     posterior, searched = head.posterior, rows.take(slice(MAX_ROWS))
     for parameter in posterior.parameters():
@@ -116,7 +118,7 @@ def grow(head: Any, rows: Rows, num_rows: float, search: bool, thorough: bool = 
     posterior.resize(1)
     _restart(head, searched, head.assign(searched, head.scores(searched))[0], slopes=False)
     best = _polish(head, searched, TRIAL_STEPS if search else 1)
-    least_gain = LEAST_GAIN * searched.count + math.log(1 + searched.count)
+    least_gain = MIN_GAIN * searched.count + math.log(1 + searched.count)
     while search and (starts := list(_proposals(head, searched, posterior.size < posterior.capacity, thorough))):
         kept, trials = copy.deepcopy(posterior.state_dict()), []
         for shares in starts:

@@ -11,7 +11,7 @@ from mvdp_torch.posteriors import Posterior, Statistics
 
 
 class NewtonPosterior(Posterior):
-    """Its precision follows the statistics' "gram". Its mean takes Newton steps by "gradient" and "curvature"."""
+    """The statistic "gram" sets its precision. Its mean takes Newton steps by "gradient" and "curvature"."""
 
     conjugate = False
     prior_loc: Tensor

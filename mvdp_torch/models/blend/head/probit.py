@@ -24,18 +24,20 @@ from mvdp_torch.models.review import NO_BETTER_THAN_THE_BASE_RATE, beats_the_bas
 from mvdp_torch.posteriors import Statistics
 from mvdp_torch.posteriors.probit import argmax_expectations, equal_argmax_log_probs, sign_expectations
 
-# The features are 1, the base rate's probit, the regression's score (raw and in probits), the networks' probit, and
-# what the kernels add to a linear score, which held-back rows may thus discount. The last two are the effect of the
-# row's groups and time, and the score again as far as its groups are known, since a known group's is the sharper.
+# The prior on β. The features are, in order:
+#   1. a constant                                  5. the networks' probability, as a probit
+#   2. the base rate, as a probit                  6. the nonlinear part of 4, so that it can be discounted
+#   3. the regression's mean less the base rate    7. the effect of the row's groups and time
+#   4. the same, linearised into probits           8. 2 + 4, times how well the row's groups are known
 PRIOR_LOC, PRIOR_SCALE = (0.0, 0.5, 2.0, 0.0, 0.5, -0.5, 1.0, 0.0), (0.5, 0.5, 3.0, 0.3, 0.4, 0.5, 0.7, 0.3)
-LEAST_PROBABILITY = 1e-6
-NEWTON_STEPS, LEAST_GAIN = 20, 1e-4
-# The start looks at no more scores than this.
+MIN_PROBABILITY = 1e-6
+NEWTON_STEPS, MIN_GAIN = 20, 1e-4
+# The start uses at most this many rows times classes.
 START_SCORES = 50_000
 
 
 class ProbitHead(Head):
-    """Its rows have x (n, C, 8), the features of each class or label, and y (n, C) of 0 and 1."""
+    """The head for classes and labels. Its rows have x (n, C, 8), the features of each, and y (n, C) of 0 and 1."""
 
     posterior: NewtonPosterior
     rates: Tensor
@@ -43,6 +45,7 @@ class ProbitHead(Head):
     threshold: Tensor
 
     def __init__(self, out_features: int, exclusive: bool, concentration: float) -> None:
+        # The base class records `concentration` in `config`.
         super().__init__(0, out_features)
         self.task, self.exclusive = "multiclass" if exclusive else "multilabel", exclusive
         self.posterior = NewtonPosterior(PRIOR_LOC, PRIOR_SCALE)
@@ -63,18 +66,18 @@ class ProbitHead(Head):
         networks = base.expand_as(linear)
         if (logits := summary.outputs) is not None:
             probs = (logits.softmax(1) if self.exclusive else logits.sigmoid()).mean(0).T
-            networks = ndtri(probs.clamp(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
-        slope = (base.square() / 2).exp() * math.sqrt(2 * math.pi)
-        whole, curved = ((part * slope).clamp(-4, 4) for part in (linear, summary.curvature))
-        own, known = (0 * linear, 0) if (effect := summary.effect) is None else (effect.mean * slope, effect.known)
-        parts = [linear, whole, networks, curved, own.clamp(-4, 4), known * (whole + base)]
+            networks = ndtri(probs.clamp(MIN_PROBABILITY, 1 - MIN_PROBABILITY))
+        to_probits = (base.square() / 2).exp() * math.sqrt(2 * math.pi)
+        scaled, curved = ((part * to_probits).clamp(-4, 4) for part in (linear, summary.nonlinear))
+        own, known = (0 * linear, 0) if (effect := summary.effect) is None else (effect.mean * to_probits, effect.known)
+        parts = [linear, scaled, networks, curved, own.clamp(-4, 4), known * (scaled + base)]
         return torch.stack([torch.ones_like(linear), base.expand_as(linear), *parts], 2)
 
     def rows(self, held: HeldBack) -> Rows:
         return Rows(self.features(held.summary), held.targets, held.weight)
 
     def _bound(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The rows' share of the ELBO, Σ ffᵀ, the scores' means (n, C), and how far the labels push each."""
+        """The rows' share of the ELBO, Σ ffᵀ, the scores' means (n, C), and the log likelihood's gradient in those."""
         mean = rows.x @ self.posterior.loc
         log_probs, expected = (argmax_expectations if self.exclusive else sign_expectations)(mean, rows.y)
         gram = rows.weighted(rows.x.permute(2, 1, 0)).flatten(1) @ rows.x.transpose(0, 1).flatten(0, 1)
@@ -93,11 +96,11 @@ class ProbitHead(Head):
             bound, gram, mean, push = self._bound(rows)
             features, gradient = rows.x, rows.weighted((push[..., None] * rows.x).sum(1).T).sum(1)
             if self.exclusive:
-                # As if the chosen class met each of the others alone.
+                # Approximate the curvature by comparing the true class with each other class in turn.
                 features = features - (rows.y[..., None] * features).sum(1, keepdim=True)
                 mean = (mean - (rows.y * mean).sum(1, keepdim=True)) / 2
-            bend = rows.weighted((push * (push + mean)).maximum(push.abs() / 10).clamp_max(1).T).T
-            curvature = (bend[..., None] * features).flatten(0, 1).T @ features.flatten(0, 1)
+            second = rows.weighted((push * (push + mean)).maximum(push.abs() / 10).clamp_max(1).T).T
+            curvature = (second[..., None] * features).flatten(0, 1).T @ features.flatten(0, 1)
             return Statistics(log_likelihood=bound, gram=gram, gradient=gradient, curvature=curvature)
 
         return step
@@ -108,7 +111,7 @@ class ProbitHead(Head):
         rows = self.rows(held)
         e_step, sample = self.e_step(), rows.take(slice(START_SCORES // self.out_features))
         scale = num_rows / sample.count
-        bound = self.posterior.maximise(lambda: e_step(sample) * scale, NEWTON_STEPS, LEAST_GAIN * num_rows)
+        bound = self.posterior.maximise(lambda: e_step(sample) * scale, NEWTON_STEPS, MIN_GAIN * num_rows)
         self.num_rows.fill_(num_rows)
         if final and not self.exclusive:
             self.threshold.fill_(best_threshold(self.predictive(rows.x).probs, rows.y, held.weight))

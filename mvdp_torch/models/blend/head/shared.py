@@ -19,8 +19,8 @@ from mvdp_torch.posteriors.base import Statistics
 
 EVIDENCE_STEPS, EVIDENCE_TOLERANCE = 12, 0.1
 MIN_NOISE, INTERCEPT_PRECISION = 1e-10, 1e-2
-# The prior on a block's variance is this power of its inverse, so that in doubt the noise takes the blame.
-BLOCK_PRICE = 0.5
+# The prior on each of the two variances v is v^-VARIANCE_PENALTY, so that weak evidence is put down to noise.
+VARIANCE_PENALTY = 0.5
 # w ~ N(1/2, 1 / WEIGHT_PRECISION), cut to [0, MAX_WEIGHT].
 WEIGHT_PRECISION, MAX_WEIGHT = 4.0, 1.2
 
@@ -57,9 +57,9 @@ class Ridge(NamedTuple):
 
 
 def prior_precision(kernel: Tensor, ratios: Tensor, gram: Tensor) -> Tensor:
-    """For weights with the sums `gram` (·, F, F), of which the last have the precision `kernel` (C, C).
+    """The prior precision (P, F, F) that goes with `gram` (·, F, F). The kernels' block is a multiple of `kernel`.
 
-    `ratios` (2, P) are the noise's variance over that of the linear terms' weights, and over the kernels'.
+    `ratios` (2, P) are the noise's variance over that of the linear terms' coefficients, and over the kernels'.
     """
     found, first = gram.new_zeros(ratios.shape[1], *gram.shape[1:]), gram.shape[1] - len(kernel)
     found[:, first:, first:] = ratios[1, :, None, None] * kernel
@@ -70,40 +70,44 @@ def prior_precision(kernel: Tensor, ratios: Tensor, gram: Tensor) -> Tensor:
     return found
 
 
-def _grouped(values: Tensor, groups: int) -> Tensor:
+def _grouped(values: Tensor, posteriors: int) -> Tensor:
     """(..., F, o) as (..., P, F, o / P)."""
-    return values.unflatten(-1, (groups, -1)).movedim(-2, -3)
+    return values.unflatten(-1, (posteriors, -1)).movedim(-2, -3)
 
 
 def solve(tril: Tensor, right: Tensor) -> Tensor:
-    """(L Lᵀ)⁻¹ `right` (..., F, o), where each of P groups of targets has its own factor L (..., P, F, F)."""
+    """(L Lᵀ)⁻¹ `right` (..., F, o), where the targets are split evenly among P factors L (..., P, F, F)."""
     half = torch.linalg.solve_triangular(tril, _grouped(right, tril.shape[-3]), upper=False)
     return torch.linalg.solve_triangular(tril.mT, half, upper=True).movedim(-3, -2).flatten(-2)
 
 
-def learn_ridge(basis: Basis, gram: Tensor, cross: Tensor, squares: Tensor, count: Tensor, groups: int) -> Ridge:
-    """The blocks' variances of greatest evidence, by MacKay's (1992) updates, for `groups` equal groups of targets.
+def learn_ridge(basis: Basis, gram: Tensor, cross: Tensor, squares: Tensor, count: Tensor, posteriors: int) -> Ridge:
+    """The prior variances of the linear terms and the kernels that maximise the evidence (MacKay, 1992).
 
-    The sums may stop after the linear terms.
+    The targets are split evenly among `posteriors`, each with its own variances. The sums may cover the linear terms
+    alone, and there are then no kernels.
     """
     lines = len(basis.linear_scale)
     kernel = basis.kernel_precision() if len(cross) > 1 + lines else gram.new_zeros(0, 0)
     linear, curved = slice(1, 1 + lines), slice(1 + lines, None)
-    cross, squares, count = _grouped(cross, groups), squares.view(groups, -1).mean(1), count.view(groups, -1).mean(1)
-    ratios = gram.new_full((2, groups), 0.1)
+    cross, squares, count = (
+        _grouped(cross, posteriors),
+        squares.view(posteriors, -1).mean(1),
+        count.view(posteriors, -1).mean(1),
+    )
+    ratios = gram.new_full((2, posteriors), 0.1)
     for _ in range(EVIDENCE_STEPS):
         prior = prior_precision(kernel, ratios, gram)
         covariance = torch.cholesky_inverse(cholesky(gram + prior))
         loc = covariance @ cross
         shrunk = (covariance * prior).sum(2)
         used = torch.stack([(1 - shrunk[:, block]).sum(1) for block in (linear, curved)]).clamp_min(0)
-        sizes = torch.stack([loc[:, linear].square().sum(1), (loc[:, curved] * (kernel @ loc[:, curved])).sum(1)]).mean(
-            2
-        )
+        kernel_sizes = (loc[:, curved] * (kernel @ loc[:, curved])).sum(1)
+        sizes = torch.stack([loc[:, linear].square().sum(1), kernel_sizes]).mean(2)
         misfit = squares - (loc * cross).sum(1).mean(1)
         noise = (misfit.clamp_min(0) / (count - 1).clamp_min(1)).clamp_min(MIN_NOISE)
-        # The last term keeps the ratio finite for a block that the rows have no use for.
-        before, ratios = ratios, (noise * (used + BLOCK_PRICE) / (sizes + 1e-4 * noise)).clamp(MIN_NOISE, 1e6)
+        # The 1e-4 keeps the ratio finite when all the coefficients of a block are 0.
+        before, ratios = ratios, (noise * (used + VARIANCE_PENALTY) / (sizes + 1e-4 * noise)).clamp(MIN_NOISE, 1e6)
         if ((ratios / before).log().abs() * used.clamp_max(1)).max() < EVIDENCE_TOLERANCE:
             break
     return Ridge(prior_precision(kernel, ratios, gram), ratios, noise)
@@ -112,22 +116,22 @@ def learn_ridge(basis: Basis, gram: Tensor, cross: Tensor, squares: Tensor, coun
 class FoldSolver:
     """The Cholesky factors of the posterior's precision, of all rows and without each fold."""
 
-    def __init__(self, basis: Basis, statistics: Statistics, groups: int) -> None:
+    def __init__(self, basis: Basis, statistics: Statistics, posteriors: int) -> None:
         self.statistics, self.gram, self.cross = statistics, statistics["gram"], statistics["cross"]
         total = {name: value.sum(0) for name, value in statistics.items()}
         self.count = total["count"].clamp_min(1e-12)
-        self.ridge = learn_ridge(basis, groups=groups, **total)
+        self.ridge = learn_ridge(basis, posteriors=posteriors, **total)
         precision = total["gram"] + self.ridge.precision
         self.tril, self.fold_trils = cholesky(precision), torch.stack([cholesky(precision - own) for own in self.gram])
         self.fold_loc = solve(self.fold_trils, total["cross"] - self.cross)
         self.loc = solve(self.tril, total["cross"])
-        self.lines, self.fold_lines = self._linear_terms_alone(basis, total, groups)
+        self.lines, self.fold_lines = self._linear_terms_alone(basis, total, posteriors)
 
-    def _linear_terms_alone(self, basis: Basis, total: dict[str, Tensor], groups: int) -> tuple[Tensor, Tensor]:
-        """The weights of a regression with no kernels and its own prior, of all rows and without each fold."""
+    def _linear_terms_alone(self, basis: Basis, total: dict[str, Tensor], posteriors: int) -> tuple[Tensor, Tensor]:
+        """The coefficients of a regression with no kernels and its own prior, of all rows and without each fold."""
         size = 1 + len(basis.linear_scale)
         gram, cross = total["gram"][..., :size, :size], total["cross"][:size]
-        precision = gram + learn_ridge(basis, gram, cross, total["squares"], total["count"], groups).precision
+        precision = gram + learn_ridge(basis, gram, cross, total["squares"], total["count"], posteriors).precision
         whole = solve(cholesky(precision), cross)
         folds = solve(cholesky(precision - self.gram[..., :size, :size]), cross - self.cross[:, :size])
         return pad(whole, (0, 0, 0, len(basis.centres))), pad(folds, (0, 0, 0, len(basis.centres)))
@@ -142,18 +146,18 @@ class FoldSolver:
         return (product + (a_loc * (fitted - b_cross) - b_loc * a_cross).sum(1)).sum(0) / self.count
 
     def error(self, fold_loc: Tensor) -> Tensor:
-        """The held-back mean squared error (o,) of weights (FOLDS, F, o), without the networks."""
+        """The held-back mean squared error (o,) of coefficients (FOLDS, F, o), without the networks."""
         return self.held_back((fold_loc, self.cross), (fold_loc, self.cross), self.statistics["squares"])
 
 
 class SharedRegression(Sized):
-    """q(W) = N(loc, noise · root rootᵀ) for each group of targets, and the networks' weight w."""
+    """q(W) = N(loc, noise · root rootᵀ) for each of P sets of targets, and the networks' weight w."""
 
     loc: Tensor  # (F, o)
     root: Tensor  # (P, F, F)
     weight: Tensor  # (o,)
     fold_loc: Tensor  # (FOLDS, F, o), each without its fold
-    lines: Tensor  # (F, o), the weights of a regression on the linear terms alone
+    lines: Tensor  # (F, o), the coefficients of a regression on the linear terms alone
     fold_lines: Tensor
     noise: Tensor  # (P,)
     ratios: Tensor  # (2, P), as in `prior_precision`
@@ -170,7 +174,7 @@ class SharedRegression(Sized):
 
     def start(self, solver: FoldSolver) -> None:
         """The optimum without the networks."""
-        # One or two rows may agree by chance, and say nothing of the noise.
+        # The second term guards against one or two rows that agree by chance.
         error = (solver.error(solver.fold_loc).clamp_min(MIN_NOISE) + solver.count.clamp_min(1) ** -4).sqrt()
         self.assign(root=invert_tril(solver.tril).mT, noise=solver.ridge.noise, ratios=solver.ridge.ratios)
         self.assign(loc=solver.loc, fold_loc=solver.fold_loc, count=solver.count, changed=error.new_zeros(()))
@@ -178,13 +182,13 @@ class SharedRegression(Sized):
         self.assign(weight=0 * error, error=error, network_error=error, disagreement=0 * error)
 
     def add_networks(self, solver: FoldSolver, found: Statistics) -> None:
-        """The optimum given `network_statistics`: regress what W leaves of z on what it leaves of m."""
+        """Fit w by regressing the held-back residuals of z on those of m, given `network_statistics`; then refit W."""
         own = solver.fold_loc, solver.cross
         theirs = solve(solver.fold_trils, found["all"] - found["cross"]), found["cross"]
         left, joint = solver.error(solver.fold_loc), solver.held_back(own, theirs, found["joint"])
         spread = solver.held_back(theirs, theirs, found["squares"]).clamp_min(1e-300)
         prior = WEIGHT_PRECISION * (left - joint.square() / spread).clamp_min(MIN_NOISE) / solver.count
-        # One network's own noise, which their average lacks, would draw w towards 0.
+        # A single network is noisier than the average that will predict. Uncorrected, that would bias w towards 0.
         own_noise = torch.minimum(found["spread"] / solver.count, spread) / 2
         weight = ((joint + prior / 2) / (spread - own_noise + prior)).clamp(0, MAX_WEIGHT)
         alone = (solver.statistics["squares"] - 2 * found["joint"] + found["squares"]).sum(0) / solver.count

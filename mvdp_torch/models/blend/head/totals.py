@@ -1,6 +1,6 @@
 """Counts and amounts whose mean is in proportion to an exposure e.
 
-    mean = e · rate(x)        log rate = a + b · (the backbone's log rate) + d · (what that has beyond a linear one)
+    mean = e · rate(x)        log rate = a + b · (the backbone's log rate) + d · (its nonlinear part)
     a count is negative binomial, of variance mean (1 + φ) + c mean²
     an amount is 0 with probability exp(-events), and otherwise a gamma of squared variation φ / events + c
 
@@ -25,14 +25,14 @@ from mvdp_torch.posteriors import Statistics
 
 # Of a, b, log φ, log c, log ν, γ and d, for each target.
 PRIOR_LOC, PRIOR_SCALE = (0.0, 1.0, -1.5, -3.0, 0.0, 0.5, -0.5), (1.0, 0.15, 2.0, 2.0, 2.0, 0.3, 0.5)
-NEWTON_STEPS, LEAST_GAIN = 60, 1e-5
-# A new row's log rate stays within this of those of the training rows. Its variance counts up to MAX_DOUBT.
-REACH, MAX_DOUBT = 2.0, 3.0
-LEAST_EXPOSURE = 1e-12
+NEWTON_STEPS, MIN_GAIN = 60, 1e-5
+# A new row's log rate is clipped at REACH beyond the training rows' range, and its variance at MAX_VARIANCE.
+REACH, MAX_VARIANCE = 2.0, 3.0
+MIN_EXPOSURE = 1e-12
 
 
 class TotalsHead(Head):
-    """Its rows have x (n, o, 4): the log rate, its variance, the relative exposure and the curvature; y is (n, o)."""
+    """Its rows have y (n, o), and x (n, o, 4): the log rate, its variance, the exposure, and the nonlinear part."""
 
     posterior: NewtonPosterior
     whole: Tensor  # (o,), whether a target is a count
@@ -69,15 +69,20 @@ class TotalsHead(Head):
         if not ((y.nan_to_num(0.0) * shares).sum(0) > 0).all():
             raise InputError("Every total is 0, so there is no rate to learn.")
         self.exposure.copy_(weight @ exposure / weight.sum())
-        spells = shares * (exposure / self.exposure)[:, None]
-        self.mean.copy_((shares * y).nansum(0) / spells.sum(0))
-        self.scale.copy_(((spells * (self.observed(y, exposure).values - 1).square()).nansum(0) / spells.sum(0)).sqrt())
+        weighted_exposure = shares * (exposure / self.exposure)[:, None]
+        self.mean.copy_((shares * y).nansum(0) / weighted_exposure.sum(0))
+        self.scale.copy_(
+            (
+                (weighted_exposure * (self.observed(y, exposure).values - 1).square()).nansum(0)
+                / weighted_exposure.sum(0)
+            ).sqrt()
+        )
         self.scale.clamp_(min=1e-3)
         self.events.copy_(-(((shares * (y == 0)).sum(0) + 0.1) / (shares.sum(0) + 1)).log())
         self.whole.copy_(whole)
 
     def observed(self, y: Tensor, exposure: Tensor) -> Observed:
-        exposure = (exposure / self.exposure).clamp_min(LEAST_EXPOSURE)
+        exposure = (exposure / self.exposure).clamp_min(MIN_EXPOSURE)
         return Observed(y / (self.mean * exposure[:, None]), None, exposure, self.scale)
 
     def features(self, summary: Summary) -> Tensor:
@@ -87,9 +92,9 @@ class TotalsHead(Head):
         return torch.stack(
             [
                 summary.total * self.scale,
-                (variance * self.scale.square()).clamp_max(MAX_DOUBT),
+                (variance * self.scale.square()).clamp_max(MAX_VARIANCE),
                 exposure,
-                summary.curvature * self.scale,
+                summary.nonlinear * self.scale,
             ],
             -1,
         )
@@ -99,15 +104,15 @@ class TotalsHead(Head):
 
     def predictive(self, features: Tensor, coefficients: Tensor, doubt: Tensor | float = 0.0) -> Totals:
         """Given `coefficients` (..., 7 o), and the relative variance of the mean beyond the effects'."""
-        log_rate, variance, exposure, curvature = features.unbind(-1)
-        shift, slope, clumping, spread, frequency, power, bend = (
+        log_rate, variance, exposure, nonlinear = features.unbind(-1)
+        shift, slope, clumping, spread, frequency, power, nonlinear_slope = (
             coefficients.unflatten(-1, (-1, 7)).clamp(-30, 30).unbind(-1)
         )
-        log_rate = (slope * log_rate + bend * curvature).clamp(*self.limits)
+        log_rate = (slope * log_rate + nonlinear_slope * nonlinear).clamp(*self.limits)
         mean = self.mean * exposure * (shift + log_rate + variance / 2).exp()
-        events = (self.events * exposure * (frequency + power * log_rate).exp()).clamp_min(LEAST_EXPOSURE)
+        events = (self.events * exposure * (frequency + power * log_rate).exp()).clamp_min(MIN_EXPOSURE)
         doubt = variance.expm1() + doubt
-        within = torch.where(self.whole, 1 / mean.clamp_min(LEAST_EXPOSURE), self.events * -(-events).expm1() / events)
+        within = torch.where(self.whole, 1 / mean.clamp_min(MIN_EXPOSURE), self.events * -(-events).expm1() / events)
         variation = (clumping.exp() * within + spread.exp()) * (1 + doubt) + doubt
         return Totals(mean, 1 / variation.clamp_min(1e-7), events, self.whole, doubt)
 
@@ -129,8 +134,8 @@ class TotalsHead(Head):
         def step(rows: Rows) -> Statistics:
             found = self._statistics(rows)
             # Laplace's approximation of the expectation under q.
-            price = (found["gram"] * self.posterior.covariance()).sum() / 2
-            return Statistics(found, log_likelihood=found["log_likelihood"] - price)
+            penalty = (found["gram"] * self.posterior.covariance()).sum() / 2
+            return Statistics(found, log_likelihood=found["log_likelihood"] - penalty)
 
         return step
 
@@ -142,7 +147,7 @@ class TotalsHead(Head):
         rows = self.rows(held)
         self.limits.copy_(torch.stack([rows.x[..., 0].amin(0) - REACH, rows.x[..., 0].amax(0) + REACH]))
         scale = num_rows / rows.count
-        self.posterior.maximise(lambda: self._statistics(rows) * scale, NEWTON_STEPS, LEAST_GAIN * num_rows)
+        self.posterior.maximise(lambda: self._statistics(rows) * scale, NEWTON_STEPS, MIN_GAIN * num_rows)
         self.num_rows.fill_(num_rows)
         self.initialized.fill_(True)
         return float(self.posterior.elbo(self.e_step()(rows) * scale))
@@ -154,7 +159,7 @@ class TotalsHead(Head):
     def absorb(self, rows: Rows) -> None:
         total = float(self.num_rows.add_(rows.count))
         statistics = self._statistics(rows) * (total / rows.count)
-        # A few rows' squared gradients are no curvature, so they are added to the earlier rows'.
+        # A few rows give a poor estimate of the curvature, so theirs is averaged with the earlier rows'.
         earlier = torch.linalg.inv(self.posterior.covariance()) - self.posterior.prior_precision.diag()
         gram = earlier.lerp(statistics["gram"], rows.count / total)
         self.posterior.update(Statistics(statistics, gram=gram, curvature=gram), rows.count / total)
@@ -169,5 +174,5 @@ class TotalsHead(Head):
         assert summary.leverage is not None and summary.novelty is not None
         variance = summary.leverage[:, None] * summary.error.square() + summary.novelty[:, None]
         return self.predictive(
-            self.features(summary), self.posterior.loc, (variance * self.scale.square()).clamp_max(MAX_DOUBT)
+            self.features(summary), self.posterior.loc, (variance * self.scale.square()).clamp_max(MAX_VARIANCE)
         )

@@ -4,8 +4,8 @@ A regression under the β-divergence weights each row by its density to the powe
 (Basu, Harris, Hjort and Jones, 1998; Knoblauch, Jewson and Damoulas, 2018). The rows that it gives next to no weight
 are suspects. But so are real extremes, and a mixture of explanations then decides between
 
-    real   a tail that falls away from the fit, or another mode near the other targets' range
-    dirt   the prediction times a power of ten, or a value far beyond that range.
+    real    a tail that falls away from the fit, or another mode near the other targets' range
+    error   a slip of the decimal point (the prediction times a power of ten), or a value far beyond that range.
 
 Fill values, such as -999, are known by being repeated and set apart.
 """

@@ -4,9 +4,9 @@ import re
 
 from torch import Tensor
 
-LEAST_COPIES, MAX_SHARE, MAX_FILLS = 3, 0.25, 4
-# Fewer distinct values may all be outcomes, however far apart.
-LEAST_LEVELS, MANY_LEVELS = 5, 20
+MIN_COPIES, MAX_SHARE, MAX_FILLS = 3, 0.25, 4
+# With fewer than MIN_LEVELS other values, a distant one may be a real outcome. A rare code needs MANY_LEVELS.
+MIN_LEVELS, MANY_LEVELS = 5, 20
 NINES = re.compile(r"9{2,}(\.9+)?")
 
 
@@ -19,12 +19,12 @@ def _is_fill(value: float, copies: int, others: Tensor) -> bool:
     """Whether `value`, which lies beyond one end of the sorted distinct `others`, is set apart from them."""
     least, most = float(others[0]), float(others[-1])
     gap, span, step = max(least - value, value - most), most - least, float(others.diff().median())
-    if copies < LEAST_COPIES:
-        # Only a usual code is known at first sight, and then only among values that keep well clear of 0.
+    if copies < MIN_COPIES:
+        # A rare value is a fill only if it is a usual negative code, and the other values lie well above 0.
         return is_code(value) and value < 0 and len(others) >= MANY_LEVELS and least > span / 4
     if is_code(value) and value != -1:
         return gap > 3 * step or value < 0 <= least
-    if len(others) < LEAST_LEVELS or value == 0:
+    if len(others) < MIN_LEVELS or value == 0:
         return False
     return gap > max(span / 2, 3 * step) or (value <= -1 and value % 1 == 0 and least >= 0)
 

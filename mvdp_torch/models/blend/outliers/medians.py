@@ -1,4 +1,4 @@
-"""A group's median target, which takes the place of its key: a large shop is not a small one mistyped."""
+"""Each group's median target, as an input to the screen, so that a large group's targets are not taken for errors."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from mvdp_torch.core.buffers import Sized
 
 # With fewer rows, a median cannot tell which is the error.
-LEAST_ROWS = 3
+MIN_ROWS = 3
 
 
 def _medians(owner: Tensor, values: Tensor, size: int) -> Tensor:
@@ -22,12 +22,12 @@ def _medians(owner: Tensor, values: Tensor, size: int) -> Tensor:
     )
     starts = counts.cumsum(0) - counts
     return ((values[starts + (counts - 1) // 2] + values[starts + counts // 2]) / 2).where(
-        counts >= LEAST_ROWS, torch.nan
+        counts >= MIN_ROWS, torch.nan
     )
 
 
 class GroupMedians(Sized):
-    """The groups of all the columns are in one table, a column's from its entry in `starts`."""
+    """The medians of all the group columns, in one table. Each column's part begins at its entry in `starts`."""
 
     columns: Tensor
     starts: Tensor

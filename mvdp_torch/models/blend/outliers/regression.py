@@ -16,26 +16,26 @@ MAD_FACTOR = 1.4826
 
 
 def rounding_step(y: Tensor) -> Tensor:
-    """The least step between the values y (n,) if they look rounded, or else 0. Errors would widen a typical one."""
+    """The least step between the values y (n,) if they look rounded, or else 0. Gross errors cannot widen it."""
     levels = y.unique()
     return levels.diff().min() * (len(levels) <= len(y) / 2)
 
 
-def bent(values: Tensor, knee: Tensor) -> Tensor:
-    """The values' logarithm beyond the `knee`, and linear within it. With a knee of 0, the values themselves."""
+def to_log_scale(values: Tensor, knee: Tensor) -> Tensor:
+    """asinh(values / knee): linear within the `knee` and logarithmic beyond. A knee of 0 leaves the values alone."""
     return (values / knee).asinh() if knee else values
 
 
-def log_slope(values: Tensor, knee: Tensor) -> Tensor:
-    """The log of `bent`'s derivative."""
+def log_derivative(values: Tensor, knee: Tensor) -> Tensor:
+    """The log of `to_log_scale`'s derivative."""
     return -torch.hypot(values, knee).log() if knee else torch.zeros_like(values)
 
 
 class Regression(NamedTuple):
-    """The posterior of weights on F features, and what it says of each of n training rows without that row."""
+    """The posterior of F coefficients, and its leave-one-out predictions of the n training rows."""
 
     loc: Tensor  # (F,)
-    root: Tensor  # (F, F), of the weights' covariance in units of the noise
+    root: Tensor  # (F, F), of the coefficients' covariance in units of the noise
     mean: Tensor  # (n,)
     spread: Tensor  # (n,), the predictive's standard deviation over the noise's
     prior: Tensor  # (F, F), the prior precision
@@ -46,7 +46,7 @@ def regress(basis: Basis, features: Tensor, z: Tensor, weight: Tensor, prior: Te
     gram, cross = (features.T * weight) @ features, features.T @ (weight * z)
     if prior is None:
         sums = (weight @ z.square())[None], weight.sum()[None]
-        prior = learn_ridge(basis, gram[None], cross[:, None], *sums, groups=1).precision[0]
+        prior = learn_ridge(basis, gram[None], cross[:, None], *sums, posteriors=1).precision[0]
     root = invert_tril(cholesky(gram + prior)).T
     loc, leverage = root @ (cross @ root), (features @ root).square().sum(1)
     kept = (1 - weight * leverage).clamp_min(1e-6)
@@ -54,7 +54,7 @@ def regress(basis: Basis, features: Tensor, z: Tensor, weight: Tensor, prior: Te
 
 
 class RobustFit(NamedTuple):
-    """A regression of `bent(y, knee)`. `score` is a bounded log likelihood of y, by which knees are compared."""
+    """A regression of `to_log_scale(y, knee)`. `score` is a bounded log likelihood of y, for comparing knees."""
 
     knee: Tensor
     regression: Regression
@@ -64,11 +64,15 @@ class RobustFit(NamedTuple):
 
 def fit_robustly(basis: Basis, features: Tensor, y: Tensor, knee: Tensor, beta: float) -> RobustFit:
     """Weight each of the targets y (n,) by its leave-one-out density to the power `beta`, a few times over."""
-    z, slopes, ends = bent(y, knee), log_slope(y, knee), y.new_tensor([CLIPPED_SHARE, 1 - CLIPPED_SHARE])
+    z, log_jacobians, ends = (
+        to_log_scale(y, knee),
+        log_derivative(y, knee),
+        y.new_tensor([CLIPPED_SHARE, 1 - CLIPPED_SHARE]),
+    )
     (low, high), centre = z.quantile(ends), z.median()
     unit = (high - low) / 2 if high > low else (z - centre).abs()[z != centre].min()
     # Rounded targets can be fitted exactly, and a step to the next value would then look gross.
-    least = (0.6 * rounding_step(y) * slopes.exp().median() / unit).clamp_min(1e-3)
+    least = (0.6 * rounding_step(y) * log_jacobians.exp().median() / unit).clamp_min(1e-3)
     z = ((z - centre) / unit).clamp(-1e6, 1e6)
     targets, weight, prior = z.clamp((low - centre) / unit, (high - centre) / unit), torch.ones_like(z), None
     for step in range(REWEIGHTINGS + 1):
@@ -81,4 +85,6 @@ def fit_robustly(basis: Basis, features: Tensor, y: Tensor, knee: Tensor, beta: 
     loc = found.loc * unit
     loc[0] += centre
     found = found._replace(loc=loc, mean=found.mean * unit + centre)
-    return RobustFit(knee, found, noise * unit, float((slopes.clamp(*slopes.quantile(ends)) - misfit).mean()))
+    return RobustFit(
+        knee, found, noise * unit, float((log_jacobians.clamp(*log_jacobians.quantile(ends)) - misfit).mean())
+    )

@@ -17,7 +17,7 @@ from mvdp_torch.models.blend.outliers.medians import GroupMedians
 BETA = 0.25
 # The screen's regression is small, since it has only to see errors that are gross.
 MAX_ROWS, CENTRES = 2500, 160
-# From this many rows, it is worth learning the kernel's scales.
+# The kernel's scales are learned only if there are at least this many rows.
 SCALED_ROWS = 300
 # A target is left out if it is a gross error with more than this probability.
 GROSS = 0.5
@@ -61,7 +61,7 @@ class Screen(Sized):
         self.medians.fit(rows.x, exact := self._exact(rows.y), groups)
         x, y = self.medians(rows.x[:MAX_ROWS])[0], exact[:MAX_ROWS]
         self.assign(widths=skew_widths(x))
-        # No error can move a rank far.
+        # The basis is fitted to the targets' ranks, which gross errors cannot distort much.
         x, ranks = self._columns(x), y.argsort(dim=0, stable=True).argsort(0).to(y).where(~y.isnan(), math.nan)
         scores = (ranks - ranks.nanmean(0)) * math.sqrt(12) / len(y)
         generator = torch.Generator().manual_seed(0) if len(x) >= SCALED_ROWS else None

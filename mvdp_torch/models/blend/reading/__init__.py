@@ -1,4 +1,4 @@
-"""A blend's answers to `models/reading`."""
+"""The blend's implementation of the `Reader` interface in `models/reading`."""
 
 from mvdp_torch.models.blend.reading.reader import BlendReader
 

@@ -1,4 +1,4 @@
-"""Joint draws of a blend's latent mean. Each source of doubt is a random field with the variance that it adds."""
+"""Joint draws of a blend's latent mean: a sum of random fields, one for each source of uncertainty."""
 
 import math
 from typing import Any
@@ -36,17 +36,17 @@ def _regression_field(backbone: Any, x: Tensor, count: int, generator: torch.Gen
 def latent_draws(
     model: Any, x: Tensor, summary: Summary, variance: Tensor, noise: Tensor, count: int, generator: torch.Generator
 ) -> Tensor:
-    """Shifts (count, n, o) of the mean at x (n, d), of that `variance` (n, o), given the `noise`'s."""
+    """Deviations (count, n, o) from the mean at x (n, d), with that `variance` (n, o). `noise` is a variance too."""
     assert summary.leverage is not None
-    size, spent = summary.mean.shape[1], summary.leverage[:, None] * noise + summary.disagreement
+    size, covered = summary.mean.shape[1], summary.leverage[:, None] * noise + summary.disagreement
     found = _regression_field(model.backbone, x, count, generator) * (summary.leverage[:, None] * noise + 1e-30).sqrt()
-    # The experts' own lines, and inputs beyond the training range, move all rows together.
+    # The remaining variance, from the experts' coefficients and from extrapolation, moves all the rows together.
     common = normal(generator, x, count, 1, size)
     if (deviations := summary.deviations) is not None:
         weights = normal(generator, x, count, len(deviations), size) / math.sqrt(len(deviations))
         found = found + torch.einsum("cmo,mon->cno", weights, deviations)
     if summary.effect is not None:
         draws, variances = model.effects.draws(model.backbone.roles.place(x), count, generator)
-        found, spent = found + draws, spent + variances
-    spent = spent + 1e-30
-    return found * ((variance / spent).clamp(1e-30, 1)).sqrt() + common * (variance - spent).clamp_min(1e-30).sqrt()
+        found, covered = found + draws, covered + variances
+    covered = covered + 1e-30
+    return found * ((variance / covered).clamp(1e-30, 1)).sqrt() + common * (variance - covered).clamp_min(1e-30).sqrt()

@@ -2,7 +2,7 @@
 
 The blend's own experts work on the errors of its encoder, and on a warped scale, so nobody could read them. These are
 the same kind of mixture on the raw terms. If lines alone describe the rows about as well as the blend does, they are
-the regimes. Otherwise the blend's curvature is taken out first, and the regimes are the modes that remain.
+the regimes. Otherwise the blend's nonlinear part is subtracted first, and the regimes are the remaining modes.
 """
 
 import copy
@@ -18,12 +18,12 @@ from mvdp_torch.errors import InputError
 from mvdp_torch.models.blend.encoder.ramps import fitted_scaler
 from mvdp_torch.models.blend.head.experts import ExpertsHead
 from mvdp_torch.models.blend.head.growth import grow
-from mvdp_torch.models.reading.regimes import Components, Line
+from mvdp_torch.models.reading.regimes import Line, LinearExperts
 
-# A term needs this many rows. Regimes are sought in the first few terms.
-ROWS_A_TERM, MAX_TERMS, SEARCHED_TERMS, MAX_EXPERTS = 3, 100, 10, 6
+# There is a term for every ROWS_PER_TERM rows, up to MAX_TERMS. Only the first SEARCHED_TERMS can define regimes.
+ROWS_PER_TERM, MAX_TERMS, SEARCHED_TERMS, MAX_EXPERTS = 3, 100, 10, 6
 # Lines alone may fall short of the blend's log likelihood by this much in all, and by this much a row.
-SLACK, SLACK_A_ROW = 10.0, 0.02
+SLACK, SLACK_PER_ROW = 10.0, 0.02
 MAX_DEVIATIONS = 10.0
 
 
@@ -58,7 +58,7 @@ def _chosen_terms(reader: Any, count: int) -> Tensor:
     usable = x.nan_to_num(-torch.inf).amax(0) > x.nan_to_num(torch.inf).amin(0)
     usable[[column for role, column in roles.items() if role != "time"]] = False
     order = model._importance()[reader.sources].argsort(descending=True, stable=True)
-    return order[usable[order]][: min(MAX_TERMS, max(1, count // ROWS_A_TERM))]
+    return order[usable[order]][: min(MAX_TERMS, max(1, count // ROWS_PER_TERM))]
 
 
 def _targets(model: Any, used: Tensor) -> tuple[Tensor, Tensor]:
@@ -71,14 +71,14 @@ def _targets(model: Any, used: Tensor) -> tuple[Tensor, Tensor]:
         below = predictive.cdf(y.nan_to_num(0.0))
         levels = below + (1 - below) * evenly_spread(torch.arange(len(y)).to(y))[:, None]
         y = predictive.icdf(levels.clamp(1e-6, 1 - 1e-4)).maximum(y).where(censored, y)
-        # The draws are no evidence.
+        # Imputed values carry no information, so the weights shrink by the censored share.
         weight = weight * (~censored).double().mean(0).clamp_min(0.05)
     if (exposure := model.backbone.roles.exposure(x)) is not None:
         y, weight = y / exposure.clamp_min(1e-30)[:, None], weight * (exposure / exposure.mean())[:, None]
     return y.double(), weight.double()
 
 
-def components(reader: Any) -> Components:
+def components(reader: Any) -> LinearExperts:
     model, sample = reader.model, reader.model.sample
     if not (used := ~sample.y.isnan().all(1)).any():
         raise InputError("The model has no rows to read since its last change; give it some more.")
@@ -86,31 +86,31 @@ def components(reader: Any) -> Components:
     scaler = fitted_scaler(values := torch.cat([x[:, chosen].double(), y], 1), weight.amax(1) + 1e-30)
     terms, y = scaler(values).nan_to_num(0.0).tensor_split([len(chosen)], 1)
     terms, unit = pad(terms, (1, 0), value=1.0), scaler.scale[len(chosen) :]
-    # The level in time is part of what the lines may explain. The groups' effects are not.
+    # The lines may explain the shared level in time, but not the groups' effects.
     level = model.effects.term_means(model.backbone.roles.place(x))[..., 0] if model.effects else 0
     mean, total = (reader.link(own).double() / unit for own in (sample.mean[used] + level, sample.total[used]))
-    net, curvature = y - (total - mean), mean - terms @ _projection(terms, mean, weight)
-    # Held-back predictions are noisy, so only as much of them is taken out as the targets bear out.
-    factor = (weight * curvature * net).sum(0) / (weight * curvature.square()).sum(0).clamp_min(1e-12)
-    curvature = curvature * factor.clamp(0, 1.5)
+    net, nonlinear = y - (total - mean), mean - terms @ _projection(terms, mean, weight)
+    # Held-back predictions are noisy, so the nonlinear part is shrunk by its regression coefficient on the targets.
+    factor = (weight * nonlinear * net).sum(0) / (weight * nonlinear.square()).sum(0).clamp_min(1e-12)
+    nonlinear = nonlinear * factor.clamp(0, 1.5)
     if model.roles.exposure is None:
-        # Spread over its interval, a rounded value makes no regime of its own.
+        # Rounded values are dithered, or each would become a regime.
         steps = evenly_spread(torch.arange(len(y)).to(y))[:, None] - 0.5
         dither = steps * (12 * rounding_variance(y)).sqrt()
-        (lines, fit), (shares, rival) = (_experts(terms, own + dither, weight) for own in (net, net - curvature))
-        if lines.shape[1] > 1 and fit > rival - SLACK - SLACK_A_ROW * len(y):
-            shares, curvature = lines, 0 * curvature
+        (lines, fit), (shares, rival) = (_experts(terms, own + dither, weight) for own in (net, net - nonlinear))
+        if lines.shape[1] > 1 and fit > rival - SLACK - SLACK_PER_ROW * len(y):
+            shares, nonlinear = lines, 0 * nonlinear
     else:
-        # Totals have no modes. These parts only let the intervals follow the noise.
+        # Totals have one regime. Splitting the rows by predicted size only lets the intervals allow for unequal noise.
         shares = one_hot(total[:, 0].argsort().argsort() * 4 // len(y)).to(y)
-    moments = torch.stack([_moments(terms, net - curvature, weight * own[:, None]) for own in shares.T])
+    moments = torch.stack([_moments(terms, net - nonlinear, weight * own[:, None]) for own in shares.T])
 
     def generalised(members: list[int]) -> Tensor:
         own, place = weight * shares[:, members].sum(1, keepdim=True), model.backbone.roles.place(x)
         effects, found = copy.deepcopy(model.effects), []
-        for one, target, weights in effects.each(y - curvature, own):
+        for one, target, weights in effects.each(y - nonlinear, own):
             one.clear()
-            # The level and the trend that all rows share are the line's to tell.
+            # Switch off the shared term's level and trend, so that the line's coefficients take them up.
             one.terms[0].logs[:2] = -20
             kept = weights[:, 0] > 1e-6
             found.append(one.smoother(place.take(kept), weights[kept, 0]).gram(torch.cat([terms, target], 1)[kept]))
@@ -120,8 +120,8 @@ def components(reader: Any) -> Components:
     index = torch.cat([order.new_zeros(1), 1 + order, order.new_full((1,), 1 + len(order))])
     units = torch.cat([order, len(order) + torch.arange(y.shape[1], device=order.device)])
     names, is_level = reader.encoder.feature_names, torch.tensor(reader.encoder.is_level, device=order.device)
-    curved = (weight * curvature.square()).sum(0)
-    return Components(
+    curved = (weight * nonlinear.square()).sum(0)
+    return LinearExperts(
         moments[..., index[:, None], index],
         [names[own] for own in chosen[order]],
         scaler.loc[units],

@@ -13,11 +13,11 @@ from mvdp_torch.models.blend.reading.functions import latent_draws
 from mvdp_torch.models.blend.reading.lines import components
 from mvdp_torch.models.reading import Reader
 from mvdp_torch.models.reading.attributions import integrated_gradients
-from mvdp_torch.models.reading.regimes import Components
+from mvdp_torch.models.reading.regimes import LinearExperts
 
-# The networks and the kernels are smooth in their features, however sharply those follow a column.
+# Quadrature nodes for integrated gradients. Few suffice, since the path is in feature space, where the mean is smooth.
 NODES = 4
-# In standard deviations of the latent mean.
+# For bounded targets, draws are interpolated between KNOTS shifts within ±REACH standard deviations of the latent mean.
 REACH, KNOTS = 4.0, 9
 
 
@@ -35,7 +35,7 @@ class BlendReader(Reader):
             [warp.bend(own).clamp(*warp.bounds) for warp, own in zip(model.target.warps, z.unbind(-1), strict=True)], -1
         )
 
-    def components(self) -> Components:
+    def components(self) -> LinearExperts:
         return components(self)
 
     def draws(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
@@ -51,7 +51,7 @@ class BlendReader(Reader):
         predictive = model.target(model.target.restored(latent), coupled=True)
         if not model.target.is_bounded:
             return predictive.mean + shifts * model.target.scaling["scale"]
-        # The mean is a smooth function of the shift, which is found at a few and interpolated.
+        # The mean is smooth in the latent shift, so it is computed at a few shifts and interpolated.
         grid = torch.linspace(-REACH, REACH, KNOTS).to(shifts)
         means = predictive.shifted_mean(grid[:, None, None])
         position = (
@@ -90,7 +90,7 @@ class BlendReader(Reader):
 
     @torch.no_grad()
     def group_effects(self, name: str, level: float) -> tuple[list[str], Tensor, Tensor]:
-        """A group's effect is that at its last time, on a row of the mean latent value."""
+        """Each group's effect at its latest time, in the user's units, for a row with the average latent mean."""
         position, quantile = 1 + self.groups.index(name), stats.norm.ppf((1 + level) / 2)
         terms, centre = (
             [(one.terms[position], one.noise.double()) for one in self.model.effects],
@@ -103,7 +103,7 @@ class BlendReader(Reader):
             mean, variance, _ = term(keys, times, noise)
             effects.append(mean + sides[None] * variance.sqrt()[:, None])
             spread = kernel(term.logs.double(), times, times).mean().sqrt()
-            # Only a group whose effect is known tells of the spread.
+            # A group informs the spread only as far as its own effect is known.
             count = (1 - variance / spread.square()).clamp_min(0).square().sum().clamp_min(0.5)
             spreads.append(spread * (sides / math.sqrt(2 * count)).exp())
         shifts, widths = torch.stack(effects, -1).to(centre), torch.stack(spreads, -1).to(centre)
