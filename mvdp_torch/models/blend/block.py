@@ -10,8 +10,8 @@ from mvdp_torch.core.inputs import Rows, split_censored
 from mvdp_torch.core.scaling import evenly_spread
 from mvdp_torch.models.blend.backbone import MAX_TARGET, Summary
 from mvdp_torch.models.blend.head.base import HeldBack
-from mvdp_torch.models.blend.online import OnlineRegression
 from mvdp_torch.models.blend.outliers.regression import MAD_FACTOR
+from mvdp_torch.models.blend.parts import BlendParts
 
 # A row is down-weighted only if both its normal score and its standardised error exceed this.
 MAX_USUAL_ERROR = 3.3
@@ -45,8 +45,8 @@ class Block:
     In the methods, `trust` (n, o) is the factor by which a target that may be an outlier is down-weighted.
     """
 
-    def __init__(self, model: Any, rows: Rows, stop: int, regression: OnlineRegression) -> None:
-        self.model, self.rows, self.regression, self.latent = model, rows, regression, model.latent(rows)
+    def __init__(self, model: BlendParts, rows: Rows, stop: int) -> None:
+        self.model, self.rows, self.regression, self.latent = model, rows, model.stream.regression, model.latent(rows)
         self.numbers = torch.arange(stop - len(rows.x), stop, device=rows.x.device)
         self.place = model.backbone.roles.place(self.latent.x)
         self._predict()

@@ -21,6 +21,7 @@ from mvdp_torch.models.blend.members import reshaped
 from mvdp_torch.models.blend.outliers import BETA, NOTE
 from mvdp_torch.models.blend.parts import NEEDS_A_HEAD, BlendParts
 from mvdp_torch.models.blend.reading import BlendReader
+from mvdp_torch.models.blend.stream import learn_stream
 from mvdp_torch.models.reading import Reader
 from mvdp_torch.models.registry import register
 from mvdp_torch.models.review import MIN_REVIEW_ROWS
@@ -285,9 +286,7 @@ class Blend(BlendParts):
             self.check_censoring()
         marks = torch.zeros_like(y) if censored is None else as_censored(censored, y.shape, like)
         self.check_values(x, y)
-        self.stream.update(
-            self, Rows(x.detach(), torch.cat([y.detach(), marks], 1), as_weights(sample_weight, len(x), like))
-        )
+        learn_stream(self, Rows(x.detach(), torch.cat([y.detach(), marks], 1), as_weights(sample_weight, len(x), like)))
         if self.roles.groups and needs_encoder(given):
             self.name_groups(frame_table(given))
         return self

@@ -1,14 +1,13 @@
 """A small mixed model: a kernel regression and the effects, under the targets' own likelihood."""
 
 import copy
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.linalg import cholesky
-from mvdp_torch.models.blend.effects.effects import Effects
+from mvdp_torch.models.blend.effects.effects import Effects, Smoother, TargetEffects
 from mvdp_torch.models.blend.effects.likelihood import Observed, Working
 from mvdp_torch.models.blend.encoder.basis import Basis, fit_rough_basis
 from mvdp_torch.models.blend.encoder.inputs import Inputs
@@ -29,8 +28,8 @@ DRIFTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 
 
 def _regress(
-    basis: Basis, effects: Any, features: Tensor, place: Place, z: Tensor, weight: Tensor, count: float
-) -> Any:
+    basis: Basis, effects: TargetEffects, features: Tensor, place: Place, z: Tensor, weight: Tensor, count: float
+) -> tuple[Tensor, Tensor, Tensor, Smoother]:
     """Generalised least squares of z (n,) on `features` (n, F), with the `effects` integrated out.
 
     Returns the coefficients (F,), the Cholesky factor of their precision, the noise, and the effects' smoother.
@@ -141,7 +140,7 @@ class Pilot(Sized):
         squares = (effects.square().T / sizes[owner]).sum(1)
         return solve(cholesky(gram + learn_ridge(self.basis, gram, cross, squares, count, len(count)).precision), cross)
 
-    def _drift(self, effects: Any, features: Tensor, place: Place, z: Tensor, weight: Tensor) -> Tensor:
+    def _drift(self, effects: TargetEffects, features: Tensor, place: Place, z: Tensor, weight: Tensor) -> Tensor:
         """How much more variance backtests show than the effects predict, for each unit of time ahead."""
         effects, trials, used = copy.deepcopy(effects), [], weight > 0
         for origin in place.time[used].quantile(z.new_tensor(ORIGINS), interpolation="lower").unique():

@@ -1,18 +1,18 @@
 """Joint draws of a blend's latent mean: a sum of random fields, one for each source of uncertainty."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from mvdp_torch.models.blend.backbone import Summary
+from mvdp_torch.models.blend.backbone import Backbone, Summary
+from mvdp_torch.models.blend.parts import BlendParts
 from mvdp_torch.models.reading.reader import normal
 
 WAVES = 512
 
 
-def _regression_field(backbone: Any, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+def _regression_field(backbone: Backbone, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Draws (count, n, o) of the shared regression, each scaled to a variance of 1.
 
     What the centres miss of the kernel is drawn by random Fourier features (Wilson et al., 2020).
@@ -34,7 +34,13 @@ def _regression_field(backbone: Any, x: Tensor, count: int, generator: torch.Gen
 
 
 def latent_draws(
-    model: Any, x: Tensor, summary: Summary, variance: Tensor, noise: Tensor, count: int, generator: torch.Generator
+    model: BlendParts,
+    x: Tensor,
+    summary: Summary,
+    variance: Tensor,
+    noise: Tensor,
+    count: int,
+    generator: torch.Generator,
 ) -> Tensor:
     """Deviations (count, n, o) from the mean at x (n, d), with that `variance` (n, o). `noise` is a variance too."""
     assert summary.leverage is not None

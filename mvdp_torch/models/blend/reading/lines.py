@@ -6,7 +6,7 @@ the regimes. Otherwise the blend's nonlinear part is subtracted first, and the r
 """
 
 import copy
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -14,10 +14,12 @@ from torch.nn.functional import one_hot, pad
 
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.scaling import evenly_spread, rounding_variance
+from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.blend.encoder.ramps import fitted_scaler
 from mvdp_torch.models.blend.head.experts import ExpertsHead
 from mvdp_torch.models.blend.head.growth import grow
+from mvdp_torch.models.blend.parts import BlendParts
 from mvdp_torch.models.reading.regimes import Line, LinearExperts
 
 # There is a term for every ROWS_PER_TERM rows, up to MAX_TERMS. Only the first SEARCHED_TERMS can define regimes.
@@ -52,16 +54,16 @@ def _experts(terms: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, float]:
     return shares, float(rows.weighted((shares * gates - shares.xlogy(shares)).sum(1)).sum() - misfit)
 
 
-def _chosen_terms(reader: Any, count: int) -> Tensor:
+def _chosen_terms(model: BlendParts, count: int) -> Tensor:
     """The features that get a coefficient, those of the most important columns first."""
-    model, x, roles = reader.model, reader.model.sample.x, reader.model.backbone.roles.columns
+    x, roles = model.sample.x, model.backbone.roles.columns
     usable = x.nan_to_num(-torch.inf).amax(0) > x.nan_to_num(torch.inf).amin(0)
     usable[[column for role, column in roles.items() if role != "time"]] = False
-    order = model._importance()[reader.sources].argsort(descending=True, stable=True)
+    order = model._importance()[model.sources()].argsort(descending=True, stable=True)
     return order[usable[order]][: min(MAX_TERMS, max(1, count // ROWS_PER_TERM))]
 
 
-def _targets(model: Any, used: Tensor) -> tuple[Tensor, Tensor]:
+def _targets(model: BlendParts, used: Tensor) -> tuple[Tensor, Tensor]:
     """The kept rows' targets (n, o) and their weights. A total becomes a rate, and a bound a draw from beyond it."""
     sample = model.sample
     x, y, censored = sample.x[used], sample.y[used], sample.censored[used] > 0
@@ -78,17 +80,18 @@ def _targets(model: Any, used: Tensor) -> tuple[Tensor, Tensor]:
     return y.double(), weight.double()
 
 
-def components(reader: Any) -> LinearExperts:
-    model, sample = reader.model, reader.model.sample
+def linear_experts(model: BlendParts, encoder: ColumnEncoder, link: Callable[[Tensor], Tensor]) -> LinearExperts:
+    """Fit the lines to the blend's kept rows. `link` takes its latent values to the user's units."""
+    sample = model.sample
     if not (used := ~sample.y.isnan().all(1)).any():
         raise InputError("The model has no rows to read since its last change; give it some more.")
-    (y, weight), x, chosen = _targets(model, used), sample.x[used], _chosen_terms(reader, int(used.sum()))
+    (y, weight), x, chosen = _targets(model, used), sample.x[used], _chosen_terms(model, int(used.sum()))
     scaler = fitted_scaler(values := torch.cat([x[:, chosen].double(), y], 1), weight.amax(1) + 1e-30)
     terms, y = scaler(values).nan_to_num(0.0).tensor_split([len(chosen)], 1)
     terms, unit = pad(terms, (1, 0), value=1.0), scaler.scale[len(chosen) :]
     # The lines may explain the shared level in time, but not the groups' effects.
     level = model.effects.term_means(model.backbone.roles.place(x))[..., 0] if model.effects else 0
-    mean, total = (reader.link(own).double() / unit for own in (sample.mean[used] + level, sample.total[used]))
+    mean, total = (link(own).double() / unit for own in (sample.mean[used] + level, sample.total[used]))
     net, nonlinear = y - (total - mean), mean - terms @ _projection(terms, mean, weight)
     # Held-back predictions are noisy, so the nonlinear part is shrunk by its regression coefficient on the targets.
     factor = (weight * nonlinear * net).sum(0) / (weight * nonlinear.square()).sum(0).clamp_min(1e-12)
@@ -119,7 +122,7 @@ def components(reader: Any) -> LinearExperts:
     order = chosen.argsort()
     index = torch.cat([order.new_zeros(1), 1 + order, order.new_full((1,), 1 + len(order))])
     units = torch.cat([order, len(order) + torch.arange(y.shape[1], device=order.device)])
-    names, is_level = reader.encoder.feature_names, torch.tensor(reader.encoder.is_level, device=order.device)
+    names, is_level = encoder.feature_names, torch.tensor(encoder.is_level, device=order.device)
     curved = (weight * nonlinear.square()).sum(0)
     return LinearExperts(
         moments[..., index[:, None], index],

@@ -9,8 +9,9 @@ from torch import Tensor
 from mvdp_torch.data.features.columns import group_key
 from mvdp_torch.models.blend.effects.term import kernel
 from mvdp_torch.models.blend.head.totals import TotalsHead
+from mvdp_torch.models.blend.parts import BlendParts
 from mvdp_torch.models.blend.reading.functions import latent_draws
-from mvdp_torch.models.blend.reading.lines import components
+from mvdp_torch.models.blend.reading.lines import linear_experts
 from mvdp_torch.models.reading import Reader
 from mvdp_torch.models.reading.attributions import integrated_gradients
 from mvdp_torch.models.reading.regimes import LinearExperts
@@ -22,6 +23,8 @@ REACH, KNOTS = 4.0, 9
 
 
 class BlendReader(Reader):
+    model: BlendParts
+
     def background(self, count: int) -> Tensor:
         return self.model.sample.x[:count]
 
@@ -36,7 +39,7 @@ class BlendReader(Reader):
         )
 
     def components(self) -> LinearExperts:
-        return components(self)
+        return linear_experts(self.model, self.encoder, self.link)
 
     def draws(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
         model, head, x = self.model, self.model.head, self.model._compressed(x)
