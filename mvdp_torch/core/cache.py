@@ -37,8 +37,7 @@ class ParameterCache(Generic[Value]):
         while modules:
             module = modules.pop()
             for parameter in module._parameters.values():
-                # Under torch.func a parameter may be a stand-in with tangents, and reading a GPU's values would stall
-                # it.
+                # Under torch.func a parameter may be a stand-in with tangents. Reading from a GPU would stall it.
                 if type(parameter) is not nn.Parameter or not parameter.is_cpu:
                     return build()
                 tensors.append(parameter if rows is None else parameter[:rows])

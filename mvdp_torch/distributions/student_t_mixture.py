@@ -63,8 +63,7 @@ class StudentTMixture(Predictive):
     }
     support = constraints.real_vector
     has_rsample = True
-    # The components' scales (..., K, o) for the noise alone. It is set where `scale_tril` also holds uncertainty about
-    # the mean.
+    # The components' scales (..., K, o) for the noise alone, where `scale_tril` holds more than the noise.
     noise_scale: Tensor | None = None
 
     def __init__(

@@ -25,7 +25,7 @@ class Totals(Predictive):
         shape: The shape of the gamma, which for a count is that of its Poisson's rate; (..., o).
         events: For an amount, the expected number of events. It is 0 if there is none. (..., o).
         whole: Which outputs are counts, (o,).
-        doubt: The variance of the mean over its square, which `shape` includes; (..., o).
+        uncertainty: The variance of the mean over its square, which `shape` includes; (..., o).
 
     Example:
         >>> import torch
@@ -39,8 +39,8 @@ class Totals(Predictive):
     arg_constraints = {}  # noqa: RUF012
     support = constraints.independent(constraints.nonnegative, 1)
 
-    def __init__(self, loc: Tensor, shape: Tensor, events: Tensor, whole: Tensor, doubt: Tensor) -> None:
-        self.loc, self.shape, self.events, self.whole, self.doubt = loc, shape, events, whole, doubt
+    def __init__(self, loc: Tensor, shape: Tensor, events: Tensor, whole: Tensor, uncertainty: Tensor) -> None:
+        self.loc, self.shape, self.events, self.whole, self.uncertainty = loc, shape, events, whole, uncertainty
         super().__init__(loc.shape[:-1], loc.shape[-1:], validate_args=False)
 
     @property
@@ -60,7 +60,7 @@ class Totals(Predictive):
     @property
     def epistemic_variance(self) -> Tensor:
         """The variance of the mean, which more rows would remove; (..., o)."""
-        return self.loc.square() * self.doubt
+        return self.loc.square() * self.uncertainty
 
     @property
     def aleatoric_variance(self) -> Tensor:
@@ -91,10 +91,10 @@ class Totals(Predictive):
         return found.masked_fill(outside, -torch.inf).masked_fill(gaps, 0.0).sum(-1)
 
     def _given(self, value: Tensor, kept: list[int]) -> "Totals":
-        loc, shape, events, doubt = (
-            one.expand_as(value)[..., kept] for one in (self.loc, self.shape, self.events, self.doubt)
+        loc, shape, events, uncertainty = (
+            one.expand_as(value)[..., kept] for one in (self.loc, self.shape, self.events, self.uncertainty)
         )
-        return Totals(loc, shape, events, self.whole[kept], doubt)
+        return Totals(loc, shape, events, self.whole[kept], uncertainty)
 
     def _arrays(self, value: Tensor) -> list[np.ndarray]:
         """The `value`, the shape, a count's chance of success, and an amount's scale and chance of being above 0."""

@@ -4,7 +4,7 @@
     φ(x) = [1, linear terms, kernels]                      encoder/basis.py
     m(x), and modes j with an offset and a scale           encoder/networks.py
     mean(x) = Wᵀ φ(x) + w m(x)                             head/shared.py
-    (z - mean - offset_j) / scale_j | k ~ N(B_kᵀ u, Σ_k)   head/experts.py, with k from head/gates.py
+    (z - mean - offset_j) / scale_j | k ~ N(B_kᵀ u, Σ_k)   head/experts.py, mixture.py and gates.py
 
 Groups and a time add their effects to the mean (effects/). With an exposure, head/totals.py takes the experts' place.
 For classes and labels, W regresses their indicators, the networks give logits, and head/probit.py predicts from both.

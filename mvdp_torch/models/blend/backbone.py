@@ -34,8 +34,7 @@ HYPERPARAMETERS = 4
 LABEL_PRIOR_WEIGHT = 8.0
 # The networks' average errs less than each of them, so their deviations from it are shrunk by this factor.
 NETWORK_SPREAD = 0.7
-# The networks' held-back errors already include leverage up to this multiple of the usual, so only the excess is added
-# in full.
+# The networks' held-back errors already include leverage up to this multiple of the usual.
 USUAL_LEVERAGE = 2.0
 # The features of this many rows stay in the processor's cache.
 CHUNK_ROWS = 1024

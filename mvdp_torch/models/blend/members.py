@@ -32,8 +32,10 @@ def reshaped(part: Any, batch: torch.Size) -> Any:
     if len(batch) == 1:
         return part
     if isinstance(part, Totals):
-        loc, shape, events, doubt = (one.reshape(*batch, -1) for one in (part.loc, part.shape, part.events, part.doubt))
-        return Totals(loc, shape, events, part.whole, doubt)
+        loc, shape, events, uncertainty = (
+            one.reshape(*batch, -1) for one in (part.loc, part.shape, part.events, part.uncertainty)
+        )
+        return Totals(loc, shape, events, part.whole, uncertainty)
     if not isinstance(part, StudentTMixture):
         return type(part)(logits=part.logits.reshape(*batch, part.logits.shape[-1]), validate_args=False)
     fields = (part.logits, part.loc, part.scale_tril, part.inflation)
@@ -79,8 +81,7 @@ class WarpedEnsemble(Ensemble):
         try:
             return super().__getattr__(name)
         except AttributeError:
-            # If the first member sees the raw columns, its own methods, such as `embed` and `impute`, work on the
-            # blend.
+            # A first member that sees the raw columns lends the blend its methods, such as `embed` and `impute`.
             (first,) = vars(self).get("_prototype", (None,))
             if name.startswith("_") or first is None or first.refinable or first is not self.members[0]:
                 raise

@@ -21,8 +21,7 @@ from mvdp_torch.models.blend.head.shared import MIN_NOISE, learn_ridge, prior_pr
 RELEARN_GROWTH = 1.2
 # After a change the earlier function is multiplied by 1 + δ, where δ has this prior variance.
 FACTOR_VARIANCE = 0.3
-# While there is room, a row becomes a new centre if the present ones leave this share of its kernel's variance
-# unexplained.
+# A row becomes a new centre if there is room, and this share of its kernel's variance is unexplained.
 MIN_UNEXPLAINED = 1e-3
 
 

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 from mvdp_torch.models.blend.cycles import find_periods
 from mvdp_torch.models.blend.effects import Effects, Observed, term
-from mvdp_torch.models.blend.head import experts
+from mvdp_torch.models.blend.head import mixture
 from mvdp_torch.models.blend.roles import Place
 
 ROWS, OLD = 70, 50
@@ -72,10 +72,10 @@ def test_one_term_s_variances_draws_and_left_out_means_are_exact(generator):
     torch.testing.assert_close(found.variance[:, 0], posterior.diagonal())
     torch.testing.assert_close(draws.T.cov(), posterior, rtol=0, atol=0.003)
     torch.testing.assert_close(effects.between_rows(place)[0].detach() * effects.noise, posterior)
-    in_turn = found.in_turn(posterior[None] / effects.noise, values, weight)
+    sequential = found.sequential(posterior[None] / effects.noise, values, weight)
     gain = torch.linalg.solve(posterior[:5, :5] + (effects.noise / weight[:5, 0]).diag(), posterior[:5, 5])
-    torch.testing.assert_close((in_turn.mean - found.mean)[5], gain @ values[:5])
-    torch.testing.assert_close(in_turn.variance[5, 0], posterior[5, 5] - gain @ posterior[:5, 5])
+    torch.testing.assert_close((sequential.mean - found.mean)[5], gain @ values[:5])
+    torch.testing.assert_close(sequential.variance[5, 0], posterior[5, 5] - gain @ posterior[:5, 5])
     left_out = values - precision @ values / precision.diagonal()[:, None]
     torch.testing.assert_close(found.left_out(values, weight).mean, left_out)
 
@@ -114,7 +114,7 @@ def test_a_censored_target_s_working_value_is_a_newton_step_and_its_count_gives_
 def test_an_expert_integrates_a_censored_target_beyond_its_bound(side):
     form = -torch.tensor([[[1.0, -0.3, 0.2], [-0.3, 2.0, 0.8], [0.2, 0.8, 1.5]]]).double() / 2
     values, marks = torch.tensor([[1.0, 0.4, -0.3]]).double(), torch.tensor([[side, 0]]).double()
-    gaps, gain = experts._fill_gaps(values, marks > 1, marks, form)
+    gaps, gain = mixture._fill_gaps(values, marks > 1, marks, form)
     grid = values.repeat(8000, 1)
     grid[:, 1] += side * (torch.arange(8000) + 0.5) / 1000
     density = (((grid @ form[0]) * grid).sum(1) - values[0] @ form[0] @ values[0]).exp() / 1000

@@ -14,7 +14,7 @@ from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.linalg import tril_from_raw
 from mvdp_torch.models.blend.encoder import basis as bases
 from mvdp_torch.models.blend.folds import FOLDS
-from mvdp_torch.models.blend.head import experts, shared
+from mvdp_torch.models.blend.head import experts, mixture, shared
 from mvdp_torch.models.blend.head.gates import Gates
 from mvdp_torch.models.blend.head.growth import grow
 from mvdp_torch.models.blend.head.probit import ProbitHead
@@ -120,7 +120,7 @@ def head_rows(normal, size, gap):
 @torch.no_grad()
 def test_one_expert_s_bound_is_the_exact_evidence(normal):
     head, rows = head_rows(normal, 1, 0)
-    bound, prior = grow(head, rows, 120, search=False), head.posterior.experts.prior
+    bound, prior = grow(head.posterior, rows, 120, search=False), head.posterior.experts.prior
     u, df = rows.x[:, 0, 1:], float(prior.df)
     shape = (torch.eye(120) + u / prior.precision[0] @ u.T) * prior.distribution().scale_tril.square().sum() / df
     assert bound == pytest.approx(stats.multivariate_t(shape=shape, df=df).logpdf(rows.y[:, 0, 0]), abs=1e-3)
@@ -132,7 +132,7 @@ def test_closed_form_steps_raise_the_bound_until_its_gradient_vanishes(normal, g
     rows.y[: 15 * gaps, :, 0] = math.nan
     posterior, bounds = head.posterior, []
     with torch.no_grad():
-        grow(head, rows, 120, search=True)
+        grow(head.posterior, rows, 120, search=True)
         for _ in range(120):
             bounds.append(float(posterior.elbo(statistics := head.e_step()(rows))))
             posterior.update(statistics)
@@ -145,7 +145,7 @@ def test_closed_form_steps_raise_the_bound_until_its_gradient_vanishes(normal, g
 def test_a_missing_target_is_integrated_out(normal):
     root, values = normal(4, 4), torch.tensor([[1.0, 0.4, 0.0, -0.3]]).double()
     form = -(root @ root.T + torch.eye(4))[None] / 2
-    gaps, gain = experts._fill_gaps(values, torch.tensor([[True, False]]), torch.zeros(1, 2), form)
+    gaps, gain = mixture._fill_gaps(values, torch.tensor([[True, False]]), torch.zeros(1, 2), form)
     grid = values.repeat(4001, 1)
     grid[:, 2] = torch.linspace(-10, 10, 4001)
     density = (((grid @ form[0]) * grid).sum(1) - values[0] @ form[0] @ values[0]).exp() * 0.005

@@ -6,12 +6,13 @@ A split is tried only where an expert's errors show a pattern that it could expl
 import copy
 import math
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from mvdp_torch.core.inputs import Rows
+from mvdp_torch.models.blend.head.mixture import ExpertsPosterior
 from mvdp_torch.optim.em import run_em
 
 MAX_ROWS = 2500
@@ -25,22 +26,22 @@ TAIL = 1.5
 MIN_ROWS = 6
 
 
-def _polish(head: Any, rows: Rows, steps: int) -> float:
+def _polish(posterior: ExpertsPosterior, rows: Rows, steps: int) -> float:
     """Run up to `steps` of EM, and return the ELBO."""
-    posterior, e_step, tolerance = head.posterior, head.e_step(), MIN_GAIN * rows.count / 4
-    return run_em(posterior, lambda: e_step(rows), steps, tolerance=tolerance, learn_prior=posterior.learn_prior)[1][-1]
+    e_step, tolerance = partial(posterior.statistics, rows), MIN_GAIN * rows.count / 4
+    return run_em(posterior, e_step, steps, tolerance=tolerance, learn_prior=posterior.learn_prior)[1][-1]
 
 
-def _restart(head: Any, rows: Rows, shares: Tensor, slopes: bool) -> None:
+def _restart(posterior: ExpertsPosterior, rows: Rows, shares: Tensor, slopes: bool) -> None:
     """Reset the prior, and fit the posterior to the weighted responsibilities `shares` (n J, K)."""
-    posterior, scores, size = head.posterior, head.scores(rows), shares.shape[1]
-    if (gaps := scores.gaps) is not None:
+    joints, size = posterior.log_joints(rows), shares.shape[1]
+    if (gaps := joints.gaps) is not None:
         gaps = gaps._make([gaps.rows, *(part[:, :1].repeat_interleave(size, 1) for part in gaps[1:])])
     # The curvature of the gates' bound is 1/4 where they are undecided, which is its maximum.
-    scores = scores._replace(curvature=shares.new_full((1, size - 1), 0.25), gaps=gaps)
+    joints = joints._replace(curvature=shares.new_full((1, size - 1), 0.25), gaps=gaps)
     posterior.reset_prior(slopes)
-    posterior.update(head.statistics_of(scores, shares))
-    gates, inputs = posterior.gates, scores.values[:, : -head.out_features]
+    posterior.update(posterior.statistics_of(joints, shares))
+    gates, inputs = posterior.gates, joints.values[:, : -posterior.experts.outputs]
     # The gates converge slowly. Left soft, they would undo the split before the experts had adapted to it.
     for _ in range(GATE_STEPS * (size > 1)):
         gates.update(gates.statistics(inputs, shares, gates.expected_log(inputs, size)[1]))
@@ -70,12 +71,12 @@ def _variance_cut(inputs: Tensor, errors: Tensor, weight: Tensor) -> tuple[Tenso
     return inputs[:, column] <= ordered[row, column], float(gain[row, column])
 
 
-def _proposals(head: Any, rows: Rows, may_split: bool, thorough: bool) -> Iterator[Tensor]:
+def _proposals(posterior: ExpertsPosterior, rows: Rows, may_split: bool, thorough: bool) -> Iterator[Tensor]:
     """Responsibilities to try as starts. Each split moves rows from the least normal expert to a new one."""
-    scores, size, posterior = head.scores(rows), head.out_features, head.posterior
-    shares, inputs = head.assign(rows, scores)[0], scores.values[:, :-size]
+    joints, size = posterior.log_joints(rows), posterior.experts.outputs
+    shares, inputs = posterior.assign(rows, joints)[0], joints.values[:, :-size]
     value = posterior.experts.distribution(shares.shape[1])
-    errors = scores.values @ value.whitening()[:, 0, -size:].mT * value.df[..., None].sqrt()
+    errors = joints.values @ value.whitening()[:, 0, -size:].mT * value.df[..., None].sqrt()
     weights, counts = shares.T[..., None], shares.sum(0).clamp_min(1e-12)[:, None]
     errors = errors / ((weights * errors.square()).sum(1) / counts + 1e-12).sqrt()[:, None]
     skew, kurtosis = ((weights * errors**power).sum(1) / counts for power in (3, 4))
@@ -106,29 +107,29 @@ def _proposals(head: Any, rows: Rows, may_split: bool, thorough: bool) -> Iterat
             yield split[:, split.sum(0).argsort(descending=True, stable=True)]
 
 
-def grow(head: Any, rows: Rows, num_rows: float, search: bool, thorough: bool = False) -> float:
-    """Fit the `head` afresh to `rows` that stand for `num_rows`, and return the ELBO.
+def grow(posterior: ExpertsPosterior, rows: Rows, num_rows: float, search: bool, thorough: bool = False) -> float:
+    """Fit the `posterior` afresh to `rows` that stand for `num_rows`, and return the ELBO.
 
     Experts are added only with `search`. `thorough` also tries splits at kinks in the mean, for rows whose
     nonlinearity no backbone has removed.
     """
-    posterior, searched = head.posterior, rows.take(slice(MAX_ROWS))
+    searched = rows.take(slice(MAX_ROWS))
     for parameter in posterior.parameters():
         parameter.zero_()
     posterior.resize(1)
-    _restart(head, searched, head.assign(searched, head.scores(searched))[0], slopes=False)
-    best = _polish(head, searched, TRIAL_STEPS if search else 1)
+    _restart(posterior, searched, posterior.assign(searched, posterior.log_joints(searched))[0], slopes=False)
+    best = _polish(posterior, searched, TRIAL_STEPS if search else 1)
     least_gain = MIN_GAIN * searched.count + math.log(1 + searched.count)
-    while search and (starts := list(_proposals(head, searched, posterior.size < posterior.capacity, thorough))):
+    while search and (starts := list(_proposals(posterior, searched, posterior.size < posterior.capacity, thorough))):
         kept, trials = copy.deepcopy(posterior.state_dict()), []
         for shares in starts:
-            _restart(head, searched, shares, slopes=True)
-            trials.append((_polish(head, searched, TRIAL_STEPS), copy.deepcopy(posterior.state_dict())))
+            _restart(posterior, searched, shares, slopes=True)
+            trials.append((_polish(posterior, searched, TRIAL_STEPS), copy.deepcopy(posterior.state_dict())))
         posterior.load_state_dict(max(trials, key=lambda trial: trial[0])[1])
-        if (found := _polish(head, searched, POLISH_STEPS)) < best + least_gain:
+        if (found := _polish(posterior, searched, POLISH_STEPS)) < best + least_gain:
             posterior.load_state_dict(kept)
             break
         best = found
-    statistics = head.e_step()(rows) * (num_rows / rows.count)
+    statistics = posterior.statistics(rows) * (num_rows / rows.count)
     posterior.update(statistics)
-    return float(posterior.elbo(head.e_step()(rows) * (num_rows / rows.count)))
+    return float(posterior.elbo(posterior.statistics(rows) * (num_rows / rows.count)))

@@ -102,7 +102,7 @@ class TotalsHead(Head):
     def rows(self, held: HeldBack) -> Rows:
         return Rows(self.features(held.summary), held.targets, held.weight)
 
-    def predictive(self, features: Tensor, coefficients: Tensor, doubt: Tensor | float = 0.0) -> Totals:
+    def predictive(self, features: Tensor, coefficients: Tensor, uncertainty: Tensor | float = 0.0) -> Totals:
         """Given `coefficients` (..., 7 o), and the relative variance of the mean beyond the effects'."""
         log_rate, variance, exposure, nonlinear = features.unbind(-1)
         shift, slope, clumping, spread, frequency, power, nonlinear_slope = (
@@ -111,10 +111,10 @@ class TotalsHead(Head):
         log_rate = (slope * log_rate + nonlinear_slope * nonlinear).clamp(*self.limits)
         mean = self.mean * exposure * (shift + log_rate + variance / 2).exp()
         events = (self.events * exposure * (frequency + power * log_rate).exp()).clamp_min(MIN_EXPOSURE)
-        doubt = variance.expm1() + doubt
+        uncertainty = variance.expm1() + uncertainty
         within = torch.where(self.whole, 1 / mean.clamp_min(MIN_EXPOSURE), self.events * -(-events).expm1() / events)
-        variation = (clumping.exp() * within + spread.exp()) * (1 + doubt) + doubt
-        return Totals(mean, 1 / variation.clamp_min(1e-7), events, self.whole, doubt)
+        variation = (clumping.exp() * within + spread.exp()) * (1 + uncertainty) + uncertainty
+        return Totals(mean, 1 / variation.clamp_min(1e-7), events, self.whole, uncertainty)
 
     def _log_probs(self, rows: Rows, coefficients: Tensor) -> Tensor:
         found = self.predictive(rows.x, coefficients).log_probs(rows.y.nan_to_num(0.0).double())

@@ -17,8 +17,8 @@ from mvdp_torch.core.scaling import evenly_spread, rounding_variance
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.blend.encoder.ramps import fitted_scaler
-from mvdp_torch.models.blend.head.experts import ExpertsHead
 from mvdp_torch.models.blend.head.growth import grow
+from mvdp_torch.models.blend.head.mixture import ExpertsPosterior
 from mvdp_torch.models.blend.parts import BlendParts
 from mvdp_torch.models.reading.regimes import Line, LinearExperts
 
@@ -43,13 +43,13 @@ def _experts(terms: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, float]:
     """The responsibilities (n, K) of a mixture of lines in the first of the `terms` (n, P), and its log likelihood."""
     errors = (y - terms @ _projection(terms, y, weight)).masked_fill(weight == 0, torch.nan)
     unit, inputs = errors.square().nanmean(0).sqrt().clamp_min(1e-9), terms[:, : 1 + SEARCHED_TERMS]
-    head = ExpertsHead(y.shape[1], MAX_EXPERTS, 1.0, inputs.shape[1]).to(y)
+    posterior = ExpertsPosterior(MAX_EXPERTS, inputs.shape[1], y.shape[1], concentration=1.0, gate_only=0).to(y)
     x = pad(inputs.clamp(-MAX_DEVIATIONS, MAX_DEVIATIONS), (1, 0))
     rows = Rows(x[:, None], (errors / unit)[:, None], weight.amax(1))
-    grow(head, rows, rows.count, search=True, thorough=True)
-    shares = head.scores(rows).log_joint[:, 0].softmax(1)
+    grow(posterior, rows, rows.count, search=True, thorough=True)
+    shares = posterior.log_joints(rows).log_joint[:, 0].softmax(1)
     moments = torch.stack([_moments(terms, y, weight * own[:, None]) for own in shares.T])
-    lines, gates = Line.of(moments), head.posterior.gates.log_mean(x[:, 1:], shares.shape[1])
+    lines, gates = Line.of(moments), posterior.gates.log_mean(x[:, 1:], shares.shape[1])
     misfit = (moments[..., 0, 0] * (lines.squares / lines.dof.clamp_min(1)).clamp_min(1e-12).log()).sum() / 2
     return shares, float(rows.weighted((shares * gates - shares.xlogy(shares)).sum(1)).sum() - misfit)
 

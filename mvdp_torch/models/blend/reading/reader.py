@@ -45,7 +45,7 @@ class BlendReader(Reader):
         model, head, x = self.model, self.model.head, self.model._compressed(x)
         latent = head(summary := model.summarise(x))
         if isinstance(head, TotalsHead):
-            variance = latent.doubt.log1p()
+            variance = latent.uncertainty.log1p()
             shifts = latent_draws(
                 model, x, summary, variance / head.scale.square(), summary.error.square(), count, generator
             )
