@@ -30,7 +30,7 @@ Shapes: n rows, d inputs, o targets, T linear terms, F features, M networks, J m
 2. `training/algorithms/backbone.py` fits the shared regression, trains the networks, and starts the head.
 3. The chosen optimizer raises the head's ELBO, as for any variational model.
 
-A prediction is `Blend.forward` in `model.py`, and `partial_fit` is in `stream.py`.
+A prediction is `Blend.forward` in `model.py`, and `partial_fit` is in `updating.py`.
 """
 
 from mvdp_torch.models.blend.model import Blend

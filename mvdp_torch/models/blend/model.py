@@ -21,7 +21,7 @@ from mvdp_torch.models.blend.members import reshaped
 from mvdp_torch.models.blend.outliers import BETA, NOTE
 from mvdp_torch.models.blend.parts import NEEDS_A_HEAD, BlendParts
 from mvdp_torch.models.blend.reading import BlendReader
-from mvdp_torch.models.blend.stream import learn_stream
+from mvdp_torch.models.blend.updating import learn_stream
 from mvdp_torch.models.reading import Reader
 from mvdp_torch.models.registry import register
 from mvdp_torch.models.review import MIN_REVIEW_ROWS

@@ -132,20 +132,3 @@ class OnlineRegression(Sized):
             loc=(1 + factor) * self.base_loc + locs[0] - factor * locs[1], weight=(1 + factor) * self.base_weight
         )
         shared.assign(root=invert_tril(tril).mT, count=count)
-
-
-class Stream(Sized):
-    """All that a blend remembers for `partial_fit`. Its size is bounded, but for the list of changes."""
-
-    seen: Tensor  # (), the rows so far, those of the fit too
-    weight_scale: Tensor  # (), by which the fit multiplied the rows' weights
-    changes: Tensor
-    recent: Tensor  # the last rows as [x, y, their marks of censoring, weight]
-    watcher: Tensor  # the detector's state, as bytes
-
-    def __init__(self) -> None:
-        super().__init__(buffers="seen weight_scale changes recent watcher")
-        self.regression = OnlineRegression()
-
-    def start(self, num_rows: int, weight_scale: float) -> None:
-        self.assign(seen=torch.tensor(num_rows), weight_scale=torch.tensor(weight_scale, dtype=torch.float64))

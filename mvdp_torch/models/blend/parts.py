@@ -24,11 +24,11 @@ from mvdp_torch.models.blend.head.experts import ExpertsHead
 from mvdp_torch.models.blend.head.probit import ProbitHead
 from mvdp_torch.models.blend.head.totals import TotalsHead
 from mvdp_torch.models.blend.members import WarpedEnsemble
-from mvdp_torch.models.blend.online import Stream
 from mvdp_torch.models.blend.outliers import Screen
 from mvdp_torch.models.blend.roles import Place, check_roles, dated_column, locate
 from mvdp_torch.models.blend.sample import RowSample
 from mvdp_torch.models.blend.stored import StoredBlend
+from mvdp_torch.models.blend.stream import Stream
 from mvdp_torch.models.blend.support import check_named_supports, is_whole
 from mvdp_torch.models.trainable import RefinementRows
 
