@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.core.inputs import Rows
-from mvdp_torch.models.blend.head.mixture import ExpertsPosterior
+from mvdp_torch.models.blend.head.mixture import ExpertsPosterior, Imputed
 from mvdp_torch.optim.em import run_em
 
 MAX_ROWS = 2500
@@ -36,7 +36,7 @@ def _restart(posterior: ExpertsPosterior, rows: Rows, shares: Tensor, slopes: bo
     """Reset the prior, and fit the posterior to the weighted responsibilities `shares` (n J, K)."""
     joints, size = posterior.log_joints(rows), shares.shape[1]
     if (gaps := joints.gaps) is not None:
-        gaps = gaps._make([gaps.rows, *(part[:, :1].repeat_interleave(size, 1) for part in gaps[1:])])
+        gaps = Imputed(gaps.rows, *(part[:, :1].repeat_interleave(size, 1) for part in gaps[1:]))
     # The curvature of the gates' bound is 1/4 where they are undecided, which is its maximum.
     joints = joints._replace(curvature=shares.new_full((1, size - 1), 0.25), gaps=gaps)
     posterior.reset_prior(slopes)
