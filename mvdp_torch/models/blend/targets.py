@@ -86,7 +86,7 @@ class Targets(nn.Module):
         above = y >= caps if censored is None else (y >= caps) | (censored & ~y.isnan())
         return above.to(y) - ((y <= floors) & ~above).to(y)
 
-    def standardised(self, y: Tensor, sides: Tensor | None) -> tuple[Tensor, Tensor]:
+    def standardised(self, y: Tensor, sides: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The centres and then the half-widths (n, 2o) of the latent targets, and the log Jacobian (n,) from y.
 
         A value that looks rounded stands for all that round to it.
