@@ -11,7 +11,7 @@ from mvdp_torch.core.inputs import check_level
 from mvdp_torch.distributions.base import CheckedDistribution, as_tensor_like, broadcast_shape
 from mvdp_torch.errors import InputError
 
-# A region's edge comes from this many draws, of which so many cells are scored at once.
+# A region's boundary is estimated from at least REGION_DRAWS draws, which are scored REGION_CELLS values at a time.
 REGION_DRAWS, REGION_CELLS = 999, 20_000
 
 
@@ -32,6 +32,11 @@ class Predictive(CheckedDistribution):
         if self.event_shape[0] == 1 and (value.shape[-1:] != (1,) or value.shape == self.batch_shape):
             return value.unsqueeze(-1)
         return value
+
+    def _for_each_output(self, value: Any) -> Tensor:
+        """A number, or values (..., o), as a float64 tensor (..., o)."""
+        value = self._with_output_dimension(value, torch.empty(0, dtype=torch.float64))
+        return value if value.ndim else value.expand(self.event_shape)
 
     def _partial_value(self, value: Any, like: Tensor) -> Tensor:
         """A checked value, in which a row may lack some of its targets, but not all."""

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from mvdp_torch.core.linalg import log_det
 from mvdp_torch.core.tracing import has_gaps, holds
 from mvdp_torch.distributions.base import as_tensor_like, broadcast_shape, check_square
 from mvdp_torch.distributions.joint import Predictive
-from mvdp_torch.distributions.linalg import half_log_det, squared_mahalanobis
+from mvdp_torch.distributions.linalg import squared_mahalanobis
 from mvdp_torch.distributions.marginals import marginal_cdf, marginal_quantile
 from mvdp_torch.distributions.student_t import log_density, variance_factor
 from mvdp_torch.errors import InputError
@@ -23,7 +24,7 @@ def _weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
 
 
 class Conditioned(NamedTuple):
-    """Components given some targets. The weights include those targets' density, and their own entries are void."""
+    """The components given some targets. The weights include those targets' density, and their entries are unused."""
 
     log_weights: Tensor
     df: Tensor
@@ -62,7 +63,7 @@ class StudentTMixture(Predictive):
     }
     support = constraints.real_vector
     has_rsample = True
-    # The components' scales (..., K, o) without any doubt, where `inflation` alone does not say what that adds.
+    # The components' scales (..., K, o) for the noise alone, where `scale_tril` holds more than the noise.
     noise_scale: Tensor | None = None
 
     def __init__(
@@ -186,8 +187,8 @@ class StudentTMixture(Predictive):
         if has_gaps(value):
             return self.condition(value).log_weights
         distance = squared_mahalanobis(self.scale_tril, value.unsqueeze(-2) - self.loc)
-        log_det = half_log_det(self.scale_tril) + size / 2 * self.inflation.log()
-        return self.logits.log_softmax(-1) - log_det + log_density(distance / self.inflation, self.df, size)
+        log_scale = (log_det(self.scale_tril) + size * self.inflation.log()) / 2
+        return self.logits.log_softmax(-1) - log_scale + log_density(distance / self.inflation, self.df, size)
 
     def _spread(self) -> Tensor:
         """The components' scale matrices (..., K, o, o)."""
@@ -219,6 +220,7 @@ class StudentTMixture(Predictive):
         return Conditioned(total, df, loc, spread)
 
     def _plausible(self, index: int, y: Tensor) -> Tensor:
+        """A value in target `index`'s support to replace a missing one, so that no NaN reaches the gradients."""
         return y
 
     def _given(self, value: Tensor, kept: list[int]) -> "StudentTMixture":
@@ -226,7 +228,7 @@ class StudentTMixture(Predictive):
         if logits.isneginf().all(-1).any():
             raise InputError("A value lies outside its target's support, so nothing follows from it.")
         tril = torch.linalg.cholesky(spread[..., kept, :][..., kept])
-        # The same share of each component is doubt as before.
+        # Each component keeps the ratio of noise to total variance that it had before.
         share = (self._noise_squares() / self._spread().diagonal(dim1=-2, dim2=-1))[..., kept]
         found = StudentTMixture(
             logits, df, loc[..., kept], tril / self.inflation.sqrt()[..., None, None], self.inflation, False
@@ -236,14 +238,12 @@ class StudentTMixture(Predictive):
 
     def cdf(self, value: Any) -> Tensor:
         """Each output's own probability (..., o) of being at most `value`, a number or (..., o)."""
-        value = self._with_output_dimension(value, torch.empty(0, dtype=torch.float64))
-        if value.ndim == 0:
-            value = value.expand(self.event_shape)
+        value = self._for_each_output(value)
         return self._per_output(marginal_cdf, self._checked_value(value, value))
 
     def icdf(self, value: Any) -> Tensor:
         """Each output's own quantile (..., o) at the probability `value`: a number, or broadcastable to (..., o)."""
-        p = self._with_output_dimension(value, torch.empty(0, dtype=torch.float64))
+        p = self._for_each_output(value)
         if not holds(((p >= 0) & (p <= 1)).all(), True):
             raise InputError("A probability is NaN or outside [0, 1]; pass 0.95, say, for the 95% quantile.")
         return self._per_output(marginal_quantile, p)

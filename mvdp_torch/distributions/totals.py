@@ -25,7 +25,7 @@ class Totals(Predictive):
         shape: The shape of the gamma, which for a count is that of its Poisson's rate; (..., o).
         events: For an amount, the expected number of events. It is 0 if there is none. (..., o).
         whole: Which outputs are counts, (o,).
-        doubt: The variance of the mean over its square, which `shape` includes; (..., o).
+        uncertainty: The variance of the mean over its square, which `shape` includes; (..., o).
 
     Example:
         >>> import torch
@@ -39,8 +39,8 @@ class Totals(Predictive):
     arg_constraints = {}  # noqa: RUF012
     support = constraints.independent(constraints.nonnegative, 1)
 
-    def __init__(self, loc: Tensor, shape: Tensor, events: Tensor, whole: Tensor, doubt: Tensor) -> None:
-        self.loc, self.shape, self.events, self.whole, self.doubt = loc, shape, events, whole, doubt
+    def __init__(self, loc: Tensor, shape: Tensor, events: Tensor, whole: Tensor, uncertainty: Tensor) -> None:
+        self.loc, self.shape, self.events, self.whole, self.uncertainty = loc, shape, events, whole, uncertainty
         super().__init__(loc.shape[:-1], loc.shape[-1:], validate_args=False)
 
     @property
@@ -60,7 +60,7 @@ class Totals(Predictive):
     @property
     def epistemic_variance(self) -> Tensor:
         """The variance of the mean, which more rows would remove; (..., o)."""
-        return self.loc.square() * self.doubt
+        return self.loc.square() * self.uncertainty
 
     @property
     def aleatoric_variance(self) -> Tensor:
@@ -72,10 +72,6 @@ class Totals(Predictive):
     @property
     def covariance_matrix(self) -> Tensor:
         return torch.diag_embed(self.variance)
-
-    def _value(self, value: Any) -> Tensor:
-        value = self._with_output_dimension(value, self.loc.double())
-        return value if value.ndim else value.expand(self.event_shape)
 
     def log_probs(self, value: Tensor) -> Tensor:
         """Each output's own log mass or log density (..., o) of a `value` that is not negative."""
@@ -95,10 +91,10 @@ class Totals(Predictive):
         return found.masked_fill(outside, -torch.inf).masked_fill(gaps, 0.0).sum(-1)
 
     def _given(self, value: Tensor, kept: list[int]) -> "Totals":
-        loc, shape, events, doubt = (
-            one.expand_as(value)[..., kept] for one in (self.loc, self.shape, self.events, self.doubt)
+        loc, shape, events, uncertainty = (
+            one.expand_as(value)[..., kept] for one in (self.loc, self.shape, self.events, self.uncertainty)
         )
-        return Totals(loc, shape, events, self.whole[kept], doubt)
+        return Totals(loc, shape, events, self.whole[kept], uncertainty)
 
     def _arrays(self, value: Tensor) -> list[np.ndarray]:
         """The `value`, the shape, a count's chance of success, and an amount's scale and chance of being above 0."""
@@ -111,14 +107,14 @@ class Totals(Predictive):
 
     def cdf(self, value: Any) -> Tensor:
         """Each output's own probability (..., o) of being at most `value`, a number or (..., o)."""
-        value = self._value(value)
+        value = self._for_each_output(value)
         y, shape, success, scale, positive = self._arrays(self._checked_value(value, value))
         amount = np.where(y < 0, 0.0, 1 - positive * special.gammaincc(shape, y.clip(0) / scale))
         return self._chosen(stats.nbinom.cdf(y, shape, success), amount)
 
     def icdf(self, value: Any) -> Tensor:
         """Each output's least value (..., o) whose cdf reaches `value`: a number, or broadcastable to (..., o)."""
-        p, shape, success, scale, positive = self._arrays(self._value(value))
+        p, shape, success, scale, positive = self._arrays(self._for_each_output(value))
         if not ((p >= 0) & (p <= 1)).all():
             raise InputError("A probability is NaN or outside [0, 1]; pass 0.95, say, for the 95% quantile.")
         count = stats.nbinom.ppf(p, shape, success).clip(0) if self.whole.any() else p

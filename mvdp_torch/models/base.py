@@ -22,7 +22,9 @@ from mvdp_torch.models.trainable import Trainable
 from mvdp_torch.posteriors.base import Posterior, Statistics, Total, add_up
 from mvdp_torch.samplers.base import Sampler
 
+# The most rows from which a posterior is started.
 INITIAL_ROWS = 20_000
+# How much looser the tolerance of a `quick` model is.
 QUICK_TOLERANCE_SCALE = 300.0
 # A sampler's components are normal; the predictive takes them as Student-t with this many degrees of freedom.
 NORMAL_DF = 1e7
@@ -82,14 +84,15 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
     refinable: ClassVar[bool] = False
     # Whether a `Blend` can be made of it.
     blendable: ClassVar[bool] = False
-    # Whether a `Blend` keeps one beside its head, for what else it can answer. That one is `quick`, and fitted roughly.
+    # Whether a `Blend` keeps a copy of it beside the head, for methods such as `embed` and `impute`.
     accompanies_head: ClassVar[bool] = False
+    # True for such a copy, which is fitted only roughly.
     quick = False
-    # The fewest rows of a batch of natural-gradient SVRG, by default.
+    # The smallest default batch of natural-gradient SVRG.
     least_batch = 2048
     # Whether it is a head, which its model's `BackboneFit` starts.
     started_by_backbone: ClassVar[bool] = False
-    # Whether a few EM steps without some rows forget them. Otherwise `without` starts afresh.
+    # Whether a few EM steps without some rows remove their influence. If not, `review.without` starts afresh.
     forgets_by_em: ClassVar[bool] = True
     # Whether the model integrates out a NaN in x. Otherwise it is given the column's mean.
     takes_missing_inputs = False
@@ -260,8 +263,7 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
         # Distinct rows in sorted order: the start is then the same for any order, and for weights as for repeats.
         distinct, owner = torch.cat([rows.x, rows.y], 1).nan_to_num(torch.inf).unique(dim=0, return_inverse=True)
         distinct = distinct.masked_fill(distinct.isinf(), torch.nan)
-        weight = torch.ones_like(rows.x[:, 0]) if rows.weight is None else rows.weight
-        weight = weight.new_zeros(len(distinct)).index_add_(0, owner, weight) * (num_rows / rows.count)
+        weight = rows.x.new_zeros(len(distinct)).index_add_(0, owner, rows.weight_or_ones) * (num_rows / rows.count)
         rows = Rows(distinct[:, : self.in_features], distinct[:, self.in_features :], weight)
         fence = Fence()
         if self.screens_outliers:
@@ -269,8 +271,7 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
             # If every row has an outlier somewhere, they are what the data is like.
             fence = Fence() if fence.outside(rows).any(1).all() else fence
         rows, fence.told = fence.within(rows), self.fence.told
-        assert rows.weight is not None
-        weight = rows.weight
+        weight = rows.weight_or_ones
         if not self.takes_missing_inputs and rows.x.isnan().any():
             self.x_scaler.fit(rows.x, weight)
             rows = rows._replace(x=self.x_scaler.impute(rows.x))
@@ -284,8 +285,12 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
         self.x_scaler.fit(rows.x, weight)
         self.y_scaler.fit(rows.y, weight)
 
+    def _check_no_draws(self) -> None:
+        if self.draws:
+            raise InputError("This model holds a sampler's draws, which cannot be updated; fit it variationally first.")
+
     def _is_untouched(self) -> bool:
-        """Whether starting from data would overwrite nothing that the user has trained."""
+        """Whether the model is untrained, so that initialising it from data would overwrite nothing."""
         return not self.initialized
 
     def encode(self, x: Any, y: Any = None, sample_weight: Any = None) -> list[Encoded]:

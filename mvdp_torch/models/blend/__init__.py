@@ -4,7 +4,7 @@
     φ(x) = [1, linear terms, kernels]                      encoder/basis.py
     m(x), and modes j with an offset and a scale           encoder/networks.py
     mean(x) = Wᵀ φ(x) + w m(x)                             head/shared.py
-    (z - mean - offset_j) / scale_j | k ~ N(B_kᵀ u, Σ_k)   head/experts.py, with k from head/gates.py
+    (z - mean - offset_j) / scale_j | k ~ N(B_kᵀ u, Σ_k)   head/experts.py, mixture.py and gates.py
 
 Groups and a time add their effects to the mean (effects/). With an exposure, head/totals.py takes the experts' place.
 For classes and labels, W regresses their indicators, the networks give logits, and head/probit.py predicts from both.
@@ -14,6 +14,23 @@ the network and the W that held it back (folds.py, backbone.py). A joint posteri
 the targets, and would need the basis's Gram matrix anew at every step.
 
 Shapes: n rows, d inputs, o targets, T linear terms, F features, M networks, J modes, K experts, U inputs of an expert.
+
+**Terms**
+
+- **Backbone:** the encoder and the shared regression. It gives the head a `Summary` of each row.
+- **Held back:** predicted by the network and the W that were fitted without the row's fold; that is, out of fold.
+- **Source:** a column of the user's table. It may become several inputs, as a category does.
+- **Column scale:** a network's learned factor on a source. **Gate:** an expert's weight, which depends on the row.
+- **Leverage:** the posterior variance of a row's mean, in units of the noise variance.
+- **Novelty:** the variance that is added for inputs outside the training range.
+
+**The course of a fit**
+
+1. `parts.py` finds the gross errors, chooses the warps, and fits the pilot of any effects.
+2. `training/algorithms/backbone.py` fits the shared regression, trains the networks, and starts the head.
+3. The chosen optimizer raises the head's ELBO, as for any variational model.
+
+A prediction is `Blend.forward` in `model.py`, and `partial_fit` is in `updating.py`.
 """
 
 from mvdp_torch.models.blend.model import Blend

@@ -1,4 +1,4 @@
-"""Refining a fitted ensemble of DPGLMs: a rehearsal without some rows decides how long to tune, if at all."""
+"""Refining a fitted ensemble of DPGLMs: a trial run without some rows decides how long to tune, if at all."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -30,15 +30,13 @@ MAX_UNSEEN = 0.02
 
 def _standardised(first: DPGLM, rows: Rows) -> tuple[Sample, torch.Tensor]:
     """The rows as the experts take them, and which are usable (n,): those that are complete and not far out."""
-    assert rows.weight is not None
     x, y = first.x_scaler(rows.x), first.y_scaler(rows.y)
-    return Sample(first._terms(x), y, rows.weight, first.posterior.block("experts").variance_floor[0]), (
-        torch.cat([x, y], 1).abs() < MAX_DEVIATION
-    ).all(1)
+    sample = Sample(first._terms(x), y, rows.weight_or_ones, first.posterior.block("experts").variance_floor[0])
+    return sample, (torch.cat([x, y], 1).abs() < MAX_DEVIATION).all(1)
 
 
 def _unseen_share(member: DPGLM, rows: Rows, usable: torch.Tensor) -> float:
-    """The weight of the components that tuning would move with few of their own rows to hold them in place."""
+    """The share of the rows in components that have mostly unusable rows, and that tuning could thus move freely."""
     if usable.all():
         return 0.0
     counts, seen = (member.statistics(member.encode(*part))["moments"][:, 0] for part in (rows, rows.take(usable)))
@@ -48,7 +46,7 @@ def _unseen_share(member: DPGLM, rows: Rows, usable: torch.Tensor) -> float:
 def _hold_back(order: torch.Tensor, num_rows: int, recording: bool) -> tuple[torch.Tensor, ...]:
     """From the usable rows' shuffled indices, those to hold back and those to tune on."""
     if recording:
-        # A lone row's neighbours would give its y away.
+        # Hold back whole stretches: a single row could be predicted from its neighbours.
         inside = stretches(num_rows, HELD_BACK_SHARE).to(order.device)[order]
         if inside.any() and not inside.all():
             return order[inside], order[~inside]

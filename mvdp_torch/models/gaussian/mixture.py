@@ -14,7 +14,7 @@ from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.cache import ParameterCache
 from mvdp_torch.core.clustering import fill_from_neighbours, initial_components, kmeans
 from mvdp_torch.core.inputs import Rows, check_choice, check_positive
-from mvdp_torch.errors import FitWarning, InputError
+from mvdp_torch.errors import FitWarning
 from mvdp_torch.models.base import INITIAL_ROWS, AllowedGaps, VariationalModel
 from mvdp_torch.models.gaussian.components import Components
 from mvdp_torch.models.gaussian.incomplete import Chunk, IncompleteChunk
@@ -27,13 +27,13 @@ from mvdp_torch.optim.em import run_em
 from mvdp_torch.posteriors.base import Statistics, Total, add_up
 from mvdp_torch.posteriors.mniw import MNIW
 from mvdp_torch.posteriors.mniw_factor import MNIWFactor
-from mvdp_torch.posteriors.weights import make_weights
+from mvdp_torch.posteriors.weights import WEIGHTS
 
 # Standardised variance below which float64 sums of squares cannot tell spread from rounding.
 MIN_VARIANCE = 1e-9
 UNTRAINED_COMPONENTS = 8
 PILOT_ROUNDS, PILOT_ITERATIONS = 3, 10
-# Multiply-adds that a round of moves may spend on failed removals, and the range of their number.
+# A round of moves may spend SEARCH_BUDGET multiply-adds on failed removals, within these limits on their number.
 SEARCH_BUDGET, MIN_PATIENCE, MAX_PATIENCE = 4e9, 2, 8
 
 
@@ -48,12 +48,13 @@ class GaussianMixture(VariationalModel[Chunk]):
         config, features = self.config, self.in_features
         check_positive(concentration=config["concentration"])
         check_choice("covariance", config["covariance"], ("full", "diagonal"))
+        check_choice("weights", config["weights"], WEIGHTS)
         groups = 1 if config["covariance"] == "full" else features
         inputs = MNIWFactor(config["truncation"], groups, 1, features // groups, config["input_prior"])
         columns = torch.nn.functional.pad(torch.arange(1, features + 1).view(groups, -1), (1, 0))
         self.posterior = MixturePosterior(
             Layout(width, cross_products=groups == 1 or bool(blocks)),
-            make_weights(config["weights"], config["truncation"], config["concentration"]),
+            WEIGHTS[config["weights"]](config["truncation"], config["concentration"]),
             {"inputs": (inputs, columns), **blocks},
         )
         self.memory = ResizableBuffers()
@@ -63,18 +64,15 @@ class GaussianMixture(VariationalModel[Chunk]):
         generator = torch.Generator().manual_seed(0)
         for block, _ in self.posterior.parts():
             block.loc.detach().normal_(std=block.inputs**-0.5, generator=generator)
-        self._untrained_checksum = self._checksum()
+        self._untrained_checksum = self.posterior.checksum()
 
     @classmethod
     def allowed_gaps(cls, config: Mapping[str, Any], optimizer: str) -> AllowedGaps:
         variational = optimizer != "gibbs"
         return AllowedGaps(variational and config.get("degree", 1) == 1, variational)
 
-    def _checksum(self) -> float:
-        return sum(float(parameter.detach().abs().sum()) for parameter in self.parameters())
-
     def _is_untouched(self) -> bool:
-        return not self.initialized and math.isclose(self._checksum(), self._untrained_checksum, rel_tol=1e-7)
+        return not self.initialized and math.isclose(self.posterior.checksum(), self._untrained_checksum, rel_tol=1e-7)
 
     @abstractmethod
     def _columns(self, rows: Rows) -> Tensor:
@@ -131,8 +129,7 @@ class GaussianMixture(VariationalModel[Chunk]):
         clusters = posterior.capacity
         if self.config["infer_components"]:
             clusters = min(clusters, initial_components(num_rows))
-        points = torch.cat([x, y], 1)
-        points = fill_from_neighbours(points)
+        points = fill_from_neighbours(torch.cat([x, y], 1))
         labels, centres = kmeans(points, rows.weight, clusters, seed)
         x, y = points.tensor_split([self.in_features], 1)
         filled = Rows(
@@ -151,8 +148,7 @@ class GaussianMixture(VariationalModel[Chunk]):
 
     def _pilot(self, rows: Rows, share: float, generator: torch.Generator) -> None:
         """Make most of the moves on a sample that is `share` of the data, where passes are cheap."""
-        assert rows.weight is not None
-        encoded = [self.encode_rows(chunk) for chunk in self.chunks(rows._replace(weight=rows.weight * share))]
+        encoded = [self.encode_rows(chunk) for chunk in self.chunks(rows._replace(weight=rows.weight_or_ones * share))]
         e_step, learn_prior = partial(self.statistics, encoded), partial(self.learn_prior, INITIAL_ROWS)
         for _ in range(PILOT_ROUNDS):
             run_em(self.posterior, e_step, PILOT_ITERATIONS, learn_prior=learn_prior)
@@ -165,10 +161,9 @@ class GaussianMixture(VariationalModel[Chunk]):
         It starts a new model, or goes on from any variational fit.
         """
         rows = self.check(x, y, sample_weight)
-        if self.draws:
-            raise InputError("This model holds a sampler's draws, which cannot be updated; fit it variationally first.")
+        self._check_no_draws()
         with torch.no_grad():
-            MixtureStream(self).learn(rows)
+            MixtureStream(self, self.posterior, self.memory).learn(rows)
         self.warn_about_fit()
         return self
 

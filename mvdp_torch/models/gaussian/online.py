@@ -20,27 +20,25 @@ loading. Batches of 100 rows or more are far cheaper a row than single rows.
   sampler's draws cannot be updated.
 """
 
-from __future__ import annotations
-
 import math
 from functools import partial
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.buffers import ResizableBuffers
+from mvdp_torch.core.chunking import CHUNK_ELEMENTS
 from mvdp_torch.core.clustering import initial_components, kmeans
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.outliers import MAX_OUTLIERS
-from mvdp_torch.models.base import INITIAL_ROWS
+from mvdp_torch.models.base import INITIAL_ROWS, VariationalModel
 from mvdp_torch.models.gaussian.clumps import Clumps, add_by_label, stand_in_rows
-from mvdp_torch.models.gaussian.products import CHUNK_ELEMENTS, Products
+from mvdp_torch.models.gaussian.incomplete import Chunk
+from mvdp_torch.models.gaussian.posterior import MixturePosterior
+from mvdp_torch.models.gaussian.products import Products
 from mvdp_torch.models.gaussian.search import EMPTY_COUNT
 from mvdp_torch.optim.em import run_em
 from mvdp_torch.posteriors.base import Statistics, add_up
-
-if TYPE_CHECKING:
-    from mvdp_torch.models.gaussian.mixture import GaussianMixture
 
 WARMUP_ROWS = 128
 MAX_CLUMPS = 2048
@@ -57,20 +55,20 @@ REGION_SHARE = 0.01
 
 
 class MixtureStream:
-    """One call of `partial_fit`. What must last until the next call is in `model.memory`:
+    """One call of `partial_fit`. What must last until the next call is in the model's `memory`:
 
     "clumps" (M, F) of all the rows so far; the "checksum" of the parameters they belong to; the number of rows
     "unsearched" by moves; and rows as [x, y, weight], those "held" in the warm-up and those "waiting" beyond the fence.
     """
 
-    def __init__(self, model: GaussianMixture) -> None:
-        self.model, self.posterior, self.layout = model, model.posterior, model.posterior.layout
+    def __init__(self, model: VariationalModel[Chunk], posterior: MixturePosterior, memory: ResizableBuffers) -> None:
+        self.model, self.posterior, self.layout, self.memory = model, posterior, posterior.layout, memory
         self.room = max(min(MAX_CLUMPS, CHUNK_ELEMENTS // self.layout.size), 2 * self.posterior.capacity)
-        like, memory = model.x_scaler.loc, model.memory
+        like = model.x_scaler.loc
         self.held = self.waiting = like.new_zeros(0, model.in_features + model.out_features + 1)
         self.clumps, self.unsearched = like.new_zeros(0, self.layout.size), 0
         self.generator = torch.Generator().manual_seed(0)
-        if memory and math.isclose(float(memory["checksum"]), model._checksum(), rel_tol=1e-11):
+        if memory and math.isclose(float(memory["checksum"]), posterior.checksum(), rel_tol=1e-11):
             self.clumps, self.held, self.waiting = (memory[name].to(like) for name in ("clumps", "held", "waiting"))
             self.clumps, self.unsearched = self.clumps[self.clumps[:, 0] > 0], int(memory["unsearched"])
         elif model.initialized:
@@ -78,9 +76,7 @@ class MixtureStream:
         self.generator.manual_seed(round(float(self.clumps[:, 0].sum())) % 2**64)
 
     def learn(self, rows: Rows) -> None:
-        model, weight = self.model, torch.ones_like(rows.x[:, 0]) if rows.weight is None else rows.weight
-        table = torch.cat([rows.x, rows.y, weight[:, None]], 1)[weight > 0]
-        fresh = False
+        model, table, fresh = self.model, rows.with_weight().as_table(), False
         if len(self.held) or not model.initialized:
             # The scaling needs more than a few rows, so start afresh each time that their number has doubled.
             held = torch.cat([self.held, table])
@@ -93,8 +89,11 @@ class MixtureStream:
         for start in range(0, len(rows.x), INITIAL_ROWS):
             self._absorb(rows.take(slice(start, start + INITIAL_ROWS)), fresh and not start)
         clumps = torch.nn.functional.pad(self.clumps, (0, 0, 0, self.room - len(self.clumps)))
-        checksum, unsearched = torch.tensor(model._checksum(), dtype=torch.float64), torch.tensor(self.unsearched)
-        model.memory.replace(
+        checksum, unsearched = (
+            torch.tensor(self.posterior.checksum(), dtype=torch.float64),
+            torch.tensor(self.unsearched),
+        )
+        self.memory.replace(
             {
                 "clumps": clumps,
                 "checksum": checksum,
@@ -105,10 +104,10 @@ class MixtureStream:
         )
 
     def _rows(self, table: Tensor) -> Rows:
-        return Rows(table[:, : self.model.in_features], table[:, self.model.in_features : -1], table[:, -1])
+        return Rows.from_table(table, self.model.in_features)
 
     def _admit(self, table: Tensor) -> Tensor:
-        """The rows to learn from now. A short run beyond the fence waits, since a new region starts that way."""
+        """The rows to learn from now. A few trailing outliers wait for the next call, as they may begin a region."""
         fence, table = self.model.fence, torch.cat([self.waiting, table])
         outside = fence.outside(self._rows(table)).any(1)
         if outside.sum() > REGION_SHARE * len(table):
@@ -119,7 +118,10 @@ class MixtureStream:
         return table
 
     def _recall(self) -> Tensor:
-        """Clumps for a model that was fitted otherwise. With one each, overlapping components would melt together."""
+        """Clumps for a model that another method fitted, from simulated rows with its components' moments.
+
+        With only one clump each, overlapping components would merge.
+        """
         moments = self.posterior.moments()
         moments = moments[moments[:, 0] > EMPTY_COUNT]
         if not len(moments):

@@ -17,12 +17,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from mvdp_torch.core.chunking import CHUNK_ELEMENTS
 from mvdp_torch.posteriors.base import Statistics
 
 # Responsibilities below exp(-36) of a row's largest are lost in rounding; as subnormals they would slow the product.
 MIN_LOGIT = -36.0
 MAX_PRODUCT_WIDTH = 64
-CHUNK_ELEMENTS = 2**21
 SPARSE_MIN_PRODUCTS = 100
 SPARSE_MAX_DENSITY = 0.12
 BLOCK_ROWS = 1024
@@ -86,7 +86,7 @@ def _is_sparse(used: Tensor) -> bool:
 class Products:
     """A chunk of rows z (n, D) with their weights (n,), ready for repeated E-steps."""
 
-    # What each row's logits get back for the units of its missing cells.
+    # For each row, the log Jacobian of its missing cells, which is taken back out of its logits.
     log_units: Tensor | float = 0.0
 
     def __init__(self, layout: Layout, z: Tensor, weight: Tensor | None = None) -> None:

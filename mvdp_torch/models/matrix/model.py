@@ -25,15 +25,15 @@ from mvdp_torch.distributions import StudentTMixture
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.base import NORMAL_DF, VariationalModel
 from mvdp_torch.models.gaussian.products import MIN_LOGIT
-from mvdp_torch.models.matrix.posterior import Expanded, MatrixDPPosterior
 from mvdp_torch.models.matrix.sampler import MatrixDPSampler
-from mvdp_torch.models.matrix.shared_noise import SharedNoiseBlock
-from mvdp_torch.models.matrix.vsugs import VSUGS
 from mvdp_torch.models.registry import register
 from mvdp_torch.optim.em import run_em
+from mvdp_torch.optim.vsugs import VSUGS
 from mvdp_torch.posteriors import Statistics
 from mvdp_torch.posteriors.inverse_gamma import InverseGamma
+from mvdp_torch.posteriors.matrix_dp import Expanded, MatrixDPPosterior
 from mvdp_torch.posteriors.mniw_prior import as_settings
+from mvdp_torch.posteriors.shared_noise import SharedNoiseBlock
 from mvdp_torch.posteriors.weights import FiniteDirichlet, StickBreaking
 
 WEIGHTS = {"stick_breaking": StickBreaking, "polya_urn": FiniteDirichlet}
@@ -217,32 +217,24 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         return lambda rows: allocate(rows)[1]
 
     def start_posterior(self, rows: Rows, num_rows: float, seed: int) -> None:
-        assert rows.weight is not None
         if isinstance(self.basis, KernelBasis):
-            self.basis.fit(self.x_scaler(rows.x), rows.weight, seed)
+            self.basis.fit(self.x_scaler(rows.x), rows.weight_or_ones, seed)
         self.warmup.replace({})
         self._start_from_residuals(self.encode_rows(rows), seed)
 
     def _start_from_residuals(self, rows: Expanded, seed: int) -> None:
-        """Seed two components with the two sides of one regression's residuals, and deal the other rows at random.
+        """Seed two components with the two sides of one regression's residuals, and assign other rows at random.
 
-        The paper's random start is so near symmetric that it misses modes. Seeding every component locks in misfit.
+        The paper's random start is nearly symmetric, and misses modes. Seeding every component gives poor optima.
         """
-        self.start_from_labels(rows, torch.zeros_like(rows.targets[:, 0], dtype=torch.long))
-        residuals = rows.targets - rows.features @ self.posterior.regressions.loc[0]
-        size, generator = self.posterior.size, torch.Generator().manual_seed(seed)
+        posterior = self.posterior
+        posterior.start_from_labels(rows, torch.zeros_like(rows.targets[:, 0], dtype=torch.long))
+        residuals = rows.targets - rows.features @ posterior.regressions.loc[0]
+        size, generator = posterior.size, torch.Generator().manual_seed(seed)
         sides = by_size(kmeans(residuals, rows.weight, min(2, size), seed)[0]).cpu()
         seeded = torch.rand(len(sides), generator=generator) < SEEDED_SHARE
-        self.start_from_labels(rows, torch.where(seeded, sides, torch.randint(size, sides.shape, generator=generator)))
-
-    @torch.no_grad()
-    def start_from_labels(self, rows: Expanded, labels: Tensor) -> None:
-        """Start the posterior afresh from a partition (n,) into at most `truncation` parts."""
-        posterior = self.posterior
-        for factor in (posterior.tau, posterior.omega):
-            factor.assign(factor.prior)
-        posterior.online_bound.zero_()
-        posterior.update(rows.sums(nn.functional.one_hot(labels, posterior.size).T.to(rows.targets)))
+        labels = torch.where(seeded, sides, torch.randint(size, sides.shape, generator=generator))
+        posterior.start_from_labels(rows, labels)
 
     @torch.no_grad()
     def warm_start(self, rows: Rows, seed: int = 0, iterations: int = WARM_ITERATIONS) -> None:
@@ -262,8 +254,7 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         predicts from a rough fit to those so far. The result does not depend on how the rows are batched.
         """
         rows = self.check(x, y)
-        if self.draws:
-            raise InputError("This model holds a sampler's draws, which cannot be updated; fit it variationally first.")
+        self._check_no_draws()
         if self.warmup or not self.initialized:
             if self.warmup:
                 rows = Rows(torch.cat([self.warmup["x"], rows.x]), torch.cat([self.warmup["y"], rows.y]))
@@ -303,8 +294,7 @@ class MatrixDPRegression(VariationalModel[Expanded]):
         for chunk in self.chunks(self.check(x, y)):
             predictive = self(chunk.x)
             if self.draws:
-                joint, draw = predictive.component_log_probs(chunk.y), self.draws["draw"]
-                groups = joint.split(draw.unique_consecutive(return_counts=True)[1].tolist(), 1)
+                groups = predictive.component_log_probs(chunk.y).split(self.draws.sizes, 1)
                 shares = torch.cat([group.softmax(1) for group in groups], 1) / len(groups)
             else:
                 shares = allocate(self._expand(chunk))[0].T

@@ -8,24 +8,23 @@ from torch import Tensor, nn
 from torch.special import log_ndtr
 
 from mvdp_torch.core.linalg import cholesky, diagonal, invert_tril, log_det, raw_from_tril, tril_from_raw
-from mvdp_torch.models.matrix.posterior import Expanded
 from mvdp_torch.posteriors.base import Posterior, Statistics, along_first, feasible_step
 from mvdp_torch.posteriors.inverse_gamma import InverseGamma
-from mvdp_torch.posteriors.probit import LOG_ROOT_2PI, NODE_WEIGHTS, NODES
+from mvdp_torch.posteriors.matrix_dp import Expanded
+from mvdp_torch.posteriors.probit import NODE_WEIGHTS, NODES, log_normal
 from mvdp_torch.posteriors.weights import Weights
 
-NEWTON_STEPS = 3
-# Means and curvatures chase each other, so that an undamped step oscillates.
+NEWTON_STEPS, START_STEPS = 3, 4
+# The means and the curvatures depend on each other, and an undamped step oscillates.
 DAMPING = 0.7
 
 
 class LabelBound(NamedTuple):
-    """A lower bound (...) on E log P(label | scores), with its `slope` (..., C) in the scores' means and its
-    `curvature` (..., C), which is -2 times its slope in their variances."""
+    """A lower bound on E log P(label | scores), with its derivatives."""
 
-    value: Tensor
-    slope: Tensor
-    curvature: Tensor
+    value: Tensor  # (...)
+    gradient: Tensor  # (..., C), in the scores' means
+    curvature: Tensor  # (..., C), -2 times the gradient in the scores' variances
 
 
 def label_bound(mean: Tensor, variance: Tensor, chosen: Tensor) -> LabelBound:
@@ -44,7 +43,7 @@ def label_bound(mean: Tensor, variance: Tensor, chosen: Tensor) -> LabelBound:
         margins = (lead + shift)[..., None] + std[..., None] * nodes
         log_beaten = log_ndtr(margins)
         with torch.no_grad():
-            hazard = (-margins.square() / 2 - LOG_ROOT_2PI - log_beaten).exp()
+            hazard = (log_normal(margins) - log_beaten).exp()
             push, bend = others * (hazard @ weights), (others * (hazard @ (weights * -nodes)) / std).clamp_min(0)
             pushes, bends = push.sum(-1, keepdim=True), bend.sum(-1, keepdim=True)
             if remaining:
@@ -62,8 +61,9 @@ def probit_sums(rows: Expanded, responsibilities: Tensor, bound: LabelBound) -> 
         used = share != 0
         part = features[used]
         grams += [(part.T * column) @ part for column in curvature[used].T * share[used]]
-    slope = (bound.slope * shares[..., None]).mT @ features
-    return Statistics(counts=shares.sum(1), gram=torch.stack(grams).unflatten(0, slope.shape[:2]), slope=slope)
+    gradient = (bound.gradient * shares[..., None]).mT @ features
+    # Resume files store the gradient under the name "slope".
+    return Statistics(counts=shares.sum(1), gram=torch.stack(grams).unflatten(0, gradient.shape[:2]), slope=gradient)
 
 
 class ProbitPosterior(Posterior):
@@ -104,11 +104,16 @@ class ProbitPosterior(Posterior):
         return evaluate
 
     @torch.no_grad()
-    def reset(self) -> None:
-        """Every coefficient standard normal, and every variance about 1."""
+    def start_from_labels(self, rows: Expanded, labels: Tensor) -> None:
+        """Start afresh from a partition (n,) of the `rows` into at most `size` parts."""
+        # Every coefficient starts as a standard normal, and every variance near 1.
         self.loc.zero_()
         self.raw_precision.zero_()
         self.scales.assign(self._scale_shapes()[:, None].expand(-1, 2))
+        responsibilities = nn.functional.one_hot(labels, self.size).T.to(rows.targets)
+        for _ in range(START_STEPS):
+            bound = label_bound(*self.scores()(rows.features), rows.targets)
+            self.update(probit_sums(rows, responsibilities, bound))
 
     @torch.no_grad()
     def empty(self, component: int) -> None:

@@ -6,41 +6,43 @@ A split is tried only where an expert's errors show a pattern that it could expl
 import copy
 import math
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from mvdp_torch.core.inputs import Rows
+from mvdp_torch.models.blend.head.mixture import ExpertsPosterior, Imputed
 from mvdp_torch.optim.em import run_em
 
 MAX_ROWS = 2500
 GATE_STEPS, TRIAL_STEPS, POLISH_STEPS = 8, 8, 40
-# EM stops once a step gains less than a quarter of this a row. A split must gain it, and the log of the rows.
-LEAST_GAIN = 1e-3
-# A pattern is worth a trial if its test statistic, on the scale of a χ², is above this.
-PATTERN = 9.0
+# In nats a row. A split must gain this, plus the log of the number of rows. EM stops at a quarter of it.
+MIN_GAIN = 1e-3
+# A split is tried only if its test statistic, on the scale of a χ², is above this.
+MIN_STATISTIC = 9.0
 # The errors beyond this many standard deviations seed an expert for the tails.
 TAIL = 1.5
-LEAST_ROWS = 6
+MIN_ROWS = 6
 
 
-def _polish(head: Any, rows: Rows, steps: int) -> float:
-    posterior, e_step, tolerance = head.posterior, head.e_step(), LEAST_GAIN * rows.count / 4
-    return run_em(posterior, lambda: e_step(rows), steps, tolerance=tolerance, learn_prior=posterior.learn_prior)[1][-1]
+def _polish(posterior: ExpertsPosterior, rows: Rows, steps: int) -> float:
+    """Run up to `steps` of EM, and return the ELBO."""
+    e_step, tolerance = partial(posterior.statistics, rows), MIN_GAIN * rows.count / 4
+    return run_em(posterior, e_step, steps, tolerance=tolerance, learn_prior=posterior.learn_prior)[1][-1]
 
 
-def _restart(head: Any, rows: Rows, shares: Tensor, slopes: bool) -> None:
-    """Fit the posterior to the weighted responsibilities (n J, K), under the first prior."""
-    posterior, scores, size = head.posterior, head.scores(rows), shares.shape[1]
-    if (gaps := scores.gaps) is not None:
-        gaps = gaps._make([gaps.rows, *(part[:, :1].repeat_interleave(size, 1) for part in gaps[1:])])
-    # The bound on the gates is at its most curved where they are undecided.
-    scores = scores._replace(curvature=shares.new_full((1, size - 1), 0.25), gaps=gaps)
+def _restart(posterior: ExpertsPosterior, rows: Rows, shares: Tensor, slopes: bool) -> None:
+    """Reset the prior, and fit the posterior to the weighted responsibilities `shares` (n J, K)."""
+    joints, size = posterior.log_joints(rows), shares.shape[1]
+    if (gaps := joints.gaps) is not None:
+        gaps = Imputed(gaps.rows, *(part[:, :1].repeat_interleave(size, 1) for part in gaps[1:]))
+    # The curvature of the gates' bound is 1/4 where they are undecided, which is its maximum.
+    joints = joints._replace(curvature=shares.new_full((1, size - 1), 0.25), gaps=gaps)
     posterior.reset_prior(slopes)
-    posterior.update(head.statistics_of(scores, shares))
-    gates, inputs = posterior.gates, scores.values[:, : -head.out_features]
-    # A gate sharpens slowly, and a soft one would blur the split before the experts could profit.
+    posterior.update(posterior.statistics_of(joints, shares))
+    gates, inputs = posterior.gates, joints.values[:, : -posterior.experts.outputs]
+    # The gates converge slowly. Left soft, they would undo the split before the experts had adapted to it.
     for _ in range(GATE_STEPS * (size > 1)):
         gates.update(gates.statistics(inputs, shares, gates.expected_log(inputs, size)[1]))
 
@@ -53,7 +55,7 @@ def _best_input(features: Tensor, values: Tensor, weight: Tensor) -> tuple[int, 
 
 
 def _variance_cut(inputs: Tensor, errors: Tensor, weight: Tensor) -> tuple[Tensor, float]:
-    """The rows (n,) below the cut of one input that best parts small errors from large, and twice its gain."""
+    """The split of one input that best separates small errors from large: the rows (n,) below it, and its χ²."""
     ordered, order = inputs.sort(0)
     counts, squares = weight[order].cumsum(0), (weight * (errors.square() + 1e-3))[order].cumsum(0)
 
@@ -63,18 +65,18 @@ def _variance_cut(inputs: Tensor, errors: Tensor, weight: Tensor) -> tuple[Tenso
     gain = (
         misfit(counts[-1], squares[-1]) - misfit(counts, squares) - misfit(counts[-1] - counts, squares[-1] - squares)
     )
-    allowed = (counts > LEAST_ROWS) & (counts < counts[-1] - LEAST_ROWS) & (ordered < ordered.roll(-1, 0))
+    allowed = (counts > MIN_ROWS) & (counts < counts[-1] - MIN_ROWS) & (ordered < ordered.roll(-1, 0))
     gain = gain.where(allowed, 0.0)
     row, column = divmod(int(gain.argmax()), inputs.shape[1])
     return inputs[:, column] <= ordered[row, column], float(gain[row, column])
 
 
-def _proposals(head: Any, rows: Rows, may_split: bool, thorough: bool) -> Iterator[Tensor]:
-    """Responsibilities to start from. A split gives a new expert some rows of the one furthest from normal."""
-    scores, size, posterior = head.scores(rows), head.out_features, head.posterior
-    shares, inputs = head.assign(rows, scores)[0], scores.values[:, :-size]
+def _proposals(posterior: ExpertsPosterior, rows: Rows, may_split: bool, thorough: bool) -> Iterator[Tensor]:
+    """Responsibilities to try as starts. Each split moves rows from the least normal expert to a new one."""
+    joints, size = posterior.log_joints(rows), posterior.experts.outputs
+    shares, inputs = posterior.assign(rows, joints)[0], joints.values[:, :-size]
     value = posterior.experts.distribution(shares.shape[1])
-    errors = scores.values @ value.whitening()[:, 0, -size:].mT * value.df[..., None].sqrt()
+    errors = joints.values @ value.whitening()[:, 0, -size:].mT * value.df[..., None].sqrt()
     weights, counts = shares.T[..., None], shares.sum(0).clamp_min(1e-12)[:, None]
     errors = errors / ((weights * errors.square()).sum(1) / counts + 1e-12).sqrt()[:, None]
     skew, kurtosis = ((weights * errors**power).sum(1) / counts for power in (3, 4))
@@ -82,7 +84,7 @@ def _proposals(head: Any, rows: Rows, may_split: bool, thorough: bool) -> Iterat
     skewed, tailed = counts * skew.square() / 6, counts * (kurtosis - 3).square() / 24
     expert, target = divmod(int((skewed + tailed).argmax()), size)
     own, error = shares[:, expert], errors[expert, :, target]
-    if not posterior.has_slopes and _best_input(inputs[:, posterior.free], error, own)[1] > PATTERN:
+    if not posterior.has_slopes and _best_input(inputs[:, posterior.free], error, own)[1] > MIN_STATISTIC:
         yield shares
     centred, flat = inputs - own @ inputs / counts[expert], bool(kurtosis[expert, target] < 3)
     # Two lines that cross leave errors that grow with the distance from the crossing.
@@ -99,34 +101,35 @@ def _proposals(head: Any, rows: Rows, may_split: bool, thorough: bool) -> Iterat
         bend, bent = _best_input(centred.abs(), error, own)
         splits += [(centred[:, bend] > 0, bent), (error > 0, 2 * (flat * tailed)[expert, target])]
     for moved, statistic in splits:
-        if may_split and statistic > PATTERN:
+        if may_split and statistic > MIN_STATISTIC:
             split = torch.cat([shares, (own * moved)[:, None]], 1)
             split[:, expert] *= ~moved
             yield split[:, split.sum(0).argsort(descending=True, stable=True)]
 
 
-def grow(head: Any, rows: Rows, num_rows: float, search: bool, thorough: bool = False) -> float:
-    """Fit the `head` afresh to `rows` that stand for `num_rows`, and return the ELBO.
+def grow(posterior: ExpertsPosterior, rows: Rows, num_rows: float, search: bool, thorough: bool = False) -> float:
+    """Fit the `posterior` afresh to `rows` that stand for `num_rows`, and return the ELBO.
 
-    Only a `search` adds experts. A `thorough` one also seeks the bends that a backbone would have explained.
+    Experts are added only with `search`. `thorough` also tries splits at kinks in the mean, for rows whose
+    nonlinearity no backbone has removed.
     """
-    posterior, searched = head.posterior, rows.take(slice(MAX_ROWS))
+    searched = rows.take(slice(MAX_ROWS))
     for parameter in posterior.parameters():
         parameter.zero_()
     posterior.resize(1)
-    _restart(head, searched, head.assign(searched, head.scores(searched))[0], slopes=False)
-    best = _polish(head, searched, TRIAL_STEPS if search else 1)
-    least_gain = LEAST_GAIN * searched.count + math.log(1 + searched.count)
-    while search and (starts := list(_proposals(head, searched, posterior.size < posterior.capacity, thorough))):
+    _restart(posterior, searched, posterior.assign(searched, posterior.log_joints(searched))[0], slopes=False)
+    best = _polish(posterior, searched, TRIAL_STEPS if search else 1)
+    least_gain = MIN_GAIN * searched.count + math.log(1 + searched.count)
+    while search and (starts := list(_proposals(posterior, searched, posterior.size < posterior.capacity, thorough))):
         kept, trials = copy.deepcopy(posterior.state_dict()), []
         for shares in starts:
-            _restart(head, searched, shares, slopes=True)
-            trials.append((_polish(head, searched, TRIAL_STEPS), copy.deepcopy(posterior.state_dict())))
+            _restart(posterior, searched, shares, slopes=True)
+            trials.append((_polish(posterior, searched, TRIAL_STEPS), copy.deepcopy(posterior.state_dict())))
         posterior.load_state_dict(max(trials, key=lambda trial: trial[0])[1])
-        if (found := _polish(head, searched, POLISH_STEPS)) < best + least_gain:
+        if (found := _polish(posterior, searched, POLISH_STEPS)) < best + least_gain:
             posterior.load_state_dict(kept)
             break
         best = found
-    statistics = head.e_step()(rows) * (num_rows / rows.count)
+    statistics = posterior.statistics(rows) * (num_rows / rows.count)
     posterior.update(statistics)
-    return float(posterior.elbo(head.e_step()(rows) * (num_rows / rows.count)))
+    return float(posterior.elbo(posterior.statistics(rows) * (num_rows / rows.count)))

@@ -2,28 +2,30 @@
 
 The blend's own experts work on the errors of its encoder, and on a warped scale, so nobody could read them. These are
 the same kind of mixture on the raw terms. If lines alone describe the rows about as well as the blend does, they are
-the regimes. Otherwise the blend's curvature is taken out first, and the regimes are the modes that remain.
+the regimes. Otherwise the blend's nonlinear part is subtracted first, and the regimes are the remaining modes.
 """
 
 import copy
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from mvdp_torch.core.inputs import Rows
-from mvdp_torch.core.scaling import rounding_variance
+from mvdp_torch.core.scaling import evenly_spread, rounding_variance
+from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.blend.encoder.ramps import fitted_scaler
-from mvdp_torch.models.blend.head.experts import ExpertsHead
 from mvdp_torch.models.blend.head.growth import grow
-from mvdp_torch.models.reading.regimes import Components, Line
+from mvdp_torch.models.blend.head.mixture import ExpertsPosterior
+from mvdp_torch.models.blend.parts import BlendParts
+from mvdp_torch.models.reading.regimes import Line, LinearExperts
 
-# A term needs this many rows. Regimes are sought in the first few terms.
-ROWS_A_TERM, MAX_TERMS, SEARCHED_TERMS, MAX_EXPERTS = 3, 100, 10, 6
+# There is a term for every ROWS_PER_TERM rows, up to MAX_TERMS. Only the first SEARCHED_TERMS can define regimes.
+ROWS_PER_TERM, MAX_TERMS, SEARCHED_TERMS, MAX_EXPERTS = 3, 100, 10, 6
 # Lines alone may fall short of the blend's log likelihood by this much in all, and by this much a row.
-SLACK, SLACK_A_ROW = 10.0, 0.02
+SLACK, SLACK_PER_ROW = 10.0, 0.02
 MAX_DEVIATIONS = 10.0
 
 
@@ -41,27 +43,27 @@ def _experts(terms: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, float]:
     """The responsibilities (n, K) of a mixture of lines in the first of the `terms` (n, P), and its log likelihood."""
     errors = (y - terms @ _projection(terms, y, weight)).masked_fill(weight == 0, torch.nan)
     unit, inputs = errors.square().nanmean(0).sqrt().clamp_min(1e-9), terms[:, : 1 + SEARCHED_TERMS]
-    head = ExpertsHead(y.shape[1], MAX_EXPERTS, 1.0, inputs.shape[1]).to(y)
+    posterior = ExpertsPosterior(MAX_EXPERTS, inputs.shape[1], y.shape[1], concentration=1.0, gate_only=0).to(y)
     x = pad(inputs.clamp(-MAX_DEVIATIONS, MAX_DEVIATIONS), (1, 0))
     rows = Rows(x[:, None], (errors / unit)[:, None], weight.amax(1))
-    grow(head, rows, rows.count, search=True, thorough=True)
-    shares = head.scores(rows).log_joint[:, 0].softmax(1)
+    grow(posterior, rows, rows.count, search=True, thorough=True)
+    shares = posterior.log_joints(rows).log_joint[:, 0].softmax(1)
     moments = torch.stack([_moments(terms, y, weight * own[:, None]) for own in shares.T])
-    lines, gates = Line.of(moments), head.posterior.gates.log_mean(x[:, 1:], shares.shape[1])
+    lines, gates = Line.of(moments), posterior.gates.log_mean(x[:, 1:], shares.shape[1])
     misfit = (moments[..., 0, 0] * (lines.squares / lines.dof.clamp_min(1)).clamp_min(1e-12).log()).sum() / 2
     return shares, float(rows.weighted((shares * gates - shares.xlogy(shares)).sum(1)).sum() - misfit)
 
 
-def _chosen_terms(reader: Any, count: int) -> Tensor:
+def _chosen_terms(model: BlendParts, count: int) -> Tensor:
     """The features that get a coefficient, those of the most important columns first."""
-    model, x, roles = reader.model, reader.model.sample.x, reader.model.backbone.roles.columns
+    x, roles = model.sample.x, model.backbone.roles.columns
     usable = x.nan_to_num(-torch.inf).amax(0) > x.nan_to_num(torch.inf).amin(0)
     usable[[column for role, column in roles.items() if role != "time"]] = False
-    order = model._importance()[reader.sources].argsort(descending=True, stable=True)
-    return order[usable[order]][: min(MAX_TERMS, max(1, count // ROWS_A_TERM))]
+    order = model._importance()[model.sources()].argsort(descending=True, stable=True)
+    return order[usable[order]][: min(MAX_TERMS, max(1, count // ROWS_PER_TERM))]
 
 
-def _targets(model: Any, used: Tensor) -> tuple[Tensor, Tensor]:
+def _targets(model: BlendParts, used: Tensor) -> tuple[Tensor, Tensor]:
     """The kept rows' targets (n, o) and their weights. A total becomes a rate, and a bound a draw from beyond it."""
     sample = model.sample
     x, y, censored = sample.x[used], sample.y[used], sample.censored[used] > 0
@@ -69,48 +71,49 @@ def _targets(model: Any, used: Tensor) -> tuple[Tensor, Tensor]:
     if censored.any():
         predictive = model(x)
         below = predictive.cdf(y.nan_to_num(0.0))
-        levels = below + (1 - below) * (torch.arange(len(y)).to(y)[:, None] * 0.618034 % 1)
+        levels = below + (1 - below) * evenly_spread(torch.arange(len(y)).to(y))[:, None]
         y = predictive.icdf(levels.clamp(1e-6, 1 - 1e-4)).maximum(y).where(censored, y)
-        # The draws are no evidence.
+        # Imputed values carry no information, so the weights shrink by the censored share.
         weight = weight * (~censored).double().mean(0).clamp_min(0.05)
     if (exposure := model.backbone.roles.exposure(x)) is not None:
         y, weight = y / exposure.clamp_min(1e-30)[:, None], weight * (exposure / exposure.mean())[:, None]
     return y.double(), weight.double()
 
 
-def components(reader: Any) -> Components:
-    model, sample = reader.model, reader.model.sample
+def linear_experts(model: BlendParts, encoder: ColumnEncoder, link: Callable[[Tensor], Tensor]) -> LinearExperts:
+    """Fit the lines to the blend's kept rows. `link` takes its latent values to the user's units."""
+    sample = model.sample
     if not (used := ~sample.y.isnan().all(1)).any():
         raise InputError("The model has no rows to read since its last change; give it some more.")
-    (y, weight), x, chosen = _targets(model, used), sample.x[used], _chosen_terms(reader, int(used.sum()))
+    (y, weight), x, chosen = _targets(model, used), sample.x[used], _chosen_terms(model, int(used.sum()))
     scaler = fitted_scaler(values := torch.cat([x[:, chosen].double(), y], 1), weight.amax(1) + 1e-30)
     terms, y = scaler(values).nan_to_num(0.0).tensor_split([len(chosen)], 1)
     terms, unit = pad(terms, (1, 0), value=1.0), scaler.scale[len(chosen) :]
-    # The level in time is part of what the lines may explain. The groups' effects are not.
+    # The lines may explain the shared level in time, but not the groups' effects.
     level = model.effects.term_means(model.backbone.roles.place(x))[..., 0] if model.effects else 0
-    mean, total = (reader.link(own).double() / unit for own in (sample.mean[used] + level, sample.total[used]))
-    net, curvature = y - (total - mean), mean - terms @ _projection(terms, mean, weight)
-    # Held-back predictions are noisy, so only as much of them is taken out as the targets bear out.
-    factor = (weight * curvature * net).sum(0) / (weight * curvature.square()).sum(0).clamp_min(1e-12)
-    curvature = curvature * factor.clamp(0, 1.5)
+    mean, total = (link(own).double() / unit for own in (sample.mean[used] + level, sample.total[used]))
+    net, nonlinear = y - (total - mean), mean - terms @ _projection(terms, mean, weight)
+    # Held-back predictions are noisy, so the nonlinear part is shrunk by its regression coefficient on the targets.
+    factor = (weight * nonlinear * net).sum(0) / (weight * nonlinear.square()).sum(0).clamp_min(1e-12)
+    nonlinear = nonlinear * factor.clamp(0, 1.5)
     if model.roles.exposure is None:
-        # Spread over its interval, a rounded value makes no regime of its own.
-        steps = torch.arange(len(y)).to(y)[:, None] * 0.618034 % 1 - 0.5
+        # Rounded values are dithered, or each would become a regime.
+        steps = evenly_spread(torch.arange(len(y)).to(y))[:, None] - 0.5
         dither = steps * (12 * rounding_variance(y)).sqrt()
-        (lines, fit), (shares, rival) = (_experts(terms, own + dither, weight) for own in (net, net - curvature))
-        if lines.shape[1] > 1 and fit > rival - SLACK - SLACK_A_ROW * len(y):
-            shares, curvature = lines, 0 * curvature
+        (lines, fit), (shares, rival) = (_experts(terms, own + dither, weight) for own in (net, net - nonlinear))
+        if lines.shape[1] > 1 and fit > rival - SLACK - SLACK_PER_ROW * len(y):
+            shares, nonlinear = lines, 0 * nonlinear
     else:
-        # Totals have no modes. These parts only let the intervals follow the noise.
+        # Totals have one regime. Splitting the rows by predicted size only lets the intervals allow for unequal noise.
         shares = one_hot(total[:, 0].argsort().argsort() * 4 // len(y)).to(y)
-    moments = torch.stack([_moments(terms, net - curvature, weight * own[:, None]) for own in shares.T])
+    moments = torch.stack([_moments(terms, net - nonlinear, weight * own[:, None]) for own in shares.T])
 
     def generalised(members: list[int]) -> Tensor:
         own, place = weight * shares[:, members].sum(1, keepdim=True), model.backbone.roles.place(x)
         effects, found = copy.deepcopy(model.effects), []
-        for one, target, weights in effects.each(y - curvature, own):
+        for one, target, weights in effects.each(y - nonlinear, own):
             one.clear()
-            # The level and the trend that all rows share are the line's to tell.
+            # Switch off the shared term's level and trend, so that the line's coefficients take them up.
             one.terms[0].logs[:2] = -20
             kept = weights[:, 0] > 1e-6
             found.append(one.smoother(place.take(kept), weights[kept, 0]).gram(torch.cat([terms, target], 1)[kept]))
@@ -119,9 +122,9 @@ def components(reader: Any) -> Components:
     order = chosen.argsort()
     index = torch.cat([order.new_zeros(1), 1 + order, order.new_full((1,), 1 + len(order))])
     units = torch.cat([order, len(order) + torch.arange(y.shape[1], device=order.device)])
-    names, is_level = reader.encoder.feature_names, torch.tensor(reader.encoder.is_level, device=order.device)
-    curved = (weight * curvature.square()).sum(0)
-    return Components(
+    names, is_level = encoder.feature_names, torch.tensor(encoder.is_level, device=order.device)
+    curved = (weight * nonlinear.square()).sum(0)
+    return LinearExperts(
         moments[..., index[:, None], index],
         [names[own] for own in chosen[order]],
         scaler.loc[units],

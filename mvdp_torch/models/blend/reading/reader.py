@@ -1,7 +1,6 @@
 """Reading a blend: from its latent scale to the user's units."""
 
 import math
-from functools import partial
 
 import torch
 from scipy import stats
@@ -10,19 +9,22 @@ from torch import Tensor
 from mvdp_torch.data.features.columns import group_key
 from mvdp_torch.models.blend.effects.term import kernel
 from mvdp_torch.models.blend.head.totals import TotalsHead
+from mvdp_torch.models.blend.parts import BlendParts
 from mvdp_torch.models.blend.reading.functions import latent_draws
-from mvdp_torch.models.blend.reading.lines import components
+from mvdp_torch.models.blend.reading.lines import linear_experts
 from mvdp_torch.models.reading import Reader
 from mvdp_torch.models.reading.attributions import integrated_gradients
-from mvdp_torch.models.reading.regimes import Components
+from mvdp_torch.models.reading.regimes import LinearExperts
 
-# The networks and the kernels are smooth in their features, however sharply those follow a column.
+# Quadrature nodes for integrated gradients. Few suffice, since the path is in feature space, where the mean is smooth.
 NODES = 4
-# In standard deviations of the latent mean.
+# For bounded targets, draws are interpolated between KNOTS shifts within ±REACH standard deviations of the latent mean.
 REACH, KNOTS = 4.0, 9
 
 
 class BlendReader(Reader):
+    model: BlendParts
+
     def background(self, count: int) -> Tensor:
         return self.model.sample.x[:count]
 
@@ -36,14 +38,14 @@ class BlendReader(Reader):
             [warp.bend(own).clamp(*warp.bounds) for warp, own in zip(model.target.warps, z.unbind(-1), strict=True)], -1
         )
 
-    def components(self) -> Components:
-        return components(self)
+    def components(self) -> LinearExperts:
+        return linear_experts(self.model, self.encoder, self.link)
 
     def draws(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
         model, head, x = self.model, self.model.head, self.model._compressed(x)
         latent = head(summary := model.summarise(x))
         if isinstance(head, TotalsHead):
-            variance = latent.doubt.log1p()
+            variance = latent.uncertainty.log1p()
             shifts = latent_draws(
                 model, x, summary, variance / head.scale.square(), summary.error.square(), count, generator
             )
@@ -52,7 +54,7 @@ class BlendReader(Reader):
         predictive = model.target(model.target.restored(latent), coupled=True)
         if not model.target.is_bounded:
             return predictive.mean + shifts * model.target.scaling["scale"]
-        # The mean is a smooth function of the shift, which is found at a few and interpolated.
+        # The mean is smooth in the latent shift, so it is computed at a few shifts and interpolated.
         grid = torch.linspace(-REACH, REACH, KNOTS).to(shifts)
         means = predictive.shifted_mean(grid[:, None, None])
         position = (
@@ -91,7 +93,7 @@ class BlendReader(Reader):
 
     @torch.no_grad()
     def group_effects(self, name: str, level: float) -> tuple[list[str], Tensor, Tensor]:
-        """A group's effect is that at its last time, on a row of the mean latent value."""
+        """Each group's effect at its latest time, in the user's units, for a row with the average latent mean."""
         position, quantile = 1 + self.groups.index(name), stats.norm.ppf((1 + level) / 2)
         terms, centre = (
             [(one.terms[position], one.noise.double()) for one in self.model.effects],
@@ -104,11 +106,11 @@ class BlendReader(Reader):
             mean, variance, _ = term(keys, times, noise)
             effects.append(mean + sides[None] * variance.sqrt()[:, None])
             spread = kernel(term.logs.double(), times, times).mean().sqrt()
-            # Only a group whose effect is known tells of the spread.
+            # A group informs the spread only as far as its own effect is known.
             count = (1 - variance / spread.square()).clamp_min(0).square().sum().clamp_min(0.5)
             spreads.append(spread * (sides / math.sqrt(2 * count)).exp())
         shifts, widths = torch.stack(effects, -1).to(centre), torch.stack(spreads, -1).to(centre)
         labels = {group_key(label): label for label in getattr(self.encoder.column(name), "levels", ())}
         named = [labels.get(key, f"{key:.17g}") for key in keys.tolist()]
-        link = partial(lambda shift: self.link(centre + shift))
-        return named, (link(shifts) - link(0)).mT, (link(widths) - link(-widths)).T / 2
+        changes = self.link(centre + shifts) - self.link(centre)
+        return named, changes.mT, (self.link(centre + widths) - self.link(centre - widths)).T / 2

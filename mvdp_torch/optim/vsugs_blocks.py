@@ -52,7 +52,7 @@ class RunningPosterior:
     def absorb(self, features: np.ndarray, targets: np.ndarray) -> Trace:
         """Take in the rows, (n, N) and (n, m), as if one by one."""
         # Imported late, as numba is slow to load.
-        from mvdp_torch.models.matrix.vsugs_rows import NEGLIGIBLE, allocate
+        from mvdp_torch.optim.vsugs_rows import NEGLIGIBLE, allocate
 
         blas, (rows, outputs) = scipy.linalg.blas, targets.shape
         products = np.empty((len(self.trils), rows + outputs, rows + outputs))
@@ -73,8 +73,8 @@ class RunningPosterior:
             raise NumericalError("The online update overflowed and was not made; look for extreme values.")
         strengths = trace.shares.T * (shapes / trace.rates)
         self.pulls += columns @ (strengths[:, :, None] * residuals)
-        felt = strengths * trace.leverages.T > NEGLIGIBLE
-        for precision, tril, root, used in zip(self.precisions, self.trils, np.sqrt(strengths), felt, strict=True):
+        updating = strengths * trace.leverages.T > NEGLIGIBLE
+        for precision, tril, root, used in zip(self.precisions, self.trils, np.sqrt(strengths), updating, strict=True):
             if used.any():
                 scaled = features[used]
                 scaled *= root[used, None]
