@@ -82,13 +82,13 @@ def test_predictions_agree_with_the_variational_fit_and_survive_saving(tmp_path)
     def score(model):
         return float(model(test.x).log_prob(test.y).mean())
 
-    fitted = mv.fit(mv.DPGLM(1, 1, degree=2, truncation=16), train.x, train.y)
-    model, variational = mv.fit(mv.DPGLM(1, 1, degree=2, truncation=16), train.x, train.y, **SHORT), score(fitted)
+    fitted = mv.fit(mv.DPGLM(1, 1, degree=2), train.x, train.y)
+    model, variational = mv.fit(mv.DPGLM(1, 1, degree=2), train.x, train.y, **SHORT), score(fitted)
     assert (model(test.x).mean - fitted(test.x).mean).abs().mean() < 0.1 * test.y.std()
     mv.save(model, tmp_path / "model.ckpt")
     assert score(mv.load(tmp_path / "model.ckpt")) == score(model) > variational
 
-    finished = mv.fit(mv.DPGLM(1, 1, degree=2, truncation=16), train.x, train.y, finish_variational=True, **SHORT)
+    finished = mv.fit(mv.DPGLM(1, 1, degree=2), train.x, train.y, finish_variational=True, **SHORT)
     mv.fit(model, train.x, train.y, warm_start=True)
     assert not model.draws
     assert not finished.draws

@@ -37,7 +37,7 @@ def test_matrix_dp_sampler_keeps_the_prior_when_the_data_are_redrawn(kinked):
     model.initialize(x, y)
     random, seen = Random([0]), []
     chain = MatrixDPSampler(model, model.check(x, y), random, Concentration(1.0, (2.0, 1.5)))
-    for _ in range(2500):
+    for _ in range(4000):
         own, tril = chain.coefficients[chain.labels], chain.covariance_tril
         chain.targets = (chain.features[:, None] @ own)[:, 0] + chain.tau.sqrt() * random.normal(4, 2) @ tril.T
         chain.sweep()
