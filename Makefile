@@ -6,7 +6,7 @@ VERSIONS ?= oldest newest
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: train test test-versions lint docs wheel-check install
+.PHONY: train test test-slow test-versions lint docs wheel-check install
 
 # Overrides go in ARGS: make train ARGS="data=arm3 optimizer=vbem"
 train: $(INSTALLED)
@@ -15,6 +15,10 @@ train: $(INSTALLED)
 # The tests' tensors are small, so processes use the cores better than threads do. ARGS="-n 0" runs in one.
 test: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n logical --maxprocesses 4 --dist loadfile $(ARGS)
+
+# The tests that take too long for `make test`. They share no fits, so they are dealt out one by one.
+test-slow: $(INSTALLED)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n logical --maxprocesses 4 --dist worksteal -m slow $(ARGS)
 
 # The suite on the oldest and the newest supported dependencies, each in its own environment under VERSIONS_DIR.
 test-versions:

@@ -20,6 +20,15 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
+def trains_in_full(node):
+    return any(mark.name in ("full_length", "slow") for mark in node.iter_markers())
+
+
+def pytest_runtest_setup(item):
+    if trains_in_full(item) and not trains_in_full(item.getparent(pytest.Module)):
+        pytest.fail("Put this mark in the module's pytestmark: its tests share fits, so all are cut short or none is.")
+
+
 @pytest.fixture
 def generator():
     return torch.Generator().manual_seed(0)
@@ -34,12 +43,16 @@ def kinked():
     return x, torch.stack([2 * x[:, 0].abs(), x[:, 0] - x[:, 1]], 1) + 0.1 * noise
 
 
-@pytest.fixture(autouse=True, scope="session")
-def short_refinements():
-    """Enough steps to run every part of a refinement; the tests of its accuracy take more."""
+@pytest.fixture(autouse=True, scope="module")
+def short_training(request):
+    """Cut training to enough steps to run every part of it, which is too few to say how well a default fit predicts.
+
+    A module that is marked `full_length` or `slow` trains as users do.
+    """
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(refinement, "MIN_STEPS", 50)
-        patch.setattr(networks, "MIN_STEPS", 20)
+        if not trains_in_full(request.node):
+            patch.setattr(refinement, "MIN_STEPS", 50)
+            patch.setattr(networks, "MIN_STEPS", 20)
         yield
 
 
