@@ -1,7 +1,5 @@
 import inspect
 import pickle
-from contextlib import suppress
-from unittest import SkipTest
 
 import numpy as np
 import pandas as pd
@@ -12,7 +10,7 @@ from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import estimator_checks_generator
+from sklearn.utils.estimator_checks import check_estimator
 
 import mvdp_torch as mv
 from mvdp_torch import estimators
@@ -30,13 +28,13 @@ from mvdp_torch.estimators import (
 pytestmark = pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")
 
 PLAIN = {"ensemble_size": 1, "refine": False, "truncation": 4, "max_epochs": 5, "random_state": 0}
-# Blends share their code, so one regressor and one classifier are blends.
+# The plain models. tests/defaults checks the estimators as they come, most of them blends.
 SMALL = [
     DPGLMRegressor(ensemble_size=1, refine=False, truncation=2, infer_components=False, max_epochs=2),
     MatrixDPRegressor(basis="gaussian", num_basis=30, truncation=1, omega_prior=(2, 2), max_epochs=2),
     BetaLinearRegressor(max_epochs=1),
-    DPLatentFactorRegressor(truncation=1, max_epochs=3),
-    DPProbitClassifier(num_basis=5, truncation=1, max_epochs=1),
+    DPLatentFactorRegressor(truncation=1, max_epochs=3, blend=False),
+    DPProbitClassifier(num_basis=5, truncation=1, max_epochs=1, blend=False),
     DPLatentFactorClassifier(truncation=2, max_epochs=1, blend=False),
     DPGMMDensity(truncation=3, max_epochs=1),
 ]
@@ -49,13 +47,7 @@ def data(kinked):
 
 @pytest.mark.parametrize("estimator", SMALL, ids=lambda estimator: type(estimator).__name__)
 def test_scikit_learns_checks_pass(estimator):
-    checks = [check for _, check in estimator_checks_generator(estimator)]
-    if getattr(estimator, "blend", False) and getattr(estimator, "refine", True):
-        # A blend is slow, and the other estimators show that each kind of array is read alike.
-        checks = {check.func: check for check in reversed(checks) if "not_an_array" not in check.func.__name__}.values()
-    for check in checks:
-        with suppress(SkipTest):
-            check(estimator)
+    check_estimator(estimator, on_skip=None)
 
 
 @pytest.mark.parametrize("name", estimators.__all__)
