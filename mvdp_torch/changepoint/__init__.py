@@ -1,4 +1,11 @@
-"""Online changepoint detection that outliers do not fool."""
+"""Online changepoint detection that outliers do not fool.
+
+A call goes from `detector.py`, which checks its `inputs` and keeps a `journal` so that steps are atomic, to an `engine`
+with a `stream` for each series. A stream has three parts. Its `recursion` steps through the `kernels/` over a segment
+`posterior`, which is the compiled `filters` or the paper's `variational/` one. Its `learner` finds what is `usual/`,
+and its alerter raises `alerts/`. `reports/` turns the recursion's back pointers into segments, and `stored/` runs
+the detectors that earlier formats saved.
+"""
 
 from mvdp_torch.changepoint.detector import ChangepointDetector
 from mvdp_torch.changepoint.many import Detections, detect_many

@@ -17,7 +17,7 @@ from mvdp_torch.changepoint.inputs import read_rows, with_times
 from mvdp_torch.changepoint.journal import SNAPSHOT_STEPS, Journal, Snapshot, pieces
 from mvdp_torch.changepoint.methods import Method, former_defaults
 from mvdp_torch.changepoint.observations import Observations, step_fields
-from mvdp_torch.changepoint.results import Alert, Detection, Step
+from mvdp_torch.changepoint.results import Alert, Detection, Step, make_step
 from mvdp_torch.changepoint.segment_models import SegmentModel
 from mvdp_torch.changepoint.times import Calendar
 from mvdp_torch.core.inputs import check_counts
@@ -191,8 +191,8 @@ class ChangepointDetector(nn.Module):
             self._open(len(rows.y), batched, calendar)
         out, alerts = self._take(rows)
         if self._batched:
-            return Step.of(step_fields(out[:, 0], self.num_features), alerts)
-        return Step.of(step_fields(out[0, 0], self.num_features), alerts[0])
+            return make_step(step_fields(out[:, 0], self.num_features), alerts)
+        return make_step(step_fields(out[0, 0], self.num_features), alerts[0])
 
     def forward(self, y: Any, covariates: Any = None, *, time: Any = None) -> Step:
         return self.update(y, covariates, time=time)
@@ -234,7 +234,7 @@ class ChangepointDetector(nn.Module):
         out = np.concatenate([part for part, _ in taken], 1)
         for s, detection in enumerate(self._started().detections()):
             fields = step_fields(out[s], self.num_features)
-            steps = Step.of(fields, [alert for _, alerts in taken for alert in alerts[s]])
+            steps = make_step(fields, [alert for _, alerts in taken for alert in alerts[s]])
             lengths, probabilities = fields[7:] or (None, None)
             found.append(replace(detection, steps=steps, run_lengths=lengths, run_length_probabilities=probabilities))
         return self._unbatch(found)

@@ -84,12 +84,12 @@ class Step(_StepFields):
     tail_probability: Tensor = None  # type: ignore[assignment]
     alerts: Sequence[Any] = ()
 
-    @classmethod
-    def of(cls, parts: Sequence[Tensor], alerts: Sequence[Any]) -> "Step":
-        """From the first seven attributes, in order."""
-        step = tuple.__new__(cls, parts[:6])
-        step.tail_probability, step.alerts = parts[6], alerts
-        return step
+
+def make_step(parts: Sequence[Tensor], alerts: Sequence[Any]) -> Step:
+    """From its first seven attributes, in order."""
+    step = tuple.__new__(Step, parts[:6])
+    step.tail_probability, step.alerts = parts[6], alerts
+    return step
 
 
 @dataclass(frozen=True)

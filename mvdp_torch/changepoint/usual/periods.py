@@ -1,6 +1,7 @@
 """Finding the periods of cycles in a stretch of a series, whose times `clock` count typical steps."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, ndimage
@@ -12,7 +13,7 @@ MIN_REPEATS, PADDING = 3.0, 4
 PEAK_MARGIN, BACKGROUND = 6.0, 21
 # A cycle of few repeats raises its own background. A peak of this share of that height will do, if the series comes
 # this much nearer to its earlier values.
-FAINT, NEARER = 0.4, 0.25
+FAINT, NEARER, ROUGHLY_NEARER = 0.4, 0.25, 0.5
 # Days and weeks in the steps at which people sample. A period that may be one of them is taken to be.
 CALENDAR = (24, 48, 96, 144, 168, 288, 720, 1440)
 # A longer day has few repeats and a smooth profile, which leave its period less sure than its standard error says.
@@ -21,22 +22,32 @@ LONG_DAY = 90
 MULTIPLES, LEAST_CORRELATION, STANDARD_ERRORS = (2, 3, 4, 5, 7), 0.15, 4.5
 
 
+@lru_cache(maxsize=16)
+def _grid(count: int) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+    """For `count` steps: the transform's size, a taper, the angular frequencies, and differenced white noise's power.
+
+    Every series is reviewed at the same lengths, so these are shared.
+    """
+    size, middles = PADDING * fft.next_fast_len(count, real=True), np.arange(count) + 0.5
+    taper = np.minimum(1, np.minimum(middles, count - middles) / (0.15 * count))
+    frequencies = np.arange(size // 2 + 1) * (2 * math.pi / size)
+    return size, taper, frequencies, 2 - 2 * np.cos(frequencies[::PADDING]) + 1e-9
+
+
 def _periodogram(clock: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Angular frequencies, and there the power of the `steps`' running sum, and that over its background."""
-    count = min(round(clock[-1] - clock[0]), 4 * len(steps))
-    if count != len(steps) or np.ptp(np.diff(clock)):
+    count, gaps = min(round(clock[-1] - clock[0]), 4 * len(steps)), clock[1:] - clock[:-1]
+    if count != len(steps) or (gaps != gaps[0]).any():
         steps = np.diff(np.interp(np.linspace(clock[0], clock[-1], count + 1), clock, np.r_[0, steps.cumsum()]))
-    ramp = np.minimum(1, np.minimum(np.arange(count) + 0.5, count - 0.5 - np.arange(count)) / (0.15 * count))
-    size = fft.next_fast_len(count, real=True)
-    power = np.abs(fft.rfft((steps - steps.mean()) * ramp, PADDING * size)) ** 2
-    coarse, frequencies = power[::PADDING], np.arange(len(power)) * (2 * math.pi / (PADDING * size))
+    size, taper, frequencies, white = _grid(count)
+    power = np.abs(np.fft.rfft((steps - steps.sum() / count) * taper, size)) ** 2
     # Noise may be anything from white to a random walk, so the background is measured as both, and the higher taken.
-    shape = 2 - 2 * np.cos(frequencies[::PADDING]) + 1e-9
-    flat, rising = (ndimage.median_filter(coarse / one, BACKGROUND, mode="mirror") * one for one in (1.0, shape))
+    coarse = power[::PADDING]
+    flat, rising = (ndimage.median_filter(coarse / one, BACKGROUND, mode="mirror") * one for one in (1.0, white))
     background = np.maximum(flat, rising).repeat(PADDING)[: len(power)] / math.log(2)
-    heights = power / (background + 1e-12 * power.max() + 1e-300)
+    heights = power / (background + (1e-12 * power.max() + 1e-300))
     heights[frequencies * count < 2 * math.pi * MIN_REPEATS] = 0
-    return frequencies * count / (clock[-1] - clock[0]), power / (frequencies**2 + 1e-300), heights
+    return frequencies * (count / (clock[-1] - clock[0])), power / (frequencies**2 + 1e-300), heights
 
 
 def _tuned(frequency: float, clock: np.ndarray, steps: np.ndarray) -> float:
@@ -52,11 +63,11 @@ def _tuned(frequency: float, clock: np.ndarray, steps: np.ndarray) -> float:
     return frequency
 
 
-def _comes_round(clock: np.ndarray, y: np.ndarray, period: float) -> bool:
-    """Whether y is far nearer to where it was a `period` ago than half a period ago."""
+def _comes_round(clock: np.ndarray, y: np.ndarray, period: float, nearer: float) -> bool:
+    """Whether y's distance from where it was a `period` ago is below `nearer` times that from half a period ago."""
     later = clock >= clock[0] + period
     whole, half = (y[later] - np.interp(clock[later] - lag, clock, y) for lag in (period, period / 2))
-    return bool(later.any()) and spread(whole - median(whole)) < NEARER * spread(half - median(half))
+    return bool(later.any()) and spread(whole - median(whole)) < nearer * spread(half - median(half))
 
 
 def strongest_period(clock: np.ndarray, y: np.ndarray) -> float | None:
@@ -71,10 +82,13 @@ def strongest_period(clock: np.ndarray, y: np.ndarray) -> float | None:
     peak = np.where(clear, power, 0).argmax() if clear.any() else heights.argmax()
     if heights[peak] < needed[peak] * FAINT:
         return None
+    # Most faint peaks are noise, which a looser test of the rough period shows at far less cost than tuning it.
+    if not clear.any() and not _comes_round(clock, y, 2 * math.pi / frequencies[peak], ROUGHLY_NEARER):
+        return None
     period = 2 * math.pi / _tuned(frequencies[peak], clock, np.clip(np.diff(y) / size, -1e9, 1e9))
     if period > len(y):  # Across a long gap.
         return None
-    return period if clear.any() or _comes_round(clock, y, period) else None
+    return period if clear.any() or _comes_round(clock, y, period, NEARER) else None
 
 
 def rounded(period: float, error: float, reach: float) -> float:
