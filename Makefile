@@ -16,9 +16,9 @@ train: $(INSTALLED)
 test: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n logical --maxprocesses 4 --dist loadfile $(ARGS)
 
-# The tests that take too long for `make test`. They share no fits, so they are dealt out one by one.
+# The tests that take too long for `make test`. They are dealt out one by one, but for those in an xdist_group.
 test-slow: $(INSTALLED)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n logical --maxprocesses 4 --dist worksteal -m slow $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n logical --maxprocesses 4 --dist loadgroup -m slow $(ARGS)
 
 # The suite on the oldest and the newest supported dependencies, each in its own environment under VERSIONS_DIR.
 test-versions:

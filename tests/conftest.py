@@ -21,7 +21,7 @@ def pytest_collection_finish():
 
 
 def trains_in_full(node):
-    return any(mark.name in ("full_length", "slow") for mark in node.iter_markers())
+    return node.get_closest_marker("full_length") is not None
 
 
 def pytest_runtest_setup(item):
@@ -47,7 +47,7 @@ def kinked():
 def short_training(request):
     """Cut training to enough steps to run every part of it, which is too few to say how well a default fit predicts.
 
-    A module that is marked `full_length` or `slow` trains as users do.
+    A module that is marked `full_length` trains as users do.
     """
     with pytest.MonkeyPatch.context() as patch:
         if not trains_in_full(request.node):

@@ -45,6 +45,7 @@ def data(kinked):
     return kinked[0].numpy(), kinked[1].numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", SMALL, ids=lambda estimator: type(estimator).__name__)
 def test_scikit_learns_checks_pass(estimator):
     check_estimator(estimator, on_skip=None)

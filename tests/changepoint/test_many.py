@@ -22,6 +22,7 @@ def test_one_bad_series_is_reported_and_the_rest_finish(n_jobs):
     assert run(n_jobs=n_jobs) == EXPECTED
 
 
+@pytest.mark.slow
 def test_the_same_call_runs_on_a_dask_cluster():
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}

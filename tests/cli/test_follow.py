@@ -257,6 +257,7 @@ def test_a_mistake_is_named_and_leaves_the_folder_free(command, lines, setting, 
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals and locks")
+@pytest.mark.slow
 def test_a_real_process_is_killed_stopped_and_started_again(command, expected, capsys):
     def start():
         arguments = [sys.executable, str(ROOT / "scripts/detect.py"), "follow=true", "data.path=-", "run_dir=r"]

@@ -25,6 +25,7 @@ def no_sweep_figure(monkeypatch, no_figures):
 
 
 @pytest.mark.parametrize("plugin", LAUNCHERS)
+@pytest.mark.slow
 def test_jobs_in_other_processes_keep_the_summary_and_the_exit_status(plugin, capfd):
     pytest.importorskip(f"hydra_plugins.hydra_{plugin}_launcher")
     try:

@@ -8,7 +8,7 @@ from sklearn.metrics import log_loss
 from mvdp_torch.estimators import DPGLMRegressor, DPLatentFactorClassifier, DPLatentFactorRegressor
 from tests.defaults.tables import NOISE, coverage_and_width, folded, rms
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.full_length]
 
 ROWS, ALL_ROWS = 800, 2000
 

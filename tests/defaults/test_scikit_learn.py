@@ -7,7 +7,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from mvdp_torch import estimators
 
 # Many of the checks fit noise, or a handful of rows.
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")]
+pytestmark = [pytest.mark.slow, pytest.mark.full_length, pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")]
 
 
 @parametrize_with_checks([getattr(estimators, name)() for name in estimators.__all__])

@@ -14,7 +14,11 @@ from mvdp_torch.cli import train
 from mvdp_torch.cli.tasks import Regression
 from mvdp_torch.training import source
 
-pytestmark = pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.xdist_group("ddp"),
+    pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning"),
+]
 
 # Fewer than the rows, so that the start depends on which are sampled.
 INITIAL_ROWS = 150

@@ -29,7 +29,7 @@ class Bounds(Callback):
 def test_every_optimizer_converges_to_a_good_fit(kinked, options):
     x, y = kinked
     bounds = Bounds()
-    model = mv.fit(mv.DPGLM(2, 2, truncation=6), x, y, trainer={"callbacks": [bounds]}, **options)
+    model = mv.fit(mv.DPGLM(2, 2), x, y, trainer={"callbacks": [bounds]}, **options)
     assert model.metadata["fit"]["converged"]
     assert model.metadata["fit"]["elbo"] == pytest.approx(model.elbo(x, y).item() / len(x))
     assert 2 <= model.num_active_components <= 4

@@ -25,7 +25,7 @@ def rng():
 
 
 def fitted(x, y, rows, **options):
-    return DPGLMRegressor(random_state=0, ensemble_size=1, truncation=8, **options).fit(x[:rows], y[:rows])
+    return DPGLMRegressor(random_state=0, ensemble_size=1, **options).fit(x[:rows], y[:rows])
 
 
 def rmse(model, x, y):

@@ -76,6 +76,7 @@ def test_the_predictive_averages_draws_whose_gates_are_normalised_apart():
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_predictions_agree_with_the_variational_fit_and_survive_saving(tmp_path):
     train, test = sine(400, seed=0), sine(300, seed=1)
 

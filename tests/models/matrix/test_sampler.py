@@ -29,6 +29,7 @@ def test_inverse_wishart_draws_match_scipy():
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_matrix_dp_sampler_keeps_the_prior_when_the_data_are_redrawn(kinked):
     """Geweke (2004): alternating a sweep with fresh data leaves the prior as the parameters' distribution."""
     x, y = (part[:4] for part in kinked)

@@ -17,6 +17,7 @@ def test_truncated_normals_match_scipy(bounds):
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_the_sampler_keeps_the_prior_when_the_labels_are_redrawn(kinked):
     """Geweke (2004): alternating a sweep with fresh data leaves the prior as the parameters' distribution."""
     x, y = kinked[0][:4], [0, 1, 2, 0]
