@@ -18,7 +18,7 @@ import numpy as np
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from mvdp_torch.cli import detect, predict, train
+from mvdp_torch.cli import detect, predict, train, update
 
 ROOT = Path(__file__).parents[2]
 PACKAGES = ["", ".estimators", ".distributions", ".optim", ".posteriors", ".samplers", ".changepoint", ".evaluation"]
@@ -27,9 +27,9 @@ TAUGHT = {
     "mvdp_torch.data.encoding": ["ColumnEncoder"],
     "mvdp_torch.data.table": ["read_table", "read_chunks"],
     "mvdp_torch.data.read_options": ["ReadOptions"],
-    **{f"mvdp_torch.cli.{command}": ["main"] for command in ("train", "predict", "detect")},
+    **{f"mvdp_torch.cli.{command}": ["main"] for command in ("train", "predict", "update", "detect")},
 }
-COMMANDS = {"train": train, "predict": predict, "detect": detect}
+COMMANDS = {"train": train, "predict": predict, "update": update, "detect": detect}
 SHORT = ["data=table", "data.path=table.csv", "model.truncation=3", "trainer.max_epochs=2"]
 RUNS = {
     "regression": [*SHORT, "data.targets=[price,days]", "data.features=[size,colour]", "ensemble.size=2"],
