@@ -12,8 +12,9 @@ import torch
 from omegaconf import OmegaConf
 from tqdm import tqdm
 
-from mvdp_torch.changepoint import ChangepointDetector, Step
+from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.changepoint.many import Finished, describe_failures, spread
+from mvdp_torch.changepoint.results import make_step
 from mvdp_torch.cli.detection import setup
 from mvdp_torch.cli.detection.files import (
     FAILED,
@@ -73,7 +74,7 @@ class _Stream:
     def _detect(self, detector: ChangepointDetector, y: torch.Tensor, title: str) -> Any:
         series = self.series
         if not len(series):
-            none = Step.of([*[y.new_empty(0, y.shape[-1])] * 3, *[y.new_empty(0)] * 4], [])
+            none = make_step([*[y.new_empty(0, y.shape[-1])] * 3, *[y.new_empty(0)] * 4], [])
             found = detector.result()
             return [replace(one, steps=none) for one in found] if y.ndim == 3 else replace(found, steps=none)
         keep = y[..., 0].numel() * detector.config["max_run_lengths"] <= MAX_POSTERIOR_SIZE
