@@ -42,8 +42,8 @@ STUDIES = {
     "hotel": Study("avg_price_per_room", ("later",), ("arrival_date_num", "agent", "company"), time="arrival_date"),
 }
 SETS, KINDS = tuple(STUDIES), ("plain", "small", "dirty", "new", "known", "later")
-FOLDS, MOST_TRAIN, MOST_TEST = 4, 2100, 700
-MOST_ROWS = 2700
+FOLDS, MAX_TRAIN, MAX_TEST = 4, 2100, 700
+MAX_ROWS = 2700
 DIRTY_SHARE, SLIPS = 0.05, (0.1, 10, 100)
 # The CRPS is twice the mean pinball loss at these levels, of which the first two are only the interval's ends.
 LEVELS = np.array([0.05, 0.95, *np.linspace(0.025, 0.975, 20)])
@@ -123,14 +123,14 @@ def _folds(x: pd.DataFrame, study: Study, kind: str) -> pd.Series:
     x = x.reset_index(drop=True).sample(frac=1, random_state=0)
     if study.group:
         groups = np.random.default_rng(0).permutation(x[study.group].unique())
-        groups = groups[: max(FOLDS, len(groups) * MOST_ROWS // len(x))]
+        groups = groups[: max(FOLDS, len(groups) * MAX_ROWS // len(x))]
         x = x[x[study.group].isin(groups)]
         if kind == "new":
             return x[study.group].map(dict(zip(groups, np.arange(len(groups)) % FOLDS, strict=True)))
         rows = (x.sort_values(study.time, kind="stable") if study.time else x).groupby(study.group)[study.group]
         return (rows.cumcount() < np.ceil(0.75 * rows.transform("size"))).astype(int)
     if kind == "later":
-        x = x[:MOST_ROWS].sort_values(study.time, kind="stable")
+        x = x[:MAX_ROWS].sort_values(study.time, kind="stable")
     position = pd.Series(np.arange(len(x)), x.index)
     return (position < 0.75 * len(x)).astype(int) if kind == "later" else position % FOLDS
 
@@ -141,7 +141,7 @@ def splits_of(x: pd.DataFrame, y: np.ndarray, study: Study, kind: str) -> Iterat
     for fold in range(
         1 if kind in ("known", "later") else FOLDS if len(folds) < 400 else 2 if len(folds) < 1500 else 1
     ):
-        split = Split.of(x, y, folds.index[folds != fold][:MOST_TRAIN], folds.index[folds == fold][:MOST_TEST])
+        split = Split.of(x, y, folds.index[folds != fold][:MAX_TRAIN], folds.index[folds == fold][:MAX_TEST])
         slipped = rng.random(len(split.y)) < DIRTY_SHARE * (kind == "dirty")
         yield split._replace(y=split.y * np.where(slipped, rng.choice(SLIPS, len(slipped)), 1))
 

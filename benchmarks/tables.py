@@ -12,7 +12,7 @@ from benchmarks.report import print_table
 TARGETS = {"diamonds": "price", "bikeshare": "bikers", "king_county": "price", "college": "Apps", "ames": "SalePrice"}
 SETS = tuple(TARGETS)
 DEFAULT_SPLITS = 3
-MOST_TRAIN, MOST_TEST, FEW_ROWS = 5000, 1000, 300
+MAX_TRAIN, MAX_TEST, FEW_ROWS = 5000, 1000, 300
 COLUMNS = {
     "rmse": "RMSE",
     "catboost_rmse": "CatBoost's RMSE",
@@ -25,14 +25,14 @@ COLUMNS = {
     "catboost_seconds": "CatBoost's fit, s",
 }
 PREAMBLE = f"""
-A quarter of the rows, at most {MOST_TEST:,}, are for testing, and up to {MOST_TRAIN:,} of the rest for training. RMSE
+A quarter of the rows, at most {MAX_TEST:,}, are for testing, and up to {MAX_TRAIN:,} of the rest for training. RMSE
 and CRPS are in standard deviations of the training targets. Figures are medians over the splits, with the least and
 the greatest in brackets. Coverage is pooled; an interval includes its ends, which raises that of counts."""
 
 
 def split(x: pd.DataFrame, y: np.ndarray, seed: int) -> Split:
-    order, size = np.random.default_rng(seed).permutation(len(x)), min(MOST_TEST, len(x) // 4)
-    return Split.of(x, y, order[size : size + MOST_TRAIN], order[:size])
+    order, size = np.random.default_rng(seed).permutation(len(x)), min(MAX_TEST, len(x) // 4)
+    return Split.of(x, y, order[size : size + MAX_TRAIN], order[:size])
 
 
 def _measure(rows: Split, seed: int, catboost: bool) -> Figures:

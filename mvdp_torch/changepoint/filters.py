@@ -25,14 +25,14 @@ from mvdp_torch.core.compiling import typed_once
 # Prior variances, over σ², of a trend's slope and of a random walk's drift.
 SLOPE_VARIANCE, DRIFT_VARIANCE = 0.1, 0.1
 # A little noise keeps a filter from trusting a value completely, however soon the next one comes.
-LEAST_NOISE = 0.02
+MIN_NOISE = 0.02
 CONSTANT_PRIOR = 4.0
 # A curve that bends more slowly can pass for a run of small steps, so beforehand it costs about as much as they do.
 SLOW_BENDING, SLOW_PRIOR = 1e-4, math.exp(-7.5)
-# Errors worth OWN_SHAPE overrule the prior if their variance is below QUIETER times the posterior's.
-# Below ROUNDING times, it is 0.
+# A segment's noise is reported from its own errors, without the prior, once they have added OWN_SHAPE to the shape and
+# their variance is below QUIETER times the posterior's. Below ROUNDING times, the noise is reported as 0.
 OWN_SHAPE, QUIETER, ROUNDING = 4.0, 0.6, 1e-12
-# A series is early for this many steps. A feature that begins late needs this many values to show its scale.
+# For its first EARLY_STEPS, a series is cheap to replay. A feature that begins late waits for LATE_VALUES values.
 EARLY_STEPS, LATE_VALUES = 600, 12
 # A greater share leaves fewer slots, so that a step is quicker and a small change is placed less exactly.
 MERGED_SHARE = 0.4
@@ -42,7 +42,7 @@ PARAMETERS, RECORDS = ("mean", "covariance", "noise"), ("filters", "priors")
 @lru_cache(maxsize=32)
 def power_sums(dispersion: float, beta: float) -> np.ndarray:
     """log Σ p^(1 + β) / β at each tabulated mean, for a negative binomial or a Poisson."""
-    mean = np.exp(layout.LEAST_LOG_MEAN + layout.LOG_MEAN_STEP * np.arange(layout.MEANS))[:, None]
+    mean = np.exp(layout.MIN_LOG_MEAN + layout.LOG_MEAN_STEP * np.arange(layout.MEANS))[:, None]
     y, r = np.arange(3000.0), min(dispersion, 1e7)
     ways = special.gammaln(y + r) - special.gammaln(r) - special.gammaln(y + 1)
     log_mass = ways - r * np.log1p(mean / r) + y * np.log(mean / (mean + r))
@@ -61,11 +61,11 @@ def _fields(model: Any, beta: float) -> dict[str, Any]:
         case "smooth":
             return trend | {"slope_noise": model.bending, "prior": SLOW_PRIOR if model.bending < SLOW_BENDING else 1}
         case "correlated":
-            own = {"correlation": model.correlation, "noise": LEAST_NOISE, "noise_scale": 1 + model.correlation}
+            own = {"correlation": model.correlation, "noise": MIN_NOISE, "noise_scale": 1 + model.correlation}
             return {"second": layout.DEVIATION} | own
         case "random_walk":
             steps = 1 / (1 + model.noise)
-            own = {"level_noise": steps, "noise": max(1 - steps, LEAST_NOISE), "noise_scale": 2 / (2 - steps)}
+            own = {"level_noise": steps, "noise": max(1 - steps, MIN_NOISE), "noise_scale": 2 / (2 - steps)}
             return {"second": layout.SLOPE, "slope_variance": DRIFT_VARIANCE * steps} | own
         case "volatile":
             base = _fields(kinds.RandomWalk(), beta) if model.walks else {}
@@ -182,7 +182,7 @@ class FilterPosterior:
         return at, (used & (self.steps.noise["count"][at] >= least)).sum(1)
 
     def has_outgrown(self, state: State) -> bool:
-        """Early in a series, where a replay costs little, it is tried again even with no new mode."""
+        """Whether the noise has more modes than at the last replay; or, early in a series, more than one."""
         known = self.modes if state.series["seen"][0] > EARLY_STEPS else 1
         return bool((self._likeliest(state)[1] > known).any())
 

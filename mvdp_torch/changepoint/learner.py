@@ -22,9 +22,9 @@ FIRST_REVIEW, GROWTH, MAX_GAP = 36, 0.4, 1024
 SOUGHT_ROWS, HELD_REPEATS, WEEK, MAX_WEEK, MAX_PERIOD = 8192, 4, 7 * 86_400, 10_080, 2**17
 # A cycle of fewer repeats must also improve the forecasts, by this many nats a harmonic.
 TRUSTED_REPEATS, HARMONIC_COST = 10, 4.0
-# A cycle is replaced only by one that differs by this many units. Over more rows, that is worth a replay only if the
-# old one may have caused a change.
-LEAST_REVISION, CHEAP_ROWS = 0.2, 4096
+# A cycle is replaced only by one that differs by MIN_REVISION times the noise. With more than CHEAP_ROWS of history,
+# that leads to a replay only if the old cycle may have caused a false change.
+MIN_REVISION, CHEAP_ROWS = 0.2, 4096
 
 
 def _same_periods(one: Cycles, other: Cycles) -> bool:
@@ -34,11 +34,11 @@ def _same_periods(one: Cycles, other: Cycles) -> bool:
 
 
 def _is_as_good(old: Cycles, new: Cycles, clock: np.ndarray, unit: float) -> bool:
-    """Judged on the later half of the times, which is more like what is to come."""
+    """Whether the `old` cycles nearly equal the `new` ones over the later half of the times."""
     if not _same_periods(old, new) or not new.periods:
         return _same_periods(old, new)
     late = clock[len(clock) // 2 :]
-    return bool(old.removed(late, new.mean(late)).std() < LEAST_REVISION * unit)
+    return bool(old.removed(late, new.mean(late)).std() < MIN_REVISION * unit)
 
 
 def _cost(structure: Structure) -> float:
@@ -102,7 +102,7 @@ class Learner:
         old, rows = recursion.structure, recursion.history.since(recursion.origin)
         y, clock, first = recursion.values(rows), rows[:, CLOCK], recursion.time - len(rows)
         changes = [start - first for start in recursion.starts() if start > first][::-1]
-        # Once its start is forgotten, a feature keeps its atoms through a spell without them.
+        # Once the first rows have left the history, atoms that were found in them are kept.
         atoms = np.array([find_atoms(column) for column in y.T]) | old.atoms * (first > 0)
         cycles, y = list(old.cycles), np.where((y == 0) & (atoms >> ZERO & 1 > 0), np.nan, y)
         for f, column in enumerate(y.T if self.periods is not None else ()):
@@ -131,14 +131,14 @@ class Learner:
         is_troubled = recursion.start > recursion.time - len(clock) // 2
         is_revised = any(one is not other for one, other in zip(new.cycles, old.cycles, strict=True))
         if differs or noise_differs or (is_revised and (len(clock) <= CHEAP_ROWS or is_troubled)):
-            recursion.replay(self._without_doubts(new, moved, clock[-1] - clock[0]))
+            recursion.replay(self._proven(new, moved, clock[-1] - clock[0]))
             return recursion.start <= recursion.time - len(clock)
         if is_revised:
             recursion.adopt(new)
         return False
 
-    def _without_doubts(self, new: Structure, moved: Sequence[bool], span: float) -> Structure:
-        """A new period with few repeats is kept only if it improves the forecasts."""
+    def _proven(self, new: Structure, moved: Sequence[bool], span: float) -> Structure:
+        """The `new` structure, but without new periods of few repeats unless they improve the forecasts."""
         cycles = [
             old if is_new and not self.periods and max(one.periods, default=0) * TRUSTED_REPEATS > span else one
             for one, old, is_new in zip(new.cycles, self.recursion.structure.cycles, moved, strict=True)

@@ -139,7 +139,7 @@ class Recursion:
             fits = self.posterior.describe(self.state, summary[HEAD:], summary[HEAD - 1])
             piece = piece_of(summary, fits, stop, self.links.get(start, [0])[0], self.sure, self.calendar)
             y = self.values(self.history.since(start)[: max(stop - max(start, self.history.first), 0)])
-            yield piece._replace(observed=np.count_nonzero(y == y) / y.size) if len(y) else piece
+            yield piece._replace(observed=1 - np.count_nonzero(np.isnan(y)) / y.size) if len(y) else piece
             stop = start
 
     def segments(self) -> list[Segment]:
@@ -150,7 +150,7 @@ class Recursion:
         self.state, self.structure = structure.written_to(self.state), structure
 
     def _measure_features(self, rows: np.ndarray) -> None:
-        """By their first `warmup` fresh values, which have nothing before them to go by."""
+        """Set each feature's level, drift and unit from its first `warmup` fresh values, before those are scored."""
         state, y = self.state, self.values(rows)
         state.features["whole"] = state.features["binary"] = 1
         state.features["resolution"], state.features["last"] = math.inf, math.nan
@@ -193,7 +193,7 @@ class Recursion:
         return float(series["fit"])
 
     def trial(self, structure: Structure) -> float:
-        """A `replay` that leaves no mark on when changes were declared or became sure. Another must follow."""
+        """A `replay` only for its `fit`. It leaves the posterior unusable, so a real replay must follow."""
         before = copy.deepcopy((self.links, self.sure)), self.state.slots.copy(), self.state.series.copy()
         fit = self.replay(structure)
         (self.links, self.sure), self.state.slots[:], self.state.series[:] = before

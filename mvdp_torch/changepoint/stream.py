@@ -41,11 +41,11 @@ class Stream:
         """Until the scale is known, the forecast is the last value and its interval is endless."""
         recursion = self.recursion
         y, size = recursion.values(recursion.history.since(0)), recursion.size
-        seen = y == y
+        seen = ~np.isnan(y)
         out[:] = 0.0
         if len(y) > 1:
             last = y[len(y) - 2 - seen[-2::-1].argmax(0), range(size)]
-            np.copyto(out[:size], last, where=last == last)
+            np.copyto(out[:size], last, where=~np.isnan(last))
         out[size : 2 * size], out[2 * size : 3 * size], out[TAIL] = -math.inf, math.inf, 1.0
         if len(y) >= recursion.warmup and seen.any(1).sum() >= recursion.warmup:
             self.end_warm_up()

@@ -13,7 +13,7 @@ from mvdp_torch.changepoint.detector import ChangepointDetector
 CALM_ROWS, HAZARD = 200, 1e-4
 # A change needs this probability and this many rows since. Their mean squared score, which is 1 for a model that is
 # right, must reach WORSE: errors that shrink only show that the model is learning.
-SURE, LEAST_ROWS, WORSE = 0.99, 12, 1.5
+SURE, MIN_ROWS, WORSE = 0.99, 12, 1.5
 MEDIAN_SQUARE, RECENT_ROWS = 0.455, 1024
 
 
@@ -40,7 +40,7 @@ def watch(state: dict[str, Any], scores: Tensor) -> tuple[dict[str, Any], int]:
     recent = torch.cat([state["recent"], scores] if state else [scores])[-RECENT_ROWS:]
     for segment in detector.detect(scores, resume=True).segments[1:]:
         since = detector.time - max(segment.start, CALM_ROWS)
-        is_sure = segment.probability >= SURE and LEAST_ROWS <= since <= len(recent)
+        is_sure = segment.probability >= SURE and MIN_ROWS <= since <= len(recent)
         # By the median, so that outliers do not count.
         if is_sure and (recent[-since:].square().nanmedian(0).values >= WORSE * MEDIAN_SQUARE).any():
             return {}, since

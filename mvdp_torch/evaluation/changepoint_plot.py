@@ -18,7 +18,7 @@ from mvdp_torch.evaluation.time_gaps import Gap, find_gaps
 OUTLIER_COLOUR = "#e0a100"
 MAX_LINES = 4
 TIME_BINS, LENGTH_BINS = 1500, 200
-LEAST_PROBABILITY = 1e-4
+MIN_PROBABILITY = 1e-4
 MAP_RANGE = 3.0
 # At an outlying step, a feature is ringed if it is this many half-widths of its interval from its forecast.
 FAR_MISS = 2.5
@@ -97,12 +97,12 @@ def _draw_run_lengths(axes: Axes, detection: Detection, likeliest: np.ndarray, f
         axes.plot(*_envelope(likeliest, first), color=DATA_COLOUR, linewidth=0.8)
     else:
         lengths, probabilities = detection.run_lengths.cpu().numpy(), detection.run_length_probabilities.cpu().numpy()
-        steps, places = np.nonzero((probabilities > LEAST_PROBABILITY) & (lengths >= 0) & (lengths < top))
+        steps, places = np.nonzero((probabilities > MIN_PROBABILITY) & (lengths >= 0) & (lengths < top))
         image = np.zeros((min(top, LENGTH_BINS), min(count, TIME_BINS)))
         cells = (lengths[steps, places] * len(image) // top).astype(int), steps * image.shape[1] // count
         np.maximum.at(image, cells, probabilities[steps, places])
         extent = (first - 0.5, first + count - 0.5, -0.5, top - 0.5)
-        style: dict[str, Any] = {"cmap": "Greys", "norm": LogNorm(LEAST_PROBABILITY, 1), "interpolation": "nearest"}
+        style: dict[str, Any] = {"cmap": "Greys", "norm": LogNorm(MIN_PROBABILITY, 1), "interpolation": "nearest"}
         _colour_bar(axes, axes.imshow(image, origin="lower", aspect="auto", extent=extent, **style), "probability")
     label(axes, "", "run length")
 

@@ -17,24 +17,25 @@ from mvdp_torch.changepoint.recursion import Recursion
 from mvdp_torch.changepoint.results import Alert
 from mvdp_torch.changepoint.times import alerts_a_second
 
-# An event that is still on after LASTING steps is a change. While the recursion is unsure, it is given until PATIENCE.
+# An event that goes on for LASTING steps is a change. While the probability of a change lies between UNLIKELY and SURE,
+# the decision waits, for up to PATIENCE steps.
 LASTING, PATIENCE, SURE, UNLIKELY = 20, 48, 0.9, 0.1
-# A surprise of this share of an event's is its echo. After STALE steps an event is over however it echoes, and a change
-# is no news.
+# After an alert, a surprise of at least ECHO times the event's counts as the same event. That ends after STALE steps,
+# and a change that is so old raises no alert either.
 ECHO, STALE = 0.25, 512
-# The part of the budget that each channel has. They mostly fire together, and their tails are cautious.
+# Each channel gets this share of the budget. The shares may sum to more than 1, since channels mostly fire together.
 SHARE = 0.5
-# The past that counts is this many of the budget's intervals between false alerts, and at least this many steps.
-MEMORY, LEAST_MEMORY = 4, 2000
-# Changes are usual if, within RESTLESS_STEPS, so many sure ones came to nothing, only bent a slope, or took more than
-# SLOW steps to show. Only one to new values is then an event.
+# The monitor remembers MEMORY times the expected gap between false alerts, and at least MIN_MEMORY steps.
+MEMORY, MIN_MEMORY = 4, 2000
+# A sure change is weak if it raised no alert, only bent a slope, or took more than SLOW steps to show. After RESTLESS
+# weak changes within RESTLESS_STEPS, changes are usual in that series, and only one that reaches new values alerts.
 RESTLESS, RESTLESS_STEPS, SLOW = 2, 8000, 30
-# So many clear incidents are left out of what is usual, so that a repeat alerts too. One is clear at this rate over the
-# budget's.
+# An incident is clear if its rate is below CLEAR times the budget. Up to FORGIVEN clear incidents are kept out of the
+# monitor's memory, so that a repeat of one alerts too.
 FORGIVEN, CLEAR = 2, 0.02
-# The doubt that may be left of a change, over the budget: of any, and of one that leads to new values.
-DOUBTS = 30, 300
-# Before this step, too little is known of what is usual.
+# A change alerts at a probability of 1 - DOUBT × budget, or with NOVEL_DOUBT if it reaches new values.
+DOUBT, NOVEL_DOUBT = 30, 300
+# A change before this step raises no alert, since too little is known of what is usual.
 EARLY = 40
 
 
@@ -52,7 +53,7 @@ def _weight_near(slots: np.ndarray, start: int) -> float:
 
 
 def _event(start: int, now: int, features: list[int]) -> dict[str, Any]:
-    """`rate` is its rarest step's, over the budget's."""
+    """A pending event. Its `rate` is that of its rarest step, divided by the budget."""
     return {"start": start, "opened": now, "features": features, "rate": math.inf, "forgiven": False}
 
 
@@ -69,7 +70,7 @@ class Alerter:
         self.raised: list[Alert] = []
         self.pending: dict[str, Any] | None = None
         self.last_sure = 0
-        # When those changes began, and when each incident that was left out did.
+        # The starts of the latest weak changes, and the steps of the incidents that were kept out of the memory.
         self.bouts: list[int] = []
         self.forgiven: list[int] = []
 
@@ -77,8 +78,8 @@ class Alerter:
         """Set the monitor's budget, once the spacing is known."""
         monitor, rate = self.recursion.state.monitor[0], self.rate
         budget = min(alerts_a_second(rate) * self.recursion.spacing, 1.0) if isinstance(rate, str) else rate
-        monitor["limit"], monitor["memory"] = SHARE * budget, max(MEMORY / budget, LEAST_MEMORY)
-        monitor["sure"], monitor["likely"] = (max(1 - doubt * budget, SURE) for doubt in DOUBTS)
+        monitor["limit"], monitor["memory"] = SHARE * budget, max(MEMORY / budget, MIN_MEMORY)
+        monitor["sure"], monitor["likely"] = (max(1 - doubt * budget, SURE) for doubt in (DOUBT, NOVEL_DOUBT))
         monitor["covered"] = EARLY
         monitor["novel_at"] = -math.inf
         self.recursion.state.channels["peaks"] = self.recursion.state.channels["highest"] = -math.inf
@@ -100,7 +101,7 @@ class Alerter:
         return self._latest_baseline
 
     def _note_sure(self, start: int) -> None:
-        """A sure start that no alert has named, and that another follows, shows that the series is restless."""
+        """A new `start` has become sure. If the one before it raised no alert, count that one as a weak change."""
         is_named = any(abs(alert.start - self.last_sure) <= LASTING for alert in self.raised[-1:])
         is_apart = not self.bouts or self.last_sure - self.bouts[-1] > LASTING
         if self.last_sure and start - self.last_sure > LASTING and is_apart and not is_named:
@@ -203,7 +204,7 @@ class Alerter:
         self._raise(Alert(kind, event["start"], now, features, *values, float(chance)), share)
 
     def _raise(self, alert: Alert, share: float) -> None:
-        """Unless that `share` of the level is too small to matter."""
+        """Raise the `alert`, unless it moved the level by a `share` that is below `min_size`."""
         self.pending, now = None, alert.raised_at
         if share < self.min_size:
             return

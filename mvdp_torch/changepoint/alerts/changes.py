@@ -15,7 +15,7 @@ PIECES = 6
 
 
 class Change(NamedTuple):
-    """With the most that it has moved a feature's values by, over that feature's level and over its noise."""
+    """An alert with its greatest move, as a `share` of that feature's level and in standard `deviations`."""
 
     alert: Alert
     share: float

@@ -56,7 +56,7 @@ def _course(since: np.ndarray, usual: np.ndarray, features: np.ndarray) -> tuple
 
 def _coefficients(design: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Of y (n,) on the `design`, whose first column is 1: the median alone, unless a robust fit is much better."""
-    known, coefficients = y == y, np.zeros(design.shape[1])
+    known, coefficients = ~np.isnan(y), np.zeros(design.shape[1])
     design, y = design[known], y[known]
     coefficients[0] = median(y) if len(y) else 0.0
     if len(y) < 4 * design.shape[1]:
@@ -86,7 +86,7 @@ class Baseline:
         self.coefficients = np.stack([_coefficients(design[:count], column) for column in y.T], 1)
         expected = design @ self.coefficients
         self.usual, self.before = expected[count], y - expected[:count]
-        known = self.before == self.before
+        known = ~np.isnan(self.before)
         self.usual_size = np.abs(self.before).sum(0, where=known) / np.maximum(known.sum(0), 1)
         self.is_flat = not self.coefficients[1:].any()
 
@@ -126,5 +126,5 @@ class Baseline:
 
     def moves(self, now: int, lasting: bool) -> np.ndarray:
         """Each feature's median distance if the event is `lasting`, or else its greatest; 0 if it had no value."""
-        known = [column[column == column] for column in self.since(now).T]
+        known = [column[~np.isnan(column)] for column in self.since(now).T]
         return np.array([0.0 if not len(y) else median(y) if lasting else y[np.abs(y).argmax()] for y in known])

@@ -12,8 +12,8 @@ from mvdp_torch.changepoint.kernels.opening import pool
 from mvdp_torch.changepoint.kernels.state import FRESH, MODE_SHARE, State
 from mvdp_torch.core.compiling import inlined, lean
 
-# Errors within this many standard deviations belong to the main component and have full weight. None moves a filter
-# as if it lay beyond the second number. The third keeps squares finite.
+# In standard deviations: an error within ORDINARY_ERROR belongs to the main component and has full weight. An error is
+# cut to GREATEST_ERROR before it moves a filter, and to MAX_ERROR before it is squared.
 ORDINARY_ERROR, GREATEST_ERROR, MAX_ERROR = 2.0, 5.0, 1e50
 # Until it has gained this much shape, a filter has one component, whose variance may grow by any factor.
 YOUNG_SHAPE = 1.0
@@ -56,14 +56,14 @@ def _prepare(posterior: Filters, settings: Any, state: State, f: int, y: float) 
         min(abs(jump) / point.unit, MAX_ERROR), 1 + settings.prior_variance * width**2, 1.0
     )
     point.first_score, point.first_slope = _score(settings, series, peak, fall, 1.0)
-    # A far value costs most filters a new component. Those that cannot have one pay as much, or an outlier would favour
-    # a change. If the next value stays away too it was no outlier, and all have their cost back.
+    # A far value lowers a filter's score by the small probability of a new component. Filters too young for components
+    # lose the same `toll`, or an outlier would favour a change. If the next value is far too, the toll is given back.
     is_far = settings.components > 1 and abs(jump) > mixture.FAR * point.unit
     point.is_run = feature.far_jump != 0 and (is_far or abs(y - feature.far_value) < abs(feature.far_jump) / 2)
     point.toll = 0.0
     feature.far_value, feature.far_jump = y, jump * is_far
     if is_far:
-        point.toll = -mixture.tail_part(jump, point.unit**2, point.is_run) * math.log(mixture.LEAST_SHARE)
+        point.toll = -mixture.tail_part(jump, point.unit**2, point.is_run) * math.log(mixture.MIN_SHARE)
 
 
 @lean
@@ -139,7 +139,7 @@ def _take_aside(
     if k == mixture.NEW:
         score, slope = _score(settings, series, mixture.base_density(error / unit), jacobian, 1.0)
         mixture.add_component(own, noise, error, own.variance / own.size**2)
-        return score + math.log(mixture.LEAST_SHARE), slope
+        return score + math.log(mixture.MIN_SHARE), slope
     component, floor = noise[k], (state.features[f].floor / own.size) ** 2
     error, squared = error - component.offset, max(mixture.squared_scale(component, spread * variance), floor)
     peak, fall = densities.student_t(error / unit, squared / (unit * unit), component.shape)
@@ -222,7 +222,7 @@ def _take(posterior: Filters, settings: Any, state: State, r: int, f: int, m: in
         slope = _take_count(own, posterior.noise[r, f, m, 0], model, settings, state, f, y, point.unit)
     elif model.family == LOG_NORMAL and not point.value > 0:
         own.score = densities.beta_score(math.exp(-1.0), math.inf, 1.0, state.series[0].beta_rlm)
-        own.weight *= mixture.LEAST_SHARE * own.born
+        own.weight *= mixture.MIN_SHARE * own.born
     elif not own.born:
         _take_first(posterior, settings, state, r, f, m)
         own.score, own.toll, slope = point.first_score - point.toll, point.toll, point.first_slope

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from mvdp_torch.changepoint.kernels.filter_state import BINARY, LEAST_LOG_MEAN, LOG_MEAN_STEP, MEANS
+from mvdp_torch.changepoint.kernels.filter_state import BINARY, LOG_MEAN_STEP, MEANS, MIN_LOG_MEAN
 from mvdp_torch.core.compiling import inlined
 
 COUNT_PRIOR = 0.5
@@ -86,7 +86,7 @@ def count_score(model: Any, log_mass: float, mean: float, unit: float, beta: flo
     if model.family == BINARY:
         integral = mean ** (1 + beta) + (1 - mean) ** (1 + beta)
     else:
-        place = min(max((math.log(mean) - LEAST_LOG_MEAN) / LOG_MEAN_STEP, 0.0), MEANS - 1.001)
+        place = min(max((math.log(mean) - MIN_LOG_MEAN) / LOG_MEAN_STEP, 0.0), MEANS - 1.001)
         index = int(place)
         # The table holds the log over β, which hardly depends on β.
         low, high = model.integrals[index], model.integrals[index + 1]

@@ -10,7 +10,7 @@ from mvdp_torch.changepoint.kernels.state import record
 NORMAL, LOG_NORMAL, COUNTS, BINARY = range(4)
 NOTHING, SLOPE, DEVIATION = range(3)
 # The means at which the count models' power integrals are tabulated, evenly spaced in their logs.
-LEAST_LOG_MEAN, LOG_MEAN_STEP, MEANS = -8.0, 0.125, 112
+MIN_LOG_MEAN, LOG_MEAN_STEP, MEANS = -8.0, 0.125, 112
 # After a fresh filter for each model comes one that keeps the model and the noise of the segment before. With several
 # features, one more carries on as if its feature had not changed, and one as if its level had shifted a little.
 KEPT, CARRIED, NUDGED = range(3)

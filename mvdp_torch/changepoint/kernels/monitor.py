@@ -14,7 +14,7 @@ from mvdp_torch.changepoint.kernels.state import ALERT, FRESH, PEAKS, PER_FEATUR
 from mvdp_torch.core.compiling import inlined, lean
 
 # A channel speaks once it has seen so many blocks, each of at least so many steps.
-LEAST_BLOCKS, BLOCK = 6, 16
+MIN_BLOCKS, BLOCK = 6, 16
 # The prior of the tail's index is worth this many peaks. The last is the index of a channel whose peaks never move.
 PRIOR_INDEX, PRIOR_PEAKS, FLAT_INDEX = 0.15, 4, 0.5
 # A value beyond all the past needs no margin if, within so many steps, a change no older than the next is likely.
@@ -70,7 +70,7 @@ def _close_block(channel: Any, blocks: int, memory: float, rounding: float) -> N
     if place < PEAKS and channel.highest > -math.inf:
         peaks[place], times[place], kept = channel.highest, channel.count, min(kept + 1, PEAKS)
     channel.highest, used = -math.inf, min(kept - 1, blocks // 2)
-    if blocks >= LEAST_BLOCKS and used > 0:
+    if blocks >= MIN_BLOCKS and used > 0:
         base, total = peaks[used] - channel.centre, 0.0
         for i in range(used):
             total += math.log((peaks[i] - channel.centre + rounding) / (base + rounding)) if base > 0 else FLAT_INDEX

@@ -10,7 +10,7 @@ from mvdp_torch.changepoint.kernels.state import FRESH, MODE_SHARE
 from mvdp_torch.core.compiling import inlined, lean
 
 # No component, and no new one, is taken as rarer than this. So an outlier's evidence is bounded.
-LEAST_SHARE = 0.01
+MIN_SHARE = 0.01
 # The base measure spreads a new component's offset evenly over this many nats of distance, on both sides together.
 BASE_RANGE = 10.0
 # A new component's scale is this share of its offset. One of no more than SPARE_COUNT values may be replaced.
@@ -34,7 +34,7 @@ def outcome_chance(own: Any, feature: Any, outcome: int) -> float:
 @inlined
 def share_of(own: Any, component: Any) -> float:
     """n_k / n."""
-    return max(component.count / own.count, LEAST_SHARE)
+    return max(component.count / own.count, MIN_SHARE)
 
 
 @inlined
@@ -60,7 +60,7 @@ def allocate(own: Any, noise: np.ndarray, error: float, variance: float, uncerta
     `variance` is the main component's squared scale.
     """
     is_far = error * error > FAR**2 * variance
-    best, top = NEW, max(1 / own.count, LEAST_SHARE) * base_density(error) * is_far
+    best, top = NEW, max(1 / own.count, MIN_SHARE) * base_density(error) * is_far
     for k in range(own.components):
         component = noise[k]
         if k and not is_far and not is_mode(own, component):

@@ -17,7 +17,7 @@ from mvdp_torch.core.compiling import inlined, lean
 EARLY_STEPS, MAX_LOG = 5, 340.0
 # A hypothesis that began on an outlier is unlikely but far away. It pulls the forecast as if it lay this many
 # standard deviations off at most.
-MAX_OFFSET, LEAST_WEIGHT = 20.0, 1e-5
+MAX_OFFSET, MIN_WEIGHT = 20.0, 1e-5
 # The df that stands for a count's predictive, whose shape is not a Student-t's.
 COUNT_DF = 30.0
 
@@ -56,10 +56,10 @@ def _average(posterior: Filters, state: State, f: int, main: Any) -> None:
     """Give the `main` part of feature f's forecast the mean and the variance of all hypotheses' together."""
     total = first = second = by_p = by_rlm = slope = 0.0
     for r in range(len(state.slots)):
-        for m in range(posterior.filters.shape[2] if state.slots[r].weight > LEAST_WEIGHT else 0):
+        for m in range(posterior.filters.shape[2] if state.slots[r].weight > MIN_WEIGHT else 0):
             own = posterior.filters[r, f, m]
             weight = state.slots[r].weight * own.weight
-            if own.born and weight > LEAST_WEIGHT:
+            if own.born and weight > MIN_WEIGHT:
                 offset = min(max((own.loc - main.loc) / main.scale, -MAX_OFFSET), MAX_OFFSET)
                 total, first = total + weight, first + weight * offset
                 second += weight * (offset * offset + min(own.variance / main.scale**2, MAX_OFFSET**2))

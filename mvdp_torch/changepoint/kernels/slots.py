@@ -14,9 +14,9 @@ ATOM_ODDS = 0.1
 NEARBY, TAIL = 5, 0.05
 # Only starts below this weight are merged. A rival of the best must be less likely still, as its interval needs them.
 MERGED_WEIGHT, RIVAL_WEIGHT = 0.01, 0.002
-# A slot that has lately gained on the others may be the next change, and is not merged. Its gains fade by this factor.
-# Younger than LEAST_AGE, it may not have begun to gain.
-FADING, LEAST_AGE = 0.9, 7
+# A slot whose recent scores beat the others' may be the next change, and is not merged. Those scores fade by FADING a
+# step. A slot younger than MIN_AGE is not merged either, since it has had too few values to show that.
+FADING, MIN_AGE = 0.9, 7
 # A slot is dropped at this log weight, less half a nat a feature.
 HOPELESS = -18.0
 # This many steps after a start was declared, its interval is final and its rivals may be merged however likely.
@@ -148,7 +148,7 @@ def prune(series: Any, slots: np.ndarray, share: float, features: int) -> None:
     is_settled = _is_settled(best, series.time)
     for r in range(len(slots)):
         slot, age = slots[r], series.time - slots[r].start
-        reach = int(share * min(age, slot.start - slot.earlier + 2 * NEARBY)) * (age >= LEAST_AGE)
+        reach = int(share * min(age, slot.start - slot.earlier + 2 * NEARBY)) * (age >= MIN_AGE)
         # An old slot's neighbours change slowly, so it is looked at less often.
         if slot.joint == -math.inf or r == series.best or reach < 1 or (series.time + r) % min(reach, 8):
             continue

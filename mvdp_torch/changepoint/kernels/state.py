@@ -31,7 +31,7 @@ SETTINGS = record(
     "prior_shape prior_rate prior_variance level quantile",
 )
 SERIES = record(
-    # It is not `live` in a replay.
+    # `seen` counts steps with a value, and `best` is the slot of the best segmentation. `live` is 0 in a replay.
     "time seen live regular best sure_start news",
     # `stamp` is in the user's time, and `clock` in typical spacings. `idle` is the clock since the last observation.
     # `fit` sums a robust log density of the forecasts.
@@ -75,8 +75,8 @@ CHANNEL = record(
     ("times", "i8", PEAKS),
 )
 MONITOR = record(
-    # The last event lasts until `quiet`, and at most until `stale`, and starts up to
-    # `covered` belong to it. A sure change is next looked at at `recheck`. `window` is that of the rarest channel.
+    # The last event lasts until the step `quiet`, which echoes can postpone until `stale`. Changes that start by the
+    # step `covered` belong to it. A sure change is next examined at `recheck`. `window` is that of the rarest channel.
     "is_extreme is_pending quiet stale covered recheck window",
     # A channel is extreme below the rate `limit`. A change needs the probability `sure`, or `likely` if it leads to new
     # values. At `novel_at`, a mean last lay beyond all the past. A surprise above `echo` belongs to the last event.

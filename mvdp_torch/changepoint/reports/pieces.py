@@ -17,7 +17,8 @@ from mvdp_torch.changepoint.reports.changes import (
 )
 from mvdp_torch.changepoint.results import Segment
 
-# A stretch is a spike, or the blur of one change, if it is this short; or short and this much rougher than both sides.
+# A piece is a burst of outliers, or the blur of one change, if it has at most SPIKE_STEPS; or at most BURST_STEPS and
+# ROUGHNESS times the noise of both neighbours. Stored detectors of format 2 use FORMER_BURST_STEPS.
 SPIKE_STEPS, BURST_STEPS, FORMER_BURST_STEPS, ROUGHNESS = 4, 32, 24, 2.0
 # Changes of different features within so many steps are one. If they share a feature, it may take BURST_STEPS.
 SPREAD_STEPS = 16

@@ -14,7 +14,7 @@ from mvdp_torch.changepoint.stored import state
 # Prior variances, over σ², of a trend's slope and of a random walk's drift.
 SLOPE_VARIANCE, DRIFT_VARIANCE = 0.1, 0.1
 # A little noise keeps a filter from trusting a value completely, however soon the next one comes.
-LEAST_NOISE = 0.02
+MIN_NOISE = 0.02
 CONSTANT_PRIOR = 4.0
 # A curve that bends more slowly can pass for a run of small steps, so beforehand it costs about as much as they do.
 SLOW_BENDING, SLOW_LOG_PRIOR = 1e-4, -6.0
@@ -35,11 +35,11 @@ def _fields(model: Any, beta: float) -> dict[str, Any]:
         case "smooth":
             return trend | {"slope_noise": model.bending, "log_prior": SLOW_LOG_PRIOR * (model.bending < SLOW_BENDING)}
         case "correlated":
-            own = {"correlation": model.correlation, "noise": LEAST_NOISE, "noise_scale": 1 + model.correlation}
+            own = {"correlation": model.correlation, "noise": MIN_NOISE, "noise_scale": 1 + model.correlation}
             return {"second": layout.DEVIATION} | own
         case "random_walk":
             steps = 1 / (1 + model.noise)
-            own = {"level_noise": steps, "noise": max(1 - steps, LEAST_NOISE), "noise_scale": 2 / (2 - steps)}
+            own = {"level_noise": steps, "noise": max(1 - steps, MIN_NOISE), "noise_scale": 2 / (2 - steps)}
             return {"second": layout.SLOPE, "slope_variance": DRIFT_VARIANCE * steps} | own
         case "counts":
             dispersion = model.dispersion or math.inf

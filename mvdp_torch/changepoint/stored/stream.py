@@ -32,7 +32,7 @@ SEARCH_GROWTH, MAX_SEARCH_GAP = 1.4, HISTORY // 2
 # A cycle of fewer repeats must also raise the evidence, by this many nats a wave.
 TRUSTED_REPEATS, WAVE_COST = 10, 5.0
 # A cycle is replaced only by one that differs by this many units.
-LEAST_REVISION = 0.2
+MIN_REVISION = 0.2
 # Spacings within this share of the typical one are regular.
 JITTER = 0.12
 MAX_CHUNK = 2**16
@@ -231,7 +231,7 @@ class Stream:
                 np.std(cycle_values(a, late) - cycle_values(b, late)) for a, b in zip(found, before, strict=True)
             ]
             cycles = [
-                a if gap > LEAST_REVISION * unit * bool(len(a)) else b
+                a if gap > MIN_REVISION * unit * bool(len(a)) else b
                 for a, b, gap, unit in zip(found, before, differs, features["unit"], strict=True)
             ]
         partners = np.where((found_partners := find_partners(y)) >= 0, found_partners, features["partner"])

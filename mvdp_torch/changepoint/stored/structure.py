@@ -18,7 +18,7 @@ HARMONIC_HEIGHT, MAX_SOUGHT = 5.0, 12
 # A profile is tried for up to this many of the main wave's periods, and each of its values costs this many nats.
 MAX_MULTIPLE, PROFILE_COST = 12, 1.5
 # A slower wave sets the period that is reported, if it is this high beside the main one.
-LEAST_AMPLITUDE = 0.15
+MIN_AMPLITUDE = 0.15
 # A wave that is two flat stretches, and this long, is a run of changes.
 LONG_PERIOD = 40.0
 PARTNER_WINDOW, PARTNER_MARGIN = 32, 4.0
@@ -106,7 +106,7 @@ def whole_period(waves: np.ndarray) -> float:
         return math.nan
     periods, heights = 2 * math.pi / waves[:, 0], np.hypot(waves[:, 1], waves[:, 2])
     multiples = periods / main_period(waves)
-    fits = (np.abs(multiples - np.rint(multiples)) < 0.02 * multiples) & (heights >= LEAST_AMPLITUDE * heights.max())
+    fits = (np.abs(multiples - np.rint(multiples)) < 0.02 * multiples) & (heights >= MIN_AMPLITUDE * heights.max())
     return float(periods[fits].max())
 
 

@@ -10,7 +10,7 @@ WINDOW, MARGIN = 32, 4.0
 # Differenced noise has correlations of this variance, over the number of steps.
 DIFFERENCED = 1.5
 # New weights are taken if they explain this much more of the mean feature's variance.
-LEAST_GAIN = 0.02
+MIN_GAIN = 0.02
 
 
 def _partners(steps: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ def find_coupling(y: np.ndarray, before: np.ndarray) -> np.ndarray:
     # The rows of the inverse Cholesky factor are each feature's error given the earlier ones.
     several = -np.tril(np.linalg.solve(np.linalg.cholesky(model), np.eye(len(model))), -1)
     several /= np.sqrt((several @ model * several).sum(1, keepdims=True)) + 1e-300
-    is_better = _explained(several, correlation) > _explained(single, correlation) + LEAST_GAIN / 2
+    is_better = _explained(several, correlation) > _explained(single, correlation) + MIN_GAIN / 2
     weights = np.where(is_better[:, None], several, single)
     gain = (_explained(weights, correlation) - _explained(before, correlation)).mean()
-    return weights if gain > LEAST_GAIN or ((partners >= 0) & ~before.any(1)).any() else before
+    return weights if gain > MIN_GAIN or ((partners >= 0) & ~before.any(1)).any() else before

@@ -20,9 +20,9 @@ LONG_PERIOD = 40.0
 # A cycle has changed if its height has by this share, and by this many standard errors.
 CHANGED_HEIGHT, CHANGED_ERRORS = 0.25, 6.0
 # A cycle must be this high beside the noise, and a longer period must explain this share of what the shorter leaves.
-LEAST_HEIGHT, LEAST_EXPLAINED = 0.15, 0.2
+MIN_HEIGHT, MIN_EXPLAINED = 0.15, 0.2
 # Noise below this share of a cycle may be its profile's own error.
-LEAST_NOISE = 0.01
+MIN_NOISE = 0.01
 MAX_LOG_GAIN, REFINEMENTS = 3.0, 3
 
 
@@ -45,7 +45,7 @@ class Cycles(NamedTuple):
     @property
     def least_noise(self) -> float:
         size = self.centre if self.logged else 1.0
-        return LEAST_NOISE * size * max((float(profile.std()) for profile in self.profiles), default=0.0)
+        return MIN_NOISE * size * max((float(profile.std()) for profile in self.profiles), default=0.0)
 
     def mean(self, clock: np.ndarray) -> np.ndarray:
         return self.centre * np.exp(self.total(clock)) if self.logged else self.centre + self.total(clock)
@@ -89,10 +89,10 @@ def _lengthened(clock: np.ndarray, y: np.ndarray, period: float, profile: np.nda
     parts = [clipped(left - running_level(clock, left, one)) for one in tried]
     scores = [repeat_score(clock, part, one) for part, one in zip(parts, tried, strict=True)]
     for longer, part, score in zip(tried, parts, scores, strict=True):
-        if score > 0.8 * max(scores) and part.std() > LEAST_NOISE * profile.std():
+        if score > 0.8 * max(scores) and part.std() > MIN_NOISE * profile.std():
             # Another cycle also repeats for a while, but does not keep its phase.
             longer, whole, rest = _refined(clock, y, longer)
-            if rest.var() < (1 - LEAST_EXPLAINED) * part.var():
+            if rest.var() < (1 - MIN_EXPLAINED) * part.var():
                 return _lengthened(clock, y, longer, whole)
     return period, profile
 
@@ -106,11 +106,11 @@ def _find_periods(clock: np.ndarray, y: np.ndarray) -> list[float]:
         is_steps = period > LONG_PERIOD and period not in CALENDAR and is_square(profile)
         # What is left of a cycle that drifts lies next to its harmonics.
         is_leftover = any(abs(old / period - round(old / period)) * (clock[-1] - clock[0]) < old for old in periods)
-        if is_steps or is_leftover or profile.std() <= max(least, LEAST_HEIGHT * left.std()):
+        if is_steps or is_leftover or profile.std() <= max(least, MIN_HEIGHT * left.std()):
             break
         period, profile = _lengthened(clock, y, period, profile)
         periods, y = [*periods, period], y - profile_at(profile, period, clock)
-        least = max(least, LEAST_NOISE * profile.std())
+        least = max(least, MIN_NOISE * profile.std())
     return periods
 
 

@@ -19,7 +19,7 @@ CALENDAR = (24, 48, 96, 144, 168, 288, 720, 1440)
 # A longer day has few repeats and a smooth profile, which leave its period less sure than its standard error says.
 LONG_DAY = 90
 # A longer cycle, such as a week of days, must repeat with this correlation, and this many standard errors of it.
-MULTIPLES, LEAST_CORRELATION, STANDARD_ERRORS = (2, 3, 4, 5, 7), 0.15, 4.5
+MULTIPLES, MIN_CORRELATION, STANDARD_ERRORS = (2, 3, 4, 5, 7), 0.15, 4.5
 
 
 @lru_cache(maxsize=16)
@@ -105,4 +105,4 @@ def repeat_score(clock: np.ndarray, left: np.ndarray, period: float) -> float:
     # Neighbours that are alike count as fewer values.
     alike = lag_correlation(left) ** 2
     score = correlation * math.sqrt(len(now) * (1 - alike) / (1 + alike))
-    return score if correlation > LEAST_CORRELATION and score > STANDARD_ERRORS else 0.0
+    return score if correlation > MIN_CORRELATION and score > STANDARD_ERRORS else 0.0

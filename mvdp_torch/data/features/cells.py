@@ -36,7 +36,7 @@ ID_NAME = re.compile(
 CODE_NAME = re.compile(r"(?i:.*[ _.-]id|(.*[ _.-])?(zip|zip[ _.-]?code|post(al)?[ _.-]?code|plz))|.*[a-z]I[dD]")
 DATE_NAME = re.compile(r"(?i:(.*[ _.-])?(date|datum|datetime))|.*[a-z]Date")
 # 1927 as a spreadsheet's serial number. Dates like 20240131 and Unix times are larger still.
-LEAST_DATE_NUMBER = 10_000
+MIN_DATE_NUMBER = 10_000
 # A number with a unit, such as "12 kg". It is reported as a mistake, and not taken for a category.
 DECORATED = re.compile(r"[-+−(]?[$€£¥]? ?[-+−]?\d[\d.,' ]*( ?[-)%$€£]| ?°\w?| [^\W\d][^\s\d]*)?")
 FRACTION = re.compile(r"-?[0-9]{1,4}\.[0-9]+(e-[0-9]+)?")
@@ -213,7 +213,7 @@ def _positions(exact: dict[str, int], folded: dict[str, int], labels: Sequence[s
 
 def _numeric_kind(name: str, values: np.ndarray) -> str:
     """The kind of a column of numbers. They count as dates or IDs only if the column's name says so too."""
-    if DATE_NAME.fullmatch(name) and values.min() >= LEAST_DATE_NUMBER:
+    if DATE_NAME.fullmatch(name) and values.min() >= MIN_DATE_NUMBER:
         return "date"
     is_id = ID_NAME.fullmatch(name) and np.array_equal(values, values.round())
     return "ID" if is_id and len(np.unique(values)) > max(1, len(values) / 2) else "number"
