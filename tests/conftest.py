@@ -1,9 +1,11 @@
 import gc
 import os
+from copy import deepcopy
 from functools import cache
 
 import pytest
 import torch
+import yaml
 from lightning_fabric.utilities import registry
 
 from mvdp_torch.models.ensemble import refinement
@@ -53,6 +55,23 @@ def short_training(request):
         if not trains_in_full(request.node):
             patch.setattr(refinement, "MIN_STEPS", 50)
             patch.setattr(networks, "MIN_STEPS", 20)
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def configs_parsed_once():
+    """Hydra parses the same YAML files several times for each command."""
+    load, parsed = yaml.load, {}
+
+    def load_once(stream, Loader):
+        if isinstance(stream, str):
+            return load(stream, Loader)
+        if (text := stream.read()) not in parsed:
+            parsed[text] = load(text, Loader)
+        return deepcopy(parsed[text])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(yaml, "load", load_once)
         yield
 
 

@@ -159,6 +159,7 @@ def test_the_kernels_write_into_the_parameters():
     assert not torch.equal(parameters["posterior.mean"], before)
 
 
+@pytest.mark.slow
 def test_a_second_start_compiles_nothing():
     mv.ChangepointDetector().detect(np.arange(30.0))
     program = (

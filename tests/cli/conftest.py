@@ -1,30 +1,8 @@
-from copy import deepcopy
-
 import pytest
-import yaml
 
 from mvdp_torch.cli import detect
 from mvdp_torch.cli.fitting.reading import Reading
 from mvdp_torch.cli.tasks import Classification, Density, Regression
-
-PARSED = {}
-
-
-@pytest.fixture(autouse=True, scope="module")
-def configs_parsed_once():
-    """Hydra parses the same YAML files several times for each command."""
-    load = yaml.load
-
-    def load_once(stream, Loader):
-        if isinstance(stream, str):
-            return load(stream, Loader)
-        if (text := stream.read()) not in PARSED:
-            PARSED[text] = load(text, Loader)
-        return deepcopy(PARSED[text])
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(yaml, "load", load_once)
-        yield
 
 
 @pytest.fixture(autouse=True)

@@ -28,6 +28,7 @@ def test_an_adjusted_run_predicts_with_and_without_its_adjustment(tmp_path, caps
     assert "Only the adjustment has particles" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_bioassay_writes_its_grid_metrics_and_figure(tmp_path):
     sizes = {"num_simulations": 2000, "neighbors": 100, "grid_size": "[3,4]", "num_direct": 2000}
     sizes["bounds"] = "[[0.1,4],[0.1,4]]"  # Narrow, to keep so few simulations' neighbours near.

@@ -76,6 +76,7 @@ def test_predictions_match_columns_by_name_and_agree_with_the_metrics(run, monke
     assert (metrics["test/rmse"], metrics["test/coverage"]) == pytest.approx((np.mean(rmse), np.mean(inside)))
 
 
+@pytest.mark.slow
 def test_the_script_works_from_any_folder(run):
     arguments = [f"checkpoint={run}", f"input={run.parent / 'test.csv'}", "output=p.csv"]
     result = subprocess.run([sys.executable, SCRIPTS / "predict.py", *arguments], capture_output=True, text=True)

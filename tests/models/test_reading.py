@@ -72,6 +72,7 @@ def test_a_curve_has_a_low_linear_share_and_its_effect_follows_it():
     ).mean() > 0.7
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_over_many_tables(fit):
     covered = []
     for seed in range(6):

@@ -119,7 +119,7 @@ def test_a_loader_s_weights_are_honoured(kinked):
     assert rmse(module, x, y) < 0.13
 
 
-@pytest.mark.parametrize("split", ["time", "group"])
+@pytest.mark.parametrize("split", [pytest.param("time", marks=pytest.mark.slow), "group"])
 def test_a_censored_fit_with_groups_is_validated_on_the_rows_asked_for_and_resumes_exactly(kinked, split):
     steps = torch.arange(240.0)
     x, y = torch.column_stack([kinked[0], steps % 12, steps // 12]), kinked[1][:, 1] + 3 * (steps % 12).sin()

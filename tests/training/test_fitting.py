@@ -22,7 +22,7 @@ class Bounds(Callback):
         {"optimizer": "svrg", "batch_size": 40},
         {"optimizer": "svrg", "batch_size": 8, "step_size": 1.0},
         {"optimizer": "vbem"},
-        {"optimizer": "adam"},
+        pytest.param({"optimizer": "adam"}, marks=pytest.mark.slow),
     ],
     ids=str,
 )

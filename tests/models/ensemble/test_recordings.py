@@ -66,6 +66,7 @@ def test_a_redundancy_acts_as_a_weight(kinked):
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_a_recording_is_found_and_refined_alike_in_memory_and_streamed(generator, monkeypatch):
     monkeypatch.setattr(refinement, "MIN_STEPS", 100)
     x = trajectory(2000, columns=3)

@@ -167,6 +167,7 @@ def test_bad_options_are_named(options, message):
         mv.DPGLM(2, 2, **options)
 
 
+@pytest.mark.slow
 def test_models_need_neither_lightning_nor_hydra():
     program = (
         "import sys, mvdp_torch as mv; mv.DPGLM(1, 1)([[0.0]]).mean;"
