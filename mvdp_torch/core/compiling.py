@@ -54,7 +54,7 @@ def kernel(function: Function, **options: Any) -> Function:
     The result is used again only while every source file is as it was, in the function's folder and in any folder
     named kernels beside that. A kernel must call no other code of ours.
     """
-    dispatcher: Any = numba.njit(no_cfunc_wrapper=True, **OPTIONS, **options)(function)
+    dispatcher: Any = numba.njit(**OPTIONS, **options)(function)
     # There may be no folder to write to.
     with suppress(RuntimeError, OSError):
         dispatcher._cache = _Cache(function)
@@ -68,7 +68,7 @@ def lean(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A part of kernels that makes no array, and is compiled into its callers."""
-    return numba.njit(forceinline=True, no_cfunc_wrapper=True, **OPTIONS, **UNCOUNTED)(function)
+    return numba.njit(forceinline=True, **OPTIONS, **UNCOUNTED)(function)
 
 
 def compiled_as(implementation: Callable[..., Any]) -> Callable[[Function], Function]:

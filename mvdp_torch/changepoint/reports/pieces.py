@@ -1,7 +1,7 @@
 """The pieces of the best segmentation, and which of them are no changes after all."""
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -76,7 +76,7 @@ def _is_spreading(middle: Piece, after: Piece) -> bool:
 
 
 def _went_back(before: Piece, after: Piece, features: list[int], reach: float = SAME_LEVEL) -> bool:
-    def same(old: dict[str, float], new: dict[str, float]) -> bool:
+    def same(old: Mapping[str, float], new: Mapping[str, float]) -> bool:
         least, most = sorted((old["noise_std"], new["noise_std"]))
         jump = abs(new["level"] - old.get("final_level", old["level"]))
         zeros = abs(new.get("zero_share", 0.0) - old.get("zero_share", 0.0))
