@@ -229,7 +229,9 @@ def test_the_command_prints_only_alerts_and_goes_on(command, expected, capsys):
     assert list(map(json.loads, out.splitlines())) == written() == expected
     assert "no line break" in error and "detector.hazard=null" in error and "349 rows that had been seen" in error
     assert json.loads(Path("r/metrics.json").read_text())["detect/rows"] == ROWS
-    assert EventAccumulator("r").Reload().Scalars("detect/alerts")[-1].value == 3
+    # TensorBoard orders a folder's files by name, which can be wrong for two runs of one process within a second.
+    latest = max(Path("r").glob("*tfevents*"), key=lambda path: path.stat().st_mtime_ns)
+    assert EventAccumulator(str(latest)).Reload().Scalars("detect/alerts")[-1].value == 3
     torch.save(torch.load("r/model.resume", weights_only=True) | {"format_version": 99}, "r/model.resume")
     assert command(DATED) == 1 and "upgrade" in capsys.readouterr().err and written() == expected
 
