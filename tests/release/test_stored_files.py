@@ -1,12 +1,15 @@
 """What users stored with a release opens, and gives the answers that it gave."""
 
 import json
+import pickle
 import shutil
 
+import joblib
 import pandas as pd
 import pytest
 
 import mvdp_torch as mv
+from tests.release import stored_pickles
 from tests.release.stored_files import FIXTURES, RESUMABLE, X, Y, answers, carry_on
 from tests.release.surface import run
 
@@ -68,3 +71,15 @@ def test_every_class_that_can_be_saved_has_a_fixture():
     saved = {type(mv.load(path)).__name__ for path in FIXTURES.glob("*/*.ckpt")}
     assert saved >= {name for name in mv.__all__ if name.startswith("DP") or name.endswith("Regression")}
     assert saved >= {"Blend", "ChangepointDetector", "DPGLMRegressor", "Ensemble", "RegressionAdjustment"}
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@stored("pickles/*/*.joblib")
+def test_a_pickled_estimator_gives_the_answers_it_gave_also_when_stored_again(path, tmp_path):
+    mv.save(joblib.load(path), tmp_path / "again.ckpt")
+    for estimator in (
+        joblib.load(path),
+        pickle.loads(pickle.dumps(joblib.load(path))),
+        mv.load(tmp_path / "again.ckpt"),
+    ):
+        assert stored_pickles.answers(estimator) == recorded(path.with_suffix(".json"))
