@@ -36,6 +36,7 @@ nav:
   - In your code: [training.md, scale.md, networks.md, sklearn.md, hard_data.md, contributing.md]
   - Reference:
       - reference/index.md
+      - reference/nn.md
       - reference/estimators.md
       - reference/changepoint.md
       - reference/distributions.md

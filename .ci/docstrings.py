@@ -8,11 +8,12 @@ import griffe
 
 # What training asks of a model. The reference shows only the CONTRACT of a model of one's own.
 HOOKS = """
-allowed_gaps arguments as_features as_targets attach blend_inputs check choose_redundancy chunk_rows chunks
-describe_parts e_step encode_rows fit_settings fit_state from_parts gated_experts initialize_rows learn_prior
-member_rows members_predictive prepare query refine refined reset_prior resize resume_from review row_bound
-search_structure shorten_members start_from_components start_from_labels start_posterior start_refinement
-tolerance_scale warn_about_fit
+allowed_gaps arguments as_features as_inputs as_targets attach attached_schedule beats_a_constant blend_inputs check
+choose_redundancy chunk_rows chunks describe_parts draw_weights e_step encode_rows fit_settings fit_state from_parts
+gated_experts initialize_rows kernel_precision learn_prior member_rows members_predictive points prepare query refine
+refined reset_prior resize resume_from review review_features row_bound search_experts search_structure
+shorten_members start_from_components start_from_labels start_posterior start_refinement tolerance_scale
+warn_about_fit
 """
 CONTRACT = ("e_step", "encode_rows", "row_bound", "start_posterior", "learn_prior")
 

@@ -13,8 +13,9 @@ from mvdp_torch.errors import InputError
 SUITES = (
     *("dpglm", "speed", "matrix_dp", "vsugs", "changepoints", "detector_speed", "classification", "scale", "peers"),
     *("growth", "tables", "uci", "classes", "studies", "drift", "survival", "thompson", "explain", "alerts"),
+    "layers",
 )
-WITH_SETS = ("tables", "uci", "classes", "studies")
+WITH_SETS = ("tables", "uci", "classes", "studies", "layers")
 
 
 def main() -> None:
@@ -23,11 +24,13 @@ def main() -> None:
     parser.add_argument(
         "--splits",
         type=int,
-        help="splits or seeds (default: 5; drift 2, tables and classes 3, classification and thompson 10, "
+        help="splits or seeds (default: 5; drift 2, tables, classes and layers 3, classification and thompson 10, "
         "changepoints, alerts and uci 20)",
     )
     parser.add_argument(
-        "--sets", metavar="A,B", help="the data sets of the tables, uci, classes and studies suites; all by default"
+        "--sets",
+        metavar="A,B",
+        help="the data sets of the tables, uci, classes, studies and layers suites; all by default",
     )
     parser.add_argument("--cache", type=Path, metavar="DIR", help="keep the peers suite's fits here, and reuse them")
     arguments = parser.parse_args()
@@ -45,7 +48,7 @@ def main() -> None:
     known = [name for names in sets.values() for name in names]
     chosen = known if arguments.sets is None else arguments.sets.split(",")
     if chosen and not known:
-        parser.error("--sets is for the tables, uci, classes and studies suites only")
+        parser.error("--sets is for the tables, uci, classes, studies and layers suites only")
     if unknown := set(chosen) - set(known):
         parser.error(f"unknown data set {min(unknown)!r}; choose from {', '.join(known)}")
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")

@@ -16,6 +16,12 @@ level: 0.9  # of the central interval whose coverage is measured
 report: true  # false skips report.html, summary.csv and the figures of regimes and effects
 threshold: null  # multi-label: the probability above which a label is predicted; null: 0.5; f1: the best on training rows
 support: auto  # or real, positive, nonnegative, count, unit, bounds such as [0,100], or a list with one for each target
+encoder:  # of model=network; null is automatic
+  size: null  # the number of networks
+  width: null  # their hidden units
+  num_basis: null  # the number of kernels
+  lr: null  # the networks' first learning rate
+  max_steps: null  # the most gradient steps
 ensemble:
   blend: false  # true puts a variational head on learned features, as model=dpglm_blend does
   beta: 0.25  # a blend's robustness to gross errors in real targets; 0 trusts every target

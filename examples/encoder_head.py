@@ -1,4 +1,4 @@
-"""Train an encoder and a DPGLM head end to end in a plain PyTorch loop, and compare them with the head alone.
+"""Train one encoder under a mixture head and another under a single line, on a target that forks.
 
 python examples/encoder_head.py FOLDER
 """
@@ -14,7 +14,7 @@ from torch import Tensor, nn
 import mvdp_torch as mv
 from mvdp_torch.distributions import StudentTMixture
 
-INPUTS, FEATURES, TEST_ROWS, BATCH_ROWS = 20, 2, 1000, 512
+INPUTS, WIDTH, TEST_ROWS = 20, 32, 1000
 
 
 def simulate(rows: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -25,26 +25,8 @@ def simulate(rows: int) -> tuple[Tensor, Tensor, Tensor]:
     return x, (2 * hidden).sin() + 0.6 * branch * hidden.relu() + 0.1 * torch.randn(rows, 1), hidden
 
 
-def train_end_to_end(x: Tensor, y: Tensor, steps: int) -> tuple[nn.Module, mv.DPGLM]:
-    # The head's scaling is set once, so the last layer keeps the features from drifting away from it.
-    encoder = nn.Sequential(
-        nn.Linear(INPUTS, 64), nn.SiLU(), nn.Linear(64, FEATURES), nn.BatchNorm1d(FEATURES, affine=False)
-    )
-    head = mv.DPGLM(FEATURES, 1, truncation=16, infer_components=False)
-    head.initialize(encoder(x).detach(), y)
-    # The head's parameters are logarithms and Cholesky factors, for which zero is no simpler than any other value.
-    groups = [{"params": encoder.parameters(), "weight_decay": 1.0}, {"params": head.parameters(), "weight_decay": 0.0}]
-    optimizer = torch.optim.AdamW(groups, lr=0.02)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in range(steps):
-        batch = torch.randint(len(x), (BATCH_ROWS,))
-        # Not the ELBO: it also scores the features' own density, which an encoder raises by collapsing them.
-        loss = -head(encoder(x[batch])).log_prob(y[batch]).mean()
-        optimizer.zero_grad()
-        loss.backward()
-        optimizer.step()
-        schedule.step()
-    return encoder.eval(), head
+def encoder() -> nn.Module:
+    return nn.Sequential(nn.Linear(INPUTS, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU())
 
 
 def plot(predictions: dict[str, StudentTMixture], hidden: Tensor, y: Tensor) -> Figure:
@@ -72,16 +54,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     torch.manual_seed(options.seed)
     (x, y, _), (x_test, y_test, hidden) = simulate(options.rows), simulate(TEST_ROWS)
 
-    alone = mv.fit(mv.DPGLM(INPUTS, 1), x, y, seed=options.seed)
-    encoder, head = train_end_to_end(x, y, options.steps)
-    with torch.no_grad():
-        # Gradient descent left the head a point estimate. With the encoder frozen, a fit makes it a posterior again.
-        refitted = mv.fit(mv.DPGLM(FEATURES, 1), encoder(x), y, seed=options.seed)
-        predictions = {
-            "head alone": alone(x_test),
-            "encoder and head": head(encoder(x_test)),
-            "encoder, head refitted": refitted(encoder(x_test)),
-        }
+    predictions = {}
+    for head in mv.nn.BayesianLinear(WIDTH, 1), mv.nn.DPRegression(WIDTH, 1):
+        network = mv.fit(mv.Network(encoder(), head), x, y, seed=options.seed, max_steps=options.steps)
+        with torch.no_grad():
+            predictions[type(head).__name__] = network(x_test)
 
     print(f"{'held-out rows':24}{'NLL':>8}{'RMSE':>8}{'90% coverage':>14}")
     for name, prediction in predictions.items():

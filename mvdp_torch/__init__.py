@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mvdp_torch import aliases
+from mvdp_torch import nn as nn
+from mvdp_torch import optim as optim
 from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.errors import FitWarning, InputError, NumericalError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
@@ -17,6 +19,7 @@ from mvdp_torch.models import (
     DPProbit,
     Ensemble,
     MatrixDPRegression,
+    Network,
 )
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.registry import register
@@ -43,6 +46,7 @@ __all__ = [
     "FitWarning",
     "InputError",
     "MatrixDPRegression",
+    "Network",
     "NumericalError",
     "PriorCheck",
     "RegressionAdjustment",

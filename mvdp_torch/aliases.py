@@ -8,6 +8,8 @@ from typing import Any
 
 MOVED = {
     "mvdp_torch.benchmark": "benchmarks",  # Only in a checkout.
+    "mvdp_torch.models.blend.head.gates": "mvdp_torch.posteriors.gates",
+    "mvdp_torch.models.blend.head.mixture": "mvdp_torch.posteriors.experts",
     "mvdp_torch.models.dp_probit": "mvdp_torch.models.probit.model",
     "mvdp_torch.models.dpglm": "mvdp_torch.models.gaussian.dpglm",
     "mvdp_torch.models.dpgmm": "mvdp_torch.models.gaussian.dpgmm",

@@ -55,6 +55,7 @@ def short_training(request):
         if not trains_in_full(request.node):
             patch.setattr(refinement, "MIN_STEPS", 50)
             patch.setattr(networks, "MIN_STEPS", 20)
+            patch.setattr("mvdp_torch.training.network.schedule.MAX_STEPS", 40)
         yield
 
 

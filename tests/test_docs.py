@@ -163,6 +163,7 @@ PUBLIC = [
     "",
     ".estimators",
     ".distributions",
+    ".nn",
     ".optim",
     ".posteriors",
     ".samplers",

@@ -20,9 +20,9 @@ def run(tmp_path, capsys):
     return run
 
 
-def test_an_encoder_beats_the_head_alone(run):
+def test_a_mixture_head_beats_one_line(run):
     table = run("encoder_head", "--rows=800", "--steps=200")
-    assert table["encoder and head"][0] < table["head alone"][0] - 0.1
+    assert table["DPRegression"][0] < table["BayesianLinear"][0] - 0.1
 
 
 def test_a_mixture_reaches_targets_that_a_gaussian_misses(run):

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "mvdp_torch"
-ORDER = "core data distributions posteriors optim samplers changepoint models evaluation training cli".split()  # noqa: SIM905
+ORDER = "core data distributions posteriors optim nn samplers changepoint models evaluation training cli".split()  # noqa: SIM905
 OWNERS = {"pytorch_lightning": {"training", "cli"}, "hydra": {"cli"}, "omegaconf": {"cli"}}
 
 

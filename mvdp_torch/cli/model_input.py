@@ -6,6 +6,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from mvdp_torch.cli.fitting.network import make_encoder
 from mvdp_torch.cli.runs.command import Settings, as_names, import_object
 from mvdp_torch.cli.tasks import CHUNK_ROWS
 from mvdp_torch.data.encoding import ColumnEncoder
@@ -13,20 +14,27 @@ from mvdp_torch.data.features.notes import listing
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import Table, read_chunks
 from mvdp_torch.errors import InputError
+from mvdp_torch.models.network import MissingEncoderError
 from mvdp_torch.training.checkpoint import load
 
 
 def load_model(checkpoint: Path, settings: Settings) -> tuple[Any, Any]:
     """What the checkpoint holds, and the model in it. They differ for a scikit-learn estimator."""
-    for name in as_names(settings["imports"]):
+    for name in (imports := as_names(settings["imports"])):
         import_object(name)
-    stored = load(checkpoint)
+    try:
+        stored = load(checkpoint)
+    except MissingEncoderError as missing:
+        # The file names the code, but only the user can allow it to run.
+        if missing.target is None or missing.target.rpartition(".")[0] not in imports:
+            raise
+        stored = load(checkpoint, encoder=make_encoder(missing.target, missing.in_features, missing.options))
     return stored, getattr(stored, "model_", stored)
 
 
 def _encoder(model: Any, table: Table, features: Any, targets: list[str]) -> tuple[ColumnEncoder, list[str] | None]:
     """The model's encoder and, if the model has no names for its inputs, the table's columns that they stand for."""
-    encoder = model.encoder
+    encoder = model.column_encoder
     if encoder is None:
         inputs = list(map(str, range(model.in_features)))
         encoder = ColumnEncoder(inputs, model.default_target_names(), inputs=inputs)
@@ -73,6 +81,6 @@ def read_input(
     first = next(tables)
     targets = first.find_all(as_names(settings.get("targets")))
     encoder, used = _encoder(model, first, settings["features"], targets)
-    if model.encoder is None and used is not None:
+    if model.column_encoder is None and used is not None:
         encoder, used = replace(encoder, features=used, inputs=used), None
     return encoder, _named(chain([first], tables), encoder, used, targets, notices)

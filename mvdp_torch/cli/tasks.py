@@ -61,7 +61,7 @@ def _latent_figures(model: Any, rows: Dataset) -> Figures:
 
     yield "weights", plots.plot_weights(model.component_weights)
     if (importances := getattr(model, "feature_importances", None)) is not None:
-        encoder = model.encoder
+        encoder = model.column_encoder
         names = encoder.inputs if len(encoder.inputs) == len(importances) else encoder.features
         yield "importances", plots.plot_importances(importances, names)
     model = model.variational_members()[0]

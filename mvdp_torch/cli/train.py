@@ -46,7 +46,8 @@ def _fit_one(settings: Settings, group: ProcessGroup, resume: bool, mark: str | 
         if (chosen := as_classification(settings)) is None:
             raise
         settings, data = chosen, load_data(chosen)
-        data.notices.append("The target holds classes, so the model is the classifier dp_probit; model= picks another.")
+        kind = "a classifier" if "task" in settings["model"] else "the classifier dp_probit; model= picks another"
+        data.notices.append(f"The target holds classes, so the model is {kind}.")
     task = TASKS[task_name(settings)]
     model = model_builder(settings)(*task.model_sizes(data.train))
     model.metadata["columns"] = data.encoder.to_dict()

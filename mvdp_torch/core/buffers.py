@@ -75,8 +75,11 @@ class Sized(nn.Module):
     """
 
     def __init__(self, parameters: str = "", buffers: str = "") -> None:
-        """Each argument lists names, with spaces between."""
         super().__init__()
+        self.declare(parameters, buffers)
+
+    def declare(self, parameters: str = "", buffers: str = "") -> None:
+        """Add empty tensors. Each argument lists names, with spaces between."""
         for name in parameters.split():
             self.register_parameter(name, nn.Parameter(torch.zeros(0, dtype=torch.float64)))
         for name in buffers.split():

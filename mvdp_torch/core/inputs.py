@@ -17,7 +17,10 @@ MAX_MODEL_SIZE = 10**8
 
 
 class Rows(NamedTuple):
-    """Checked rows in the user's units: x (n, d), y (n, o), which may have no columns, and weights (n,)."""
+    """Checked rows in the user's units: x (n, d), y (n, o), which may have no columns, and weights (n,).
+
+    A network's x may have any shape and dtype.
+    """
 
     x: Tensor
     y: Tensor
@@ -26,7 +29,7 @@ class Rows(NamedTuple):
     @property
     def count(self) -> float:  # type: ignore[override]
         """How many rows these stand for."""
-        return len(self.x) if self.weight is None else float(self.weight.sum())
+        return len(self.y) if self.weight is None else float(self.weight.sum())
 
     @property
     def nbytes(self) -> int:
@@ -34,11 +37,12 @@ class Rows(NamedTuple):
 
     @property
     def weight_or_ones(self) -> Tensor:
-        return self.x.new_ones(len(self.x)) if self.weight is None else self.weight
+        return self.y.new_ones(len(self.y)) if self.weight is None else self.weight
 
     def as_table(self) -> Tensor:
         """[x, y, weight] side by side, (n, d + o + 1)."""
-        return torch.cat([self.x, self.y, self.weight_or_ones[:, None]], 1)
+        x = self.x.reshape(len(self.x), self.x.shape[1:].numel())
+        return torch.cat([x, self.y, self.weight_or_ones[:, None]], 1)
 
     @classmethod
     def from_table(cls, table: Tensor, in_features: int) -> "Rows":
@@ -168,7 +172,7 @@ def check_counts(least: int = 1, **values: Any) -> None:
             raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_model_size(size: Callable[..., int], **settings: int) -> None:
+def check_model_size(size: Callable[..., int], /, **settings: int) -> None:
     """Refuse a model before it is built if it would hold too many numbers: `size` of the `settings`, in their order."""
     if size(*map(int, settings.values())) > MAX_MODEL_SIZE:
         named = ", ".join(f"{name}={value}" for name, value in settings.items())

@@ -57,11 +57,15 @@ def invert_tril(tril: Tensor) -> Tensor:
 
 def tril_from_raw(raw: Tensor) -> Tensor:
     """Unconstrained (..., n, n) to a Cholesky factor: unit lower triangle times exp(diagonal), so free of scale."""
+    if raw.shape[-1] == 1:
+        return raw.exp()
     identity = torch.eye(raw.shape[-1], dtype=raw.dtype, device=raw.device)
     return (raw.tril(-1) + identity) * diagonal(raw).exp()[..., None]
 
 
 def raw_from_tril(tril: Tensor) -> Tensor:
+    if tril.shape[-1] == 1:
+        return tril.log()
     scale = diagonal(tril)
     raw = tril / scale[..., None]
     diagonal(raw).copy_(scale.log())
@@ -74,7 +78,7 @@ def _half_degrees(df: Tensor, size: int) -> Tensor:
 
 def wishart_digamma(df: Tensor, size: int) -> Tensor:
     """The multivariate digamma function at df / 2."""
-    return _half_degrees(df, size).digamma().sum(-1)
+    return (df / 2).digamma() if size == 1 else _half_degrees(df, size).digamma().sum(-1)
 
 
 def wishart_lgamma(df: Tensor, size: int) -> Tensor:

@@ -7,6 +7,7 @@ from mvdp_torch.models.factor.model import DPLatentFactor
 from mvdp_torch.models.gaussian.dpglm import DPGLM
 from mvdp_torch.models.gaussian.dpgmm import DPGMM
 from mvdp_torch.models.matrix.model import MatrixDPRegression
+from mvdp_torch.models.network import Network
 from mvdp_torch.models.probit.model import DPProbit
 
 __all__ = [
@@ -18,4 +19,5 @@ __all__ = [
     "DPProbit",
     "Ensemble",
     "MatrixDPRegression",
+    "Network",
 ]

@@ -4,7 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +18,7 @@ from mvdp_torch.core.scaling import Standardizer
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.frames import needs_encoder
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.trainable import Trainable
+from mvdp_torch.models.trainable import AllowedGaps, Trainable
 from mvdp_torch.posteriors.base import Posterior, Statistics, Total, add_up
 from mvdp_torch.samplers.base import Sampler
 
@@ -30,13 +30,6 @@ QUICK_TOLERANCE_SCALE = 300.0
 NORMAL_DF = 1e7
 
 Encoded = TypeVar("Encoded")
-
-
-class AllowedGaps(NamedTuple):
-    """Whether a model integrates out missing inputs, and whether a row may lack some of its targets."""
-
-    inputs: bool
-    targets: bool
 
 
 class VariationalModel(Trainable, ABC, Generic[Encoded]):

@@ -1,14 +1,18 @@
 """Telling whether a fitted model predicts rows that it has not seen any better than a constant does."""
 
 import copy
-import math
 import warnings
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from mvdp_torch.core.baselines import (
+    NO_BETTER_THAN_A_CONSTANT,
+    NO_BETTER_THAN_THE_BASE_RATE,
+    beats_a_constant,
+    beats_the_base_rate,
+)
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import FitWarning
 from mvdp_torch.models.trainable import RefinementRows
@@ -16,12 +20,6 @@ from mvdp_torch.optim.em import run_em
 
 FORGETTING_ITERATIONS, MIN_REVIEW_ROWS = 5, 100
 ADVICE = "If only a few of the columns matter, use mv.Blend, which can ignore the others."
-# To beat a constant, a model must explain this share of a target's variance, or gain this log density a row.
-MIN_EXPLAINED, MIN_DENSITY_GAIN = 0.05, 0.1
-NO_BETTER_THAN_A_CONSTANT = "On held-back rows the model predicts no better than a constant, or hardly."
-NO_BETTER_THAN_THE_BASE_RATE = "On held-back rows the classifier does no better than the base rate, or hardly."
-# To beat the base rate, a classifier must save this share of its log loss.
-MIN_LOSS_SAVED = 0.02
 
 
 def without(model: Any, kept: Rows, keep_prior: bool = False) -> Any:
@@ -37,25 +35,6 @@ def without(model: Any, kept: Rows, keep_prior: bool = False) -> Any:
     learn_prior = None if keep_prior else partial(model.learn_prior, kept.count)
     run_em(model.posterior, lambda: model.statistics(encoded), FORGETTING_ITERATIONS, learn_prior=learn_prior)
     return model
-
-
-def beats_a_constant(squares: Tensor, log_density: Tensor, variance: Tensor) -> bool:
-    """From the mean squared errors (o,), the mean log density, and the targets' variances (o,).
-
-    The density counts too, since a model of the spread or of several modes may have a constant mean.
-    """
-    if not (variance > 1e-12).all():
-        return True
-    normal = -(variance.log() + math.log(2 * math.pi) + 1).sum() / 2
-    return bool((squares < (1 - MIN_EXPLAINED) * variance).any() or log_density > normal + MIN_DENSITY_GAIN)
-
-
-def beats_the_base_rate(probs: Tensor, y: Tensor, shares: Tensor, task: str) -> bool:
-    """Whether `probs` (n, o) of labels y (n, o) save log loss, on rows whose `shares` (n,) sum to 1."""
-    if task == "multilabel":
-        y, probs = torch.cat([y, 1 - y], 1), torch.cat([probs, 1 - probs], 1)
-    loss, base_loss = (-float(shares @ y.xlogy(each.clamp_min(1e-6)).sum(1)) for each in (probs, shares @ y))
-    return loss < (1 - MIN_LOSS_SAVED) * base_loss or base_loss < 1e-9
 
 
 def review_fit(model: Any, data: RefinementRows) -> None:

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from mvdp_torch.core.buffers import ResizableBuffers
-from mvdp_torch.core.inputs import Rows, as_array
+from mvdp_torch.core.inputs import Rows, as_array, as_columns
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.features.roles import Roles
 from mvdp_torch.data.frames import array_table, needs_encoder, with_text_as_frame
@@ -17,6 +17,13 @@ from mvdp_torch.models.reading import Readable
 
 # Yields the figures to log after each round of work, and returns plain facts about the whole.
 Rounds = Generator[dict[str, float], None, dict[str, Any]]
+
+
+class AllowedGaps(NamedTuple):
+    """Whether a model integrates out missing inputs, and whether a row may lack some of its targets."""
+
+    inputs: bool
+    targets: bool
 
 
 class RefinementRows(NamedTuple):
@@ -44,6 +51,8 @@ class Trainable(Readable, nn.Module):
     out_features: int
     config: dict[str, Any]
     metadata: dict[str, Any]
+    # Which of `training.module.SCHEDULES` trains it.
+    schedule = "members"
     # The most rows that `prepare` and `refine` are given.
     max_refinement_rows = 50_000
     # Whether a table's categories may become hundreds of features.
@@ -72,6 +81,11 @@ class Trainable(Readable, nn.Module):
     def check(self, x: Any, y: Any = None, sample_weight: Any = None) -> Rows:
         """Tensors or arrays as checked rows."""
         raise NotImplementedError
+
+    def as_inputs(self, x: Any) -> Any:
+        """x as features (n, in_features), which may hold NaN."""
+        like = self.prototype.x_scaler.loc
+        return torch.atleast_2d(as_columns(self.as_features(x), "x", self.in_features, like, allow_missing=True))
 
     def check_censoring(self) -> None:
         """Refuse censored targets, unless the model takes them. Its rows' y then ends with a mark for each target."""
@@ -134,7 +148,12 @@ class Trainable(Readable, nn.Module):
 
     @property
     def encoder(self) -> ColumnEncoder | None:
-        """How the model reads a table, if it was fitted to one. `encoder.report` says what became of each column."""
+        """The `column_encoder`. In a `Network` this name is its own encoder's."""
+        return self.column_encoder
+
+    @property
+    def column_encoder(self) -> ColumnEncoder | None:
+        """How the model reads a table, if it was fitted to one. Its `report` says what became of each column."""
         stored = self.metadata.get("columns")
         if stored is not self._parsed[0]:
             self._parsed = stored, None if stored is None else ColumnEncoder.from_dict(stored)
@@ -142,7 +161,7 @@ class Trainable(Readable, nn.Module):
 
     def as_features(self, x: Any, cross_fit: bool = False) -> Any:
         """The features of a frame, or of an array of the training table's columns. Any other `x` is returned."""
-        if (encoder := self.encoder) is None:
+        if (encoder := self.column_encoder) is None:
             return x
         x = with_text_as_frame(x, encoder.inputs)
         if needs_encoder(x) and not (x.shape[1] == len(encoder.inputs) and encoder.takes_as_array(x)):

@@ -65,11 +65,15 @@ class MNIW(NamedTuple):
         weight[..., self.inputs :] = self.df[..., None]
         return self.whitening() * weight.sqrt()[..., None]
 
+    def expected_log_density_root(self) -> tuple[Tensor, Tensor]:
+        """R (..., i + o, i + o) and c (...) such that E log N(v | Bᵀu, Σ) = c - |Rz|² / 2, with z = [u, v]."""
+        constant = wishart_digamma(self.df, self.outputs) - self.outputs * math.log(math.pi) - log_det(self.scale_tril)
+        return self._weighted_whitening(), constant / 2
+
     def expected_log_density(self) -> tuple[Tensor, Tensor]:
         """A (..., i + o, i + o) and c (...) such that E log N(v | Bᵀu, Σ) = c + zᵀAz, with z = [u, v]."""
-        root = self._weighted_whitening()
-        constant = wishart_digamma(self.df, self.outputs) - self.outputs * math.log(math.pi) - log_det(self.scale_tril)
-        return (root.mT @ root) * -0.5, constant / 2
+        root, constant = self.expected_log_density_root()
+        return (root.mT @ root) * -0.5, constant
 
     def log_normalizer(self) -> Tensor:
         """(...), scaled so that the posterior's less the prior's is the log evidence."""

@@ -57,25 +57,28 @@ class MNIWFactor(nn.Module):
         self.raw_scale[:size] = raw_from_tril(value.scale_tril / value.df.sqrt()[..., None, None])
         self.raw_df[:size] = (value.df - (self.outputs + 1)).log()
 
-    def natural_optimum(self, moments: Tensor) -> tuple[Tensor, Tensor]:
-        """The Gram matrix and ν that are optimal for Σ r [u, v][u, v]ᵀ, (K, G, i + o, i + o)."""
-        prior, counts = self.prior.distribution(), moments[..., 0, 0]
+    def natural_optimum(self, moments: Tensor, counts: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The Gram matrix and ν that are optimal for Σ r [u, v][u, v]ᵀ, (K, G, i + o, i + o).
+
+        The `counts` (K, G) that ν gains are Σ r, unless they are given.
+        """
+        prior, counts = self.prior, moments[..., 0, 0] if counts is None else counts
         gram = prior.gram + moments
         diagonal(gram)[..., 1:] += ROUNDING * diagonal(moments)[..., 1:]
         diagonal(gram)[..., self.inputs :] += counts[..., None] * self.variance_floor
         return gram, prior.df + counts
 
-    def optimum(self, moments: Tensor) -> MNIW:
-        gram, df = self.natural_optimum(moments)
+    def optimum(self, moments: Tensor, counts: Tensor | None = None) -> MNIW:
+        gram, df = self.natural_optimum(moments, counts)
         return MNIW(cholesky(gram), df, self.inputs)
 
     @torch.no_grad()
-    def update(self, moments: Tensor, step_size: float | None = None) -> None:
+    def update(self, moments: Tensor, step_size: float | None = None, counts: Tensor | None = None) -> None:
         """A natural-gradient step; without a `step_size`, the M-step."""
         if step_size is None:
-            self.assign(self.optimum(moments))
+            self.assign(self.optimum(moments, counts))
             return
-        target_gram, target_df = self.natural_optimum(moments)
+        target_gram, target_df = self.natural_optimum(moments, counts)
         current = self.distribution(len(moments))
         gram, stepped = current.gram, current
 
@@ -100,7 +103,7 @@ class MNIWFactor(nn.Module):
     @torch.no_grad()
     def moments(self, size: int) -> Tensor:
         """The sums (size, G, i + o, i + o) for which the parameters are optimal: the inverse of `natural_optimum`."""
-        moments = self.distribution(size).gram - self.prior.distribution().gram
+        moments = self.distribution(size).gram - self.prior.gram
         diagonal(moments)[..., self.inputs :] -= moments[..., :1, 0] * self.variance_floor
         diagonal(moments)[..., 1:] /= 1 + ROUNDING
         return moments

@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from mvdp_torch.core.linalg import cholesky, diagonal, log_det, wishart_digamma
 from mvdp_torch.errors import InputError
@@ -74,6 +75,14 @@ class MNIWPrior(nn.Module):
 
     def distribution(self) -> MNIW:
         return MNIW.of(self.loc, torch.diag_embed(self.precision.sqrt()), cholesky(self.scale), self.df)
+
+    @property
+    def gram(self) -> Tensor:
+        """That of `distribution`, without factorising it."""
+        inputs, cross = self.precision.shape[1], self.precision[..., None] * self.loc
+        gram = torch.diag_embed(pad(self.precision, (0, self.scale.shape[1])))
+        gram[:, :inputs, inputs:], gram[:, inputs:] = cross, torch.cat([cross.mT, self.scale + self.loc.mT @ cross], 2)
+        return gram
 
     @torch.no_grad()
     def learn(self, posterior: MNIW, num_rows: float, scarce: bool = False) -> None:

@@ -1,4 +1,4 @@
-"""Callbacks that show a fit as it goes: a progress bar, and metrics, weights and figures in TensorBoard."""
+"""Callbacks that show a fit as it goes: a progress bar, and metrics and figures in TensorBoard."""
 
 import math
 import sys
@@ -9,10 +9,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.loggers import Logger, TensorBoardLogger
+from pytorch_lightning.loggers import Logger
 from tqdm import tqdm
 
 from mvdp_torch.core.files import atomic_path
+from mvdp_torch.training.curves import EventLogger, boards, write_hparams
+
+# Saved configs name the logger by this module.
+__all__ = ["EpochBar", "EventLogger", "Reporter"]
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,21 +51,8 @@ class EpochBar(pl.Callback):
         self.on_train_end(trainer, pl_module)
 
 
-class EventLogger(TensorBoardLogger):
-    """Writes one event file straight into `save_dir`, and stays open after the fit for the final figures."""
-
-    def __init__(self, save_dir: Path) -> None:
-        super().__init__(save_dir, name="", version="", default_hp_metric=False)
-
-    def save(self) -> None:
-        """No hparams.yaml: a run keeps its whole config."""
-
-    def finalize(self, status: str) -> None:
-        self.experiment.flush()
-
-
 class Reporter(pl.Callback):
-    """Logs `evaluate(model)` under `prefix`, and the component weights, as the fit goes.
+    """Logs `evaluate(model)` under `prefix` as the fit goes.
 
     Give `loggers` to the Trainer, and use the reporter in a `with` block, which closes their files. An epoch can be far
     cheaper than an evaluation, so epochs are skipped to keep evaluations near `time_share` of the time.
@@ -79,7 +70,7 @@ class Reporter(pl.Callback):
         self.folder, self.evaluate, self.prefix = folder, evaluate, prefix
         self.time_share, self.clock = time_share, clock
         self.loggers = list(loggers)
-        self._boards = [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
+        self._boards = boards(loggers)
         self._due = -math.inf
 
     def __enter__(self) -> Self:
@@ -94,22 +85,31 @@ class Reporter(pl.Callback):
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         start = self.clock()
         if trainer.is_global_zero and start >= self._due:
-            metrics = self._evaluate(pl_module.model, pl_module.schedule.epoch - 1)
+            metrics = self._evaluate(pl_module.model)
             pl_module.log_epoch(metrics, rank_zero_only=True)
             self._due = start + (self.clock() - start) / self.time_share
 
     @torch.no_grad()
-    def _evaluate(self, model: Any, step: int) -> dict[str, float]:
-        for board in self._boards:
-            board.experiment.add_histogram("train/component_weights", model.component_weights, step, bins=30)
-        return {f"{self.prefix}/{name}": value for name, value in self.evaluate(model).items()}
+    def _evaluate(self, model: Any) -> dict[str, float]:
+        # Dropout must be off, and batch norm must not learn from the rows that are scored.
+        modes = [(module, module.training) for module in model.modules()]
+        try:
+            return {f"{self.prefix}/{name}": value for name, value in self.evaluate(model.eval()).items()}
+        finally:
+            for module, training in modes:
+                module.training = training
 
     def log_final(self, model: Any, step: int, more: Mapping[str, float] | None = None) -> dict[str, float]:
         """Evaluate the finished model, or take `more` metrics of it instead, and return what was logged."""
-        metrics = self._evaluate(model, step) if more is None else dict(more)
+        metrics = self._evaluate(model) if more is None else dict(more)
         for logger in self.loggers:
             logger.log_metrics(metrics, step)
         return metrics
+
+    def log_hparams(self, settings: Mapping[str, Any], metrics: Iterable[str]) -> None:
+        """Enter the run in TensorBoard's HParams table, with `metrics` that have been logged."""
+        for board in self._boards:
+            write_hparams(board, settings, metrics)
 
     @torch.no_grad()
     def log_figures(self, figures: Iterable[tuple[str, "Figure"]], step: int) -> None:

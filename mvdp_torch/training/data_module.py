@@ -6,6 +6,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from torch.utils.data import DataLoader
 
 from mvdp_torch.core.inputs import Rows, split_censored
 from mvdp_torch.data.holding import count_test_rows, held_rows
@@ -37,11 +38,12 @@ class TableDataModule(pl.LightningDataModule):
     `Trainer.predict` get all the rows, and so does `Trainer.validate` if none are held back.
 
     Args:
-        x: The inputs (rows, columns). A frame is encoded as by `mv.fit`. An iterable of chunks is read once.
+        x: The inputs (rows, columns). A frame is encoded as by `mv.fit`. An iterable of chunks is read once,
+            except that a `Network` reads a DataLoader in every epoch.
         y: The targets, (rows,) or (rows, targets); None for a density, a stream or prediction.
         sample_weight: How many times each row counts, (rows,).
         censored: True where a target is only a lower bound, (rows,) or in the shape of y.
-        validation: A share or a number of rows to hold back for `val/` metrics, or their own (x, y).
+        validation: A share or a number of rows to hold back for `val/` metrics; or others, as (x, y) or a DataLoader.
         split: Which rows those are: "time" for the latest, "group" for whole groups, or "random". By default the first
             of these that the model has a column for.
         missing_targets: "skip" leaves out the rows that have no target, and "error" refuses them.
@@ -73,7 +75,11 @@ class TableDataModule(pl.LightningDataModule):
     ) -> None:
         super().__init__()
         self.x, self.y, self.sample_weight, self.censored = x, y, sample_weight, censored
-        self.validation, self.split, self.missing_targets = validation or 0, split, missing_targets
+        self.validation, self.split, self.missing_targets = (
+            0 if validation is None else validation,
+            split,
+            missing_targets,
+        )
         self.column_types = column_types
         self._skipped = 0
         self._files = ExitStack()
@@ -81,10 +87,25 @@ class TableDataModule(pl.LightningDataModule):
         self._held: RowStore | None = None
 
     @property
+    def has_validation(self) -> bool:
+        return isinstance(self.validation, DataLoader) or bool(self.validation)
+
+    @property
     def _module(self) -> Any:
         if self.trainer is None or not hasattr(self.trainer.lightning_module, "schedule"):
             raise InputError("A TableDataModule serves a VariationalModule; pass both to a Trainer.")
         return self.trainer.lightning_module
+
+    @property
+    def _has_loader(self) -> bool:
+        """Whether x is a loader that the Trainer is to read itself."""
+        if not (isinstance(self.x, DataLoader) and self._module.schedule.rereads_loaders):
+            return False
+        if any(part is not None for part in (self.y, self.sample_weight, self.censored)):
+            raise InputError("With a DataLoader, y and sample_weight come in its batches.")
+        if not isinstance(self.validation, DataLoader) and self.validation != 0:
+            raise InputError("With a DataLoader of training rows, validation must be another DataLoader.")
+        return True
 
     def _open(self, data: tuple[Any, Any, Any, Any], keep: bool) -> RowStore:
         reader = TableReader(
@@ -98,6 +119,8 @@ class TableDataModule(pl.LightningDataModule):
 
     def setup(self, stage: str) -> None:
         module, own = self._module, (self.x, self.y, self.sample_weight, self.censored)
+        if self._has_loader:
+            return
         if stage == "fit":
             self._skipped = 0
             self._train = self._open(own, keep=module.settings.warm_start and bool(module.model.initialized))
@@ -106,7 +129,7 @@ class TableDataModule(pl.LightningDataModule):
             return
         if isinstance(self.validation, list | tuple):
             self._held = self._open(split_batch(self.validation), keep=True)
-        elif self.validation:
+        elif self.has_validation and not isinstance(self.validation, DataLoader):
             self._train, self._held = self._split(self._train or self._open(own, keep=True))
 
     def _split(self, store: RowStore) -> tuple[RowStore, RowStore]:
@@ -123,8 +146,10 @@ class TableDataModule(pl.LightningDataModule):
         self._skipped += int(held.sum())
         return store.take(~held), store.take(held)
 
-    def train_dataloader(self) -> Batches:
+    def train_dataloader(self) -> Any:
         module = self._module
+        if self._has_loader:
+            return self.x
         if not module.schedule.attached:
             module.attach(self._train, skipped=self._skipped)
         return Batches(module.schedule.num_batches, module.schedule.batches)
@@ -137,17 +162,25 @@ class TableDataModule(pl.LightningDataModule):
             y, censored = split_censored(rows.y, self._module.model.out_features)
             if censored is not None:
                 return rows.x, y, rows.weight, censored
-            return rows.x, rows.y.argmax(1) if as_labels else rows.y, *([] if rows.weight is None else [rows.weight])
+            return (
+                rows.x,
+                rows.y.argmax(1) if as_labels and rows.y.shape[1] > 1 else rows.y,
+                *([] if rows.weight is None else [rows.weight]),
+            )
 
         return Batches(-(-store.num_rows // EVALUATION_ROWS), lambda: map(batch, store.blocks(EVALUATION_ROWS)))
 
     def val_dataloader(self) -> Any:
+        if isinstance(self.validation, DataLoader):
+            return self.validation
         return [] if self._held is None and self._module.trainer.state.fn == "fit" else self._in_order(self._held)
 
-    def test_dataloader(self) -> Batches:
-        return self._in_order(None)
+    def test_dataloader(self) -> Any:
+        return self.x if self._has_loader else self._in_order(None)
 
-    def predict_dataloader(self) -> Batches:
+    def predict_dataloader(self) -> Any:
+        if self._has_loader:
+            return self.x
         x = self._module.model.as_features(self.x)
         starts = range(0, len(x), EVALUATION_ROWS)
         return Batches(len(starts), lambda: ((x[start : start + EVALUATION_ROWS],) for start in starts))

@@ -40,14 +40,15 @@ def fit(
     Args:
         model: Any model here, or an ensemble. For a frame, build it for as many inputs as the frame has columns.
         x: The inputs (rows, in_features), as an array, a tensor or a DataFrame. For data larger than memory, an
-            iterable of chunks: x, (x, y) or (x, y, sample_weight).
+            iterable of chunks: x, (x, y) or (x, y, sample_weight). A `Network` takes (rows, ...), or a DataLoader.
         y: The targets (rows, out_features), or classes (rows,); None for a density.
         optimizer: "svrg", "vbem", "adam", "gradient_svrg", "lbfgs", "vsugs" or "gibbs".
-        seed: Decides the start and the order of the rows.
+        seed: Decides the start, any dropout, and the order of the rows.
         sample_weight: How many times each row counts, (rows,).
         max_epochs: Of each variational model. By default, far more than convergence usually takes.
         tolerance: The gain in ELBO a row below which an epoch counts as converged.
-        warm_start: Go on from the model's present posterior and scaling, rather than starting afresh.
+        warm_start: Go on from the model's present posterior and scaling, rather than starting afresh. A network's
+            encoder keeps its weights either way.
         resume: A file to keep the fit's state in. If it exists, the fit goes on from there to the same result.
         trainer: Arguments for `pytorch_lightning.Trainer`, such as a logger or callbacks. With `{"strategy": "ddp"}`,
             several processes fit one model, each given its own rows.
@@ -58,7 +59,7 @@ def fit(
             default the first of these that the model has a column for.
         column_types: For columns of x, by name or index, how to read them: "number", "category", "date", "duration",
             "text" or "ignore". The others are told by their dtypes and cells.
-        optimizer_options: Such as `batch_size`.
+        optimizer_options: Such as `batch_size`, or a network's `lr` and `max_steps`; see `VariationalModule`.
 
     Returns:
         `model`. Its `metadata["fit"]` holds the number of epochs, whether the fit converged, and the ELBO a row or a

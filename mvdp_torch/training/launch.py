@@ -95,14 +95,16 @@ class JoinedGroup(LightningEnvironment):
 
 
 class SummedStatistics(DDPStrategy):
-    """DDP without the module's wrapper, which would average gradients and resend the buffers at every step."""
+    """DDP in processes that are already connected, whose errors reach each other."""
 
     def __init__(self, group: ProcessGroup) -> None:
         super().__init__(cluster_environment=JoinedGroup())
         self.group = group
 
     def configure_ddp(self) -> None:
-        """No wrapper is needed, since `RowSource` sums the statistics over the processes."""
+        """The wrapper averages gradients and resends buffers. A schedule that sums statistics itself needs neither."""
+        if self.lightning_module is not None and self.lightning_module.automatic_optimization:
+            super().configure_ddp()
 
     def barrier(self, *arguments: Any, **options: Any) -> None:
         self.group.barrier()
@@ -190,7 +192,7 @@ def run_trainer(
     """Fit, and let SIGTERM and Ctrl-C end the program as they do without Lightning."""
     interrupt_handler = signal.getsignal(signal.SIGINT)
     with quiet_lightning(), outside_slurm(group.rank):
-        unvalidated = {} if data.validation else {"limit_val_batches": 0}
+        unvalidated = {} if data.has_validation else {"limit_val_batches": 0}
         trainer = _make_trainer(unvalidated | dict(arguments), callbacks, group, device)
         try:
             trainer.fit(module, data)

@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -18,8 +19,8 @@ from torch.utils.data import (
 )
 
 from mvdp_torch.core.inputs import Rows
-from mvdp_torch.errors import InputError
-from mvdp_torch.training.schedule import FitSettings, Schedule
+from mvdp_torch.errors import FitWarning, InputError
+from mvdp_torch.training.source import RowSource, seeded
 from mvdp_torch.training.stores import RowsInMemory, RowsOnDisk, RowStore, split_batch
 from mvdp_torch.training.tables import TableReader
 
@@ -43,37 +44,41 @@ def _each_row_once(loader: Any, rank: int, processes: int) -> Iterable[Any]:
     return DataLoader(dataset, loader.batch_size, sampler=indices, collate_fn=loader.collate_fn, num_workers=workers)
 
 
-def _check_same_rows(trainer: Any, loader: Any) -> None:
-    """Refuse what would change the rows between epochs, since the exact passes read them once."""
+def _warn_of_changing_rows(trainer: Any, loader: Any) -> bool:
+    """Whether an epoch's batches may not be the rows that were read, which the exact passes need them to be."""
     sampler = getattr(loader, "sampler", None)
     # Under DDP, Lightning wraps a sampler in a data set.
     sampler = getattr(getattr(sampler, "dataset", None), "_sampler", sampler)
-    if isinstance(sampler, WeightedRandomSampler):
-        raise InputError("A WeightedRandomSampler draws other rows in each epoch; give batches (x, y, sample_weight).")
-    if trainer.reload_dataloaders_every_n_epochs:
-        raise InputError("The training rows are read once, so reload_dataloaders_every_n_epochs cannot be honoured.")
-    limit = trainer.limit_train_batches
-    length = len(loader) if has_len(loader) else math.inf
-    if not trainer.fast_dev_run and limit < (1 if isinstance(limit, float) else length):
-        raise InputError(
-            "Each epoch takes all the training rows, so limit_train_batches and overfit_batches cannot be honoured; "
-            "use a Subset."
-        )
+    limit, length = trainer.limit_train_batches, len(loader) if has_len(loader) else math.inf
+    ignored = {
+        "a WeightedRandomSampler's first draw stands for all epochs; batches (x, y, sample_weight) are exact": (
+            isinstance(sampler, WeightedRandomSampler)
+        ),
+        "the loaders that reload_dataloaders_every_n_epochs brings later are not learned from": (
+            trainer.reload_dataloaders_every_n_epochs
+        ),
+        "it learns from all of them, whatever limit_train_batches or overfit_batches say; a Subset limits them": (
+            not trainer.fast_dev_run and limit < (1 if isinstance(limit, float) else length)
+        ),
+    }
+    for consequence in filter(ignored.get, ignored):
+        warnings.warn(f"This model reads its training rows once, so {consequence}.", FitWarning, stacklevel=2)
+    return any(ignored.values())
 
 
 class LoaderSteps:
     """The rows of the Trainer's training loader as a `store`, and the number of its batches in an epoch."""
 
-    def __init__(self, trainer: pl.Trainer, model: Any, settings: FitSettings) -> None:
+    def __init__(self, trainer: pl.Trainer, model: Any, optimizer: str) -> None:
         loader = trainer.train_dataloader
         if isinstance(loader, Iterator):
             raise InputError("A generator can be read only once; give it to mv.TableDataModule, which keeps its rows.")
-        _check_same_rows(trainer, loader)
+        self._rows_change = _warn_of_changing_rows(trainer, loader)
         # The optimizers exist by now, so the model can no longer be resized for a table's features.
-        self._reader = TableReader(model, settings.optimizer, "skip", keep=True)
+        self._reader = TableReader(model, optimizer, "skip", keep=True)
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         self._waiting: list[Rows] = []
-        self._count = 0
+        self._count, self._trainer = 0, trainer
         self.store = self._read(_each_row_once(loader, trainer.global_rank, trainer.world_size))
         self._reader.log_notes()
         self.num_batches = int(
@@ -96,18 +101,20 @@ class LoaderSteps:
             raise InputError("The training loader has no rows with a target.")
         return RowsInMemory(Rows.joined(held))
 
-    def join(self, batch: Any, index: int, last: bool, schedule: Schedule) -> tuple[Rows, float] | None:
-        """The rows of a step and how many times as many they stand for, or None while more batches are needed."""
-        steps, source = schedule.num_batches, schedule.source
-        if steps == 1 or not schedule.running:
+    def join(self, batch: Any, index: int, last: bool, steps: int, source: RowSource) -> tuple[Rows, float] | None:
+        """The rows of one of an epoch's `steps` and how many times as many they stand for; None until it is due."""
+        if steps == 1:
             return (source.whole_batch(), 1.0) if last else None
-        if (rows := self._reader.read(*split_batch(batch))) is not None:
+        step = index * steps // self.num_batches
+        if not self._rows_change and (rows := self._reader.read(*split_batch(batch))) is not None:
             self._waiting.append(rows)
-        if not last and (index + 1) * steps // self.num_batches == index * steps // self.num_batches:
+        if not last and (index + 1) * steps // self.num_batches == step:
             return None
+        if self._rows_change:
+            # The loader's batches then only count the steps.
+            self._waiting = [next(self.store.minibatches(steps, seeded(self._trainer.current_epoch, step)))]
         rows, self._waiting = Rows.joined(self._waiting) if self._waiting else source.weightless_batch(), []
-        seen = sum(source.group.gather(len(rows.x)))
-        return rows, source.num_rows / seen * schedule.weight_scale
+        return rows, source.num_rows / sum(source.group.gather(len(rows.x)))
 
     def close(self) -> None:
         self._file.close()

@@ -1,6 +1,5 @@
 """The LightningModule that trains every model."""
 
-import inspect
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -8,30 +7,36 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import StochasticWeightAveraging, WeightAveraging
+from torch import Tensor
+from torch.nn import Module
 from torch.optim import Optimizer
 from torchmetrics import MetricCollection
 
-from mvdp_torch.core.inputs import as_censored, as_tensor, as_weights, check_choice, check_counts, check_seed
+from mvdp_torch.core.inputs import as_censored, as_tensor, as_weights, check_counts, check_seed
 from mvdp_torch.core.plain import plain
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.evaluation.metrics import task_metrics
 from mvdp_torch.models.registry import CLASSES, build, describe
 from mvdp_torch.models.trainable import Trainable
-from mvdp_torch.training.algorithms import ALGORITHMS, check_can_share
+from mvdp_torch.training.algorithms import check_can_share
 from mvdp_torch.training.checkpoint import EARLIER_BLEND, FORMAT, FORMAT_VERSION
+from mvdp_torch.training.curves import log_curves, log_hparams, log_weights
 from mvdp_torch.training.distributed import ProcessGroup
-from mvdp_torch.training.loaders import LoaderSteps
-from mvdp_torch.training.schedule import FitSettings, Schedule
+from mvdp_torch.training.network.schedule import NetworkSchedule
+from mvdp_torch.training.schedule import Schedule
+from mvdp_torch.training.settings import FitSettings
 from mvdp_torch.training.stores import RowStore, split_batch
 
 MISMATCH = "The saved fit does not match this model or version; remove it to start afresh."
 
 
-def _all_options(optimizer: str, options: Mapping[str, Any]) -> dict[str, Any]:
+# By a model's `schedule`. Each class has the same methods, so the module never asks which it has.
+SCHEDULES: dict[str, Any] = {"members": Schedule, "minibatches": NetworkSchedule}
+
+
+def _all_options(model: Trainable, optimizer: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """The optimizer's defaults, replaced by `options`."""
-    check_choice("optimizer", optimizer, ALGORITHMS)
-    _, *parameters = inspect.signature(ALGORITHMS[optimizer]).parameters.values()
-    known = {parameter.name: parameter.default for parameter in parameters}
+    known = SCHEDULES[model.schedule].default_options(optimizer)
     if unknown := sorted(set(options) - set(known)):
         raise InputError(f"Optimizer {optimizer!r} has no option {unknown[0]!r}; it has {', '.join(known) or 'none'}.")
     return plain({**known, **options})
@@ -44,17 +49,22 @@ class VariationalModule(pl.LightningModule):
     `train/elbo` and `train/active_components` each epoch, and the task's metrics, such as `val/nll` and `test/rmse`. It
     stops the Trainer once the fit has converged. `predict` gives each batch's predictive distribution.
 
-    A training loader is read once beforehand, for the exact passes that the ELBO and the search for components need. So
-    it must give the same rows in every epoch, in any order.
+    A `Network` takes each batch as it comes, and Lightning steps its encoder. Other models read the training loader
+    once beforehand, for the exact passes that the ELBO and the search for components need, and warn if it would give
+    other rows in each epoch.
 
     Args:
         model: A model or an ensemble, which is trained in place and stays available as `.model`.
-        optimizer: "svrg", "vbem", "adam", "gradient_svrg", "lbfgs", "vsugs" or "gibbs".
-        seed: Decides the start, and the order of a `TableDataModule`'s rows.
+        optimizer: "svrg", "vbem", "adam", "gradient_svrg", "lbfgs", "vsugs" or "gibbs". A network takes the first
+            three.
+        seed: Decides the start, any dropout, and the order of a `TableDataModule`'s rows.
         tolerance: The gain in ELBO a row below which an epoch counts as converged.
         warm_start: Go on from a model that has been fitted or initialised. False starts afresh.
         max_epochs: The most epochs of each variational model, after which an ensemble is still refined.
-        options: The optimizer's, such as `batch_size`, to which consecutive batches of a loader are joined.
+        options: The optimizer's, such as `batch_size`, to which consecutive batches of a loader are joined. A network
+            also has its encoder's `lr` (0.005) and `weight_decay`; `max_steps`; `scheduler`, a function from the
+            optimizer to what Lightning takes as "lr_scheduler", in place of a cosine decay; and `num_data`, the number
+            of training rows where a loader does not tell it.
 
     Example:
         >>> import torch
@@ -84,7 +94,10 @@ class VariationalModule(pl.LightningModule):
     ) -> None:
         super().__init__()
         # `load_from_checkpoint` passes the description that `on_save_checkpoint` stored.
-        model = build(model, {}) if isinstance(model, Mapping) else model
+        if isinstance(model, Mapping):
+            model = build(
+                model, {name: options.pop(name) for name in list(options) if isinstance(options[name], Module)}
+            )
         if not isinstance(model, Trainable):
             raise InputError(f"Training takes one of this library's models, not a {type(model).__name__}.")
         if max_epochs is not None:
@@ -98,29 +111,30 @@ class VariationalModule(pl.LightningModule):
             plain(tolerance),
             bool(warm_start),
             plain(max_epochs),
-            _all_options(optimizer, options),
+            _all_options(model, optimizer, options),
         )
-        *named, _ = self.settings._asdict().items()
-        self.save_hyperparameters(dict(named) | self.settings.options)
-        self.automatic_optimization = False
-        self.schedule = Schedule(model, self.settings)
+        self.save_hyperparameters(self.settings.description() | {"max_epochs": self.settings.max_epochs}, logger=False)
+        self.schedule = self._new_schedule()
+        self.automatic_optimization = self.schedule.automatic
         # The last epoch's figures in full precision, for callbacks.
         self.progress: dict[str, float] = {}
         self.metrics = torch.nn.ModuleDict({f"{stage}_metrics": self._metrics(stage) for stage in ("val", "test")})
         self._saved: Mapping[str, Any] | None = None
-        self._loader: LoaderSteps | None = None
         self.completed = False
+
+    def _new_schedule(self) -> Any:
+        return SCHEDULES[self.model.schedule](self.model, self.settings)
 
     def _metrics(self, stage: str) -> MetricCollection:
         return task_metrics(self.model.task, self.model.out_features).clone(prefix=f"{stage}/")
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has the model and the settings. A fit's rows and open files stay behind."""
-        return super().__getstate__() | {"schedule": None, "_loader": None, "_saved": None}
+        return super().__getstate__() | {"schedule": None, "_saved": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.schedule = Schedule(self.model, self.settings)
+        self.schedule = self._new_schedule()
 
     def forward(self, x: Any) -> Any:
         """The model's predictive distribution given x (..., in_features)."""
@@ -143,15 +157,23 @@ class VariationalModule(pl.LightningModule):
                 "remove the weight averaging, and average predictions with mv.Ensemble."
             )
         self.model.arrange(self.settings.optimizer)
-        self.schedule, self._saved, self._loader = Schedule(self.model, self.settings), None, None
-        self.completed = False
+        self.schedule, self._saved, self.completed = self._new_schedule(), None, False
 
-    def configure_optimizers(self) -> list[Optimizer]:
-        return self.schedule.optimizers
+    def configure_optimizers(self) -> Any:
+        return self.schedule.configure_optimizers(self.trainer)
 
-    def attach(self, store: RowStore, loader_batches: int | None = None, skipped: int = 0) -> None:
+    def _group(self) -> ProcessGroup:
+        return ProcessGroup(joined=self.trainer.world_size > 1)
+
+    def attach(self, store: RowStore, skipped: int = 0) -> None:
         """Give the fit this process's training rows."""
-        self.schedule.attach(store, ProcessGroup(joined=self.trainer.world_size > 1), loader_batches, skipped)
+        self.schedule.attach(store, self._group(), skipped)
+
+    def attached_schedule(self) -> Any:
+        """The schedule, with the rows of the Trainer's loader unless a `TableDataModule` has given it some."""
+        if not self.schedule.attached:
+            self.schedule.attach_loader(self.trainer, self._group())
+        return self.schedule
 
     def resume_from(self, state: Mapping[str, Any]) -> None:
         """Have the coming fit go on from what `fit_state` gave, with the model's weights as "state_dict"."""
@@ -162,16 +184,13 @@ class VariationalModule(pl.LightningModule):
         self._saved = state
 
     def on_train_start(self) -> None:
-        schedule = self.schedule
-        if not schedule.attached:
-            self._loader = LoaderSteps(self.trainer, self.model, self.settings)
-            self.attach(self._loader.store, self._loader.num_batches)
-        saved = self._saved if self._saved and self._saved["data"] == self._fingerprints() else None
+        schedule = self.attached_schedule()
+        saved = self._saved if self._saved and self._saved["data"] == schedule.fingerprints() else None
         if self._saved and not saved:
             # Resumed on other rows, a checkpoint gives only its weights. Its optimizer state and progress are dropped.
             schedule.settings = self.settings._replace(warm_start=True)
         try:
-            schedule.start(saved)
+            schedule.start(self.trainer, saved)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             if not saved:
                 raise
@@ -181,29 +200,26 @@ class VariationalModule(pl.LightningModule):
     # Training
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        # The model moves rows a chunk at a time.
-        return batch
+        # A model that reads its rows once moves them a chunk at a time.
+        moves = self.schedule.rereads_loaders
+        return super().transfer_batch_to_device(batch, device, dataloader_idx) if moves else batch
 
     def on_train_epoch_start(self) -> None:
-        self.schedule.source.group.barrier()
+        self.schedule.group.barrier()
 
-    def training_step(self, batch: Any, batch_idx: int) -> None:
-        schedule, last = self.schedule, batch_idx + 1 == self.trainer.num_training_batches
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor | None:
         if self.completed:
-            return
-        if self._loader is None:
-            last |= not schedule.running or schedule.steps_done + 1 == schedule.num_batches
-            scale = float(schedule.num_batches)
-        else:
-            last |= batch_idx + 1 == self._loader.num_batches
-            if (joined := self._loader.join(batch, batch_idx, last, schedule)) is None:
-                return
-            batch, scale = [joined[0]] * len(schedule.algorithms), joined[1]
-        progress = schedule.step(batch, scale, self._step_optimizer, last)
-        if last:
-            self.progress = progress
-            self.log_epoch(progress)
-            self.trainer.should_stop |= schedule.finished
+            return None
+        last = self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches
+        step = self.schedule.advance(batch, batch_idx, last, self._step_optimizer)
+        if self.loggers:
+            log_curves(self.trainer, step.curves)
+        if step.progress is not None:
+            self.progress = step.progress
+            self.log_epoch(step.progress)
+            log_weights(self.trainer, self.model, self.schedule.epoch - 1)
+            self.trainer.should_stop |= self.schedule.finished
+        return step.loss
 
     def _step_optimizer(self, optimizer: Optimizer, closure: Any) -> Any:
         wrapped: Any = self.optimizers()
@@ -230,12 +246,12 @@ class VariationalModule(pl.LightningModule):
         if self.schedule.finished:
             self._complete()
         # Before each step Lightning makes an exchange of its own, which a process that has failed would never join.
-        self.schedule.source.group.barrier()
+        self.schedule.group.barrier()
 
     def on_train_end(self) -> None:
         self._complete()
-        if self._loader is not None:
-            self._loader.close()
+        self.schedule.close()
+        log_hparams(self.trainer, dict(self.hparams) | self.schedule.description(), self.trainer.logged_metrics)
 
     def _complete(self) -> None:
         if self.completed:
@@ -261,8 +277,9 @@ class VariationalModule(pl.LightningModule):
             return
         model, (owner, metrics) = self.model, self._collection(stage, loader)
         x, y, weight, censored = split_batch(batch)
-        size, prototype = len(x), model.prototype
+        prototype = model.prototype
         y = None if model.task == "density" else prototype.as_targets(y)
+        size = len(x if y is None else y)
         used = torch.ones(size, dtype=torch.bool) if y is None else ~y.isnan().any(1).cpu()
         if weight is not None:
             weight = as_tensor(weight, "sample_weight", prototype.x_scaler.loc)
@@ -298,10 +315,6 @@ class VariationalModule(pl.LightningModule):
 
     # Checkpoints
 
-    def _fingerprints(self) -> list[str]:
-        source = self.schedule.source
-        return source.group.gather(source.store.fingerprint)
-
     def fit_state(self, fingerprints: list[str]) -> dict[str, Any]:
         """What a fit needs besides the weights to go on: its settings, its rows' `fingerprints`, and its progress."""
         return {"settings": self.schedule.description(), "data": fingerprints, **self.schedule.state()}
@@ -312,7 +325,7 @@ class VariationalModule(pl.LightningModule):
         if CLASSES.get(type(self.model).__name__) is type(self.model):
             checkpoint["hyper_parameters"] = {**checkpoint["hyper_parameters"], "model": describe(self.model)}
         if self.schedule.started and "optimizer_states" in checkpoint:
-            checkpoint["fit"] = self.fit_state(self._fingerprints())
+            checkpoint["fit"] = self.fit_state(self.schedule.fingerprints())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.model.metadata.update(checkpoint["hyper_parameters"].get("model", {}).get("metadata", {}))

@@ -15,7 +15,7 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 from mvdp_torch.core.files import remove_leftovers
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.training.checkpoint import EARLIER_BLEND, RESUME_FORMAT, read_archive, write_archive
-from mvdp_torch.training.schedule import first_difference
+from mvdp_torch.training.settings import first_difference
 
 FORMAT_VERSION = 3
 MIN_SECONDS = 2.0
@@ -50,9 +50,9 @@ class ResumeFile(pl.Callback):
         self._interrupted, self._handler = False, None
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        source = pl_module.schedule.source
-        self._data = source.group.gather(source.store.fingerprint)
-        if saved := source.group.broadcast(self._read(pl_module) if trainer.is_global_zero else None):
+        schedule = pl_module.attached_schedule()
+        self._data = schedule.fingerprints()
+        if saved := schedule.group.broadcast(self._read(pl_module) if trainer.is_global_zero else None):
             pl_module.resume_from(saved)
         if threading.current_thread() is threading.main_thread():
             self._handler = signal.signal(signal.SIGINT, self._defer_interrupt)  # type: ignore[assignment]
@@ -91,10 +91,8 @@ class ResumeFile(pl.Callback):
         self._due = end + max(MIN_SECONDS, (end - start) / TIME_SHARE)
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, *_: Any) -> None:
-        schedule = pl_module.schedule
-        # The members' end is always written, since a refinement goes on from there.
-        ended = schedule.finished or (not schedule.running and not schedule.refining)
-        if ended or self._interrupted or time.monotonic() >= self._due:
+        # A stage's end is always written, since the next goes on from there.
+        if pl_module.schedule.between_stages or self._interrupted or time.monotonic() >= self._due:
             self._write(trainer, pl_module)
         if self._interrupted:
             raise KeyboardInterrupt

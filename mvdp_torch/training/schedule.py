@@ -1,45 +1,31 @@
 """The course of one fit: first any backbone, then the model's members side by side, then any refinement."""
 
+import inspect
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import islice, repeat
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
-from mvdp_torch.core.inputs import Rows
+from mvdp_torch.core.inputs import Rows, check_choice
 from mvdp_torch.core.plain import plain
 from mvdp_torch.data.features.notes import log_notes
-from mvdp_torch.errors import InputError
 from mvdp_torch.models.trainable import RefinementRows, Rounds, Trainable
 from mvdp_torch.training.algorithms import ALGORITHMS
 from mvdp_torch.training.algorithms.backbone import BLOCK_ROWS, BackboneFit
 from mvdp_torch.training.algorithms.base import Algorithm, ClosureOptimizer, Stepper
 from mvdp_torch.training.distributed import ProcessGroup
 from mvdp_torch.training.gross_rows import warn_of_gross_rows
+from mvdp_torch.training.loaders import LoaderSteps
+from mvdp_torch.training.settings import FitSettings, Step, check_same_in_all
 from mvdp_torch.training.source import RowSource, seeded
 from mvdp_torch.training.stores import RowStore
 
 # The most rows that the measure of a recording's redundancy, and the review of a finished fit, look at.
 MAX_ROWS, REVIEW_ROWS = 50_000, 3000
-
-
-class FitSettings(NamedTuple):
-    """The arguments of `VariationalModule`, checked. `options` has every option of the optimizer."""
-
-    optimizer: str
-    seed: int
-    tolerance: float
-    warm_start: bool
-    max_epochs: int | None
-    options: dict[str, Any]
-
-
-def first_difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | None:
-    names = (name for name in {**first, **second} if first.get(name) != second.get(name))
-    return next((f"{name} is {first.get(name)!r}, not {second.get(name)!r}" for name in names), None)
 
 
 def _mean_weight(store: RowStore, group: ProcessGroup) -> float:
@@ -63,6 +49,9 @@ def _merged(outcomes: Sequence[dict[str, Any]]) -> dict[str, Any]:
 class Schedule:
     """What `VariationalModule` does in each step. An epoch is one of every member, or a round of the refinement."""
 
+    # Lightning does not step the optimizers, and a DataLoader is read once.
+    automatic = rereads_loaders = False
+
     def __init__(self, model: Trainable, settings: FitSettings) -> None:
         self.model, self.settings = model, settings
         algorithm = ALGORITHMS[settings.optimizer]
@@ -77,6 +66,23 @@ class Schedule:
         self._outcome: dict[str, Any] | None = None
         self._rounds: Rounds | None = None
         self._refined: dict[str, Any] | None = None
+        self._loader: LoaderSteps | None = None
+
+    @staticmethod
+    def default_options(optimizer: str) -> dict[str, Any]:
+        check_choice("optimizer", optimizer, ALGORITHMS)
+        _, *parameters = inspect.signature(ALGORITHMS[optimizer]).parameters.values()
+        return {parameter.name: parameter.default for parameter in parameters}
+
+    def configure_optimizers(self, trainer: Any) -> list[Any]:
+        return self.optimizers
+
+    @property
+    def group(self) -> ProcessGroup:
+        return self.source.group
+
+    def fingerprints(self) -> list[str]:
+        return self.group.gather(self.source.store.fingerprint)
 
     @property
     def source(self) -> RowSource:
@@ -100,8 +106,9 @@ class Schedule:
         return min((algorithm.steps_done for algorithm in self.running), default=0)
 
     @property
-    def refining(self) -> bool:
-        return self._rounds is not None
+    def between_stages(self) -> bool:
+        """Whether the fit has ended, or its members have and its refinement has yet to begin."""
+        return self.finished or (not self.running and self._rounds is None)
 
     @property
     def finished(self) -> bool:
@@ -111,13 +118,18 @@ class Schedule:
     def _recording(self) -> bool:
         return (self.redundancy or 1) > 1
 
-    def attach(self, store: RowStore, group: ProcessGroup, loader_batches: int | None = None, skipped: int = 0) -> None:
+    def attach_loader(self, trainer: Any, group: ProcessGroup) -> None:
+        """Read the rows of the Trainer's training loader."""
+        self._loader = LoaderSteps(trainer, self.model, self.settings.optimizer)
+        self.attach(self._loader.store, group)
+
+    def attach(self, store: RowStore, group: ProcessGroup, skipped: int = 0) -> None:
         """Take this process's rows. Every process must have the same settings and columns.
 
         `skipped` counts the user's rows that are not in the `store`, so that later rows are numbered as the user would.
         """
         sampled = self.settings.optimizer == "gibbs"
-        self.redundancy = None
+        self.redundancy, loader_batches = None, self._loader.num_batches if self._loader else None
         if self.model.fit_settings():
             self.redundancy = group.broadcast(self.model.choose_redundancy(store.read(0, MAX_ROWS), sampled))
         self.weight_scale = 1 / (self.redundancy or 1) / (_mean_weight(store, group) if self.backbone else 1)
@@ -140,15 +152,7 @@ class Schedule:
         self._outliers = None if None in counts else sum(filter(None, counts))
         if self._outliers and group.is_leader:
             log_notes(self.model.outlier_notes(self._outliers, self.source.num_rows))
-        first, *others = group.gather((self.description(), self.model.metadata.get("columns")))
-        for rank, (settings, columns) in enumerate(others, 1):
-            if difference := first_difference(first[0], settings):
-                raise InputError(f"Processes 0 and {rank} differ in their settings: {difference}.")
-            if columns != first[1]:
-                raise InputError(
-                    "The processes' tables differ in their columns or categories; encode them all with one "
-                    "ColumnEncoder, or use data=stream."
-                )
+        check_same_in_all(group, self.description(), self.model.metadata.get("columns"))
         self.attached = True
 
     def description(self) -> dict[str, Any]:
@@ -156,12 +160,11 @@ class Schedule:
         member, settings = self.model.prototype, self.settings
         kind = {"model": type(member).__name__, "dtype": str(member.x_scaler.loc.dtype)}
         config = {f"model.{name}": value for name, value in member.config.items()}
-        own = {name: getattr(settings, name) for name in ("seed", "optimizer", "tolerance", "warm_start")}
         return plain(
-            kind | {"processes": self.source.group.size} | config | own | settings.options | self.model.fit_settings()
+            kind | {"processes": self.group.size} | config | settings.description() | self.model.fit_settings()
         )
 
-    def start(self, saved: Mapping[str, Any] | None = None) -> None:
+    def start(self, trainer: Any, saved: Mapping[str, Any] | None = None) -> None:
         """Start the members, or go on from a `state` that was `saved` when the model was as it is now."""
         settings, states = self.settings, [] if saved is None else saved["members"]
         for algorithm in self.members:
@@ -210,7 +213,26 @@ class Schedule:
         each = [one.batches() if self._is_running(one) else repeat(None) for one in self.algorithms]
         return islice(map(list, zip(*each, strict=False)), self.steps_done, self.num_batches)
 
-    def step(self, batches: Sequence[Rows | None], scale: float, stepper: Stepper, last: bool) -> dict[str, float]:
+    def advance(self, batch: Any, index: int, last: bool, stepper: Stepper) -> Step:
+        """Take the Trainer's batch of that `index`, which may be the `last` of its epoch."""
+        if self._loader is None:
+            last |= not self.running or self.steps_done + 1 == self.num_batches
+            scale = float(self.num_batches)
+        else:
+            last |= index + 1 == self._loader.num_batches
+            if (
+                joined := self._loader.join(batch, index, last, self.num_batches if self.running else 1, self.source)
+            ) is None:
+                return Step()
+            batch, scale = [joined[0]] * len(self.algorithms), joined[1] * self.weight_scale
+        progress = self._step(batch, scale, stepper, last)
+        # An ensemble's members would draw over each other.
+        curves = [curve for one in filter(None, [self.backbone, self.members[-1]]) for curve in one.curves]
+        for algorithm in self.algorithms:
+            algorithm.curves.clear()
+        return Step(curves=tuple(curves), progress=progress if last else None)
+
+    def _step(self, batches: Sequence[Rows | None], scale: float, stepper: Stepper, last: bool) -> dict[str, float]:
         """Take a step, and after the `last` of an epoch return the figures to log."""
         progress = {}
         if self.running:
@@ -284,3 +306,7 @@ class Schedule:
         if self.redundancy is not None:
             outcome = outcome | {"redundancy": self.redundancy}
         self.model.metadata["fit"] = outcome | ({"refinement": self._refined} if self._refined else {})
+
+    def close(self) -> None:
+        if self._loader is not None:
+            self._loader.close()

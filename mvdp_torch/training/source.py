@@ -26,7 +26,7 @@ def seeded(*keys: int) -> torch.Generator:
     return torch.Generator().manual_seed(int(state[0]))
 
 
-def _own_rows(store: RowStore, group: ProcessGroup) -> RowStore:
+def own_rows(store: RowStore, group: ProcessGroup) -> RowStore:
     """If every process was given the same rows, each takes a share, so that none counts twice."""
     if group.size == 1 or len(set(group.gather(store.fingerprint))) > 1:
         return store
@@ -51,7 +51,7 @@ class RowSource:
         view: Callable[[Rows], Rows],
     ) -> None:
         self.view = view
-        self.model, self.store, self.group = model, _own_rows(store, group), group
+        self.model, self.store, self.group = model, own_rows(store, group), group
         sizes = group.gather((self.store.num_rows, sum(block.count for block in self.store.blocks())))
         self.num_rows, self.count = sum(rows for rows, _ in sizes), sum(count for _, count in sizes)
         in_memory = isinstance(store, RowsInMemory)

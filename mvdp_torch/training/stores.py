@@ -100,7 +100,7 @@ class RowsOnDisk(RowStore):
         for rows in chunks:
             table = as_array(rows)
             self._write(table)
-            self.dtype, self.in_features = rows.x.dtype, rows.x.shape[1]
+            self.dtype, self.x_dtype, self.x_shape = rows.y.dtype, rows.x.dtype, rows.x.shape[1:]
             self.width, self.weighted = table.shape[1], self.weighted or rows.weight is not None
             self.num_rows += len(table)
         if not self.num_rows:
@@ -124,8 +124,9 @@ class RowsOnDisk(RowStore):
             if self.file.readinto(left[:size]) != size:
                 raise OSError("The stream's temporary copy could not be read back.")
             left = left[size:]
-        rows = Rows.from_table(torch.from_numpy(table).to(self.dtype), self.in_features)
-        return rows._replace(weight=rows.weight_or_ones * self.factor if self.weighted else None)
+        rows = Rows.from_table(torch.from_numpy(table).to(self.dtype), self.x_shape.numel())
+        x = rows.x.to(self.x_dtype).reshape(len(table), *self.x_shape)
+        return Rows(x, rows.y, rows.weight_or_ones * self.factor if self.weighted else None)
 
     def read(self, start: int, stop: int) -> Rows:
         return self._read_runs([start], [min(stop, self.num_rows)])

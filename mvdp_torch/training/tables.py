@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from mvdp_torch.core.inputs import Rows, as_array, as_censored, as_columns, as_weights, check_choice
+from mvdp_torch.core.inputs import Rows, as_array, as_censored, as_weights, check_choice
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.features.notes import Tally, log_notes
 from mvdp_torch.data.frames import (
@@ -88,7 +88,7 @@ class TableReader:
     def _read(self, x: Any, y: Any, sample_weight: Any) -> tuple[Rows | None, Any]:
         """The checked rows, and their index among those given."""
         model, y, decided, self.decided = self.model, as_pandas(y), self.decided, True
-        known = model.encoder
+        known = model.column_encoder
         if decided and known is not None:
             x = with_text_as_frame(x, known.inputs)
         elif isinstance(x, np.ndarray):
@@ -123,8 +123,10 @@ class TableReader:
 
     def _array_names(self, x: Any, y: Any, decided: bool) -> list[str] | None:
         """The column names of an array that needs encoding: it has gaps, types, text labels or a table's shape."""
-        model, known = self.model, self.model.encoder
+        model, known = self.model, self.model.column_encoder
         width = (*np.shape(x), 1, 1)[1]
+        if not (model.in_features or self.column_types or _is_text(y)):
+            return None
         if known is not None and width == len(known.inputs):
             recoded = known.recodes_arrays and not isinstance(x, torch.Tensor)
             if width != model.in_features or recoded:
@@ -146,10 +148,8 @@ class TableReader:
             return self.model.check(x, y, sample_weight), slice(None)
         y = member.as_targets(y)
         unusable = y.isnan().all(1) if self.gaps.targets else y.isnan().any(1)
-        x = torch.atleast_2d(
-            as_columns(self.model.as_features(x), "x", self.model.in_features, like, allow_missing=True)
-        )
-        if unusable.shape != x.shape[:1] or not unusable.any():
+        x = self.model.as_inputs(x)
+        if unusable.shape != np.shape(x)[:1] or not unusable.any():
             return self.model.check(x, y, sample_weight), slice(None)
         if self.missing_targets == "error":
             raise InputError(
@@ -199,8 +199,8 @@ class TableReader:
             roles=model.roles,
             column_types=self.column_types,
         )
-        width, refits = len(encoder.feature_names), model.encoder is not None
-        if model.in_features not in (len(inputs), width) and not refits:
+        width, refits = len(encoder.feature_names), model.column_encoder is not None
+        if model.in_features not in (0, len(inputs), width) and not refits:
             raise InputError(f"x has {len(inputs)} columns, but the model was built for {model.in_features}.")
         if member.task == "multiclass" and (found := len(encoder.classes[targets[0]])) != member.out_features:
             raise InputError(f"y has {found} classes, but the model was built for {member.out_features}.")

@@ -18,7 +18,7 @@ def test_costly_evaluations_are_spaced_out(tmp_path, cost, steps):
         clock.now += cost
         return {"rmse": 1.0}
 
-    logged, model = [], SimpleNamespace(component_weights=torch.tensor([0.7, 0.3]))
+    logged, model = [], torch.nn.Identity()
     module = SimpleNamespace(
         model=model, schedule=SimpleNamespace(epoch=0), log_epoch=lambda *_, **__: logged.append(epoch)
     )

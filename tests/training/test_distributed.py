@@ -81,6 +81,34 @@ def test_vbem_equals_one_process_component_moves_included(cases, alone):
         torch.testing.assert_close(result["mean"], alone(X).mean, rtol=0, atol=1e-8)
 
 
+@pytest.mark.parametrize("optimizer", ["svrg", "vbem", "adam"])
+def test_a_network_equals_that_of_one_process(cases, optimizer):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        encoder = torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.SiLU()).double()
+    model = mv.Network(encoder, mv.nn.DPRegression(8, 2, truncation=3))
+    mv.fit(model, X, Y, optimizer=optimizer, batch_size=240, max_steps=30)
+    for mean in cases[f"network, {optimizer}"]:
+        torch.testing.assert_close(mean, model(X).mean, rtol=0, atol=1e-6)
+
+
+def test_a_network_with_batch_norm_ends_the_same_in_a_user_s_own_processes(cases):
+    (first, count, mean), (second, *_) = cases["network, own trainer"]
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert count == pytest.approx(239) and (mean - Y).square().mean().sqrt() < 0.2
+
+
+def test_one_process_s_nan_feature_stops_both(cases):
+    assert all("In step 1" in message and "Feature" in message for message in cases["network, fault"])
+
+
+def test_a_head_in_a_loop_learns_from_both_processes(cases):
+    head = mv.nn.BayesianLinear(2, 2)
+    head.natural_step(X, Y, 240, lr=1.0)
+    for mean in cases["head"]:
+        torch.testing.assert_close(mean, head(X).mean)
+
+
 def test_rows_given_to_both_count_once(cases):
     model = mv.fit(mv.DPGLM(2, 2, truncation=8), X, Y, optimizer="vbem", max_epochs=2)
     torch.testing.assert_close(cases["same rows"][1]["mean"], model(X).mean, rtol=0, atol=1e-8)

@@ -16,7 +16,7 @@ from pytorch_lightning.callbacks import (
     TQDMProgressBar,
     WeightAveraging,
 )
-from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
 from pytorch_lightning.utilities import rank_zero_only
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset, WeightedRandomSampler
@@ -24,6 +24,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset, Weighte
 import mvdp_torch as mv
 from mvdp_torch.cli import train
 from mvdp_torch.cli.tasks import Regression
+from tests.training.boards import read_hparams
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -197,14 +198,36 @@ def test_metrics_weight_their_rows(kinked):
         ({"limit_train_batches": 2}, "limit_train_batches"),
         ({"limit_train_batches": 0.5}, "limit_train_batches"),
         ({"reload_dataloaders_every_n_epochs": 1}, "reload_dataloaders"),
-        ({"precision": "bf16-true"}, "too few digits"),
         ({}, "WeightedRandomSampler"),
     ],
 )
-def test_what_cannot_be_honoured_is_refused(kinked, options, cause):
-    rows = loader(*kinked, sampler=None if options else WeightedRandomSampler(torch.ones(240), 240))
-    with pytest.raises(mv.InputError, match=cause):
-        trainer(max_epochs=1, **options).fit(mv.VariationalModule(small()), rows)
+def test_what_cannot_be_honoured_warns_and_the_fit_is_sound(kinked, options, cause):
+    sampler = (
+        None if options else WeightedRandomSampler(torch.ones(240), 240, generator=torch.Generator().manual_seed(0))
+    )
+    with pytest.warns(mv.FitWarning, match=cause):
+        module = mv.VariationalModule(small(), batch_size=100)
+        trainer(max_epochs=20, **options).fit(module, loader(*kinked, sampler=sampler))
+    assert module.model(kinked[0]).log_prob(kinked[1]).mean() > 1
+
+
+def test_half_precision_is_refused(kinked):
+    with pytest.raises(mv.InputError, match="too few digits"):
+        trainer(max_epochs=1, precision="bf16-true").fit(mv.VariationalModule(small()), loader(*kinked))
+
+
+@pytest.mark.parametrize(("optimizer", "rate"), [("svrg", "step_size"), ("vbem", "step_size"), ("adam", "lr")])
+def test_tensorboard_gets_hparams_steps_and_weights(kinked, optimizer, rate):
+    logger = TensorBoardLogger("logs")
+    module = mv.VariationalModule(small(), optimizer, **{} if optimizer == "vbem" else {"batch_size": 80})
+    trainer(max_epochs=3, logger=logger, log_every_n_steps=1).fit(module, mv.TableDataModule(*kinked, validation=0.1))
+    events = EventAccumulator(logger.log_dir, {"histograms": 0}).Reload()
+    steps = list(range(1, 4 if optimizer == "vbem" else 10))
+    assert [[event.step for event in events.Scalars(f"step/{name}")] for name in ("loss", rate)] == [steps, steps]
+    assert [event.step for event in events.Histograms("train/component_weights")] == [0, 1, 2]
+    settings, metrics = read_hparams(events)
+    assert (settings["optimizer"].string_value, settings["model.truncation"].number_value) == (optimizer, 6)
+    assert {"val/nll", "train/elbo"} <= metrics <= set(events.Tags()["scalars"])
 
 
 def test_checkpoints_are_named_by_lightning_s_own_step(kinked):

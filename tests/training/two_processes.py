@@ -73,6 +73,38 @@ def grouped():
     return model(rows).mean.detach()[:, 0] - targets, float(model.effects[0].terms[1].counts.detach().sum())
 
 
+def network(batch_norm=False):
+    torch.manual_seed(RANK)
+    layers = [torch.nn.Linear(2, 8), *[torch.nn.BatchNorm1d(8)] * batch_norm, torch.nn.SiLU()]
+    return mv.Network(torch.nn.Sequential(*layers).double(), mv.nn.DPRegression(8, 2, truncation=3))
+
+
+def network_by_fit(optimizer):
+    """A step has all the rows, half in each process."""
+    model = mv.fit(network(), x, y, optimizer=optimizer, batch_size=240, max_steps=30, trainer=DDP)
+    return model(x).mean.detach()
+
+
+def network_by_trainer():
+    model, rows = network(batch_norm=True), DataLoader(TensorDataset(x[:239], y[:239]), batch_size=20, shuffle=True)
+    Trainer(strategy="ddp", devices=2, max_epochs=30, **QUIET).fit(mv.VariationalModule(model, lr=0.03), rows, rows)
+    return model.state_dict(), float(model.head.posterior.counts.sum()), model(x).mean.detach()
+
+
+def network_with_a_fault():
+    rows = DataLoader(TensorDataset(x / (1 - RANK), y), batch_size=60)
+    try:
+        mv.fit(network(), rows, optimizer="adam", max_steps=5, trainer=DDP)
+    except mv.NumericalError as error:
+        return str(error)
+
+
+def head_in_a_loop():
+    head = mv.nn.BayesianLinear(2, 2)
+    head.natural_step(x[RANK::2], y[RANK::2], 240, lr=1.0)
+    return head(x).mean.detach()
+
+
 def command(*arguments):
     common = ["data=stream", "data.targets=y", "trainer=ddp", "optimizer=vbem", "trainer.max_epochs=2"]
     return train.main([*common, "model=dpglm_ensemble", "model.truncation=4", "ensemble.size=2", *arguments])
@@ -102,6 +134,10 @@ cases = {
     "blend": blend(loader=False),
     "blend, own trainer": blend(loader=True),
     "groups": grouped(),
+    **{f"network, {name}": network_by_fit(name) for name in ("svrg", "vbem", "adam")},
+    "network, own trainer": network_by_trainer(),
+    "network, fault": network_with_a_fault(),
+    "head": head_in_a_loop(),
     "default command": train.main(
         ["data=stream", "data.path=whole.csv", "data.targets=y", "trainer=ddp", "run_dir=new"]
     ),

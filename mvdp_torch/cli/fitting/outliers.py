@@ -29,7 +29,7 @@ def gross_rows_by_line(model: Any, data: Splits) -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", LEFT_OUT)
         yield
-    if any(member.fence for member in model.variational_members()):
+    if any(getattr(member, "fence", None) for member in model.variational_members()):
         rows = rows.take(lines.argsort())
         checked = model.check(rows.x, rows.y if rows.target_names else None, rows.weight)
         warn_of_gross_rows(model, [checked], lambda row: f"line {int(lines.sort().values[row])}")

@@ -48,6 +48,7 @@ def _fit_metrics(model: Any, seconds: float) -> dict[str, float]:
         "train/epochs": outcome["epochs"],
         "train/converged": int(outcome["converged"]),
         "train/seconds": seconds,
+        **({"train/steps": outcome["steps"]} if "steps" in outcome else {}),
         **({"train/threshold": model.metadata["threshold"]} if "threshold" in model.metadata else {}),
         **({"train/redundancy": outcome["redundancy"]} if "redundancy" in outcome else {}),
         **({"train/refinement_steps": outcome["refinement"]["steps"]} if "refinement" in outcome else {}),
@@ -98,6 +99,7 @@ class Run:
                 clean = self._evaluate(model, rows, "clean") | {f"{prefix}/clean/left_out": int(gross.sum())}
                 self.metrics |= reporter.log_final(model, epochs, clean)
             write_metrics(folder, self.metrics)
+            self._log_hparams(reporter, settings, epochs)
             reporter.log_figures(self.task.figures(model, rows, self.level), epochs)
             # A config saved before there were reports has no such setting.
             if not settings.get("report", True):
@@ -108,6 +110,15 @@ class Run:
                 self.reading.write(folder / SUMMARY)
                 reporter.log_figures(self.reading.figures(), epochs)
         self._write_page(rows)
+
+    def _log_hparams(self, reporter: Any, settings: Settings, step: int) -> None:
+        """The run's settings, with its scores and with how the fit ended."""
+        outcome = _fit_metrics(self.model, self.metrics["train/seconds"])
+        final = {name.replace("train/", "final/"): value for name, value in outcome.items()}
+        reporter.log_final(self.model, step, final)
+        chosen = {name: value for name, value in settings.items() if name not in ("run_dir", "resume")}
+        scored = [name for name in self.metrics if name.startswith(f"{self.data.scored[0]}/") and name not in outcome]
+        reporter.log_hparams(chosen, [*(name for name in scored if name != "train/outliers"), *final])
 
     def _fit(self, options: dict[str, Any], threshold: float | str | None) -> float:
         """Fit and save the model, and return the seconds that the fit took."""
@@ -167,8 +178,14 @@ class Run:
             quality += f" Threshold: {metrics['train/threshold']:g}."
         if steps := metrics.get("train/refinement_steps"):
             quality += f" Gradient steps: {steps:,}."
+        ending = "Converged" if metrics["train/converged"] else "Stopped without converging"
+        if "train/steps" in metrics:
+            # A network has a budget, and no test of convergence.
+            ending = (
+                f"{'Ended' if metrics['train/converged'] else 'Stopped early'} after {metrics['train/steps']:,} steps,"
+            )
         print(
-            f"{'Converged' if metrics['train/converged'] else 'Stopped without converging'} at epoch "
+            f"{ending} at epoch "
             f"{metrics['train/epochs']} ({metrics['train/seconds']:.1f} s). "
             f"Components: {metrics['train/active_components']}.{quality}"
         )

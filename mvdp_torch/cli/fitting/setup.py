@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from mvdp_torch.cli.fitting.network import TRAINING, build_network, encoder_settings, make_head
 from mvdp_torch.cli.runs.command import Settings, check_options, import_object, read_config
 from mvdp_torch.cli.runs.overrides import typed_keys
 from mvdp_torch.cli.runs.run_folder import sweep_job
@@ -15,9 +16,12 @@ from mvdp_torch.cli.sources import MODELS_FOR, Needs, Splits, roles_of
 from mvdp_torch.cli.streaming import Streamed
 from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.core.inputs import check_choice
+from mvdp_torch.data.features.notes import log_notes
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import check_neighbors
 from mvdp_torch.models.assembly import assemble, embeds
+from mvdp_torch.models.blend.outliers import BETA
+from mvdp_torch.models.network import Network
 from mvdp_torch.training.algorithms import ALGORITHMS
 from mvdp_torch.training.distributed import DISTRIBUTED_ARGUMENTS, ProcessGroup
 from mvdp_torch.training.fit import fit
@@ -37,7 +41,7 @@ def group_target(settings: Settings, group: str) -> tuple[Any, dict[str, Any]]:
     if "_target_" not in options:
         raise InputError(f"{group} needs a _target_ that names a class or a function.")
     target: Callable[..., Any] = import_object(options.pop("_target_"))
-    check_options(group, target, options)
+    check_options(group, make_head if target is Network else target, options)
     return target, options
 
 
@@ -77,10 +81,24 @@ def _assembly(settings: Settings, model_class: Any) -> dict[str, Any]:
     return around
 
 
+def _check_stands_alone(settings: Settings) -> None:
+    """Refuse the settings that would wrap a network in another model."""
+    usual = {"blend": False, "beta": BETA, "support": "auto"}
+    asked = _assembly(settings, Network) | (settings.get("ensemble") or {}) | (settings.get("adjust") or {})
+    for name, value in asked.items():
+        if value not in (None, usual.get(name)) and name != "sampled":
+            advice = "use model.beta" if name == "beta" else "remove it, or choose another model"
+            raise InputError(f"The setting {name!r} is not for model=network; {advice}.")
+
+
 def model_builder(settings: Settings) -> Callable[..., Any]:
     """Makes the `model` group's model from its sizes and any other options; an ensemble of it if that is asked for."""
     model_class, model_options = group_target(settings, "model")
+    if model_class is Network:
+        _check_stands_alone(settings)
+        return partial(build_network, settings, **model_options)
     around = _assembly(settings, model_class)
+    log_notes(f"encoder.{name} has no effect on this model." for name in encoder_settings(settings))
 
     def build(*sizes: int, **options: Any) -> Any:
         return assemble(model_class, sizes, model_options | options, **around)
@@ -106,6 +124,8 @@ def load_data(settings: Settings, seed_offset: int = 0) -> Splits:
 def as_classification(settings: Settings) -> Settings | None:
     """The settings with the default classifier for their model, unless the user has chosen or configured one."""
     typed = typed_keys()
+    if typed is not None and "model.task" not in typed and group_target(settings, "model")[0] is Network:
+        return settings | {"model": settings["model"] | {"task": "multiclass"}}
     if typed is None or any(key.partition(".")[0] == "model" for key in typed):
         return None
     size = {} if "ensemble.size" in typed else {"size": None}
@@ -123,7 +143,10 @@ def fit_options(settings: Settings) -> dict[str, Any]:
     trainer, optimizer = _group(settings, "trainer"), _group(settings, "optimizer")
     name = optimizer.pop("name", None)
     check_choice("optimizer", name, ALGORITHMS)
-    check_options("optimizer", ALGORITHMS[name], optimizer)
+    if group_target(settings, "model")[0] is Network:
+        optimizer |= {key: value for key, value in encoder_settings(settings).items() if key in TRAINING}
+    else:
+        check_options("optimizer", ALGORITHMS[name], optimizer)
     stopping: dict[str, Any] = {key: trainer.pop(key) for key in ("max_epochs", "tolerance") if key in trainer}
     check_options("trainer", Trainer, trainer)
     # A Trainer is built just to check the settings. Inside `fit`, its errors could not be told from real faults.

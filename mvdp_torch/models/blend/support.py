@@ -11,7 +11,8 @@ from torch.special import log_ndtr
 
 from mvdp_torch.distributions.warp import Warp
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.blend.effects.likelihood import FAR_BOUND, hazard
+from mvdp_torch.models.blend.effects.likelihood import FAR_BOUND
+from mvdp_torch.posteriors.imputation import hazard
 
 DESCRIPTIONS = {
     "real": "any real number",

@@ -36,7 +36,7 @@ class BackboneFit(Algorithm):
     def __init__(self, model: Any) -> None:
         super().__init__(model)
         self.backbone, self.descent = model.backbone, NetworkDescent(model.backbone)
-        self.view = model.backbone_rows
+        self.view, self.curves = model.backbone_rows, self.descent.curves
         self.optimizer, self.published, self.seconds = self.descent.optimizer, math.inf, 0.0
 
     def _shared_rows(self) -> Iterator[Rows]:

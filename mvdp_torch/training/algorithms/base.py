@@ -49,6 +49,13 @@ class Algorithm(ABC):
             check_counts(batch_size=batch_size)
         self.model, self.batch_size = model, batch_size
         self.num_batches, self.epoch, self.steps_done, self.finished = 1, 0, 0, False
+        # The losses and step sizes that have yet to be logged, each with the number of its step.
+        self.curves: list[tuple[int, dict[str, float]]] = []
+
+    def record(self, **figures: float) -> None:
+        """Add this step's `figures` to the curves."""
+        step = self.epoch * self.num_batches + self.steps_done + 1
+        self.curves.append((step, {f"step/{name}": float(value) for name, value in figures.items()}))
 
     def default_batch_size(self, num_rows: int, loader_batches: int | None) -> int | None:
         """How many rows a step takes; None for all."""

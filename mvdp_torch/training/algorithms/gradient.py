@@ -64,7 +64,7 @@ class Gradient(Ascent):
             encoded = self.source.encoded() if self.num_batches == 1 else self.source.encode(batch)
             return self._backward(encoded, scale)
 
-        stepper(self.optimizer, closure)
+        self.record(loss=stepper(self.optimizer, closure).detach(), lr=self.optimizer.param_groups[0]["lr"])
 
     def shorten_steps(self) -> bool:
         group = self.optimizer.param_groups[0]

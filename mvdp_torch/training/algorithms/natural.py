@@ -50,6 +50,11 @@ class BatchEM(Ascent):
         statistics = self.statistics or self.measure()
         self.model.learn_prior(self.source.count)
         stepper(self.optimizer, lambda: statistics)
+        self._record_step(statistics)
+
+    def _record_step(self, statistics: Statistics) -> None:
+        loss = -float(statistics["log_likelihood"]) / self.source.count
+        self.record(loss=loss, step_size=self.optimizer.param_groups[0]["lr"])
 
     def settle(self) -> None:
         before = self.elbo
@@ -108,7 +113,9 @@ class NaturalGradient(BatchEM):
             super().step(batch, scale, stepper)
             return
         encoded = self.source.encode(batch)
-        stepper(self.optimizer, lambda: self.source.group.sum(self.model.statistics(encoded)) * scale)
+        self._record_step(
+            stepper(self.optimizer, lambda: self.source.group.sum(self.model.statistics(encoded)) * scale)
+        )
 
     def settle(self) -> None:
         before, group = self.elbo, self.optimizer.param_groups[0]

@@ -93,6 +93,7 @@ class NetworkDescent:
         ]
         self.optimizer = torch.optim.AdamW(groups, STEP_SIZE, betas=(0.9, 0.95), fused=True)
         self.muon = BatchedMuon([live.second], STEP_SIZE)
+        self.curves: list[tuple[int, dict[str, float]]] = []
 
     def start(self, sample: Rows, num_rows: int, processes: ProcessGroup, generator: torch.Generator) -> None:
         """Go on from the backbone's networks, if it has any. `sample` is the same in every process."""
@@ -222,6 +223,9 @@ class NetworkDescent:
         """Keep the average if it is the best so far, slow down or stop on a plateau, and drop unused features."""
         if (loss := self._score(self.average)) < self.loss:
             self.best, self.loss = copy.deepcopy(self.average), loss
+        self.curves.append(
+            (self.steps, {"networks/held_back_loss": loss, "networks/lr": self.muon.param_groups[0]["lr"]})
+        )
         if loss < self.mark - MIN_GAIN:
             self.mark, self.marked_at = loss, self.steps
         stalled = self.steps - self.marked_at > PATIENCE + PATIENCE_SHARE * self.steps

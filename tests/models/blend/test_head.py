@@ -14,10 +14,11 @@ from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.linalg import tril_from_raw
 from mvdp_torch.models.blend.encoder import basis as bases
 from mvdp_torch.models.blend.folds import FOLDS
-from mvdp_torch.models.blend.head import experts, mixture, shared
-from mvdp_torch.models.blend.head.gates import Gates
-from mvdp_torch.models.blend.head.growth import grow
+from mvdp_torch.models.blend.head import experts, shared
 from mvdp_torch.models.blend.head.probit import ProbitHead
+from mvdp_torch.nn.growth import grow
+from mvdp_torch.posteriors.gates import Gates
+from mvdp_torch.posteriors.imputation import fill_gaps
 from mvdp_torch.posteriors.probit import equal_argmax_log_probs
 
 
@@ -106,7 +107,7 @@ def test_the_gates_bound_mean_and_divergence_match_monte_carlo(normal):
     torch.testing.assert_close(gates.log_mean(u, 4).exp(), weights.mean(0), rtol=0, atol=0.015)
     own = MultivariateNormal(gates.loc, precision_matrix=tril @ tril.mT)
     prior = MultivariateNormal(gates.prior_loc, precision_matrix=gates.prior_precision.diag())
-    torch.testing.assert_close(gates.kl(4), torch.distributions.kl_divergence(own, prior).sum())
+    torch.testing.assert_close(gates.kl(3), torch.distributions.kl_divergence(own, prior).sum())
 
 
 def head_rows(normal, size, gap):
@@ -145,7 +146,7 @@ def test_closed_form_steps_raise_the_bound_until_its_gradient_vanishes(normal, g
 def test_a_missing_target_is_integrated_out(normal):
     root, values = normal(4, 4), torch.tensor([[1.0, 0.4, 0.0, -0.3]]).double()
     form = -(root @ root.T + torch.eye(4))[None] / 2
-    gaps, gain = mixture._fill_gaps(values, torch.tensor([[True, False]]), torch.zeros(1, 2), form)
+    gaps, gain = fill_gaps(values, torch.tensor([[True, False]]), torch.zeros(1, 2), form)
     grid = values.repeat(4001, 1)
     grid[:, 2] = torch.linspace(-10, 10, 4001)
     density = (((grid @ form[0]) * grid).sum(1) - values[0] @ form[0] @ values[0]).exp() * 0.005

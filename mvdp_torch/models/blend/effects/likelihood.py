@@ -8,18 +8,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.special import log_ndtr
+
+from mvdp_torch.posteriors.imputation import hazard
 
 # In standard deviations of the noise. A lower bound this far below the mean says nothing, and one this far above it is
 # treated as an exact value.
 FAR_BOUND = 6.0
 FAR_VALUE, MAX_LOG_RATE = 10.0, 12.0
 OVERDISPERSIONS = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
-
-
-def hazard(cut: Tensor) -> Tensor:
-    """φ(cut) / (1 - Φ(cut)): the inverse Mills ratio, which is the mean of a standard normal above `cut`."""
-    return (-(cut.square() + math.log(2 * math.pi)) / 2 - log_ndtr(-cut)).exp()
 
 
 class Working(NamedTuple):

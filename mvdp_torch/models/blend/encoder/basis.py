@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.linalg import invert_tril
 from mvdp_torch.models.blend.encoder.inputs import Inputs
+from mvdp_torch.nn.kernel_basis import JITTER, KernelBasis, matern
 
-JITTER = 1e-6
 # The scales are learned from random subsets of the rows, since the exact evidence costs their cube.
 SCALE_STEPS, SCALE_ROWS, SCALE_STEP_SIZE = 30, 224, 0.25
 # The outlier screen and the pilot need only a rough basis.
@@ -26,32 +25,18 @@ SPREAD_PRIOR_LOC, SPREAD_PRIOR_SCALE = (0.0, -1.0, -2.0), 3.0
 COLLINEAR, MIN_TERMS, FLOORS, MIN_EVIDENCE = 0.7, 8, (1e-2, 1e-4, 1e-6), 5.0
 
 
-def matern(first: Tensor, second: Tensor) -> Tensor:
-    """The Matérn 3/2 kernel (n, m) between scaled rows (n, T) and (m, T)."""
-    squares = torch.addmm(first.square().sum(1, keepdim=True) + second.square().sum(1), first, second.T, alpha=-2)
-    if not torch.is_grad_enabled():
-        # In place, since allocating matrices of this size costs more than the arithmetic.
-        distance = squares.clamp_min_(1e-12).sqrt_()
-        return distance.neg().exp_().mul_(distance.add_(1))
-    distance = squares.clamp_min(1e-12).sqrt()
-    return (1 + distance) * (-distance).exp()
+class Basis(KernelBasis):
+    """A `KernelBasis` that is sized and scaled from the data: φ = [1, terms · linear_scale, k(points(terms), centres)].
 
-
-class Basis(Sized):
-    """φ = [1, terms · linear_scale, k(points(terms), centres)], of size F = 1 + T + C.
-
-    With the prior precision k(centres, centres) on their weights, the kernels give a sparse Gaussian process
-    (Quiñonero-Candela and Rasmussen, 2005).
+    Its F = 1 + T + C features are not whitened. The regression's prior takes `kernel_precision` instead.
     """
 
-    linear_scale: Tensor
-    kernel_scale: Tensor
     mixing: Tensor  # (T, T) if the kernels see decorrelated terms, and otherwise empty
-    centres: Tensor
     whitening: Tensor  # (C, C), of the centres' kernel matrix
 
     def __init__(self) -> None:
-        super().__init__("linear_scale kernel_scale", "mixing centres whitening")
+        super().__init__(0)
+        self.declare(buffers="mixing whitening")
 
     @torch.no_grad()
     def start(self, terms: Tensor, y: Tensor, size: int) -> None:
@@ -68,8 +53,8 @@ class Basis(Sized):
         self.place_centres(terms, size)
 
     def points(self, terms: Tensor) -> Tensor:
-        """The `terms` (n, T) in the space where the kernels measure distances."""
-        return terms * self.kernel_scale @ self.mixing if len(self.mixing) else terms * self.kernel_scale
+        points = super().points(terms)
+        return points @ self.mixing if len(self.mixing) else points
 
     @torch.no_grad()
     def place_centres(self, terms: Tensor, size: int) -> None:
@@ -83,10 +68,6 @@ class Basis(Sized):
     def assign_centres(self, centres: Tensor) -> None:
         self.assign(centres=centres)
         self.assign(whitening=invert_tril(torch.linalg.cholesky(self.kernel_precision())))
-
-    def kernel_precision(self) -> Tensor:
-        centres = self.centres.double()
-        return matern(centres, centres) + JITTER * torch.eye(len(centres)).to(centres)
 
     def learn_scales(
         self,

@@ -2,28 +2,23 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, silu
+from torch.nn.functional import pad
 
-from mvdp_torch.core.buffers import Sized
 from mvdp_torch.models.blend.encoder.ramps import Ramps, cells_of
+from mvdp_torch.models.blend.folds import FOLDS
+from mvdp_torch.nn import MLPEnsemble
 
-HIDDEN = 64
+HIDDEN, LAST_SCALE = 64, 0.01
 FIRST_COLUMN_SCALES = (0.5, 1.0)
 
 
-class Networks(Sized):
-    """M networks of two hidden layers, each with a linear path from its F features to its first outputs.
+class Networks(MLPEnsemble):
+    """An `MLPEnsemble` on F features of the columns. The last o rows of `first` are a linear path to the outputs.
 
     Each network has two learned scales for each column of the table: one multiplies all the column's features, and
     the other only its ramps. A penalty drives those of useless columns towards 0. It is false until it is started.
     """
 
-    first: Tensor  # (M, H + o, F); its last o rows are the linear path
-    first_bias: Tensor  # (M, H, 1)
-    second: Tensor  # (M, H, H)
-    second_bias: Tensor  # (M, H, 1)
-    last: Tensor  # (M, P, H)
-    last_bias: Tensor  # (M, P, 1)
     gates: Tensor  # the stored name of `column_scales`
     whitening: Tensor  # (o, o); its strictly lower part undoes the correlation of the targets' errors
     source: Tensor  # (F,)
@@ -31,8 +26,8 @@ class Networks(Sized):
     unit: Tensor  # (o,), the held-back root mean squared error, which is the unit of the modes
 
     def __init__(self) -> None:
-        weights = "first first_bias second second_bias last last_bias gates whitening"
-        super().__init__(weights, " ".join(["source", "unit", *Ramps._fields]))
+        super().__init__(0, 1, FOLDS, HIDDEN)
+        self.declare("gates whitening", " ".join(["source", "unit", *Ramps._fields]))
 
     @property
     def column_scales(self) -> Tensor:
@@ -45,22 +40,14 @@ class Networks(Sized):
     @torch.no_grad()
     def start(self, values: Tensor, sources: Tensor, bias: Tensor, targets: int, generator: torch.Generator) -> None:
         """Start from standardised `values` (n, d) of the `sources` (d,), with outputs near `bias` (M, P, 1)."""
-        size, outputs, _ = bias.shape
-
-        def normal(scale: float, *shape: int) -> Tensor:
-            return scale * torch.randn(size, *shape, generator=generator, dtype=torch.float32)
-
         ramps = Ramps.of(cells_of(values))
         self.assign(**ramps._asdict(), source=sources.repeat(2)[ramps.column])
         spread = float(self.features(values[:256]).square().mean(1).sum()) + 1e-6
+        self.draw_weights(len(ramps.column), bias.shape[1], spread**-0.5, LAST_SCALE, generator)
         self.assign(
-            first=pad(normal(spread**-0.5, HIDDEN, len(ramps.column)), (0, 0, 0, targets)),
-            first_bias=normal(0.3, HIDDEN, 1),
-            second=normal(HIDDEN**-0.5, HIDDEN, HIDDEN),
-            second_bias=normal(0, HIDDEN, 1),
-            last=normal(0.01, outputs, HIDDEN),
+            first=pad(self.first, (0, 0, 0, targets)),
             last_bias=bias,
-            gates=torch.tensor(FIRST_COLUMN_SCALES)[:, None, None].repeat(1, size, int(sources.max()) + 1),
+            gates=torch.tensor(FIRST_COLUMN_SCALES)[:, None, None].repeat(1, self.size, int(sources.max()) + 1),
             whitening=torch.zeros(targets, targets),
             unit=torch.ones(targets),
         )
@@ -88,7 +75,4 @@ class Networks(Sized):
             first @ features if features.ndim == 3 else (first.flatten(0, 1) @ features).unflatten(0, first.shape[:2])
         )
         hidden, linear = sums.split([self.second.shape[1], len(self.unit)], 1)
-        hidden = silu(torch.baddbmm(self.second_bias, self.second, silu(hidden + self.first_bias)))
-        return torch.baddbmm(
-            self.last_bias + pad(linear, (0, 0, 0, self.last.shape[1] - len(self.unit))), self.last, hidden
-        )
+        return self._upper_layers(hidden, self.last_bias + pad(linear, (0, 0, 0, self.out_features - len(self.unit))))

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mvdp_torch.core.baselines import NO_BETTER_THAN_A_CONSTANT, beats_a_constant
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.linalg import diagonal, invert_tril, tril_from_raw
 from mvdp_torch.distributions import StudentTMixture
@@ -23,16 +24,13 @@ from mvdp_torch.errors import FitWarning
 from mvdp_torch.models.blend.backbone import CONTEXT, Summary
 from mvdp_torch.models.blend.encoder.readouts import Modes
 from mvdp_torch.models.blend.head.base import Head, HeldBack
-from mvdp_torch.models.blend.head.growth import grow
-from mvdp_torch.models.blend.head.mixture import ExpertsPosterior
-from mvdp_torch.models.review import NO_BETTER_THAN_A_CONSTANT, beats_a_constant
+from mvdp_torch.nn.growth import grow
 from mvdp_torch.posteriors import Statistics
+from mvdp_torch.posteriors.experts import UNUSED_DF, UNUSED_SCALE, ExpertsPosterior
 
 MAX_EXPERTS = 8
 # The experts' inputs describe at most this many of the targets.
 DESCRIBED = 3
-# One wide Student-t stands for all the unused experts. Its scale is relative to the rest of the predictive.
-UNUSED_DF, UNUSED_SCALE = 4.0, 1.5
 # The experts' inputs are clipped here.
 MAX_INPUT = 6.0
 
@@ -85,8 +83,7 @@ class ExpertsHead(Head):
 
     @property
     def counts(self) -> Tensor:
-        experts = self.posterior.experts
-        return (experts.df(self.posterior.size)[:, 0].detach() - experts.prior.df).clamp_min(1e-12)
+        return self.posterior.counts
 
     def rows(self, held: HeldBack) -> Rows:
         summary, targets, weight, row_id, log_jacobian, sides = held
@@ -112,7 +109,7 @@ class ExpertsHead(Head):
         return self.posterior.statistics
 
     def row_bound(self) -> Callable[[Rows], Tensor]:
-        return lambda rows: rows.weighted(self.posterior.log_joints(rows).log_joint.flatten(1).logsumexp(1)).sum()
+        return self.posterior.bound
 
     def learn_prior(self, num_rows: float) -> None:
         self.posterior.learn_prior()
@@ -135,22 +132,15 @@ class ExpertsHead(Head):
         super()._load_from_state_dict(state_dict, prefix, *arguments)
         self.with_modes = bool(self.modes)
 
-    def _implied_statistics(self) -> Statistics:
-        """The sums for which the posterior is optimal."""
-        posterior = self.posterior
-        return Statistics(
-            posterior.gates.implied_statistics(posterior.size), moments=posterior.experts.moments(posterior.size)[:, 0]
-        )
-
     def absorb(self, rows: Rows) -> None:
         """Add `rows`, which count for more than the earlier ones: those were predicted by a model that knew less."""
         share = rows.count / (rows.count + float(self.counts.sum()))
         self.posterior.update(
-            self._implied_statistics() * (1 - share) + self.posterior.statistics(rows) * (1 + (1 - share))
+            self.posterior.implied_statistics() * (1 - share) + self.posterior.statistics(rows) * (1 + (1 - share))
         )
 
     def discount(self, kept: float) -> None:
-        self.posterior.update(self._implied_statistics() * min(1, kept / float(self.counts.sum())))
+        self.posterior.update(self.posterior.implied_statistics() * min(1, kept / float(self.counts.sum())))
 
     def review_summary(self, held: HeldBack) -> None:
         summary, targets, weight, *_ = held

@@ -14,13 +14,13 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Categorical
 from torch.special import log_ndtr, ndtri
 
+from mvdp_torch.core.baselines import NO_BETTER_THAN_THE_BASE_RATE, beats_the_base_rate
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.labels import best_threshold
 from mvdp_torch.errors import FitWarning
 from mvdp_torch.models.blend.backbone import Summary
 from mvdp_torch.models.blend.head.base import Head, HeldBack
 from mvdp_torch.models.blend.head.newton import NewtonPosterior
-from mvdp_torch.models.review import NO_BETTER_THAN_THE_BASE_RATE, beats_the_base_rate
 from mvdp_torch.posteriors import Statistics
 from mvdp_torch.posteriors.probit import argmax_expectations, equal_argmax_log_probs, sign_expectations
 

@@ -13,6 +13,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.baselines import NO_BETTER_THAN_A_CONSTANT
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.distributions.totals import Totals
 from mvdp_torch.errors import FitWarning, InputError
@@ -20,7 +21,6 @@ from mvdp_torch.models.blend.backbone import Summary
 from mvdp_torch.models.blend.effects import Observed
 from mvdp_torch.models.blend.head.base import Head, HeldBack
 from mvdp_torch.models.blend.head.newton import NewtonPosterior
-from mvdp_torch.models.review import NO_BETTER_THAN_A_CONSTANT
 from mvdp_torch.posteriors import Statistics
 
 # Of a, b, log φ, log c, log ν, γ and d, for each target.

@@ -17,10 +17,10 @@ from mvdp_torch.core.scaling import evenly_spread, rounding_variance
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.blend.encoder.ramps import fitted_scaler
-from mvdp_torch.models.blend.head.growth import grow
-from mvdp_torch.models.blend.head.mixture import ExpertsPosterior
 from mvdp_torch.models.blend.parts import BlendParts
 from mvdp_torch.models.reading.regimes import Line, LinearExperts
+from mvdp_torch.nn.growth import grow
+from mvdp_torch.posteriors.experts import ExpertsPosterior
 
 # There is a term for every ROWS_PER_TERM rows, up to MAX_TERMS. Only the first SEARCHED_TERMS can define regimes.
 ROWS_PER_TERM, MAX_TERMS, SEARCHED_TERMS, MAX_EXPERTS = 3, 100, 10, 6

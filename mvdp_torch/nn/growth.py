@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.core.inputs import Rows
-from mvdp_torch.models.blend.head.mixture import ExpertsPosterior, Imputed
 from mvdp_torch.optim.em import run_em
+from mvdp_torch.posteriors.experts import ExpertsPosterior
+from mvdp_torch.posteriors.imputation import Imputed
 
 MAX_ROWS = 2500
 GATE_STEPS, TRIAL_STEPS, POLISH_STEPS = 8, 8, 40
@@ -44,7 +45,7 @@ def _restart(posterior: ExpertsPosterior, rows: Rows, shares: Tensor, slopes: bo
     gates, inputs = posterior.gates, joints.values[:, : -posterior.experts.outputs]
     # The gates converge slowly. Left soft, they would undo the split before the experts had adapted to it.
     for _ in range(GATE_STEPS * (size > 1)):
-        gates.update(gates.statistics(inputs, shares, gates.expected_log(inputs, size)[1]))
+        gates.step(gates.statistics(inputs, shares, gates.expected_log(inputs, size)[1]))
 
 
 def _best_input(features: Tensor, values: Tensor, weight: Tensor) -> tuple[int, float]:
