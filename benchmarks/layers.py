@@ -136,10 +136,14 @@ def _network(x: Tensor, y: Tensor) -> mv.Network:
 
 
 def _our_scores(rows: list[Tensor]) -> list[float]:
-    """The test NLL, the number of experts and the seconds."""
+    """The test NLL, the coverage of 90% intervals, the number of experts and the seconds."""
     x, y, test_x, test_y = rows
     time_taken = seconds(partial(mv.fit, model := _network(x, y), x, y))
-    return [-model(test_x).log_prob(test_y).mean().item(), model.num_active_components, time_taken]
+    predictive = model(test_x)
+    covered = (
+        ((predictive.cdf(test_y) - 0.5).abs() < 0.45).double().mean().item() if y.is_floating_point() else math.nan
+    )
+    return [-predictive.log_prob(test_y).mean().item(), covered, model.num_active_components, time_taken]
 
 
 def _medians(score: Callable[[list[Tensor]], list[float]], name: str, seeds: int) -> list[float]:
@@ -152,13 +156,14 @@ def _medians(score: Callable[[list[Tensor]], list[float]], name: str, seeds: int
 
 
 def _row(name: str, seeds: int) -> list[str]:
-    nll, experts, time_taken = _medians(_our_scores, name, seeds)
+    nll, covered, experts, time_taken = _medians(_our_scores, name, seeds)
     peers = [
         _medians(partial(_peer_scores, components=size), name, seeds)
         for size in ([0] if name == "digits" else [1, COMPONENTS])
     ]
-    cells = [f"{last:.2f} ({best:.2f})" for last, best, _ in peers] + [""] * (2 - len(peers))
-    return [name, f"{nll:.2f}", *cells, f"{experts:g}", f"{time_taken:.0f}", f"{peers[-1][2]:.0f}"]
+    cells = [f"{last:.3f} ({best:.3f})" for last, best, _ in peers] + [""] * (2 - len(peers))
+    coverage = "" if math.isnan(covered) else f"{covered:.0%}"
+    return [name, f"{nll:.3f}", *cells, coverage, f"{experts:g}", f"{time_taken:.0f}", f"{peers[-1][2]:.0f}"]
 
 
 def _step_times() -> Iterator[list[Any]]:
@@ -191,6 +196,15 @@ def _step_times() -> Iterator[list[Any]]:
 
 def run(splits: int, sets: Sequence[str] = SETS) -> None:
     print("\nThe test NLL a row after the last step. In brackets is a peer's at its best step on the test rows.")
-    columns = ["Task", "Ours", "Normal or softmax", "Mixture density network", "Experts", "Fit, s", "The last peer's"]
+    columns = [
+        "Task",
+        "Ours",
+        "Normal or softmax",
+        "Mixture density network",
+        "Our 90% coverage",
+        "Experts",
+        "Fit, s",
+        "The last peer's",
+    ]
     print_table("Last layers", columns, (_row(name, splits) for name in sets))
     print_table("A step", ["Step", "Ours, ms", "Mixture density network's", "Ratio"], _step_times())
