@@ -1,4 +1,4 @@
-"""The log loss of both classifiers' default blends, beside logistic regression's and CatBoost's."""
+"""The log loss of both classifiers' default models, beside logistic regression's and CatBoost's."""
 
 from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
@@ -37,8 +37,8 @@ def read(name: str) -> tuple[pd.DataFrame, pd.Series]:
 
 def methods(x: pd.DataFrame, seed: int) -> Iterator[tuple[str, Any, pd.DataFrame]]:
     """Each method's name, its estimator, and x as it takes it."""
-    yield "Blend (DPProbitClassifier)", DPProbitClassifier(random_state=seed), x
-    yield "Blend (DPLatentFactorClassifier)", DPLatentFactorClassifier(random_state=seed), x
+    yield "TableModel (DPProbitClassifier)", DPProbitClassifier(random_state=seed), x
+    yield "TableModel (DPLatentFactorClassifier)", DPLatentFactorClassifier(random_state=seed), x
     text = list(x.select_dtypes(exclude="number"))
     x = x.assign(**{name: x[name].map(str) for name in text})
     numbers = make_pipeline(SimpleImputer(add_indicator=True), StandardScaler())

@@ -1,4 +1,4 @@
-"""The default blend and the models of Zhang, Wang, Dai and Jordan on that paper's splits, beside scikit-learn."""
+"""The default model and the models of Zhang, Wang, Dai and Jordan on that paper's splits, beside scikit-learn."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -24,10 +24,10 @@ FOLDS = 5
 PROBIT_SETS = {"car_evaluation": 0.1, "synthetic_control": 0.4, "waveform": 0.025, "balance_scale": 0.4}
 # The rows of the training file.
 MULTILABEL_SETS = {"yeast": 1500, "scene": 1211}
-COLUMNS = ["Data", "Score", "Blend", "Paper's model", "Logistic", "SVM"]
+COLUMNS = ["Data", "Score", "TableModel", "Paper's model", "Logistic", "SVM"]
 PREAMBLE = """
-"Blend" is the estimator at its defaults. "Paper's model" is the same estimator with blend=False, which fits the plain
-model that the cell names. F1 is at a probability of 0.5; in brackets, at the threshold that the blend chose on
+"TableModel" is the estimator at its defaults. "Paper's model" is the same estimator with blend=False, which fits the plain
+model that the cell names. F1 is at a probability of 0.5; in brackets, at the threshold that it chose on
 held-back training rows."""
 
 
@@ -53,8 +53,8 @@ def _accuracies(estimator: Any, splits: Sequence[tuple[Dataset, Dataset]]) -> li
 def probit_row(name: str, splits: int) -> list[str]:
     share, rows = PROBIT_SETS[name], load_public(name)
     parts = [rows.split(len(rows) - round(share * len(rows)), seed) for seed in range(splits)]
-    blend, plain, *peers = _accuracies(DPProbitClassifier, parts)
-    return [f"{name}, {100 * share:g}% train", "accuracy", blend, f"DPProbit {plain}", *peers]
+    default, plain, *peers = _accuracies(DPProbitClassifier, parts)
+    return [f"{name}, {100 * share:g}% train", "accuracy", default, f"DPProbit {plain}", *peers]
 
 
 def parkinsons_folds(by_subject: bool) -> list[tuple[Dataset, Dataset]]:
@@ -66,8 +66,8 @@ def parkinsons_folds(by_subject: bool) -> list[tuple[Dataset, Dataset]]:
 
 def parkinsons_row(by_subject: bool) -> list[str]:
     data = f"parkinsons, {FOLDS} folds by {'subject' if by_subject else 'row'}"
-    blend, plain, *peers = _accuracies(DPLatentFactorClassifier, parkinsons_folds(by_subject))
-    return [data, "accuracy", blend, f"DPLatentFactor {plain}", *peers]
+    default, plain, *peers = _accuracies(DPLatentFactorClassifier, parkinsons_folds(by_subject))
+    return [data, "accuracy", default, f"DPLatentFactor {plain}", *peers]
 
 
 def multilabel_rows(name: str) -> Iterator[list[str]]:
@@ -76,10 +76,10 @@ def multilabel_rows(name: str) -> Iterator[list[str]]:
     predicted = [one.fit(train.x.numpy(), train.y.long().numpy()).predict(test.x.numpy()) for one in methods]
     tuned = methods[0].predict_proba(test.x.numpy()) > methods[0].model_.label_threshold
     for average in ("macro", "micro"):
-        blend, plain, *peers, best = (
+        default, plain, *peers, best = (
             f"{f1_score(test.y.numpy(), one, average=average, zero_division=0):.3f}" for one in (*predicted, tuned)
         )
-        yield [name, f"{average} F1", f"{blend} ({best})", f"DPLatentFactor {plain}", *peers]
+        yield [name, f"{average} F1", f"{default} ({best})", f"DPLatentFactor {plain}", *peers]
 
 
 def _rows(splits: int) -> Iterator[list[str]]:

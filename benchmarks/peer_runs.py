@@ -17,7 +17,7 @@ from benchmarks.splits import score, split
 from mvdp_torch.core.files import atomic_path
 from mvdp_torch.data import Dataset
 from mvdp_torch.errors import InputError
-from mvdp_torch.models import DPGLM, Blend, Ensemble
+from mvdp_torch.models import DPGLM, Ensemble, TableModel
 from mvdp_torch.training.checkpoint import load, save
 from mvdp_torch.training.fit import fit
 
@@ -25,7 +25,7 @@ from mvdp_torch.training.fit import fit
 OURS: dict[str, Callable[[DPGLM], Any]] = {
     "DPGLM": lambda model: model,
     "refined ensemble": Ensemble,
-    "blend": Blend,
+    "table model": lambda model: TableModel(model.in_features, model.out_features),
 }
 FORMAT_VERSION = 1
 LATENCY_SECONDS = 0.3

@@ -88,4 +88,4 @@ def run(splits: int) -> None:
     with warnings.catch_warnings():
         for category in (ConvergenceWarning, FitWarning):
             warnings.simplefilter("ignore", category)
-        print_table("Thompson sampling", ["Function", "Blend", "Gaussian process", "Random"], map(row, problems))
+        print_table("Thompson sampling", ["Function", "TableModel", "Gaussian process", "Random"], map(row, problems))

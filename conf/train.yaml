@@ -16,15 +16,15 @@ level: 0.9  # of the central interval whose coverage is measured
 report: true  # false skips report.html, summary.csv and the figures of regimes and effects
 threshold: null  # multi-label: the probability above which a label is predicted; null: 0.5; f1: the best on training rows
 support: auto  # or real, positive, nonnegative, count, unit, bounds such as [0,100], or a list with one for each target
-encoder:  # of model=network; null is automatic
-  size: null  # the number of networks
-  width: null  # their hidden units
-  num_basis: null  # the number of kernels
-  lr: null  # the networks' first learning rate
-  max_steps: null  # the most gradient steps
+encoder:  # of the default model, and of model=network. What null means for each is in brackets.
+  size: null  # the number of networks (8; 4)
+  width: null  # their hidden units (64)
+  num_basis: null  # the number of kernels (about 512; 64 for a KernelBasis)
+  lr: null  # the networks' first learning rate (0.012; 0.005)
+  max_steps: null  # their most steps (by the rows)
 ensemble:
-  blend: false  # true puts a variational head on learned features, as model=dpglm_blend does
-  beta: 0.25  # a blend's robustness to gross errors in real targets; 0 trusts every target
+  blend: false  # true fits the default model, mv.TableModel, in the named model's place
+  beta: 0.25  # the default model's robustness to gross errors in real targets; 0 trusts every target
   size: null  # a number averages that many fits of the model
   refine: null  # tune gates and experts afterwards; null: true for an ensemble of dpglm
   redundancy: null  # how many consecutive rows count as one; null: measured, and above 1 only in a dense recording

@@ -3,23 +3,24 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mvdp_torch import aliases
 from mvdp_torch import nn as nn
 from mvdp_torch import optim as optim
 from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.errors import FitWarning, InputError, NumericalError
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.evaluation.prior_check import PriorCheck
+from mvdp_torch.legacy import aliases
+from mvdp_torch.legacy.blend import Blend
 from mvdp_torch.models import (
     DPGLM,
     DPGMM,
     BetaLinearRegression,
-    Blend,
     DPLatentFactor,
     DPProbit,
     Ensemble,
     MatrixDPRegression,
     Network,
+    TableModel,
 )
 from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.registry import register
@@ -51,6 +52,7 @@ __all__ = [
     "PriorCheck",
     "RegressionAdjustment",
     "TableDataModule",
+    "TableModel",
     "VariationalModel",
     "VariationalModule",
     "fit",

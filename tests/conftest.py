@@ -9,7 +9,7 @@ import yaml
 from lightning_fabric.utilities import registry
 
 from mvdp_torch.models.ensemble import refinement
-from mvdp_torch.training.algorithms import networks
+from mvdp_torch.training.table import networks
 
 # Set on import, so that it also holds for wider fixtures and for the commands that tests start.
 os.environ["MVDP_OFFLINE"] = "1"

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "mvdp_torch"
-ORDER = "core data distributions posteriors optim nn samplers changepoint models evaluation training cli".split()  # noqa: SIM905
+FOLDERS = "core data distributions posteriors optim nn samplers changepoint models legacy evaluation training cli"
+ORDER = FOLDERS.split()
 OWNERS = {"pytorch_lightning": {"training", "cli"}, "hydra": {"cli"}, "omegaconf": {"cli"}}
 
 
@@ -28,6 +29,12 @@ def test_a_folder_imports_only_from_those_before_it(folder):
         if (name[0] == "mvdp_torch" and name[1:2] and name[1] in later) or folder not in OWNERS.get(name[0], {folder})
     ]
     assert wrong == []
+
+
+def test_only_loading_and_the_exports_import_legacy():
+    users = {path for path in PACKAGE.rglob("*.py") if any(name[1:2] == ["legacy"] for name in imports(path))}
+    outside = {path.relative_to(PACKAGE).as_posix() for path in users if path.parent.name != "legacy"}
+    assert outside == {"__init__.py", "training/checkpoint.py", "training/resume.py"}
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -1,5 +1,6 @@
 # @package _global_
-# The most accurate regression: Dirichlet process experts on learned features. It has the settings of dpglm.
+# The default regression, mv.TableModel. Of dpglm's settings it uses truncation and concentration, and train.yaml has its
+# encoder's. With ensemble.blend=false, the other settings apply to an ensemble of that size.
 defaults:
   - dpglm@_global_.model
 

@@ -34,6 +34,7 @@ from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.core.inputs import check_level
 from mvdp_torch.data.features.classes import TextTargetError
 from mvdp_torch.errors import InputError
+from mvdp_torch.models import TableModel
 from mvdp_torch.training.distributed import ProcessGroup
 from mvdp_torch.training.fit import fit
 
@@ -66,10 +67,12 @@ def _fit_one(settings: Settings, group: ProcessGroup, resume: bool, mark: str | 
         rows = data.num_rows if isinstance(data, Streamed) else len(data.train)
         sizes = f"rows: {rows:,}, features: {model.in_features}, targets: {len(data.train.target_names)}"
         processes = f" in {group.size} processes" if group.size > 1 else ""
-        print(f"Fitting {model.label()} by {options['optimizer']}{processes} ({sizes}).")
+        # The optimizer trains only the default model's head, and the summary says what trained the rest.
+        optimizer = "" if isinstance(model, TableModel) else f" by {options['optimizer']}"
+        print(f"Fitting {model.label()}{optimizer}{processes} ({sizes}).")
         run = Run(model, task, data, level, folder)
         run.fit_and_report(settings, options, neighbors, threshold)
-    run.print_summary()
+    run.print_summary(options["optimizer"])
     return run.metrics
 
 

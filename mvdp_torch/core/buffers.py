@@ -114,3 +114,9 @@ def _rename_entries(names: Mapping[str, str], module: nn.Module, state: dict[str
 def accept_old_names(module: nn.Module, **names: str) -> None:
     """Let `module` load a state dict of an earlier release, whose entries have the keywords' names."""
     module.register_load_state_dict_pre_hook(partial(_rename_entries, names))
+
+
+def store_constants(module: nn.Module, **values: float) -> None:
+    """Keep numbers that prediction reads in `module`'s state, so that tuning them later changes no stored model."""
+    for name, value in values.items():
+        module.register_buffer(name, torch.tensor(value, dtype=torch.float64))

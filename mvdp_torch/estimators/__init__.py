@@ -13,8 +13,8 @@ from mvdp_torch.data.frames import as_pandas
 from mvdp_torch.estimators.base import SAVED_ARRAYS, Classifier, Estimator, Regressor, parameters
 from mvdp_torch.models import DPGLM, DPGMM, BetaLinearRegression, DPLatentFactor, DPProbit, MatrixDPRegression
 from mvdp_torch.models.assembly import embeds
-from mvdp_torch.models.blend.outliers import BETA
-from mvdp_torch.models.blend.parts import OWN_OPTIMIZERS
+from mvdp_torch.models.table.outliers import BETA
+from mvdp_torch.models.table.settings import SAMPLERS
 
 __all__ = [
     "BetaLinearRegressor",
@@ -52,13 +52,14 @@ class _GaussianMixtureOptions:
 
 
 @parameters
-class _GroupsAndTime:
+class _TableOptions:
+    encoder: Mapping[str, Any] | None = None
     group: str | int | Sequence[str | int] | None = None
     time: str | int | None = None
 
 
 @parameters
-class _LatentFactorOptions(_GroupsAndTime):
+class _LatentFactorOptions(_TableOptions):
     _model_class: ClassVar[Any] = DPLatentFactor
 
     blend: bool = True
@@ -68,17 +69,18 @@ class _LatentFactorOptions(_GroupsAndTime):
 
 
 @parameters
-class DPGLMRegressor(_GaussianMixtureOptions, _GroupsAndTime, Regressor):
-    """The default model, `mv.Blend`; with `ensemble_size=1, refine=False`, one plain `mv.DPGLM`.
+class DPGLMRegressor(_GaussianMixtureOptions, _TableOptions, Regressor):
+    """The default model, `mv.TableModel`; with `ensemble_size=1, refine=False`, one plain `mv.DPGLM`.
 
     It takes the options of `mv.DPGLM` by keyword, and these. X is an array or a frame (rows, columns).
 
     Args:
         support: "auto", "real", "positive", "nonnegative", "count", "unit", bounds such as (0, 100), or a list of
-            them, as in `mv.Blend`.
-        group, time, exposure: The columns of X that have these roles, by name or index, as in `mv.Blend`.
-        beta: The robustness to gross errors in y, as in `mv.Blend`. 0 trusts every target.
+            them, as in `mv.TableModel`.
+        group, time, exposure: The columns of X that have these roles, by name or index, as in `mv.TableModel`.
+        beta: The robustness to gross errors in y, as in `mv.TableModel`. 0 trusts every target.
         blend: False gives a refined `mv.Ensemble`, as does setting `input_prior` or `expert_prior`.
+        encoder: A dict of `mv.TableModel`'s `size`, `width`, `num_basis`, `lr` and `max_steps`.
         refine, redundancy: As in `mv.Ensemble`.
         ensemble_size: How many restarts to average, unless it is a blend.
         optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
@@ -114,11 +116,11 @@ class DPGLMRegressor(_GaussianMixtureOptions, _GroupsAndTime, Regressor):
 
     def _has_head(self) -> bool:
         priors = {"input_prior": self.input_prior, "expert_prior": self.expert_prior}
-        return self.optimizer not in OWN_OPTIMIZERS and embeds(DPGLM, priors, self.blend, self.refine)
+        return self.optimizer not in SAMPLERS and embeds(DPGLM, priors, self.blend, self.refine)
 
     @available_if(_has_head)
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None, *, censored: Any = None) -> Self:
-        """Learn from more rows, in their order, as `mv.Blend.partial_fit` does. The first call fits."""
+        """Learn from more rows, in their order, as `mv.TableModel.partial_fit` does. The first call fits."""
         if not hasattr(self, "model_"):
             return self.fit(X, y, sample_weight, censored=censored)
         X, y = self._check_x(X, reset=False), self._check_y(y)
@@ -209,7 +211,8 @@ class DPLatentFactorRegressor(_LatentFactorOptions, Regressor):
 
     Args:
         beta: A blend's robustness to gross errors in y. 0 trusts every target.
-        blend: Whether to fit an `mv.Blend`, whose own head predicts. False gives the paper's model alone.
+        blend: Whether to fit an `mv.TableModel`, whose own head predicts. False gives the paper's model alone.
+        encoder: A dict of `mv.TableModel`'s `size`, `width`, `num_basis`, `lr` and `max_steps`.
         group, time: The columns of X that have these roles in a blend, by name or index.
         ensemble_size: How many restarts to average, unless it is a blend.
         optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
@@ -235,13 +238,14 @@ class DPLatentFactorRegressor(_LatentFactorOptions, Regressor):
 
 
 @parameters
-class DPProbitClassifier(_GroupsAndTime, Classifier):
+class DPProbitClassifier(_TableOptions, Classifier):
     """`mv.DPProbit`, with its options.
 
     It takes the options of `mv.DPProbit` by keyword, and these. X is an array or a frame (rows, columns).
 
     Args:
-        blend: Whether to fit an `mv.Blend`, whose own head predicts. False gives the paper's model alone.
+        blend: Whether to fit an `mv.TableModel`, whose own head predicts. False gives the paper's model alone.
+        encoder: A dict of `mv.TableModel`'s `size`, `width`, `num_basis`, `lr` and `max_steps`.
         group, time: The columns of X that have these roles in a blend, by name or index.
         ensemble_size: How many restarts to average.
         optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
@@ -277,7 +281,8 @@ class DPLatentFactorClassifier(_LatentFactorOptions, Classifier):
     It takes the options of `mv.DPLatentFactor` by keyword, and these. X is an array or a frame (rows, columns).
 
     Args:
-        blend: Whether to fit an `mv.Blend`, whose own head predicts. False gives the paper's model alone.
+        blend: Whether to fit an `mv.TableModel`, whose own head predicts. False gives the paper's model alone.
+        encoder: A dict of `mv.TableModel`'s `size`, `width`, `num_basis`, `lr` and `max_steps`.
         group, time: The columns of X that have these roles in a blend, by name or index.
         ensemble_size: How many restarts to average.
         optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.

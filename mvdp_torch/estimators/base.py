@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
@@ -16,7 +16,7 @@ from sklearn.utils import Tags, check_array, check_random_state, column_or_1d
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets, is_multilabel
 from sklearn.utils.validation import check_is_fitted, validate_data
-from torch import Tensor
+from torch import Tensor, nn
 
 from mvdp_torch.core.inputs import as_tensor, check_counts
 from mvdp_torch.core.plain import check_plain, plain
@@ -25,12 +25,13 @@ from mvdp_torch.distributions.joint import Predictive
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models import DPLatentFactor
 from mvdp_torch.models.assembly import assemble
+from mvdp_torch.training.checkpoint import from_bytes, to_bytes
 from mvdp_torch.training.fit import fit
 
 # A predictive holds rows × components × outputs² numbers, so many rows are read in slices.
 SLICE_ROWS = 4096
-# The parameters that go to `assemble`, which wraps the model in an ensemble or a blend.
-ASSEMBLY = ("refine", "redundancy", "blend", "support", "beta", "group", "time", "exposure")
+# The parameters that go to `assemble`, which wraps the model in an ensemble, or makes the default model.
+ASSEMBLY = ("refine", "redundancy", "blend", "support", "beta", "group", "time", "exposure", "encoder")
 
 SAVED_ARRAYS = ("classes_", "feature_names_in_", "outlier_probability_")
 
@@ -68,6 +69,22 @@ class Estimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the model's checkpoint, which later versions can read."""
+        state = dict(super().__getstate__())
+        # A model that no checkpoint can describe is pickled as it is.
+        with suppress(KeyError, InputError):
+            like = state["model_"].x_scaler.loc
+            state["model_"] = {"checkpoint": to_bytes(state["model_"]), "like": like.new_empty(0)}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(stored := state.get("model_"), dict):
+            # Copies, since they get the trained weights.
+            modules = {name: copy.deepcopy(value) for name, value in state.items() if isinstance(value, nn.Module)}
+            state = state | {"model_": from_bytes(stored["checkpoint"], modules).to(stored["like"]).eval()}
+        super().__setstate__(state)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
@@ -244,15 +261,15 @@ class Regressor(RegressorMixin, Supervised):
         return self.model_
 
     def summary(self, level: float = 0.9) -> Any:
-        """The regimes with their weights and coefficients, as a DataFrame; see `mv.Blend.summary`."""
+        """The regimes with their weights and coefficients, as a DataFrame; see `mv.TableModel.summary`."""
         return self._fitted().summary(level)
 
     def effect(self, column: str | int, values: Any = None, level: float = 0.9) -> Any:
-        """The mean prediction along one column, with its band, as a DataFrame; see `mv.Blend.effect`."""
+        """The mean prediction along one column, with its band, as a DataFrame; see `mv.TableModel.effect`."""
         return self._fitted().effect(column, values, level)
 
     def explain(self, X: Any) -> Any:
-        """Each row's attributions, which with a baseline sum to its prediction; see `mv.Blend.explain`."""
+        """Each row's attributions, which with a baseline sum to its prediction; see `mv.TableModel.explain`."""
         found = self._fitted().explain(self._query(X))
         return found.set_axis(X.index) if hasattr(X, "iloc") else found
 

@@ -75,22 +75,16 @@ class VariationalModel(Trainable, ABC, Generic[Encoded]):
     online_optimizer: ClassVar[type[Optimizer] | None] = None
     # Whether the model has `gated_experts`, which an ensemble of it can refine.
     refinable: ClassVar[bool] = False
-    # Whether a `Blend` can be made of it.
+    # Whether the default model can stand in for it, as the estimators and the command have it do.
     blendable: ClassVar[bool] = False
-    # Whether a `Blend` keeps a copy of it beside the head, for methods such as `embed` and `impute`.
-    accompanies_head: ClassVar[bool] = False
-    # True for such a copy, which is fitted only roughly.
+    # Whether it only stands beside the model that predicts, and so is fitted roughly.
     quick = False
     # The smallest default batch of natural-gradient SVRG.
     least_batch = 2048
-    # Whether it is a head, which its model's `BackboneFit` starts.
-    started_by_backbone: ClassVar[bool] = False
     # Whether a few EM steps without some rows remove their influence. If not, `review.without` starts afresh.
     forgets_by_em: ClassVar[bool] = True
     # Whether the model integrates out a NaN in x. Otherwise it is given the column's mean.
     takes_missing_inputs = False
-    # Whether `resize` works, which builds the model again from its arguments.
-    resizable = True
     # Whether `fence` is fitted; `encode_rows` must then pass its rows through `fence.screen`.
     screens_outliers: ClassVar[bool] = False
     # Whether the last component of each of a sampler's draws stands for the unused ones.

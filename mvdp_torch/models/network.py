@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mvdp_torch.core.buffers import store_constants
 from mvdp_torch.core.inputs import Rows, as_array, as_columns, as_weights
 from mvdp_torch.core.scaling import Standardizer
 from mvdp_torch.errors import FitWarning, InputError
@@ -62,8 +63,8 @@ class Network(Trainable):
     """
 
     schedule = "minibatches"
-    resizable = True
     head: Head
+    max_deviations: Tensor
 
     def __init__(self, encoder: nn.Module, head: Head) -> None:
         super().__init__()
@@ -79,6 +80,7 @@ class Network(Trainable):
         # A network that has no `in_features` takes inputs of any shape.
         self.in_features, self.x_scaler = 0, Standardizer(0).to(head.steps.device)
         self.config, self.metadata = {"task": head.task}, {}
+        store_constants(self, max_deviations=MAX_DEVIATIONS)
 
     @property
     def encoder(self) -> nn.Module:  # type: ignore[override]
@@ -107,7 +109,7 @@ class Network(Trainable):
         """The encoder's output for the inputs x."""
         x = self.as_inputs(x)
         if self.in_features:
-            x = self.x_scaler(x).clamp(-MAX_DEVIATIONS, MAX_DEVIATIONS).nan_to_num(0.0)
+            x = self.x_scaler(x).clamp(-self.max_deviations, self.max_deviations).nan_to_num(0.0)
         if isinstance(x, Tensor):
             like = self._encoder_tensor()
             x = x.to(like) if x.is_floating_point() else x.to(like.device)

@@ -19,7 +19,7 @@ from mvdp_torch.models.trainable import RefinementRows
 from mvdp_torch.optim.em import run_em
 
 FORGETTING_ITERATIONS, MIN_REVIEW_ROWS = 5, 100
-ADVICE = "If only a few of the columns matter, use mv.Blend, which can ignore the others."
+ADVICE = "If only a few of the columns matter, use mv.TableModel, which can ignore the others."
 
 
 def without(model: Any, kept: Rows, keep_prior: bool = False) -> Any:

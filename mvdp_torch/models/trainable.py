@@ -1,6 +1,6 @@
 """What training and saving ask of a model, be it one variational model or an ensemble of them."""
 
-from collections.abc import Generator, Iterable
+from collections.abc import Generator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +36,9 @@ class RefinementRows(NamedTuple):
     whole: bool
     recording: bool
 
+    def shuffled(self) -> Rows:
+        return self.rows.take(torch.randperm(len(self.rows.x), generator=torch.Generator().manual_seed(0)))
+
 
 class Trainable(Readable, nn.Module):
     """A model that `mv.fit` takes.
@@ -55,11 +58,10 @@ class Trainable(Readable, nn.Module):
     schedule = "members"
     # The most rows that `prepare` and `refine` are given.
     max_refinement_rows = 50_000
+    # Whether `resize` works.
+    resizable = True
     # Whether a table's categories may become hundreds of features.
     takes_wide_tables = False
-    # Whether a `BackboneFit` trains the model's `backbone` before its members. If so, the rows' weights are rescaled to
-    # a mean of 1.
-    has_backbone = False
     # If the model has one, `prepare(RefinementRows, fresh)` is given distinct, weighted rows before the fit starts.
     prepare: Any = None
     # The columns that are no ordinary features, as the user named them.
@@ -75,8 +77,9 @@ class Trainable(Readable, nn.Module):
         """The variational model whose settings say which rows this one takes."""
         return self.variational_members()[0]
 
-    def arrange(self, optimizer: str) -> None:
-        """Take on the parts that `optimizer` is about to fit."""
+    def arrange(self, optimizer: str) -> "Trainable":
+        """The model, or the part of it, that `optimizer` is about to fit."""
+        return self
 
     def check(self, x: Any, y: Any = None, sample_weight: Any = None) -> Rows:
         """Tensors or arrays as checked rows."""
@@ -89,7 +92,7 @@ class Trainable(Readable, nn.Module):
 
     def check_censoring(self) -> None:
         """Refuse censored targets, unless the model takes them. Its rows' y then ends with a mark for each target."""
-        raise InputError(f"Only the default model, mv.Blend, takes censored targets, and this is {self.label()}.")
+        raise InputError(f"Only the default model, mv.TableModel, takes censored targets, and this is {self.label()}.")
 
     def role_columns(self) -> Roles:
         """The `roles` as positions among the features."""
@@ -98,14 +101,6 @@ class Trainable(Readable, nn.Module):
     def member_rows(self, rows: Rows, member: int = 0) -> Rows:
         """Checked rows as that member takes them."""
         return rows
-
-    def count_outliers(self, blocks: Iterable[Rows]) -> int | None:
-        """How many of the rows the model leaves out as gross errors, or None if it seeks none."""
-        return None
-
-    def outlier_notes(self, count: int, num_rows: int) -> list[str]:
-        """What to tell the user of that `count`."""
-        return []
 
     def review(self, data: RefinementRows) -> None:
         """Warn if the finished model is of no use on some of its training rows."""
@@ -141,6 +136,10 @@ class Trainable(Readable, nn.Module):
         """What the columns of a y that has no names are called."""
         single = self.task == "multiclass" or self.out_features == 1
         return ["y"] if single else [f"y{index + 1}" for index in range(self.out_features)]
+
+    @property
+    def target_names(self) -> list[str]:
+        return self.default_target_names() if self.column_encoder is None else self.column_encoder.targets
 
     def label(self) -> str:
         """What the commands call the model."""

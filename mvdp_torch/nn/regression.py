@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mvdp_torch.core.baselines import beats_a_constant
 from mvdp_torch.core.inputs import Rows
@@ -17,14 +16,14 @@ from mvdp_torch.errors import InputError
 from mvdp_torch.nn.growth import grow
 from mvdp_torch.nn.head import FIRST_PRECISION, Head
 from mvdp_torch.nn.inputs import as_target_matrix
-from mvdp_torch.posteriors.experts import NO_SLOPE, UNUSED_DF, UNUSED_SCALE, ExpertsPosterior
+from mvdp_torch.posteriors.experts import NO_SLOPE, ExpertsPosterior
 
 # The experts start with this noise, in standard deviations of the targets, and with this many degrees of freedom.
 FIRST_NOISE, FIRST_DF = 0.5, 10.0
 # The prior's least precision and noise variance. Below them, sums of squares resolve nothing.
 MIN_PRIOR = 1e-10
-# How many times looser than EM's one update of the prior may make it.
-MAX_LOOSENING = 10.0
+# If the rows give the slopes less than MIN_RESOLVED of their precision, the prior may be loosened this much at once.
+MIN_RESOLVED, MAX_LOOSENING = 0.1, 10.0
 # With beta, the targets' units come from values that are clipped at this many median absolute deviations.
 ROBUST_REACH = 4.0
 
@@ -52,11 +51,11 @@ class FeatureExperts(ExpertsPosterior):
         # All slopes share one precision, since learned features have no preferred axes.
         for part in squares, variances:
             part[:, 1:] = part[:, 1:].mean()
-        # MacKay's (1992) update is quicker than EM's, and has the same fixed point. Towards no slopes it is too quick:
-        # the encoder would lose its gradient before it had learned anything.
-        by_mackay = (1 - prior.precision * variances).clamp_min(0) / squares.clamp_min(MIN_PRIOR)
-        by_em = (squares + variances).reciprocal()
-        prior.precision.copy_(by_mackay.clamp(by_em / MAX_LOOSENING, by_em).clamp(MIN_PRIOR, NO_SLOPE))
+        precision, resolved = (squares + variances).reciprocal(), (1 - prior.precision * variances).clamp_min(0)
+        # That is EM's update, which stalls where the prior drowns the rows. MacKay's (1992) does not, but elsewhere it
+        # would keep pace with an encoder that overfits.
+        loosened = (resolved / squares.clamp_min(MIN_PRIOR)).clamp(precision / MAX_LOOSENING, precision)
+        prior.precision.copy_(loosened.where(resolved < MIN_RESOLVED, precision).clamp(MIN_PRIOR, NO_SLOPE))
         # Weighted by rows, or an expert of a few equal targets would pull every other's noise towards 0.
         precisions = invert_tril(value.scale_tril).square().sum(-2) * value.df[..., None]
         precision = torch.einsum("k,kgo->go", self.counts / self.counts.sum(), precisions)
@@ -146,9 +145,9 @@ class DPRegression(Head):
             # A Dirichlet process keeps some weight for experts that no row has used.
             used = StudentTMixture(logits, df, loc, tril, inflation, validate_args=False)
             shape = torch.einsum("k,kij->ij", self.component_weights, tril)
-            spread = UNUSED_SCALE**2 * (used.variance / shape.square().sum(1)).mean(1, keepdim=True)
+            spread = posterior.unused_scale**2 * (used.variance / shape.square().sum(1)).mean(1, keepdim=True)
             share = (self.concentration / (1 + posterior.counts.sum())).log().expand_as(spread)
-            logits, df = torch.cat([logits, share], 1), pad(df, (0, 1), value=UNUSED_DF)
+            logits, df = torch.cat([logits, share], 1), torch.cat([df, posterior.unused_df[None]])
             loc, tril = torch.cat([loc, used.mean[:, None]], 1), torch.cat([tril, shape[None]])
             inflation = torch.cat([inflation, spread.clamp_min(1)], 1)
         logits, loc, inflation = (

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.buffers import store_constants
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.linalg import invert_tril
 from mvdp_torch.posteriors.base import Statistics
@@ -43,7 +44,8 @@ class ExpertsPosterior(GatedPosterior):
     """
 
     experts: MNIWFactor
-    beta = 0.0
+    unused_df: Tensor
+    unused_scale: Tensor
 
     def __init__(
         self, capacity: int, inputs: int, outputs: int, concentration: float, gate_only: int = 0, beta: float = 0.0
@@ -52,6 +54,7 @@ class ExpertsPosterior(GatedPosterior):
         # The last `gate_only` inputs get no slopes. `free` selects those that may have one.
         self.free, self.beta = slice(1, inputs - gate_only), beta
         self.experts = MNIWFactor(capacity, 1, inputs, outputs, {"variance": PRIOR_VARIANCE})
+        store_constants(self, unused_df=UNUSED_DF, unused_scale=UNUSED_SCALE)
 
     @property
     def counts(self) -> Tensor:
@@ -88,7 +91,7 @@ class ExpertsPosterior(GatedPosterior):
     def update(self, statistics: Statistics, step_size: float | None = None) -> None:
         self.resize(len(statistics["moments"]))
         self.gates.step(statistics, step_size)
-        self.experts.update(statistics["moments"][:, None], step_size, statistics["counts"][:, None])
+        self.experts.update(statistics["moments"][:, None], step_size, statistics["counts"] if self.beta else None)
 
     def log_joints(self, rows: Rows) -> LogJoints:
         """The expected log joint of each row with each of its modes and each expert."""
@@ -133,13 +136,12 @@ class ExpertsPosterior(GatedPosterior):
             moments = moments + torch.einsum("gk,gki,gkj->kij", squares[gaps.rows], gaps.values, gaps.values)
             moments[:, -size:, -size:] += torch.einsum("gk,gkij->kij", shares[gaps.rows], gaps.covariance)
         gates = self.gates.statistics(values[:, : -self.experts.outputs], shares, joints.curvature)
-        return Statistics(gates, moments=moments, counts=shares.sum(0))
+        return Statistics(gates, moments=moments, **{"counts": shares.sum(0)[:, None]} if self.beta else {})
 
     def statistics(self, rows: Rows) -> Statistics:
         shares, bound = self.assign(rows, joints := self.log_joints(rows))
         return Statistics(self.statistics_of(joints, shares), log_likelihood=bound)
 
     def implied_statistics(self) -> Statistics:
-        """The sums for which the experts and their gates are optimal."""
-        moments = self.experts.moments(self.size)[:, 0]
-        return Statistics(self.gates.implied_statistics(self.size), moments=moments, counts=moments[:, 0, 0])
+        """The sums for which the experts and their gates are optimal, if `beta` is 0."""
+        return Statistics(self.gates.implied_statistics(self.size), moments=self.experts.moments(self.size)[:, 0])

@@ -2,8 +2,7 @@
 
 A checkpoint is a `torch.save` of a dict: "format", "format_version", "class", "config", "metadata" and "state_dict",
 for an `Ensemble` also "members", for a `RegressionAdjustment` also "adjustment", and for a scikit-learn estimator also
-"estimator". Format 2 adds to format 1, and changes nothing in it. In format 3 a `Blend` has a backbone and a head;
-an earlier one keeps its own tensors, which `models/blend/stored.py` reads.
+"estimator". Only the default model differs between the formats, and `legacy/` reads its earlier ones.
 It holds only tensors and built-in types, so it is loaded with `weights_only` and cannot run code.
 """
 
@@ -11,19 +10,20 @@ import importlib
 import io
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 
 from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.core.files import atomic_path
 from mvdp_torch.errors import InputError
+from mvdp_torch.legacy.blend import unwrapped
 from mvdp_torch.models.registry import CLASSES, build, describe, register
 
 FORMAT = "mvdp_torch"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RESUME_FORMAT = "mvdp_torch.resume"
 FOLLOW_FORMAT = "mvdp_torch.follow"
 KINDS = {FORMAT: "checkpoint", RESUME_FORMAT: "resume file", FOLLOW_FORMAT: "state of a followed feed"}
@@ -35,7 +35,7 @@ EARLIER_BLEND = (
 WRAPPERS = {"adjustment": "mvdp_torch.evaluation.adjustment", "estimator": "mvdp_torch.estimators"}
 
 # The settings that decide how much a constructor allocates, and how large they may be in even the smallest file.
-SIZES = ("in_features", "out_features", "features", "num_classes", "truncation", "num_basis", "num_factors")
+SIZES = ("in_features", "out_features", "features", "num_classes", "truncation", "num_basis", "num_factors", "width")
 MIN_SIZE_LIMIT = 10_000
 
 register(ChangepointDetector)
@@ -62,29 +62,39 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     write_archive(path, FORMAT, FORMAT_VERSION, {**describe(model), "state_dict": model.state_dict(), **wrapper})
 
 
+def _archive(name: str, version: int, contents: dict[str, Any]) -> bytes:
+    torch.save({"format": name, "format_version": version, **contents}, buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
 def write_archive(path: str | os.PathLike[str], name: str, version: int, contents: dict[str, Any]) -> None:
     """Write `contents` under the format's `name` and `version`."""
     # Through memory, because torch reports a full disk as an obscure RuntimeError.
-    buffer = io.BytesIO()
-    torch.save({"format": name, "format_version": version, **contents}, buffer)
+    archive = _archive(name, version, contents)
     with atomic_path(path) as temporary:
-        temporary.write_bytes(buffer.getbuffer())
+        temporary.write_bytes(archive)
 
 
 def read_archive(path: Path, name: str, version: int) -> dict[str, Any]:
     """What `write_archive` wrote in that format."""
-    kind = KINDS[name]
     if not path.is_file():
-        raise InputError(f"{path} is a folder; name a {kind}." if path.is_dir() else f"No {kind} at {path}.")
+        raise InputError(
+            f"{path} is a folder; name a {KINDS[name]}." if path.is_dir() else f"No {KINDS[name]} at {path}."
+        )
     with path.open("rb") as file:
-        try:
-            # torch does not verify the archive's checksums.
-            if zipfile.ZipFile(file).testzip() is not None:
-                raise zipfile.BadZipFile
-            file.seek(0)
-            contents = torch.load(file, map_location="cpu", weights_only=True)
-        except Exception as error:
-            raise InputError(f"{path} is damaged, cut short, or not an mvdp_torch {kind}.") from error
+        return _unpacked(file, path, name, version)
+
+
+def _unpacked(file: BinaryIO, path: object, name: str, version: int) -> dict[str, Any]:
+    kind = KINDS[name]
+    try:
+        # torch does not verify the archive's checksums.
+        if zipfile.ZipFile(file).testzip() is not None:
+            raise zipfile.BadZipFile
+        file.seek(0)
+        contents = torch.load(file, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise InputError(f"{path} is damaged, cut short, or not an mvdp_torch {kind}.") from error
     found = contents.get("format") if isinstance(contents, dict) else None
     if not isinstance(found, str) or found != name:
         other = f" but a {KINDS[found]}" if isinstance(found, str) and found in KINDS else ""
@@ -154,7 +164,20 @@ def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
         >>> mv.load("density.ckpt").in_features
         2
     """
-    contents = read_archive(Path(path), FORMAT, FORMAT_VERSION)
+    return _opened(read_archive(Path(path), FORMAT, FORMAT_VERSION), path, modules)
+
+
+def to_bytes(model: Any) -> bytes:
+    """A model's checkpoint, for a pickle to hold in place of our classes, which may change."""
+    return _archive(FORMAT, FORMAT_VERSION, {**describe(model), "state_dict": model.state_dict()})
+
+
+def from_bytes(checkpoint: bytes, modules: Mapping[str, torch.nn.Module]) -> Any:
+    name = "The pickled model"
+    return _opened(_unpacked(io.BytesIO(checkpoint), name, FORMAT, FORMAT_VERSION), name, modules)
+
+
+def _opened(contents: dict[str, Any], path: object, modules: Mapping[str, torch.nn.Module]) -> Any:
     try:
         if "hyper_parameters" in contents:
             state = {name[6:]: value for name, value in contents["state_dict"].items() if name.startswith("model.")}
@@ -164,6 +187,7 @@ def load(path: str | os.PathLike[str], **modules: torch.nn.Module) -> Any:
         model = build(contents, modules)
         model.load_state_dict(_in_float64(contents["state_dict"]))
         _check_loaded(model, contents["state_dict"])
+        model = unwrapped(model)
         for key in WRAPPERS.keys() & contents.keys():
             model = importlib.import_module(WRAPPERS[key])._from_saved(model, contents[key], modules)
     except (InputError, ImportError):

@@ -54,7 +54,7 @@ def fit(
             several processes fit one model, each given its own rows.
         validation: A share or a number of rows to hold back, or their own (x, y), for the `val/` metrics.
         missing_targets: "skip" leaves out the rows that have no target, and "error" refuses them.
-        censored: True where a target is only a lower bound, (rows,) or in the shape of y. It needs an `mv.Blend`.
+        censored: True where a target is only a lower bound, (rows,) or in the shape of y. It needs an `mv.TableModel`.
         split: Which rows `validation` holds back: "time" for the latest, "group" for whole groups, or "random". By
             default the first of these that the model has a column for.
         column_types: For columns of x, by name or index, how to read them: "number", "category", "date", "duration",

@@ -26,12 +26,13 @@ from mvdp_torch.training.network.schedule import NetworkSchedule
 from mvdp_torch.training.schedule import Schedule
 from mvdp_torch.training.settings import FitSettings
 from mvdp_torch.training.stores import RowStore, split_batch
+from mvdp_torch.training.table.schedule import TableSchedule
 
 MISMATCH = "The saved fit does not match this model or version; remove it to start afresh."
 
 
 # By a model's `schedule`. Each class has the same methods, so the module never asks which it has.
-SCHEDULES: dict[str, Any] = {"members": Schedule, "minibatches": NetworkSchedule}
+SCHEDULES: dict[str, Any] = {"members": Schedule, "table": TableSchedule, "minibatches": NetworkSchedule}
 
 
 def _all_options(model: Trainable, optimizer: str, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -114,7 +115,7 @@ class VariationalModule(pl.LightningModule):
             _all_options(model, optimizer, options),
         )
         self.save_hyperparameters(self.settings.description() | {"max_epochs": self.settings.max_epochs}, logger=False)
-        self.schedule = self._new_schedule()
+        self.schedule = self._new_schedule(self.model)
         self.automatic_optimization = self.schedule.automatic
         # The last epoch's figures in full precision, for callbacks.
         self.progress: dict[str, float] = {}
@@ -122,8 +123,8 @@ class VariationalModule(pl.LightningModule):
         self._saved: Mapping[str, Any] | None = None
         self.completed = False
 
-    def _new_schedule(self) -> Any:
-        return SCHEDULES[self.model.schedule](self.model, self.settings)
+    def _new_schedule(self, trained: Trainable) -> Any:
+        return SCHEDULES[trained.schedule](trained, self.settings)
 
     def _metrics(self, stage: str) -> MetricCollection:
         return task_metrics(self.model.task, self.model.out_features).clone(prefix=f"{stage}/")
@@ -134,7 +135,7 @@ class VariationalModule(pl.LightningModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.schedule = self._new_schedule()
+        self.schedule = self._new_schedule(self.model)
 
     def forward(self, x: Any) -> Any:
         """The model's predictive distribution given x (..., in_features)."""
@@ -156,8 +157,8 @@ class VariationalModule(pl.LightningModule):
                 "A fit reorders, merges and splits components, so an average of its weights is no model; "
                 "remove the weight averaging, and average predictions with mv.Ensemble."
             )
-        self.model.arrange(self.settings.optimizer)
-        self.schedule, self._saved, self.completed = self._new_schedule(), None, False
+        trained = self.model.arrange(self.settings.optimizer)
+        self.schedule, self._saved, self.completed = self._new_schedule(trained), None, False
 
     def configure_optimizers(self) -> Any:
         return self.schedule.configure_optimizers(self.trainer)
@@ -331,7 +332,7 @@ class VariationalModule(pl.LightningModule):
         self.model.metadata.update(checkpoint["hyper_parameters"].get("model", {}).get("metadata", {}))
         self._saved = checkpoint.get("fit")
         fitting = self._trainer is not None and self.trainer.state.fn == "fit"
-        if fitting and self.model.has_backbone and checkpoint.get("format_version", FORMAT_VERSION) < 3:
+        if fitting and checkpoint.get("format_version", FORMAT_VERSION) < self.schedule.earliest_format:
             warnings.warn(EARLIER_BLEND, FitWarning, stacklevel=2)
             checkpoint |= {"state_dict": self.state_dict(), "optimizer_states": [], "callbacks": {}, "epoch": 0}
             checkpoint.pop("loops", None)

@@ -14,10 +14,11 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from mvdp_torch.core.files import remove_leftovers
 from mvdp_torch.errors import FitWarning, InputError
+from mvdp_torch.legacy.format_3 import upgraded_fit
 from mvdp_torch.training.checkpoint import EARLIER_BLEND, RESUME_FORMAT, read_archive, write_archive
 from mvdp_torch.training.settings import first_difference
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MIN_SECONDS = 2.0
 # The most of a fit's time that writing may take.
 TIME_SHARE = 0.02
@@ -69,10 +70,12 @@ class ResumeFile(pl.Callback):
         if not path.exists():
             return None
         contents = read_archive(path, RESUME_FORMAT, FORMAT_VERSION)
-        if contents["format_version"] < 3 and module.model.has_backbone:
+        if contents["format_version"] < module.schedule.earliest_format:
             warnings.warn(EARLIER_BLEND, FitWarning, stacklevel=2)
             return None
         try:
+            if contents["format_version"] == 3:
+                contents = upgraded_fit(contents, module.model, module.schedule.description())
             if difference := first_difference(contents["settings"], module.schedule.description()):
                 raise InputError(f"{path} is of a fit whose {difference}; use that setting, or start a new run.")
             if contents["data"] != self._data:

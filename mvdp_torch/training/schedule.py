@@ -1,8 +1,8 @@
-"""The course of one fit: first any backbone, then the model's members side by side, then any refinement."""
+"""The course of one fit: the model's members side by side, then any refinement."""
 
 import inspect
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import islice, repeat
 from statistics import fmean
@@ -12,10 +12,8 @@ import torch
 
 from mvdp_torch.core.inputs import Rows, check_choice
 from mvdp_torch.core.plain import plain
-from mvdp_torch.data.features.notes import log_notes
 from mvdp_torch.models.trainable import RefinementRows, Rounds, Trainable
 from mvdp_torch.training.algorithms import ALGORITHMS
-from mvdp_torch.training.algorithms.backbone import BLOCK_ROWS, BackboneFit
 from mvdp_torch.training.algorithms.base import Algorithm, ClosureOptimizer, Stepper
 from mvdp_torch.training.distributed import ProcessGroup
 from mvdp_torch.training.gross_rows import warn_of_gross_rows
@@ -26,13 +24,7 @@ from mvdp_torch.training.stores import RowStore
 
 # The most rows that the measure of a recording's redundancy, and the review of a finished fit, look at.
 MAX_ROWS, REVIEW_ROWS = 50_000, 3000
-
-
-def _mean_weight(store: RowStore, group: ProcessGroup) -> float:
-    """The mean weight of all the processes' rows whose weight is above 0."""
-    own = [(block.count, int(block.weight_or_ones.count_nonzero())) for block in store.blocks()]
-    total, count = map(sum, zip(*(pair for pairs in group.gather(own) for pair in pairs), strict=True))
-    return total / count if count else 1.0
+BLOCK_ROWS = 8192
 
 
 def _merged(outcomes: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -51,16 +43,15 @@ class Schedule:
 
     # Lightning does not step the optimizers, and a DataLoader is read once.
     automatic = rereads_loaders = False
+    # The earliest format of a saved fit that it can go on from.
+    earliest_format = 1
 
     def __init__(self, model: Trainable, settings: FitSettings) -> None:
         self.model, self.settings = model, settings
         algorithm = ALGORITHMS[settings.optimizer]
         self.members = [algorithm(member, **settings.options) for member in model.variational_members()]
-        self.backbone = BackboneFit(model) if model.has_backbone else None
-        self.algorithms: list[Algorithm] = [*self.members, *filter(None, [self.backbone])]
+        self.algorithms: list[Algorithm] = list(self.members)
         self._refiner = ClosureOptimizer(model)
-        refines = bool(model.fit_settings()) and not self.backbone
-        self.optimizers = [one.optimizer for one in self.algorithms] + [self._refiner] * refines
         self.epoch, self.attached, self.started = 0, False, False
         self._progress: dict[int, dict[str, float]] = {}
         self._outcome: dict[str, Any] | None = None
@@ -75,7 +66,7 @@ class Schedule:
         return {parameter.name: parameter.default for parameter in parameters}
 
     def configure_optimizers(self, trainer: Any) -> list[Any]:
-        return self.optimizers
+        return [one.optimizer for one in self.algorithms] + [self._refiner] * bool(self.model.fit_settings())
 
     @property
     def group(self) -> ProcessGroup:
@@ -93,8 +84,6 @@ class Schedule:
         return self.algorithms[0].num_batches
 
     def _is_running(self, algorithm: Algorithm) -> bool:
-        if self.backbone and not self.backbone.finished:
-            return algorithm is self.backbone
         return not algorithm.finished and algorithm.epoch < (self.settings.max_epochs or algorithm.max_epochs)
 
     @property
@@ -128,32 +117,33 @@ class Schedule:
 
         `skipped` counts the user's rows that are not in the `store`, so that later rows are numbered as the user would.
         """
-        sampled = self.settings.optimizer == "gibbs"
-        self.redundancy, loader_batches = None, self._loader.num_batches if self._loader else None
-        if self.model.fit_settings():
-            self.redundancy = group.broadcast(self.model.choose_redundancy(store.read(0, MAX_ROWS), sampled))
-        self.weight_scale = 1 / (self.redundancy or 1) / (_mean_weight(store, group) if self.backbone else 1)
+        self.redundancy = group.broadcast(self._choose_redundancy(store))
+        self.weight_scale = self._weight_scale(store, group)
         store = store if self.weight_scale == 1 else store.scaled(self.weight_scale)
         for index, algorithm in enumerate(self.members):
-            view = partial(self.model.member_rows, member=index)
-            algorithm.attach(RowSource(algorithm.model, store, group, len(self.algorithms), view), loader_batches)
-        if self.backbone:
-            self.backbone.source = RowSource(self.members[-1].model, store, group, 2, self.backbone.view)
-            self.backbone.num_batches = self.num_batches
+            source = RowSource(
+                algorithm.model, store, group, len(self.algorithms), partial(self.model.member_rows, member=index)
+            )
+            algorithm.attach(source, self._loader.num_batches if self._loader else None)
         self._fresh = group.broadcast(not (self.settings.warm_start and self.model.initialized))
-        if self.model.prepare:
+        if prepare := self._preparation():
             rows, whole = self.source.refinement_rows(self.model.max_refinement_rows, in_order=False)
             if group.is_leader:
-                self.model.prepare(RefinementRows(rows, whole, self._recording), self._fresh)
+                prepare(RefinementRows(rows, whole, self._recording), self._fresh)
             group.share_state(self.model)
-        if self.backbone:
-            self.backbone.model.stream.start(self.source.num_rows + skipped, self.weight_scale)
-        counts = group.gather(self.model.count_outliers(self.source.store.blocks(BLOCK_ROWS)))
-        self._outliers = None if None in counts else sum(filter(None, counts))
-        if self._outliers and group.is_leader:
-            log_notes(self.model.outlier_notes(self._outliers, self.source.num_rows))
         check_same_in_all(group, self.description(), self.model.metadata.get("columns"))
         self.attached = True
+
+    def _choose_redundancy(self, store: RowStore) -> float | None:
+        if not self.model.fit_settings():
+            return None
+        return self.model.choose_redundancy(store.read(0, MAX_ROWS), sampled=self.settings.optimizer == "gibbs")
+
+    def _weight_scale(self, store: RowStore, group: ProcessGroup) -> float:
+        return 1 / (self.redundancy or 1)
+
+    def _preparation(self) -> Callable[[RefinementRows, bool], None] | None:
+        return self.model.prepare
 
     def description(self) -> dict[str, Any]:
         """All that decides the fit's course, apart from its rows."""
@@ -169,15 +159,11 @@ class Schedule:
         settings, states = self.settings, [] if saved is None else saved["members"]
         for algorithm in self.members:
             algorithm.model.fence.told = True
-        if self.backbone:
-            self.backbone.begin(
-                settings.seed, self._fresh, self._recording, None if saved is None else saved["backbone"]
-            )
         for index, algorithm in enumerate(self.members):
             # The first member is the model that a fit of one would give.
             seed = seeded(settings.seed, index, 3).initial_seed() if index else settings.seed
             member, source = algorithm.model, algorithm.source
-            if index < len(states) or member.started_by_backbone:
+            if index < len(states) or self._is_started(member):
                 algorithm.start(seed, settings.tolerance, fresh=False)
                 if index < len(states):
                     algorithm.load_state(states[index])
@@ -200,11 +186,14 @@ class Schedule:
         warn_of_gross_rows(self.model, self.source.store.blocks(BLOCK_ROWS), self.source.store.place)
         self.started = True
 
+    def _is_started(self, member: Any) -> bool:
+        """Whether an earlier stage has given the `member` its start."""
+        return False
+
     def state(self) -> dict[str, Any]:
         """All that `start` needs to go on, between two steps. An unfinished refinement begins again."""
         members = [algorithm.state() for algorithm in self.members]
-        state = {"epoch": self.epoch, "members": members, "progress": self._progress, "refined": self._refined}
-        return state | ({"backbone": self.backbone.state()} if self.backbone else {})
+        return {"epoch": self.epoch, "members": members, "progress": self._progress, "refined": self._refined}
 
     def batches(self) -> Iterator[list[Rows | None]]:
         """What is left of the epoch: for each step, a batch for every member that is running."""
@@ -227,7 +216,7 @@ class Schedule:
             batch, scale = [joined[0]] * len(self.algorithms), joined[1] * self.weight_scale
         progress = self._step(batch, scale, stepper, last)
         # An ensemble's members would draw over each other.
-        curves = [curve for one in filter(None, [self.backbone, self.members[-1]]) for curve in one.curves]
+        curves = [curve for one in self.algorithms[len(self.members) - 1 :] for curve in one.curves]
         for algorithm in self.algorithms:
             algorithm.curves.clear()
         return Step(curves=tuple(curves), progress=progress if last else None)
@@ -240,7 +229,7 @@ class Schedule:
             for number, (algorithm, batch) in enumerate(zip(self.algorithms, batches, strict=True)):
                 if batch is not None and self._is_running(algorithm) and algorithm.steps_done == index:
                     figures = algorithm.advance(batch, scale, stepper, last)
-                    if algorithm is self.backbone:
+                    if algorithm not in self.members:
                         progress = figures
                     elif figures and not algorithm.model.quick:
                         self._progress[number] = figures
@@ -260,10 +249,6 @@ class Schedule:
                 algorithm.source.clear_cache()
                 algorithm.source.agree_on_model()
             self._outcome = _merged([one.model.metadata["fit"] for one in self.members if not one.model.quick])
-            if self.backbone:
-                self._outcome["epochs"] += self.backbone.epoch
-                self._refined = self.backbone.outcome()
-                self.backbone.source.clear_cache()
         return self._outcome
 
     def _refinement(self) -> Rounds:
@@ -301,8 +286,6 @@ class Schedule:
         if self.source.group.is_leader:
             with torch.no_grad():
                 self.model.review(data)
-        if self._outliers is not None:
-            outcome = outcome | {"outliers": self._outliers}
         if self.redundancy is not None:
             outcome = outcome | {"redundancy": self.redundancy}
         self.model.metadata["fit"] = outcome | ({"refinement": self._refined} if self._refined else {})

@@ -1,5 +1,6 @@
 """The training rows: shuffled minibatches, and exact passes over all of them."""
 
+import copy
 import math
 import sys
 from collections.abc import Callable, Iterator
@@ -58,6 +59,13 @@ class RowSource:
         self.max_default_batch = group.broadcast(sys.maxsize if in_memory else MAX_STREAM_BATCH * group.size)
         self.cache_bytes = CACHE_BYTES // members if in_memory else 0
         self.clear_cache()
+
+    def viewed(self, model: VariationalModel[Any], view: Callable[[Rows], Rows]) -> "RowSource":
+        """The same rows for another `model`, with a cache of their own."""
+        other = copy.copy(self)
+        other.model, other.view = model, view
+        other.clear_cache()
+        return other
 
     def clear_cache(self) -> None:
         self._cache: list[Any] = []

@@ -4,9 +4,9 @@ from benchmarks import classes
 from benchmarks.classification import parkinsons_folds
 
 
-def test_a_method_is_called_a_blend_if_it_is_one():
+def test_a_method_is_called_a_table_model_if_it_is_one():
     for name, estimator, _ in classes.methods(pd.DataFrame({"x": [0.0]}), 0):
-        assert name.startswith("Blend") == getattr(estimator, "blend", False)
+        assert name.startswith("TableModel") == getattr(estimator, "blend", False)
 
 
 def test_folds_by_subject_keep_a_subject_on_one_side(tmp_path, monkeypatch):

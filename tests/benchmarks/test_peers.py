@@ -52,7 +52,7 @@ def test_the_suite_names_missing_peers_and_goes_on_from_its_cache(tmp_path, monk
     monkeypatch.setattr(peer_models, "TREES", 3)
     monkeypatch.setattr(peer_runs, "LATENCY_SECONDS", 0)
     monkeypatch.setattr(peer_runs, "DPGLM", lambda *sizes: mv.DPGLM(*sizes, truncation=3))
-    for method in ("blend", "refined ensemble"):
+    for method in ("table model", "refined ensemble"):
         monkeypatch.setitem(peer_runs.OURS, method, lambda model: mv.Ensemble(model, 2, False))
 
     def printed():

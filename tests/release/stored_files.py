@@ -14,7 +14,7 @@ import torch
 
 import mvdp_torch as mv
 from mvdp_torch.estimators import DPGLMRegressor
-from mvdp_torch.training.algorithms import networks
+from mvdp_torch.training.table import networks
 from tests.release.surface import run, write_table
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

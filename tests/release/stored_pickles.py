@@ -8,7 +8,7 @@ import joblib
 
 import mvdp_torch as mv
 from mvdp_torch import estimators
-from mvdp_torch.training.algorithms import networks
+from mvdp_torch.training.table import networks
 from tests.release.stored_files import FIXTURES, FRAME, Y
 
 TARGET = Y[:, 0].numpy()

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import shutil
 
 import joblib
@@ -45,6 +46,31 @@ def test_a_resume_file_goes_on_to_the_same_result(path, tmp_path, monkeypatch):
     assert answers(model) == recorded(path.with_suffix(".resume.json"))
 
 
+@pytest.mark.parametrize(
+    "build", [lambda: mv.Blend(mv.DPGLM(2, 1, truncation=3)), lambda: mv.TableModel(2, 1, truncation=3)]
+)
+def test_a_blend_s_stopped_fit_goes_on_to_the_same_result(build, tmp_path, monkeypatch):
+    folder = FIXTURES / "format_3" / "stopped_blend"
+    monkeypatch.setattr("mvdp_torch.training.table.networks.step_budget", lambda *sizes: 200)
+    monkeypatch.setattr("mvdp_torch.models.table.backbone.Backbone.start", None)
+    model = mv.fit(build(), X, Y, max_epochs=3, resume=shutil.copy(folder / "fit", tmp_path))
+    assert answers(model) == pytest.approx(json.loads((folder / "answers.json").read_text()), rel=1e-3)
+
+
+@stored("format_3/blend*.ckpt")
+def test_a_blend_of_format_3_is_a_table_model_that_no_later_tuning_changes(path, monkeypatch):
+    for constant in (
+        "models.table.backbone.NETWORK_SPREAD",
+        "posteriors.experts.UNUSED_SCALE",
+        "models.table.encoder.inputs.LINEAR_REACH",
+    ):
+        monkeypatch.setattr(f"mvdp_torch.{constant}", 0.1)
+    model = mv.load(path)
+    assert type(model) is mv.TableModel and isinstance(model, mv.Blend)
+    assert answers(model) == recorded(path.with_suffix(".json"))
+    assert model.task != "regression" or model.summary().estimate.notna().all()
+
+
 @stored("*/run")
 def test_a_run_on_text_columns_predicts_what_it_did(path, tmp_path):
     run("predict", f"checkpoint={path}", f"input={path / 'table.csv'}", f"output={tmp_path / 'now.csv'}")
@@ -70,7 +96,7 @@ def test_a_default_detector_stopped_mid_stream_carries_on(path):
 def test_every_class_that_can_be_saved_has_a_fixture():
     saved = {type(mv.load(path)).__name__ for path in FIXTURES.glob("*/*.ckpt")}
     assert saved >= {name for name in mv.__all__ if name.startswith("DP") or name.endswith("Regression")}
-    assert saved >= {"Blend", "ChangepointDetector", "DPGLMRegressor", "Ensemble", "RegressionAdjustment"}
+    assert saved >= {"Blend", "TableModel", "ChangepointDetector", "DPGLMRegressor", "Ensemble", "RegressionAdjustment"}
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -83,3 +109,4 @@ def test_a_pickled_estimator_gives_the_answers_it_gave_also_when_stored_again(pa
         mv.load(tmp_path / "again.ckpt"),
     ):
         assert stored_pickles.answers(estimator) == recorded(path.with_suffix(".json"))
+    assert set(re.findall(rb"c(mvdp_torch[\w.]*)\n", pickle.dumps(estimator, protocol=2))) == {b"mvdp_torch.estimators"}

@@ -16,7 +16,7 @@ from mvdp_torch.cli import train
 from mvdp_torch.cli.tasks import Regression
 from mvdp_torch.models.ensemble import refinement
 from mvdp_torch.training import source
-from mvdp_torch.training.algorithms import networks
+from mvdp_torch.training.table import networks
 
 RANK, DDP = int(os.environ["RANK"]), {"strategy": "ddp"}
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}

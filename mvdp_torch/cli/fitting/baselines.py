@@ -9,7 +9,7 @@ from torch.distributions import Bernoulli, Categorical
 
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.distributions import StudentTMixture
-from mvdp_torch.models.blend.encoder.ramps import fitted_scaler
+from mvdp_torch.models.table.encoder.ramps import fitted_scaler
 
 MAX_ROWS, MAX_CELLS = 20_000, 2_000_000
 # The degrees of freedom of a Student-t that stands in for a normal.

@@ -15,7 +15,7 @@ from mvdp_torch.cli.streaming import Streamed
 from mvdp_torch.core.outliers import LEFT_OUT
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.formats.writing import write_csv
-from mvdp_torch.models.blend.outliers import GROSS
+from mvdp_torch.models.table.outliers import GROSS
 from mvdp_torch.training.gross_rows import warn_of_gross_rows
 
 

@@ -22,10 +22,11 @@ from mvdp_torch.cli.sources import Splits
 from mvdp_torch.cli.streaming import Streamed
 from mvdp_torch.cli.tasks import Task, label_probabilities
 from mvdp_torch.data.dataset import Dataset
+from mvdp_torch.data.features.notes import counted
 from mvdp_torch.data.formats.writing import write_csv
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.evaluation.thresholds import f1_threshold
-from mvdp_torch.models.blend.outliers import GROSS
+from mvdp_torch.models.table.outliers import GROSS
 from mvdp_torch.training.checkpoint import save
 from mvdp_torch.training.fit import fit
 
@@ -53,6 +54,20 @@ def _fit_metrics(model: Any, seconds: float) -> dict[str, float]:
         **({"train/redundancy": outcome["redundancy"]} if "redundancy" in outcome else {}),
         **({"train/refinement_steps": outcome["refinement"]["steps"]} if "refinement" in outcome else {}),
     }
+
+
+def _stages(outcome: dict[str, Any], optimizer: str) -> str:
+    """What trained each part of the default model."""
+    steps, (epochs, batches) = outcome["refinement"]["steps"], (outcome["head"][key] for key in ("epochs", "batches"))
+    networks = (
+        f"The networks took {counted(steps, 'step')} of AdamW and Muon." if steps else "No networks were trained."
+    )
+    head = f"{counted(epochs * batches, 'step')} of {optimizer}"
+    if optimizer == "svrg":
+        head = (
+            f"{head} on minibatches" if batches > 1 else f"{counted(epochs, 'exact step')}, as its rows made one batch"
+        )
+    return f"The linear regression was solved in closed form. {networks} The head took {head}."
 
 
 @dataclass
@@ -168,7 +183,7 @@ class Run:
         lines = {name: self.task.summary(own, self.level) for name, own in scores.items()}
         write_report(self.folder, model.label(), data, text, lines, self.reading)
 
-    def _print_fit(self) -> None:
+    def _print_fit(self, optimizer: str) -> None:
         metrics = self.metrics
         quality = f" ELBO: {metrics['train/elbo']:.4g} a row." if "train/elbo" in metrics else ""
         if r_hats := [value for name, value in metrics.items() if name.startswith("r_hat/")]:
@@ -176,7 +191,8 @@ class Run:
             quality = f" Worst R-hat: {max(r_hats):.3f}. Least effective sample size: {least:.0f}."
         if "train/threshold" in metrics:
             quality += f" Threshold: {metrics['train/threshold']:g}."
-        if steps := metrics.get("train/refinement_steps"):
+        stages = "head" in self.model.metadata["fit"]
+        if not stages and (steps := metrics.get("train/refinement_steps")):
             quality += f" Gradient steps: {steps:,}."
         ending = "Converged" if metrics["train/converged"] else "Stopped without converging"
         if "train/steps" in metrics:
@@ -189,6 +205,8 @@ class Run:
             f"{metrics['train/epochs']} ({metrics['train/seconds']:.1f} s). "
             f"Components: {metrics['train/active_components']}.{quality}"
         )
+        if stages:
+            print(_stages(self.model.metadata["fit"], optimizer))
         if (redundancy := metrics.get("train/redundancy", 1)) > 1:
             print(f"Taken as a dense recording: {redundancy:g} consecutive rows counted as one (ensemble.redundancy).")
 
@@ -197,8 +215,8 @@ class Run:
         for label, text in self.task.summary(scores, self.level).items():
             print(f"  {label:<20}{text}")
 
-    def print_summary(self) -> None:
-        self._print_fit()
+    def print_summary(self, optimizer: str) -> None:
+        self._print_fit(optimizer)
         data, folder = self.data, self.folder
         some = f"{len(data.train):,} of the" if isinstance(data, Streamed) else "the"
         rows = f"{len(data.test):,} held-out rows" if len(data.test) else f"{some} training rows (none were held out)"

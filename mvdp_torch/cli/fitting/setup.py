@@ -16,12 +16,11 @@ from mvdp_torch.cli.sources import MODELS_FOR, Needs, Splits, roles_of
 from mvdp_torch.cli.streaming import Streamed
 from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.core.inputs import check_choice
-from mvdp_torch.data.features.notes import log_notes
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.adjustment import check_neighbors
 from mvdp_torch.models.assembly import assemble, embeds
-from mvdp_torch.models.blend.outliers import BETA
 from mvdp_torch.models.network import Network
+from mvdp_torch.models.table.outliers import BETA
 from mvdp_torch.training.algorithms import ALGORITHMS
 from mvdp_torch.training.distributed import DISTRIBUTED_ARGUMENTS, ProcessGroup
 from mvdp_torch.training.fit import fit
@@ -98,10 +97,11 @@ def model_builder(settings: Settings) -> Callable[..., Any]:
         _check_stands_alone(settings)
         return partial(build_network, settings, **model_options)
     around = _assembly(settings, model_class)
-    log_notes(f"encoder.{name} has no effect on this model." for name in encoder_settings(settings))
+    if "_target_" in (encoder := encoder_settings(settings)):
+        raise InputError("Only model=network takes an encoder._target_.")
 
     def build(*sizes: int, **options: Any) -> Any:
-        return assemble(model_class, sizes, model_options | options, **around)
+        return assemble(model_class, sizes, model_options | options, encoder=encoder, **around)
 
     return build
 

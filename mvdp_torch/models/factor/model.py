@@ -72,7 +72,7 @@ class DPLatentFactor(VariationalModel[Cells]):
         (torch.Size([5, 2]), torch.Size([5, 2]))
     """
 
-    takes_missing_inputs = screens_outliers = blendable = accompanies_head = True
+    takes_missing_inputs = screens_outliers = blendable = True
     draws_end_with_prior = forgets_by_em = False
     sampler = LatentFactorSampler
     posterior: LatentFactorPosterior

@@ -46,6 +46,7 @@ class NetworkSchedule:
     automatic = True
     # Whether a DataLoader is read in every epoch, rather than once.
     rereads_loaders = True
+    earliest_format = 1
     source: Batches
 
     def __init__(self, model: Network, settings: FitSettings) -> None:

@@ -1,0 +1,55 @@
+"""From the state of a blend of format 3 to that of a `TableModel`."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import nn
+
+# A key that only a blend with a head had.
+MARK = "backbone.sources"
+RENAMED = {"target.": "warp.", "plan.": "compression.", "backbone.shared.": "backbone.linear."}
+# What that version's code had for the numbers that a state now holds.
+CONSTANTS = {
+    "linear_reach": 8.0,
+    "max_ahead": 20.0,
+    "max_input": 6.0,
+    "max_variance": 3.0,
+    "network_spread": 0.7,
+    "unused_df": 4.0,
+    "unused_scale": 1.5,
+    "usual_leverage": 2.0,
+}
+# Its sizes, which were not yet settings.
+ENCODER = {"size": 8, "width": 64, "num_basis": None, "lr": 0.012, "max_steps": None}
+
+
+def migrated(state: Mapping[str, Any], model: nn.Module) -> dict[str, Any]:
+    """A blend's `state` under the keys of `model`, a `TableModel`."""
+    # The head was the last member.
+    members = (
+        {"members.0.": "factors.", "members.1.": "head."}
+        if "members.1.initialized" in state
+        else {"members.0.": "head."}
+    )
+    renamed = RENAMED | members
+    starts = re.compile("^(" + "|".join(map(re.escape, renamed)) + ")")
+    names = ((key, key.rpartition(".")[2]) for key in model.state_dict())
+    constants = {key: torch.tensor(CONSTANTS[name], dtype=torch.float64) for key, name in names if name in CONSTANTS}
+    return constants | {starts.sub(lambda match: renamed[match[0]], key): value for key, value in state.items()}
+
+
+def upgraded_fit(contents: dict[str, Any], model: Any, description: Mapping[str, Any]) -> dict[str, Any]:
+    """A resume file's `contents` for the fit of `model` that has this `description`. Only a blend's need changing."""
+    if MARK not in contents["state_dict"] or "model.max_steps" not in description:
+        return contents
+    saved = contents["settings"]
+    # The blend's options were the ensemble's, and its member's truncation was capped.
+    settings = {name.replace("ensemble.", "model."): value for name, value in saved.items()}
+    settings |= {f"model.{name}": value for name, value in ENCODER.items()} | {"model": description["model"]}
+    settings |= {name: description[name] for name in ("model.truncation", "model.in_features")}
+    return contents | {
+        "settings": {name: settings.get(name, value) for name, value in description.items()},
+        "state_dict": migrated(contents["state_dict"], getattr(model, "table", model)),
+    }

@@ -1,0 +1,82 @@
+"""What a `TableModel` decides from a sample of the rows before its first step."""
+
+import torch
+
+from mvdp_torch.core.inputs import Rows, split_censored
+from mvdp_torch.data.features.columns import Date
+from mvdp_torch.data.features.notes import log_notes
+from mvdp_torch.data.features.roles import Roles
+from mvdp_torch.errors import InputError
+from mvdp_torch.models.table.columns import compression_widths
+from mvdp_torch.models.table.effects import Pilot
+from mvdp_torch.models.table.encoder.ramps import SAMPLE_ROWS, standardised
+from mvdp_torch.models.table.model import TableModel
+from mvdp_torch.models.table.outliers import Screen
+from mvdp_torch.models.table.roles import dated_column
+from mvdp_torch.models.table.rows import to_latent
+from mvdp_torch.models.table.support import check_named_supports, is_whole
+from mvdp_torch.models.table.updating.stream import Stream
+from mvdp_torch.models.trainable import RefinementRows
+
+TIME_NOTE = (
+    "Column {name!r} is taken as the rows' time, along which a trend carries on; time= (data.time=) names another."
+)
+
+
+def prepare(model: TableModel, data: RefinementRows, fresh: bool) -> None:
+    """Find the gross errors. For a `fresh` fit, choose the supports and the columns' scales too."""
+    rows, columns = data.shuffled(), model.role_columns()
+    _check_censoring(model, rows)
+    screen = Screen(len(model.screen.targets)).to(model.screen.needed)
+    screen.fit(rows, model.config["beta"], data.whole, columns.groups)
+    rows = screen.clean(rows).with_weight()
+    check_named_supports(model.warp.asked, model.target_names, rows.y)
+    if fresh:
+        _choose_scales(model, rows, columns)
+    model.screen.load_state_dict(screen.state_dict())
+    model.stream, latent, roles = Stream().to(rows.x), to_latent(model, rows), model.backbone.roles
+    timed, model.pilot = roles.columns.time is not None, Pilot(len(columns.groups), len(screen.targets)).to(rows.x)
+    for one in model.effects:
+        one.start(timed)
+    if model.task == "regression" and (model.effects or not latent.observed.is_normal):
+        model.pilot.fit(
+            roles.inputs(latent.x, with_time=False), roles.place(latent.x), latent.observed, latent.weight, timed
+        )
+
+
+def _check_censoring(model: TableModel, rows: Rows) -> None:
+    y, censored = split_censored(rows.y, model.out_features)
+    for name, known in zip(model.target_names, () if censored is None else (~censored & ~y.isnan()).T, strict=False):
+        if not known.any():
+            raise InputError(f"Every value of {name!r} is censored, so nothing says how large they are.")
+
+
+def _choose_scales(model: TableModel, rows: Rows, columns: Roles) -> None:
+    """Choose the targets' warps, a time column if none was named, its cycles, and the inputs to compress."""
+    (y, censored), roles, encoder = split_censored(rows.y, model.out_features), model.backbone.roles, model.encoder
+    x, _, weight = rows.take(slice(SAMPLE_ROWS))
+    assert weight is not None
+    roles.start(columns, rows.x)
+    if columns.exposure is None:
+        inputs = standardised(roles.inputs(x), weight)
+        log_notes(model.warp.prepare(y, Rows(inputs, y[: len(x)], weight), model.target_names, censored))
+        z = model.warp.latent(y[: len(x)])
+    else:
+        whole = torch.tensor(list(map(is_whole, model.warp.asked, y.T)))
+        model.head.prepare(y, rows.x[:, columns.exposure], rows.weight, whole)
+        z = model.head.observed(y[: len(x)], x[:, columns.exposure]).first_mean()
+    z = standardised(z, weight)
+    if columns.time is None and model.task == "regression" and (dated := dated_column(encoder, x, z)) is not None:
+        roles.start(columns := columns._replace(time=dated), rows.x)
+        log_notes([TIME_NOTE.format(name=_source_name(model, dated))])
+    elif columns.time is not None and not (
+        encoder and isinstance(encoder.column(_source_name(model, columns.time)), Date)
+    ):
+        roles.seek_cycles(x, z)
+    named = torch.tensor([column for _, column in columns.items()], dtype=torch.long, device=x.device)
+    model.compression.assign(widths=compression_widths(x, z).index_fill(0, named, 0.0) * model.compresses_columns)
+
+
+def _source_name(model: TableModel, position: int) -> str:
+    assert model.encoder is not None
+    return model.encoder.features[int(model.sources()[position])]
