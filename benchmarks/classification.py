@@ -26,8 +26,8 @@ PROBIT_SETS = {"car_evaluation": 0.1, "synthetic_control": 0.4, "waveform": 0.02
 MULTILABEL_SETS = {"yeast": 1500, "scene": 1211}
 COLUMNS = ["Data", "Score", "TableModel", "Paper's model", "Logistic", "SVM"]
 PREAMBLE = """
-"TableModel" is the estimator at its defaults. "Paper's model" is the same estimator with blend=False, which fits the plain
-model that the cell names. F1 is at a probability of 0.5; in brackets, at the threshold that it chose on
+"TableModel" is the estimator at its defaults. "Paper's model" is the same estimator with blend=False, which fits the
+plain model that the cell names. F1 is at a probability of 0.5; in brackets, at the threshold that it chose on
 held-back training rows."""
 
 

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mvdp_torch.core.inputs import check_counts
 from mvdp_torch.core.plain import plain
 from mvdp_torch.data.features.notes import log_notes
 from mvdp_torch.data.features.roles import Roles
@@ -93,6 +94,10 @@ def assemble(
     """
     if blend not in (True, False):
         raise InputError(f"blend must be True or False, not {blend!r}.")
+    if refine not in (True, False, None):
+        raise InputError(f"refine must be True or False, not {refine!r}.")
+    if size is not None:
+        check_counts(size=size)
     embedded = embeds(model_class, options, blend, refine, sampled)
     if not embedded and (roles := Roles.checked(group, time, exposure)):
         raise InputError(NEEDS_A_HEAD.format(name=roles.items()[0][0]))

@@ -126,7 +126,9 @@ class Trainable(Readable, nn.Module):
         raise NotImplementedError
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        whole = any(prefix + name in state_dict for name in ("initialized", "members.0.initialized"))
+        whole = any(
+            prefix + name in state_dict for name in ("initialized", "head.initialized", "members.0.initialized")
+        )
         for module in self.modules():
             if isinstance(module, ResizableBuffers):
                 module.loading_whole = whole

@@ -118,7 +118,7 @@ def test_growth_multiplies_the_rows_the_columns_and_the_classes(benchmark, monke
     ("arguments", "message"),
     [
         ("tables --sets yacht", "unknown data set 'yacht'"),
-        ("growth --sets yacht", "classes and studies suites only"),
+        ("growth --sets yacht", "studies and layers suites only"),
         ("tables --sets ames", "point MVDP_DATA_DIR"),
         ("uci --sets yacht", "no column 'y'"),
     ],

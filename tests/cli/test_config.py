@@ -9,6 +9,7 @@ from hydra.utils import get_object
 from omegaconf import OmegaConf
 
 import mvdp_torch as mv
+from mvdp_torch.cli.fitting.network import make_head
 from mvdp_torch.cli.runs.command import config_path
 from mvdp_torch.cli.runs.overrides import quote_arguments
 from mvdp_torch.cli.tasks import TASKS
@@ -35,7 +36,7 @@ def load(path):
 def test_model_configs_mirror_the_constructors(path):
     options = load(path).get("model") or load(path)
     model_class = get_object(options.pop("_target_"))
-    assert options == defaults(model_class)
+    assert options == defaults(make_head if model_class is mv.Network else model_class)
     assert (options.get("task") or model_class.task) in TASKS
 
 

@@ -66,6 +66,6 @@ def test_a_built_in_name_cannot_be_taken():
         mv.register(type("DPGLM", (mv.DPGLM,), {"__module__": "mine"}))
 
 
-@pytest.mark.parametrize("path", sorted(importlib.import_module("mvdp_torch.aliases").MOVED.items()))
+@pytest.mark.parametrize("path", sorted(importlib.import_module("mvdp_torch.legacy.aliases").MOVED.items()))
 def test_a_released_import_path_is_the_module_itself(path):
     assert importlib.import_module(path[0]) is importlib.import_module(path[1])

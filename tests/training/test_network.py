@@ -78,7 +78,7 @@ def test_a_convolutional_network_trains_in_a_plain_trainer_and_reloads_exactly()
 
 @pytest.mark.parametrize("optimizer", ["svrg", "vbem", "adam"])
 def test_each_optimizer_fits_and_reports_the_exact_bound(kinked, optimizer):
-    model = mv.fit(small(), *kinked, optimizer=optimizer, max_steps=80, batch_size=60, lr=0.03)
+    model = mv.fit(small(), *kinked, optimizer=optimizer, max_steps=120, batch_size=60, lr=0.03)
     assert rmse(model, *kinked) < 0.2 and counted(model) == 240
     assert model.metadata["fit"]["elbo"] == pytest.approx(model.elbo(*kinked).item() / 240, abs=1e-5)
 

@@ -20,7 +20,7 @@ class TableModelWithFactors(TableModel):
         self, in_features: int, out_features: int, task: str, factors: Mapping[str, Any], **options: Any
     ) -> None:
         super().__init__(in_features, out_features, task, **options)
-        self.config["factors"] = dict(factors)
+        self.config["factors"], self.arguments = dict(factors), self.config
         # The factors are of the raw columns.
         self.compresses_columns = self.measures_redundancy = False
         self.factors = DPLatentFactor(in_features, out_features, task, **factors)

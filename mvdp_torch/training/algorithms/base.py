@@ -82,6 +82,8 @@ class Algorithm(ABC):
             setattr(self, name, state[name])
         if state["optimizer"] is not None:
             self.optimizer.load_state_dict(state["optimizer"])
+            # Older files lack the closed-form optimizers' step size.
+            self.optimizer.param_groups[0].setdefault("lr", 1.0)
 
     def batches(self) -> Iterator[Rows]:
         """The epoch's `num_batches` batches, in an order fixed by the seed and the epoch."""

@@ -7,7 +7,8 @@ import torch
 
 import mvdp_torch as mv
 from mvdp_torch.estimators import DPGLMRegressor
-from mvdp_torch.models.table import backbone, updating
+from mvdp_torch.models.table import backbone
+from mvdp_torch.models.table.updating import learning
 
 RNG = np.random.default_rng(0)
 X, NOISE, FIRST = RNG.normal(size=(1500, 2)), 0.3 * RNG.normal(size=1500), 100
@@ -68,7 +69,7 @@ def test_the_update_is_the_exact_posterior_of_all_the_rows(model):
 
 
 def test_a_saved_stream_resumes_exactly_and_does_not_grow(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(updating, "RECENT_ROWS", 200)
+    monkeypatch.setattr(learning, "RECENT_ROWS", 200)
     monkeypatch.setattr("mvdp_torch.changepoint.watch.RECENT_ROWS", 200)
     monkeypatch.setattr("mvdp_torch.models.table.sample.MAX_ROWS", 200)
     y = MEAN + NOISE + 2 * (np.arange(1500) >= 695)
@@ -87,8 +88,8 @@ def test_bad_rows_or_an_interrupt_leave_the_model_as_it_was(model, monkeypatch):
     for arguments, options in ((X[:9], MEAN[:8]), {}), ((X[:9], MEAN[:9]), {"censored": [True]}):
         with pytest.raises(mv.InputError, match="rows"):
             model.partial_fit(*arguments, **options)
-    calls, watch = iter(range(3)), updating.watch
-    monkeypatch.setattr(updating, "watch", lambda *given: [next(calls), watch(*given)][1])
+    calls, watch = iter(range(3)), learning.watch
+    monkeypatch.setattr(learning, "watch", lambda *given: [next(calls), watch(*given)][1])
     with pytest.raises((StopIteration, RuntimeError)):
         model.partial_fit(X, MEAN)
     torch.testing.assert_close(model.model_.state_dict(), before, rtol=0, atol=0)

@@ -1,10 +1,11 @@
 """Several small networks that learn which columns to use, as one batched module."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mvdp_torch.core.buffers import accept_old_names
 from mvdp_torch.models.table.encoder.ramps import Ramps, cells_of
 from mvdp_torch.nn import MLPEnsemble
 
@@ -28,7 +29,12 @@ class Networks(MLPEnsemble):
     def __init__(self, size: int, width: int) -> None:
         super().__init__(0, 1, size, width)
         self.declare("column_scales whitening", " ".join(["source", "unit", *Ramps._fields]))
-        accept_old_names(self, gates="column_scales")
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Format 3's name, which the networks in a stopped fit's state have too.
+        if prefix + "gates" in state_dict:
+            state_dict[prefix + "column_scales"] = state_dict.pop(prefix + "gates")
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def empty_like(self) -> "Networks":
         return Networks(self.size, self.width)

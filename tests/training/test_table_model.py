@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import mvdp_torch as mv
 from mvdp_torch.training import source
-from mvdp_torch.training.algorithms import backbone, networks
+from mvdp_torch.training.table import backbone, networks
 from tests.training.test_module import in_empty_folder, loader, trainer  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
