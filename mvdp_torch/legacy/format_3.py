@@ -9,7 +9,15 @@ from torch import nn
 
 # A key that only a blend with a head had.
 MARK = "backbone.sources"
-RENAMED = {"target.": "warp.", "plan.": "compression.", "backbone.shared.": "backbone.linear."}
+RENAMED = {
+    "target.": "warp.",
+    "plan.": "compression.",
+    "backbone.shared.": "backbone.linear.",
+    "pilot.overdispersion": "linearisation.overdispersion",
+    "pilot.between": "group_levels.loc",
+    **{f"pilot.{name}": f"group_levels.{name}" for name in ("inputs", "basis")},
+    **{f"screen.{name}": f"screen.start.{name}" for name in ("widths", "inputs", "basis", "medians")},
+}
 # What that version's code had for the numbers that a state now holds.
 CONSTANTS = {
     "linear_reach": 8.0,
@@ -37,7 +45,42 @@ def migrated(state: Mapping[str, Any], model: nn.Module) -> dict[str, Any]:
     starts = re.compile("^(" + "|".join(map(re.escape, renamed)) + ")")
     names = ((key, key.rpartition(".")[2]) for key in model.state_dict())
     constants = {key: torch.tensor(CONSTANTS[name], dtype=torch.float64) for key, name in names if name in CONSTANTS}
-    return constants | {starts.sub(lambda match: renamed[match[0]], key): value for key, value in state.items()}
+    state = {starts.sub(lambda match: renamed[match[0]], key): value for key, value in state.items()}
+    # A `Blend` passes a `TableModel`'s own state through here too.
+    if "pilot.loc" in state:
+        _migrate_screen(state)
+        _migrate_pilot(state)
+    return constants | state
+
+
+def _migrate_screen(state: dict[str, Any]) -> None:
+    """Its regression, which was kept, becomes a robust start that is never dropped."""
+    empty, size = state.pop("screen.needed").new_zeros(0), 1 + len(state["screen.start.basis.linear_scale"])
+    size += len(state["screen.start.basis.centres"])
+    targets = [key.removesuffix("fills") for key in state if key.endswith(".fills")]
+    knees, loc, root = (empty.new_zeros(len(targets), *[size] * dims) for dims in range(3))
+    for index, target in enumerate(targets):
+        coefficients, covariance_root = state.pop(target + "loc"), state.pop(target + "root")
+        state[target + "bias"] = empty.new_zeros(())
+        if len(coefficients):
+            knees[index], loc[index], root[index] = state[target + "knee"], coefficients, covariance_root
+        else:
+            state[target + "log_shares"] = empty
+    state |= {"screen.keys": empty, "screen.probabilities": empty}
+    state |= {"screen.start.knees": knees, "screen.start.loc": loc.T, "screen.start.root": root}
+
+
+def _migrate_pilot(state: dict[str, Any]) -> None:
+    """Of that first mixed model, only the noise was still read once a fit had ended."""
+    pilot = {key: state.pop(key) for key in list(state) if key.startswith("pilot.")}
+    noises = [value.reshape(-1) for key, value in pilot.items() if key.endswith(".noise")]
+    empty = pilot["pilot.loc"].new_zeros(0)
+    state |= {"linearisation.loc": empty, "linearisation.noise": torch.cat([empty, *noises])}
+
+
+def had_pilot(state: Mapping[str, Any]) -> bool:
+    """Whether a blend's `state` has a first mixed model. That chose other folds, so its fit cannot go on."""
+    return any(key.endswith("pilot.loc") and len(value) for key, value in state.items())
 
 
 def upgraded_fit(contents: dict[str, Any], model: Any, description: Mapping[str, Any]) -> dict[str, Any]:

@@ -31,10 +31,10 @@ def boards(loggers: Iterable[Any]) -> list[TensorBoardLogger]:
     return [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
 
 
-def log_curves(trainer: Any, curves: Iterable[tuple[int, dict[str, float]]]) -> None:
-    """Log figures against the numbers of their steps, as often as the Trainer's `log_every_n_steps` says."""
+def log_curves(trainer: Any, curves: Iterable[tuple[int, dict[str, float]]], every: int | None = None) -> None:
+    """Log figures against the numbers of their steps: `every` so many, or as the Trainer's `log_every_n_steps` says."""
     for step, figures in curves:
-        for logger in trainer.loggers if step % max(trainer.log_every_n_steps, 1) == 0 else ():
+        for logger in trainer.loggers if step % (every or max(trainer.log_every_n_steps, 1)) == 0 else ():
             logger.log_metrics(figures, step)
 
 

@@ -16,6 +16,7 @@ from mvdp_torch.core.inputs import as_censored, as_tensor, as_weights, check_cou
 from mvdp_torch.core.plain import plain
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.evaluation.metrics import task_metrics
+from mvdp_torch.legacy.format_3 import had_pilot
 from mvdp_torch.models.registry import CLASSES, build, describe
 from mvdp_torch.models.trainable import Trainable
 from mvdp_torch.training.algorithms import check_can_share
@@ -191,6 +192,9 @@ class VariationalModule(pl.LightningModule):
             # Resumed on other rows, a checkpoint gives only its weights. Its optimizer state and progress are dropped.
             schedule.settings = self.settings._replace(warm_start=True)
         try:
+            if saved and "weights" in saved:
+                # Lightning loaded them before the rows were attached, which prepares the model anew.
+                self.load_state_dict(saved["weights"])
             schedule.start(self.trainer, saved)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             if not saved:
@@ -215,6 +219,7 @@ class VariationalModule(pl.LightningModule):
         step = self.schedule.advance(batch, batch_idx, last, self._step_optimizer)
         if self.loggers:
             log_curves(self.trainer, step.curves)
+            log_curves(self.trainer, step.few_steps, every=1)
         if step.progress is not None:
             self.progress = step.progress
             self.log_epoch(step.progress)
@@ -330,9 +335,10 @@ class VariationalModule(pl.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.model.metadata.update(checkpoint["hyper_parameters"].get("model", {}).get("metadata", {}))
-        self._saved = checkpoint.get("fit")
+        self._saved = checkpoint["fit"] | {"weights": checkpoint["state_dict"]} if "fit" in checkpoint else None
         fitting = self._trainer is not None and self.trainer.state.fn == "fit"
-        if fitting and checkpoint.get("format_version", FORMAT_VERSION) < self.schedule.earliest_format:
+        is_old = checkpoint.get("format_version", FORMAT_VERSION) < self.schedule.earliest_format
+        if fitting and (is_old or had_pilot(checkpoint["state_dict"])):
             warnings.warn(EARLIER_BLEND, FitWarning, stacklevel=2)
             checkpoint |= {"state_dict": self.state_dict(), "optimizer_states": [], "callbacks": {}, "epoch": 0}
             checkpoint.pop("loops", None)

@@ -14,7 +14,7 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from mvdp_torch.core.files import remove_leftovers
 from mvdp_torch.errors import FitWarning, InputError
-from mvdp_torch.legacy.format_3 import upgraded_fit
+from mvdp_torch.legacy.format_3 import had_pilot, upgraded_fit
 from mvdp_torch.training.checkpoint import EARLIER_BLEND, RESUME_FORMAT, read_archive, write_archive
 from mvdp_torch.training.settings import first_difference
 
@@ -70,7 +70,7 @@ class ResumeFile(pl.Callback):
         if not path.exists():
             return None
         contents = read_archive(path, RESUME_FORMAT, FORMAT_VERSION)
-        if contents["format_version"] < module.schedule.earliest_format:
+        if contents["format_version"] < module.schedule.earliest_format or had_pilot(contents.get("state_dict", {})):
             warnings.warn(EARLIER_BLEND, FitWarning, stacklevel=2)
             return None
         try:

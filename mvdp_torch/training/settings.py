@@ -31,6 +31,7 @@ class Step(NamedTuple):
     loss: Tensor | None = None  # for Lightning to descend, if the schedule leaves that to it
     curves: tuple[tuple[int, dict[str, float]], ...] = ()  # losses and step sizes, each with the number of its step
     progress: dict[str, float] | None = None  # the epoch's figures, if it has ended
+    few_steps: tuple[tuple[int, dict[str, float]], ...] = ()  # curves so short that every point is logged
 
 
 def first_difference(first: Mapping[str, Any], second: Mapping[str, Any]) -> str | None:

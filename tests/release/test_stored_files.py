@@ -52,7 +52,7 @@ def test_a_resume_file_goes_on_to_the_same_result(path, tmp_path, monkeypatch):
 def test_a_blend_s_stopped_fit_goes_on_to_the_same_result(build, tmp_path, monkeypatch):
     folder = FIXTURES / "format_3" / "stopped_blend"
     monkeypatch.setattr("mvdp_torch.training.table.networks.step_budget", lambda *sizes: 200)
-    monkeypatch.setattr("mvdp_torch.models.table.backbone.Backbone.start", None)
+    monkeypatch.setattr("mvdp_torch.models.table.backbone.Backbone.fit_basis", None)
     model = mv.fit(build(), X, Y, max_epochs=3, resume=shutil.copy(folder / "fit", tmp_path))
     assert answers(model) == pytest.approx(json.loads((folder / "answers.json").read_text()), rel=1e-3)
 

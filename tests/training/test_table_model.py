@@ -61,7 +61,7 @@ def test_an_interrupted_fit_goes_on_from_its_networks_to_the_same_model(kinked, 
     x, y = (part[:100] for part in kinked)
     whole = mv.fit(blend(), x, y)
     interrupted(x, y)
-    monkeypatch.setattr("mvdp_torch.models.table.backbone.Backbone.start", None)
+    monkeypatch.setattr("mvdp_torch.models.table.backbone.Backbone.fit_basis", None)
     assert torch.equal(mv.fit(blend(), x, y, resume="fit")(x).mean, whole(x).mean)
 
 

@@ -67,7 +67,9 @@ def _stages(outcome: dict[str, Any], optimizer: str) -> str:
         head = (
             f"{head} on minibatches" if batches > 1 else f"{counted(epochs, 'exact step')}, as its rows made one batch"
         )
-    return f"The linear regression was solved in closed form. {networks} The head took {head}."
+    regression = outcome["regression"]
+    kind = "variance-reduced step" if regression["batches"] > 1 else "closed-form step"
+    return f"The regression took {counted(regression['steps'], kind)}. {networks} The head took {head}."
 
 
 @dataclass

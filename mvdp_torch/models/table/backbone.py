@@ -81,7 +81,8 @@ class Summary(NamedTuple):
 class Backbone(Sized):
     """A training row is summarised by the network and the regression that held it back, and a new row by all.
 
-    So the head learns from errors like those that it will meet. Rows have the `readout`'s targets as y.
+    So the head learns from errors like those that it will meet. The y of `Rows` holds the `readout`'s targets, and then
+    the row's id from `row_ids`.
     """
 
     sources: Tensor  # (d,), the column of the table that each input comes from
@@ -106,37 +107,41 @@ class Backbone(Sized):
         store_constants(self, network_spread=NETWORK_SPREAD, usual_leverage=USUAL_LEVERAGE)
 
     def _targets(self, y: Tensor) -> Tensor:
-        return self.readout.centres(y).clamp(-MAX_TARGET, MAX_TARGET)
+        return self.readout.centres(y[:, :-1]).clamp(-MAX_TARGET, MAX_TARGET)
 
-    def _num_posteriors(self, size: int) -> int:
+    def num_posteriors(self, size: int) -> int:
         return size if self.is_real and (size <= MAX_POSTERIORS or bool(self.gaps)) else 1
 
     def centre_budget(self, size: int, num_rows: int) -> int:
         """How many kernels `size` targets get."""
         if self.fixed_basis:
             return self.basis.num_basis
-        if self.is_real and self._num_posteriors(size) < size:
+        if self.is_real and self.num_posteriors(size) < size:
             return min(max(CENTRES, num_rows // 2), MAX_CENTRES)
-        return round(CENTRES / self._num_posteriors(size) ** 0.25)
+        return round(CENTRES / self.num_posteriors(size) ** 0.25)
 
     def values(self, x: Tensor) -> Tensor:
         """The standardised inputs that the encoder sees of x (n, d)."""
         return self.inputs(self.roles.inputs(x))
 
+    def expand(self, x: Tensor) -> Tensor:
+        """The basis φ (n, F) at x (n, d)."""
+        return self.basis(self.inputs.terms(self.values(x)))
+
     @torch.no_grad()
-    def start(self, rows: Rows, sources: Tensor, recording: bool, num_rows: int, generator: torch.Generator) -> None:
-        """Fit the scaling, the folds and the basis to distinct, shuffled, weighted `rows`."""
+    def fit_basis(self, rows: Rows, sources: Tensor, generator: torch.Generator | None) -> None:
+        """Fit the scaling and the basis to distinct, shuffled, weighted `rows` of x and latent targets.
+
+        Without a `generator` the scales follow the columns' correlations, and are not learned.
+        """
         self.networks = self.networks.empty_like().to(rows.x)
-        z = self._targets(rows.y)
-        scores = z_scores(z)
+        scores = z_scores(rows.y.clamp(-MAX_TARGET, MAX_TARGET))
         self.inputs.fit(self.roles.inputs(rows.x), scores, rows.weight_or_ones)
-        self.assign(sources=(sources := self.roles.sources(sources)), gaps=z.isnan().any().to(z))
-        # Groups' effects have been subtracted from real targets. That cannot be done for labels, so there a group's
-        # rows must all be in one fold.
-        keys = self.roles.place(rows.x).keys[:, : not self.is_real]
-        self.folds.fit(values := self.values(rows.x), z, rows.weight_or_ones, recording, num_rows, keys)
-        terms, size = self.inputs.terms(values), self.centre_budget(z.shape[1], len(z))
+        self.assign(sources=(sources := self.roles.sources(sources)), gaps=rows.y.isnan().any().to(scores))
+        terms, size = self.inputs.terms(self.values(rows.x)), self.centre_budget(*reversed(scores.shape))
         self.basis.start(terms, scores, size)
+        if generator is None:
+            return
         owners, weight = sources.repeat(2)[self.inputs.cell], 1.0 if self.is_real else LABEL_PRIOR_WEIGHT
         self.basis.learn_scales(terms, scores, owners, generator, min_prior_weight=weight)
         self.basis.place_centres(terms, size)
@@ -145,11 +150,20 @@ class Backbone(Sized):
         tuned = min(HYPERPARAMETERS + self.basis.freedom(), len(terms) / 6)
         self.assign(optimism=terms.new_tensor((len(terms) + tuned) / (len(terms) - tuned)))
 
+    def fit_folds(self, rows: Rows, recording: bool, num_rows: int) -> None:
+        """From the same kind of `rows`, with their targets as observed, which stand for `num_rows`."""
+        # Groups' effects are subtracted from real targets. That cannot be done for labels, so there a group's rows
+        # must all be in one fold.
+        keys, z = self.roles.place(rows.x).keys[:, : not self.is_real], rows.y.clamp(-MAX_TARGET, MAX_TARGET)
+        self.folds.fit(self.values(rows.x), z, rows.weight_or_ones, recording, num_rows, keys)
+
+    def row_ids(self, x: Tensor, z: Tensor) -> Tensor:
+        """The ids (n,) by which `Folds` holds back the rows x (n, d) with the observed latent targets z (n, o)."""
+        return self.folds(self.values(x), z.clamp(-MAX_TARGET, MAX_TARGET), self.roles.place(x).keys)
+
     def locate(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
-        """The `rows`' standardised inputs, their ids (see `Folds`), and their weights with duplicates discounted."""
-        values = self.values(rows.x)
-        weight = rows.weight_or_ones / self.folds.copies
-        return values, self.folds(values, self._targets(rows.y), self.roles.place(rows.x).keys), weight
+        """The `rows`' standardised inputs, their ids, and their weights with duplicates discounted."""
+        return self.values(rows.x), rows.y[:, -1].long(), rows.weight_or_ones / self.folds.copies
 
     # Fitting the linear regression
 
@@ -172,9 +186,9 @@ class Backbone(Sized):
         return network_statistics(features, z, weight.double(), row_id % self.folds.count, means)
 
     def solver(self, statistics: Statistics) -> FoldSolver:
-        return FoldSolver(self.basis, statistics, self._num_posteriors(statistics["count"].shape[1]))
+        return FoldSolver(self.basis, statistics, self.num_posteriors(statistics["count"].shape[1]))
 
-    def start_shared(self, solver: FoldSolver, sample: Rows) -> None:
+    def start_linear(self, solver: FoldSolver, sample: Rows) -> None:
         """Fit the linear regression without the networks, and measure the typical leverage of held-back rows."""
         self.linear.start(solver)
         # Take rows from all over the sample: its first rows are the kernels' centres, whose leverage is untypical.
@@ -217,6 +231,13 @@ class Backbone(Sized):
             return linear
         return linear + self.linear.weight[:, None] * self.networks(features)[:, : len(linear)].mean(0)
 
+    def networks_mean(self, x: Tensor) -> Tensor:
+        """What the networks add (n, o) to the linear regression's mean at x (n, d)."""
+        weight = self.linear.weight
+        if not self.networks:
+            return torch.zeros_like(weight).expand(len(x), -1)
+        return weight * self.networks(self.networks.features(self.values(x)))[:, : len(weight)].mean(0).T
+
     def features(self, values: Tensor) -> list[Tensor]:
         """The linear terms (T, n) and any networks' features (F, n), each of which depends on one source."""
         return [self.inputs.terms(values).T, *([self.networks.features(values)] if self.networks else [])]
@@ -250,10 +271,9 @@ class Backbone(Sized):
         noise_share = (1 - weight.square() * linear.disagreement / error.square()).clamp_min(0.5)
         return Summary(mean, mean - lines, outputs, context, error, unit, weight, noise_share, self.network_spread)
 
-    def held_back(self, rows: Rows) -> tuple[Summary, Tensor]:
-        """The out-of-fold summary of training `rows`, and their ids."""
-        values, row_id, _ = self.locate(rows)
-        terms = self.inputs.terms(values)
+    def held_back(self, x: Tensor, row_id: Tensor) -> Summary:
+        """The out-of-fold summary of training rows x (n, d)."""
+        terms = self.inputs.terms(values := self.values(x))
         linear, outputs = terms.new_empty(len(terms), 2 * self.linear.loc.shape[1]), None
         networks = self.networks
         if networks:
@@ -266,7 +286,7 @@ class Backbone(Sized):
             if outputs is not None:
                 features = networks.features(values[index.flatten()]).unflatten(1, index.shape).transpose(0, 1)
                 outputs[:, index[used]] = networks(features).mT[used].T
-        return self._summary(terms, linear, None if outputs is None else outputs[None]), row_id
+        return self._summary(terms, linear, None if outputs is None else outputs[None])
 
     def forward(self, x: Tensor) -> Summary:
         """The summary of new rows x (n, d)."""

@@ -5,21 +5,16 @@ networks have seen the targets, so the evidence would give them all the weight. 
 each fold, its own network and a W of the other folds predict its rows. Everything follows from sums over rows.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from mvdp_torch.core.buffers import Sized
-from mvdp_torch.core.linalg import cholesky, diagonal, invert_tril
+from mvdp_torch.core.linalg import cholesky, invert_tril
 from mvdp_torch.models.table.encoder.basis import Basis
+from mvdp_torch.models.table.ridge import MIN_NOISE, by_posterior, learn_ridge, solve
 from mvdp_torch.posteriors.base import Statistics
 
-EVIDENCE_STEPS, EVIDENCE_TOLERANCE = 12, 0.1
-MIN_NOISE, INTERCEPT_PRECISION = 1e-10, 1e-2
-# The prior on each of the two variances v is v^-VARIANCE_PENALTY, so that weak evidence is put down to noise.
-VARIANCE_PENALTY = 0.5
 # w ~ N(1/2, 1 / WEIGHT_PRECISION), cut to [0, MAX_WEIGHT].
 WEIGHT_PRECISION, MAX_WEIGHT = 4.0, 1.2
 
@@ -29,10 +24,10 @@ def basis_statistics(features: Tensor, z: Tensor, weight: Tensor, fold: Tensor, 
     weight, z = weight[:, None] * ~z.isnan(), z.nan_to_num(0.0)
     own, size = (fold == torch.arange(folds, device=fold.device)[:, None]).to(z), features.shape[1]
     gram = features.new_empty(folds, z.shape[1] if gaps else 1, size, size)
-    for index, grams in enumerate(gram):
-        rows = features[fold == index]
-        for out, weights in zip(grams, weight[fold == index].T, strict=False):
-            torch.mm((rows * weights[:, None]).T, rows, out=out)
+    for index in range(folds):
+        rows, weights = features[fold == index], weight[fold == index]
+        for target in range(gram.shape[1]):
+            gram[index, target] = (rows * weights[:, target, None]).T @ rows
     cross = ((own[:, None] * (weight * z).T) @ features).mT
     return Statistics(gram=gram, cross=cross, squares=own @ (weight * z.square()), count=own @ weight)
 
@@ -45,71 +40,6 @@ def network_statistics(features: Tensor, z: Tensor, weight: Tensor, fold: Tensor
     everywhere, own = (torch.cat([weighted, held]) @ features).mT.chunk(2)
     spread = (means.var(0) * weight).sum(1)
     return Statistics(all=everywhere, cross=own, joint=(held * z).sum(2), squares=(held * means).sum(2), spread=spread)
-
-
-class Ridge(NamedTuple):
-    """The prior precision (P, F, F) in units of the noise, its `ratios` (2, P), and the noise variance (P,)."""
-
-    precision: Tensor
-    ratios: Tensor
-    noise: Tensor
-
-
-def prior_precision(kernel: Tensor, ratios: Tensor, gram: Tensor) -> Tensor:
-    """The prior precision (P, F, F) that goes with `gram` (·, F, F). The kernels' block is a multiple of `kernel`.
-
-    `ratios` (2, P) are the noise's variance over that of the linear terms' coefficients, and over the kernels'.
-    """
-    found, first = gram.new_zeros(ratios.shape[1], *gram.shape[1:]), gram.shape[1] - len(kernel)
-    found[:, first:, first:] = ratios[1, :, None, None] * kernel
-    diagonal(found)[:, 1:first] = ratios[0, :, None]
-    diagonal(found)[:, 0] = INTERCEPT_PRECISION
-    # Sums of squares resolve nothing below this.
-    diagonal(found).add_(1e-14 * diagonal(gram).sum(-1, keepdim=True))
-    return found
-
-
-def _grouped(values: Tensor, posteriors: int) -> Tensor:
-    """(..., F, o) as (..., P, F, o / P)."""
-    return values.unflatten(-1, (posteriors, -1)).movedim(-2, -3)
-
-
-def solve(tril: Tensor, right: Tensor) -> Tensor:
-    """(L Lᵀ)⁻¹ `right` (..., F, o), where the targets are split evenly among P factors L (..., P, F, F)."""
-    half = torch.linalg.solve_triangular(tril, _grouped(right, tril.shape[-3]), upper=False)
-    return torch.linalg.solve_triangular(tril.mT, half, upper=True).movedim(-3, -2).flatten(-2)
-
-
-def learn_ridge(basis: Basis, gram: Tensor, cross: Tensor, squares: Tensor, count: Tensor, posteriors: int) -> Ridge:
-    """The prior variances of the linear terms and the kernels that maximise the evidence (MacKay, 1992).
-
-    The targets are split evenly among `posteriors`, each with its own variances. The sums may cover the linear terms
-    alone, and there are then no kernels.
-    """
-    lines = len(basis.linear_scale)
-    kernel = basis.kernel_precision() if len(cross) > 1 + lines else gram.new_zeros(0, 0)
-    linear, curved = slice(1, 1 + lines), slice(1 + lines, None)
-    cross, squares, count = (
-        _grouped(cross, posteriors),
-        squares.view(posteriors, -1).mean(1),
-        count.view(posteriors, -1).mean(1),
-    )
-    ratios = gram.new_full((2, posteriors), 0.1)
-    for _ in range(EVIDENCE_STEPS):
-        prior = prior_precision(kernel, ratios, gram)
-        covariance = torch.cholesky_inverse(cholesky(gram + prior))
-        loc = covariance @ cross
-        shrunk = (covariance * prior).sum(2)
-        used = torch.stack([(1 - shrunk[:, block]).sum(1) for block in (linear, curved)]).clamp_min(0)
-        kernel_sizes = (loc[:, curved] * (kernel @ loc[:, curved])).sum(1)
-        sizes = torch.stack([loc[:, linear].square().sum(1), kernel_sizes]).mean(2)
-        misfit = squares - (loc * cross).sum(1).mean(1)
-        noise = (misfit.clamp_min(0) / (count - 1).clamp_min(1)).clamp_min(MIN_NOISE)
-        # The 1e-4 keeps the ratio finite when all the coefficients of a block are 0.
-        before, ratios = ratios, (noise * (used + VARIANCE_PENALTY) / (sizes + 1e-4 * noise)).clamp(MIN_NOISE, 1e6)
-        if ((ratios / before).log().abs() * used.clamp_max(1)).max() < EVIDENCE_TOLERANCE:
-            break
-    return Ridge(prior_precision(kernel, ratios, gram), ratios, noise)
 
 
 class FoldSolver:
@@ -141,7 +71,7 @@ class FoldSolver:
         `first` holds each fold's A and its sum of φa, `second` the same for b, and `product` its sum of ab.
         """
         (a_loc, a_cross), (b_loc, b_cross) = first, second
-        fitted = (self.gram @ _grouped(b_loc, self.gram.shape[1])).movedim(1, 2).flatten(2)
+        fitted = (self.gram @ by_posterior(b_loc, self.gram.shape[1])).movedim(1, 2).flatten(2)
         return (product + (a_loc * (fitted - b_cross) - b_loc * a_cross).sum(1)).sum(0) / self.count
 
     def error(self, fold_loc: Tensor) -> Tensor:

@@ -20,15 +20,16 @@ from mvdp_torch.models.registry import register
 from mvdp_torch.models.review import MIN_REVIEW_ROWS
 from mvdp_torch.models.table.backbone import Backbone, Summary
 from mvdp_torch.models.table.columns import Compression, column_importances, max_sample_rows, sources
-from mvdp_torch.models.table.effects import Effects, Pilot
+from mvdp_torch.models.table.effects import Effects, GroupLevels
 from mvdp_torch.models.table.encoder.readouts import LabelReadout, RealReadout
 from mvdp_torch.models.table.head.experts import ExpertsHead
 from mvdp_torch.models.table.head.probit import ProbitHead
 from mvdp_torch.models.table.head.totals import TotalsHead
-from mvdp_torch.models.table.outliers import BETA, Screen
+from mvdp_torch.models.table.likelihood import Linearisation
+from mvdp_torch.models.table.outliers import BETA, Expected, Screen
 from mvdp_torch.models.table.reading import TableModelReader
 from mvdp_torch.models.table.roles import check_roles, locate
-from mvdp_torch.models.table.rows import held_back
+from mvdp_torch.models.table.rows import held_back, in_user_units, regression_elbo
 from mvdp_torch.models.table.sample import RowSample
 from mvdp_torch.models.table.settings import LR, SAMPLERS, SIZE, TRUNCATION, WIDTH, check_settings
 from mvdp_torch.models.table.targets import Targets
@@ -121,8 +122,9 @@ class TableModel(Trainable):
         self.warp = Targets(real_targets, config["support"])
         readout = RealReadout() if is_real else LabelReadout(task == "multiclass")
         self.backbone = Backbone(readout, config["size"], config["width"], config["num_basis"])
-        self.pilot = Pilot(groups, real_targets)
+        self.linearisation = Linearisation()
         self.effects = Effects(groups, self.out_features, pooled=not is_real)
+        self.group_levels = GroupLevels()
         if not is_real:
             self.head = ProbitHead(self.out_features, task == "multiclass", concentration)
         elif exposure is not None:
@@ -158,8 +160,8 @@ class TableModel(Trainable):
             # Near a bound, more latent variance raises the mean. Unlimited, one mistyped input would make it absurd.
             summary = summary._replace(novelty=summary.novelty / (1 + summary.novelty))
         effect = self.effects(roles.place(x)) if self.effects else None
-        if effect is not None and len(self.pilot.between):
-            predicted = self.pilot.features(roles.inputs(x, with_time=False)) @ self.pilot.between
+        if effect is not None and self.group_levels:
+            predicted = self.group_levels(roles.inputs(x, with_time=False))
             effect = effect._replace(mean=effect.mean + (1 - effect.known).square() * predicted)
         return summary._replace(effect=effect, exposure=roles.exposure(x))
 
@@ -195,7 +197,15 @@ class TableModel(Trainable):
         if len(x) != len(y):
             raise InputError(f"x has {len(x)} rows but y has {len(y)}.")
         y = y if censored is None else y.masked_fill(as_censored(censored, y.shape, y) > 0, torch.nan)
-        return self.screen(x, y).amax(1)
+        return self.screen(x, y, self._expected).amax(1)
+
+    def _expected(self, x: Tensor) -> Expected:
+        summary = self.summarise(x := self.compression(x))
+        assert summary.leverage is not None
+        variance = (
+            1 + summary.leverage[:, None] + (0 * summary.mean if summary.effect is None else summary.effect.ratio)
+        )
+        return Expected(in_user_units(self, x, summary.total), variance.sqrt(), self.backbone.expand(x))
 
     # Describing the fitted model
 
@@ -261,12 +271,17 @@ class TableModel(Trainable):
         return f"a table model of kernels and networks under {head}"
 
     def elbo(self, x: Any, y: Any = None, num_data: float | None = None, *, sample_weight: Any = None) -> Tensor:
-        """The head's bound on the evidence of training rows, in the user's units, given the fitted backbone."""
+        """The sum of two bounds on the evidence of training rows: the regression's with the effects, and the head's.
+
+        It is differentiable. The head's is in the user's units, and is cut from the mean, so its gradient stops there.
+        """
         if not self.initialized:
             raise InputError(
                 "The model has no ELBO until it is fitted; in a loop of your own, use the layers of mv.nn."
             )
-        return self.head.elbo(self.member_rows(self.check(x, y, sample_weight)), None, num_data)
+        rows = self.check(x, y, sample_weight)
+        bound = self.head.elbo(self.member_rows(rows), None, num_data)
+        return bound + regression_elbo(self, rows, num_data or rows.count).to(bound)
 
     # Reading rows
 

@@ -7,7 +7,8 @@ from torch import Tensor
 from mvdp_torch.data.features.roles import Roles
 from mvdp_torch.models.table.backbone import Backbone, Summary
 from mvdp_torch.models.table.columns import Compression
-from mvdp_torch.models.table.effects import Effects, Pilot
+from mvdp_torch.models.table.effects import Effects
+from mvdp_torch.models.table.likelihood import Linearisation
 from mvdp_torch.models.table.outliers import Screen
 from mvdp_torch.models.table.sample import RowSample
 from mvdp_torch.models.table.targets import Targets
@@ -22,7 +23,7 @@ class Parts(Protocol):
     compression: Compression
     warp: Targets
     backbone: Backbone
-    pilot: Pilot
+    linearisation: Linearisation
     effects: Effects
     head: Any
     sample: RowSample

@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.core.inputs import Rows, split_censored
-from mvdp_torch.models.table.effects import Observed
 from mvdp_torch.models.table.head.base import HeldBack
+from mvdp_torch.models.table.likelihood import Observed
 from mvdp_torch.models.table.parts import Parts
+from mvdp_torch.models.table.regression import Coefficients, Design, row_precision
+
+BLOCK_ROWS = 8192
 
 
 class Latent(NamedTuple):
@@ -33,59 +36,82 @@ def to_latent(model: Parts, rows: Rows) -> Latent:
     return Latent(x, targets, Observed(centres, sides), half_widths, weight, log_jacobian)
 
 
-def working_targets(model: Parts, latent: Latent) -> tuple[Tensor, Tensor, Tensor]:
-    """The working targets and their weights, and each row's leave-one-out effect under the pilot; all (n, o).
+class Imputed(NamedTuple):
+    """What the E-step makes of n rows. All are (n, o)."""
 
-    A working target is the normal observation that stands in for a censored value or a total.
-    """
-    weight = latent.weight[:, None].expand_as(latent.observed.values)
-    if not model.pilot:
-        return latent.observed.values, weight, 0 * weight
-    pilot, roles = model.pilot, model.backbone.roles
-    mean = pilot(roles.inputs(latent.x, with_time=False))
-    effect = pilot.effects(roles.place(latent.x)) if pilot.effects else None
-    z, precision, _ = pilot.working(latent.observed, mean if effect is None else mean + effect.mean)
+    values: Tensor  # the normal observations that stand in for censored values and totals
+    weight: Tensor
+    effect: Tensor  # of the groups and the time, without the row itself
+
+
+def working_targets(model: Parts, latent: Latent, mean: Tensor) -> Imputed:
+    """The E-step near a `mean` (n, o) that lacks the effects. Those were conditioned on its residuals."""
+    weight = latent.weight[:, None].expand_as(mean)
+    if not model.linearisation:
+        return Imputed(latent.observed.values, weight * ~latent.observed.values.isnan(), torch.zeros_like(mean))
+    effect = model.effects(model.backbone.roles.place(latent.x)) if model.effects else None
+    z, precision, _ = model.linearisation.working(latent.observed, mean if effect is None else mean + effect.mean)
     weight = weight * precision
-    return z, weight, 0 * weight if effect is None else effect.left_out(z - mean, weight).mean
+    return Imputed(z, weight, torch.zeros_like(mean) if effect is None else effect.left_out(z - mean, weight).mean)
 
 
-def _backbone_rows(latent: Latent, z: Tensor, weight: Tensor, effect: Tensor) -> Rows:
-    """The working targets `z` less the `effect`, with one weight a row: the mean over its known targets."""
-    weight = weight.sum(1) / (~z.isnan()).sum(1).clamp_min(1)
-    return Rows(latent.x, torch.cat([z - effect, latent.half_widths], 1), weight)
+def regression_mean(model: Parts, latent: Latent) -> Tensor:
+    """The mean (n, o) at which the E-step is taken while the networks train."""
+    if not model.linearisation:
+        return torch.zeros_like(latent.observed.values)
+    return model.backbone.expand(latent.x) @ model.linearisation.loc
 
 
 def backbone_rows(model: Parts, rows: Rows) -> Rows:
-    """Checked rows as the backbone takes them."""
+    """Checked rows as the backbone takes them: the working targets less the effects, with one weight a row."""
     latent = to_latent(model, model.screen.clean(rows))
-    return _backbone_rows(latent, *working_targets(model, latent))
+    z, weight, effect = working_targets(model, latent, regression_mean(model, latent))
+    row_id = model.backbone.row_ids(latent.x, latent.observed.values)
+    return Rows(latent.x, torch.cat([z - effect, latent.half_widths, row_id[:, None]], 1), row_precision(weight, z))
+
+
+def held_back_mean(model: Parts, latent: Latent) -> Tensor:
+    return model.backbone.held_back(latent.x, model.backbone.row_ids(latent.x, latent.observed.values)).mean
 
 
 @torch.no_grad()
 def held_back(model: Parts, rows: Rows) -> HeldBack:
     """Checked training `rows` with their out-of-fold summaries, from which the head learns."""
     latent, backbone = to_latent(model, model.screen.clean(rows)), model.backbone
-    z, weight, effect = working_targets(model, latent)
-    summary, row_id = backbone.held_back(_backbone_rows(latent, z, weight, effect))
+    summary = backbone.held_back(latent.x, row_id := backbone.row_ids(latent.x, latent.observed.values))
     if model.effects:
-        place = backbone.roles.place(latent.x)
+        place, (z, weight, _) = backbone.roles.place(latent.x), working_targets(model, latent, summary.mean)
         if not backbone.is_real:
             # The probit must also learn to predict for unseen groups, so half the rows have their group hidden.
-            place = place._replace(
-                keys=place.keys.masked_fill((row_id // backbone.folds.count % 2 > 0)[:, None], torch.nan)
-            )
+            hidden = row_id // backbone.folds.count % 2 > 0
+            place = place._replace(keys=place.keys.masked_fill(hidden[:, None], torch.nan))
         summary = summary._replace(effect=model.effects(place).left_out(z - summary.mean, weight))
     summary = summary._replace(exposure=backbone.roles.exposure(latent.x))
     weight = latent.weight / backbone.folds.copies
     return HeldBack(summary, latent.targets, weight, row_id, latent.log_jacobian, latent.observed.sides)
 
 
-def residuals(model: Parts, rows: Rows, of_pilot: bool) -> list[Tensor]:
-    """The rows' `Place`, what the pilot or the backbone leaves of their targets, and their weights."""
-    latent, roles = to_latent(model, model.screen.clean(rows)), model.backbone.roles
-    z, weight, effect = working_targets(model, latent)
-    if of_pilot:
-        mean = model.pilot(roles.inputs(latent.x, with_time=False))
-    else:
-        mean = model.backbone.held_back(_backbone_rows(latent, z, weight, effect))[0].mean
-    return [*roles.place(latent.x), z - mean, weight]
+def regression_elbo(model: Parts, rows: Rows, num_rows: float) -> Tensor:
+    """The bound of the regression and the effects, given the networks, for `rows` that stand for `num_rows`."""
+    backbone, posterior, parts = model.backbone, Coefficients(model.backbone, model.linearisation), []
+    for start in range(0, len(rows.x), BLOCK_ROWS):
+        latent = to_latent(model, model.screen.clean(rows.take(slice(start, start + BLOCK_ROWS))))
+        offset = backbone.networks_mean(latent.x)
+        effect = model.effects(backbone.roles.place(latent.x)) if model.effects else None
+        offset = offset if effect is None else offset + effect.mean
+        weight = (latent.weight / backbone.folds.copies).double()
+        design = Design(backbone.expand(latent.x).double(), latent.observed, offset.double(), weight)
+        parts.append(posterior.log_likelihood(posterior.statistics(design)))
+        if effect is not None:
+            parts.append(
+                -(posterior.working(design, posterior.mean(design).detach())[1] @ effect.ratio.double()).sum() / 2
+            )
+    kl = posterior.kl() + model.effects.kl() if model.effects else posterior.kl()
+    return torch.stack(parts).sum() * (num_rows / rows.count) - kl
+
+
+def in_user_units(model: Parts, x: Tensor, mean: Tensor) -> Tensor:
+    """The targets (n, o) that the latent `mean` (n, o) of the rows x (n, d) stands for."""
+    if (exposure := model.backbone.roles.exposure(x)) is None:
+        return model.warp.median(mean)
+    return model.head.mean * (exposure / model.head.exposure)[:, None] * (mean * model.head.scale).exp()

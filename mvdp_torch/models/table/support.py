@@ -11,7 +11,7 @@ from torch.special import log_ndtr
 
 from mvdp_torch.distributions.warp import Warp
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.table.effects.likelihood import FAR_BOUND
+from mvdp_torch.models.table.likelihood import FAR_BOUND
 from mvdp_torch.posteriors.imputation import hazard
 
 DESCRIPTIONS = {

@@ -122,6 +122,11 @@ class Targets(nn.Module):
         found.noise_scale = None if part.noise_scale is None else part.noise_scale * scale
         return found
 
+    def median(self, mean: Tensor) -> Tensor:
+        """The targets (n, o) at a standardised latent `mean` (n, o), before any rounding."""
+        pairs = zip(self.warps, torch.addcmul(self.scaling["loc"], mean, self.scaling["scale"]).T, strict=True)
+        return torch.stack([warp.bend(z).clamp(*warp.bounds) for warp, z in pairs], 1)
+
     @property
     def is_bounded(self) -> bool:
         return any(warp.support != "real" for warp in self.warps)

@@ -11,19 +11,22 @@ import torch
 
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.models.table.encoder.ramps import SAMPLE_ROWS
-from mvdp_torch.models.table.rows import backbone_rows
+from mvdp_torch.models.table.rows import backbone_rows, regression_elbo, to_latent
 from mvdp_torch.posteriors.base import Statistics, add_up
 from mvdp_torch.training.algorithms.base import Algorithm, Stepper
+from mvdp_torch.training.settings import FitSettings
 from mvdp_torch.training.source import seeded
 from mvdp_torch.training.table.conditioning import condition_effects, start_head
 from mvdp_torch.training.table.networks import NetworkDescent
+from mvdp_torch.training.table.regression import RegressionFit
+from mvdp_torch.training.table.start import start_regression
 
 # An epoch has at least this many steps, even on a small table, since its end costs a pass over the rows.
 EPOCH_STEPS = 160
 # While the networks still change, the head is refitted to this many rows only.
 INTERIM_ROWS = 1024
 # The linear regression has a fixed size, and gains nothing from more rows than this.
-SHARED_ROWS = 100_000
+REGRESSION_ROWS = 100_000
 BLOCK_ROWS, CHUNKS_PER_BLOCK = 8192, 5
 
 
@@ -31,47 +34,64 @@ class BackboneFit(Algorithm):
     """Trains the `backbone` of its model. The head's own optimizer takes over when this is finished.
 
     After each epoch that improved the networks, the backbone takes the best of them, and the linear regression and the
-    head are refitted to match.
+    head are refitted to match. If nothing `is_watched` between epochs, that is done after the first and the last only.
     """
 
-    changing = (*Algorithm.changing, "published", "elbo", "seconds")
+    is_watched = True
 
-    def __init__(self, model: Any) -> None:
+    changing = (*Algorithm.changing, "published", "elbo", "seconds", "regression_facts")
+
+    def __init__(self, model: Any, settings: FitSettings) -> None:
         super().__init__(model)
         self.backbone, self.descent = (
             model.backbone,
             NetworkDescent(model.backbone, model.config["lr"], model.config["max_steps"]),
         )
+        self.regression, self.regression_facts = RegressionFit(model, settings), dict[str, Any]()
         self.view, self.curves = partial(backbone_rows, model), self.descent.curves
         self.optimizer, self.published, self.seconds = self.descent.optimizer, math.inf, 0.0
 
-    def _shared_rows(self) -> Iterator[Rows]:
+    def _regression_rows(self) -> Iterator[Rows]:
         """This process's chunks of the rows that the linear regression learns from."""
-        thinned = slice(None, None, math.ceil(self.source.num_rows / SHARED_ROWS))
+        thinned = slice(None, None, math.ceil(self.source.num_rows / REGRESSION_ROWS))
         return (rows.take(thinned) for rows in self.source.encoded())
 
-    def _condition_effects(self, of_pilot: bool) -> None:
-        condition_effects(self.model, self.source.store.blocks(BLOCK_ROWS), self.source.group.gather, of_pilot)
+    def _condition_effects(self, final: bool) -> None:
+        condition_effects(self.model, self.source.store.blocks(BLOCK_ROWS), self.source.group.gather, final)
 
     def _basis_statistics(self) -> Statistics:
         """Summed over blocks of several chunks, since each call allocates a Gram matrix for every fold."""
-        chunks = self._shared_rows()
+        chunks = self._regression_rows()
         blocks = (Rows.joined([first, *islice(chunks, CHUNKS_PER_BLOCK - 1)]) for first in chunks)
         return self.source.group.sum(add_up(map(self.backbone.basis_statistics, blocks)))
 
+    def _shuffled(self, size: int, generator: torch.Generator) -> Rows:
+        rows, _ = self.source.refinement_rows(size, in_order=False)
+        return rows.take(torch.randperm(len(rows.x), generator=generator))
+
     @torch.no_grad()
-    def begin(self, seed: int, fresh: bool, recording: bool, saved: Any) -> None:
-        """Start, or go on from a `state` that was `saved` when the model was as it is now."""
-        source, backbone, generator = self.source, self.backbone, seeded(seed, 0, 2)
-        self.start(seed, 0.0, fresh)
-        if saved is None:
-            self._condition_effects(of_pilot=True)
-        rows, _ = source.refinement_rows(SAMPLE_ROWS, in_order=False)
-        self._rows = rows.take(torch.randperm(len(rows.x), generator=generator))
+    def fit_regression(self, fresh: bool, recording: bool, stepper: Stepper) -> None:
+        """The first stage. Every process fits the same sample."""
+        model, source, generator = self.model, self.source, seeded(self.seed, 0, 2)
+        model.screen.settle(source.store.blocks(BLOCK_ROWS), source.group.gather)
+        # The variances of groups' effects need more rows than the basis does.
+        rows = self._shuffled(model.max_refinement_rows if model.roles else SAMPLE_ROWS, generator)
+        latent = to_latent(model, model.screen.clean(rows))
+        start = start_regression(model, latent, seeded(self.seed, 1, 2) if fresh else None)
+        if fresh:
+            observed = Rows(latent.x, latent.observed.values, latent.weight).with_weight()
+            self.backbone.fit_folds(observed.take(slice(SAMPLE_ROWS)), recording, source.num_rows)
+        sample = slice(SAMPLE_ROWS)
+        self.regression_facts = self.regression.run(rows.take(sample), start[sample], stepper, generator)
+        source.group.share_state(model)
+        self._condition_effects(final=False)
+
+    @torch.no_grad()
+    def begin(self, saved: Any = None) -> None:
+        """Start the networks once the regression is fitted, or go on from a `state` that was `saved` since."""
+        source, backbone, generator = self.source, self.backbone, seeded(self.seed, 0, 2)
+        self._rows = self._shuffled(SAMPLE_ROWS, generator)
         self._sample = source.view(self._rows).with_weight()
-        if fresh and saved is None:
-            backbone.start(self._sample, self.model.sources(), recording, source.num_rows, seeded(seed, 1, 2))
-            source.group.share_state(backbone)
         self._solver = backbone.solver(self._basis_statistics())
         self._losses = {
             "refinement/linear_loss": float(self._solver.error(self._solver.fold_lines).mean()),
@@ -79,16 +99,19 @@ class BackboneFit(Algorithm):
         }
         self.descent.start(self._sample, round(source.num_rows / float(backbone.folds.copies)), source.group, generator)
         if saved is None:
-            backbone.start_shared(self._solver, self._sample)
-            self._publish()
+            backbone.start_linear(self._solver, self._sample)
         else:
             self.load_state(saved)
 
     def state(self) -> dict[str, Any]:
+        """It is empty until the regression is fitted."""
+        if not self.regression_facts:
+            return {}
         return {name: getattr(self, name) for name in self.changing} | {"descent": self.descent.state()}
 
     def load_state(self, state: dict[str, Any]) -> None:
-        super().load_state(state | {"optimizer": None})
+        # A fit of format 3 took no steps of the regression.
+        super().load_state({"regression_facts": {"steps": 0, "batches": 1, "elbo": 0.0}} | state | {"optimizer": None})
         self.descent.load_state(state["descent"])
 
     def step(self, batch: Rows, scale: float, stepper: Stepper) -> None:
@@ -106,21 +129,29 @@ class BackboneFit(Algorithm):
         self.seconds += time.perf_counter() - start
 
     @torch.no_grad()
-    def _publish(self) -> None:
+    def publish(self) -> None:
         """Copy the best networks into the model, and refit the linear regression and the head to them."""
         backbone, descent = self.backbone, self.descent
         if descent.steps or backbone.networks:
             networks = descent.best or backbone.networks
             backbone.networks.load_state_dict(networks.state_dict())
             if backbone.is_real:
-                found = add_up(backbone.network_statistics(rows, networks) for rows in self._shared_rows())
-                backbone.linear.add_networks(self._solver, self.source.group.sum(found))
+                sums = add_up(backbone.network_statistics(rows, networks) for rows in self._regression_rows())
+                backbone.linear.add_networks(self._solver, self.source.group.sum(sums))
         backbone.measure_importance(self._sample)
         if self.finished:
-            self._condition_effects(of_pilot=False)
+            self._condition_effects(final=True)
         rows = self._rows if self.finished else self._rows.take(slice(INTERIM_ROWS))
         self.published, self.elbo = descent.loss, start_head(self.model, rows, self.source.count, self.finished)
+        if self.finished:
+            count, rows = self.source.count, rows.take(slice(2 * INTERIM_ROWS))
+            self.regression_facts["elbo"] = float(regression_elbo(self.model, rows, count)) / count
         self.source.group.share_state(self.model)
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether there are better networks than the model's."""
+        return self.descent.loss < self.published
 
     @property
     def _held_back_loss(self) -> float:
@@ -129,8 +160,8 @@ class BackboneFit(Algorithm):
 
     def end_epoch(self) -> dict[str, float]:
         self.finished = self.descent.finished
-        if self.finished or self.descent.loss < self.published:
-            self._publish()
+        if self.finished or (self.is_stale and (self.is_watched or not self.epoch)):
+            self.publish()
         own = {"refinement/held_back_loss": self._held_back_loss, "refinement/open_columns": self.descent.open_columns}
         return (
             self._losses | own | {"train/elbo": self.elbo, "train/active_components": self.model.num_active_components}

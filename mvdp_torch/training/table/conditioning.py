@@ -6,11 +6,12 @@ from itertools import islice
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.models.table.model import TableModel
 from mvdp_torch.models.table.roles import Place
-from mvdp_torch.models.table.rows import held_back, residuals
+from mvdp_torch.models.table.rows import held_back, held_back_mean, regression_mean, to_latent, working_targets
 
 # The effects take in this many blocks of rows at once.
 BLOCKS_AT_ONCE = 25
@@ -18,21 +19,24 @@ BLOCKS_AT_ONCE = 25
 
 @torch.no_grad()
 def condition_effects(
-    model: TableModel, blocks: Iterable[Rows], gather: Callable[[Any], Sequence[Any]], of_pilot: bool
+    model: TableModel, blocks: Iterable[Rows], gather: Callable[[Any], Sequence[Any]], final: bool
 ) -> None:
-    """Condition the effects on the residuals of all the rows: the pilot's residuals, or else the backbone's.
+    """Condition the effects on all the rows' residuals: the regression's, or if `final` the backbone's held-back ones.
 
     `gather` collects the other processes' residuals.
     """
-    if not model.effects or (of_pilot and not model.pilot):
+    is_real = model.backbone.is_real
+    if not model.effects or not (is_real or final):
         return
-    effects, blocks, is_first = copy.deepcopy(model.pilot.effects or model.effects), iter(blocks), True
-    while True:
-        pending = [
-            residuals(model, rows.to(model.initialized.device), of_pilot) for rows in islice(blocks, BLOCKS_AT_ONCE)
-        ]
-        if not (parts := [part for each in gather(pending) for part in each]):
-            break
+
+    def residuals(rows: Rows) -> list[Tensor]:
+        latent = to_latent(model, model.screen.clean(rows.to(model.initialized.device)))
+        mean = (held_back_mean if final else regression_mean)(model, latent)
+        z, weight, _ = working_targets(model, latent, mean)
+        return [*model.backbone.roles.place(latent.x), z - mean, weight]
+
+    effects, blocks, is_first = copy.deepcopy(model.effects), iter(blocks), True
+    while parts := [part for each in gather(list(map(residuals, islice(blocks, BLOCKS_AT_ONCE)))) for part in each]:
         *fields, errors, weight = (
             torch.cat([one.to(effects.noise) for one in each]) for each in zip(*parts, strict=True)
         )
@@ -40,12 +44,10 @@ def condition_effects(
         if not is_first:
             effects.absorb(place, errors, weight)
             continue
-        if not model.pilot:
+        if not is_real:
             effects.learn(place, errors, weight)
-        effects.renew(place, errors, weight, noise_too=not of_pilot)
+        effects.renew(place, errors, weight, noise_too=final)
         is_first = False
-    if of_pilot:
-        model.pilot.effects.load_state_dict(effects.state_dict())
     model.effects.load_state_dict(effects.state_dict())
 
 

@@ -113,10 +113,8 @@ class NetworkDescent:
         if backbone.networks:
             live.load_state_dict(backbone.networks.state_dict())
         else:
-            bias, size = (
-                self.readout.first_bias(sample.y, live.size, generator),
-                self.readout.centres(sample.y).shape[1],
-            )
+            targets = sample.y[:, :-1]
+            bias, size = self.readout.first_bias(targets, live.size, generator), self.readout.centres(targets).shape[1]
             live.start(backbone.values(sample.x), backbone.sources, bias, size, generator)
         for optimizer in (self.optimizer, self.muon):
             # Lightning may have loaded the optimizer state of a fit to other rows.
@@ -155,7 +153,7 @@ class NetworkDescent:
     def _examples(self, rows: Rows) -> Examples:
         values, row_id, weight = self.backbone.locate(rows)
         return Examples(
-            self.live.features(values).T.contiguous(), rows.y.float(), row_id % self.live.size, weight.float()
+            self.live.features(values).T.contiguous(), rows.y[:, :-1].float(), row_id % self.live.size, weight.float()
         )
 
     def _minibatches(self, count: int, generator: torch.Generator) -> Iterator[Tensor]:

@@ -8,12 +8,10 @@ from mvdp_torch.data.features.notes import log_notes
 from mvdp_torch.data.features.roles import Roles
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.table.columns import compression_widths
-from mvdp_torch.models.table.effects import Pilot
 from mvdp_torch.models.table.encoder.ramps import SAMPLE_ROWS, standardised
 from mvdp_torch.models.table.model import TableModel
 from mvdp_torch.models.table.outliers import Screen
 from mvdp_torch.models.table.roles import dated_column
-from mvdp_torch.models.table.rows import to_latent
 from mvdp_torch.models.table.support import check_named_supports, is_whole
 from mvdp_torch.models.table.updating.stream import Stream
 from mvdp_torch.models.trainable import RefinementRows
@@ -27,21 +25,14 @@ def prepare(model: TableModel, data: RefinementRows, fresh: bool) -> None:
     """Find the gross errors. For a `fresh` fit, choose the supports and the columns' scales too."""
     rows, columns = data.shuffled(), model.role_columns()
     _check_censoring(model, rows)
-    screen = Screen(len(model.screen.targets)).to(model.screen.needed)
-    screen.fit(rows, model.config["beta"], data.whole, columns.groups)
+    screen = Screen(len(model.screen.targets)).to(model.screen.probabilities)
+    screen.fit(rows, model.config["beta"], columns.groups)
     rows = screen.clean(rows).with_weight()
     check_named_supports(model.warp.asked, model.target_names, rows.y)
     if fresh:
         _choose_scales(model, rows, columns)
     model.screen.load_state_dict(screen.state_dict())
-    model.stream, latent, roles = Stream().to(rows.x), to_latent(model, rows), model.backbone.roles
-    timed, model.pilot = roles.columns.time is not None, Pilot(len(columns.groups), len(screen.targets)).to(rows.x)
-    for one in model.effects:
-        one.start(timed)
-    if model.task == "regression" and (model.effects or not latent.observed.is_normal):
-        model.pilot.fit(
-            roles.inputs(latent.x, with_time=False), roles.place(latent.x), latent.observed, latent.weight, timed
-        )
+    model.stream = Stream().to(rows.x)
 
 
 def _check_censoring(model: TableModel, rows: Rows) -> None:

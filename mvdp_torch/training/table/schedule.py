@@ -1,8 +1,10 @@
-"""The course of a `TableModel`'s fit: its preparation, its backbone, and then its head like any variational model."""
+"""The course of a `TableModel`'s fit: its regression, its networks, and then its head like any variational model."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
+
+import torch
 
 from mvdp_torch.data.features.notes import log_notes
 from mvdp_torch.models.ensemble.recordings import measure_redundancy
@@ -10,10 +12,10 @@ from mvdp_torch.models.table.model import TableModel
 from mvdp_torch.models.table.outliers import NOTE
 from mvdp_torch.models.table.settings import LR, WIDTH
 from mvdp_torch.models.trainable import RefinementRows
-from mvdp_torch.training.algorithms.base import Algorithm
+from mvdp_torch.training.algorithms.base import Algorithm, Stepper, step_directly
 from mvdp_torch.training.distributed import ProcessGroup
 from mvdp_torch.training.schedule import BLOCK_ROWS, MAX_ROWS, Schedule
-from mvdp_torch.training.settings import FitSettings
+from mvdp_torch.training.settings import FitSettings, Step
 from mvdp_torch.training.stores import RowStore
 from mvdp_torch.training.table.backbone import BackboneFit
 from mvdp_torch.training.table.preparation import prepare
@@ -29,7 +31,7 @@ def _mean_weight(store: RowStore, group: ProcessGroup) -> float:
 
 
 class TableSchedule(Schedule):
-    """The backbone's epochs come first. Only the ratios of the rows' weights matter."""
+    """The first batch fits the regression, and the networks' epochs follow. Only the ratios of weights matter."""
 
     # Before format 3 the default model had other parts.
     earliest_format = 3
@@ -37,8 +39,11 @@ class TableSchedule(Schedule):
 
     def __init__(self, model: TableModel, settings: FitSettings) -> None:
         super().__init__(model, settings)
-        self.backbone = BackboneFit(model)
+        self.backbone = BackboneFit(model, settings)
         self.algorithms.append(self.backbone)
+
+    def configure_optimizers(self, trainer: Any) -> list[Any]:
+        return [*super().configure_optimizers(trainer), self.backbone.regression.optimizer]
 
     def _is_running(self, algorithm: Algorithm) -> bool:
         return super()._is_running(algorithm) if self.backbone.finished else algorithm is self.backbone
@@ -62,16 +67,34 @@ class TableSchedule(Schedule):
         self.backbone.source = source.viewed(model.head, self.backbone.view)
         self.backbone.num_batches = self.num_batches
         model.stream.start(source.num_rows + skipped, self.weight_scale)
-        self._outliers = sum(group.gather(model.screen.count(source.store.blocks(BLOCK_ROWS))))
-        if self._outliers and group.is_leader:
-            log_notes([NOTE.format(count=self._outliers, num_rows=source.num_rows)])
 
     def start(self, trainer: Any, saved: Mapping[str, Any] | None = None) -> None:
-        self.backbone.begin(self.settings.seed, self._fresh, self._recording, saved and saved["backbone"])
+        self.backbone.start(self.settings.seed, 0.0, self._fresh)
+        self.backbone.is_watched = bool(trainer.loggers or trainer.callbacks or trainer.enable_validation)
+        if saved and saved["backbone"]:
+            self.backbone.begin(saved["backbone"])
+        super().start(trainer, saved)
+
+    def _fit_regression(self, stepper: Stepper, publish: bool) -> None:
+        """With `publish`, leave a model that can predict."""
+        with torch.autocast(self.model.initialized.device.type, enabled=False):
+            self.backbone.fit_regression(self._fresh, self._recording, stepper)
+            self.backbone.begin()
+            if publish:
+                self.backbone.publish()
         if not self.backbone.descent.budget and self.group.is_leader:
             changed = (name for name, usual in (("width", WIDTH), ("lr", LR)) if self.model.config[name] != usual)
             log_notes(NO_NETWORKS.format(name=name) for name in changed)
-        super().start(trainer, saved)
+
+    def advance(self, batch: Any, index: int, last: bool, stepper: Stepper) -> Step:
+        backbone, curves = self.backbone, list[Any]()
+        if not backbone.regression_facts:
+            self._fit_regression(stepper, publish=not last)
+            curves = backbone.regression.curves
+        step = super().advance(batch, index, last, stepper)
+        if step.progress:
+            step.progress["train/elbo"] += backbone.regression_facts["elbo"]
+        return step._replace(few_steps=tuple(curves))
 
     def _is_started(self, member: Any) -> bool:
         return member is self.model.head
@@ -80,10 +103,19 @@ class TableSchedule(Schedule):
         return super().state() | {"backbone": self.backbone.state()}
 
     def finish(self) -> Iterator[dict[str, float]]:
-        self.backbone.source.clear_cache()
+        backbone, source = self.backbone, self.source
+        if not backbone.regression_facts:
+            self._fit_regression(step_directly, publish=False)
+        if backbone.is_stale or not self.model.initialized:
+            backbone.publish()
+        backbone.source.clear_cache()
         yield from super().finish()
         outcome, head = self.model.metadata["fit"], self.members[-1]
-        outcome["epochs"] += self.backbone.epoch
-        outcome |= {"refinement": self.backbone.outcome(), "head": {"epochs": head.epoch, "batches": head.num_batches}}
+        outcome["epochs"] += backbone.epoch
+        outcome["elbo"] += backbone.regression_facts["elbo"]
+        outcome |= {"regression": backbone.regression_facts, "refinement": backbone.outcome()}
+        outcome["head"] = {"epochs": head.epoch, "batches": head.num_batches}
         if self.model.screen:
-            outcome["outliers"] = self._outliers
+            outcome["outliers"] = sum(self.group.gather(self.model.screen.count(source.store.blocks(BLOCK_ROWS))))
+            if outcome["outliers"] and self.group.is_leader:
+                log_notes([NOTE.format(count=outcome["outliers"], num_rows=source.num_rows)])

@@ -244,7 +244,7 @@ def test_what_only_a_joint_density_answers_is_refused_clearly(kinked):
     for method in (model.log_prob, model.responsibilities):
         with pytest.raises(mv.InputError, match="models y given x"):
             method(x)
-    with pytest.raises(mv.InputError, match="call the blend"):
+    with pytest.raises(mv.InputError, match="call the model"):
         model.head(x)
 
 

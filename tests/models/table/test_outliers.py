@@ -22,7 +22,7 @@ def prices(rng, rows):
 
 def named(x, y):
     screen, rows = Screen(1), Rows(torch.tensor(x), torch.tensor(y)[:, None], torch.ones(len(y)).double())
-    screen.fit(rows, BETA, whole=True)
+    screen.fit(rows, BETA)
     return screen(rows.x, rows.y)[:, 0].numpy() > 0.5
 
 

@@ -250,6 +250,9 @@ class Effects(nn.ModuleList):
         drifts = torch.stack([one.drift for one in self])
         return torch.stack(found, 2).to(drifts), self(place).variance - drifts * place.ahead[:, None].to(drifts)
 
+    def kl(self) -> Tensor:
+        return torch.stack([term.kl(one.noise.double()) for one in self for term in one.terms if term]).sum()
+
     def spreads(self) -> Tensor:
         """The variance (1 + groups,) over the rows of each term's means, summed over the targets."""
         return sum(torch.stack([term.spread(one.noise) for term in one.terms]) for one in self)  # type: ignore[return-value]

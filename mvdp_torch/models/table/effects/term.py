@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mvdp_torch.core.buffers import Sized
-from mvdp_torch.core.linalg import invert_tril
+from mvdp_torch.core.linalg import diagonal, invert_tril, log_det
 from mvdp_torch.core.tracing import is_transformed
 
 # A group costs the square of its cells. Each gets from MIN_CELLS to MAX_CELLS, so that these squares sum to about
@@ -97,6 +97,11 @@ class Term(Sized):
         index = torch.searchsorted(self.keys, key.to(self.keys).contiguous()).clamp_max(len(self.keys) - 1)
         return index.where(self.keys[index] == key.to(self.keys), 0)
 
+    def _roots(self, groups: Tensor) -> Tensor:
+        """The square roots (U, M) of the `groups`' counts, with a gradient of 0 at empty cells."""
+        counts = self.counts[groups].double()
+        return counts.where(counts > 0, 1.0).sqrt() * (counts > 0)
+
     def covariance(self, groups: Tensor) -> Tensor:
         """The prior's (U, M, M), between the cells of the `groups` (U,)."""
         times = self.times[groups].double()
@@ -104,7 +109,7 @@ class Term(Sized):
 
     def posterior_covariance(self, groups: Tensor, noise: Tensor) -> Tensor:
         """The posterior's (U, M, M), in units of the `noise` variance."""
-        prior, roots = self.covariance(groups) / noise, self.counts[groups].double().sqrt()
+        prior, roots = self.covariance(groups) / noise, self._roots(groups)
         half = torch.linalg.solve_triangular(_factor(prior, roots), roots[..., None] * prior, upper=False)
         return prior - half.mT @ half
 
@@ -112,6 +117,14 @@ class Term(Sized):
         """q's means (G, M, c) at the cells."""
         groups = torch.arange(len(self.keys), device=self.keys.device)
         return self.posterior_covariance(groups, noise) @ self.sums.double()
+
+    def kl(self, noise: Tensor) -> Tensor:
+        """KL(q || prior), summed over the groups and the columns."""
+        groups = torch.arange(len(self.keys), device=self.keys.device)
+        covariance, counts, sums = self.posterior_covariance(groups, noise), self.counts.double(), self.sums.double()
+        means, logs = covariance @ sums, log_det(_factor(self.covariance(groups) / noise, self._roots(groups)))
+        size = (means * (sums - counts[..., None] * means)).sum() / noise
+        return (size + sums.shape[2] * (logs.sum() - (counts * diagonal(covariance)).sum())) / 2
 
     def spread(self, noise: Tensor) -> Tensor:
         """The variance of the means over the rows, summed over the columns."""
@@ -203,7 +216,7 @@ class Term(Sized):
 
     def _explained(self, groups: Tensor, knots: Tensor, noise: Tensor) -> Tensor:
         """H (U, M, k), such that the `groups`' posterior covariance at the `knots` (·, k) is the prior's less HᵀH."""
-        roots, times = self.counts[groups].double().sqrt(), self.times[groups].double()
+        roots, times = self._roots(groups), self.times[groups].double()
         across = kernel(self.logs.double(), times[..., None], knots[..., None, :]) * (roots / noise.sqrt())[..., None]
         return torch.linalg.solve_triangular(_factor(self.covariance(groups) / noise, roots), across, upper=False)
 
@@ -241,7 +254,7 @@ class Term(Sized):
             groups, owner = group, torch.arange(group.shape[0], device=group.device)
         else:
             groups, owner = group.unique(return_inverse=True)
-        roots, times = self.counts[groups].double().sqrt(), self.times[groups].double()
+        roots, times = self._roots(groups), self.times[groups].double()
         whitening = invert_tril(_factor(self.covariance(groups) / noise, roots))
         means = whitening @ (self.sums[groups].double() / roots.clamp_min(1e-150)[..., None])
         if owner is not None:

@@ -6,13 +6,10 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.core.linalg import invert_tril
-from mvdp_torch.models.table.encoder.inputs import Inputs
 from mvdp_torch.nn.kernel_basis import JITTER, KernelBasis, matern
 
 # The scales are learned from random subsets of the rows, since the exact evidence costs their cube.
 SCALE_STEPS, SCALE_ROWS, SCALE_STEP_SIZE = 30, 224, 0.25
-# The outlier screen and the pilot need only a rough basis.
-ROUGH_TERMS, ROUGH_SCALE_STEPS = 256, 12
 # The log of a column's own scale has a Laplace prior, whose rate is this times the log of the number of columns. So
 # columns keep a common scale unless the rows say otherwise.
 SCALE_PENALTY = 0.4
@@ -130,22 +127,6 @@ class Basis(KernelBasis):
         """The share (n,) of the kernel's prior variance that the centres miss at φ (n, F). It is 1 far from them."""
         kernels = features[:, 1 + len(self.linear_scale) :]
         return (1 - (kernels @ self.whitening.T).square().sum(1)).clamp_min(0)
-
-
-def fit_rough_basis(
-    inputs: Inputs, basis: Basis, x: Tensor, y: Tensor, weight: Tensor, generator: torch.Generator | None
-) -> Tensor:
-    """Fit `inputs` and `basis` to x (n, d) and standardised y (n, o), and return φ (n, F) in float64.
-
-    The terms' scales are learned only if there is a `generator`.
-    """
-    inputs.fit(x, y, weight, ROUGH_TERMS)
-    terms = inputs.terms(inputs(x))
-    basis.start(terms, y, basis.num_basis)
-    if generator is not None:
-        basis.learn_scales(terms, y, inputs.cell, generator, ROUGH_SCALE_STEPS)
-        basis.place_centres(terms, basis.num_basis)
-    return basis(terms).double()
 
 
 def _spread_penalty(logs: Tensor) -> Tensor:

@@ -19,9 +19,9 @@ from mvdp_torch.core.inputs import Rows
 from mvdp_torch.distributions.totals import Totals
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models.table.backbone import Summary
-from mvdp_torch.models.table.effects import Observed
 from mvdp_torch.models.table.head.base import Head, HeldBack
 from mvdp_torch.models.table.head.newton import NewtonPosterior
+from mvdp_torch.models.table.likelihood import Observed
 from mvdp_torch.posteriors import Statistics
 
 # Of a, b, log φ, log c, log ν, γ and d, for each target.

@@ -1,6 +1,7 @@
-"""For one target: a robust regression, and a mixture that explains its residuals as real or as gross errors."""
+"""For one target: a mixture that explains a regression's errors as real or as gross."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,15 +10,11 @@ from torch.nn.functional import pad
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.models.table.encoder.basis import Basis
 from mvdp_torch.models.table.outliers.fills import find_fills, is_code
-from mvdp_torch.models.table.outliers.regression import (
-    fit_robustly,
-    log_derivative,
-    regress,
-    rounding_step,
-    to_log_scale,
-)
+from mvdp_torch.models.table.ridge import regress
 
 MIN_ROWS = 12
+# A target is left out if it is a gross error with more than this probability.
+GROSS = 0.5
 # If this share of the targets are 0, as with insurance claims, zeros are left out of the regression.
 ZEROS = 0.1
 # In standard deviations: the residual beyond which a row is a suspect, and the scales of the exponential tails.
@@ -35,6 +32,48 @@ USUAL_SUSPECTS, MAX_ERROR_SHARE = 0.35, 0.25
 # Fewer suspects than this make no regime of their own, however alike their inputs are.
 MIN_REGIME = 3
 EM_STEPS = 20
+# A normal's standard deviation over its median absolute value.
+MAD_FACTOR = 1.4826
+
+
+class Expected(NamedTuple):
+    """What a regression says of n rows, for one target or with a last dimension of targets."""
+
+    values: Tensor  # in the user's units
+    spread: Tensor  # the predictive's standard deviation over the noise's
+    features: Tensor  # (n, F), its basis
+
+    def of(self, target: int, rows: Tensor | slice = slice(None)) -> "Expected":
+        return Expected(self.values[rows, target], self.spread[rows, target], self.features[rows])
+
+
+def rounding_step(y: Tensor) -> Tensor:
+    """The least step between the values y (n,) if they look rounded, or else 0. Gross errors cannot widen it."""
+    levels = y.unique()
+    return levels.diff().min() * (len(levels) <= len(y) / 2)
+
+
+def to_log_scale(values: Tensor, knee: Tensor) -> Tensor:
+    """asinh(values / knee): linear within the `knee` and logarithmic beyond. A knee of 0 leaves the values alone."""
+    return (values / knee).asinh() if knee else values
+
+
+def from_log_scale(values: Tensor, knee: Tensor) -> Tensor:
+    return knee * values.sinh() if knee else values
+
+
+def log_derivative(values: Tensor, knee: Tensor) -> Tensor:
+    """The log of `to_log_scale`'s derivative."""
+    return -torch.hypot(values, knee).log() if knee else torch.zeros_like(values)
+
+
+def least_noise(y: Tensor, knee: Tensor) -> Tensor:
+    """On the log scale. Rounded targets y (n,) can be fitted exactly, and a step to the next would then look gross."""
+    z = to_log_scale(y, knee)
+    deviations = (z - z.median()).abs()
+    return (0.6 * rounding_step(y) * log_derivative(y, knee).exp().median()).maximum(
+        1e-3 * deviations[deviations > 0].median()
+    )
 
 
 def _mixture_counts(log_densities: Tensor) -> tuple[Tensor, float]:
@@ -51,28 +90,31 @@ def _mixture_counts(log_densities: Tensor) -> tuple[Tensor, float]:
 def _suspicion(basis: Basis, features: Tensor, suspect: Tensor) -> Tensor:
     """The coefficients (F,) of a regression that predicts which rows are `suspect` (n,), or zeros if it cannot."""
     if suspect.sum() >= MIN_REGIME:
-        found = regress(basis, features, suspect, torch.ones_like(suspect))
-        predicted = suspect @ (found.mean > USUAL_SUSPECTS).to(suspect)
-        if predicted >= MIN_REGIME and (suspect - found.mean).square().mean() < 0.9 * suspect.var():
-            return found.loc
+        fit = regress(basis, features, suspect, ones := torch.ones_like(suspect))
+        mean, _ = fit.left_out(features, suspect, ones)
+        predicted = suspect @ (mean > USUAL_SUSPECTS).to(suspect)
+        if predicted >= MIN_REGIME and (suspect - mean).square().mean() < 0.9 * suspect.var():
+            return fit.loc
     return torch.zeros_like(features[0])
 
 
 class Explanations(Sized):
-    """Finds one target's gross errors. If no regression could be fitted, `loc` is empty and only fills are found."""
+    """Finds one target's gross errors. Until `fit` has succeeded it is false, and finds only fills."""
 
     fills: Tensor  # the codes for "no value"
     usual: Tensor  # (), the median target
     knee: Tensor  # (), as in `to_log_scale`
-    loc: Tensor  # (F,), the regression's coefficients
-    root: Tensor  # (F, F), of their covariance
+    bias: Tensor  # (), the median error on that scale
     noise: Tensor  # (), a standard deviation
-    suspicion: Tensor  # (F,), from `_suspicion`
+    suspicion: Tensor  # from `_suspicion`, for the first features
     trusted: Tensor  # (2,), the least and the greatest target that is no suspect
     log_shares: Tensor  # the explanations' unnormalised log weights
 
     def __init__(self) -> None:
-        super().__init__(buffers="fills usual knee loc root noise suspicion trusted log_shares")
+        super().__init__(buffers="fills usual knee bias noise suspicion trusted log_shares")
+
+    def __bool__(self) -> bool:
+        return bool(len(self.log_shares))
 
     def _log_densities(self, y: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
         """Of y (n,) under each explanation, (n, E), given the regression's `mean` and `scale` (n,)."""
@@ -96,44 +138,52 @@ class Explanations(Sized):
         slips = (errors + log_derivative(meant, knee) - factors.log()).where(clear, -math.inf)
         return torch.cat([core, *tails, mode, gross, slips], 1)
 
-    def fit(self, basis: Basis, features: Tensor, y: Tensor, beta: float) -> None:
-        """From the targets y (n,), of which the first have `features` (m, F)."""
-        known = y[~y.isnan()]
-        y = y[: len(features)]
+    def find_fills(self, basis: Basis, features: Tensor, y: Tensor) -> None:
+        """Among the targets y (n,), of which the first have `features` (m, F)."""
+        known, y = y[~y.isnan()], y[: len(features)]
         # A repeated value that the inputs predict, such as a flat fee, is real, unless it is a usual code like -999.
         fills = [v for v in find_fills(known) if is_code(v) or not _suspicion(basis, features, (y == v).to(y)).any()]
-        self.assign(fills=y.new_tensor(fills), usual=known.median().nan_to_num(0.0), loc=y[:0])
+        self.assign(fills=y.new_tensor(fills), usual=known.median().nan_to_num(0.0))
+
+    def usable(self, y: Tensor) -> Tensor:
+        """Which of the targets y (n,) to learn from. If too few are left, or they are all alike, then none."""
         used = ~y.isnan() & ~torch.isin(y, self.fills.to(y)) & ((y != 0) | ((y == 0).double().mean() < ZEROS))
-        features, y = features[used], y[used]
-        if len(y) < MIN_ROWS or y.min() == y.max():
-            return
-        knees = [y.new_zeros(())]
-        if (y >= 0).double().mean() > 1 - MAX_ERROR_SHARE:
-            knees.append(y[y > 0].quantile(0.15) / 4 + rounding_step(y))
-        knee, fit, noise, _ = max(
-            (fit_robustly(basis, features, y, knee, beta) for knee in knees), key=lambda one: one.score
-        )
-        suspect = (to_log_scale(y, knee) - fit.mean).abs() > SUSPECT * noise * fit.spread
+        return used & bool(used.sum() >= MIN_ROWS and y[used].min() < y[used].max())
+
+    def fit(self, basis: Basis, y: Tensor, expected: Expected, knee: Tensor, centred: bool = False) -> None:
+        """From `usable` targets y (n,), and what was `expected` of each without it.
+
+        Unless that is `centred` on them, as a mean of skewed errors is not, their median error is allowed for.
+        """
+        mean = to_log_scale(expected.values, knee)
+        errors = to_log_scale(y, knee) - mean
+        bias = errors.median() * (not centred)
+        sizes = (errors - bias).abs() / expected.spread
+        noise = (MAD_FACTOR * sizes.median()).maximum(least_noise(y, knee))
+        suspect = sizes > SUSPECT * noise
+        self.assign(log_shares=y[:0])
         if (trusted := torch.stack(y[~suspect].aminmax())).diff() == 0:
             return
-        self.assign(knee=knee, loc=fit.loc, root=fit.root, noise=noise, trusted=trusted)
-        self.assign(suspicion=_suspicion(basis, features, suspect.to(y)))
-        densities = self._log_densities(y, fit.mean, noise * fit.spread)
+        self.assign(knee=knee, bias=bias, noise=noise, trusted=trusted)
+        densities = self._log_densities(y, mean + bias, noise * expected.spread)
         (counts, with_slips), (others, without) = map(_mixture_counts, (densities, densities[:, : -len(SLIPS)]))
         # Slips need clear evidence, since they also fit an uneven real tail a little better.
         if with_slips - without < SLIP_EVIDENCE + SLIP_EVIDENCE_PER_ROW * counts[-len(SLIPS) :].sum():
             counts = pad(others, (0, len(SLIPS)), value=1e-30)
-        self.assign(log_shares=counts.log())
-        if (self(features.to(self.loc), y.to(self.loc)) > 0.5).double().mean() > MAX_ERROR_SHARE:
-            self.assign(loc=y[:0])
+        else:
+            # Where slips are known to happen, neighbours that merely fit badly do not vouch for one.
+            suspect &= (densities + counts.log()).softmax(1)[:, REAL:].sum(1) > GROSS
+        self.assign(log_shares=counts.log(), suspicion=_suspicion(basis, expected.features, suspect.to(y)))
+        if (self(y, expected) > GROSS).double().mean() > MAX_ERROR_SHARE:
+            self.assign(log_shares=y[:0])
 
-    def forward(self, features: Tensor, y: Tensor) -> Tensor:
+    def forward(self, y: Tensor, expected: Expected) -> Tensor:
         """The probability (n,) that each of y (n,) is a gross error. A missing target, or 0, is none."""
-        found, known = torch.zeros_like(y), y.nan_to_num(0.0)
-        if len(self.loc):
-            mean, scale = features @ self.loc, self.noise * (1 + (features @ self.root).square().sum(1)).sqrt()
+        probability, known = torch.zeros_like(y), y.nan_to_num(0.0)
+        if self:
+            mean, scale = to_log_scale(expected.values, self.knee) + self.bias, self.noise * expected.spread
             suspect = ((to_log_scale(known, self.knee) - mean).abs() > SUSPECT * scale) & (known != 0)
-            suspect &= features @ self.suspicion < USUAL_SUSPECTS
+            suspect &= expected.features[:, : len(self.suspicion)] @ self.suspicion.to(y) < USUAL_SUSPECTS
             densities = self._log_densities(known[suspect], mean[suspect], scale[suspect])
-            found[suspect] = (densities + self.log_shares).softmax(1)[:, REAL:].sum(1).clamp_max(1)
-        return found.masked_fill(torch.isin(y, self.fills), 1.0)
+            probability[suspect] = (densities + self.log_shares).softmax(1)[:, REAL:].sum(1).clamp_max(1)
+        return probability.masked_fill(torch.isin(y, self.fills.to(y)), 1.0)

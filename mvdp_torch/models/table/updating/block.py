@@ -10,7 +10,7 @@ from mvdp_torch.core.inputs import Rows, split_censored
 from mvdp_torch.core.scaling import evenly_spread
 from mvdp_torch.models.table.backbone import MAX_TARGET, Summary
 from mvdp_torch.models.table.head.base import HeldBack
-from mvdp_torch.models.table.outliers.regression import MAD_FACTOR
+from mvdp_torch.models.table.outliers.explanations import MAD_FACTOR
 from mvdp_torch.models.table.parts import Parts
 from mvdp_torch.models.table.rows import to_latent
 
@@ -62,8 +62,8 @@ class Block:
         model, latent = self.model, self.latent
         self.summary = summary = model.summarise(latent.x)
         self.covariance = model.effects.between_rows(self.place) if model.effects else None
-        noise = model.pilot.effects.noise if model.pilot else summary.error.square()
-        self.z, self.precision, _ = latent.observed.working(summary.total, noise, model.pilot.overdispersion)
+        noise = model.linearisation.noise if model.linearisation else summary.error.square()
+        self.z, self.precision, _ = latent.observed.working(summary.total, noise, model.linearisation.overdispersion)
         self.weight = self.precision * latent.weight[:, None]
 
     def _sequential(self, trust: Tensor) -> Summary:

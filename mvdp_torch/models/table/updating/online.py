@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.linalg import cholesky, invert_tril
 from mvdp_torch.models.table.backbone import Backbone
-from mvdp_torch.models.table.linear import MIN_NOISE, learn_ridge, prior_precision, solve
+from mvdp_torch.models.table.ridge import MIN_NOISE, learn_ridge, prior_precision, solve
 from mvdp_torch.nn.kernel_basis import matern
 
 # The prior's variances are learned again once the rows have grown by this factor.

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.special import log_ndtr
 
+from mvdp_torch.core.buffers import Sized
 from mvdp_torch.posteriors.imputation import hazard
 
 # In standard deviations of the noise. A lower bound this far below the mean says nothing, and one this far above it is
@@ -42,6 +44,10 @@ class Observed(NamedTuple):
     def is_normal(self) -> bool:
         return self.sides is None and self.exposure is None
 
+    def take(self, index: Tensor) -> "Observed":
+        values, sides, exposure = (None if part is None else part[index] for part in self[:3])
+        return Observed(values, sides, exposure, self.scale)  # type: ignore[arg-type]
+
     def first_mean(self) -> Tensor:
         if self.exposure is None:
             return self.values.nan_to_num(0.0).clamp(-FAR_VALUE, FAR_VALUE)
@@ -69,6 +75,22 @@ class Observed(NamedTuple):
         count = beyond / (beyond - cut) - cut * beyond
         return Working(values, (beyond * (beyond - cut)).where(censored, ones), count.where(censored, ones))
 
+    def deviance(self, mean: Tensor, noise: Tensor, overdispersion: Tensor) -> Tensor:
+        """What takes the place of the squared errors (n, o) in the log likelihood. `working` is its Newton step."""
+        known, values = ~self.values.isnan(), self.values.nan_to_num(0.0)
+        if self.exposure is not None:
+            total = values * (exposure := self.exposure[:, None])
+            expected = (mean * self.scale).clamp(-MAX_LOG_RATE, MAX_LOG_RATE).exp() * exposure
+            # The negative binomial's, which tends to the Poisson's.
+            size = 1 / overdispersion.clamp_min(1e-9)
+            half = total.xlogy(total) - total * expected.log()
+            half = half - (total + size) * ((total - expected) / (expected + size)).log1p()
+            return 2 * half * (1 + overdispersion) / self.scale**2 * known
+        squares = (values - mean).square()
+        if self.sides is not None:
+            squares = squares.where(self.sides == 0, -2 * noise * log_ndtr(self.sides * (mean - values) / noise.sqrt()))
+        return squares * known
+
     def likeliest_overdispersion(self, mean: Tensor, weight: Tensor) -> Tensor:
         """The best of `OVERDISPERSIONS` (o,), by the normal likelihood of the working errors. `weight` is (n,)."""
         trials, scores = mean.new_tensor(OVERDISPERSIONS), []
@@ -78,3 +100,26 @@ class Observed(NamedTuple):
             squares = (shares * precision * (values - mean).square()).nansum(0) / shares.sum(0)
             scores.append(squares.log() - shares.xlogy(precision).sum(0) / shares.sum(0))
         return trials[torch.stack(scores).nan_to_num(math.inf).argmin(0)]
+
+
+class Linearisation(Sized):
+    """Where the E-step is taken once the regression is fitted. It is false if the targets need none.
+
+    The networks and the folds' regressions must all see the same working targets, so these stay as they are.
+    """
+
+    loc: Tensor  # (F, o), the regression's coefficients before the networks are added
+    noise: Tensor  # (o,)
+    overdispersion: Tensor  # (o,)
+
+    def __init__(self) -> None:
+        super().__init__(buffers="loc noise overdispersion")
+
+    def __bool__(self) -> bool:
+        return bool(len(self.noise))
+
+    def working(self, observed: Observed, mean: Tensor) -> Working:
+        return observed.working(mean, self.noise.to(mean), self.overdispersion.to(mean))
+
+    def deviance(self, observed: Observed, mean: Tensor) -> Tensor:
+        return observed.deviance(mean, self.noise.to(mean), self.overdispersion.to(mean))
