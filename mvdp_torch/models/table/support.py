@@ -219,9 +219,15 @@ def _likeliest(candidates: list[Warp], y: Tensor, sides: Tensor, features: Tenso
     whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), features, upper=False)
     best, best_score = candidates[0], -math.inf
     for warp in candidates:
-        # A value on the limit of the warp would map to infinity, so it is moved just inside.
-        inside = y.masked_fill(y <= warp.low, warp.low + warp.softness / 100)
-        score = float((warp.log_derivative(inside) * ~censored).mean() - _misfit(warp.unbend(inside), sides, whitened))
+        if censored_rows and warp.support == "count":
+            # A count stands for an interval, and a censored one for all above that interval's start.
+            low, high = warp.unbend(y - 0.5), warp.unbend(y + 0.5)
+            z, log_jacobian = low.where(censored, (low + high) / 2), (high - low).log()
+        else:
+            # A value on the limit of the warp would map to infinity, so it is moved just inside.
+            inside = y.masked_fill(y <= warp.low, warp.low + warp.softness / 100)
+            z, log_jacobian = warp.unbend(inside), warp.log_derivative(inside)
+        score = float((log_jacobian * ~censored).mean() - _misfit(z, sides, whitened))
         if score > best_score + (-MAX_TOTAL_LOSS / len(y) if censored_rows else MIN_GAIN):
             best, best_score = warp, max(score, best_score)
     return best
