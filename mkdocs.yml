@@ -31,7 +31,7 @@ plugins:
 nav:
   - Start: [index.md, install.md, benchmarks.md, upgrading.md]
   - Tutorials: [tutorials/table.md, tutorials/stream.md, tutorials/network.md]
-  - Models: [blend.md, structure.md, reading.md, dpglm.md, ensembles.md, matrix_dp.md, adjustment.md, probit.md, latent_factor.md, changepoints.md, alerts.md, prior_check.md, methods.md]
+  - Models: [table_model.md, structure.md, reading.md, dpglm.md, ensembles.md, matrix_dp.md, adjustment.md, probit.md, latent_factor.md, changepoints.md, alerts.md, prior_check.md, methods.md]
   - Commands: [configuration.md, data.md, detect.md, sweeps.md]
   - In your code: [training.md, scale.md, networks.md, sklearn.md, hard_data.md, contributing.md]
   - Reference:

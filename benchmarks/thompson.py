@@ -36,7 +36,7 @@ def peaks(x: Array) -> Array:
 
 
 def ours(x: Array, y: Array, pool: Array, seed: int) -> Array:
-    return DPGLMRegressor(support="real", random_state=seed).fit(x, y).sample_functions(pool, BATCH, seed)
+    return DPGLMRegressor(support="real", beta=0, random_state=seed).fit(x, y).sample_functions(pool, BATCH, seed)
 
 
 def gaussian_process(x: Array, y: Array, pool: Array, seed: int) -> Array:

@@ -38,7 +38,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     x = np.linspace(0, 10, FIRST_TRIALS)[:, None]
     y = trial(x)
     for turn in range(options.rounds):
-        model = DPGLMRegressor(support="real", random_state=options.seed).fit(x, y)
+        # The best trial can look like a gross error, so beta=0 trusts every one.
+        model = DPGLMRegressor(support="real", beta=0, random_state=options.seed).fit(x, y)
         chosen = SETTINGS[model.sample_functions(SETTINGS, TRIALS_A_ROUND, seed=turn).argmax(1)]
         x, y = np.concatenate([x, chosen]), np.concatenate([y, trial(chosen)])
 

@@ -82,7 +82,7 @@ class DPGLMRegressor(_GaussianMixtureOptions, _TableOptions, Regressor):
         blend: False gives a refined `mv.Ensemble`, as does setting `input_prior` or `expert_prior`.
         encoder: A dict of `mv.TableModel`'s `size`, `width`, `num_basis`, `lr` and `max_steps`.
         refine, redundancy: As in `mv.Ensemble`.
-        ensemble_size: How many restarts to average, unless it is a blend.
+        ensemble_size: How many restarts to average, with blend=False.
         optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
         random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
@@ -91,7 +91,7 @@ class DPGLMRegressor(_GaussianMixtureOptions, _TableOptions, Regressor):
         model_: The fitted torch model.
         feature_importances_: How much each column of X moves the predictions. They sum to 1.
         outlier_probability_: For each training row, the probability that its target is a gross error. Those above 0.5
-            were left out. Only a blend has it.
+            were left out. Only with blend=True.
 
     Example:
         >>> import torch
@@ -210,11 +210,11 @@ class DPLatentFactorRegressor(_LatentFactorOptions, Regressor):
     It takes the options of `mv.DPLatentFactor` by keyword, and these. X is an array or a frame (rows, columns).
 
     Args:
-        beta: A blend's robustness to gross errors in y. 0 trusts every target.
+        beta: The default model's robustness to gross errors in y. 0 trusts every target.
         blend: Whether to fit an `mv.TableModel`, whose own head predicts. False gives the paper's model alone.
         encoder: A dict of `mv.TableModel`'s `size`, `width`, `num_basis`, `lr` and `max_steps`.
-        group, time: The columns of X that have these roles in a blend, by name or index.
-        ensemble_size: How many restarts to average, unless it is a blend.
+        group, time: The columns of X that have these roles, by name or index.
+        ensemble_size: How many restarts to average, with blend=False.
         optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
         random_state: An integer is `mv.fit`'s seed; a `RandomState` or None draws one.
@@ -223,7 +223,7 @@ class DPLatentFactorRegressor(_LatentFactorOptions, Regressor):
         model_: The fitted torch model.
         feature_importances_: How much each column of X moves the predictions. They sum to 1.
         outlier_probability_: For each training row, the probability that its target is a gross error. Those above 0.5
-            were left out. Only a blend has it.
+            were left out. Only with blend=True.
 
     Example:
         >>> import torch
@@ -246,7 +246,7 @@ class DPProbitClassifier(_TableOptions, Classifier):
     Args:
         blend: Whether to fit an `mv.TableModel`, whose own head predicts. False gives the paper's model alone.
         encoder: A dict of `mv.TableModel`'s `size`, `width`, `num_basis`, `lr` and `max_steps`.
-        group, time: The columns of X that have these roles in a blend, by name or index.
+        group, time: The columns of X that have these roles, by name or index.
         ensemble_size: How many restarts to average.
         optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.
@@ -283,7 +283,7 @@ class DPLatentFactorClassifier(_LatentFactorOptions, Classifier):
     Args:
         blend: Whether to fit an `mv.TableModel`, whose own head predicts. False gives the paper's model alone.
         encoder: A dict of `mv.TableModel`'s `size`, `width`, `num_basis`, `lr` and `max_steps`.
-        group, time: The columns of X that have these roles in a blend, by name or index.
+        group, time: The columns of X that have these roles, by name or index.
         ensemble_size: How many restarts to average.
         optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
         fit_options: A dict of `mv.fit`'s other arguments.

@@ -191,7 +191,7 @@ class Supervised(Estimator):
 
     @property
     def feature_importances_(self) -> np.ndarray:
-        """How much each column of X moves the predictions, (columns,). They sum to 1. Only a blend has them."""
+        """How much each column of X moves the predictions, (columns,). They sum to 1. Needs blend=True."""
         if not hasattr(getattr(self, "model_", None), "feature_importances"):
             raise AttributeError("Only a fitted estimator with blend=True has feature_importances_.")
         return self.model_.feature_importances.numpy(force=True)
@@ -227,7 +227,7 @@ class Regressor(RegressorMixin, Supervised):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, censored: Any = None) -> Self:
         """Learn y, (n,) or (n, outputs), from X (n, d). A row counts `sample_weight` times.
 
-        `censored`, (n,) or in the shape of y, is True where y is only a lower bound. Only a blend takes it.
+        `censored`, (n,) or in the shape of y, is True where y is only a lower bound. It needs blend=True.
         """
         with self._refitting():
             X, y = self._check_x(X, reset=True), self._check_y(y)

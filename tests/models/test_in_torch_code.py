@@ -27,7 +27,7 @@ MODELS = {
     "sampled": (mv.DPGLM(2, 1), Y, {"optimizer": "gibbs", "burn_in": 1, "chains": 1}),
     "ensemble": (mv.Ensemble(mv.DPGLM(2, 1, truncation=4), 2), Y, {}),
     "counts": (mv.Blend(mv.DPGLM(2, 1, truncation=4), 1), COUNTS, {}),
-    "groups and time": (mv.Blend(mv.DPGLM(2, 1, truncation=4), 1, group=1, time=0), Y, {}),
+    "groups and time": (mv.TableModel(2, 1, truncation=4, group=1, time=0), Y, {}),
     "matrix": (mv.MatrixDPRegression(2, 1, num_basis=5), Y, {}),
     "beta": (mv.BetaLinearRegression(2, 1), Y, {}),
     "factor": (mv.DPLatentFactor(2, 1), Y, {}),

@@ -1,4 +1,4 @@
-"""Lightning sees a blend that predicts, at every epoch's end."""
+"""Lightning sees a default model that predicts, at every epoch's end."""
 
 import copy
 
@@ -24,8 +24,8 @@ def short_epochs(monkeypatch):
     monkeypatch.setattr(networks, "step_budget", lambda *sizes: 60)
 
 
-def blend():
-    return mv.Blend(mv.DPGLM(2, 2))
+def default():
+    return mv.TableModel(2, 2)
 
 
 def rmse(model, x, y):
@@ -33,7 +33,7 @@ def rmse(model, x, y):
 
 
 def test_every_checkpoint_holds_the_model_that_was_validated(kinked):
-    (x, y), module = kinked, mv.VariationalModule(blend())
+    (x, y), module = kinked, mv.VariationalModule(default())
     saver = ModelCheckpoint("saved", "{epoch}", monitor="val/nll", save_top_k=-1)
     runner = trainer(max_epochs=2, callbacks=[saver, LearningRateMonitor()], logger=CSVLogger("logs"))
     runner.fit(module, loader(x[:180], y[:180], shuffle=True), loader(x[180:], y[180:]))
@@ -54,15 +54,15 @@ class Interrupt(pl.Callback):
 
 def interrupted(x, y):
     with pytest.raises(KeyboardInterrupt):
-        mv.fit(blend(), x, y, resume="fit", trainer={"callbacks": [Interrupt()]})
+        mv.fit(default(), x, y, resume="fit", trainer={"callbacks": [Interrupt()]})
 
 
 def test_an_interrupted_fit_goes_on_from_its_networks_to_the_same_model(kinked, monkeypatch):
     x, y = (part[:100] for part in kinked)
-    whole = mv.fit(blend(), x, y)
+    whole = mv.fit(default(), x, y)
     interrupted(x, y)
     monkeypatch.setattr("mvdp_torch.models.table.backbone.Backbone.fit_basis", None)
-    assert torch.equal(mv.fit(blend(), x, y, resume="fit")(x).mean, whole(x).mean)
+    assert torch.equal(mv.fit(default(), x, y, resume="fit")(x).mean, whole(x).mean)
 
 
 def test_an_earlier_version_s_unfinished_fit_starts_afresh(kinked):
@@ -70,11 +70,11 @@ def test_an_earlier_version_s_unfinished_fit_starts_afresh(kinked):
     interrupted(x, y)
     torch.save(torch.load("fit") | {"format_version": 2, "state_dict": {}}, "fit")
     with pytest.warns(mv.FitWarning, match="starts afresh"):
-        assert rmse(mv.fit(blend(), x, y, resume="fit"), *kinked) < 0.2
+        assert rmse(mv.fit(default(), x, y, resume="fit"), *kinked) < 0.2
 
 
 def test_ckpt_path_goes_on_to_the_same_model(kinked):
-    (x, y), modules = kinked, [mv.VariationalModule(blend()) for _ in range(2)]
+    (x, y), modules = kinked, [mv.VariationalModule(default()) for _ in range(2)]
     saver = ModelCheckpoint("saved", "{epoch}", save_top_k=-1)
     trainer(max_epochs=9, callbacks=[saver]).fit(modules[0], mv.TableDataModule(x[:100], y[:100]))
     trainer(max_epochs=9).fit(modules[1], mv.TableDataModule(x[:100], y[:100]), ckpt_path="saved/epoch=1.ckpt")
@@ -84,7 +84,7 @@ def test_ckpt_path_goes_on_to_the_same_model(kinked):
 @pytest.mark.parametrize("options", [{"batch_size": 60}, {"optimizer": "vbem"}, {"optimizer": "adam"}], ids=str)
 def test_the_head_s_optimizers_agree(kinked, options):
     x, y = kinked
-    model = mv.fit(blend(), x[:180], y[:180], max_epochs=20, **options)
+    model = mv.fit(default(), x[:180], y[:180], max_epochs=20, **options)
     assert -model(x[180:]).log_prob(y[180:]).mean() < -1.4
     assert model.elbo(x[:180], y[:180]).item() / 180 == pytest.approx(model.metadata["fit"]["elbo"], abs=0.02)
 
@@ -92,7 +92,7 @@ def test_the_head_s_optimizers_agree(kinked, options):
 @pytest.mark.parametrize("warm_start", [True, False])
 def test_a_second_fit_follows_its_own_rows(kinked, warm_start):
     x, y = kinked
-    model = mv.fit(mv.fit(blend(), x[:100], y[:100]), x[100:200], 1 - y[100:200], warm_start=warm_start)
+    model = mv.fit(mv.fit(default(), x[:100], y[:100]), x[100:200], 1 - y[100:200], warm_start=warm_start)
     assert rmse(model, x[200:], 1 - y[200:]) < 0.2
 
 
@@ -107,7 +107,7 @@ def test_a_stream_reaches_the_encoder_in_bounded_blocks(monkeypatch, generator):
         "train",
         lambda self, rows, *rest: sizes.append(len(rows.x)) or train(self, rows, *rest),
     )
-    model = mv.fit(blend(), zip(x.split(300), y.split(300), strict=True))
+    model = mv.fit(default(), zip(x.split(300), y.split(300), strict=True))
     assert max(sizes) < 700 and sum(sizes) >= 3000 and rmse(model, x, y) < 0.11
 
 
@@ -115,7 +115,7 @@ def test_a_loader_s_weights_are_honoured(kinked):
     x, y = kinked
     corrupt = torch.arange(240) % 4 == 0
     rows = DataLoader(TensorDataset(x, y + 0.8 * corrupt[:, None], (~corrupt).double()), batch_size=80)
-    trainer(max_epochs=4).fit(module := mv.VariationalModule(blend()), rows)
+    trainer(max_epochs=4).fit(module := mv.VariationalModule(default()), rows)
     assert rmse(module, x, y) < 0.13
 
 
@@ -126,7 +126,7 @@ def test_a_censored_fit_with_groups_is_validated_on_the_rows_asked_for_and_resum
     options = {"censored": y > 3, "validation": 60, "split": split}
 
     def fit(**more):
-        return mv.fit(mv.Blend(mv.DPGLM(4, 1), group=2, time=3), x, y.clamp_max(3), **options, **more)
+        return mv.fit(mv.TableModel(4, 1, group=2, time=3), x, y.clamp_max(3), **options, **more)
 
     class Stop(pl.Callback):
         def on_validation_end(self, runner, module):

@@ -69,7 +69,7 @@ def grouped():
     """Every group has rows in both processes."""
     group = torch.arange(len(x)) % 8
     rows, targets = torch.column_stack([x, group]), y[:, 1] + 3 * group.sin()
-    model = mv.fit(mv.Blend(mv.DPGLM(3, 1), group=2), rows[mine], targets[mine], trainer=DDP)
+    model = mv.fit(mv.TableModel(3, 1, group=2), rows[mine], targets[mine], trainer=DDP)
     return model(rows).mean.detach()[:, 0] - targets, float(model.effects[0].terms[1].counts.detach().sum())
 
 

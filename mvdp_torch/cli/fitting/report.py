@@ -33,7 +33,7 @@ from mvdp_torch.training.fit import fit
 
 @torch.no_grad()
 def _best_threshold(model: Any, data: Splits) -> float:
-    # A blend has chosen a threshold on rows that it held back, whose probabilities are like those of new rows.
+    # The default has chosen a threshold on rows that it held back, whose probabilities are like those of new rows.
     if (threshold := getattr(model, "label_threshold", None)) is not None:
         return threshold
     return f1_threshold(Bernoulli(label_probabilities(model, data.train)), data.train.y, data.train.weight)

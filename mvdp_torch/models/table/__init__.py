@@ -3,7 +3,7 @@
     z = warp⁻¹(y)                                          targets.py; gross errors are left out first (outliers/)
     φ(x) = [1, linear terms, kernels]                      encoder/basis.py
     m(x), and modes j with an offset and a scale           encoder/networks.py
-    mean(x) = Wᵀ φ(x) + w m(x)                             linear.py, joined with those two in backbone.py
+    mean(x) = Wᵀ φ(x) + w m(x)                             linear.py and regression.py; joined in backbone.py
     (z - mean - offset_j) / scale_j | k ~ N(B_kᵀ u, Σ_k)   head/experts.py
 
 Groups and a time add their effects to the mean (effects/). With an exposure, head/totals.py takes the experts' place.

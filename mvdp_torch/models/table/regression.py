@@ -75,9 +75,9 @@ class Coefficients(Posterior):
     def learn_prior(self, statistics: Statistics, afresh: bool) -> None:
         """Set the prior's variances and the noise by the evidence. If `afresh`, q becomes that prior."""
         backbone, (size, targets) = self.backbone, statistics["cross"].shape
-        sums = (statistics[name] for name in ("gram", "cross", "squares", "count"))
+        gram, cross, squares, count = (statistics[name] for name in ("gram", "cross", "squares", "count"))
         ratios = None if afresh else backbone.linear.ratios.double()
-        ridge = learn_ridge(backbone.basis, *sums, backbone.num_posteriors(targets), ratios)  # type: ignore[call-arg]
+        ridge = learn_ridge(backbone.basis, gram, cross, squares, count, backbone.num_posteriors(targets), ratios)
         backbone.linear.assign(ratios=ridge.ratios, noise=ridge.noise)
         if afresh:
             backbone.linear.assign(loc=torch.zeros(size, targets), root=invert_tril(cholesky(ridge.precision)).mT)
@@ -94,7 +94,7 @@ class Coefficients(Posterior):
             def is_definite(steps: Tensor) -> Tensor:
                 return (torch.linalg.cholesky_ex(current.lerp(target, steps)).info == 0).all()
 
-            step = float(feasible_step(step_size, loc[:1], is_definite))  # type: ignore[arg-type]
+            step = float(feasible_step(step_size, loc[:1], is_definite))
             precision = current.lerp(target, step)
         tril = cholesky(precision)
         self.loc.copy_(loc + step * solve(tril, gradient))

@@ -184,7 +184,7 @@ def test_a_mistyped_input_leaves_the_mean_of_a_positive_target_sane():
     generator = torch.Generator().manual_seed(0)
     x = torch.rand(300, 2, generator=generator).double()
     y = (3 * x[:, 0].sqrt() + 0.1 * torch.randn(300, generator=generator)).exp()
-    model = mv.fit(mv.Blend(mv.DPGLM(2, 1), size=1), x, y)
+    model = mv.fit(mv.TableModel(2, 1), x, y)
     # The linear terms carry on for eight standard deviations, and then level off.
     assert (model([[100.0, 0.5], [1e6, 0.5]]).mean < math.exp(3 * math.sqrt(0.5 + 8 * 0.29))).all()
 
@@ -250,7 +250,7 @@ def test_what_only_a_joint_density_answers_is_refused_clearly(kinked):
 
 def test_a_float32_model_fits(kinked):
     x, y = (part.float() for part in kinked)
-    mean = mv.fit(mv.Blend(mv.DPGLM(2, 2)).float(), x[:210], y[:210])(x[210:]).mean
+    mean = mv.fit(mv.TableModel(2, 2).float(), x[:210], y[:210])(x[210:]).mean
     assert mean.dtype == torch.float32 and (mean - y[210:]).square().mean().sqrt() < 0.16
 
 

@@ -74,7 +74,7 @@ def test_a_dirty_cell_leaves_its_row_s_other_target_in_use(rng):
     x, y = prices(rng, 100)
     y = np.c_[y, 50 + x[:, 2] + 0.1 * rng.normal(size=100)]
     y[3, 0] = 1e7
-    model = mv.fit(mv.Blend(mv.DPGLM(3, 2)), x, y)
+    model = mv.fit(mv.TableModel(3, 2), x, y)
     assert model.screen.clean(model.check(x, y)).y.isnan().nonzero().tolist() == [[3, 0]]
     assert model(x[3]).mean[0] < 300
 
@@ -90,7 +90,7 @@ def test_claims_keep_their_total_and_their_99_percent_quantile(rng):
 @pytest.mark.parametrize("beta", [-0.1, 2, "high", True, float("nan")])
 def test_a_bad_beta_is_refused(beta):
     with pytest.raises(mv.InputError, match="beta must be"):
-        mv.Blend(mv.DPGLM(1, 1), beta=beta)
+        mv.TableModel(1, 1, beta=beta)
 
 
 def test_a_row_in_the_wrong_units_does_not_vouch_for_itself():
@@ -111,6 +111,29 @@ def test_a_repeated_value_that_the_inputs_foretell_is_real_unless_it_is_a_code(r
 def test_a_named_support_and_an_adjustment_see_no_gross_error(rng):
     x, y = prices(rng, 100)
     y[:4] = -999, -999, -999, 100 * y[3]
-    model = mv.fit(mv.Blend(mv.DPGLM(3, 1), support="positive"), x, y)
+    model = mv.fit(mv.TableModel(3, 1, support="positive"), x, y)
     adjusted = mv.RegressionAdjustment(model, x, y)
     assert len(adjusted.residuals) == 96 and (adjusted(x).mean - model(x).mean).abs().max() < 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_neighbours_that_fit_badly_do_not_vouch_for_a_slip(seed):
+    rng = np.random.default_rng(seed)
+    x, y = prices(rng, 400)
+    x[:14, 2] += 8
+    y[:14] += 150 + 40 * rng.normal(size=14)
+    dirty = np.arange(400) % 20 == 0
+    np.testing.assert_array_equal(named(x, np.where(dirty, 10 * y, y)), dirty)
+
+
+def test_every_stage_and_a_float32_copy_leave_out_the_same_rows(rng):
+    x, y = prices(rng, 120)
+    y[[5, 50]] *= 100
+    model = mv.fit(mv.TableModel(3, 1), x, y)
+    assert not model.screen.start and model.metadata["fit"]["outliers"] == 2
+    for order in np.arange(120), rng.permutation(120)[:70]:
+        rows = model.screen.clean(model.check(x[order], y[order]))
+        np.testing.assert_array_equal(rows.weight_or_ones == 0, np.isin(order, [5, 50]))
+        model.float()
+    new, fair = prices(rng, 4)
+    assert (model.outlier_probability(new, fair * [1, 1, 100, 1]) > 0.5).tolist() == [False, False, True, False]
