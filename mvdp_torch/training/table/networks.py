@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.models.table.backbone import Backbone
@@ -212,11 +213,8 @@ class NetworkDescent:
         live.column_scales.clamp_(min=early if self.steps < EARLY_STEPS else MIN_SCALE)
         if self.steps % AVERAGING_PERIOD:
             return
-        # Only the product of a weight and its column scale is identified, so that product is what is averaged.
         rate = AVERAGING_PERIOD * max(AVERAGING, 4 / (self.steps + 3 * AVERAGING_PERIOD))
-        scaled = [one.first * torch.mul(*one.feature_scales()) for one in (average, live)]
-        torch._foreach_lerp_([*average.parameters(), average.unit], [*live.parameters(), live.unit], rate)
-        average.first.copy_(torch.lerp(scaled[0], scaled[1], rate) / torch.mul(*average.feature_scales()))
+        get_ema_multi_avg_fn(1 - rate)([*average.parameters(), average.unit], [*live.parameters(), live.unit], None)
 
     @torch.no_grad()
     def _score(self, networks: Networks, kept: Tensor | None = None) -> float:
