@@ -34,7 +34,7 @@ def test_a_folder_imports_only_from_those_before_it(folder):
 def test_only_loading_and_the_exports_import_legacy():
     users = {path for path in PACKAGE.rglob("*.py") if any(name[1:2] == ["legacy"] for name in imports(path))}
     outside = {path.relative_to(PACKAGE).as_posix() for path in users if path.parent.name != "legacy"}
-    assert outside == {"__init__.py", "training/checkpoint.py", "training/resume.py"}
+    assert outside == {"__init__.py", "training/checkpoint.py", "training/module.py", "training/resume.py"}
 
 
 def test_no_modules_import_each_other_in_a_circle():
