@@ -8,3 +8,4 @@ learn_prior: true
 infer_components: true
 input_prior: null  # any of loc, precision, variance and df, in standardised units
 expert_prior: null
+memory: null  # about how many of the latest rows an update remembers; null: all

@@ -6,3 +6,4 @@ covariance: full  # or diagonal
 learn_prior: true
 infer_components: true
 input_prior: null  # any of loc, precision, variance and df, in standardised units
+memory: null  # about how many of the latest rows an update remembers; null: all

@@ -41,7 +41,7 @@ def update(settings: Settings) -> None:
     output = checkpoint if settings["output"] is None else as_path(settings["output"])
     stored, model = load_model(checkpoint, settings)
     version, notices, tally = _digest(checkpoint), list[str](), Tally()
-    if not hasattr(model, "partial_fit") or model.task not in ("regression", "density"):
+    if not hasattr(model, "partial_fit"):
         raise InputError(f"{checkpoint} holds a model that cannot be updated; train it again with the new rows too.")
     encoder, tables = read_input(model, source, settings, notices)
     if output.exists() and (not output.is_file() or output.samefile(source)):

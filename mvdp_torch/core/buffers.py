@@ -1,8 +1,8 @@
 """Tensors whose names and shapes are known only after training."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -74,9 +74,19 @@ class Sized(nn.Module):
     They start empty. A parameter stays the same object when it is resized, so an optimizer can be made beforehand.
     """
 
+    # The buffers that hold groups' keys, which float32 could not tell apart.
+    float64: ClassVar[tuple[str, ...]] = ()
+
     def __init__(self, parameters: str = "", buffers: str = "") -> None:
         super().__init__()
         self.declare(parameters, buffers)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        exact = {name: getattr(self, name) for name in self.float64}
+        super()._apply(fn, recurse)
+        for name, value in exact.items():
+            setattr(self, name, value.to(getattr(self, name).device))
+        return self
 
     def declare(self, parameters: str = "", buffers: str = "") -> None:
         """Add empty tensors. Each argument lists names, with spaces between."""

@@ -174,7 +174,10 @@ class ColumnEncoder:
         for name in self.groups:
             known, own = self.column(name), Group.learn(table, table.find(name))
             assert isinstance(known, Group)
-            columns[name] = replace(known, levels=list(dict.fromkeys(known.levels + own.levels)))
+            seen = set(map(known.key, known.levels))
+            columns[name] = replace(
+                known, levels=known.levels + [one for one in own.levels if known.key(one) not in seen]
+            )
         return self if columns == self.columns else replace(self, columns=columns)
 
     def position(self, name: str) -> int:

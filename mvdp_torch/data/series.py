@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.calendar import DAY
 from mvdp_torch.data.features.cells import column_kind, is_boolean, read_dates, read_numbers, read_text
 from mvdp_torch.data.features.kinds import SERIAL_NAME, UNUSABLE, counts_rows
 from mvdp_torch.data.features.roles import check_named_once
-from mvdp_torch.data.formats.dates import DAY, dates_from_numbers, day_comes_first
+from mvdp_torch.data.formats.dates import dates_from_numbers, day_comes_first
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.table import DETECT, Table, read_table
 from mvdp_torch.errors import InputError

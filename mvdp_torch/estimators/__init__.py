@@ -128,11 +128,6 @@ class DPGLMRegressor(_GaussianMixtureOptions, _TableOptions, Regressor):
         self.model_.partial_fit(X, y, sample_weight=sample_weight, censored=as_pandas(censored))
         return self
 
-    @property
-    def changes_(self) -> list[int]:
-        """The rows at which `partial_fit` found that the relation had changed, counted from the first training row."""
-        return self.model_.changes_
-
 
 @parameters
 class MatrixDPRegressor(Regressor):

@@ -25,6 +25,7 @@ from mvdp_torch.distributions.joint import Predictive
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models import DPLatentFactor
 from mvdp_torch.models.assembly import assemble
+from mvdp_torch.models.table.settings import SAMPLERS
 from mvdp_torch.training.checkpoint import from_bytes, to_bytes
 from mvdp_torch.training.fit import fit
 
@@ -196,6 +197,11 @@ class Supervised(Estimator):
             raise AttributeError("Only a fitted estimator with blend=True has feature_importances_.")
         return self.model_.feature_importances.numpy(force=True)
 
+    @property
+    def changes_(self) -> list[int]:
+        """The rows at which `partial_fit` found that the relation had changed, counted from the first training row."""
+        return self.model_.changes_
+
     def _required(self, y: Any) -> Any:
         if y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
@@ -282,13 +288,41 @@ class Regressor(RegressorMixin, Supervised):
         return found if is_tensor else found.numpy(force=True)
 
 
+def _class_numbers(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    numbers = {label: number for number, label in enumerate(classes.tolist())}
+    if unknown := [label for label in labels.tolist() if label not in numbers]:
+        raise InputError(
+            f"y has the label {unknown[0]!r}, which is not among the classes {classes.tolist()}; give the first call "
+            "of partial_fit all the classes, or fit again."
+        )
+    return np.array([numbers[label] for label in labels.tolist()])
+
+
 class Classifier(ClassifierMixin, Supervised):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn labels y (n,), numbers or text, from X (n, d). A row counts `sample_weight` times."""
         with self._refitting():
             return self._fit(X, y, sample_weight)
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> Self:
+    @available_if(lambda self: self.blend and self.optimizer not in SAMPLERS)
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """Learn from more rows, as `mv.TableModel.partial_fit` does.
+
+        The first call fits. It must be given all the `classes`, unless its y holds them all.
+        """
+        if not hasattr(self, "model_"):
+            with self._refitting():
+                return self._fit(X, y, sample_weight, classes)
+        if classes is not None and not np.array_equal(np.unique(classes), self.classes_):
+            raise InputError(f"classes={classes!r} is not the same as on the first call, {self.classes_.tolist()}.")
+        X, y = self._check_x(X, reset=False), np.asarray(self._required(y))
+        if self.model_.task == "multiclass":
+            y = _class_numbers(column_or_1d(y, warn=True), self.classes_)
+        X = self._query(X) if isinstance(X, np.ndarray) else X
+        self.model_.partial_fit(X, torch.tensor(y.astype(np.float64)), sample_weight=sample_weight)
+        return self
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, classes: Any = None) -> Self:
         import pandas as pd
 
         X, given = self._check_x(X, reset=True), self._required(y)
@@ -307,7 +341,9 @@ class Classifier(ClassifierMixin, Supervised):
             self.classes_ = np.arange(y.shape[1])
             return self._train(self._build(y.shape[1], "multilabel"), X, given, sample_weight)
         numbers = np.full(len(y), np.nan)
-        self.classes_, numbers[known] = np.unique(column_or_1d(labels, warn=True), return_inverse=True)
+        labels = column_or_1d(labels, warn=True)
+        self.classes_ = np.unique(labels if classes is None else classes)
+        numbers[known] = _class_numbers(labels, self.classes_)
         if len(self.classes_) < 2:
             raise InputError(f"y has only one class, {self.classes_[0]}; a classifier needs at least two.")
         task = ["multiclass"] if self._model_class is DPLatentFactor else []

@@ -25,6 +25,7 @@ CONSTANTS = {
     "max_input": 6.0,
     "max_variance": 3.0,
     "network_spread": 0.7,
+    "slope_reach": 8.0,
     "unused_df": 4.0,
     "unused_scale": 1.5,
     "usual_leverage": 2.0,
@@ -50,6 +51,7 @@ def migrated(state: Mapping[str, Any], model: nn.Module) -> dict[str, Any]:
     if "pilot.loc" in state:
         _migrate_screen(state)
         _migrate_pilot(state)
+        _migrate_effects(state)
     return constants | state
 
 
@@ -76,6 +78,27 @@ def _migrate_pilot(state: dict[str, Any]) -> None:
     noises = [value.reshape(-1) for key, value in pilot.items() if key.endswith(".noise")]
     empty = pilot["pilot.loc"].new_zeros(0)
     state |= {"linearisation.loc": empty, "linearisation.noise": torch.cat([empty, *noises])}
+
+
+def _migrate_effects(state: dict[str, Any]) -> None:
+    """Groups had no slopes and no scales, the kernel had no long cycle, no time was a stray, and nothing drifted."""
+    empty = state["linearisation.loc"]
+    state |= {f"backbone.roles.slopes.{name}": empty for name in ("columns", "loc", "scale", "waves", "days")}
+    state |= {"backbone.roles.fence": empty, "stream.stray": empty}
+    state |= {f"stream.regression.drift.{name}": empty for name in ("offsets", "covariance", "evidence")}
+    for term in [key.removesuffix("logs") for key in state if key.endswith(".logs")]:
+        ones = torch.ones_like(state[term + "keys"])
+        state |= {
+            term + "cycle": empty,
+            term + "slope_logs": empty,
+            term + "chosen": empty.long(),
+            term + "block": empty.long(),
+        }
+        state |= {
+            term + "scales": ones,
+            term + "scale_rows": ones * torch.inf,
+            term + "products": state[term + "sums"][..., :0],
+        }
 
 
 def had_pilot(state: Mapping[str, Any]) -> bool:

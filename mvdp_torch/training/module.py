@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import StochasticWeightAveraging, WeightAveraging
 from torch import Tensor
 from torch.nn import Module
 from torch.optim import Optimizer
+from torch.utils._pytree import tree_map_only
 from torchmetrics import MetricCollection
 
 from mvdp_torch.core.inputs import as_censored, as_tensor, as_weights, check_counts, check_seed
@@ -34,6 +36,8 @@ MISMATCH = "The saved fit does not match this model or version; remove it to sta
 
 # By a model's `schedule`. Each class has the same methods, so the module never asks which it has.
 SCHEDULES: dict[str, Any] = {"members": Schedule, "table": TableSchedule, "minibatches": NetworkSchedule}
+
+UNSCORED = "Rows that lack a target or have no weight are not scored, and the first batch has no others."
 
 
 def _all_options(model: Trainable, optimizer: str, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -294,12 +298,17 @@ class VariationalModule(pl.LightningModule):
             assert weight is not None
             used &= weight.cpu() > 0
         if used.any():
-            pred = model(x if used.all() else model.as_features(x)[used])
+            pred = model(
+                x if used.all() else tree_map_only(Tensor | np.ndarray, lambda part: part[used], model.as_features(x))
+            )
             targets = () if y is None else (y[used],)
             marks = {} if y is None or censored is None else {"censored": as_censored(censored, y.shape, y)[used] > 0}
             # The metrics outlive this run, and a later fit could not update a tensor of inference mode.
             with torch.inference_mode(False), torch.no_grad():
                 metrics.update(pred, *targets, weight=None if weight is None else weight[used], **marks)
+        elif self.trainer.world_size == 1 and not all(metric.update_called for metric in metrics.values()):
+            warnings.warn(UNSCORED, FitWarning, stacklevel=2)
+            return
         logger = False if self.trainer.state.fn == "fit" else None
         for name, metric in metrics.items(keep_base=True):
             path = f"metrics.{owner}.{name}"

@@ -97,7 +97,10 @@ class RowSource:
         return self._from_table(table[table[:, -1] > 0])
 
     def _from_table(self, table: np.ndarray) -> Rows:
-        return Rows.from_table(torch.from_numpy(table).to(self.model.x_scaler.loc), self.store.read(0, 1).x.shape[1])
+        first, like = self.store.read(0, 1), self.model.x_scaler.loc
+        x, y, weight = Rows.from_table(torch.from_numpy(table).to(like.device), first.x.shape[1])
+        # Groups' keys may need more digits than the model has.
+        return Rows(x.to(torch.promote_types(first.x.dtype, like.dtype)), y.to(like), weight.to(like))  # type: ignore[union-attr]
 
     def initialize_model(self, seed: int) -> None:
         """Start the leader's model."""

@@ -16,6 +16,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from mvdp_torch.core.calendar import CYCLES, DAY, is_monthly, month_place, phase, usual_range
 from mvdp_torch.data.features.cells import (
     CODE_NAME,
     distinct_labels,
@@ -28,7 +29,7 @@ from mvdp_torch.data.features.cells import (
 )
 from mvdp_torch.data.features.effects import level_effects
 from mvdp_torch.data.features.notes import Tally, listing
-from mvdp_torch.data.formats.dates import DAY, day_comes_first
+from mvdp_torch.data.formats.dates import day_comes_first, utc_offset
 from mvdp_torch.data.formats.spelling import MISSING, cell_type
 from mvdp_torch.data.holding import FOLDS, row_folds
 from mvdp_torch.data.table import Table
@@ -45,9 +46,10 @@ MAX_LEVELS = 20_000
 GROUPED = re.compile(r"\d{1,3}([,. ']\d{3})+")
 PLAIN_NUMBER = re.compile(r"-?\d{1,15}(\.\d+)?")
 ROUNDED_CODE = re.compile(r"\d(\.\d+)?[eE]\+\d\d")
-CYCLES = {"day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
 # Over fewer periods, a cycle cannot be told from a trend.
 MIN_PERIODS = 1.5
+# The days of the month must each have come this often.
+MIN_MONTHS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -251,36 +253,80 @@ class Category(Column):
         return f"{len(named) + len(self.rare)} categories{shown}{pooled}{'; missing is one more' * ('' in self.levels)}"
 
 
+def _utc_offsets(table: Table, name: str) -> np.ndarray:
+    cells = read_text(table, name)
+    offsets = {cell: utc_offset(cell) for cell in set(cells)}
+    return np.array([offsets[cell] for cell in cells], dtype=np.float64)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Date(Column):
-    """The days since `origin`, which is in seconds since 1970, and the sine and cosine of each of the `cycles`."""
+    """The days since `origin`, which is in seconds since 1970, and the sine and cosine of each of the `cycles`.
+
+    With `month_days`, the day of the month follows, counted from both ends. `offsets` holds the training times'
+    distances from UTC, the latest last, and is empty if they had no zone. Cycles follow the local clock and the months;
+    if `offsets` is None, as before format 4, they follow UTC and a year of fixed length.
+    """
 
     kind = "date"
 
     origin: float
     cycles: list[str]
     day_first: bool | None = None
+    offsets: list[float] | None = None
+    monthly: bool = False
+    month_days: bool = False
 
     @classmethod
-    def learn(cls, table: Table, name: str) -> "Date":
+    def learn(cls, table: Table, name: str, wide: bool = False) -> "Date":
+        """The day of the month is only for a model that takes `wide` tables."""
         day_first = day_comes_first(set(read_text(table, name))) if table.day_first is None else table.day_first
-        seconds = read_dates(table, name, day_first)[0]
-        seconds = np.unique(seconds[~np.isnan(seconds)])
-        days = np.unique(seconds // DAY).astype(np.int64)
+        seconds, offsets = read_dates(table, name, day_first)[0], _utc_offsets(table, name)
+        first, last = usual_range(seconds)
+        order = np.flatnonzero((seconds >= first) & (seconds <= last))
+        order = order[seconds[order].argsort()]
+        local = np.unique(seconds[order] + np.nan_to_num(offsets[order]))
+        monthly, place = is_monthly(local), month_place(local)
         # Monthly dates fall on every weekday, and yet have no weekly cycle.
-        weekdays = days % 7 if np.diff(days).min(initial=28) < 28 else days[:1]
-        phases = {"day": seconds % DAY, "week": weekdays, "year": days.astype("M8[D]").astype("M8[M]").astype(int) % 12}
+        phases = {"day": local % DAY, "week": local[: 0 if monthly else None] // DAY % 7, "year": place.month}
         cycles = [
             cycle
             for cycle, period in CYCLES.items()
-            if len(np.unique(phases[cycle])) >= 3 and np.ptp(seconds) >= MIN_PERIODS * period
+            if len(np.unique(phases[cycle])) >= 3 and last - first >= MIN_PERIODS * period
         ]
-        # A time of day with no date wraps at midnight.
-        cycles = ["day"] if days.tolist() == [0] else cycles
-        return cls(origin=float(seconds[0]), cycles=cycles, day_first=day_first)
+        latest_first = dict.fromkeys(offset for offset in offsets[order][::-1].tolist() if not math.isnan(offset))
+        return cls(
+            origin=float(first),
+            # A time of day with no date wraps at midnight.
+            cycles=["day"] if set(local // DAY) == {0} else cycles,
+            day_first=day_first,
+            offsets=list(latest_first)[::-1],
+            monthly=monthly,
+            month_days=bool(wide and "week" in cycles and last - first >= MIN_MONTHS * CYCLES["year"] / 12),
+        )
 
     def suffixes(self) -> list[str]:
-        return [":elapsed"] + [f":{cycle}_{wave}" for wave in ("sin", "cos") for cycle in self.cycles]
+        waves = [f":{cycle}_{wave}" for wave in ("sin", "cos") for cycle in self.cycles]
+        return [":elapsed", *waves, *(":day_of_month", ":days_left_in_month") * self.month_days]
+
+    def _clocks(
+        self, seconds: np.ndarray, offsets: np.ndarray, name: str, tally: Tally
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `seconds` (n,) as the training times counted them, and on the local clock."""
+        local, has_zone = seconds + np.nan_to_num(offsets), ~np.isnan(offsets)
+        if not self.offsets:
+            if has_zone.any() and self.cycles:
+                tally.mark_doubt(
+                    f"column {name!r} has time zones, which training's had not; its clocks are read as shown"
+                )
+            return local, local
+        if (~has_zone & ~np.isnan(seconds)).any():
+            tally.mark_doubt(f"column {name!r} has times with no zone, unlike training's; they are read as local times")
+        # Summer time moves a clock by an hour.
+        foreign = np.abs(offsets[:, None] - self.offsets).min(1) > 3600
+        if foreign.any() and self.cycles:
+            tally.mark_doubt(f"column {name!r} has another time zone than in training; cycles follow its own clock")
+        return np.where(has_zone, seconds, seconds - self.offsets[-1]), local
 
     def read(self, table: Table, name: str, tally: Tally, cross_fit: bool) -> np.ndarray:
         seconds, unreadable = read_dates(table, name, self.day_first if table.day_first is None else table.day_first)
@@ -288,43 +334,67 @@ class Date(Column):
             cell = str(table.columns[name][unreadable[0]])
             tally.mark_unreadable(name, len(unreadable), f"{table.locate(name, unreadable[0])}: {cell!r}")
         tally.mark_missing(np.isnan(seconds))
-        angles = 2 * np.pi * (seconds[:, None] / np.array([CYCLES[cycle] for cycle in self.cycles]) % 1)
-        return np.hstack([(seconds[:, None] - self.origin) / DAY, np.sin(angles), np.cos(angles)])
+        if self.offsets is None:
+            local, phases = seconds, [seconds / CYCLES[cycle] % 1 for cycle in self.cycles]
+        else:
+            seconds, local = self._clocks(seconds, _utc_offsets(table, name), name, tally)
+            phases = [phase(local, cycle, self.monthly) for cycle in self.cycles]
+        waves = [wave(2 * np.pi * share) for wave in (np.sin, np.cos) for share in phases]
+        return np.stack(
+            [(seconds - self.origin) / DAY, *waves, *(month_place(local)[1:3] if self.month_days else ())], 1
+        )
 
     def summary(self) -> str:
         order = {None: "", True: " with the day first", False: " with the month first"}[self.day_first]
-        return f"a date{order}: elapsed time" + "".join(f", time of {cycle}" for cycle in self.cycles)
-
-
-def group_key(label: str) -> float:
-    """A number that stands for the `label` in any file: itself if it is one, and otherwise its hash."""
-    if not label:
-        return math.nan
-    if PLAIN_NUMBER.fullmatch(label):
-        return float(label)
-    digest = hashlib.blake2b(same_label(label).encode("utf-8", "surrogatepass"), digest_size=7).digest()
-    return float(2**52 + (int.from_bytes(digest) >> 4))
+        parts = ["elapsed time", *(f"time of {cycle}" for cycle in self.cycles), *["day of month"] * self.month_days]
+        return f"a date{order}: {', '.join(parts)}"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Group(Column):
-    """One feature, the `group_key` of the row's group. `levels` only names the groups, so unseen ones need no care."""
+    """One feature, the `key` of the row's group. `levels` only names the groups, so unseen ones need no care.
+
+    With `exact`, only letter case is ignored. Before format 4, spellings of one number, such as 7 and 007, were too.
+    """
 
     kind = "group"
 
     levels: list[str]
+    exact: bool = False
 
     @classmethod
     def learn(cls, table: Table, name: str) -> "Group":
-        return cls(levels=distinct_labels(_labels(table, name)))
+        spellings = {
+            label.casefold(): label for label, _ in reversed(Counter(_labels(table, name)).most_common()) if label
+        }
+        return cls(levels=[spellings[folded] for folded in sorted(spellings)], exact=True)
+
+    def key(self, label: str) -> float:
+        """A number that stands for the `label` in any file: itself if it is one, and otherwise its hash."""
+        if not label:
+            return math.nan
+        if PLAIN_NUMBER.fullmatch(label) and (not self.exact or label == repr(float(label)).removesuffix(".0") != "-0"):
+            return float(label)
+        folded = label.casefold() if self.exact else same_label(label)
+        digest = hashlib.blake2b(folded.encode("utf-8", "surrogatepass"), digest_size=7).digest()
+        return float(2**52 + (int.from_bytes(digest) >> 4))
 
     def suffixes(self) -> list[str]:
         return [""]
 
+    @cached_property
+    def _spellings(self) -> dict[str, str]:
+        return {label.casefold(): label for label in self.levels} if self.exact else {}
+
     def read(self, table: Table, name: str, tally: Tally, cross_fit: bool) -> np.ndarray:
         labels = _labels(table, name)
-        keys = {label: group_key(label) for label in set(labels)}
+        keys = {label: self.key(label) for label in dict.fromkeys(labels)}
         _check_digits(name, keys, tally)
+        if other := next((label for label in keys if self._spellings.get(label.casefold(), label) != label), None):
+            usual = self._spellings[other.casefold()]
+            tally.mark_doubt(
+                f"ids in column {name!r} that differ only in letter case are one group, as {other!r} and {usual!r}"
+            )
         return np.array([keys[label] for label in labels], dtype=np.float64)[:, None]
 
     def summary(self) -> str:

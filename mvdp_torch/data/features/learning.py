@@ -47,7 +47,7 @@ def learn_columns(
             left_out[name] = UNUSABLE.get(kind, UNUSABLE["empty"])
         elif kind == "date":
             try:
-                columns[name] = Date.learn(table, name)
+                columns[name] = Date.learn(table, name, wide)
             except InputError as error:
                 if name in named:
                     raise

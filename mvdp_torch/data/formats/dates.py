@@ -7,7 +7,8 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-DAY = 86_400.0
+from mvdp_torch.core.calendar import DAY
+
 # In English, German, French, Spanish, Italian, Portuguese and Dutch, and like spellings in other languages.
 MONTH_NAMES = (
     "january januari januar január janvier janeiro jänner enero gennaio",
@@ -35,6 +36,7 @@ CLOCK = re.compile(
     r"(?:^|T|,? (?:at )?)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)? ?(?:Z|UTC|GMT)? ?(?:([+-]\d\d):?(\d\d)?)?$",
     re.IGNORECASE,
 )
+ZONE = re.compile(r"[:T][\d.,]+ ?(?:[ap]m)? ?(?:(?:Z|UTC|GMT)? ?([+-])(\d\d):?(\d\d)?|Z|UTC|GMT)$", re.IGNORECASE)
 # The one spelling whose order of day and month has to be found out.
 YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d\d|\d{4})(?!\d)")
 QUARTER_OR_WEEK = re.compile(r"(\d{4})[- ]?([qw])(\d\d?)", re.IGNORECASE)
@@ -114,6 +116,13 @@ def parse_date(text: str, day_first: bool = False) -> float:
     except (ValueError, OverflowError, KeyError):
         return math.nan
     return start + (_seconds_into_day(clock, bool(day)) if clock else 0)
+
+
+def utc_offset(text: str) -> float:
+    """The seconds by which the clock of a date's `text` is ahead of UTC, or NaN if it names no zone."""
+    if (zone := ZONE.search(text)) is None:
+        return math.nan
+    return 0.0 if zone[1] is None else float(f"{zone[1]}1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0))
 
 
 def parse_duration(text: str) -> float | None:

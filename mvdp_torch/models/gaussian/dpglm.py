@@ -51,6 +51,7 @@ class DPGLM(GaussianMixture):
         infer_components: Search for the number of components. Otherwise start from `truncation` and keep them.
         input_prior: "loc", "precision", "variance" and "df" for x, in standardised units.
         expert_prior: The same for the experts' coefficients and noise.
+        memory: About how many of the latest rows `partial_fit` remembers; None for all.
 
     References:
         Hannah, Blei and Powell (2011); the variational treatment is that of Nickl (2020).
@@ -84,6 +85,7 @@ class DPGLM(GaussianMixture):
         infer_components: bool = True,
         input_prior: Mapping[str, Any] | None = None,
         expert_prior: Mapping[str, Any] | None = None,
+        memory: float | None = None,
     ) -> None:
         config = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         check_counts(in_features=in_features, out_features=out_features, degree=degree, truncation=truncation)

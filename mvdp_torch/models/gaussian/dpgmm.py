@@ -26,6 +26,7 @@ class DPGMM(GaussianMixture):
     Args:
         features: The number of columns of x.
         truncation, weights, concentration, covariance, learn_prior, infer_components, input_prior: As in `DPGLM`.
+        memory: About how many of the latest rows `partial_fit` remembers; None for all.
 
     References:
         Blei and Jordan (2006); Nickl (2020).
@@ -52,6 +53,7 @@ class DPGMM(GaussianMixture):
         learn_prior: bool = True,
         infer_components: bool = True,
         input_prior: Mapping[str, Any] | None = None,
+        memory: float | None = None,
     ) -> None:
         config = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         check_counts(features=features, truncation=truncation)

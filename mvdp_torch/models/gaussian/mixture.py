@@ -47,6 +47,8 @@ class GaussianMixture(VariationalModel[Chunk]):
     def _build(self, width: int, blocks: Mapping[str, tuple[MNIWFactor, Tensor]]) -> None:
         config, features = self.config, self.in_features
         check_positive(concentration=config["concentration"])
+        if config["memory"] is not None:
+            check_positive(memory=config["memory"])
         check_choice("covariance", config["covariance"], ("full", "diagonal"))
         check_choice("weights", config["weights"], WEIGHTS)
         groups = 1 if config["covariance"] == "full" else features

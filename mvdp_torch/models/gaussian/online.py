@@ -3,9 +3,9 @@
 In place of the old rows the model keeps the summed products of up to 2,048 clumps of neighbouring rows; with many
 columns, as many as fit in 16 MB, and always at least twice `truncation`. A call fits the clumps and the new rows
 together, with the same moves and learned priors as a batch fit, and rows that no component explains get new
-components. Nothing is forgotten or down-weighted, so a relation that changes over time ends up as two modes. Memory
-and the cost of a call do not grow with the stream. The result depends a little on the batching and not on saving and
-loading. Batches of 100 rows or more are far cheaper a row than single rows.
+components. With `memory`, older rows fade so that all weigh that much together. Without it, a relation that changes
+over time ends up as two modes. The size and the cost of a call do not grow with the stream. The result depends a little
+on the batching and not on saving and loading. Batches of 100 rows or more are far cheaper a row than single rows.
 
 - **The scaling and the floors** are fixed by the earlier fit, or else by the batches up to the one that brings the
   128th row. A new region may lie up to about 10⁶ of its own standard deviations away; farther out it is blurred, and
@@ -52,6 +52,8 @@ MAX_ROUNDS, MAX_ITERATIONS, TOLERANCE = 10, 30, 1e-3
 NOVELTY = 8.0
 # Rows beyond the fence are a new region, not outliers, if they are more than this share of a batch.
 REGION_SHARE = 0.01
+# With a `memory`, rows are learned in blocks of this share of it, and a clump of less weight is forgotten.
+FADING_SHARE, MIN_CLUMP = 0.25, 0.02
 
 
 class MixtureStream:
@@ -86,8 +88,12 @@ class MixtureStream:
                 table, self.clumps, self.waiting, self.unsearched = held, self.clumps[:0], held[:0], SEARCH_ROWS
             self.held = held if len(held) < WARMUP_ROWS else held[:0]
         rows = model.fence.screen(self._rows(table if fresh else self._admit(table)), again=not fresh)
-        for start in range(0, len(rows.x), INITIAL_ROWS):
-            self._absorb(rows.take(slice(start, start + INITIAL_ROWS)), fresh and not start)
+        remembered = model.config["memory"] or math.inf
+        size = math.ceil(min(INITIAL_ROWS, FADING_SHARE * remembered * (len(rows.x) or 1) / (rows.count or 1)))
+        for start in range(0, len(rows.x), size):
+            block = rows.take(slice(start, start + size))
+            self._fade(max(remembered - block.count, 0))
+            self._absorb(block, fresh and not start)
         clumps = torch.nn.functional.pad(self.clumps, (0, 0, 0, self.room - len(self.clumps)))
         checksum, unsearched = (
             torch.tensor(self.posterior.checksum(), dtype=torch.float64),
@@ -102,6 +108,12 @@ class MixtureStream:
                 "waiting": self.waiting,
             }
         )
+
+    def _fade(self, kept: float) -> None:
+        """Scale the clumps down to the weight of at most `kept` rows, and drop those that have next to none."""
+        if (total := float(self.clumps[:, 0].sum())) > kept:
+            self.clumps = self.clumps * (kept / total)
+            self.clumps = self.clumps[self.clumps[:, 0] > MIN_CLUMP]
 
     def _rows(self, table: Tensor) -> Rows:
         return Rows.from_table(table, self.model.in_features)

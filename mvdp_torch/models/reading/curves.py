@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mvdp_torch.core.calendar import DAY
 from mvdp_torch.data.features.columns import Category, Date
 from mvdp_torch.data.features.notes import Tally
 from mvdp_torch.data.features.text import EMPTY, Text
-from mvdp_torch.data.formats.dates import DAY
 from mvdp_torch.data.frames import frame_table
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.reading.reader import Reader

@@ -134,7 +134,7 @@ class Backbone(Sized):
 
         Without a `generator` the scales follow the columns' correlations, and are not learned.
         """
-        self.networks = self.networks.empty_like().to(rows.x)
+        self.networks = self.networks.empty_like().to(rows.y)
         scores = z_scores(rows.y.clamp(-MAX_TARGET, MAX_TARGET))
         self.inputs.fit(self.roles.inputs(rows.x), scores, rows.weight_or_ones)
         self.assign(sources=(sources := self.roles.sources(sources)), gaps=rows.y.isnan().any().to(scores))

@@ -26,6 +26,8 @@ class Folds(Sized):
     The rows of such `replicated` cells get their folds by their position in the batch instead.
     """
 
+    float64 = ("groups",)
+
     cuts: Tensor  # between the sorted projections of the distinct rows; each interval is a cell
     replicated: Tensor  # for each cell, 1 if its copies are separate observations
     centres: Tensor  # (regions, d) for a recording, whose cells are the regions around them
@@ -59,7 +61,7 @@ class Folds(Sized):
         row_id = cell + self.replicated[cell] * position
         if not len(self.groups):
             return row_id
-        group = torch.searchsorted(self.groups, groups[:, 0].contiguous()).where(~groups[:, 0].isnan(), row_id)
+        group = torch.searchsorted(self.groups, groups[:, 0].double().contiguous()).where(~groups[:, 0].isnan(), row_id)
         return group % self.count + self.count * row_id
 
     def split(self, row_id: Tensor) -> tuple[Tensor, Tensor]:

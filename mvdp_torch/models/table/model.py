@@ -10,8 +10,9 @@ from mvdp_torch.core.inputs import Rows, as_censored, as_columns, as_matrix, as_
 from mvdp_torch.core.labels import as_indicators, as_one_hot
 from mvdp_torch.core.plain import plain
 from mvdp_torch.core.scaling import Standardizer
+from mvdp_torch.data.features.columns import Date
 from mvdp_torch.data.features.roles import Roles
-from mvdp_torch.data.frames import frame_table, needs_encoder
+from mvdp_torch.data.frames import as_pandas, frame_table, needs_encoder
 from mvdp_torch.data.table import Table
 from mvdp_torch.distributions.shapes import reshaped
 from mvdp_torch.errors import InputError
@@ -140,7 +141,7 @@ class TableModel(Trainable):
         """The predictive given x (..., in_features), in the user's units."""
         if not len(self.backbone.importance):
             raise InputError("The model cannot predict until it is fitted; give it to mv.fit or a VariationalModule.")
-        x = as_columns(self.as_features(x), "x", self.in_features, self._like, allow_missing=True)
+        x = as_columns(self.as_features(x), "x", self.in_features, self._x_like, allow_missing=True)
         rows = self.compression(x).reshape(-1, self.in_features)
         summary = self.summarise(rows)
         if self.warp.is_bounded and summary.novelty is not None:
@@ -202,9 +203,10 @@ class TableModel(Trainable):
     def _expected(self, x: Tensor) -> Expected:
         summary = self.summarise(x := self.compression(x))
         assert summary.leverage is not None
-        variance = (
-            1 + summary.leverage[:, None] + (0 * summary.mean if summary.effect is None else summary.effect.ratio)
+        noise = (
+            torch.ones_like(summary.mean) if (effect := summary.effect) is None else (1 + effect.ratio) * effect.scale
         )
+        variance = noise + summary.leverage[:, None]
         return Expected(in_user_units(self, x, summary.total), variance.sqrt(), self.backbone.expand(x))
 
     # Describing the fitted model
@@ -213,6 +215,11 @@ class TableModel(Trainable):
     def _like(self) -> Tensor:
         """A tensor with the model's dtype and device."""
         return self.backbone.inputs.loc
+
+    @property
+    def _x_like(self) -> Tensor:
+        """The same for x, which stays in float64 if it holds groups' keys."""
+        return self._like.double() if self.roles.groups else self._like
 
     @property
     def initialized(self) -> Tensor:
@@ -291,7 +298,7 @@ class TableModel(Trainable):
         return AllowedGaps(inputs=is_real, targets=is_real)
 
     def _matrix(self, features: Any) -> Tensor:
-        return as_matrix(features, "x", self.in_features, self._like, allow_missing=True)
+        return as_matrix(features, "x", self.in_features, self._x_like, allow_missing=True)
 
     def as_targets(self, y: Any) -> Tensor:
         return as_matrix(y, "y", len(self.default_target_names()), self._like, allow_missing=True)
@@ -318,6 +325,13 @@ class TableModel(Trainable):
 
     def role_columns(self) -> Roles:
         return locate(self.roles, self.encoder, self.in_features)
+
+    def time_as_date(self) -> Date | None:
+        """The time's column, if it holds dates."""
+        if (encoder := self.encoder) is None or (time := self.backbone.roles.columns.time) is None:
+            return None
+        column = encoder.column(encoder.features[int(self.sources()[time])])
+        return column if isinstance(column, Date) else None
 
     def resize(self, in_features: int) -> None:
         config: dict[str, Any] = self.config | {"in_features": in_features}
@@ -354,14 +368,15 @@ class TableModel(Trainable):
     # Updating with more rows
 
     def partial_fit(self, x: Any, y: Any, *, sample_weight: Any = None, censored: Any = None) -> Self:
-        """Learn from more rows, in the order in which they came. Time and memory do not grow with the stream.
+        """Learn from more rows, in the order of their times, or else as they come. Time and memory do not grow.
 
-        The networks stay as they are, and the rest is updated in closed form. If the errors show a lasting change, the
-        rows before it are discounted, and `changes_` gains an entry. Bad input leaves the model as it was.
+        The networks stay as they are, and the rest is updated in closed form. The level and the slopes drift as fast as
+        the rows show. If the errors show an abrupt change, the rows before it are discounted, and `changes_` gains an
+        entry. Bad input leaves the model as it was.
 
         Args:
             x: The inputs (rows, in_features), as for `mv.fit`.
-            y: The targets, (rows,) or (rows, out_features). A row with none is only counted.
+            y: The targets, classes or labels, as for `mv.fit`. A row with no real target is only counted.
             sample_weight: (rows,), on the scale of the fit's.
             censored: True where a target is only a lower bound, in the shape of y or (rows,).
 
@@ -374,21 +389,28 @@ class TableModel(Trainable):
             >>> model.partial_fit(x[100:], y[100:]).changes_
             [200]
         """
-        if self.task != "regression":
-            raise InputError("Only a regression has partial_fit; fit the classifier again.")
         if not self.initialized:
             raise InputError("partial_fit goes on from a fit; give the first rows to mv.fit.")
-        features, y = self._matrix(self.as_features(x)), self.as_targets(y)
+        features, y = self._matrix(self.as_features(x)), self.as_targets(self._class_numbers(y))
         if len(features) != len(y) or not len(y):
             raise InputError(f"x has {len(features)} rows and y has {len(y)}; give as many of each, and at least one.")
         if censored is not None:
             self.check_censoring()
-        marks = torch.zeros_like(y) if censored is None else as_censored(censored, y.shape, y)
         features, y, weight = self.check(features, y, sample_weight)
+        marks = torch.zeros_like(y) if censored is None else as_censored(censored, y.shape, y)
+        marks = marks if self.task == "regression" else y[:, :0]
         learn_stream(self, Rows(features.detach(), torch.cat([y.detach(), marks], 1), weight))
         if self.roles.groups and needs_encoder(x):
             self.name_groups(frame_table(x))
         return self
+
+    def _class_numbers(self, y: Any) -> Any:
+        """y, with numbers for the labels of classes that a table gave. A tensor holds numbers already."""
+        if (encoder := self.encoder) is None or not encoder.classes or isinstance(y, Tensor):
+            return y
+        import pandas as pd
+
+        return encoder.encode_targets(frame_table(pd.DataFrame(as_pandas(y)).set_axis(encoder.targets, axis=1), "y"))
 
     def name_groups(self, table: Table) -> None:
         """Keep the labels of the `table`'s new groups, for `summary`."""

@@ -14,6 +14,8 @@ MAX_CELLS, MIN_ROWS, MAX_ROWS = 200_000, 500, 4000
 class RowSample(Sized):
     """A uniform sample of the rows since the last change, each with its held-back prediction."""
 
+    float64 = ("x",)
+
     x: Tensor
     y: Tensor  # (n, o), in the user's units, with NaN for gross errors and for rows before the last change
     censored: Tensor

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.errors import InputError
@@ -29,6 +30,13 @@ def batch_sums(network: Network, rows: Rows) -> Statistics:
             f"give ({len(weight)}, {network.head.in_features}), so flatten or pool its output."
         )
     return Statistics(network.head.statistics(features, rows.y, sample_weight=rows.weight), weight=weight.sum())
+
+
+def _copy_of(network: Network) -> Network:
+    """torch cannot copy a tensor that a module has computed and kept, such as a normalised weight."""
+    attributes = (value for module in network.modules() for value in vars(module).values())
+    kept = (leaf for leaf in tree_leaves(list(attributes)) if isinstance(leaf, Tensor) and not leaf.is_leaf)
+    return copy.deepcopy(network, {id(tensor): tensor.detach().clone() for tensor in kept})
 
 
 class HeadSteps:
@@ -128,7 +136,7 @@ class AnchoredSteps(HeadSteps):
             self.anchor_mean = self._mean_sums(self.anchor, batches)
 
     def _copy(self, state: dict[str, Any]) -> Network:
-        anchor = self.anchor or copy.deepcopy(self.network).requires_grad_(False)
+        anchor = self.anchor or _copy_of(self.network).requires_grad_(False)
         anchor.load_state_dict(state)
         return anchor
 
@@ -161,7 +169,7 @@ class EpochSteps(HeadSteps):
 
     def end_epoch(self, batches: Iterable[Rows], num_data: float) -> None:
         # By a copy, since a pass in training mode moves batch norm's running statistics.
-        self._natural_step(self._mean_sums(copy.deepcopy(self.network), batches) * num_data, 1.0)
+        self._natural_step(self._mean_sums(_copy_of(self.network), batches) * num_data, 1.0)
         self.is_exact = True
 
     def state(self) -> dict[str, Any]:

@@ -7,6 +7,8 @@ from itertools import islice
 from typing import Any
 
 import torch
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 from mvdp_torch.core.inputs import Rows, check_counts, check_positive
 from mvdp_torch.core.plain import plain
@@ -38,6 +40,21 @@ EPOCHS, MIN_STEPS, MAX_STEPS = 40, 750, 10_000
 FINAL_CELLS, FINAL_CHUNK_ROWS, FINAL_ITERATIONS = 2**25, 4096, 10
 # What changes as the fit goes, besides the optimizers' state.
 CHANGING = ("epoch", "steps", "steps_done", "_seen", "_losses")
+
+
+class CosineDecay(LRScheduler):
+    """From each group's first learning rate to 0, as `progress()` goes from 0 to 1. Groups may be added on the way."""
+
+    def __init__(self, optimizer: Optimizer, progress: Callable[[], float]) -> None:
+        self.progress = progress
+        super().__init__(optimizer)
+
+    def get_lr(self) -> list[Any]:
+        factor = (1 + math.cos(math.pi * min(1, self.progress()))) / 2
+        return [factor * group.setdefault("initial_lr", group["lr"]) for group in self.optimizer.param_groups]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in super().state_dict().items() if name != "progress"}
 
 
 class NetworkSchedule:
@@ -87,9 +104,7 @@ class NetworkSchedule:
         if options["scheduler"] is not None:
             return {"optimizer": optimizer, "lr_scheduler": options["scheduler"](optimizer)}
         # By this schedule's own count, since a resume file starts a new Trainer.
-        cosine = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda _: (1 + math.cos(math.pi * min(1, self.steps / self.total_steps))) / 2
-        )
+        cosine = CosineDecay(optimizer, lambda: self.steps / self.total_steps)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cosine, "interval": "step"}}
 
     def attach(self, store: RowStore, group: ProcessGroup, skipped: int = 0) -> None:
@@ -117,9 +132,12 @@ class NetworkSchedule:
     def start(self, trainer: Any, saved: Mapping[str, Any] | None = None) -> None:
         """Start, or go on from a `state` that was `saved` when the model was as it is now."""
         model, self.trainer = self.model, trainer
-        # A network in eval mode has been predicting. If only some parts are, the user has frozen them.
+        # A network in eval mode has been predicting. Parts that the user has frozen stay in it.
         if not model.training:
             model.train()
+            for module in model.encoder.modules():
+                if (weights := list(module.parameters())) and not any(weight.requires_grad for weight in weights):
+                    module.eval()
         if saved is None and not self.settings.warm_start:
             model.head.reset()
         if saved is not None:
@@ -137,7 +155,12 @@ class NetworkSchedule:
         """The number of steps over which the learning rate falls to 0, or infinity if nothing foretells the end."""
         trainer, count = self.trainer, min(self.source.count, self.trainer.num_training_batches)
         epochs = [limit for limit in (self.settings.max_epochs, trainer.max_epochs) if limit and limit > 0]
-        steps = [self.settings.options["max_steps"], trainer.max_steps * trainer.accumulate_grad_batches]
+        batches = max(trainer.max_steps, 0) * (joined := trainer.accumulate_grad_batches)
+        if 0 < count < math.inf:
+            # An epoch's last step may have fewer batches.
+            whole, rest = divmod(max(trainer.max_steps, 0), math.ceil(count / joined))
+            batches = whole * count + rest * joined
+        steps = [self.settings.options["max_steps"], batches]
         default = MIN_STEPS if math.isinf(count) else min(max(EPOCHS * count, MIN_STEPS), MAX_STEPS)
         return min(
             [limit * count for limit in epochs] + [limit for limit in steps if limit and limit > 0], default=default

@@ -11,7 +11,7 @@ import torch
 
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.models.table.encoder.ramps import SAMPLE_ROWS
-from mvdp_torch.models.table.rows import backbone_rows, regression_elbo, to_latent
+from mvdp_torch.models.table.rows import backbone_rows, regression_elbo, to_latent, usable
 from mvdp_torch.posteriors.base import Statistics, add_up
 from mvdp_torch.training.algorithms.base import Algorithm, Stepper
 from mvdp_torch.training.settings import FitSettings
@@ -76,7 +76,7 @@ class BackboneFit(Algorithm):
         model.screen.settle(source.store.blocks(BLOCK_ROWS), source.group.gather)
         # The variances of groups' effects need more rows than the basis does.
         rows = self._shuffled(model.max_refinement_rows if model.roles else SAMPLE_ROWS, generator)
-        latent = to_latent(model, model.screen.clean(rows))
+        latent = to_latent(model, usable(model, rows))
         start = start_regression(model, latent, seeded(self.seed, 1, 2) if fresh else None)
         if fresh:
             observed = Rows(latent.x, latent.observed.values, latent.weight).with_weight()

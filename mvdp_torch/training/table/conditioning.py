@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.core.inputs import Rows
+from mvdp_torch.models.table.effects import Place
 from mvdp_torch.models.table.model import TableModel
-from mvdp_torch.models.table.roles import Place
-from mvdp_torch.models.table.rows import held_back, held_back_mean, regression_mean, to_latent, working_targets
+from mvdp_torch.models.table.rows import held_back, held_back_mean, regression_mean, to_latent, usable, working_targets
 
 # The effects take in this many blocks of rows at once.
 BLOCKS_AT_ONCE = 25
@@ -30,23 +30,23 @@ def condition_effects(
         return
 
     def residuals(rows: Rows) -> list[Tensor]:
-        latent = to_latent(model, model.screen.clean(rows.to(model.initialized.device)))
+        latent = to_latent(model, usable(model, rows.to(model.initialized.device)))
         mean = (held_back_mean if final else regression_mean)(model, latent)
-        z, weight, _ = working_targets(model, latent, mean)
+        z, weight, *_ = working_targets(model, latent, mean)
         return [*model.backbone.roles.place(latent.x), z - mean, weight]
 
     effects, blocks, is_first = copy.deepcopy(model.effects), iter(blocks), True
     while parts := [part for each in gather(list(map(residuals, islice(blocks, BLOCKS_AT_ONCE)))) for part in each]:
         *fields, errors, weight = (
-            torch.cat([one.to(effects.noise) for one in each]) for each in zip(*parts, strict=True)
+            torch.cat([one.to(effects.noise.device) for one in each]) for each in zip(*parts, strict=True)
         )
-        place = Place._make(fields)._replace(time=fields[1].double())
+        place = Place._make(fields)
         if not is_first:
             effects.absorb(place, errors, weight)
             continue
         if not is_real:
-            effects.learn(place, errors, weight)
-        effects.renew(place, errors, weight, noise_too=final)
+            effects.learn(place, model.backbone.roles.slopes.blocks, errors, weight)
+        effects.renew(place, errors, weight, noise_too=final, scales_too=any(one.has_scales for one in effects))
         is_first = False
     model.effects.load_state_dict(effects.state_dict())
 
@@ -56,5 +56,5 @@ def start_head(model: TableModel, rows: Rows, num_rows: float, final: bool) -> f
     held = held_back(model, rows)
     if model.task == "regression":
         ranks = torch.arange(len(rows.x), device=rows.x.device) / num_rows
-        model.sample.add(model.screen.clean(rows), held.summary, ranks, afresh=True)
+        model.sample.add(usable(model, rows), held.summary, ranks, afresh=True)
     return model.head.start(held, float(held.weight.sum()) * num_rows / rows.count, final) / num_rows

@@ -3,7 +3,6 @@
 import torch
 
 from mvdp_torch.core.inputs import Rows, split_censored
-from mvdp_torch.data.features.columns import Date
 from mvdp_torch.data.features.notes import log_notes
 from mvdp_torch.data.features.roles import Roles
 from mvdp_torch.errors import InputError
@@ -31,8 +30,9 @@ def prepare(model: TableModel, data: RefinementRows, fresh: bool) -> None:
     check_named_supports(model.warp.asked, model.target_names, rows.y)
     if fresh:
         _choose_scales(model, rows, columns)
+    model.backbone.roles.set_fence(rows.x)
     model.screen.load_state_dict(screen.state_dict())
-    model.stream = Stream().to(rows.x)
+    model.stream = Stream().to(rows.y)
 
 
 def _check_censoring(model: TableModel, rows: Rows) -> None:
@@ -60,12 +60,11 @@ def _choose_scales(model: TableModel, rows: Rows, columns: Roles) -> None:
     if columns.time is None and model.task == "regression" and (dated := dated_column(encoder, x, z)) is not None:
         roles.start(columns := columns._replace(time=dated), rows.x)
         log_notes([TIME_NOTE.format(name=_source_name(model, dated))])
-    elif columns.time is not None and not (
-        encoder and isinstance(encoder.column(_source_name(model, columns.time)), Date)
-    ):
-        roles.seek_cycles(x, z)
+    elif columns.time is not None and model.time_as_date() is None:
+        roles.seek_cycles(x[usual := ~roles.strays(x)], z[usual])
     named = torch.tensor([column for _, column in columns.items()], dtype=torch.long, device=x.device)
-    model.compression.assign(widths=compression_widths(x, z).index_fill(0, named, 0.0) * model.compresses_columns)
+    model.compression.assign(widths=compression_widths(x.to(z), z).index_fill(0, named, 0.0) * model.compresses_columns)
+    roles.find_slopes(model.compression(x), z, encoder)
 
 
 def _source_name(model: TableModel, position: int) -> str:

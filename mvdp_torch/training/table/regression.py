@@ -12,7 +12,7 @@ from mvdp_torch.models.table.model import TableModel
 from mvdp_torch.models.table.outliers import Expected
 from mvdp_torch.models.table.regression import Coefficients, Design
 from mvdp_torch.models.table.ridge import leave_one_out
-from mvdp_torch.models.table.rows import in_user_units, to_latent, working_targets
+from mvdp_torch.models.table.rows import in_user_units, to_latent, usable, working_targets
 from mvdp_torch.optim import VBEM, NaturalSVRG
 from mvdp_torch.posteriors import Statistics
 from mvdp_torch.training.algorithms.base import Stepper
@@ -47,17 +47,22 @@ class RegressionFit:
             return 1
         return math.ceil(num_rows / (self.options["batch_size"] or max(BATCH_ROWS, num_rows / DEFAULT_STEPS)))
 
-    def _design(self, rows: Rows, features: Tensor, offset: Tensor) -> Design:
-        latent = to_latent(self.model, self.model.screen.clean(rows))
-        return Design(features, latent.observed, offset, (latent.weight / self.model.backbone.folds.copies).double())
+    def _design(self, rows: Rows, features: Tensor, offset: Tensor, scale: Tensor) -> Design:
+        latent = to_latent(self.model, usable(self.model, rows))
+        return Design(
+            features,
+            latent.observed,
+            offset,
+            (latent.weight / self.model.backbone.folds.copies / scale.mean(1)).double(),
+        )
 
     @torch.no_grad()
     def run(self, rows: Rows, start: Tensor, stepper: Stepper, generator: torch.Generator) -> dict[str, Any]:
         """Fit to distinct, shuffled, checked `rows`, whose mean at the `start` is (n, o), and describe the fit."""
         model, posterior, batches = self.model, self.posterior, self._batches(len(rows.x))
-        latent = to_latent(model, model.screen.clean(rows))
-        offset = working_targets(model, latent, start).effect.double()
-        design = self._design(rows, model.backbone.expand(latent.x).double(), offset)
+        latent = to_latent(model, usable(model, rows))
+        offset, scale = (part.double() for part in working_targets(model, latent, start)[2:])
+        design = self._design(rows, model.backbone.expand(latent.x).double(), offset, scale)
         statistics = posterior.statistics(design, start + offset)
         posterior.learn_prior(statistics, afresh=True)
         self.steps, self.count, is_exact = 0, float(design.weight.sum()), design.observed.is_normal
@@ -71,7 +76,7 @@ class RegressionFit:
                 statistics["deviance"] = design.weight @ model.linearisation.deviance(design.observed, offset)
             is_rising = self._epoch(design, statistics, batches, stepper, generator)
             if model.screen and model.screen.review(rows, model.backbone.basis, self._expected(latent.x, design)):
-                design = self._design(rows, design.features, offset)
+                design = self._design(rows, design.features, offset, scale)
             elif not is_rising:
                 break
         self.optimizer.state.clear()
@@ -117,5 +122,6 @@ class RegressionFit:
         fitted = mean - design.offset
         fitted, variance = leave_one_out(z.where(~z.isnan(), fitted), fitted, weight[:, None] * ~z.isnan(), leverage)
         if model.effects:
-            variance = variance + model.effects(model.backbone.roles.place(x)).ratio
+            effect = model.effects(model.backbone.roles.place(x))
+            variance = variance + (1 + effect.ratio) * effect.scale - 1
         return Expected(in_user_units(model, x, fitted + design.offset), variance.sqrt(), design.features)

@@ -6,10 +6,11 @@ from typing import Any
 
 import torch
 
-from mvdp_torch.data.features.notes import log_notes
+from mvdp_torch.data.features.notes import counted, log_notes
 from mvdp_torch.models.ensemble.recordings import measure_redundancy
 from mvdp_torch.models.table.model import TableModel
 from mvdp_torch.models.table.outliers import NOTE
+from mvdp_torch.models.table.roles import STRAY_NOTE
 from mvdp_torch.models.table.settings import LR, WIDTH
 from mvdp_torch.models.trainable import RefinementRows
 from mvdp_torch.training.algorithms.base import Algorithm, Stepper, step_directly
@@ -115,6 +116,10 @@ class TableSchedule(Schedule):
         outcome["elbo"] += backbone.regression_facts["elbo"]
         outcome |= {"regression": backbone.regression_facts, "refinement": backbone.outcome()}
         outcome["head"] = {"epochs": head.epoch, "batches": head.num_batches}
+        blocks = (rows.to(self.model.initialized.device) for rows in source.store.blocks(BLOCK_ROWS))
+        strays = sum(self.group.gather(sum(int(self.model.backbone.roles.strays(rows.x).sum()) for rows in blocks)))
+        if strays and self.group.is_leader:
+            log_notes([STRAY_NOTE.format(rows=counted(strays, "row"))])
         if self.model.screen:
             outcome["outliers"] = sum(self.group.gather(self.model.screen.count(source.store.blocks(BLOCK_ROWS))))
             if outcome["outliers"] and self.group.is_leader:

@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.core.inputs import Rows
-from mvdp_torch.models.table.effects import GroupLevels
-from mvdp_torch.models.table.effects.effects import Smoother, TargetEffects
+from mvdp_torch.models.table.effects import GroupLevels, Place
+from mvdp_torch.models.table.effects.effects import TargetEffects
+from mvdp_torch.models.table.effects.smoother import Smoother
 from mvdp_torch.models.table.encoder.basis import Basis
 from mvdp_torch.models.table.encoder.ramps import SAMPLE_ROWS
 from mvdp_torch.models.table.likelihood import Linearisation, Working
 from mvdp_torch.models.table.model import TableModel
 from mvdp_torch.models.table.regression import row_precision
 from mvdp_torch.models.table.ridge import Regression, regress
-from mvdp_torch.models.table.roles import Place
 from mvdp_torch.models.table.rows import Latent, working_targets
 
 # Each round updates the terms' variances once, from DRAWS draws. For censored targets and totals it also takes
@@ -39,15 +39,15 @@ def start_regression(model: TableModel, latent: Latent, generator: torch.Generat
 
     Without a `generator`, the basis stays as it is.
     """
-    backbone, observed, timed = model.backbone, latent.observed, model.backbone.roles.columns.time is not None
+    backbone, observed = model.backbone, latent.observed
     model.linearisation.load_state_dict(Linearisation().state_dict())
-    model.group_levels = GroupLevels().to(latent.x)
+    model.group_levels = GroupLevels().to(latent.weight)
     for effects in model.effects:
-        effects.start(timed)
+        effects.start(backbone.roles.long_cycle(model.time_as_date()))
 
     def fit_basis(z: Tensor, weight: Tensor, learn: bool) -> None:
         if generator is not None:
-            rows = Rows(latent.x, z.to(latent.x), weight.to(latent.x)).with_weight().take(slice(SAMPLE_ROWS))
+            rows = Rows(latent.x, z.to(latent.weight), weight.to(latent.weight)).with_weight().take(slice(SAMPLE_ROWS))
             backbone.fit_basis(rows, model.sources(), generator if learn else None)
 
     if model.task != "regression" or (observed.is_normal and not model.effects):
@@ -63,11 +63,14 @@ def _start_mixed_model(model: TableModel, latent: Latent, fit_basis: Callable[[T
     fixed = mean = observed.first_mean().double()
     point.assign(noise=model.effects.noise, overdispersion=torch.zeros_like(mean[0]))
     fit_basis(mean.masked_fill(observed.values.isnan(), torch.nan), latent.weight, False)
-    for turn in range(ROUNDS):
+    # The first round is repeated if the groups turn out to have slopes.
+    for turn in range(-1, ROUNDS):
+        if turn == 0 and not _choose_slopes(model, latent, place, fixed):
+            continue
         if turn == 1:
-            z, weight, effect = working_targets(model, latent, fixed)
-            fit_basis(z - effect, row_precision(weight, z), True)
-        if turn < 2:
+            z, weight, effect, scale = working_targets(model, latent, fixed)
+            fit_basis(z - effect, row_precision(weight / scale, z), True)
+        if turn in (-1, 1):
             levels.copy_basis(backbone.inputs, backbone.basis, x, time)
             features = levels.features(x).double()
         for step in reversed(range(1 if observed.is_normal else NEWTON_STEPS)):
@@ -75,6 +78,14 @@ def _start_mixed_model(model: TableModel, latent: Latent, fit_basis: Callable[[T
             fixed = features @ _step(model, features, place, working, latent.weight, None if step else generator)
             mean = fixed + model.effects(place).mean if model.effects else fixed
             point.assign(noise=model.effects.noise)
+        if turn >= 0 and observed.is_normal and place.keys.shape[1]:
+            for effects, *rows in model.effects.each_with_rows(
+                place, observed.values - fixed, working.precision * latent.weight[:, None]
+            ):
+                effects.learn_scales(*rows)
+                effects.clear()
+                effects.absorb(*rows)
+            mean = fixed + model.effects(place).mean
         if observed.exposure is not None:
             point.assign(overdispersion=observed.likeliest_overdispersion(mean, latent.weight))
     if time is not None:
@@ -82,11 +93,26 @@ def _start_mixed_model(model: TableModel, latent: Latent, fit_basis: Callable[[T
         for effects, z, weight in model.effects.each(values.double(), precision * latent.weight[:, None]):
             effects.assign(drift=_drift(levels.basis, effects, features, place, z[:, 0], weight[:, 0]))
     if place.keys.shape[1]:
-        shared, used = model.effects(place._replace(keys=place.keys * torch.nan)).mean, latent.weight > 0
-        levels.fit(features[used], (mean - fixed - shared)[used], place.keys[used])
+        shared, used = (
+            model.effects(place._replace(keys=place.keys * torch.nan, features=0 * place.features)).mean,
+            latent.weight > 0,
+        )
+        level = model.effects(place._replace(features=0 * place.features)).mean - shared
+        levels.fit(features[used], level[used].double(), place.keys[used])
     else:
-        model.group_levels = GroupLevels().to(latent.x)
+        model.group_levels = GroupLevels().to(latent.weight)
     return fixed
+
+
+def _choose_slopes(model: TableModel, latent: Latent, place: Place, fixed: Tensor) -> bool:
+    """Whether the effects get any slopes, given the regression's mean `fixed` (n, o)."""
+    if not model.effects or not len(blocks := model.backbone.roles.slopes.blocks):
+        return False
+    (z, weight, *_), has_slopes = working_targets(model, latent, fixed), False
+    for effects, rows, residuals, weights in model.effects.each_with_rows(place, z - fixed, weight):
+        has_slopes |= effects.choose_slopes(rows, blocks, residuals, weights)
+        effects.absorb(rows, residuals, weights)
+    return has_slopes
 
 
 def _regress(
@@ -141,9 +167,13 @@ def _drift(basis: Basis, effects: TargetEffects, features: Tensor, place: Place,
         effect = effects(place.take(late))
         # The effects' variance already covers the overall level, so the leverage is of centred features.
         leverage = ((features[late] - features[early].mean(0)) @ fit.root).square().sum(1)
-        variance = effect.variance[:, 0] + effects.noise * (leverage + 1 / weight[late])
+        variance = effect.variance[:, 0] + effects.noise * (leverage + effect.scale[:, 0] / weight[late])
         errors = z[late] - features[late] @ fit.loc - effect.mean[:, 0]
-        trials.append(torch.stack([errors.square(), variance, place.time[late] - origin]))
+        trials.append(
+            torch.stack(
+                [errors.square() / effect.scale[:, 0], variance / effect.scale[:, 0], place.time[late] - origin]
+            )
+        )
     if not trials:
         return z.new_zeros(())
     squares, variance, ahead = torch.cat(trials, 1)

@@ -6,9 +6,8 @@ import torch
 from scipy import optimize, stats
 
 from mvdp_torch.models.table.cycles import find_periods
-from mvdp_torch.models.table.effects import Effects, term
+from mvdp_torch.models.table.effects import Effects, Place, term
 from mvdp_torch.models.table.likelihood import Observed
-from mvdp_torch.models.table.roles import Place
 from mvdp_torch.posteriors import imputation
 
 ROWS, OLD = 70, 50

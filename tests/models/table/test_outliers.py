@@ -126,7 +126,7 @@ def test_neighbours_that_fit_badly_do_not_vouch_for_a_slip(seed):
     np.testing.assert_array_equal(named(x, np.where(dirty, 10 * y, y)), dirty)
 
 
-def test_every_stage_and_a_float32_copy_leave_out_the_same_rows(rng):
+def test_every_stage_leaves_out_the_same_rows(rng):
     x, y = prices(rng, 120)
     y[[5, 50]] *= 100
     model = mv.fit(mv.TableModel(3, 1), x, y)
@@ -134,6 +134,17 @@ def test_every_stage_and_a_float32_copy_leave_out_the_same_rows(rng):
     for order in np.arange(120), rng.permutation(120)[:70]:
         rows = model.screen.clean(model.check(x[order], y[order]))
         np.testing.assert_array_equal(rows.weight_or_ones == 0, np.isin(order, [5, 50]))
-        model.float()
     new, fair = prices(rng, 4)
     assert (model.outlier_probability(new, fair * [1, 1, 100, 1]) > 0.5).tolist() == [False, False, True, False]
+
+
+def test_rows_that_agree_with_an_error_to_seven_digits_are_kept(rng):
+    x = rng.integers(0, 3, (150, 1)) * 1.0
+    y = 1.7e9 + x[:, 0] + 0.1 * rng.normal(size=150) + 25 * (np.arange(150) == 5)
+    assert mv.fit(mv.TableModel(1, 1, support="real"), x, y).metadata["fit"]["outliers"] == 1
+
+
+def test_rows_that_agree_with_an_error_to_seven_digits_are_kept(rng):
+    x = rng.integers(0, 3, (150, 1)) * 1.0
+    y = 1.7e9 + x[:, 0] + 0.1 * rng.normal(size=150) + 25 * (np.arange(150) == 5)
+    assert mv.fit(mv.TableModel(1, 1, support="real"), x, y).metadata["fit"]["outliers"] == 1

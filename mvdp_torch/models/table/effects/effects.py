@@ -1,5 +1,6 @@
-"""The terms together: conditioning them on residuals, learning their variances, and what they say of a row."""
+"""The terms together: conditioning them on residuals, learning their priors, and what they say of a row."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,11 +9,23 @@ from torch import Tensor, nn
 
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.tracing import row_chunks
-from mvdp_torch.models.table.effects.term import MIN_NOISE, Placed, Term, kernel
-from mvdp_torch.models.table.roles import Place
+from mvdp_torch.models.table.effects.evidence import MAX_SQUARE, group_scales, learn_variances, varying_slopes
+from mvdp_torch.models.table.effects.smoother import Smoother
+from mvdp_torch.models.table.effects.term import MIN_NOISE, Query, Term
 
-SOLVER_STEPS, SOLVER_TOLERANCE = 40, 1e-7
 FIRST_NOISE, MAX_PULL, CHUNK_ROWS = 0.3, 0.999, 2048
+
+
+class Place(NamedTuple):
+    """Where n rows lie among the groups and in time."""
+
+    keys: Tensor  # (n, G), a key for each group column
+    time: Tensor  # (n,), scaled so that the training times run from 0 to 1; all 0 without a time
+    ahead: Tensor  # (n,), how far the time lies outside those seen so far
+    features: Tensor  # (n, V), from `SlopeFeatures`
+
+    def take(self, index: Tensor | slice) -> "Place":
+        return Place._make(part[index] for part in self)
 
 
 class Effect(NamedTuple):
@@ -20,143 +33,91 @@ class Effect(NamedTuple):
 
     mean: Tensor
     variance: Tensor
-    ratio: Tensor  # `variance` over the noise's
+    noise: Tensor  # the common variance
+    scale: Tensor  # the row's own noise variance, over the common one
+    scale_rows: Tensor  # how many rows that rests on
     known: Tensor  # the share of the groups' prior variance that their rows have removed
     pulls: Tensor  # how far a unit of weight at the row moves each term's mean there
+
+    @property
+    def ratio(self) -> Tensor:
+        """`variance` over the row's own noise's."""
+        return self.variance / (self.noise * self.scale)
+
+    def squares(self, residuals: Tensor, weight: Tensor) -> Tensor:
+        """The squared errors (n, o) of `residuals` that this has not seen, over their variances."""
+        return weight * (residuals - self.mean).square() / (self.noise * self.scale + weight * self.variance)
 
     def left_out(self, residuals: Tensor, weight: Tensor) -> "Effect":
         """The leave-one-out effects of rows that were absorbed with these `residuals` and this `weight` (n, o)."""
         pulls = self.pulls.minimum(MAX_PULL / weight)
         ratio = (pulls / (1 - weight * pulls)).sum(0)
         mean = self.mean - (weight * ratio * (residuals - self.mean)).nan_to_num(0.0)
-        ratio = ratio.maximum(self.ratio)
-        return self._replace(mean=mean, ratio=ratio, variance=self.variance * ratio / self.ratio.clamp_min(1e-30))
+        return self._replace(mean=mean, variance=self.variance.maximum(ratio * self.noise * self.scale))
+
+    def with_left_out_scale(self, residuals: Tensor, weight: Tensor) -> "Effect":
+        """After `left_out`: without each row's part in its group's scale, either."""
+        squares = self.squares(residuals, weight).clamp_max(MAX_SQUARE).where(weight > 0, 1.0).nan_to_num(1.0)
+        return self._replace(scale=self.scale * (1 + (1 - squares) / (self.scale_rows - 1).clamp_min(1)).clamp_min(0.1))
 
     def sequential(self, covariance: Tensor, errors: Tensor, weight: Tensor) -> "Effect":
         """As if each row were predicted after the earlier ones, with their `errors` and `weight` (n, o), were absorbed.
 
-        `covariance` (o, n, n) is the effects' between the rows, over the noise's variance.
+        `covariance` (o, n, n) is the effects' between the rows, over the common noise's variance.
         """
-        roots = (weight * ~errors.isnan()).T.double().sqrt()
+        roots = (weight * ~errors.isnan() / self.scale).T.double().sqrt()
         tril = torch.linalg.cholesky(roots[..., None] * covariance * roots[:, None] + torch.eye(len(errors)).to(roots))
         gains = torch.linalg.solve_triangular(tril, roots[..., None] * covariance, upper=False).triu(1)
         whitened = torch.linalg.solve_triangular(tril, (roots * errors.nan_to_num(0.0).T)[..., None], upper=False)
-        ratio = (self.ratio - gains.square().sum(1).T.to(self.ratio)).clamp_min(0)
-        mean = self.mean + (gains * whitened).sum(1).T.to(self.mean)
-        return self._replace(mean=mean, ratio=ratio, variance=self.variance * ratio / self.ratio.clamp_min(1e-30))
-
-
-class Smoother:
-    """The joint posterior mean of `terms` given n new rows, by conjugate gradients. Each term preconditions itself."""
-
-    def __init__(self, terms: list[Term], placed: list[Placed], weight: Tensor, noise: Tensor) -> None:
-        self.terms, self.placed, self.weight, self.noise = terms, placed, weight[:, None], noise
-        # Rows with a missing group key are placed in the empty group 0, and must get no effect from it.
-        self.filled = [(term.counts[own.groups] > 0)[..., None] for term, own in zip(terms, placed, strict=True)]
-        self.covariances = [
-            term.posterior_covariance(own.groups, noise) * filled
-            for term, own, filled in zip(terms, placed, self.filled, strict=True)
-        ]
-
-    def _at_rows(self, cells: list[Tensor]) -> list[Tensor]:
-        return [values.flatten(0, 1)[own.cell] for values, own in zip(cells, self.placed, strict=True)]
-
-    def _at_cells(self, values: Tensor) -> list[Tensor]:
-        return [own.summed(self.weight * values) * filled for own, filled in zip(self.placed, self.filled, strict=True)]
-
-    def __call__(self, residuals: Tensor, earlier: bool = False) -> list[Tensor]:
-        """Each term's means (n, c) given `residuals` (n, c); with `earlier`, given its earlier rows too."""
-        return self._at_rows(self._solve(residuals, earlier)[0])
-
-    def gram(self, values: Tensor) -> Tensor:
-        """Xᵀ V⁻¹ X (c, c) of the `values` X (n, c), where V is the rows' covariance over the noise's."""
-        found, left = self._solve(values, earlier=False)
-        sums = (self.weight * values).T @ (values - sum(self._at_rows(found)))
-        # Subtracting the solver's residual keeps this positive definite even if the solver stopped early.
-        sums = sums - sum(own.flatten(0, 1).T @ rest.flatten(0, 1) for own, rest in zip(found, left, strict=False))
-        return (sums + sums.T) / 2
-
-    def _solve(self, residuals: Tensor, earlier: bool) -> tuple[list[Tensor], list[Tensor]]:
-        """The posterior means at the cells, and the residuals of the linear system."""
-        left = self._at_cells(residuals)
-        if earlier:
-            left = [part + term.sums[own.groups] for part, term, own in zip(left, self.terms, self.placed, strict=True)]
-        found, direction, prior_part = ([torch.zeros_like(part) for part in left] for _ in range(3))
-        first = before = None
-        for _ in range(SOLVER_STEPS if self.terms else 0):
-            steps = list(map(torch.matmul, self.covariances, left))
-            if len(self.terms) == 1:
-                return steps, []
-            size = _dot(steps, left)
-            first = size if first is None else first
-            if (size <= SOLVER_TOLERANCE * first).all():
-                break
-            carry, before = 0 if before is None else size / before.clamp_min(1e-300), size
-            direction = [step + carry * old for step, old in zip(steps, direction, strict=True)]
-            # The prior's precision times the direction, which spares inverting its covariance.
-            prior_part = [
-                part - own.counts[..., None] * step + carry * old
-                for step, part, own, old in zip(steps, left, self.placed, prior_part, strict=True)
-            ]
-            product = list(map(torch.add, self._at_cells(sum(self._at_rows(direction))), prior_part))  # type: ignore[arg-type]
-            length = size / _dot(direction, product).clamp_min(1e-300)
-            found = [old + length * step for old, step in zip(found, direction, strict=True)]
-            left = [old - length * step for old, step in zip(left, product, strict=True)]
-        return found, left
-
-    def draws(self, residuals: Tensor, generator: torch.Generator) -> list[Tensor]:
-        """A joint posterior draw of the terms for each column of `residuals` (n, c), by Matheron's rule."""
-
-        def normal(*shape: int) -> Tensor:
-            return torch.randn(*shape, residuals.shape[1], generator=generator, dtype=torch.float64).to(residuals)
-
-        priors = []
-        for term, own in zip(self.terms, self.placed, strict=True):
-            covariance = term.covariance(own.groups)
-            covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-8)
-            priors.append(torch.linalg.cholesky(covariance) @ normal(*own.counts.shape))
-        priors = self._at_rows(priors)
-        noise = normal(len(residuals)) * (self.noise / self.weight).sqrt()
-        return list(map(torch.add, priors, self(residuals - sum(priors) - noise)))
-
-
-def _dot(first: list[Tensor], second: list[Tensor]) -> Tensor:
-    return torch.stack([(one * other).sum((0, 1)) for one, other in zip(first, second, strict=True)]).sum(0)
+        variance = (self.variance - self.noise * gains.square().sum(1).T.to(self.mean)).clamp_min(0)
+        return self._replace(mean=self.mean + (gains * whitened).sum(1).T.to(self.mean), variance=variance)
 
 
 class TargetEffects(Sized):
     """The shared term and one for each of `groups` columns, on c `columns` of residuals with common hyperparameters."""
 
-    noise: Tensor  # (), the variance of a row of weight 1
+    noise: Tensor  # (), the variance of a row of weight 1, in a group of scale 1
     drift: Tensor  # (), extra forecast variance for each training period that a row lies ahead
 
     def __init__(self, groups: int, columns: int) -> None:
         super().__init__(buffers="noise drift")
-        self.terms, self.columns = nn.ModuleList(Term(shared=not index) for index in range(1 + groups)), columns
+        self.terms: Any = nn.ModuleList(Term(shared=not index) for index in range(1 + groups))
+        self.columns = columns
 
-    def _keyed(self, place: Place) -> list[tuple[Any, Tensor]]:
-        keys = torch.zeros_like(place.time), *place.keys.T
-        return [(term, key) for term, key in zip(self.terms, keys, strict=True) if term]
+    def queries(self, place: Place) -> list[tuple[Term, Query]]:
+        """The terms that are in use, each with its view of the rows."""
+        pairs = zip(self.terms, (torch.zeros_like(place.time), *place.keys.T), strict=True)
+        return [(term, Query(key, place.time, place.features[:, term.chosen])) for term, key in pairs if term]
 
-    def start(self, timed: bool) -> None:
+    def start(self, period: float | None) -> None:
+        """`period` is that of the kernel's long cycle, or None if there is no time."""
         self.assign(noise=self.noise.new_tensor(FIRST_NOISE), drift=self.noise.new_zeros(()))
         for term in self.terms:
-            term.start(timed)  # type: ignore[operator]
-        self.clear()
+            term.start(period, self.columns)
 
     def clear(self) -> None:
         for term in self.terms:
-            term.clear(self.columns)  # type: ignore[operator]
+            term.clear(self.columns)
+
+    @property
+    def has_scales(self) -> bool:
+        return any(term.scale_rows[0].isfinite() for term in self.terms)
+
+    def scales(self, place: Place) -> tuple[Tensor, Tensor]:
+        """The rows' noise variances (n,) over the common one, and how many rows each rests on."""
+        scale, rows = torch.ones_like(place.time), torch.full_like(place.time, math.inf)
+        for term, key in zip(self.terms[1:], place.keys.T, strict=True):
+            scale, rows = scale * term.scales[group := term.find(key)], rows.minimum(term.scale_rows[group])
+        return scale, rows
 
     def smoother(self, place: Place, weight: Tensor) -> Smoother:
         """Count rows of positive `weight` (n,) into the cells."""
-        keyed = self._keyed(place)
-        for term, key in keyed:
+        queries, weight = self.queries(place), weight / self.scales(place)[0]
+        for term, rows in queries:
             # A row with a missing key has an effect that no other row shares, so that effect counts as extra noise.
-            own = kernel(term.logs.double(), place.time, place.time) * key.isnan()
-            weight = weight / (1 + weight * own / self.noise)
-        placed = [term.place(key, place.time, weight) for term, key in keyed]
-        return Smoother([term for term, _ in keyed], placed, weight, self.noise.double())
+            weight = weight / (1 + weight * term.prior_variance(rows) * rows.key.isnan() / self.noise)
+        placed = [term.place(rows, weight) for term, rows in queries]
+        return Smoother([term for term, _ in queries], placed, weight, self.noise.double())
 
     def absorb(self, place: Place, residuals: Tensor, weight: Tensor) -> None:
         """Condition on more rows. Each term adds the `residuals` (n, c), less the other terms' means, to its sums."""
@@ -164,35 +125,84 @@ class TargetEffects(Sized):
             return
         smoother, residuals = self.smoother(place.take(used), weight[used].double()), residuals[used].double()
         means = smoother(residuals, earlier=True)
-        for term, own, mean in zip(smoother.terms, smoother.placed, means, strict=True):
-            sums = own.summed(smoother.weight * (residuals - sum(means) + mean)) * (own.counts > 0)[..., None]
-            term.sums[own.groups] += sums.to(term.sums)
+        for term, rows, filled, mean in zip(smoother.terms, smoother.placed, smoother.filled, means, strict=True):
+            sums = rows.summed(smoother.weight * (residuals - sum(means) + mean)) * filled
+            term.sums[rows.groups] += sums.to(term.sums)
+
+    # Learning the prior, from rows of positive weight with complete residuals (n, c) in float64
 
     def learn(self, smoother: Smoother, residuals: Tensor, count: Tensor, generator: torch.Generator) -> None:
-        """A step of Monte Carlo EM for each term's hyperparameters, given draws of the other terms."""
+        """A step of Monte Carlo EM for each term's variances, given draws of the other terms."""
         terms, placed, weight = smoother.terms, smoother.placed, smoother.weight[:, 0]
-        for index, (term, own) in enumerate(zip(terms, placed, strict=True)):
+        for index, (term, rows) in enumerate(zip(terms, placed, strict=True)):
             draws = (
                 Smoother(terms, placed, weight, self.noise.double()).draws(residuals, generator) if terms[1:] else []
             )
             others = sum(draw for other, draw in enumerate(draws) if other != index)
-            self.assign(noise=term.learn(own, residuals - others, weight, count, self.noise))
+            self.assign(noise=learn_variances(term, rows, residuals - others, weight, count, self.noise))
+
+    def choose_slopes(self, place: Place, blocks: Tensor, residuals: Tensor, weight: Tensor) -> bool:
+        """Give each term the slopes that the absorbed rows call for, and forget the rows. True if there are any.
+
+        The regression has the common slopes, so the shared term may take only the days of the month.
+        """
+        queries, weights = self.queries(place), weight[:, None]
+        means, errors = (
+            [term(rows, self.noise.double())[0] for term, rows in queries],
+            residuals - self(place).left_out(residuals, weights).mean,
+        )
+        for (term, rows), mean in zip(queries, means, strict=True):
+            allowed, known = ((blocks < 0) | (not term.shared)).nonzero()[:, 0], ~rows.key.isnan()
+            if len(allowed) and known.any():
+                # A group's wander would take up its slow cycles, so they are sought in all that the other terms leave.
+                left = errors if term.shared else residuals - sum(means) + mean
+                features, group = place.features[known][:, allowed], term.find(rows.key[known])
+                if len(chosen := allowed[varying_slopes(group, features, blocks[allowed], left[known], weight[known])]):
+                    term.choose_slopes(chosen, blocks[chosen], self.columns)
+        self.clear()
+        return any(len(term.chosen) for term in self.terms)
+
+    def learn_scales(self, place: Place, residuals: Tensor, weight: Tensor) -> None:
+        """Set the groups' scales from the absorbed rows' leave-one-out errors. At most one column's groups differ."""
+        effect = self(place).left_out(residuals, weights := weight[:, None])
+        squares, trials = (effect.squares(residuals, weights).clamp_max(MAX_SQUARE) * effect.scale).mean(1), []
+        for term, key in zip(self.terms[1:], place.keys.T, strict=True):
+            group = term.find(key)
+            if (group > 0).any():
+                trials.append((*group_scales(group[group > 0], squares[group > 0], len(term.keys)), term))
+            term.assign(scales=torch.ones_like(term.scales), scale_rows=torch.full_like(term.scales, math.inf))
+        if trials and (best := max(trials, key=lambda trial: trial[0]))[0] > 0:
+            best[3].assign(scales=best[1], scale_rows=best[2])
+
+    def update_scales(self, place: Place, squares: Tensor) -> None:
+        """Take in absorbed rows' `Effect.squares` (n,) from before they were seen. NaN is none."""
+        for term, key in zip(self.terms[1:], place.keys.T, strict=True):
+            used = ((group := term.find(key)) > 0) & ~squares.isnan()
+            rows = term.scale_rows + group[used].bincount(minlength=len(term.keys))
+            excess = torch.zeros_like(rows).index_add_(0, group[used], squares[used].clamp_max(MAX_SQUARE).to(rows) - 1)
+            term.assign(scales=term.scales * (1 + excess / rows), scale_rows=rows)
+
+    # At new rows
 
     def forward(self, place: Place) -> Effect:
-        noise, time, keyed = self.noise.double(), place.time, self._keyed(place)
-        means, variances, pulls = map(torch.stack, zip(*(term(key, time, noise) for term, key in keyed), strict=True))
-        variance, known = variances.sum(0) + self.drift * place.ahead, torch.zeros_like(time)
-        if groups := [kernel(term.logs.double(), time, time) for term, _ in keyed if not term.shared]:
-            known = 1 - variances[-len(groups) :].sum(0) / sum(groups)
-        parts = variance, variance / noise, known, pulls
+        noise, queries, (scale, scale_rows) = self.noise.double(), self.queries(place), self.scales(place)
+        means, variances, pulls = map(torch.stack, zip(*(term(rows, noise) for term, rows in queries), strict=True))
+        variance, known = variances.sum(0) + self.drift * place.ahead * scale, torch.zeros_like(place.time)
+        if priors := [term.prior_variance(rows) for term, rows in queries if not term.shared]:
+            known = 1 - variances[-len(priors) :].sum(0) / sum(priors)
+        parts = variance, noise.expand_as(variance), scale, scale_rows, known, pulls / scale
         return Effect(means.sum(0), *(part[..., None].expand(*part.shape, self.columns) for part in parts))
+
+    def between_rows(self, place: Place) -> Tensor:
+        """The covariance (n, n) of the terms' sum between n rows, over the common noise's variance."""
+        ahead, roots = place.ahead[:, None].minimum(place.ahead), self.scales(place)[0].sqrt()
+        terms = (term.between_rows(rows, self.noise.double()) for term, rows in self.queries(place))
+        return sum(terms, self.drift * ahead * roots[:, None] * roots) / self.noise
 
     def draws(self, place: Place, count: int, generator: torch.Generator) -> Tensor:
         """Joint draws (count, n) of the terms' sum, less its mean."""
         noise = self.noise.double()
-        return torch.stack(
-            [term.draws(key, place.time, noise, count, generator) for term, key in self._keyed(place)]
-        ).sum(0)
+        return torch.stack([term.draws(rows, noise, count, generator) for term, rows in self.queries(place)]).sum(0)
 
 
 class Effects(nn.ModuleList):
@@ -215,34 +225,56 @@ class Effects(nn.ModuleList):
         """Each member, with its own columns of the `values` (n, o)."""
         return zip(self, *(part.chunk(len(self), 1) for part in values), strict=True)
 
-    def absorb(self, place: Place, residuals: Tensor, weight: Tensor) -> None:
-        for one, own, weights in self.each(residuals, weight):
-            one.absorb(place, own, weights[:, 0])
+    def each_with_rows(self, place: Place, residuals: Tensor, weight: Tensor) -> Iterator[Any]:
+        """Each member, with the place, the residuals (n, c) and the weights (n,) of the rows that it can use."""
+        for one, errors, weights in self.each(residuals.double(), weight.double()):
+            if (used := (weights[:, 0] > 0) & ~errors.isnan().any(1)).any():
+                yield one, place.take(used), errors[used], weights[used, 0]
 
-    def learn(self, place: Place, residuals: Tensor, weight: Tensor) -> None:
-        """Learn the variances from complete `residuals` (n, o) alone."""
-        used, generator = weight[:, 0] > 0, torch.Generator().manual_seed(0)
-        for one, own, weights in self.each(residuals[used].double(), weight[used].double()):
+    def absorb(self, place: Place, residuals: Tensor, weight: Tensor) -> None:
+        for one, *rows in self.each_with_rows(place, residuals, weight):
+            one.absorb(*rows)
+
+    def learn(self, place: Place, blocks: Tensor, residuals: Tensor, weight: Tensor) -> None:
+        """Learn the slopes and the variances from `residuals` (n, o) alone."""
+        generator = torch.Generator().manual_seed(0)
+        for one, rows, errors, weights in self.each_with_rows(place, residuals, weight):
+            for has_slopes in False, True:
+                if has_slopes:
+                    one.clear()
+                    one.absorb(rows, errors, weights)
+                    if not one.choose_slopes(rows, blocks, errors, weights):
+                        break
+                one.clear()
+                smoother = one.smoother(rows, weights)
+                for _ in smoother.terms:
+                    one.learn(smoother, errors, weights, generator)
+
+    def renew(self, place: Place, residuals: Tensor, weight: Tensor, noise_too: bool, scales_too: bool) -> None:
+        """Forget all earlier rows and absorb these. Their leave-one-out errors may first set noise and scales."""
+        for one, rows, errors, weights in self.each_with_rows(place, residuals, weight):
+            if noise_too:
+                one.clear()
+                one.absorb(rows, errors, weights)
+                effect = one(rows).left_out(errors, weights[:, None])
+                variances = effect.squares(errors, weights[:, None]) * effect.noise * effect.scale
+                if scales_too:
+                    one.learn_scales(rows, errors, weights)
+                one.assign(noise=(variances / one.scales(rows)[0][:, None]).mean().clamp_min(MIN_NOISE))
             one.clear()
-            smoother = one.smoother(place.take(used), weights[:, 0])
-            for _ in smoother.terms:
-                one.learn(smoother, own, weights[:, 0], generator)
+            one.absorb(rows, errors, weights)
 
     def between_rows(self, place: Place) -> Tensor:
-        """The covariance (o, n, n) of the terms' sum between n rows, over the noise's variance."""
-        found = []
-        for one in self:
-            terms = (term.between_rows(key, place.time, one.noise.double()) for term, key in one._keyed(place))
-            found.append(sum(terms, one.drift * place.ahead[:, None].minimum(place.ahead)) / one.noise)
-        return torch.stack(found)
+        """The covariance (o or 1, n, n) of the terms' sum between n rows, over the common noise's variance."""
+        return torch.stack([one.between_rows(place) for one in self])
 
     def term_means(self, place: Place) -> Tensor:
         """Each term's means (n, o, 1 + groups), which are 0 for a time that is not there."""
-        found = place.time.new_zeros(len(place.time), len(self), 1 + place.keys.shape[1])
+        means = place.time.new_zeros(len(place.time), len(self), 1 + place.keys.shape[1])
         for target, one in enumerate(self):
-            for index, (term, key) in enumerate(keyed := one._keyed(place)):
-                found[:, target, index - len(keyed)] = term(key, place.time, one.noise.double())[0][:, 0]
-        return found.to(self.noise)
+            for index, (term, rows) in enumerate(queries := one.queries(place)):
+                means[:, target, index - len(queries)] = term(rows, one.noise.double())[0][:, 0]
+        return means.to(self.noise)
 
     def draws(self, place: Place, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Joint draws (count, n, o) of the terms' sum less its mean, and their variances (n, o)."""
@@ -260,26 +292,13 @@ class Effects(nn.ModuleList):
     def discount(self, kept: float) -> None:
         """Leave each group, and the shared level, the evidence of at most `kept` rows."""
         for term in (term for one in self for term in one.terms if term):
-            share = (kept / term.counts.sum(1, keepdim=True)).clamp_max(1)
-            term.assign(counts=term.counts * share, sums=term.sums * share[..., None])
-
-    def renew(self, place: Place, residuals: Tensor, weight: Tensor, noise_too: bool) -> None:
-        """Forget all earlier rows and absorb these. With `noise_too`, set the noise from their leave-one-out errors."""
-        for again in (False, True)[: 1 + noise_too]:
-            if again:
-                effect, used = self(place).left_out(residuals, weight), (weight > 0) & ~residuals.isnan()
-                squares = (weight * (residuals - effect.mean).square() / (1 + weight * effect.ratio)).where(
-                    used, torch.nan
-                )
-                for one, own in self.each(squares):
-                    one.assign(noise=own.nanmean().nan_to_num(FIRST_NOISE).clamp_min(MIN_NOISE))
-            for one in self:
-                one.clear()
-            self.absorb(place, residuals, weight)
+            share = (kept / (term.counts.sum(1) * term.scales)).clamp_max(1)[:, None]
+            term.assign(counts=term.counts * share, scale_rows=term.scale_rows.minimum(term.scale_rows[0] + kept))
+            term.assign(products=term.products * share[..., None], sums=term.sums * share[..., None])
 
     def forward(self, place: Place) -> Effect:
         chunks = map(Place._make, zip(*(row_chunks(part, CHUNK_ROWS) for part in place), strict=True))
-        found = [
+        parts_by_chunk = [
             [torch.cat(parts, -1) for parts in zip(*(one(chunk) for one in self), strict=True)] for chunk in chunks
         ]
-        return Effect._make(torch.cat(parts, -2).to(self.noise) for parts in zip(*found, strict=True))
+        return Effect._make(torch.cat(parts, -2).to(self.noise) for parts in zip(*parts_by_chunk, strict=True))

@@ -1,158 +1,238 @@
-"""One column's effects: for each of its groups, a Gaussian process in time.
+"""One column's effects: for each of its groups, a Gaussian process in time (kernel.py) and slopes on S features.
 
-    k(s, t) = level² + slope² (s - t₀)(t - t₀) + rough² exp(-|s - t| / ℓ₁) + smooth² Matérn(|s - t| / ℓ₂)
-
-Without a time only the level is left. A group's rows are summed into a bounded number of cells along the time, so the
-cost is linear in the groups, and does not grow with a stream.
+A group's rows are summed into at most M cells along the time, so the cost is linear in the groups, and does not grow
+with a stream. Its D = S + M unknowns are its slopes, and then its values at the cells. With R Rᵀ their Gram matrix and
+K their prior covariance over the noise's, everything follows from the Cholesky factor of I + RᵀKR.
 """
 
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import embedding_bag, pad
 
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.linalg import diagonal, invert_tril, log_det
 from mvdp_torch.core.tracing import is_transformed
+from mvdp_torch.models.table.effects.kernel import CYCLE_STEEPNESS, GROUP_PRIOR, SHARED_PRIOR, kernel
 
 # A group costs the square of its cells. Each gets from MIN_CELLS to MAX_CELLS, so that these squares sum to about
 # CELL_PAIRS. The term that all rows share gets SHARED_CELLS.
 MIN_CELLS, MAX_CELLS, SHARED_CELLS, CELL_PAIRS = 6, 32, 192, 2_000_000
-# The hyperparameters are learned from as many groups as have this many pairs of cells.
-LEARNING_PAIRS, LEARNING_STEPS = 60_000, 40
-# The normal priors on the logs of level, slope, rough, smooth, ℓ₁ and ℓ₂, and on t₀. The training times span 0 to 1.
-GROUP_PRIOR = (-1.0, -1.5, -2.0, -2.0, 0.0, -0.7, 0.5), (1.5, 1.5, 1.5, 1.5, 1.0, 0.7, 0.7)
-SHARED_PRIOR = (0.0, -0.5, -2.0, -2.0, -1.0, -1.2, 0.5), (0.1, 1.5, 1.5, 1.5, 1.2, 0.7, 0.1)
+# The normal prior on the log standard deviation of a block of slopes.
+SLOPE_PRIOR = -2.0, 1.5
 MIN_NOISE = 1e-8
 
 
-def kernel(logs: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """The covariance between the times `first` and `second`, which broadcast."""
-    variances = (2 * logs[:4]).exp()
-    if len(logs) == 1:
-        return variances[0] + 0 * (first - second)
-    gap = (first - second).abs()
-    smooth = gap * (math.sqrt(3) * (-logs[5]).exp())
-    line = variances[0] + variances[1] * (first - logs[6]) * (second - logs[6])
-    return line + variances[2] * (gap * -(-logs[4]).exp()).exp() + variances[3] * (1 + smooth) * (-smooth).exp()
+class Query(NamedTuple):
+    """n rows as one term sees them."""
+
+    key: Tensor
+    time: Tensor
+    features: Tensor  # (n, S)
 
 
-def _factor(covariance: Tensor, roots: Tensor) -> Tensor:
-    """The Cholesky factor of I + √N K √N, which exists where cells are empty too."""
-    return torch.linalg.cholesky(
-        covariance * roots[..., None] * roots[..., None, :] + torch.eye(roots.shape[-1]).to(roots)
-    )
+class Placed:
+    """The sparse design matrix of n new rows, on the unknowns of the U `groups` that they touch.
 
+    A row has its `features` at its group's slopes, and 1 at its `cell`, which counts among U M.
+    """
 
-class Placed(NamedTuple):
-    """Where n new rows lie among the M cells of the U groups that they touch."""
-
-    groups: Tensor  # (U,)
-    cell: Tensor  # (n,), among U M
-    counts: Tensor  # (U, M), of the new rows alone
+    def __init__(self, groups: Tensor, cell: Tensor, features: Tensor, cells: int, weight: Tensor) -> None:
+        slopes, group = features.shape[1], cell // cells
+        self.groups, self.shape = groups, (len(groups), slopes + cells)
+        within = torch.cat([torch.arange(slopes).to(cell).expand(len(cell), -1), slopes + cell[:, None] % cells], 1)
+        self.index, self.values = group[:, None] * self.shape[1] + within, pad(features, (0, 1), value=1.0)
+        order, sizes = (
+            self.index.flatten().argsort(stable=True),
+            self.index.flatten().bincount(minlength=math.prod(self.shape)),
+        )
+        self._transposed = order // (slopes + 1), sizes.cumsum(0) - sizes, self.values.flatten()[order]
+        sums = self.summed(weight[:, None] * self.values)
+        self.products, self.counts = sums[..., :-1], sums[:, slopes:, -1]
 
     def summed(self, values: Tensor) -> Tensor:
-        """The cells' sums (U, M, c) of the rows' `values` (n, c)."""
-        sums = values.new_zeros(self.counts.numel(), values.shape[1]).index_add_(0, self.cell, values)
-        return sums.view(*self.counts.shape, -1)
+        """The design's transpose times the rows' `values` (n, c), as (U, D, c)."""
+        rows, offsets, weights = self._transposed
+        return embedding_bag(rows, values, offsets, mode="sum", per_sample_weights=weights).unflatten(0, self.shape)
+
+    def at_rows(self, unknowns: Tensor) -> Tensor:
+        """The design times `unknowns` (U, D, c), as (n, c)."""
+        return embedding_bag(self.index, unknowns.flatten(0, 1), mode="sum", per_sample_weights=self.values)
+
+    def times_gram(self, unknowns: Tensor) -> Tensor:
+        """The rows' weighted Gram matrix times `unknowns` (U, D, c)."""
+        slopes, cells = unknowns.tensor_split([count := self.products.shape[2]], 1)
+        return self.products @ slopes + torch.cat(
+            [self.products[:, count:].mT @ cells, self.counts[..., None] * cells], 1
+        )
+
+
+def whitening_factor(prior: Tensor, root: Tensor) -> Tensor:
+    """The Cholesky factor of I + RᵀKR, which exists where cells are empty too."""
+    return torch.linalg.cholesky(root.mT @ prior @ root + torch.eye(root.shape[-1]).to(root))
 
 
 class Term(Sized):
-    """`counts` and `sums` are the natural parameters of q, less the prior's. It is false until it is started.
+    """`counts`, `products` and `sums` are the natural parameters of q, less the prior's.
 
-    A `shared` term has one group. Group 0 of any other is empty, and stands for a new one.
+    It is false until it is started. A `shared` term has one group. Group 0 of any other is empty, for new ones.
     """
 
-    logs: Tensor  # (7,), or (1,) without a time
+    float64 = ("keys",)
+
+    logs: Tensor  # as `kernel` takes them
+    cycle: Tensor
+    chosen: Tensor  # (S,), among the features of a `Place`
+    block: Tensor  # (S,), each one's entry in `slope_logs`
+    slope_logs: Tensor  # the log standard deviations of the blocks of slopes
     keys: Tensor  # (G,), rising
+    scales: Tensor  # (G,), each group's variance of noise and wander, over the common one
+    scale_rows: Tensor  # (G,), how many rows each of those rests on, with the prior's
     times: Tensor  # (G, M)
     counts: Tensor  # (G, M)
-    sums: Tensor  # (G, M, c)
+    products: Tensor  # (G, D, S), the slopes' columns of the Gram matrix
+    sums: Tensor  # (G, D, c)
 
     def __init__(self, shared: bool) -> None:
-        super().__init__("counts sums", "logs keys times")
+        super().__init__("counts products sums", "logs cycle chosen block slope_logs keys scales scale_rows times")
         self.shared = shared
 
     def __bool__(self) -> bool:
         return bool(len(self.logs))
 
-    def _prior(self) -> tuple[Tensor, Tensor]:
-        loc, scale = self.logs.new_tensor(SHARED_PRIOR if self.shared else GROUP_PRIOR).double()
+    def hyperprior(self) -> tuple[Tensor, Tensor]:
+        """The means and the standard deviations of `logs` and then `slope_logs`."""
+        prior = self.logs.new_tensor(SHARED_PRIOR if self.shared else GROUP_PRIOR)[:, : len(self.logs)]
+        loc, scale = torch.cat(
+            [prior, prior.new_tensor(SLOPE_PRIOR)[:, None].expand(2, len(self.slope_logs))], 1
+        ).double()
         return loc, scale
 
-    def start(self, timed: bool) -> None:
-        self.assign(logs=self._prior()[0][: 7 if timed else int(not self.shared)])
+    def start(self, period: float | None, columns: int) -> None:
+        """For so many `columns` of residuals. `period` is the kernel's, or None if there is no time."""
+        prior = (SHARED_PRIOR if self.shared else GROUP_PRIOR)[0]
+        self.assign(logs=torch.tensor(prior[: int(not self.shared)] if period is None else prior, dtype=torch.float64))
+        self.assign(cycle=torch.tensor([] if period is None else [period, CYCLE_STEEPNESS], dtype=torch.float64))
+        self.assign(keys=torch.tensor([-math.inf]), scales=torch.ones(1), scale_rows=torch.tensor([math.inf]))
+        self.choose_slopes(*[torch.zeros(0, dtype=torch.long)] * 2, columns)
+
+    def choose_slopes(self, chosen: Tensor, blocks: Tensor, columns: int) -> None:
+        """Give each group slopes on the `chosen` features (S,) of these `blocks` (S,). All else starts afresh."""
+        distinct, block = blocks.unique(return_inverse=True)
+        self.assign(chosen=chosen, block=block, slope_logs=torch.zeros(len(distinct)))
+        logs, slope_logs = self.hyperprior()[0].tensor_split([len(self.logs)])
+        self.assign(logs=logs, slope_logs=slope_logs)
+        self.clear(columns)
 
     def clear(self, columns: int) -> None:
-        """Forget all rows."""
-        zero = self.logs.new_zeros(1, 1)
-        self.assign(keys=zero[0] - math.inf, times=zero, counts=zero, sums=zero[..., None].expand(1, 1, columns))
+        """Forget all rows, but not the groups' scales."""
+        groups, slopes = len(self.keys), len(self.chosen)
+        self.assign(times=torch.zeros(groups, 1), counts=torch.zeros(groups, 1))
+        self.assign(products=torch.zeros(groups, slopes + 1, slopes), sums=torch.zeros(groups, slopes + 1, columns))
 
     def find(self, key: Tensor) -> Tensor:
         """Each row's group (n,); 0 if it is new."""
-        index = torch.searchsorted(self.keys, key.to(self.keys).contiguous()).clamp_max(len(self.keys) - 1)
-        return index.where(self.keys[index] == key.to(self.keys), 0)
+        index = torch.searchsorted(self.keys, key.double().contiguous()).clamp_max(len(self.keys) - 1)
+        return index.where(self.keys[index] == key, 0)
 
-    def _roots(self, groups: Tensor) -> Tensor:
-        """The square roots (U, M) of the `groups`' counts, with a gradient of 0 at empty cells."""
-        counts = self.counts[groups].double()
-        return counts.where(counts > 0, 1.0).sqrt() * (counts > 0)
+    # The prior
 
-    def covariance(self, groups: Tensor) -> Tensor:
-        """The prior's (U, M, M), between the cells of the `groups` (U,)."""
-        times = self.times[groups].double()
-        return kernel(self.logs.double(), times[..., None], times[:, None])
+    def kernel(self, first: Tensor, second: Tensor, scale: Tensor | float = 1.0) -> Tensor:
+        return kernel(self.logs.double(), first, second, scale, self.cycle.double())
+
+    @property
+    def slope_variances(self) -> Tensor:
+        return (2 * self.slope_logs.double()).exp()[self.block]
+
+    def prior_variance(self, rows: Query) -> Tensor:
+        scale = self.scales[self.find(rows.key)].double()
+        return self.kernel(rows.time, rows.time, scale) + rows.features.square() @ self.slope_variances
+
+    def covariance(self, groups: Tensor, first: Tensor | None = None, second: Tensor | None = None) -> Tensor:
+        """The prior's (U, ·, ·) for the `groups` (U,): between their slopes and their cells, or other times (k,)."""
+        first, second = (self.times[groups].double() if times is None else times[None] for times in (first, second))
+        cells = self.kernel(first[..., None], second[:, None], self.scales[groups, None, None].double())
+        return with_slopes(cells.expand(len(groups), -1, -1), self.slope_variances)
+
+    # The posterior
+
+    def rooted(self, groups: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
+        """The `groups`' R (U, D, D), and R⁻¹ times their `sums` (U, D, c)."""
+        counts, products, slopes = self.counts[groups].double(), self.products[groups].double(), len(self.chosen)
+        # At an empty cell the root is 0, and so is its gradient.
+        inverse = (counts.where(counts > 0, 1.0).rsqrt() * (counts > 0))[..., None]
+        root, scaled = torch.diag_embed(counts * inverse[..., 0]), sums[:, slopes:] * inverse
+        if not slopes:
+            return root, scaled
+        gram, cross = products[:, :slopes], (products[:, slopes:] * inverse).mT
+        # The cells may explain a feature fully, as when it is constant within the group.
+        jitter = torch.diag_embed(1e-7 * diagonal(gram) + 1e-12)
+        tril = torch.linalg.cholesky(
+            gram - cross @ cross.mT + jitter * (1 if self.counts.dtype == torch.float64 else 1e3)
+        )
+        rest = torch.linalg.solve_triangular(tril, sums[:, :slopes] - cross @ scaled, upper=False)
+        return torch.cat([torch.cat([tril, cross], 2), pad(root, (slopes, 0))], 1), torch.cat([rest, scaled], 1)
+
+    def _whitened(self, groups: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """H (U, D, D) and a (U, D, c). Given prior covariances k with the unknowns, the mean is (Hk)ᵀa / noise.
+
+        The variance falls by |Hk|² / noise.
+        """
+        root, scaled = self.rooted(groups, self.sums[groups].double())
+        inverse = invert_tril(whitening_factor(self.covariance(groups) / noise, root))
+        return inverse @ root.mT, inverse @ scaled
 
     def posterior_covariance(self, groups: Tensor, noise: Tensor) -> Tensor:
-        """The posterior's (U, M, M), in units of the `noise` variance."""
-        prior, roots = self.covariance(groups) / noise, self._roots(groups)
-        half = torch.linalg.solve_triangular(_factor(prior, roots), roots[..., None] * prior, upper=False)
+        """The posterior's (U, D, D), in units of the `noise` variance."""
+        prior = self.covariance(groups) / noise
+        half = self._whitened(groups, noise)[0] @ prior
         return prior - half.mT @ half
 
-    def cell_means(self, noise: Tensor) -> Tensor:
-        """q's means (G, M, c) at the cells."""
-        groups = torch.arange(len(self.keys), device=self.keys.device)
-        return self.posterior_covariance(groups, noise) @ self.sums.double()
+    def _all(self) -> Tensor:
+        return torch.arange(len(self.keys), device=self.keys.device)
 
     def kl(self, noise: Tensor) -> Tensor:
         """KL(q || prior), summed over the groups and the columns."""
-        groups = torch.arange(len(self.keys), device=self.keys.device)
-        covariance, counts, sums = self.posterior_covariance(groups, noise), self.counts.double(), self.sums.double()
-        means, logs = covariance @ sums, log_det(_factor(self.covariance(groups) / noise, self._roots(groups)))
-        size = (means * (sums - counts[..., None] * means)).sum() / noise
-        return (size + sums.shape[2] * (logs.sum() - (counts * diagonal(covariance)).sum())) / 2
+        (root, scaled), prior = self.rooted(self._all(), self.sums.double()), self.covariance(self._all()) / noise
+        inverse = invert_tril(tril := whitening_factor(prior, root))
+        dual = root @ inverse.mT @ inverse @ scaled
+        spread = log_det(tril).sum() + inverse.square().sum() - tril.shape[0] * tril.shape[1]
+        return ((dual * (prior @ dual)).sum() / noise + scaled.shape[2] * spread) / 2
 
+    @torch.no_grad()
     def spread(self, noise: Tensor) -> Tensor:
         """The variance of the means over the rows, summed over the columns."""
         if not self:
             return noise.new_zeros((), dtype=torch.float64)
-        means = self.cell_means(noise).flatten(0, 1)
-        shares = (self.counts / self.counts.sum().clamp_min(1e-30)).flatten().double()
-        return (shares @ (means - shares @ means).square()).sum().detach()
+        means, root = (
+            self.posterior_covariance(self._all(), noise) @ self.sums.double(),
+            self.rooted(self._all(), self.sums.double())[0],
+        )
+        at_rows, count = root.mT @ means, self.counts.sum().clamp_min(1e-30)
+        mean = (self.counts.sqrt()[..., None] * at_rows[:, len(self.chosen) :]).sum((0, 1)) / count
+        return (at_rows.square().sum() / count - mean.square().sum()).clamp_min(0)
 
     def _admit(self, key: Tensor) -> None:
         """Give each new group of `key` (n,) empty cells."""
-        keys = torch.cat([self.keys, key[~key.isnan()].to(self.keys)]).unique()
+        keys = torch.cat([self.keys, key[~key.isnan()].double()]).unique()
         if len(keys) > len(self.keys):
-            old = self.find(keys)
-            self.assign(keys=keys, times=self.times[old], counts=self.counts[old], sums=self.sums[old])
+            old, names = self.find(keys), ("scales", "scale_rows", "times", "counts", "products", "sums")
+            self.assign(keys=keys, **{name: getattr(self, name)[old] for name in names})
 
-    def place(self, key: Tensor, time: Tensor, weight: Tensor) -> Placed:
-        """Add the weights of rows (n,) to the cells, merging neighbouring times if a group has too many.
+    def place(self, rows: Query, weight: Tensor) -> Placed:
+        """Add the `rows`, of this `weight` (n,), to the Gram matrices, merging close times if there are too many.
 
         The caller adds the rows' residuals to `sums`.
         """
         if not self.shared:
-            self._admit(key)
-            weight = weight * ~key.isnan()
-        groups, owner = self.find(key).unique(return_inverse=True)
-        held = self.counts[groups] > 0
+            self._admit(rows.key)
+            weight = weight * ~rows.key.isnan()
+        groups, owner = self.find(rows.key).unique(return_inverse=True)
+        held, slopes, count = self.counts[groups] > 0, len(self.chosen), len(owner)
         # The cells so far are merged with the rows, as if they were rows too.
-        owner, time = torch.cat([owner, held.nonzero()[:, 0]]), torch.cat([time, self.times[groups][held]])
+        owner, time = torch.cat([owner, held.nonzero()[:, 0]]), torch.cat([rows.time, self.times[groups][held]])
         order = time.argsort(stable=True)
         order = order[owner[order].argsort(stable=True)]
         distinct = pad((time[order].diff() != 0) | (owner[order].diff() != 0), (1, 0), value=True)
@@ -161,110 +241,87 @@ class Term(Sized):
         most = SHARED_CELLS if self.shared else min(max(math.isqrt(CELL_PAIRS // len(self.keys)), MIN_CELLS), MAX_CELLS)
         width = max(self.times.shape[1], min(int(sizes.max()), most))
         cell = owner * width + rank * sizes.clamp_max(width)[owner] // sizes[owner]
-        both = Placed(groups, cell, weight.new_empty(len(groups), width))
+
+        def merged(values: Tensor, cell: Tensor) -> Tensor:
+            sums = values.new_zeros(len(groups) * width, values.shape[1]).index_add_(0, cell, values)
+            return sums.unflatten(0, (len(groups), width))
+
         weights = torch.cat([weight, self.counts[groups][held]])
-        counts, times = both.summed(torch.stack([weights, weights * time], 1)).unbind(2)
-        sums = both._replace(cell=cell[len(key) :]).summed(self.sums[groups][held])
+        counts, times = merged(torch.stack([weights, weights * time], 1), cell).unbind(2)
+        products, sums = (
+            torch.cat([part[:, :slopes], merged(part[:, slopes:][held], cell[count:])], 1)
+            for part in (self.products[groups], self.sums[groups])
+        )
         if more := width - self.times.shape[1]:
             self.assign(times=pad(self.times, (0, more)), counts=pad(self.counts, (0, more)))
-            self.assign(sums=pad(self.sums, (0, 0, 0, more)))
-        self.times[groups] = (times / counts.clamp_min(1e-300)).to(self.times)
-        self.counts[groups], self.sums[groups] = counts.to(self.counts), sums.to(self.sums)
-        own = both._replace(cell=cell[: len(key)])
-        return own._replace(counts=own.summed(weight[:, None])[..., 0])
-
-    def learn(self, placed: Placed, residuals: Tensor, weight: Tensor, count: Tensor, noise: Tensor) -> Tensor:
-        """Raise the mean evidence of the columns of `residuals` (n, c) over the hyperparameters, and return the noise.
-
-        The rows are all that the term holds. `count` (n,) is how many observations of the noise each one is.
-        """
-        width, (loc, scale) = placed.counts.shape[1], (part[: len(self.logs)] for part in self._prior())
-        used = slice(None, None, -(-placed.counts.numel() * width // LEARNING_PAIRS))
-        weight, count = (part * (placed.counts.flatten()[placed.cell] > 0) for part in (weight, count))
-        roots, times = placed.counts[used].sqrt(), self.times[placed.groups][used].double()
-        scaled = placed.summed(weight[:, None] * residuals)[used] / roots.clamp_min(1e-150)[..., None]
-        totals = placed.summed(torch.stack([weight * residuals.square().mean(1), count], 1))[used].sum((0, 1))
-        within = (totals[0] - scaled.square().sum((0, 1)).mean()).clamp_min(0)
-
-        def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-            with torch.enable_grad():
-                leaf = loc.new_tensor(values, requires_grad=True)
-                logs, variance = leaf[:-1], leaf[-1].exp()
-                ratio = kernel(logs, times[..., None], times[:, None]) * (roots[..., None] * roots[:, None] / variance)
-                tril = torch.linalg.cholesky(ratio.detach() + torch.eye(width).to(ratio))
-                dual = torch.cholesky_solve(scaled, tril) / math.sqrt(scaled.shape[2])
-                misfit = (within + (dual * scaled).sum() / math.sqrt(scaled.shape[2])) / variance
-                total = misfit + totals[1] * leaf[-1] + ((logs - loc) / scale).square().sum()
-                if not self.shared:
-                    # The evidence scores a row given the rest of its group. This also scores it alone.
-                    alone = (ratio.diagonal(dim1=1, dim2=2) + 1) * variance
-                    total = total + ((alone.log() + scaled.square().mean(2) / alone) * (roots > 0)).sum()
-                # This term has the gradient of the log determinant and the solve, without backpropagating through them.
-                rest = ((torch.cholesky_inverse(tril) - dual @ dual.mT / variance.detach()) * ratio).sum()
-                (gradient,) = torch.autograd.grad(total + rest, leaf)
-            return float(total.detach() + 2 * tril.diagonal(dim1=1, dim2=2).log().sum()), gradient.cpu().numpy()
-
-        limits = [
-            *zip((loc - 4 * scale).tolist(), (loc + 2.5 * scale).tolist(), strict=True),
-            (math.log(MIN_NOISE), 5),
-        ]
-        start = np.array([*self.logs.tolist(), math.log(noise)])
-        options = {"maxiter": LEARNING_STEPS, "ftol": 0.02 / max(1.0, abs(loss(start)[0]))}
-        found = loc.new_tensor(minimize(loss, start, jac=True, method="L-BFGS-B", bounds=limits, options=options).x)
-        self.assign(logs=found[:-1])
-        return found[-1].exp()
-
-    def _explained(self, groups: Tensor, knots: Tensor, noise: Tensor) -> Tensor:
-        """H (U, M, k), such that the `groups`' posterior covariance at the `knots` (·, k) is the prior's less HᵀH."""
-        roots, times = self._roots(groups), self.times[groups].double()
-        across = kernel(self.logs.double(), times[..., None], knots[..., None, :]) * (roots / noise.sqrt())[..., None]
-        return torch.linalg.solve_triangular(_factor(self.covariance(groups) / noise, roots), across, upper=False)
-
-    def between_rows(self, key: Tensor, time: Tensor, noise: Tensor) -> Tensor:
-        """q's covariance (n, n) between n rows."""
-        groups = self.find(key)
-        half = (
-            self._explained(groups[:1], time, noise)[0].T
-            if self.shared
-            else self._explained(groups, time[:, None], noise)[..., 0]
+            self.assign(products=pad(self.products, (0, 0, 0, more)), sums=pad(self.sums, (0, 0, 0, more)))
+        placed = Placed(groups, cell[:count], rows.features, width, weight)
+        self.times[groups], self.counts[groups] = (
+            (times / counts.clamp_min(1e-300)).to(self.times),
+            counts.to(self.counts),
         )
-        same = (key[:, None] == key).fill_diagonal_(True)
-        return (kernel(self.logs.double(), time[:, None], time) - half @ half.T) * same
+        self.products[groups], self.sums[groups] = (products + placed.products).to(self.sums), sums.to(self.sums)
+        return placed
 
-    def draws(self, key: Tensor, time: Tensor, noise: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """Joint draws (count, n) from q, less its mean. They are exact at a few knots in time, and linear between."""
-        knots, logs, most = time.detach().unique(), self.logs.double(), SHARED_CELLS if self.shared else MAX_CELLS
-        knots = knots if len(knots) <= most else torch.linspace(knots[0], knots[-1], most).to(knots)
-        keys, owner = key.detach().unique(return_inverse=True)
-        half = self._explained(self.find(keys), knots, noise)
-        values, vectors = torch.linalg.eigh(kernel(logs, knots[:, None], knots) - half.mT @ half)
-        normal = torch.randn(*values.shape, count, generator=generator, dtype=torch.float64).to(values)
-        found = vectors * values.clamp_min(0).sqrt()[:, None] @ normal
-        if len(knots) == 1:
-            return found[owner, 0].T
-        left = (torch.searchsorted(knots, time.detach().contiguous()) - 1).clamp(0, len(knots) - 2)
-        return found[owner, left].T.lerp(found[owner, left + 1].T, (time - knots[left]) / knots.diff()[left])
+    # At new rows
 
-    def forward(self, key: Tensor, time: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """q at n rows: the means (n, c), the variances (n,), and how far a unit of weight there pulls the mean (n,)."""
-        logs, group = self.logs.double(), self.find(key)
+    def _at_rows(self, rows: Query, noise: Tensor, *times: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Hk / √noise (n, D) of the `rows` at each of the `times` (n,), and their groups' a / √noise (n or 1, D, c)."""
+        group = self.find(rows.key)
         if self.shared:
-            groups, owner = group.new_zeros(1), None
-        elif torch.compiler.is_exporting() or is_transformed(key):
-            groups, owner = group, torch.arange(group.shape[0], device=group.device)
+            groups, owner = group.new_zeros(1), slice(None)
+        elif torch.compiler.is_exporting() or is_transformed(rows.key):
+            groups, owner = group, slice(None)
         else:
             groups, owner = group.unique(return_inverse=True)
-        roots, times = self._roots(groups), self.times[groups].double()
-        whitening = invert_tril(_factor(self.covariance(groups) / noise, roots))
-        means = whitening @ (self.sums[groups].double() / roots.clamp_min(1e-150)[..., None])
-        if owner is not None:
-            roots, times, whitening, means = roots[owner], times[owner], whitening[owner], means[owner]
+        whitening, means = (part[owner] / noise.sqrt() for part in self._whitened(groups, noise))
+        cells, scale = self.times[group].double(), self.scales[group, None].double()
+        across = (
+            torch.cat([rows.features * self.slope_variances, self.kernel(time[:, None], cells, scale)], 1)
+            for time in times
+        )
+        return [k @ whitening[0].T if self.shared else (whitening @ k[..., None])[..., 0] for k in across], means
 
-        def times_matrix(rows: Tensor, matrix: Tensor) -> Tensor:
-            return rows @ matrix[0] if owner is None else (rows[:, None] @ matrix)[:, 0]
+    def forward(self, rows: Query, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """q at n rows: the means (n, c), the variances (n,), and how far a unit of weight there pulls the mean (n,)."""
+        group = self.find(rows.key)
+        cells, filled, scale = self.times[group].double(), self.counts[group] > 0, self.scales[group].double()
+        # A row that was absorbed went to its nearest cell.
+        nearest = (rows.time[:, None] - cells).abs().masked_fill(~filled, math.inf).argmin(1, keepdim=True)
+        nearest = cells.gather(1, nearest)[:, 0]
+        (whitened, absorbed), means = self._at_rows(rows, noise, rows.time, nearest)
+        slopes = rows.features.square() @ self.slope_variances
+        variance = self.kernel(rows.time, rows.time, scale) + slopes - whitened.square().sum(1)
+        pull = self.kernel(rows.time, nearest, scale) + slopes - (whitened * absorbed).sum(1)
+        mean = whitened @ means[0] if self.shared else (whitened[:, None] @ means)[:, 0]
+        return mean, variance.clamp_min(0), pull.clamp_min(0) * filled.any(1) / noise
 
-        whitened = times_matrix(kernel(logs, time[:, None], times) * (roots / noise), whitening.mT)
-        variance = (kernel(logs, time, time) - noise * whitened.square().sum(1)).clamp_min(0)
-        nearest = (time[:, None] - times).abs().masked_fill(roots == 0, math.inf).argmin(1, keepdim=True)
-        pull = (times_matrix(whitened, whitening) / roots.clamp_min(1e-150)).gather(1, nearest)[:, 0]
-        return times_matrix(whitened, means), variance, pull.clamp_min(0)
+    def between_rows(self, rows: Query, noise: Tensor) -> Tensor:
+        """q's covariance (n, n) between n rows."""
+        (half,), _ = self._at_rows(rows, noise, rows.time)
+        prior = self.kernel(rows.time[:, None], rows.time, self.scales[self.find(rows.key), None].double())
+        prior = prior + (rows.features * self.slope_variances) @ rows.features.T
+        return (prior - half @ half.T) * (rows.key[:, None] == rows.key).fill_diagonal_(True)
+
+    def draws(self, rows: Query, noise: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """Joint draws (count, n) from q, less its mean. They are exact at a few knots in time, and linear between."""
+        time, knots, most = rows.time, rows.time.detach().unique(), SHARED_CELLS if self.shared else MAX_CELLS
+        knots = knots if len(knots) <= most else torch.linspace(knots[0], knots[-1], most).to(knots)
+        keys, owner = rows.key.detach().unique(return_inverse=True)
+        groups = self.find(keys)
+        half = self._whitened(groups, noise)[0] @ self.covariance(groups, None, knots)
+        values, vectors = torch.linalg.eigh(self.covariance(groups, knots, knots) - half.mT @ half / noise)
+        normal = torch.randn(*values.shape, count, generator=generator, dtype=torch.float64).to(values)
+        slopes, levels = (vectors * values.clamp_min(0).sqrt()[:, None] @ normal).tensor_split([len(self.chosen)], 1)
+        tilt = torch.einsum("ns,nsc->cn", rows.features, slopes[owner])
+        if len(knots) == 1:
+            return tilt + levels[owner, 0].T
+        left = (torch.searchsorted(knots, time.detach().contiguous()) - 1).clamp(0, len(knots) - 2)
+        return tilt + levels[owner, left].T.lerp(levels[owner, left + 1].T, (time - knots[left]) / knots.diff()[left])
+
+
+def with_slopes(cells: Tensor, variances: Tensor) -> Tensor:
+    """The block-diagonal covariance of slopes of these `variances` (S,), and of `cells` (U, ·, ·)."""
+    if not (slopes := len(variances)):
+        return cells
+    return pad(cells, (slopes, 0, slopes, 0)) + pad(variances.diag(), (0, cells.shape[2], 0, cells.shape[1]))

@@ -43,13 +43,13 @@ class Head(VariationalModel[Rows]):
     def review_summary(self, held: HeldBack) -> None:
         """Warn if the model predicts its held-back training rows no better than a constant."""
 
+    @abstractmethod
     def absorb(self, rows: Rows) -> None:
         """Learn from more `rows`, which were predicted before they were seen."""
-        raise NotImplementedError
 
+    @abstractmethod
     def discount(self, kept: float) -> None:
         """After a change, scale the posterior's evidence down to that of at most `kept` rows."""
-        raise NotImplementedError
 
     @property
     @abstractmethod

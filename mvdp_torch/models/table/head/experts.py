@@ -56,6 +56,10 @@ class ModeInputs(NamedTuple):
             shifts, offsets, log_scales = (v.flatten(0, 1).permute(2, 0, 1) for v in (shifts, *modes[1:]))
             centres, scales = mean + shifts, log_scales.exp() * summary.unit
             offsets = offsets * (-log_scales).exp()
+        if summary.effect is not None:
+            # A group's own noise stretches all the modes.
+            stretch = summary.effect.scale.sqrt()[:, None]
+            centres, scales = mean + (centres - mean) * stretch, scales * stretch
         nonlinear = (summary.nonlinear / summary.error)[:, :DESCRIBED]
         shared = torch.cat([summary.context[:, None], nonlinear[:, None], mean[..., :DESCRIBED]], 2).expand(
             -1, offsets.shape[1], -1

@@ -17,6 +17,7 @@ from torch.special import log_ndtr, ndtri
 from mvdp_torch.core.baselines import NO_BETTER_THAN_THE_BASE_RATE, beats_the_base_rate
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.labels import best_threshold
+from mvdp_torch.core.linalg import cholesky, raw_from_tril, tril_from_raw
 from mvdp_torch.errors import FitWarning
 from mvdp_torch.models.table.backbone import Summary
 from mvdp_torch.models.table.head.base import Head, HeldBack
@@ -31,7 +32,7 @@ from mvdp_torch.posteriors.probit import argmax_expectations, equal_argmax_log_p
 #   4. the same, linearised into probits           8. 2 + 4, times how well the row's groups are known
 PRIOR_LOC, PRIOR_SCALE = (0.0, 0.5, 2.0, 0.0, 0.5, -0.5, 1.0, 0.0), (0.5, 0.5, 3.0, 0.3, 0.4, 0.5, 0.7, 0.3)
 MIN_PROBABILITY = 1e-6
-NEWTON_STEPS, MIN_GAIN = 20, 1e-4
+NEWTON_STEPS, MIN_GAIN, ONLINE_STEPS = 20, 1e-4, 4
 # The start uses at most this many rows times classes.
 START_SCORES = 50_000
 
@@ -117,6 +118,28 @@ class ProbitHead(Head):
             self.threshold.fill_(best_threshold(self.predictive(rows.x).probs, rows.y, held.weight))
         self.initialized.fill_(True)
         return bound
+
+    @torch.no_grad()
+    def absorb(self, rows: Rows) -> None:
+        """Newton steps on the `rows`' likelihood, with q so far as the prior."""
+        posterior, e_step = self.posterior, self.e_step()
+        tril, origin = tril_from_raw(posterior.raw_precision), posterior.loc.clone()
+        precision = tril @ tril.T
+        for _ in range(ONLINE_STEPS):
+            statistics = e_step(rows)
+            gradient = statistics["gradient"] - precision @ (posterior.loc - origin)
+            posterior.loc.add_(torch.linalg.solve(precision + statistics["curvature"], gradient))
+        posterior.raw_precision.copy_(raw_from_tril(cholesky(precision + statistics["gram"])))
+        self.num_rows.add_(rows.count)
+
+    @torch.no_grad()
+    def discount(self, kept: float) -> None:
+        posterior, share = self.posterior, min(1.0, kept / float(self.num_rows))
+        tril = tril_from_raw(posterior.raw_precision)
+        posterior.raw_precision.copy_(
+            raw_from_tril(cholesky(posterior.prior_precision.diag().lerp(tril @ tril.T, share)))
+        )
+        self.num_rows.mul_(share)
 
     def review_summary(self, held: HeldBack) -> None:
         if not beats_the_base_rate(self(held.summary).probs, held.targets, held.weight / held.weight.sum(), self.task):

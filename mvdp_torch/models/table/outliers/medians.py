@@ -29,6 +29,8 @@ def _medians(owner: Tensor, values: Tensor, size: int) -> Tensor:
 class GroupMedians(Sized):
     """The medians of all the group columns, in one table. Each column's part begins at its entry in `starts`."""
 
+    float64 = ("keys",)
+
     columns: Tensor
     starts: Tensor
     keys: Tensor
@@ -55,9 +57,10 @@ class GroupMedians(Sized):
         parts, starts = [], self.starts.tolist()
         for column, start, stop in zip(self.columns.tolist(), starts, starts[1:], strict=False):
             if stop > start:
-                index = start + torch.searchsorted(self.keys[start:stop], x[:, column].contiguous()).clamp_max(
+                index = start + torch.searchsorted(self.keys[start:stop], x[:, column].double().contiguous()).clamp_max(
                     stop - start - 1
                 )
                 parts.append(self.medians[index].where((self.keys[index] == x[:, column])[:, None], torch.nan))
+        x = x.index_fill(1, self.columns.long(), 0.0).to(self.medians)
         medians = torch.cat([x[:, :0], *parts], 1)
-        return torch.cat([x.index_fill(1, self.columns.long(), 0.0), medians], 1), ~medians.isnan().any(1)
+        return torch.cat([x, medians], 1), ~medians.isnan().any(1)

@@ -22,8 +22,8 @@ NOTE = (
 
 
 def _keys(x: Tensor, y: Tensor) -> Tensor:
-    """A hash (n,) of each row, which is the same in any batch, on any device, and in float32."""
-    bits = (torch.cat([x, y], 1).float().nan_to_num(math.inf) + 0.0).contiguous().view(torch.int32).long()
+    """A hash (n,) of each row, which is the same in any batch and on any device."""
+    bits = (torch.cat([x, y], 1).double().nan_to_num(math.inf) + 0.0).contiguous().view(torch.int32).long()
     multipliers = torch.full((bits.shape[1],), 0x5851F42D4C957F2D).cumprod(0)
     return (bits * multipliers.to(bits.device)).sum(1)
 

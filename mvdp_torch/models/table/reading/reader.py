@@ -6,11 +6,11 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from mvdp_torch.data.features.columns import group_key
+from mvdp_torch.data.features.columns import Group
 from mvdp_torch.models.reading import Reader
 from mvdp_torch.models.reading.attributions import integrated_gradients
 from mvdp_torch.models.reading.regimes import LinearExperts
-from mvdp_torch.models.table.effects.term import kernel
+from mvdp_torch.models.table.effects.term import Query
 from mvdp_torch.models.table.head.totals import TotalsHead
 from mvdp_torch.models.table.parts import Parts
 from mvdp_torch.models.table.reading.functions import latent_draws
@@ -93,7 +93,7 @@ class TableModelReader(Reader):
 
     @torch.no_grad()
     def group_effects(self, name: str, level: float) -> tuple[list[str], Tensor, Tensor]:
-        """Each group's effect at its latest time, in the user's units, for a row with the average latent mean."""
+        """Each group's effect at its latest time, in the user's units, for an average row."""
         position, quantile = 1 + self.groups.index(name), stats.norm.ppf((1 + level) / 2)
         terms, centre = (
             [(one.terms[position], one.noise.double()) for one in self.model.effects],
@@ -103,14 +103,15 @@ class TableModelReader(Reader):
         sides = centre.new_tensor([0, -quantile, quantile])
         for term, noise in terms:
             times = term.times[term.find(keys)].amax(1).double()
-            mean, variance, _ = term(keys, times, noise)
+            mean, variance, _ = term(Query(keys, times, times.new_zeros(len(keys), len(term.chosen))), noise)
             effects.append(mean + sides[None] * variance.sqrt()[:, None])
-            spread = kernel(term.logs.double(), times, times).mean().sqrt()
+            spread = term.kernel(times, times).mean().sqrt()
             # A group informs the spread only as far as its own effect is known.
             count = (1 - variance / spread.square()).clamp_min(0).square().sum().clamp_min(0.5)
             spreads.append(spread * (sides / math.sqrt(2 * count)).exp())
         shifts, widths = torch.stack(effects, -1).to(centre), torch.stack(spreads, -1).to(centre)
-        labels = {group_key(label): label for label in getattr(self.encoder.column(name), "levels", ())}
+        column = self.encoder.column(name)
+        labels = {column.key(label): label for label in column.levels} if isinstance(column, Group) else {}
         named = [labels.get(key, f"{key:.17g}") for key in keys.tolist()]
         changes = self.link(centre + shifts) - self.link(centre)
         return named, changes.mT, (self.link(centre + widths) - self.link(centre - widths)).T / 2

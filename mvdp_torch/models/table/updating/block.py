@@ -1,9 +1,11 @@
 """One block of `partial_fit`'s rows: scoring how surprising they are, and updating the model with them."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Bernoulli, Categorical
 from torch.special import ndtri
 
 from mvdp_torch.core.inputs import Rows, split_censored
@@ -19,6 +21,8 @@ MAX_USUAL_ERROR = 3.3
 MAX_SCORE, REWEIGHTINGS = 6.0, 3
 # After a change, the head and each group keep only as much evidence as this many rows give.
 HEAD_MEMORY, GROUP_MEMORY = 10.0, 3.0
+# Under a drift, the head remembers this many of its windows.
+HEAD_WINDOWS = 5.0
 
 
 def _robust_weights(errors: Tensor, beta: float) -> Tensor:
@@ -26,15 +30,31 @@ def _robust_weights(errors: Tensor, beta: float) -> Tensor:
     return (-beta / 2 * (errors.square() - MAX_USUAL_ERROR**2).clamp_min(0)).exp().nan_to_num(1.0)
 
 
+def _surprise(predictive: Categorical | Bernoulli, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The probability of an outcome likelier than y (n, o), and of one at least as likely: (n, 1), or one a label."""
+    probs = predictive.probs.double()
+    if isinstance(predictive, Bernoulli):
+        seen = probs.where(y > 0, 1 - probs)
+        below = (1 - seen) * (seen < 0.5)
+    else:
+        seen = (probs * y).sum(1, keepdim=True)
+        below = (probs * (probs > seen)).sum(1, keepdim=True)
+    return below, (below + seen).clamp_max(1)
+
+
 def _scores(predictive: Any, rows: Rows, numbers: Tensor) -> Tensor:
     """The normal quantiles (n, o) of the targets' probabilities, which are standard normal while the model is right.
 
     Within a mass, or beyond a censored value, the probabilities are spread evenly by the rows' `numbers` (n,).
     """
-    y, censored = split_censored(rows.y, predictive.event_shape[0])
-    known = y.nan_to_num(0.0).double()
-    below, above = predictive.cdf(torch.stack([known.nextafter(known - 1 - known.abs()), known])).double()
-    above = above if censored is None else above.masked_fill(censored, 1.0)
+    if isinstance(predictive, Categorical | Bernoulli):
+        below, above = _surprise(predictive, rows.y)
+        y = below
+    else:
+        y, censored = split_censored(rows.y, predictive.event_shape[0])
+        known = y.nan_to_num(0.0).double()
+        below, above = predictive.cdf(torch.stack([known.nextafter(known - 1 - known.abs()), known])).double()
+        above = above if censored is None else above.masked_fill(censored, 1.0)
     position = (evenly_spread(numbers.double())[:, None] + 0.5) % 1
     scores = ndtri(below.lerp(above, position)).clamp(-MAX_SCORE, MAX_SCORE)
     return scores.masked_fill(y.isnan() | (rows.weight_or_ones == 0)[:, None], torch.nan)
@@ -53,6 +73,8 @@ class Block:
             model.stream.regression,
             to_latent(model, rows),
         )
+        # A class is never a gross error.
+        self.beta = model.config["beta"] * model.backbone.is_real
         self.numbers = torch.arange(stop - len(rows.x), stop, device=rows.x.device)
         self.place = model.backbone.roles.place(self.latent.x)
         self._predict()
@@ -65,6 +87,7 @@ class Block:
         noise = model.linearisation.noise if model.linearisation else summary.error.square()
         self.z, self.precision, _ = latent.observed.working(summary.total, noise, model.linearisation.overdispersion)
         self.weight = self.precision * latent.weight[:, None]
+        self.scale = torch.ones_like(self.z) if summary.effect is None else summary.effect.scale
 
     def _sequential(self, trust: Tensor) -> Summary:
         """The summary as if the rows came one by one. Otherwise a new group's offset would look like a change."""
@@ -78,25 +101,27 @@ class Block:
     def _errors(self, summary: Summary) -> Tensor:
         """The errors (n, o), rescaled so that each has the variance of an ordinary row's noise."""
         ratio = 0 if summary.effect is None else summary.effect.ratio
-        return (self.z - summary.total) * (self.precision / (1 + self.precision * ratio)).sqrt()
+        return (self.z - summary.total) * (self.precision / (1 + self.precision * ratio) / self.scale).sqrt()
 
     def judge(self) -> tuple[Summary, Tensor, Tensor]:
         """The rows' summary before they are learned, their normal scores, and the trust in them."""
         model, summary = self.model, self.summary
         for turn in range(1 + bool(model.effects)):
             scores = _scores(model.predictive(summary), self.rows, self.numbers).to(self.z)
-            trust = _robust_weights(self._errors(summary) / summary.error, model.config["beta"])
+            trust = _robust_weights(self._errors(summary) / summary.error, self.beta)
             trust = trust.where(scores.abs() > MAX_USUAL_ERROR, 1.0)
             summary = summary if turn else self._sequential(trust)
         return summary, scores, trust
 
+    def _targets(self) -> Tensor:
+        """The working targets (n, o) without the effects."""
+        return self.summary.mean + (self.z - self.summary.total).clamp(-2 * MAX_TARGET, 2 * MAX_TARGET)
+
     def _regress(self, trust: Tensor) -> None:
-        backbone, summary = self.model.backbone, self.summary
-        self.regression.grow(backbone, terms := backbone.inputs.terms(backbone.values(self.latent.x)))
+        backbone, summary, weight = self.model.backbone, self.summary, self.weight * trust / self.scale
         networks = 0 * summary.mean if summary.outputs is None else summary.outputs[:, : len(summary.weight)].mean(0).T
-        z = summary.mean + (self.z - summary.total).clamp(-2 * MAX_TARGET, 2 * MAX_TARGET)
-        changed = bool(backbone.linear.changed)
-        self.regression.add(backbone.basis(terms), networks, z, self.weight * trust, self.covariance, changed)
+        features, changed = backbone.expand(self.latent.x), bool(backbone.linear.changed)
+        self.regression.add(features, networks, self._targets(), weight, self.covariance, changed)
         self.regression.publish(backbone)
 
     def _finish(self, held_back: Summary, trust: Tensor) -> None:
@@ -109,13 +134,24 @@ class Block:
             model.head.absorb(rows)
         if model.effects:
             model.effects.absorb(self.place, self.z - model.backbone(latent.x).mean, self.weight * trust)
-        model.sample.add(
-            self.rows._replace(weight=latent.weight * (kept > 0.5)), held_back, evenly_spread(self.numbers.double())
-        )
-        model.backbone.roles.reach(latent.x)
+            squares = held_back.effect.squares(self.z - held_back.mean, self.weight)  # type: ignore[union-attr]
+            for effects, column in model.effects.each(squares.where(self.weight > 0, torch.nan)):
+                effects.update_scales(self.place, column[:, 0])
+        if model.backbone.is_real:
+            rows = self.rows._replace(weight=latent.weight * (kept > 0.5))
+            model.sample.add(rows, held_back, evenly_spread(self.numbers.double()))
+        model.backbone.roles.reach(latent.x[latent.weight > 0])
 
     def learn(self, held_back: Summary, trust: Tensor) -> None:
+        backbone, regression = self.model.backbone, self.regression
+        regression.grow(backbone, backbone.inputs.terms(backbone.values(self.latent.x)))
+        errors, before = self._targets() - self.summary.mean, backbone.linear.loc.clone()
+        weight = self.weight * trust / self.scale
+        regression.let_drift(backbone, backbone.expand(self.latent.x), errors, weight, self.covariance)
         self._regress(trust)
+        regression.follow(backbone.linear.loc - before)
+        if (window := float(regression.drift.window.max())) < math.inf:
+            self.model.head.discount(HEAD_WINDOWS * window)
         self._finish(held_back, trust)
 
     def start_again(self) -> None:
@@ -129,7 +165,7 @@ class Block:
         for _ in range(REWEIGHTINGS):
             errors = self._errors(self.summary)
             scale = (MAD_FACTOR * errors.abs().nanmedian(0).values).maximum(self.summary.error)
-            trust = _robust_weights(errors / scale, model.config["beta"])
+            trust = _robust_weights(errors / scale, self.beta)
             self.regression.clear()
             self._regress(trust)
             self._predict()

@@ -1,8 +1,9 @@
 """Updating the linear regression as rows arrive, and restarting it when their relation has changed.
 
-The regression's statistics add up, so each update is exact for the fixed encoder. At a change they are dropped, and the
-function learned so far becomes the prior mean. The prior variances of the departure from it are then chosen by the
-evidence.
+The regression's statistics add up, so each update is exact for the fixed encoder. If the level and the slopes drift
+(drift.py), their random steps are integrated out of the earlier rows' statistics, which is exact too. At a change the
+statistics are dropped, and the function learned so far becomes the prior mean. The prior variances of the departure
+from it are then chosen by the evidence.
 """
 
 from typing import Any
@@ -12,9 +13,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mvdp_torch.core.buffers import Sized
-from mvdp_torch.core.linalg import cholesky, invert_tril
+from mvdp_torch.core.linalg import cholesky, diagonal, invert_tril
 from mvdp_torch.models.table.backbone import Backbone
-from mvdp_torch.models.table.ridge import MIN_NOISE, learn_ridge, prior_precision, solve
+from mvdp_torch.models.table.ridge import MIN_NOISE, by_posterior, learn_ridge, prior_precision, solve
+from mvdp_torch.models.table.updating.drift import MAX_TERMS, Drift
 from mvdp_torch.nn.kernel_basis import matern
 
 # The prior's variances are learned again once the rows have grown by this factor.
@@ -42,6 +44,7 @@ class OnlineRegression(Sized):
 
     def __init__(self) -> None:
         super().__init__(buffers="base_loc base_weight gram cross squares count learned_at")
+        self.drift = Drift()
 
     def __bool__(self) -> bool:
         return bool(len(self.count))
@@ -61,6 +64,7 @@ class OnlineRegression(Sized):
         """Drop the rows so far, and start from the function that they gave."""
         self.assign(base_loc=backbone.linear.loc, base_weight=backbone.linear.weight)
         backbone.linear.assign(changed=self.count.new_ones(()))
+        self.drift.load_state_dict(Drift().state_dict())
         self.clear()
 
     def clear(self) -> None:
@@ -93,22 +97,64 @@ class OnlineRegression(Sized):
     ) -> None:
         """Rows with these `features` (n, F), `networks`' means, targets and weights (n, o).
 
-        `covariance` (o, n, n) is that of the rows' effects, if they have any, in units of the noise variance.
+        `covariance` (o or 1, n, n) is that of the rows' effects, if they have any, in units of the noise variance.
         """
-        base, posteriors = features @ self.base_loc + networks * self.base_weight, len(self.gram)
-        weight = (weight * ~z.isnan()).T.unflatten(0, (posteriors, -1)).amin(1)
-        both = torch.stack([(z - base).nan_to_num(0.0), base * changed], 1).unflatten(2, (posteriors, -1)).movedim(2, 0)
-        values = (
-            weight.sqrt()[..., None] * torch.cat([features.expand(posteriors, -1, -1), both.flatten(2)], 2)
-        ).double()
+        base = features @ self.base_loc + networks * self.base_weight
+        features, both, weight = self._whitened(features, [z - base, base * changed], weight * ~z.isnan(), covariance)
+        cross, both = (part.unflatten(2, (2, -1)).permute(2, 1, 0, 3).flatten(2) for part in (features.mT @ both, both))
+        self.assign(gram=self.gram + features.mT @ features, cross=self.cross + cross)
+        self.assign(squares=self.squares + (both[[0, 0, 1]] * both[[0, 1, 1]]).sum(1))
+        self.assign(count=self.count + weight.sum(1).repeat_interleave(len(self.count) // len(weight)))
+
+    def _whitened(
+        self, features: Tensor, targets: list[Tensor], weight: Tensor, covariance: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """For each posterior, as independent rows of weight 1: the features (P, n, F), and the `targets` side by side.
+
+        The rows' weights (P, n) come third.
+        """
+        posteriors = len(self.gram)
+        weight = weight.T.unflatten(0, (posteriors, -1)).amin(1)
+        both = torch.stack(targets, 1).nan_to_num(0.0).unflatten(2, (posteriors, -1)).movedim(2, 0).flatten(2)
+        values = (weight.sqrt()[..., None] * torch.cat([features.expand(posteriors, -1, -1), both], 2)).double()
         if covariance is not None:
             shared = covariance.unflatten(0, (posteriors, -1)).mean(1) * (weight[..., None] * weight[:, None]).sqrt()
-            values = torch.linalg.solve_triangular(cholesky(shared + torch.eye(len(z)).to(shared)), values, upper=False)
-        features, both = values.to(features).tensor_split([features.shape[1]], 2)
-        cross, both = (part.unflatten(2, (2, -1)).permute(2, 1, 0, 3).flatten(2) for part in (features.mT @ both, both))
-        self.gram, self.cross = self.gram + features.mT @ features, self.cross + cross
-        self.squares = self.squares + (both[[0, 0, 1]] * both[[0, 1, 1]]).sum(1)
-        self.count = self.count + weight.sum(1).repeat_interleave(len(self.count) // posteriors)
+            tril = cholesky(shared + torch.eye(len(features)).to(shared))
+            values = torch.linalg.solve_triangular(tril, values, upper=False)
+        return values[..., : features.shape[1]], values[..., features.shape[1] :], weight
+
+    def let_drift(
+        self, backbone: Backbone, features: Tensor, errors: Tensor, weight: Tensor, covariance: Tensor | None
+    ) -> None:
+        """Before rows are added, with these `errors` (n, o): choose the pace, and let the earlier rows' lines drift."""
+        size, noise = min(MAX_TERMS, 1 + backbone.basis.in_features), backbone.linear.noise.double()
+        if not self.drift:
+            self.drift.start(self._line_precision(size), errors.shape[1])
+        terms, errors, _ = self._whitened(features[:, :size], [errors], weight * ~errors.isnan(), covariance)
+        # A slope's steps are in units of its standardised column.
+        steps = len(features) * pad(backbone.basis.linear_scale[: size - 1].double() ** -2, (1, 0), value=1.0)
+        self.drift.filter(terms, errors, noise, steps)
+        if (window := self.drift.window.double()).isinf().all():
+            return
+        # The Schur complement of the steps, which enter the earlier rows as further coefficients.
+        roots, gram = (steps.sqrt() / window[:, None])[..., None], self.gram.double()
+        tril = cholesky(roots * gram[:, :size, :size] * roots.mT + torch.eye(size).to(gram))
+        shared = torch.linalg.solve_triangular(tril, roots * gram[:, :size], upper=False)
+        cross = by_posterior(self.cross.double()[:, :size], len(gram))
+        cross = torch.linalg.solve_triangular(tril, roots * cross, upper=False)
+        self.assign(gram=gram - shared.mT @ shared, cross=self.cross - (shared.mT @ cross).movedim(1, 2).flatten(2))
+        self.assign(squares=self.squares - (cross[[0, 0, 1]] * cross[[0, 1, 1]]).sum(2).flatten(1))
+
+    def _line_precision(self, size: int) -> Tensor:
+        """Of the first `size` features alone, (P, size, size). It is definite even if they are collinear."""
+        gram = self.gram[:, :size, :size].double()
+        return gram + torch.diag_embed(1e-4 * diagonal(gram) + 1e-8)
+
+    def follow(self, change: Tensor) -> None:
+        """Tell the filters, whose means are relative to the regression's, of a `change` (F, o) in its coefficients."""
+        size = self.drift.offsets.shape[2]
+        moved = self.gram[:, :size].double() @ by_posterior(change.double(), len(self.gram))
+        self.drift.assign(offsets=self.drift.offsets - torch.linalg.solve(self._line_precision(size), moved))
 
     def publish(self, backbone: Backbone) -> None:
         """Give the linear regression the posterior of these sums."""

@@ -1,0 +1,108 @@
+"""What the rows decide about a term's prior: which slopes its groups have, its variances, and the groups' scales."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from mvdp_torch.core.linalg import diagonal, log_det
+from mvdp_torch.models.table.effects.kernel import kernel
+from mvdp_torch.models.table.effects.term import MIN_NOISE, Placed, Term, with_slopes
+
+# The variances are learned from as many groups as have this many pairs of unknowns.
+LEARNING_PAIRS, LEARNING_STEPS = 60_000, 40
+# A block of slopes needs this score, in standard deviations. A group gets up to MAX_SLOPES, and fewer if the groups'
+# squares of them would sum to over SLOPE_PAIRS.
+MIN_SCORE, MAX_SLOPES, SLOPE_PAIRS = 2.0, 48, 1_000_000
+# The rows' worth of the prior on a group's scale is one of these. It must predict better by MIN_GAIN nats than a
+# common scale, under a Student-t of SCALE_DF.
+PRIOR_ROWS, MIN_GAIN, SCALE_DF = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0), 3.0, 6.0
+# A squared error counts as at most this many times its group's variance.
+MAX_SQUARE = 16.0
+
+
+def varying_slopes(group: Tensor, features: Tensor, blocks: Tensor, errors: Tensor, weight: Tensor) -> Tensor:
+    """The features (S,) on which the groups' slopes differ, by Lin's (1997) score test of each of the `blocks` (V,).
+
+    The `group` (n,) of each row counts from 0. `features` (n, V) and `errors` (n, c) are centred within groups here.
+    """
+
+    def by_group(values: Tensor) -> Tensor:
+        return values.new_zeros(int(group.max()) + 1, values.shape[1]).index_add_(0, group, values)
+
+    def centred(values: Tensor) -> Tensor:
+        return values - (by_group(weight[:, None] * values) / by_group(weight[:, None]).clamp_min(1e-30))[group]
+
+    features, (distinct, block), score, variance = centred(features), blocks.unique(return_inverse=True), 0, 1e-30
+    for column in centred(errors).T:
+        products = (weight * column)[:, None] * features
+        squares = by_group(products.square())
+        score = score + (by_group(products).square() - squares).sum(0)
+        variance = variance + 2 * (squares.square() - by_group(products.pow(4))).sum(0).clamp_min(0)
+    score, variance = (features.new_zeros(len(distinct)).index_add_(0, block, part) for part in (score, variance))
+    score = (score / variance.sqrt())[block]
+    order = score.argsort(descending=True, stable=True)
+    return order[score[order] > MIN_SCORE][: min(MAX_SLOPES, math.isqrt(SLOPE_PAIRS // (int(group.max()) + 1)))]
+
+
+def learn_variances(
+    term: Term, placed: Placed, residuals: Tensor, weight: Tensor, count: Tensor, noise: Tensor
+) -> Tensor:
+    """Raise the mean evidence of the columns of `residuals` (n, c) over the `term`'s variances, and return the noise.
+
+    The `placed` rows are all that it holds. `count` (n,) is how many observations of the noise each one is.
+    """
+    (loc, scale), (size, width), slopes = term.hyperprior(), placed.shape, len(term.chosen)
+    used = slice(None, None, -(-size * width**2 // LEARNING_PAIRS))
+    groups, has_group = placed.groups[used], (placed.counts.sum(1) > 0)[placed.index[:, -1] // width]
+    weight, count = weight * has_group, count * has_group
+    root, scaled = term.rooted(groups, placed.summed(weight[:, None] * residuals)[used])
+    totals = placed.summed(torch.stack([weight * residuals.square().mean(1), count], 1))[used, slopes:].sum((0, 1))
+    within, times = (totals[0] - scaled.square().sum((0, 1)).mean()).clamp_min(0), term.times[groups].double()
+    scales, filled = term.scales[groups, None, None].double(), placed.counts[used] > 0
+
+    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.enable_grad():
+            leaf = loc.new_tensor(values, requires_grad=True)
+            (logs, slope_logs), variance = leaf[:-1].tensor_split([len(term.logs)]), leaf[-1].exp()
+            cells = kernel(logs, times[..., None], times[:, None], scales, term.cycle.double())
+            ratio = root.mT @ with_slopes(cells, (2 * slope_logs).exp()[term.block]) @ root / variance
+            tril = torch.linalg.cholesky(ratio.detach() + torch.eye(width).to(ratio))
+            dual = torch.cholesky_solve(scaled, tril) / math.sqrt(scaled.shape[2])
+            misfit = (within + (dual * scaled).sum() / math.sqrt(scaled.shape[2])) / variance
+            total = misfit + totals[1] * leaf[-1] + ((leaf[:-1] - loc) / scale).square().sum()
+            if not term.shared:
+                # The evidence scores a row given the rest of its group. This also scores it alone.
+                alone = (diagonal(ratio)[:, slopes:] + 1) * variance
+                total = total + ((alone.log() + scaled[:, slopes:].square().mean(2) / alone) * filled).sum()
+            # This term has the gradient of the log determinant and the solve, without backpropagating through them.
+            rest = ((torch.cholesky_inverse(tril) - dual @ dual.mT / variance.detach()) * ratio).sum()
+            (gradient,) = torch.autograd.grad(total + rest, leaf)
+        return float(total.detach() + log_det(tril).sum()), gradient.cpu().numpy()
+
+    limits = [*zip((loc - 4 * scale).tolist(), (loc + 2.5 * scale).tolist(), strict=True), (math.log(MIN_NOISE), 5)]
+    start = np.array([*term.logs.tolist(), *term.slope_logs.tolist(), math.log(noise)])
+    options = {"maxiter": LEARNING_STEPS, "ftol": 0.02 / max(1.0, abs(loss(start)[0]))}
+    best = loc.new_tensor(minimize(loss, start, jac=True, method="L-BFGS-B", bounds=limits, options=options).x)
+    term.assign(logs=best[: len(term.logs)], slope_logs=best[len(term.logs) : -1])
+    return best[-1].exp()
+
+
+def group_scales(group: Tensor, squares: Tensor, size: int) -> tuple[float, Tensor, Tensor]:
+    """The noise variances (size,) of the groups over their mean, shrunk to 1, from their rows' `squares` (n,).
+
+    Each variance has an inverse gamma prior, whose strength is the one that best predicts each square from the rest of
+    its `group` (n,). Returns the gain in nats over a common variance, the variances, and the rows that each rests on.
+    """
+    squares, rows = squares / squares.mean().clamp_min(1e-300), group.bincount(minlength=size).to(squares)
+    totals = torch.zeros_like(rows).index_add_(0, group, squares)
+
+    def fit(variances: Tensor) -> float:
+        variances = variances * (squares / variances).mean().clamp_min(1e-300) * (SCALE_DF - 2)
+        return -float((variances.log() + (SCALE_DF + 1) * (squares / variances).log1p()).sum()) / 2
+
+    scores = [fit((prior + totals[group] - squares) / (prior + rows[group] - 1)) for prior in PRIOR_ROWS]
+    gain, prior = max(scores) - fit(torch.ones_like(squares)) - MIN_GAIN, PRIOR_ROWS[scores.index(max(scores))]
+    return gain, (prior + totals) / (prior + rows), prior + rows
