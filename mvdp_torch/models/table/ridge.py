@@ -121,8 +121,7 @@ def regress(
     For correlated rows, `gram` gives Xᵀ V⁻¹ X of any X (n, c), which makes this generalised least squares.
     """
     both = torch.cat([features, z[:, None]], 1)
-    # The diagonal covers the error of the iterative solver behind `gram`.
-    sums = (both.T * weight) @ both if gram is None else gram(both) + torch.diag(1e-9 * (weight @ both.square()))
+    sums = (both.T * weight) @ both if gram is None else gram(both)
     if prior is None:
         count = weight.sum() if count is None else count
         prior = learn_ridge(basis, sums[None, :-1, :-1], sums[:-1, -1:], sums[-1, -1:], count[None], 1)

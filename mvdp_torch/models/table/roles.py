@@ -11,21 +11,21 @@ from mvdp_torch.core.buffers import Sized, store_constants
 from mvdp_torch.core.calendar import CYCLES, DAY, usual_range
 from mvdp_torch.core.tracing import holds
 from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.features.columns import Date
+from mvdp_torch.data.features.columns import MIN_PERIODS, Date
 from mvdp_torch.data.features.roles import Roles, check_index
 from mvdp_torch.errors import InputError
 from mvdp_torch.models.table.cycles import find_periods
 from mvdp_torch.models.table.effects import Place
 from mvdp_torch.models.table.effects.features import SlopeFeatures
+from mvdp_torch.models.table.effects.kernel import LongCycle
 
 # A date column is taken as the time unasked only if it has MIN_DATES distinct values, and the table has at most
 # MAX_DATED_TARGETS targets.
 MIN_DATES, MAX_DATED_TARGETS = 8, 8
 # How far a trend is extrapolated, in multiples of the training period. It limits the harm of a mistyped year.
 MAX_AHEAD = 20.0
-# A trend may be part of the next longer cycle of the calendar, if that is at most CALENDAR_SPANS times the training
-# period. Otherwise it may be part of an unknown one, of UNKNOWN_SPANS.
-CALENDAR_SPANS, UNKNOWN_SPANS = 4.0, 2.5
+# A trend may be part of the next longer cycle of the calendar, if that is at most this many training periods.
+CALENDAR_SPANS = 4.0
 STRAY_NOTE = "Left out {rows} with a time far from all the others, as a mistyped year would be."
 # How many harmonics of a cycle a group may have of its own.
 HARMONICS = {"day": 4, "week": 3, "year": 4, None: 3}
@@ -118,13 +118,14 @@ class RoleColumns(Sized):
             return torch.zeros_like(x[:, 0], dtype=torch.bool)
         return (x[:, self.columns.time] < self.fence[0]) | (x[:, self.columns.time] > self.fence[1])
 
-    def long_cycle(self, date: Date | None) -> float | None:
-        """The period, in training periods, of a cycle that a trend may be part of. `date` is the time's column."""
+    def long_cycle(self, date: Date | None) -> LongCycle | None:
+        """The cycle that a trend may be part of, if there is a time. `date` is its column, if that holds dates."""
         if self.columns.time is None:
             return None
         span = float(self.span[1] - self.span[0]) * DAY
         unseen = [] if date is None else [period for name, period in CYCLES.items() if name not in date.cycles]
-        return next((period / span for period in unseen if span / 1.5 < period <= CALENDAR_SPANS * span), UNKNOWN_SPANS)
+        periods = (period for period in unseen if span / MIN_PERIODS < period <= CALENDAR_SPANS * span)
+        return next((LongCycle(2 * math.pi * span / period, 0.0) for period in periods), LongCycle())
 
     def find_slopes(self, x: Tensor, z: Tensor, encoder: ColumnEncoder | None) -> None:
         """Choose the features that the effects may have slopes on, from rows x (n, d) and standardised targets z."""

@@ -16,7 +16,7 @@ from mvdp_torch.posteriors.base import Statistics, add_up
 from mvdp_torch.training.algorithms.base import Algorithm, Stepper
 from mvdp_torch.training.settings import FitSettings
 from mvdp_torch.training.source import seeded
-from mvdp_torch.training.table.conditioning import condition_effects, start_head
+from mvdp_torch.training.table.conditioning import condition_effects, fit_group_levels, start_head
 from mvdp_torch.training.table.networks import NetworkDescent
 from mvdp_torch.training.table.regression import RegressionFit
 from mvdp_torch.training.table.start import start_regression
@@ -141,6 +141,7 @@ class BackboneFit(Algorithm):
         backbone.measure_importance(self._sample)
         if self.finished:
             self._condition_effects(final=True)
+            fit_group_levels(self.model, self._rows)
         rows = self._rows if self.finished else self._rows.take(slice(INTERIM_ROWS))
         self.published, self.elbo = descent.loss, start_head(self.model, rows, self.source.count, self.finished)
         if self.finished:

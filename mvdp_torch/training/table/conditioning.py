@@ -51,6 +51,18 @@ def condition_effects(
     model.effects.load_state_dict(effects.state_dict())
 
 
+@torch.no_grad()
+def fit_group_levels(model: TableModel, rows: Rows) -> None:
+    """Learn from checked `rows` how their groups' levels go with their columns."""
+    if not model.backbone.is_real or not model.roles.groups:
+        return
+    x, roles, levels = model.compression(usable(model, rows).with_weight().x), model.backbone.roles, model.group_levels
+    place = roles.place(x)
+    place = place._replace(features=0 * place.features)
+    effects = model.effects(place).mean - model.effects(place._replace(keys=place.keys * torch.nan)).mean
+    levels.fit(roles.inputs(x, with_time=False), effects.double(), place.keys)
+
+
 def start_head(model: TableModel, rows: Rows, num_rows: float, final: bool) -> float:
     """Fit the head to checked `rows` that stand for `num_rows`, and return its ELBO a row."""
     held = held_back(model, rows)

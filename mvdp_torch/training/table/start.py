@@ -92,14 +92,7 @@ def _start_mixed_model(model: TableModel, latent: Latent, fit_basis: Callable[[T
         values, precision, _ = point.working(observed, mean)
         for effects, z, weight in model.effects.each(values.double(), precision * latent.weight[:, None]):
             effects.assign(drift=_drift(levels.basis, effects, features, place, z[:, 0], weight[:, 0]))
-    if place.keys.shape[1]:
-        shared, used = (
-            model.effects(place._replace(keys=place.keys * torch.nan, features=0 * place.features)).mean,
-            latent.weight > 0,
-        )
-        level = model.effects(place._replace(features=0 * place.features)).mean - shared
-        levels.fit(features[used], level[used].double(), place.keys[used])
-    else:
+    if not place.keys.shape[1]:
         model.group_levels = GroupLevels().to(latent.weight)
     return fixed
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.tracing import row_chunks
 from mvdp_torch.models.table.effects.evidence import MAX_SQUARE, group_scales, learn_variances, varying_slopes
+from mvdp_torch.models.table.effects.kernel import LongCycle
 from mvdp_torch.models.table.effects.smoother import Smoother
 from mvdp_torch.models.table.effects.term import MIN_NOISE, Query, Term
 
@@ -89,11 +90,11 @@ class TargetEffects(Sized):
         pairs = zip(self.terms, (torch.zeros_like(place.time), *place.keys.T), strict=True)
         return [(term, Query(key, place.time, place.features[:, term.chosen])) for term, key in pairs if term]
 
-    def start(self, period: float | None) -> None:
-        """`period` is that of the kernel's long cycle, or None if there is no time."""
+    def start(self, cycle: LongCycle | None) -> None:
+        """Without a `cycle` there is no time."""
         self.assign(noise=self.noise.new_tensor(FIRST_NOISE), drift=self.noise.new_zeros(()))
         for term in self.terms:
-            term.start(period, self.columns)
+            term.start(cycle, self.columns)
 
     def clear(self) -> None:
         for term in self.terms:

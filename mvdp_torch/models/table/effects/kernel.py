@@ -1,14 +1,15 @@
 """The prior of one group's effect along the time, which runs from 0 to 1 over the training rows.
 
-    k(s, t) = level² + slope² (s - t₀)(t - t₀) + cycle² cos(2π (s - t) / P)
+    k(s, t) = level² + slope² (s - t₀)(t - t₀) + cycle² cos(ω (s - t)) exp(-(δ (s - t))² / 2)
               + scale · [rough² exp(-|s - t| / ℓ₁) + smooth² Matérn(|s - t| / ℓ₂)]
 
-P is the period of a cycle that is too long for the rows to show. A trend may be a part of it, so the cycle's size is at
-least in proportion to the slope. That damps a forecast's trend and widens its band. Without a time, only the level is
-left.
+ω is the frequency of a cycle that is too long for the rows to show, and δ its standard deviation. A trend may be a part
+of that cycle, so its size is at least in proportion to the slope. That damps a forecast's trend and widens its band.
+Without a time, only the level is left.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,14 +17,20 @@ from torch import Tensor
 # The normal priors on the logs of level, slope, rough, smooth, ℓ₁ and ℓ₂, on t₀, and on the log of cycle.
 GROUP_PRIOR = (-1.0, -1.5, -2.0, -2.0, 0.0, -0.7, 0.5, -2.5), (1.5, 1.5, 1.5, 1.5, 1.0, 0.7, 0.7, 1.5)
 SHARED_PRIOR = (0.0, -0.5, -2.0, -2.0, -1.0, -1.2, 0.5, -1.5), (0.1, 1.5, 1.5, 1.5, 1.2, 0.7, 0.1, 1.5)
-# The least standard deviation of the cycle's steepness, over the slope's.
-CYCLE_STEEPNESS = 0.5
+
+
+class LongCycle(NamedTuple):
+    """By default it is unknown, and may be from one and a half to many training periods long."""
+
+    frequency: float = 2.0
+    bandwidth: float = 1.2
+    steepness: float = 0.5  # its least standard deviation, over the slope's
 
 
 def kernel(logs: Tensor, first: Tensor, second: Tensor, scale: Tensor | float, cycle: Tensor) -> Tensor:
     """The covariance between the times `first` and `second`, which broadcast with the groups' `scale`.
 
-    `cycle` holds P and the least steepness, or is empty.
+    `cycle` holds a `LongCycle`, or is empty.
     """
     variances = (2 * logs[:4]).exp()
     if len(logs) == 1:
@@ -32,8 +39,8 @@ def kernel(logs: Tensor, first: Tensor, second: Tensor, scale: Tensor | float, c
     smooth = gap * (math.sqrt(3) * (-logs[5]).exp())
     line = variances[0] + variances[1] * (first - logs[6]) * (second - logs[6])
     if len(cycle):
-        frequency = 2 * math.pi / cycle[0]
-        line = line + ((2 * logs[7]).exp() + variances[1] * (cycle[1] / frequency) ** 2) * torch.cos(frequency * gap)
+        size = (2 * logs[7]).exp() + variances[1] * (cycle[2] / cycle[0]) ** 2
+        line = line + size * torch.cos(cycle[0] * gap) * ((cycle[1] * gap).square() / -2).exp()
     return line + scale * (
         variances[2] * (gap * -(-logs[4]).exp()).exp() + variances[3] * (1 + smooth) * (-smooth).exp()
     )

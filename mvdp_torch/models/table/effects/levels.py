@@ -6,6 +6,7 @@ from torch import Tensor
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.models.table.encoder.basis import Basis
 from mvdp_torch.models.table.encoder.inputs import Inputs
+from mvdp_torch.models.table.encoder.ramps import z_scores
 from mvdp_torch.models.table.ridge import regress
 
 CENTRES = 128
@@ -37,8 +38,13 @@ class GroupLevels(Sized):
     def features(self, x: Tensor) -> Tensor:
         return self.basis(self.inputs.terms(self.inputs(x)))
 
-    def fit(self, features: Tensor, effects: Tensor, keys: Tensor) -> None:
-        """From rows' `features` (n, F), their groups' `effects` (n, o), and the groups' `keys` (n, G)."""
+    def fit(self, x: Tensor, effects: Tensor, keys: Tensor) -> None:
+        """From shuffled rows' inputs x (n, d), their groups' `effects` (n, o), and the groups' `keys` (n, G)."""
+        # A column that matters only between groups has had its scale shrunk, so the scales start again.
+        terms = self.inputs.terms(self.inputs(x))
+        self.inputs.assign(**{name: getattr(self.inputs, name)[terms.any(0)] for name in ("cell", "centre", "factor")})
+        self.basis.start(terms[:, terms.any(0)], z_scores(effects).to(terms), CENTRES)
+        features = self.features(x).double()
         _, group, sizes = keys.nan_to_num(torch.inf).unique(dim=0, return_inverse=True, return_counts=True)
         weight = 1 / sizes[group].to(features)
         self.assign(loc=torch.stack([regress(self.basis, features, effect, weight).loc for effect in effects.T], 1))

@@ -40,7 +40,9 @@ class Smoother:
         sums = (self.weight * values).T @ (values - sum(self._at_rows(means)))
         # Subtracting the solver's residual keeps this positive definite even if the solver stopped early.
         sums = sums - sum(mean.flatten(0, 1).T @ rest.flatten(0, 1) for mean, rest in zip(means, left, strict=False))
-        return (sums + sums.T) / 2
+        # Where the effects dwarf the noise, rounding leaves small eigenvalues of either sign.
+        eigenvalues, vectors = torch.linalg.eigh((sums + sums.T) / 2)
+        return vectors * eigenvalues.abs() @ vectors.T + torch.diag(1e-9 * (self.weight * values.square()).sum(0))
 
     def _solve(self, residuals: Tensor, earlier: bool) -> tuple[list[Tensor], list[Tensor]]:
         """The posterior means at the cells, and the residuals of the linear system."""

@@ -15,7 +15,7 @@ from torch.nn.functional import embedding_bag, pad
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.linalg import diagonal, invert_tril, log_det
 from mvdp_torch.core.tracing import is_transformed
-from mvdp_torch.models.table.effects.kernel import CYCLE_STEEPNESS, GROUP_PRIOR, SHARED_PRIOR, kernel
+from mvdp_torch.models.table.effects.kernel import GROUP_PRIOR, SHARED_PRIOR, LongCycle, kernel
 
 # A group costs the square of its cells. Each gets from MIN_CELLS to MAX_CELLS, so that these squares sum to about
 # CELL_PAIRS. The term that all rows share gets SHARED_CELLS.
@@ -110,11 +110,11 @@ class Term(Sized):
         ).double()
         return loc, scale
 
-    def start(self, period: float | None, columns: int) -> None:
-        """For so many `columns` of residuals. `period` is the kernel's, or None if there is no time."""
+    def start(self, cycle: LongCycle | None, columns: int) -> None:
+        """For so many `columns` of residuals. Without a `cycle` there is no time."""
         prior = (SHARED_PRIOR if self.shared else GROUP_PRIOR)[0]
-        self.assign(logs=torch.tensor(prior[: int(not self.shared)] if period is None else prior, dtype=torch.float64))
-        self.assign(cycle=torch.tensor([] if period is None else [period, CYCLE_STEEPNESS], dtype=torch.float64))
+        self.assign(logs=torch.tensor(prior[: int(not self.shared)] if cycle is None else prior, dtype=torch.float64))
+        self.assign(cycle=torch.tensor(cycle or [], dtype=torch.float64))
         self.assign(keys=torch.tensor([-math.inf]), scales=torch.ones(1), scale_rows=torch.tensor([math.inf]))
         self.choose_slopes(*[torch.zeros(0, dtype=torch.long)] * 2, columns)
 
