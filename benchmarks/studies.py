@@ -23,6 +23,11 @@ class Study(NamedTuple):
     left_out: tuple[str, ...] = ()
     group: str | None = None
     time: str | None = None
+    # How long the target's cycle is, if it has one.
+    season: pd.DateOffset | None = None
+
+
+YEAR = pd.DateOffset(years=1)
 
 
 STUDIES = {
@@ -40,8 +45,13 @@ STUDIES = {
     "radon": Study("log.radon", ("new", "known"), ("county",), group="county.name"),
     "sleep": Study("Reaction", ("new", "known"), group="Subject", time="Days"),
     "hotel": Study("avg_price_per_room", ("later",), ("arrival_date_num", "agent", "company"), time="arrival_date"),
+    "visitors": Study("value", ("panel",), group="series", time="date", season=YEAR),
+    "jobs": Study("Employed", ("panel",), group="Title", time="date", season=YEAR),
+    "weather": Study("avg_temp", ("panel",), group="city", time="date", season=YEAR),
+    "investment": Study("inv", ("panel",), group="firm", time="year"),
+    "exams": Study("normexam", ("panel",), group="school"),
 }
-SETS, KINDS = tuple(STUDIES), ("plain", "small", "dirty", "new", "known", "later")
+SETS, KINDS = tuple(STUDIES), ("plain", "small", "dirty", "new", "known", "later", "panel")
 FOLDS, MAX_TRAIN, MAX_TEST = 4, 2100, 700
 MAX_ROWS = 2700
 DIRTY_SHARE, SLIPS = 0.05, (0.1, 10, 100)
@@ -50,7 +60,8 @@ LEVELS = np.array([0.05, 0.95, *np.linspace(0.025, 0.975, 20)])
 PREAMBLE = f"""
 Rows are dealt at random into {FOLDS} folds, of which a larger table tests fewer. In a dirty table, {DIRTY_SHARE:.0%} of
 the training targets are multiplied by 0.1, 10 or 100. The kind "new" deals out whole groups, "known" tests each
-group's last quarter, and "later" the last quarter in time. Scores are pooled, in standard deviations of the target. The
+group's last quarter, and "later" the last quarter in time. A "panel" is split as "known", and its groups differ in
+slope, season or noise; the seasonal naive forecast is a group's value in the latest season. Scores are pooled, in standard deviations of the target. The
 peers' columns give their CRPS. The linear model is Bayesian ridge regression, or with groups GPBoost's mixed model,
 with a level and a slope in time for each. CatBoost has its defaults, and the
 quantiles of its errors on a fifth of the rows, from a second fit that is not timed."""
@@ -118,6 +129,29 @@ def catboost(split: Split, study: Study) -> Forecast:
     return Forecast(mean, mean[:, None] + np.quantile(split.y[kept:] - part.predict(x[kept:]), LEVELS), taken)
 
 
+def seasonal_naive(split: Split, study: Study) -> Forecast:
+    """Each group's nearest value a whole number of seasons ago, with its errors over one season as a random walk's."""
+    train = split.x.assign(y=split.y, when=pd.to_datetime(split.x[study.time])).sort_values("when")
+    test = split.test_x.assign(when=pd.to_datetime(split.test_x[study.time]), seasons=0).reset_index(drop=True)
+
+    def value_at(rows: pd.DataFrame) -> pd.Series:
+        rows = rows[[study.group, "when"]].sort_values("when")
+        values = pd.merge_asof(rows, train, on="when", by=study.group, direction="nearest")["y"]
+        return values.set_axis(rows.index)
+
+    while (late := test["when"] > test[study.group].map(train.groupby(study.group)["when"].max())).any():
+        test.loc[late, "when"] -= study.season
+        test.loc[late, "seasons"] += 1
+    earlier = train.assign(when=train["when"] - study.season)
+    earlier = earlier[earlier["when"] >= train["when"].min()]
+    variances = ((earlier["y"] - value_at(earlier)) ** 2).groupby(earlier[study.group]).mean()
+    mean, std = (
+        value_at(test).sort_index().to_numpy(),
+        np.sqrt(test[study.group].map(variances) * test["seasons"].clip(1)),
+    )
+    return Forecast(mean, norm.ppf(LEVELS, mean[:, None], std.to_numpy()[:, None]), 0.0)
+
+
 def _folds(x: pd.DataFrame, study: Study, kind: str) -> pd.Series:
     """The fold of each row that is used, by its position in x. The rows of fold 0 are tested first."""
     x = x.reset_index(drop=True).sample(frac=1, random_state=0)
@@ -139,7 +173,7 @@ def splits_of(x: pd.DataFrame, y: np.ndarray, study: Study, kind: str) -> Iterat
     folds, rng = _folds(x, study, kind), np.random.default_rng(0)
     x = x.assign(**{study.group: "g" + x[study.group].astype(str)}) if study.group else x
     for fold in range(
-        1 if kind in ("known", "later") else FOLDS if len(folds) < 400 else 2 if len(folds) < 1500 else 1
+        1 if kind in ("known", "later", "panel") else FOLDS if len(folds) < 400 else 2 if len(folds) < 1500 else 1
     ):
         split = Split.of(x, y, folds.index[folds != fold][:MAX_TRAIN], folds.index[folds == fold][:MAX_TEST])
         slipped = rng.random(len(split.y)) < DIRTY_SHARE * (kind == "dirty")
@@ -169,22 +203,36 @@ def run(splits: int, sets: Sequence[str] = SETS) -> None:
 
     def row(kind: str, name: str) -> list[str]:
         x, y = data[name]
-        study = STUDIES[name] if kind in ("new", "known", "later") else STUDIES[name]._replace(time=None)
+        study = STUDIES[name] if kind in ("new", "known", "later", "panel") else STUDIES[name]._replace(time=None)
         parts = list(splits_of(x.drop(columns=list(study.left_out), errors="ignore"), y, study, kind))
         own, *others = (score(method, parts, study, float(y.std(ddof=1))) for method in (ours, *peers.values()))
         ratios[kind].append(own["crps"] / min(other["crps"] for other in others))
-        unnamed = score(ours, parts, Study(study.target, ()), 1.0)["seconds"] if study.group or study.time else None
+        unit, plain = float(y.std(ddof=1)), study._replace(group=None) if kind == "panel" else Study(study.target, ())
+        unnamed = score(ours, parts, plain, unit) if study.group or study.time else None
+        naive = score(seasonal_naive, parts, study, unit)["crps"] if study.season else None
         return [
             *(kind, name, *(f"{one['crps']:.3f}" for one in (own, *others))),
             *(f"{own['rmse']:.3f}", f"{own['coverage']:.0%}", *(f"{one['seconds']:.2f}" for one in (own, *others[1:]))),
-            "" if unnamed is None else f"{unnamed:.2f}",
+            *("" if unnamed is None else f"{unnamed[key]:.3f}" for key in ("crps", "seconds")),
+            "" if naive is None else f"{naive:.3f}",
         ]
 
     times = ["Fit, s", "CatBoost's fit, s"][: len(peers)]
     rows = (row(kind, name) for kind in KINDS for name in sets if kind in STUDIES[name].kinds)
     print_table(
         "Studies",
-        ["Kind", "Table", "CRPS", *peers, "RMSE", "90% coverage", *times, "Ours with no group or time, s"],
+        [
+            "Kind",
+            "Table",
+            "CRPS",
+            *peers,
+            "RMSE",
+            "90% coverage",
+            *times,
+            "Ours without roles",
+            "its fit, s",
+            "Seasonal naive",
+        ],
         rows,
     )
     means = ", ".join(f"{kind} {geometric_mean(values):.3f}" for kind, values in ratios.items())

@@ -20,7 +20,7 @@ encoder:  # of the default model, and of model=network. What null means for each
   size: null  # the number of networks (8; 4)
   width: null  # their hidden units (64)
   num_basis: null  # the number of kernels (about 512; 64 for a KernelBasis)
-  lr: null  # the networks' first learning rate (0.012; 0.0035)
+  lr: null  # the networks' first learning rate (0.012; 0.0025)
   max_steps: null  # their most steps (by the rows)
 ensemble:
   blend: false  # true fits the default model, mv.TableModel, in the named model's place

@@ -68,7 +68,7 @@ class VariationalModule(pl.LightningModule):
         warm_start: Go on from a model that has been fitted or initialised. False starts afresh.
         max_epochs: The most epochs of each variational model, after which an ensemble is still refined.
         options: The optimizer's, such as `batch_size`, to which consecutive batches of a loader are joined. A network
-            also has its encoder's `lr` (0.0035) and `weight_decay`; `max_steps`; `scheduler`, a function from the
+            also has its encoder's `lr` (0.0025) and `weight_decay`; `max_steps`; `scheduler`, a function from the
             optimizer to what Lightning takes as "lr_scheduler", in place of a cosine decay; and `num_data`, the number
             of training rows where a loader does not tell it.
 

@@ -28,12 +28,12 @@ from mvdp_torch.training.stores import RowStore
 OPTIONS = {
     "batch_size": None,
     "lr": None,
-    "weight_decay": 0.25,
+    "weight_decay": 0.4,
     "max_steps": None,
     "scheduler": None,
     "num_data": None,
 }
-LR = 3.5e-3
+LR = 2.5e-3
 # With no other limit, a fit takes this many epochs, within these limits on its steps.
 EPOCHS, MIN_STEPS, MAX_STEPS = 40, 750, 10_000
 # The head's last fit keeps the features of each process's first rows, up to this many numbers.

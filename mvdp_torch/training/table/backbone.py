@@ -19,7 +19,7 @@ from mvdp_torch.training.source import seeded
 from mvdp_torch.training.table.conditioning import condition_effects, fit_group_levels, start_head
 from mvdp_torch.training.table.networks import NetworkDescent
 from mvdp_torch.training.table.regression import RegressionFit
-from mvdp_torch.training.table.start import start_regression
+from mvdp_torch.training.table.start import of_whole_groups, start_regression
 
 # An epoch has at least this many steps, even on a small table, since its end costs a pass over the rows.
 EPOCH_STEPS = 160
@@ -74,15 +74,14 @@ class BackboneFit(Algorithm):
         """The first stage. Every process fits the same sample."""
         model, source, generator = self.model, self.source, seeded(self.seed, 0, 2)
         model.screen.settle(source.store.blocks(BLOCK_ROWS), source.group.gather)
-        # The variances of groups' effects need more rows than the basis does.
-        rows = self._shuffled(model.max_refinement_rows if model.roles else SAMPLE_ROWS, generator)
+        rows = self._shuffled(model.max_refinement_rows if model.roles.groups else SAMPLE_ROWS, generator)
+        rows = of_whole_groups(rows, self.backbone.roles.columns.groups)
         latent = to_latent(model, usable(model, rows))
         start = start_regression(model, latent, seeded(self.seed, 1, 2) if fresh else None)
         if fresh:
             observed = Rows(latent.x, latent.observed.values, latent.weight).with_weight()
-            self.backbone.fit_folds(observed.take(slice(SAMPLE_ROWS)), recording, source.num_rows)
-        sample = slice(SAMPLE_ROWS)
-        self.regression_facts = self.regression.run(rows.take(sample), start[sample], stepper, generator)
+            self.backbone.fit_folds(observed, recording, source.num_rows)
+        self.regression_facts = self.regression.run(rows, start, stepper, generator)
         source.group.share_state(model)
         self._condition_effects(final=False)
 

@@ -7,6 +7,8 @@ from scipy import optimize, stats
 
 from mvdp_torch.models.table.cycles import find_periods
 from mvdp_torch.models.table.effects import Effects, Place, term
+from mvdp_torch.models.table.effects.evidence import varying_slopes
+from mvdp_torch.models.table.effects.kernel import LongCycle
 from mvdp_torch.models.table.likelihood import Observed
 from mvdp_torch.posteriors import imputation
 
@@ -14,24 +16,38 @@ ROWS, OLD = 70, 50
 
 
 def placed(keys, time):
-    return Place(keys.double(), time.double(), torch.zeros(len(time)).double())
+    features = torch.stack([torch.arange(len(time)).double().sin(), 1 + keys[:, 0].nan_to_num(0.0)], 1)
+    return Place(keys.double(), time.double(), torch.zeros(len(time)).double(), features)
 
 
-@pytest.fixture(params=[1, 2], ids=["one column", "two crossed"])
+def started(groups, slopes):
+    """With `slopes`, the first column's groups have two, of which one is on a feature that is constant within them."""
+    effects = Effects(groups, 1, pooled=False)
+    effects[0].start(LongCycle())
+    if slopes:
+        effects[0].terms[1].choose_slopes(torch.arange(2), torch.arange(2), 1)
+    return effects
+
+
+def dense_prior(effects, place):
+    return sum(
+        (term.kernel(rows.time[:, None], rows.time) + (rows.features * term.slope_variances) @ rows.features.T)
+        * (rows.key[:, None] == rows.key).fill_diagonal_(True)
+        for term, rows in effects[0].queries(place)
+    )
+
+
+@pytest.fixture(params=[(1, False), (2, False), (2, True)], ids=["one column", "two crossed", "with slopes"])
 def case(request, generator):
     """Effects, rows, and the rows' covariance. The last rows have later times and new groups, and one has no group."""
     later = torch.arange(ROWS) >= OLD
-    keys = (torch.randint(5, (ROWS, request.param), generator=generator) + 2 * later[:, None]).double()
+    keys = (torch.randint(5, (ROWS, request.param[0]), generator=generator) + 2 * later[:, None]).double()
     keys[3, 0] = torch.nan
     place = placed(keys, torch.randint(6, (ROWS,), generator=generator) / 5 + 0.4 * later)
-    effects = Effects(request.param, 1, pooled=False)
-    effects[0].start(timed=True)
-    masks = [1, *((key[:, None] == key).fill_diagonal_(True) for key in keys.T)]
-    parts = zip(effects[0].terms, masks, strict=True)
-    covariance = sum(term.kernel(one.logs, place.time[:, None], place.time) * mask for one, mask in parts)
+    effects = started(*request.param)
     values, weight = torch.randn(ROWS, 1, generator=generator), 0.5 + torch.rand(ROWS, 1, generator=generator)
     with torch.no_grad():
-        yield effects, place, covariance, values.double(), weight.double()
+        yield effects, place, dense_prior(effects, place), values.double(), weight.double()
 
 
 def test_the_means_and_the_generalised_sums_are_a_dense_process_s(case):
@@ -57,13 +73,13 @@ def test_rows_in_two_batches_give_about_what_they_give_in_one(case):
     assert (effects(place).mean - expected).square().mean().sqrt() < 0.3 * expected.std()
 
 
-def test_one_term_s_variances_draws_and_left_out_means_are_exact(generator):
+@pytest.mark.parametrize("slopes", [False, True])
+def test_one_term_s_variances_draws_left_out_means_and_kl_are_exact(generator, slopes):
     time, key = torch.arange(24).double() % 8 / 7, (torch.arange(24) // 8).double()
     values, weight = torch.randn(24, 1, generator=generator).double(), torch.linspace(0.5, 2, 24).double()[:, None]
-    effects, place = Effects(1, 1, pooled=False), placed(key[:, None], time)
-    effects[0].start(timed=True)
+    effects, place = started(1, slopes), placed(key[:, None], time)
     effects[0].terms[0].assign(logs=torch.zeros(0))
-    prior = term.kernel(effects[0].terms[1].logs, time[:, None], time) * (key[:, None] == key)
+    prior = dense_prior(effects, place)
     precision = torch.linalg.inv(prior + (effects.noise / weight[:, 0]).diag())
     with torch.no_grad():
         effects.absorb(place, values, weight)
@@ -78,12 +94,19 @@ def test_one_term_s_variances_draws_and_left_out_means_are_exact(generator):
     torch.testing.assert_close(sequential.variance[5, 0], posterior[5, 5] - gain @ posterior[:5, 5])
     left_out = values - precision @ values / precision.diagonal()[:, None]
     torch.testing.assert_close(found.left_out(values, weight).mean, left_out)
+    # The ELBO of an exact posterior is the evidence.
+    variances = effects.noise / weight[:, 0]
+    fit = (
+        stats.norm.logpdf(values[:, 0], found.mean[:, 0], variances.sqrt()).sum()
+        - (posterior.diagonal() / variances).sum() / 2
+    )
+    evidence = stats.multivariate_normal(cov=prior + variances.diag()).logpdf(values[:, 0])
+    assert (fit - effects.kl()).item() == pytest.approx(evidence, abs=1e-4)
 
 
 @torch.no_grad()
 def test_a_group_s_cells_are_bounded_and_keep_all_its_weight():
-    effects, ones = Effects(1, 1, pooled=False), torch.ones(150, 1).double()
-    effects[0].start(timed=True)
+    effects, ones = started(1, slopes=True), torch.ones(150, 1).double()
     for start in range(4):
         effects.absorb(placed(ones, start + torch.arange(150) / 150), ones, ones)
     assert [one.counts.shape for one in effects[0].terms] == [(1, term.SHARED_CELLS), (2, term.MAX_CELLS)]
@@ -132,3 +155,17 @@ def test_cycles_are_found_on_a_wandering_level_and_none_is_made_up(periods):
     z = stats.zscore(z + sum(np.sin(2 * np.pi * time / period) for period in periods))
     found = find_periods(torch.tensor(time), torch.tensor(time)[:, None], torch.tensor(z)[:, None])
     assert sorted(found.tolist()) == pytest.approx(periods, rel=0.01)
+
+
+@pytest.mark.parametrize("rows", [2, 5, 40])
+def test_slopes_are_seldom_found_where_groups_are_alike(generator, rows):
+    group, blocks, weight = (
+        torch.arange(100 * rows) % 100,
+        torch.arange(300),
+        0.5 + torch.rand(100 * rows, generator=generator),
+    )
+    features, errors = (torch.randn(len(group), size, generator=generator).double() for size in (300, 1))
+    errors = errors / weight[:, None].sqrt() + group[:, None]
+    assert len(varying_slopes(group, features, blocks, errors, weight.double())) <= 6
+    tilted = errors + features[:, 7:8] * torch.randn(100, 1, generator=generator)[group]
+    assert rows == 2 or varying_slopes(group, features, blocks, tilted, weight.double())[0] == 7

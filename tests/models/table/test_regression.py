@@ -8,14 +8,11 @@ import torch
 from pytorch_lightning.loggers import TensorBoardLogger
 from scipy import optimize, stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torch.distributions import MultivariateNormal, kl_divergence
 
 import mvdp_torch as mv
 from mvdp_torch.estimators import DPGLMRegressor
-from mvdp_torch.models.table.effects import Effects
 from mvdp_torch.models.table.likelihood import Observed
 from mvdp_torch.models.table.regression import Coefficients, Design
-from mvdp_torch.models.table.roles import Place
 
 
 def waves(rows, seed=0):
@@ -95,17 +92,6 @@ def test_a_total_s_deviance_is_the_negative_binomial_s_and_gives_the_working_tar
     )
 
 
-@torch.no_grad()
-def test_the_effects_kl_is_torch_s(generator):
-    effects, time = Effects(0, 1, pooled=False), torch.rand(6, generator=generator).double()
-    effects[0].start(timed=True)
-    effects.absorb(Place(time[:, None][:, :0], time, 0 * time), time.sin()[:, None], 1 + time[:, None])
-    term, noise, group = effects[0].terms[0], effects[0].noise, torch.tensor([0])
-    posterior = MultivariateNormal(term.cell_means(noise)[group, :, 0], noise * term.posterior_covariance(group, noise))
-    prior = MultivariateNormal(torch.zeros(6).double(), term.covariance(group))
-    assert effects.kl().item() == pytest.approx(kl_divergence(posterior, prior).item(), rel=1e-6)
-
-
 def test_the_elbo_s_gradient_reaches_every_variational_parameter():
     x, y = waves(100)
     x = np.c_[x, np.arange(100) % 7, np.arange(100) // 9]
@@ -113,7 +99,7 @@ def test_the_elbo_s_gradient_reaches_every_variational_parameter():
     model.elbo(x, y + x[:, 2]).backward()
     for part in model.backbone.linear, model.effects, model.head:
         for name, parameter in part.named_parameters():
-            assert parameter.grad is not None and parameter.grad.isfinite().all(), name
+            assert not parameter.numel() or parameter.grad.isfinite().all(), name
     assert model.backbone.linear.root.grad.any() and model.backbone.networks.first.grad is not None
 
 

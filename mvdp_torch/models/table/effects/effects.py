@@ -15,6 +15,9 @@ from mvdp_torch.models.table.effects.smoother import Smoother
 from mvdp_torch.models.table.effects.term import MIN_NOISE, Query, Term
 
 FIRST_NOISE, MAX_PULL, CHUNK_ROWS = 0.3, 0.999, 2048
+# A group gets up to MAX_SLOPES, and fewer if the groups' squares of them would sum to over SLOPE_PAIRS. A strong slope
+# hides weaker ones, so they are sought SLOPE_SEARCHES times.
+MAX_SLOPES, SLOPE_PAIRS, SLOPE_SEARCHES = 48, 1_000_000, 2
 
 
 class Place(NamedTuple):
@@ -130,6 +133,11 @@ class TargetEffects(Sized):
             sums = rows.summed(smoother.weight * (residuals - sum(means) + mean)) * filled
             term.sums[rows.groups] += sums.to(term.sums)
 
+    def reabsorb(self, place: Place, residuals: Tensor, weight: Tensor) -> None:
+        """Condition on these rows alone."""
+        self.clear()
+        self.absorb(place, residuals, weight)
+
     # Learning the prior, from rows of positive weight with complete residuals (n, c) in float64
 
     def learn(self, smoother: Smoother, residuals: Tensor, count: Tensor, generator: torch.Generator) -> None:
@@ -142,26 +150,33 @@ class TargetEffects(Sized):
             others = sum(draw for other, draw in enumerate(draws) if other != index)
             self.assign(noise=learn_variances(term, rows, residuals - others, weight, count, self.noise))
 
-    def choose_slopes(self, place: Place, blocks: Tensor, residuals: Tensor, weight: Tensor) -> bool:
-        """Give each term the slopes that the absorbed rows call for, and forget the rows. True if there are any.
+    def add_slopes(self, place: Place, blocks: Tensor, residuals: Tensor, weight: Tensor) -> bool:
+        """Give each term any further slopes that these absorbed rows call for. True if there are some.
 
         The regression has the common slopes, so the shared term may take only the days of the month.
         """
-        queries, weights = self.queries(place), weight[:, None]
-        means, errors = (
-            [term(rows, self.noise.double())[0] for term, rows in queries],
-            residuals - self(place).left_out(residuals, weights).mean,
-        )
-        for (term, rows), mean in zip(queries, means, strict=True):
-            allowed, known = ((blocks < 0) | (not term.shared)).nonzero()[:, 0], ~rows.key.isnan()
-            if len(allowed) and known.any():
-                # A group's wander would take up its slow cycles, so they are sought in all that the other terms leave.
-                left = errors if term.shared else residuals - sum(means) + mean
-                features, group = place.features[known][:, allowed], term.find(rows.key[known])
-                if len(chosen := allowed[varying_slopes(group, features, blocks[allowed], left[known], weight[known])]):
-                    term.choose_slopes(chosen, blocks[chosen], self.columns)
-        self.clear()
-        return any(len(term.chosen) for term in self.terms)
+        noise, added = self.noise.double(), []
+        effect = self(place)
+        for term, rows in self.queries(place):
+            allowed, known = ((blocks < 0) | (not term.shared)).index_fill(0, term.chosen, False), ~rows.key.isnan()
+            if not allowed.any() or not known.any():
+                continue
+            if term.shared:
+                errors = residuals - effect.left_out(residuals, weight[:, None]).mean
+            else:
+                # A group's wander would take up its slow cycles, so it is put back.
+                errors = residuals - effect.mean + term(rows._replace(features=0 * rows.features), noise)[0]
+            allowed, group = allowed.nonzero()[:, 0], term.find(rows.key[known])
+            room = min(MAX_SLOPES, math.isqrt(SLOPE_PAIRS // len(term.keys))) - len(term.chosen)
+            more = varying_slopes(
+                group, place.features[known][:, allowed], blocks[allowed], errors[known], weight[known]
+            )
+            added += [(term, torch.cat([term.chosen, allowed[more[:room]]]))] * bool(len(more) and room > 0)
+        for term, chosen in added:
+            term.choose_slopes(chosen, blocks[chosen], self.columns)
+        if added:
+            self.reabsorb(place, residuals, weight)
+        return bool(added)
 
     def learn_scales(self, place: Place, residuals: Tensor, weight: Tensor) -> None:
         """Set the groups' scales from the absorbed rows' leave-one-out errors. At most one column's groups differ."""
@@ -240,30 +255,26 @@ class Effects(nn.ModuleList):
         """Learn the slopes and the variances from `residuals` (n, o) alone."""
         generator = torch.Generator().manual_seed(0)
         for one, rows, errors, weights in self.each_with_rows(place, residuals, weight):
-            for has_slopes in False, True:
-                if has_slopes:
-                    one.clear()
-                    one.absorb(rows, errors, weights)
-                    if not one.choose_slopes(rows, blocks, errors, weights):
-                        break
+            for search in range(SLOPE_SEARCHES + 1):
                 one.clear()
                 smoother = one.smoother(rows, weights)
                 for _ in smoother.terms:
                     one.learn(smoother, errors, weights, generator)
+                one.reabsorb(rows, errors, weights)
+                if search == SLOPE_SEARCHES or not one.add_slopes(rows, blocks, errors, weights):
+                    break
 
     def renew(self, place: Place, residuals: Tensor, weight: Tensor, noise_too: bool, scales_too: bool) -> None:
         """Forget all earlier rows and absorb these. Their leave-one-out errors may first set noise and scales."""
         for one, rows, errors, weights in self.each_with_rows(place, residuals, weight):
             if noise_too:
-                one.clear()
-                one.absorb(rows, errors, weights)
+                one.reabsorb(rows, errors, weights)
                 effect = one(rows).left_out(errors, weights[:, None])
                 variances = effect.squares(errors, weights[:, None]) * effect.noise * effect.scale
                 if scales_too:
                     one.learn_scales(rows, errors, weights)
                 one.assign(noise=(variances / one.scales(rows)[0][:, None]).mean().clamp_min(MIN_NOISE))
-            one.clear()
-            one.absorb(rows, errors, weights)
+            one.reabsorb(rows, errors, weights)
 
     def between_rows(self, place: Place) -> Tensor:
         """The covariance (o or 1, n, n) of the terms' sum between n rows, over the common noise's variance."""

@@ -1,6 +1,7 @@
 """What the rows decide about a term's prior: which slopes its groups have, its variances, and the groups' scales."""
 
 import math
+from itertools import product
 
 import numpy as np
 import torch
@@ -13,18 +14,18 @@ from mvdp_torch.models.table.effects.term import MIN_NOISE, Placed, Term, with_s
 
 # The variances are learned from as many groups as have this many pairs of unknowns.
 LEARNING_PAIRS, LEARNING_STEPS = 60_000, 40
-# A block of slopes needs this score, in standard deviations. A group gets up to MAX_SLOPES, and fewer if the groups'
-# squares of them would sum to over SLOPE_PAIRS.
-MIN_SCORE, MAX_SLOPES, SLOPE_PAIRS = 2.0, 48, 1_000_000
-# The rows' worth of the prior on a group's scale is one of these. It must predict better by MIN_GAIN nats than a
-# common scale, under a Student-t of SCALE_DF.
-PRIOR_ROWS, MIN_GAIN, SCALE_DF = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0), 3.0, 6.0
+# A block of slopes needs this score, in standard deviations.
+MIN_SCORE = 2.5
+# The prior on a group's scale is worth one of these numbers of rows, at one of these shares of the mean variance.
+PRIOR_ROWS, PRIOR_CENTRES = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0), (1.0, 0.7, 0.4, 0.15, 0.04)
+# It must predict better than a common scale by MIN_GAIN nats, under a Student-t of SCALE_DF.
+MIN_GAIN, SCALE_DF = 3.0, 6.0
 # A squared error counts as at most this many times its group's variance.
 MAX_SQUARE = 16.0
 
 
 def varying_slopes(group: Tensor, features: Tensor, blocks: Tensor, errors: Tensor, weight: Tensor) -> Tensor:
-    """The features (S,) on which the groups' slopes differ, by Lin's (1997) score test of each of the `blocks` (V,).
+    """The features (S,) on which the groups' slopes differ, best first, by Lin's (1997) score test of `blocks` (V,).
 
     The `group` (n,) of each row counts from 0. `features` (n, V) and `errors` (n, c) are centred within groups here.
     """
@@ -36,15 +37,17 @@ def varying_slopes(group: Tensor, features: Tensor, blocks: Tensor, errors: Tens
         return values - (by_group(weight[:, None] * values) / by_group(weight[:, None]).clamp_min(1e-30))[group]
 
     features, (distinct, block), score, variance = centred(features), blocks.unique(return_inverse=True), 0, 1e-30
+    # Centring takes this share of an error's variance.
+    lost = weight[:, None] / by_group(weight[:, None]).clamp_min(1e-30)[group]
     for column in centred(errors).T:
         products = (weight * column)[:, None] * features
-        squares = by_group(products.square())
-        score = score + (by_group(products).square() - squares).sum(0)
-        variance = variance + 2 * (squares.square() - by_group(products.pow(4))).sum(0).clamp_min(0)
+        squares = products.square() / (1 - lost).clamp_min(1e-6)
+        score = score + by_group(products).square().sum(0) - squares.sum(0)
+        variance = variance + 2 * (by_group(squares).square().sum(0) - squares.square().sum(0)).clamp_min(0)
     score, variance = (features.new_zeros(len(distinct)).index_add_(0, block, part) for part in (score, variance))
     score = (score / variance.sqrt())[block]
     order = score.argsort(descending=True, stable=True)
-    return order[score[order] > MIN_SCORE][: min(MAX_SLOPES, math.isqrt(SLOPE_PAIRS // (int(group.max()) + 1)))]
+    return order[score[order] > MIN_SCORE]
 
 
 def learn_variances(
@@ -93,8 +96,8 @@ def learn_variances(
 def group_scales(group: Tensor, squares: Tensor, size: int) -> tuple[float, Tensor, Tensor]:
     """The noise variances (size,) of the groups over their mean, shrunk to 1, from their rows' `squares` (n,).
 
-    Each variance has an inverse gamma prior, whose strength is the one that best predicts each square from the rest of
-    its `group` (n,). Returns the gain in nats over a common variance, the variances, and the rows that each rests on.
+    Each variance has an inverse gamma prior, the one that best predicts each square from the rest of its `group` (n,).
+    Returns the gain in nats over a common variance, the variances, and the rows that each rests on.
     """
     squares, rows = squares / squares.mean().clamp_min(1e-300), group.bincount(minlength=size).to(squares)
     totals = torch.zeros_like(rows).index_add_(0, group, squares)
@@ -103,6 +106,11 @@ def group_scales(group: Tensor, squares: Tensor, size: int) -> tuple[float, Tens
         variances = variances * (squares / variances).mean().clamp_min(1e-300) * (SCALE_DF - 2)
         return -float((variances.log() + (SCALE_DF + 1) * (squares / variances).log1p()).sum()) / 2
 
-    scores = [fit((prior + totals[group] - squares) / (prior + rows[group] - 1)) for prior in PRIOR_ROWS]
-    gain, prior = max(scores) - fit(torch.ones_like(squares)) - MIN_GAIN, PRIOR_ROWS[scores.index(max(scores))]
-    return gain, (prior + totals) / (prior + rows), prior + rows
+    scores = {
+        (count, centre): fit((count * centre + totals[group] - squares) / (count + rows[group] - 1))
+        for count, centre in product(PRIOR_ROWS, PRIOR_CENTRES)
+    }
+    (count, centre), score = max(scores.items(), key=lambda item: item[1])
+    # A group with no rows has the mean variance, and its first rows outweigh that as they would the prior.
+    variances = ((count * centre + totals) / (count + rows)).where(rows > 0, 1.0)
+    return score - fit(torch.ones_like(squares)) - MIN_GAIN, variances, (count + rows).where(rows > 0, count * centre)

@@ -4,7 +4,7 @@
               + scale · [rough² exp(-|s - t| / ℓ₁) + smooth² Matérn(|s - t| / ℓ₂)]
 
 ω is the frequency of a cycle that is too long for the rows to show, and δ its standard deviation. A trend may be a part
-of that cycle, so its size is at least in proportion to the slope. That damps a forecast's trend and widens its band.
+of that cycle, which damps its forecast and widens the band, unless the rows are too straight for that.
 Without a time, only the level is left.
 """
 
@@ -24,7 +24,6 @@ class LongCycle(NamedTuple):
 
     frequency: float = 2.0
     bandwidth: float = 1.2
-    steepness: float = 0.5  # its least standard deviation, over the slope's
 
 
 def kernel(logs: Tensor, first: Tensor, second: Tensor, scale: Tensor | float, cycle: Tensor) -> Tensor:
@@ -39,8 +38,7 @@ def kernel(logs: Tensor, first: Tensor, second: Tensor, scale: Tensor | float, c
     smooth = gap * (math.sqrt(3) * (-logs[5]).exp())
     line = variances[0] + variances[1] * (first - logs[6]) * (second - logs[6])
     if len(cycle):
-        size = (2 * logs[7]).exp() + variances[1] * (cycle[2] / cycle[0]) ** 2
-        line = line + size * torch.cos(cycle[0] * gap) * ((cycle[1] * gap).square() / -2).exp()
+        line = line + torch.cos(cycle[0] * gap) * (2 * logs[7] - (cycle[1] * gap).square() / 2).exp()
     return line + scale * (
         variances[2] * (gap * -(-logs[4]).exp()).exp() + variances[3] * (1 + smooth) * (-smooth).exp()
     )

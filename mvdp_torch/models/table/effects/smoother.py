@@ -1,5 +1,7 @@
 """The joint posterior of several terms, given more rows."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -36,13 +38,25 @@ class Smoother:
 
     def gram(self, values: Tensor) -> Tensor:
         """Xᵀ V⁻¹ X (c, c) of the `values` X (n, c), where V is the rows' covariance over the noise's."""
-        means, left = self._solve(values, earlier=False)
-        sums = (self.weight * values).T @ (values - sum(self._at_rows(means)))
-        # Subtracting the solver's residual keeps this positive definite even if the solver stopped early.
-        sums = sums - sum(mean.flatten(0, 1).T @ rest.flatten(0, 1) for mean, rest in zip(means, left, strict=False))
+        sums = self._products(values)
         # Where the effects dwarf the noise, rounding leaves small eigenvalues of either sign.
         eigenvalues, vectors = torch.linalg.eigh((sums + sums.T) / 2)
         return vectors * eigenvalues.abs() @ vectors.T + torch.diag(1e-9 * (self.weight * values.square()).sum(0))
+
+    def _products(self, values: Tensor) -> Tensor:
+        if len(self.terms) > 1 and self.terms[0].shared:
+            # The shared term has few unknowns. Taking them as more columns spares many steps of the solver.
+            prior, rest = self.terms[0].prior_root(self.placed[0].groups, self.noise), copy.copy(self)
+            for name in "terms", "placed", "filled", "covariances":
+                setattr(rest, name, getattr(self, name)[1:])
+            size, sums = prior.shape[2], rest._products(torch.cat([self.placed[0].at_rows(prior), values], 1))
+            scales, vectors = torch.linalg.eigh(sums[:size, :size])
+            half = (sums[size:, :size] @ vectors) * (1 + scales.abs()).rsqrt()
+            return sums[size:, size:] - half @ half.T
+        means, left = self._solve(values, earlier=False)
+        sums = (self.weight * values).T @ (values - sum(self._at_rows(means)))
+        # Subtracting the solver's residual keeps this positive definite even if the solver stopped early.
+        return sums - sum(mean.flatten(0, 1).T @ rest.flatten(0, 1) for mean, rest in zip(means, left, strict=False))
 
     def _solve(self, residuals: Tensor, earlier: bool) -> tuple[list[Tensor], list[Tensor]]:
         """The posterior means at the cells, and the residuals of the linear system."""
@@ -69,7 +83,8 @@ class Smoother:
                 for step, part, rows, old in zip(steps, left, self.placed, prior_part, strict=True)
             ]
             product = list(map(torch.add, self._at_cells(sum(self._at_rows(direction))), prior_part))  # type: ignore[arg-type]
-            length = size / _dot(direction, product).clamp_min(1e-300)
+            curvature = _dot(direction, product)
+            length = (size / curvature).where(curvature > 0, 0.0)
             means = [old + length * step for old, step in zip(means, direction, strict=True)]
             left = [old - length * step for old, step in zip(left, product, strict=True)]
         return means, left
@@ -80,12 +95,8 @@ class Smoother:
         def normal(*shape: int) -> Tensor:
             return torch.randn(*shape, residuals.shape[1], generator=generator, dtype=torch.float64).to(residuals)
 
-        priors = []
-        for term, rows in zip(self.terms, self.placed, strict=True):
-            covariance = term.covariance(rows.groups)
-            covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-8)
-            priors.append(torch.linalg.cholesky(covariance) @ normal(*rows.shape))
-        priors = self._at_rows(priors)
+        pairs = zip(self.terms, self.placed, strict=True)
+        priors = self._at_rows([term.prior_root(rows.groups, 1.0) @ normal(*rows.shape) for term, rows in pairs])
         noise = normal(len(residuals)) * (self.noise / self.weight).sqrt()
         return list(map(torch.add, priors, self(residuals - sum(priors) - noise)))
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from mvdp_torch.core.buffers import Sized
-from mvdp_torch.core.linalg import diagonal, invert_tril, log_det
+from mvdp_torch.core.linalg import cholesky, diagonal, invert_tril, log_det
 from mvdp_torch.core.tracing import is_transformed
 from mvdp_torch.models.table.effects.kernel import GROUP_PRIOR, SHARED_PRIOR, LongCycle, kernel
 
@@ -156,6 +156,12 @@ class Term(Sized):
         cells = self.kernel(first[..., None], second[:, None], self.scales[groups, None, None].double())
         return with_slopes(cells.expand(len(groups), -1, -1), self.slope_variances)
 
+    def prior_root(self, groups: Tensor, unit: Tensor | float) -> Tensor:
+        """The Cholesky factor (U, D, D) of the `covariance` over a `unit`. Empty cells may share a time, so get jitter."""
+        prior = self.covariance(groups) / unit
+        jitter = pad(torch.where(self.counts[groups] > 0, 1e-12, 1.0), (len(self.chosen), 0)).to(prior)
+        return cholesky(prior + torch.diag_embed(jitter * diagonal(prior)))
+
     # The posterior
 
     def rooted(self, groups: Tensor, sums: Tensor) -> tuple[Tensor, Tensor]:
@@ -186,9 +192,11 @@ class Term(Sized):
 
     def posterior_covariance(self, groups: Tensor, noise: Tensor) -> Tensor:
         """The posterior's (U, D, D), in units of the `noise` variance."""
-        prior = self.covariance(groups) / noise
-        half = self._whitened(groups, noise)[0] @ prior
-        return prior - half.mT @ half
+        # Subtracting from the prior would lose the digits where that dwarfs the noise.
+        tril = self.prior_root(groups, noise)
+        half = self.rooted(groups, self.sums[groups, :, :0].double())[0].mT @ tril
+        half = invert_tril(cholesky(half.mT @ half + torch.eye(half.shape[-1]).to(half))) @ tril.mT
+        return half.mT @ half
 
     def _all(self) -> Tensor:
         return torch.arange(len(self.keys), device=self.keys.device)
@@ -284,6 +292,15 @@ class Term(Sized):
 
     def forward(self, rows: Query, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """q at n rows: the means (n, c), the variances (n,), and how far a unit of weight there pulls the mean (n,)."""
+        if not self.shared or rows.time.requires_grad or torch.compiler.is_exporting() or is_transformed(rows.time):
+            return self._posterior_at(rows, noise)
+        # Rows often share their times, and the shared term's features depend on nothing else.
+        times, index = rows.time.unique(return_inverse=True)
+        first = index.new_zeros(len(times)).scatter_(0, index, torch.arange(len(index), device=index.device))
+        mean, variance, pull = self._posterior_at(Query._make(part[first] for part in rows), noise)
+        return mean[index], variance[index], pull[index]
+
+    def _posterior_at(self, rows: Query, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         group = self.find(rows.key)
         cells, filled, scale = self.times[group].double(), self.counts[group] > 0, self.scales[group].double()
         # A row that was absorbed went to its nearest cell.

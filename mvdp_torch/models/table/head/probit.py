@@ -129,7 +129,7 @@ class ProbitHead(Head):
             statistics = e_step(rows)
             gradient = statistics["gradient"] - precision @ (posterior.loc - origin)
             posterior.loc.add_(torch.linalg.solve(precision + statistics["curvature"], gradient))
-        posterior.raw_precision.copy_(raw_from_tril(cholesky(precision + statistics["gram"])))
+        posterior.raw_precision.copy_(raw_from_tril(cholesky(precision + statistics["curvature"])))
         self.num_rows.add_(rows.count)
 
     @torch.no_grad()

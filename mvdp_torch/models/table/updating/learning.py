@@ -61,7 +61,8 @@ def _in_time_order(model: Parts, rows: Rows) -> Rows:
     roles, stream = model.backbone.roles, model.stream
     if (column := roles.columns.time) is None:
         return rows
-    rows = rows.take(rows.x[:, column].argsort(stable=True))
+    # A model of format 3 has no fence, and keeps taking rows in the order given.
+    rows = rows.take(rows.x[:, column].argsort(stable=True)) if len(roles.fence) else rows
     times, (first, _, latest) = rows.x[:, column].double(), roles.span.tolist()
     # The latest stray counts too: a stream that goes on from there has only paused.
     batch = torch.cat([times, stream.stray.double()])

@@ -178,3 +178,8 @@ class OnlineRegression(Sized):
             loc=(1 + factor) * self.base_loc + locs[0] - factor * locs[1], weight=(1 + factor) * self.base_weight
         )
         linear.assign(root=invert_tril(tril).mT, count=count)
+        if not backbone.is_real:
+            # The probit weighs the lines and the rest apart, so it can come to rely on what drifts.
+            size = 1 + basis.in_features
+            lines = solve(cholesky(self._line_precision(size)), (gram[0, :size] @ linear.loc.double()))
+            linear.assign(lines=pad(lines, (0, 0, 0, len(basis.centres))))
