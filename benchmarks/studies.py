@@ -61,7 +61,8 @@ PREAMBLE = f"""
 Rows are dealt at random into {FOLDS} folds, of which a larger table tests fewer. In a dirty table, {DIRTY_SHARE:.0%} of
 the training targets are multiplied by 0.1, 10 or 100. The kind "new" deals out whole groups, "known" tests each
 group's last quarter, and "later" the last quarter in time. A "panel" is split as "known", and its groups differ in
-slope, season or noise; the seasonal naive forecast is a group's value in the latest season. Scores are pooled, in standard deviations of the target. The
+slope, season or noise; the seasonal naive forecast is a group's value in the latest season.
+Scores are pooled, in standard deviations of the target. The
 peers' columns give their CRPS. The linear model is Bayesian ridge regression, or with groups GPBoost's mixed model,
 with a level and a slope in time for each. CatBoost has its defaults, and the
 quantiles of its errors on a fifth of the rows, from a second fit that is not timed."""

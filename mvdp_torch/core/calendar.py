@@ -30,8 +30,8 @@ def month_place(seconds: np.ndarray) -> MonthPlace:
     days = (np.nan_to_num(seconds) // DAY).astype(np.int64)
     months = days.astype("M8[D]").astype("M8[M]")
     first, following = (month.astype("M8[D]").astype(np.int64) for month in (months, months + 1))
-    parts = months.astype(np.int64) % 12, days - first + 1, following - days - 1
-    return MonthPlace(*(part + 0 * seconds for part in parts), (seconds / DAY - first) / (following - first))
+    month, day, left = np.stack([months.astype(np.int64) % 12, days - first + 1, following - days - 1]) + 0 * seconds
+    return MonthPlace(month, day, left, (seconds / DAY - first) / (following - first))
 
 
 def is_monthly(seconds: np.ndarray) -> bool:

@@ -49,6 +49,7 @@ class _GaussianMixtureOptions:
     learn_prior: bool = True
     infer_components: bool = True
     input_prior: Mapping[str, Any] | None = None
+    memory: float | None = None
 
 
 @parameters
@@ -331,6 +332,14 @@ class DPGMMDensity(_GaussianMixtureOptions, DensityMixin, Estimator):
         with self._refitting():
             X = self._check_x(X, reset=True)
             return self._train(self._build(), X, None, sample_weight)
+
+    @available_if(lambda self: self.optimizer not in SAMPLERS)
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Learn from more rows, as `mv.DPGMM.partial_fit` does. The first call fits."""
+        if not hasattr(self, "model_"):
+            return self.fit(X, sample_weight=sample_weight)
+        self.model_.partial_fit(self._query(X), sample_weight=sample_weight)
+        return self
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Each row's log density (n,)."""

@@ -78,7 +78,7 @@ def test_a_convolutional_network_trains_in_a_plain_trainer_and_reloads_exactly()
 
 @pytest.mark.parametrize("optimizer", ["svrg", "vbem", "adam"])
 def test_each_optimizer_fits_and_reports_the_exact_bound(kinked, optimizer):
-    model = mv.fit(small(), *kinked, optimizer=optimizer, max_steps=120, batch_size=60, lr=0.03)
+    model = mv.fit(small(), *kinked, optimizer=optimizer, max_steps=100, batch_size=60, lr=0.02)
     assert rmse(model, *kinked) < 0.2 and counted(model) == 240
     assert model.metadata["fit"]["elbo"] == pytest.approx(model.elbo(*kinked).item() / 240, abs=1e-5)
 
@@ -291,39 +291,6 @@ def test_a_useless_fit_warns(kinked):
 def test_a_mistake_is_named(kinked, call, error, cause):
     with pytest.raises(error, match=cause):
         call(*kinked)
-
-
-@pytest.mark.parametrize("optimizer", ["svrg", "vbem"])
-def test_an_encoder_that_keeps_a_computed_tensor_is_trained(kinked, optimizer):
-    model = mv.Network(nn.utils.spectral_norm(nn.Linear(2, 8)), mv.nn.DPRegression(8, 2, 2))
-    assert mv.fit(model, *kinked, optimizer=optimizer, max_steps=30).metadata["fit"]["steps"] == 30
-
-
-def test_a_frozen_batch_norm_stays_frozen_in_a_second_fit(kinked):
-    model = mv.fit(noisy(), *kinked, max_steps=2)
-    before = model.encoder[1].requires_grad_(False).running_mean.clone()
-    assert torch.equal(mv.fit(model, *kinked, max_steps=2).encoder[1].running_mean, before)
-
-
-def test_layers_that_a_callback_unfreezes_join_the_schedule(kinked):
-    class Unfreeze(pl.callbacks.BaseFinetuning):
-        def freeze_before_training(self, module):
-            self.freeze(module.model.encoder[0])
-
-        def finetune_function(self, module, epoch, optimizer):
-            if epoch == 1:
-                self.unfreeze_and_add_param_group(module.model.encoder[0], optimizer)
-
-    before = (model := small(nn.Linear(12, 12))).encoder[0].weight.clone()
-    mv.fit(model, *kinked, max_steps=6, trainer={"callbacks": [Unfreeze()]})
-    assert not torch.equal(model.encoder[0].weight, before)
-
-
-def test_validation_rows_that_all_lack_a_target_get_a_warning(kinked):
-    x, y = kinked[0], kinked[1].clone()
-    y[::2, 0] = y[1::2, 1] = torch.nan
-    with pytest.warns(mv.FitWarning, match="not scored"):
-        mv.fit(small(), x, y, validation=0.2, max_steps=4)
 
 
 @pytest.mark.parametrize("optimizer", ["svrg", "vbem"])

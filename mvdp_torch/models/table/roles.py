@@ -160,7 +160,7 @@ class RoleColumns(Sized):
     def place(self, x: Tensor) -> Place:
         keys, features = x[:, list(self.columns.groups)].double(), self.slopes(self.inputs(x))
         if self.columns.time is None:
-            return Place(keys, *[torch.zeros_like(x[:, 0], dtype=torch.float64)] * 2, features)
+            return Place(keys, zeros := torch.zeros_like(x[:, 0], dtype=torch.float64), zeros, features)
         first, last, latest = self.span.double()
         unit = (last - first).where(last > first, math.inf)
         time = ((x[:, self.columns.time].double() - first) / unit).nan_to_num(0.5)

@@ -120,15 +120,15 @@ class MixedModel:
         observed, linearisation = self.latent.observed, self.model.linearisation
         for steps_left in reversed(range(1 if observed.is_normal else NEWTON_STEPS)):
             each = self.effects.each(self.z, self.weight, self.count)
-            self.fixed = self.features @ torch.stack([self._step(*one, learn=not steps_left) for one in each], 1)
+            self.fixed = self.features @ torch.stack([self._step(not steps_left, *one) for one in each], 1)
             mean = self.fixed + self.effects(self.place).mean if self.effects else self.fixed
             linearisation.assign(noise=self.effects.noise)
             if observed.exposure is not None and not steps_left:
                 linearisation.assign(overdispersion=observed.likeliest_overdispersion(mean, self.latent.weight))
             self._take_e_step(mean)
 
-    def _step(self, effects: TargetEffects, z: Tensor, weight: Tensor, count: Tensor, learn: bool) -> Tensor:
-        """Fit one target's coefficients (F,), and condition its `effects`."""
+    def _step(self, learn: bool, effects: TargetEffects, z: Tensor, weight: Tensor, count: Tensor) -> Tensor:
+        """Fit one target's coefficients (F,), and condition its `effects`. With `learn`, their variances too."""
         used = weight[:, 0] > 0
         features, place, z, weight, count = (
             self.features[used],

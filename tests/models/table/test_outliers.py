@@ -142,9 +142,3 @@ def test_rows_that_agree_with_an_error_to_seven_digits_are_kept(rng):
     x = rng.integers(0, 3, (150, 1)) * 1.0
     y = 1.7e9 + x[:, 0] + 0.1 * rng.normal(size=150) + 25 * (np.arange(150) == 5)
     assert mv.fit(mv.TableModel(1, 1, support="real"), x, y).metadata["fit"]["outliers"] == 1
-
-
-def test_rows_that_agree_with_an_error_to_seven_digits_are_kept(rng):
-    x = rng.integers(0, 3, (150, 1)) * 1.0
-    y = 1.7e9 + x[:, 0] + 0.1 * rng.normal(size=150) + 25 * (np.arange(150) == 5)
-    assert mv.fit(mv.TableModel(1, 1, support="real"), x, y).metadata["fit"]["outliers"] == 1

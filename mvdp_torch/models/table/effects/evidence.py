@@ -36,7 +36,8 @@ def varying_slopes(group: Tensor, features: Tensor, blocks: Tensor, errors: Tens
     def centred(values: Tensor) -> Tensor:
         return values - (by_group(weight[:, None] * values) / by_group(weight[:, None]).clamp_min(1e-30))[group]
 
-    features, (distinct, block), score, variance = centred(features), blocks.unique(return_inverse=True), 0, 1e-30
+    features, (distinct, block) = centred(features), blocks.unique(return_inverse=True)
+    score, variance = torch.zeros_like(features[0]), torch.full_like(features[0], 1e-30)
     # Centring takes this share of an error's variance.
     lost = weight[:, None] / by_group(weight[:, None]).clamp_min(1e-30)[group]
     for column in centred(errors).T:

@@ -116,7 +116,8 @@ class Term(Sized):
         self.assign(logs=torch.tensor(prior[: int(not self.shared)] if cycle is None else prior, dtype=torch.float64))
         self.assign(cycle=torch.tensor(cycle or [], dtype=torch.float64))
         self.assign(keys=torch.tensor([-math.inf]), scales=torch.ones(1), scale_rows=torch.tensor([math.inf]))
-        self.choose_slopes(*[torch.zeros(0, dtype=torch.long)] * 2, columns)
+        none = torch.zeros(0, dtype=torch.long)
+        self.choose_slopes(none, none, columns)
 
     def choose_slopes(self, chosen: Tensor, blocks: Tensor, columns: int) -> None:
         """Give each group slopes on the `chosen` features (S,) of these `blocks` (S,). All else starts afresh."""
@@ -154,10 +155,11 @@ class Term(Sized):
         """The prior's (U, ·, ·) for the `groups` (U,): between their slopes and their cells, or other times (k,)."""
         first, second = (self.times[groups].double() if times is None else times[None] for times in (first, second))
         cells = self.kernel(first[..., None], second[:, None], self.scales[groups, None, None].double())
-        return with_slopes(cells.expand(len(groups), -1, -1), self.slope_variances)
+        return with_slopes(cells.expand(groups.shape[0], -1, -1), self.slope_variances)
 
     def prior_root(self, groups: Tensor, unit: Tensor | float) -> Tensor:
-        """The Cholesky factor (U, D, D) of the `covariance` over a `unit`. Empty cells may share a time, so get jitter."""
+        """The Cholesky factor (U, D, D) of the `covariance` over a `unit`."""
+        # Empty cells may share a time.
         prior = self.covariance(groups) / unit
         jitter = pad(torch.where(self.counts[groups] > 0, 1e-12, 1.0), (len(self.chosen), 0)).to(prior)
         return cholesky(prior + torch.diag_embed(jitter * diagonal(prior)))
