@@ -20,6 +20,7 @@ def run(tmp_path, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_a_mixture_head_beats_one_line(run):
     table = run("encoder_head", "--rows=800", "--steps=200")
     assert table["DPRegression"][0] < table["BayesianLinear"][0] - 0.1

@@ -52,6 +52,7 @@ def interrupted(work, line):
 
 
 @pytest.mark.parametrize(("method", "stride"), [("compiled", 23), ("exact", 4001)])
+@pytest.mark.slow
 def test_an_interrupt_at_any_line_leaves_a_whole_step(method, stride, monkeypatch, tmp_path):
     for module in journal, detector_module:
         monkeypatch.setattr(module, "SNAPSHOT_STEPS", 12)

@@ -82,6 +82,7 @@ def test_an_update_follows_a_change_once_and_a_bad_file_changes_nothing(capsys):
 
 
 @pytest.mark.parametrize("data", [["data.split=group"], ["data=stream", "data.test_size=20"]], ids=str)
+@pytest.mark.slow
 def test_whole_groups_are_held_out_on_request_and_a_stream_takes_the_roles(data, capsys, no_figures):
     assert train.main([*data, "data.path=old.csv", "data.targets=sales", *ROLES, "report=false", "run_dir=other"]) == 0
     whole = len(data) == 1

@@ -100,6 +100,7 @@ def test_a_row_s_prediction_is_the_same_alone_in_another_order_and_after_picklin
 
 @pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")
 @pytest.mark.parametrize("kind", [DPGLMRegressor, DPLatentFactorRegressor, DPProbitClassifier])
+@pytest.mark.slow
 def test_a_blend_passes_the_most_telling_of_scikit_learn_s_checks(kind):
     checks = [
         pair for pair in estimator_checks_generator(kind(random_state=0)) if pair[1].func.__name__ in TELLING_CHECKS

@@ -68,6 +68,7 @@ def small_chunks(monkeypatch):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_a_mean_is_transformed_exported_and_made_float32(name, small_chunks):
     network = Mean(fitted(name))
     check_transforms(network)

@@ -58,6 +58,7 @@ def test_the_loss_has_the_right_gradient_in_the_features(kind):
 
 @each_head
 @pytest.mark.parametrize("beta", [0, 0.3])
+@pytest.mark.slow
 def test_closed_form_steps_end_where_the_loss_s_gradient_vanishes(kind, beta):
     head, x, y = problem(kind, 60, beta=beta)
     optimizer, losses = VBEM(head.posterior), []

@@ -79,6 +79,7 @@ def test_a_run_on_text_columns_predicts_what_it_did(path, tmp_path):
 
 
 @stored("*/run")
+@pytest.mark.slow
 def test_a_saved_config_runs_again(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(path / "table.csv", tmp_path)

@@ -26,6 +26,7 @@ class Bounds(Callback):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_every_optimizer_converges_to_a_good_fit(kinked, options):
     x, y = kinked
     bounds = Bounds()

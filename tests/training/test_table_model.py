@@ -90,12 +90,14 @@ def test_the_head_s_optimizers_agree(kinked, options):
 
 
 @pytest.mark.parametrize("warm_start", [True, False])
+@pytest.mark.slow
 def test_a_second_fit_follows_its_own_rows(kinked, warm_start):
     x, y = kinked
     model = mv.fit(mv.fit(default(), x[:100], y[:100]), x[100:200], 1 - y[100:200], warm_start=warm_start)
     assert rmse(model, x[200:], 1 - y[200:]) < 0.2
 
 
+@pytest.mark.slow
 def test_a_stream_reaches_the_encoder_in_bounded_blocks(monkeypatch, generator):
     x = torch.randn(3000, 2, generator=generator).double()
     y = x.abs() + 0.1 * torch.randn(3000, 2, generator=generator)
@@ -119,7 +121,8 @@ def test_a_loader_s_weights_are_honoured(kinked):
     assert rmse(module, x, y) < 0.13
 
 
-@pytest.mark.parametrize("split", [pytest.param("time", marks=pytest.mark.slow), "group"])
+@pytest.mark.parametrize("split", ["time", "group"])
+@pytest.mark.slow
 def test_a_censored_fit_with_groups_is_validated_on_the_rows_asked_for_and_resumes_exactly(kinked, split):
     steps = torch.arange(240.0)
     x, y = torch.column_stack([kinked[0], steps % 12, steps // 12]), kinked[1][:, 1] + 3 * (steps % 12).sin()

@@ -1,6 +1,6 @@
 """The default model, as users see it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -141,7 +141,7 @@ class TableModel(Trainable):
         """The predictive given x (..., in_features), in the user's units."""
         if not len(self.backbone.importance):
             raise InputError("The model cannot predict until it is fitted; give it to mv.fit or a VariationalModule.")
-        x = as_columns(self.as_features(x), "x", self.in_features, self._x_like, allow_missing=True)
+        x = self._checked(as_columns, self.as_features(x))
         rows = self.compression(x).reshape(-1, self.in_features)
         summary = self.summarise(rows)
         if self.warp.is_bounded and summary.novelty is not None:
@@ -215,11 +215,6 @@ class TableModel(Trainable):
     def _like(self) -> Tensor:
         """A tensor with the model's dtype and device."""
         return self.backbone.inputs.loc
-
-    @property
-    def _x_like(self) -> Tensor:
-        """The same for x, which stays in float64 if it holds groups' keys."""
-        return self._like.double() if self.roles.groups else self._like
 
     @property
     def initialized(self) -> Tensor:
@@ -297,8 +292,16 @@ class TableModel(Trainable):
         is_real = config.get("task", "regression") == "regression"
         return AllowedGaps(inputs=is_real, targets=is_real)
 
+    def _checked(self, check: Callable[..., Tensor], features: Any) -> Tensor:
+        """The `features` as a tensor, which is in float64 if it holds groups' keys."""
+        if not self.roles.groups:
+            return check(features, "x", self.in_features, self._like, allow_missing=True)
+        x = check(features, "x", self.in_features, self._like.double(), allow_missing=True)
+        is_rounded = str(getattr(features, "dtype", "")).endswith("float32") and self.effects
+        return self.effects.with_exact_keys(x, self.backbone.roles.columns.groups) if is_rounded else x
+
     def _matrix(self, features: Any) -> Tensor:
-        return as_matrix(features, "x", self.in_features, self._x_like, allow_missing=True)
+        return self._checked(as_matrix, features)
 
     def as_targets(self, y: Any) -> Tensor:
         return as_matrix(y, "y", len(self.default_target_names()), self._like, allow_missing=True)

@@ -40,6 +40,7 @@ def test_variance_steps_reach_the_conditional_found_by_quadrature():
 
 @pytest.mark.parametrize(("task", "missing"), [("regression", True), ("multiclass", False), ("multilabel", False)])
 @torch.no_grad()
+@pytest.mark.slow
 def test_the_sampler_keeps_the_prior_when_the_data_are_redrawn(task, missing):
     """Geweke (2004): alternating a sweep with fresh data leaves the prior as the parameters' distribution."""
     x, y = simulate(task, 30, 2, 0)
@@ -77,6 +78,7 @@ def test_the_sampler_keeps_the_prior_when_the_data_are_redrawn(task, missing):
 
 @pytest.mark.parametrize(("task", "missing"), [("regression", 0.1), ("multiclass", 0), ("multilabel", 0)])
 @torch.no_grad()
+@pytest.mark.slow
 def test_predictions_agree_with_the_variational_fit(task, missing):
     x, y = simulate(task, 300, 6, missing)
     model = mv.fit(DPLatentFactor(6, 2, task, num_factors=2, truncation=4), x[:200], y[:200], max_epochs=25)

@@ -42,6 +42,7 @@ def test_a_new_region_is_learned_and_the_old_one_kept(start, height, small_memor
     assert model(new[0]).stddev.median() < 0.2
 
 
+@pytest.mark.slow
 def test_a_stream_from_scratch_is_close_to_a_batch_fit_in_constant_memory(small_memory):
     x, y = (torch.cat(parts) for parts in zip(wave(400), wave(400, 7, seed=1), strict=True))
     x_new, y_new = (torch.cat(parts) for parts in zip(wave(300, seed=2), wave(300, 7, seed=3), strict=True))

@@ -21,12 +21,14 @@ def loss(estimator, train, test):
 
 
 @pytest.mark.parametrize("blend", [True, False])
+@pytest.mark.slow
 def test_a_rare_class_is_predicted(blend):
     data = table(1000, 5, lambda x: 1.5 * x[:, 0] + x[:, 1] - 5)
     assert loss(DPProbitClassifier(blend=blend, random_state=0), *data) < 1.1 * loss(LogisticRegression(), *data)
 
 
 @pytest.mark.parametrize("kind", [DPProbitClassifier, DPLatentFactorClassifier])
+@pytest.mark.slow
 def test_an_interaction_among_useless_columns_is_found_and_stored(kind, tmp_path):
     train, test = table(600, 12, lambda x: 4 * x[:, 3] * x[:, 7])
     estimator = kind(random_state=0)
@@ -70,6 +72,7 @@ def test_noisy_labels_of_few_rows_are_not_memorised():
     assert log_loss(train[1], estimator.predict_proba(train[0])) > 0.2
 
 
+@pytest.mark.slow
 def test_a_hundred_classes_share_the_head_s_few_coefficients():
     rng = np.random.default_rng(0)
     y = np.arange(900) % 100

@@ -48,6 +48,7 @@ def test_a_slope_is_followed_at_the_pace_that_the_rows_show(fall, limit):
 
 
 @pytest.mark.parametrize("kind", ["calm", "turning", "flipped"])
+@pytest.mark.slow
 def test_a_classifier_learns_a_stream(kind):
     rng, share = np.random.default_rng(0), np.arange(3000) / 3000
     x, angle = rng.normal(size=(3000, 2)), {"calm": 0, "turning": 1.5 * share, "flipped": np.pi * (share >= 0.4)}[kind]

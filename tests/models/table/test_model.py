@@ -32,6 +32,7 @@ def rmse(model, x, y):
     return float(np.sqrt(np.mean((model.predict(x) - y) ** 2)))
 
 
+@pytest.mark.slow
 def test_useless_columns_are_closed(trained, rng):
     x = rng.uniform(-2, 2, (1000, 20))
     y = 2 * np.cos(2 * x[:, 3]) + x[:, 7] ** 2 + 0.3 * rng.normal(size=1000)
@@ -43,6 +44,7 @@ def test_useless_columns_are_closed(trained, rng):
 
 
 @pytest.mark.parametrize(("rows", "columns", "useful"), [(100, 150, 4), (150, 60, 60)])
+@pytest.mark.slow
 def test_a_table_of_many_columns_and_few_rows_is_not_memorised(trained, rng, rows, columns, useful):
     x = rng.normal(size=(rows + 500, columns))
     y = x[:, :useful].sum(1) + rng.normal(size=len(x))
@@ -51,6 +53,7 @@ def test_a_table_of_many_columns_and_few_rows_is_not_memorised(trained, rng, row
     assert rmse(model, x[rows:], y[rows:]) < 1.45 and np.mean((low < y[rows:]) & (y[rows:] < high)) > 0.82
 
 
+@pytest.mark.slow
 def test_each_of_a_hundred_levels_has_its_own_slope(trained, rng):
     level, x = rng.integers(100, size=2500), rng.normal(size=2500)
     frame, y = (
@@ -105,6 +108,7 @@ def test_two_modes_and_a_changing_spread(trained, rng):
     assert at_mode[0] > 2 * at_mode[1] > 1 and between.max() < 0.05
 
 
+@pytest.mark.slow
 def test_correlated_targets_with_gaps_in_both_x_and_y(trained, rng):
     x, noise = rng.normal(size=(700, 3)), 0.3 * rng.normal(size=(700, 1))
     y = np.c_[np.abs(x[:, 0]) - 1, x[:, 1]] + noise + 0.05 * rng.normal(size=(700, 2))
@@ -117,6 +121,7 @@ def test_correlated_targets_with_gaps_in_both_x_and_y(trained, rng):
     assert unknown > 2 * known
 
 
+@pytest.mark.slow
 def test_weights_decide_between_two_rules_and_far_rows_are_uncertain(trained, rng):
     x, first = rng.normal(size=(400, 2)), np.arange(400) % 2 == 0
     y = np.where(first, 1, -1) * x[:, 0] + 0.1 * rng.normal(size=400)

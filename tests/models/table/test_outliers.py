@@ -79,6 +79,7 @@ def test_a_dirty_cell_leaves_its_row_s_other_target_in_use(rng):
     assert model(x[3]).mean[0] < 300
 
 
+@pytest.mark.slow
 def test_claims_keep_their_total_and_their_99_percent_quantile(rng):
     x = rng.normal(size=(21_500, 2))
     y = np.exp(7 + 0.5 * x[:, 0] + 1.2 * rng.normal(size=len(x)))

@@ -99,6 +99,7 @@ def test_the_turn_of_the_month_is_forecast(rng):
     assert rms(model.predict(x[later]) - mean[later]) < 25
 
 
+@pytest.mark.slow
 def test_a_rise_that_is_part_of_a_year_is_not_carried_on(rng):
     x, errors, covered = pd.DataFrame({"date": pd.date_range("2023-01-01", periods=360)}), [], []
     for phase in 0.6, 0.75, 0.9:

@@ -122,6 +122,7 @@ def test_the_settings_reach_the_parts_and_an_idle_one_gets_a_note(caplog):
     assert "lr has no effect" in caplog.text
 
 
+@pytest.mark.slow
 def test_sales_that_stop_at_the_stock_give_the_demand():
     rng, ratios = np.random.default_rng(3), []
     for _ in range(3):

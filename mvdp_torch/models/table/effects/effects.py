@@ -1,7 +1,7 @@
 """The terms together: conditioning them on residuals, learning their priors, and what they say of a row."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -279,6 +279,14 @@ class Effects(nn.ModuleList):
     def between_rows(self, place: Place) -> Tensor:
         """The covariance (o or 1, n, n) of the terms' sum between n rows, over the common noise's variance."""
         return torch.stack([one.between_rows(place) for one in self])
+
+    def with_exact_keys(self, x: Tensor, columns: Sequence[int]) -> Tensor:
+        """x (..., d) that came in float32, with the known keys that round to those in its group `columns`."""
+        for term, column in zip(next(iter(self)).terms[1:], columns, strict=True):
+            rounded, key = term.keys.float().double(), x[..., column].detach().contiguous()
+            index = torch.searchsorted(rounded, key).clamp_max(len(rounded) - 1)
+            x = x.select_scatter(term.keys[index].where(rounded[index] == key, key), -1, column)
+        return x
 
     def term_means(self, place: Place) -> Tensor:
         """Each term's means (n, o, 1 + groups), which are 0 for a time that is not there."""
