@@ -13,7 +13,7 @@ from mvdp_torch.errors import InputError
 SUITES = (
     *("dpglm", "speed", "matrix_dp", "vsugs", "changepoints", "detector_speed", "classification", "scale", "peers"),
     *("growth", "tables", "uci", "classes", "studies", "drift", "survival", "thompson", "explain", "alerts"),
-    "layers",
+    *("layers", "prediction"),
 )
 WITH_SETS = ("tables", "uci", "classes", "studies", "layers")
 

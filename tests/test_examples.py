@@ -37,3 +37,9 @@ def test_a_mixture_reaches_targets_that_a_gaussian_misses(run):
 def test_thompson_sampling_falls_less_short_than_random_choice(run):
     table = run("thompson", "--rounds=3")
     assert table["Thompson sampling"][0] < 0.7 * table["random choice"][0]
+
+
+@pytest.mark.slow
+def test_a_planner_swings_the_pendulum_up_and_follows_the_weak_motor(run):
+    miss, before, last = run("control", "--rows=1000", "--steps=170")["TableModel"]
+    assert miss < 0.05 and last < 2 * before

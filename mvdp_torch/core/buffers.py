@@ -13,6 +13,12 @@ class ResizableBuffers(nn.Module):
 
     # Whether the state being loaded is the whole model's. If so, having no entries in it empties this module.
     loading_whole = False
+    device = torch.device("cpu")
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Noted because there may be no tensor yet to show where a loaded state belongs.
+        self.device = fn(torch.empty(0, device=self.device)).device
+        return super()._apply(fn, recurse)
 
     @property
     def _tensors(self) -> dict[str, Any]:
@@ -37,7 +43,7 @@ class ResizableBuffers(nn.Module):
     ) -> None:
         found = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
         if found or self.loading_whole:
-            self.replace(found)
+            self.replace({name: value.to(self.device) for name, value in found.items()})
         else:
             missing += [prefix + name for name in self._tensors]
         self.loading_whole = False

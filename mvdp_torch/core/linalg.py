@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from mvdp_torch.errors import FitWarning, NumericalError
 LOG_2PI = math.log(2 * math.pi)
 # The largest triangular matrix whose inverse an exported program writes out step by step.
 MAX_SPELLED_OUT = 64
+MIN_BLOCKED_ROWS, BLOCKS = 64, 4
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -38,6 +40,15 @@ def cholesky(matrix: Tensor) -> Tensor:
 def log_det(tril: Tensor) -> Tensor:
     """log |L Lᵀ| for lower factors (..., n, n)."""
     return 2 * diagonal(tril).log().sum(-1)
+
+
+def squared_row_norms(rows: Tensor, upper: Tensor) -> Tensor:
+    """|rᵀU|² (..., n) of `rows` (n, F), for upper triangular U (..., F, F). Many rows skip most of its zeros."""
+    if torch.compiler.is_compiling() or len(rows) < MIN_BLOCKED_ROWS:
+        return (rows @ upper).square().sum(-1)
+    ends = [rows.shape[1] * block // BLOCKS for block in range(BLOCKS + 1)]
+    blocks = (rows[:, :stop] @ upper[..., :stop, start:stop] for start, stop in pairwise(ends))
+    return torch.stack([torch.linalg.vector_norm(block, dim=-1) for block in blocks]).square().sum(0)
 
 
 def invert_tril(tril: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Predicting under `torch.func` and `torch.export`, where a tensor's values may not be there to read."""
+"""Predicting under `torch.func`, `torch.compile` and `torch.export`, where a tensor's values may not be there to read."""
 
 from collections.abc import Callable, Sequence
 
@@ -9,7 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 def holds(condition: Tensor, otherwise: bool) -> bool:
     """Whether the one-element `condition` is true, or `otherwise` if it cannot be read."""
-    if torch.compiler.is_exporting():
+    if torch.compiler.is_compiling():
         return otherwise
     try:
         return bool(condition)
@@ -18,7 +18,11 @@ def holds(condition: Tensor, otherwise: bool) -> bool:
 
 
 def has_gaps(values: Tensor) -> bool:
-    """Whether `values` are seen to hold NaN."""
+    """Whether `values` are seen to hold NaN. A compiled graph cannot branch on that, so it refuses them."""
+    if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+        torch._assert_async(
+            ~values.isnan().any(), "A compiled call cannot integrate out NaN; call the model uncompiled."
+        )
     return holds(values.detach().sum().isnan(), False)
 
 
@@ -47,12 +51,12 @@ def softplus(values: Tensor, beta: float, threshold: float) -> Tensor:
 
 
 def row_chunks(rows: Tensor, size: int) -> Sequence[Tensor]:
-    """An exported program takes any number of rows, and so takes them whole."""
-    return [rows] if torch.compiler.is_exporting() else rows.split(size)
+    """A compiled or exported program takes any number of rows, and so takes them whole."""
+    return [rows] if torch.compiler.is_compiling() else rows.split(size)
 
 
 def recomputed(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     """`function(*tensors)`, whose intermediates are not kept for the backward pass, where torch allows that."""
-    if not torch.is_grad_enabled() or is_transformed(*tensors):
+    if not torch.is_grad_enabled() or torch.compiler.is_compiling() or is_transformed(*tensors):
         return function(*tensors)
     return checkpoint(function, *tensors, use_reentrant=False, preserve_rng_state=False)

@@ -28,6 +28,8 @@ def broadcast_shape(what: str, *shapes: Sequence[int]) -> torch.Size:
 def as_tensor_like(value: Any, like: Tensor) -> Tensor:
     if isinstance(value, Tensor):
         return value if value.dtype == like.dtype and value.device == like.device else value.to(like)
+    if isinstance(value, float):
+        return like.new_tensor(value)
     try:
         array = np.array(value, dtype=np.float64, order="C")  # torch refuses reversed and read-only arrays.
     except (TypeError, ValueError):

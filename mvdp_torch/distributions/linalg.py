@@ -18,7 +18,7 @@ def squared_mahalanobis(scale_tril: Tensor, residual: Tensor) -> Tensor:
     own = [dim for dim, count in enumerate(factors) if count != 1]
     shared = [dim for dim, count in enumerate(factors) if count == 1]
     order = own + shared
-    rows = residual.permute(*order, -1).reshape(math.prod(factors), math.prod(batch[dim] for dim in shared), size)
+    rows = residual.permute(*order, -1).reshape(math.prod(factors), math.prod([batch[dim] for dim in shared]), size)
     whitened = torch.linalg.solve_triangular(scale_tril.reshape(-1, size, size), rows.mT, upper=False)
     distance = whitened.square().sum(-2).reshape([batch[dim] for dim in order])
     return distance.permute([order.index(dim) for dim in range(len(batch))])

@@ -13,7 +13,7 @@ from torch.autograd.function import once_differentiable
 
 from mvdp_torch.core.tracing import is_transformed
 from mvdp_torch.distributions.quantile_solver import Components, solve_quantiles
-from mvdp_torch.distributions.student_t import StudentTCdf, batch_first, cdf_values, log_density, log_normaliser
+from mvdp_torch.distributions.student_t import batch_first, cdf_values, log_density, log_normaliser, student_t_cdf
 
 _BLOCK = 2**16  # Entries times components.
 _NEGLIGIBLE = 1e-11  # The weight that may be skipped, as a share of the probability sought.
@@ -32,7 +32,7 @@ class Marginals(NamedTuple):
 
 def marginal_cdf(x: Tensor, *parameters: Tensor) -> Tensor:
     """The cdf at x, for the fields of `Marginals`."""
-    if not is_transformed(x, *parameters):
+    if not (torch.compiler.is_compiling() or is_transformed(x, *parameters)):
         return MarginalCdf.apply(x, *parameters)
     finite = x.isfinite()
     return torch.where(finite, _plain_cdf(x.where(finite, 0.0), Marginals(*parameters), torch.ones_like(x)), x > 0)
@@ -40,13 +40,27 @@ def marginal_cdf(x: Tensor, *parameters: Tensor) -> Tensor:
 
 def marginal_quantile(p: Tensor, *parameters: Tensor) -> Tensor:
     """The quantile at p, for the fields of `Marginals`."""
-    if not is_transformed(p, *parameters):
+    if torch.compiler.is_compiling():
+        x = _quantile_operator(p.detach(), [part.detach() for part in parameters])
+        if not torch.is_grad_enabled():
+            return x
+    elif is_transformed(p, *parameters):
+        x = _Solution.apply(*(part.detach() for part in (p, *parameters)))
+    else:
         return MarginalQuantile.apply(p, *parameters)
     # A Newton step of length 0 from the solution has the solution's first derivatives.
-    marginals, x = Marginals(*parameters), _Solution.apply(*(part.detach() for part in (p, *parameters)))
-    point = x.where(x.isfinite(), 0.0)
+    marginals, point = Marginals(*parameters), x.where(x.isfinite(), 0.0)
     gap = p - _plain_cdf(point, marginals, torch.where(p > 0.5, -1.0, 1.0).to(p))
     return x + x.isfinite() * (gap - gap.detach()) / _density(point, marginals).detach().clamp_min(1e-300)
+
+
+@torch.library.custom_op("mvdp_torch::marginal_quantile", mutates_args=())
+def _quantile_operator(p: Tensor, parameters: list[Tensor]) -> Tensor:
+    """`MarginalQuantile`'s value alone, which a compiler calls without tracing the solver's loop."""
+    return _solve(p, Marginals(*parameters))
+
+
+_quantile_operator.register_fake(lambda p, parameters: p.new_empty(p.shape))
 
 
 class _Solution(torch.autograd.Function):
@@ -125,7 +139,7 @@ def _density(x: Tensor, marginals: Marginals) -> Tensor:
 def _plain_cdf(x: Tensor, marginals: Marginals, sign: Tensor) -> Tensor:
     """From every component. Where `sign` is -1 it is the cdf less 1, which is precise on the right."""
     t = _standardise(x, marginals)[0] * sign.unsqueeze(-2)
-    tails = StudentTCdf.apply(t, marginals.df.unsqueeze(-1).expand_as(t))
+    tails = student_t_cdf(t, marginals.df.unsqueeze(-1).expand_as(t))
     return sign * (marginals.weight.unsqueeze(-1) * tails).sum(-2)
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from mvdp_torch.distributions.student_t_mixture import StudentTMixture
+from mvdp_torch.distributions.student_t_mixture import Spread, StudentTMixture
 from mvdp_torch.distributions.totals import Totals
 from mvdp_torch.distributions.warped_mixture import WarpedMixture
 
@@ -20,9 +20,12 @@ def reshaped(part: Any, batch: torch.Size) -> Any:
         return Totals(loc, shape, events, part.whole, uncertainty)
     if not isinstance(part, StudentTMixture):
         return type(part)(logits=part.logits.reshape(*batch, part.logits.shape[-1]), validate_args=False)
-    fields = (part.logits, part.loc, part.scale_tril, part.inflation)
-    logits, loc, tril, inflation = (value.reshape(*batch, *value.shape[1:]) for value in fields)
-    mixture = StudentTMixture(logits, part.df, loc, tril, inflation, validate_args=False)
-    if part.noise_scale is not None:
-        mixture.noise_scale = part.noise_scale.reshape(loc.shape)
+
+    def shaped(value: Any) -> Any:
+        return None if value is None else value.reshape(*batch, *value.shape[1:])
+
+    def spread() -> Spread:
+        return Spread(shaped(part.scale_tril), shaped(part.inflation), shaped(part.noise_scale))
+
+    mixture = StudentTMixture._lazy(shaped(part.logits), part.df, shaped(part.loc), spread)
     return WarpedMixture(mixture, part.warps, part.coupled) if isinstance(part, WarpedMixture) else mixture

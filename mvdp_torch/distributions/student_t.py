@@ -67,12 +67,15 @@ def _exact_cdf(t: Tensor, df: Tensor) -> Tensor:
     return torch.as_tensor(scipy.special.stdtr(df.detach().numpy(), t.detach().numpy()))
 
 
-class StudentTCdf(torch.autograd.Function):
-    """`apply(t, df)` is the cdf, differentiable in both. They are float64 CPU tensors of one shape."""
+def student_t_cdf(t: Tensor, df: Tensor) -> Tensor:
+    """The cdf, differentiable in both `t` and `df`, which are float64 tensors of one shape."""
+    return _cdf_operator(t, df) if torch.compiler.is_compiling() else _Cdf.apply(t, df)
 
+
+class _Cdf(torch.autograd.Function):
     @staticmethod
     def forward(t: Tensor, df: Tensor) -> Tensor:
-        return cdf_values(t, df)
+        return cdf_values(t.cpu(), df.cpu()).contiguous().to(t.device)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
@@ -82,9 +85,8 @@ class StudentTCdf(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
         t, df = ctx.saved_tensors
-        return grad * log_density(t.square(), df).exp(), grad * _df_derivative(t, df) if ctx.needs_input_grad[
-            1
-        ] else None
+        by_df = grad * _df_derivative(t, df) if ctx.needs_input_grad[1] else None
+        return grad * log_density(t.square(), df).exp(), by_df
 
     @staticmethod
     def jvp(ctx: Any, t_tangent: Tensor, df_tangent: Tensor) -> Tensor:
@@ -93,7 +95,13 @@ class StudentTCdf(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: Sequence[int | None], *inputs: Tensor) -> tuple[Tensor, int]:
-        return StudentTCdf.apply(*batch_first(info.batch_size, in_dims, inputs)), 0
+        return _Cdf.apply(*batch_first(info.batch_size, in_dims, inputs)), 0
+
+
+# A compiler can call SciPy only as an operator, and torch.func can differentiate it only as a Function.
+_cdf_operator = torch.library.custom_op("mvdp_torch::student_t_cdf", _Cdf.forward, mutates_args=())
+_cdf_operator.register_fake(lambda t, df: t.new_empty(t.shape))
+_cdf_operator.register_autograd(_Cdf.backward, setup_context=_Cdf.setup_context)
 
 
 def batch_first(size: int, dims: Sequence[int | None], tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -105,4 +113,4 @@ def batch_first(size: int, dims: Sequence[int | None], tensors: Sequence[Tensor]
 def _df_derivative(t: Tensor, df: Tensor) -> Tensor:
     """The cdf's derivative in df. It has no closed form, so this is a central difference on the nearer tail."""
     tail, step = -t.abs(), 1e-5 * df
-    return t.sign() * (StudentTCdf.apply(tail, df - step) - StudentTCdf.apply(tail, df + step)) / (2 * step)
+    return t.sign() * (student_t_cdf(tail, df - step) - student_t_cdf(tail, df + step)) / (2 * step)

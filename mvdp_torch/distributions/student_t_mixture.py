@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from mvdp_torch.core.deferred import Deferred
 from mvdp_torch.core.linalg import log_det
 from mvdp_torch.core.tracing import has_gaps, holds
 from mvdp_torch.distributions.base import as_tensor_like, broadcast_shape, check_square
@@ -30,6 +31,14 @@ class Conditioned(NamedTuple):
     df: Tensor
     loc: Tensor
     spread: Tensor
+
+
+class Spread(NamedTuple):
+    """The parameters of a `StudentTMixture` that its mean does not need."""
+
+    scale_tril: Tensor
+    inflation: Tensor
+    noise_scale: Tensor | None = None
 
 
 class StudentTMixture(Predictive):
@@ -63,8 +72,8 @@ class StudentTMixture(Predictive):
     }
     support = constraints.real_vector
     has_rsample = True
-    # The components' scales (..., K, o) for the noise alone, where `scale_tril` holds more than the noise.
-    noise_scale: Tensor | None = None
+    noise_scale: Tensor | None
+    _deferred: Deferred[Spread] | None = None
 
     def __init__(
         self,
@@ -88,6 +97,27 @@ class StudentTMixture(Predictive):
         self.logits = logits if logits.shape == shape else logits.expand(shape)
         self.loc = loc if loc.shape[:-1] == shape else loc.expand(*shape, -1)
         super().__init__(shape[:-1], loc.shape[-1:], validate_args)
+
+    @staticmethod
+    def _lazy(logits: Tensor, df: Tensor, loc: Tensor, spread: Callable[[], Spread]) -> "StudentTMixture":
+        """An unchecked mixture of `logits` (..., K) and `loc` (..., K, o), whose `spread` waits until it is needed."""
+        if torch.compiler.is_compiling():
+            scale_tril, inflation, noise_scale = spread()
+            mixture = StudentTMixture(logits, df, loc, scale_tril, inflation, validate_args=False)
+            mixture.noise_scale = noise_scale
+            return mixture
+        mixture = object.__new__(StudentTMixture)
+        mixture.logits, mixture.df, mixture.loc, mixture._deferred = logits, df, loc, Deferred(spread)
+        Predictive.__init__(mixture, logits.shape[:-1], loc.shape[-1:], validate_args=False)
+        return mixture
+
+    def __getattr__(self, name: str) -> Any:
+        """The parts of a deferred `Spread`. `noise_scale` (..., K, o) is set where `scale_tril` holds more than noise."""
+        if name in Spread._fields and self._deferred is not None:
+            return getattr(self._deferred(), name)
+        if name == "noise_scale":
+            return None
+        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
 
     def _check_parameters(self) -> None:
         super()._check_parameters()

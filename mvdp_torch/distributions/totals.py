@@ -37,11 +37,15 @@ class Totals(Predictive):
     """
 
     arg_constraints = {}  # noqa: RUF012
-    support = constraints.independent(constraints.nonnegative, 1)
 
     def __init__(self, loc: Tensor, shape: Tensor, events: Tensor, whole: Tensor, uncertainty: Tensor) -> None:
         self.loc, self.shape, self.events, self.whole, self.uncertainty = loc, shape, events, whole, uncertainty
         super().__init__(loc.shape[:-1], loc.shape[-1:], validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
+        each = [constraints.nonnegative_integer if whole else constraints.nonnegative for whole in self.whole.tolist()]
+        return constraints.independent(constraints.cat(each, dim=-1), 1)
 
     @property
     def mean(self) -> Tensor:

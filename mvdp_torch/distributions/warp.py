@@ -1,6 +1,7 @@
 """Monotone maps between the real line, where the experts live, and a target's support."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -56,7 +57,7 @@ class Warp(NamedTuple):
         """Whether some single value has a positive probability."""
         return self.support == "count" or self.low < self.bounds[0] or self.high > self.bounds[1]
 
-    def bend(self, z: Tensor) -> Tensor:
+    def bend(self, z: Tensor, softplus: Callable[[Tensor, float, float], Tensor] = softplus) -> Tensor:
         if self.low == -math.inf:
             return z if self.high == math.inf else self.high - softplus(self.high - z, 1 / self.softness, 40)
         bent = softplus(z - self.low, 1 / self.softness, 40) + self.low

@@ -14,7 +14,7 @@ from mvdp_torch.core.linalg import log_det
 from mvdp_torch.core.tracing import has_gaps, holds, is_transformed
 from mvdp_torch.distributions.linalg import squared_mahalanobis
 from mvdp_torch.distributions.marginals import marginal_cdf
-from mvdp_torch.distributions.student_t import StudentTCdf, log_density
+from mvdp_torch.distributions.student_t import log_density, student_t_cdf
 from mvdp_torch.distributions.student_t_mixture import StudentTMixture
 from mvdp_torch.distributions.warp import Warp
 from mvdp_torch.distributions.warped_moments import warped_moments
@@ -329,13 +329,13 @@ def _log_prob_with_masses(warp: Warp, y: Tensor, loc: Tensor, scale: Tensor, df:
     else:
         lower, result = t, log_density(t.square(), df) - scale.log() + warp.log_derivative(y)
     ends, edge = least | greatest, t.where(least, -lower)
-    if is_transformed(t):  # vmap cannot pick entries by a mask.
+    if torch.compiler.is_compiling() or is_transformed(t):  # Neither can pick entries by a mask.
         return torch.where(ends, _log_cdf(edge, df), result)
     return result.masked_scatter(ends, _log_cdf(edge[ends], df[ends]))
 
 
 def _log_cdf(t: Tensor, df: Tensor) -> Tensor:
-    cdf = StudentTCdf.apply(t, df)
+    cdf = student_t_cdf(t, df)
     far = cdf < _UNDERFLOW
     if not holds(far.any(), True):
         return cdf.log()

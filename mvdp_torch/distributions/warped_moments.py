@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mvdp_torch.core.tracing import asinh, holds, recomputed
+from mvdp_torch.core.tracing import asinh, holds, is_transformed, recomputed, softplus
 from mvdp_torch.distributions.warp import Warp
 
 _NODES = 48
@@ -19,7 +19,7 @@ def warped_moments(warp: Warp, loc: Tensor, scale: Tensor, df: Tensor, variance:
     """The means, and the variances if asked for, stacked as (1 or 2, ..., K). `loc` has the whole shape (..., K)."""
     if warp.support == "real":
         return torch.stack([loc, (scale.square() * df / (df - 2)).expand_as(loc)]) if variance else loc.unsqueeze(0)
-    if torch.compiler.is_exporting() or loc.numel() <= _BLOCK:
+    if torch.compiler.is_compiling() or loc.numel() <= _BLOCK:
         return _block(warp, loc, scale, df, *_grid(df), variance)
     shape, size = loc.shape, loc.shape[-1]
     grid = _grid(df) if df.ndim < 2 else None
@@ -37,6 +37,18 @@ def warped_moments(warp: Warp, loc: Tensor, scale: Tensor, df: Tensor, variance:
     return torch.cat(blocks, 1).reshape(-1, *shape)
 
 
+def _quick_softplus(values: Tensor, beta: float, threshold: float) -> Tensor:
+    """Without log1p, which takes most of the time. It loses only values that are too small to count in a moment."""
+    if (
+        values.dtype != torch.float64
+        or torch.is_grad_enabled()
+        or torch.compiler.is_compiling()
+        or is_transformed(values)
+    ):
+        return softplus(values, beta, threshold)
+    return (values * beta).clamp_(-0.9 * threshold, threshold).exp_().add_(1).log_().div_(beta).maximum(values)
+
+
 def _grid(df: Tensor) -> tuple[Tensor, Tensor]:
     """Nodes and weights (..., nodes) of the trapezoid rule in u, where t = sinh(u). Heavy tails get a wider grid."""
     df = df.unsqueeze(-1)
@@ -49,7 +61,7 @@ def _grid(df: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _block(warp: Warp, loc: Tensor, scale: Tensor, df: Tensor, t: Tensor, weights: Tensor, variance: bool) -> Tensor:
-    y = warp.bend(torch.addcmul(loc.unsqueeze(-1), scale.unsqueeze(-1), t))
+    y = warp.bend(torch.addcmul(loc.unsqueeze(-1), scale.unsqueeze(-1), t), _quick_softplus)
     if warp.has_mass:
         y = y.clamp(*warp.bounds)
     mean = (y * weights).sum(-1)

@@ -89,7 +89,8 @@ class MLPEnsemble(Sized):
 
     def _upper_layers(self, sums: Tensor, bias: Tensor) -> Tensor:
         """The outputs (M, P, n), from the first layer's `sums` (M, H, n) and the last one's `bias`."""
-        hidden = silu(torch.baddbmm(self.second_bias, self.second, silu(sums + self.first_bias)))
+        inplace = not torch.is_grad_enabled()
+        hidden = silu(torch.baddbmm(self.second_bias, self.second, silu(sums + self.first_bias, inplace)), inplace)
         return torch.baddbmm(bias, self.last, hidden)
 
     def members(self, x: Tensor) -> Tensor:

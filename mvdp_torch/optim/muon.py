@@ -28,6 +28,8 @@ class BatchedMuon(Optimizer):
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         for group in self.param_groups:
             for value in group["params"]:
+                if value.grad is None:
+                    continue
                 momentum = self.state[value].setdefault("momentum", torch.zeros_like(value))
                 direction = orthogonalised(value.grad.lerp(momentum.lerp_(value.grad, 1 - MOMENTUM), MOMENTUM))
                 value.mul_(1 - group["lr"] * group["weight_decay"])

@@ -40,7 +40,7 @@ class ProcessGroup:
 
     def __init__(self, joined: bool = False) -> None:
         self.rank, self.size = (distributed.get_rank(), distributed.get_world_size()) if joined else (0, 1)
-        on_gpu = joined and distributed.get_backend() == "nccl"
+        on_gpu = joined and "nccl" in distributed.get_backend()
         self.device = torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
 
     @property

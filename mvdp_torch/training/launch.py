@@ -173,7 +173,9 @@ def _make_trainer(
     placement = {"accelerator": device.type, "devices": [device.index] if device.type == "cuda" else 1}
     arguments: dict[str, Any] = {**QUIET_TRAINER, **switches, **placement, "max_epochs": -1, **given}
     if group.size > 1:
-        devices = [group.device.index] if group.device.type == "cuda" else 1
+        # Whatever the backend, `_connect` or the user has chosen this process's GPU.
+        on_gpu = _probe({"accelerator": arguments["accelerator"]}, device).strategy.root_device.type == "cuda"
+        devices = [torch.cuda.current_device()] if on_gpu else 1
         arguments |= {"strategy": SummedStatistics(group), "devices": devices, "num_nodes": group.size, "plugins": None}
     elif arguments.get("strategy") == "ddp":
         del arguments["strategy"]

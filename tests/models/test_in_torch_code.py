@@ -16,7 +16,9 @@ import mvdp_torch as mv
 from mvdp_torch.core import chunking, tracing
 from mvdp_torch.core.linalg import invert_tril
 from mvdp_torch.distributions import StudentTMixture, warped_moments
+from mvdp_torch.distributions.totals import Totals
 from mvdp_torch.optim import SVRG, VBEM, NaturalSVRG
+from mvdp_torch.optim.muon import BatchedMuon
 
 GENERATOR = torch.Generator().manual_seed(0)
 X = torch.randn(100, 2, generator=GENERATOR, dtype=torch.float64)
@@ -155,3 +157,17 @@ def test_an_export_spells_out_what_onnx_runtime_lacks():
     program = torch.export.export(Parts(), inputs)
     assert not re.search("asinh|softplus|solve", " ".join(str(node.target) for node in program.graph.nodes))
     torch.testing.assert_close(program.module()(*inputs), Parts()(*inputs), rtol=1e-12, atol=1e-14)
+
+
+def test_a_loaded_state_goes_to_the_model_s_device():
+    model = copy.deepcopy(MODELS["sampled"][0]).to("meta")
+    model.draws.load_state_dict({"moments": torch.ones(2)})
+    assert model.draws["moments"].is_meta
+
+
+def test_a_count_s_support_is_whole_and_muon_skips_a_parameter_with_no_gradient():
+    ones = torch.ones(2)
+    support = Totals(ones, ones, ones, torch.tensor([True, False]), ones).support
+    assert support.check(torch.tensor([[2.0, 2.5], [2.5, 2.0]])).tolist() == [True, False]
+    BatchedMuon([unused := torch.ones(1, 2, 2, requires_grad=True)], lr=1.0).step()
+    assert (unused == 1).all()

@@ -102,6 +102,8 @@ def pandas_cells(name: str, series: Any) -> Typed:
         values = series.to_numpy(np.float64, na_value=math.nan)
         if dtype.kind == "f" or not has_long_codes(values):
             return values, None
+    if dtype.kind == "O" and set(map(type, cells := np.array(series.array, dtype=object))) == {str}:
+        return cells, None
     if dtype.name.startswith("period"):
         series = series.dt.to_timestamp()
     objects = series.astype(object).where(series.notna(), None).tolist()

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions.utils import lazy_property
 
 from mvdp_torch.core.chunking import map_rows, squared_norms
 from mvdp_torch.core.linalg import invert_tril, log_det
@@ -22,14 +22,14 @@ class Regressions(NamedTuple):
     scale_tril: Tensor  # (K, o, o), chol(P / df)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Components:
     """Log weights (K,), and each block's distribution, of batch shape (K, G). All is in standardised units."""
 
     log_weights: Tensor
     blocks: dict[str, MNIW]
 
-    @cached_property
+    @lazy_property
     def regressions(self) -> Regressions:
         experts = self.blocks["experts"]
         df = experts.predictive_df[:, 0]
@@ -40,7 +40,7 @@ class Components:
             experts.scale_tril[:, 0] / df.sqrt()[:, None, None],
         )
 
-    @cached_property
+    @lazy_property
     def _gates(self) -> tuple[Tensor, Tensor, Tensor]:
         """c (K,), p (K, G) and A (K, G, m, 1 + m) such that the log joint is c - Σ p log(1 + |A [1, x]|²)."""
         density = self.blocks["inputs"]

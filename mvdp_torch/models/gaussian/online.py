@@ -168,7 +168,12 @@ class MixtureStream:
         self.unsearched += len(rows.x)
         search = self.unsearched >= SEARCH_ROWS
         if not fresh and len(self.clumps):
-            self._open_components(new, pieces, count)
+            coefficients = posterior.coefficients()
+            if not self._open_components(new, pieces, count, coefficients) and not search:
+                # A few familiar rows move the optimum little, so one step of EM will do until the next search.
+                posterior.update(add_up(piece.expectation(coefficients) for piece in pieces))
+                self.clumps = self._pack([piece.given(coefficients) for piece in pieces], coefficients)
+                return
         e_step, learn_prior = partial(model.statistics, [*pieces]), partial(model.learn_prior, count)
         tolerance = TOLERANCE * max(rows.count, min(count, SEARCH_ROWS))
         for _ in range(MAX_ROUNDS):
@@ -179,17 +184,19 @@ class MixtureStream:
         coefficients = posterior.coefficients()
         self.clumps = self._pack([piece.given(coefficients) for piece in pieces], coefficients)
 
-    def _open_components(self, new: list[Products], pieces: list[Products], count: float) -> None:
-        """Give the rows that no component explains components of their own. Splits alone would drag old ones away."""
-        posterior, coefficients = self.posterior, self.posterior.coefficients()
-        moments = pieces[-1].expectation(coefficients)["moments"]
+    def _open_components(self, new: list[Products], pieces: list[Products], count: float, coefficients: Tensor) -> bool:
+        """Give the rows that no component explains components of their own, and say whether there are any.
+
+        Splits alone would drag old components away.
+        """
+        posterior, moments = self.posterior, pieces[-1].expectation(coefficients)["moments"]
         usual = (coefficients * moments).sum(1) / moments[:, 0]
         least = (usual - NOVELTY * math.sqrt((self.layout.width - 1) / 2)).nan_to_num(math.inf)
         novel = [piece.given(coefficients) for piece in new]
         logits = [piece.evaluate(coefficients) for piece in novel]
         masks = [(part - piece.log_units < least[:, None]).all(0) for piece, part in zip(novel, logits, strict=True)]
         if not any(mask.any() for mask in masks):
-            return
+            return False
         owners = [part.argmax(0) for part in logits]
         points = torch.cat(
             [piece.row_means(owner)[mask] for piece, owner, mask in zip(novel, owners, masks, strict=True)]
@@ -203,7 +210,7 @@ class MixtureStream:
         fair = math.ceil(posterior.capacity / (1 + math.sqrt(1 / share - 1))) if len(points) > MAX_OUTLIERS else 0
         wanted = min(wanted, max(posterior.capacity - len(moments), min(fair, posterior.capacity - 1)))
         if not wanted:
-            return
+            return True
         labels = self._group(points, weight, wanted).split([int(mask.sum()) for mask in masks])
         opened = moments.new_zeros(wanted + 1, self.layout.size)
         for piece, owner, mask, part in zip(novel, owners, masks, labels, strict=True):
@@ -213,6 +220,7 @@ class MixtureStream:
                 block.prior.reach(float(points.abs().max()))
         moments = torch.cat([self._merge_down(moments, posterior.capacity - wanted), opened[:-1]])
         posterior.update(Statistics(moments=moments[moments[:, 0].argsort(descending=True, stable=True)]))
+        return True
 
     def _merge_down(self, moments: Tensor, size: int) -> Tensor:
         """At most `size` components, by the merges that lose the least evidence."""

@@ -1,5 +1,6 @@
 """The encoder and the linear regression together: from a row's columns to the summary that the head reads."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -7,10 +8,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mvdp_torch.core.buffers import Sized, store_constants
+from mvdp_torch.core.deferred import Deferred
 from mvdp_torch.core.inputs import Rows
-from mvdp_torch.core.tracing import row_chunks
+from mvdp_torch.core.tracing import holds, row_chunks
 from mvdp_torch.models.table.effects import Effect
-from mvdp_torch.models.table.encoder.basis import Basis
+from mvdp_torch.models.table.encoder.basis import Basis, unexplained
 from mvdp_torch.models.table.encoder.inputs import Inputs
 from mvdp_torch.models.table.encoder.networks import Networks
 from mvdp_torch.models.table.encoder.ramps import z_scores
@@ -36,8 +38,10 @@ LABEL_PRIOR_WEIGHT = 8.0
 NETWORK_SPREAD = 0.7
 # The networks' held-back errors already include leverage up to this multiple of the usual.
 USUAL_LEVERAGE = 2.0
-# The features of this many rows stay in the processor's cache.
-CHUNK_ROWS = 1024
+# Training rows are summarised CHUNK_ROWS at a time. The features of CACHED_ROWS new rows stay in the processor's cache.
+CHUNK_ROWS, CACHED_ROWS = 1024, 320
+# Up to this many rows' features are kept, in case their leverage is asked for.
+KEPT_ROWS = 8192
 # Importances are measured on PROBE_ROWS rows, and by permutation for the top SHUFFLED sources.
 PROBE_ROWS, SHUFFLED = 256, 8
 
@@ -54,7 +58,7 @@ class Summary(NamedTuple):
     weight: Tensor  # (o,), of the networks in `mean`
     noise_share: Tensor  # (o,), a new row's noise variance over the held-back errors' mean square
     network_spread: Tensor  # (), by which the networks' deviations from their average are shrunk
-    leverage: Tensor | None = None  # (n,), the variance of `mean` over the noise's
+    leverage: Deferred[Tensor] | None = None  # (n,), the variance of `mean` over the noise's
     novelty: Tensor | None = None  # (n,), the variance that is owed to inputs unlike any in training
     effect: Effect | None = None  # of the rows' groups and time, which the model adds
     exposure: Tensor | None = None  # (n,)
@@ -195,7 +199,7 @@ class Backbone(Sized):
         values, row_id, _ = self.locate(sample.take(slice(None, None, 1 + len(sample.x) // (2 * PROBE_ROWS + 1))))
         features, (index, used) = self.basis(self.inputs.terms(values)), self.folds.split(row_id)
         whitened = torch.linalg.solve_triangular(solver.fold_trils, features[index].mT[:, None].double(), upper=False)
-        missed = self.basis.unexplained(features).mean() * self.linear.kernel_variance
+        missed = unexplained(features, self.basis.whitening).mean() * self.linear.kernel_variance
         self.assign(leverage=(whitened.square().sum(2).mean(1)[used] + missed).log1p().mean().expm1())
 
     def measure_importance(self, sample: Rows) -> None:
@@ -288,28 +292,27 @@ class Backbone(Sized):
                 outputs[:, index[used]] = networks(features).mT[used].T
         return self._summary(terms, linear, None if outputs is None else outputs[None])
 
-    def forward(self, x: Tensor) -> Summary:
-        """The summary of new rows x (n, d)."""
+    def forward(self, x: Tensor, with_outputs: bool = True) -> Summary:
+        """The summary of new rows x (n, d). Unless `with_outputs`, networks of no weight are not run."""
         linear, networks, values = self.linear, self.networks, self.values(x)
-        terms, outputs = self.inputs.terms(values), None
-        fitted, leverage = (
-            torch.cat(parts, 0) for parts in zip(*map(self._regress, row_chunks(terms, CHUNK_ROWS)), strict=True)
-        )
-        if networks:
-            outputs = torch.cat([networks(networks.features(chunk)) for chunk in row_chunks(values, CHUNK_ROWS)], 2)
+        terms, outputs, fitted, leverages = self.inputs.terms(values), None, [], []
+        coefficients, leverage_at = torch.cat([linear.loc, linear.lines], 1), linear.leverage(self.basis)
+        for chunk in row_chunks(terms, CACHED_ROWS):
+            fitted.append((features := self.basis(chunk)) @ coefficients)
+            is_large = not torch.compiler.is_compiling() and len(x) > KEPT_ROWS
+            leverages.append(Deferred(partial(leverage_at, features), now=is_large))
+        if networks and (with_outputs or holds(linear.weight.any(), True)):
+            outputs = torch.cat([networks(networks.features(chunk)) for chunk in row_chunks(values, CACHED_ROWS)], 2)
         # Where the networks have the weight, the regression's uncertainty matters less.
         share = (1 - linear.weight.mean()).maximum(linear.changed)
-        summary = self._summary(terms, fitted, outputs)
+        summary = self._summary(terms, torch.cat(fitted), outputs)
         noise_share = summary.noise_share * self.optimism / (1 + share * (1 - linear.changed) * self.leverage)
         sizes = torch.zeros_like(self.importance).index_add(0, self.sources, torch.ones_like(self.inputs.loc))
         novelty = self.inputs.novelty(values) @ (self.importance / sizes)[self.sources]
-        return summary._replace(
-            noise_share=noise_share,
-            leverage=leverage - (1 - share) * leverage.minimum(self.usual_leverage * self.leverage),
-            novelty=novelty,
-        )
+        usual = self.usual_leverage * self.leverage
 
-    def _regress(self, terms: Tensor) -> tuple[Tensor, Tensor]:
-        features = self.basis(terms)
-        fitted = features @ torch.cat([self.linear.loc, self.linear.lines], 1)
-        return fitted, self.linear.leverage(features, self.basis.unexplained(features))
+        def leverage() -> Tensor:
+            whole = torch.cat([part() for part in leverages])
+            return whole - (1 - share) * whole.minimum(usual)
+
+        return summary._replace(noise_share=noise_share, leverage=Deferred(leverage), novelty=novelty)

@@ -5,13 +5,15 @@ networks have seen the targets, so the evidence would give them all the weight. 
 each fold, its own network and a W of the other folds predict its rows. Everything follows from sums over rows.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from mvdp_torch.core.buffers import Sized
-from mvdp_torch.core.linalg import cholesky, invert_tril
-from mvdp_torch.models.table.encoder.basis import Basis
+from mvdp_torch.core.linalg import cholesky, invert_tril, squared_row_norms
+from mvdp_torch.models.table.encoder.basis import Basis, unexplained
 from mvdp_torch.models.table.ridge import MIN_NOISE, by_posterior, learn_ridge, solve
 from mvdp_torch.posteriors.base import Statistics
 
@@ -135,6 +137,7 @@ class LinearRegression(Sized):
         """In units of the noise."""
         return self.ratios[1].reciprocal().mean()
 
-    def leverage(self, features: Tensor, unexplained: Tensor) -> Tensor:
-        """The variance (n,) of Wᵀφ over the noise's, given the share (n,) of the kernels' prior that φ misses."""
-        return (features @ self.root).square().sum(2).mean(0) + unexplained * self.kernel_variance
+    def leverage(self, basis: Basis) -> Callable[[Tensor], Tensor]:
+        """The variance (n,) of Wᵀφ over the noise's, as a function of φ (n, F) that later updates leave as it is."""
+        root, whitening, variance = self.root[:], basis.whitening, self.kernel_variance
+        return lambda features: squared_row_norms(features, root).mean(0) + unexplained(features, whitening) * variance

@@ -154,7 +154,7 @@ class TableModel(Trainable):
 
         The new rows x (n, d) have been through `compression`.
         """
-        summary, roles = self.backbone(x), self.backbone.roles
+        summary, roles = self.backbone(x, self.head.reads_networks), self.backbone.roles
         if self.roles:
             check_roles(x, roles.columns._replace(time=None) if self.roles.time is None else roles.columns)
         if self.warp.is_bounded and summary.novelty is not None:
@@ -206,7 +206,7 @@ class TableModel(Trainable):
         noise = (
             torch.ones_like(summary.mean) if (effect := summary.effect) is None else (1 + effect.ratio) * effect.scale
         )
-        variance = noise + summary.leverage[:, None]
+        variance = noise + summary.leverage()[:, None]
         return Expected(in_user_units(self, x, summary.total), variance.sqrt(), self.backbone.expand(x))
 
     # Describing the fitted model

@@ -11,7 +11,7 @@ from mvdp_torch.core.buffers import ResizableBuffers
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.scaling import rounding_variance
 from mvdp_torch.core.tracing import holds
-from mvdp_torch.distributions import StudentTMixture
+from mvdp_torch.distributions.student_t_mixture import Spread, StudentTMixture
 from mvdp_torch.distributions.warp import SUPPORTS, Warp
 from mvdp_torch.distributions.warped_mixture import WarpedMixture
 from mvdp_torch.errors import FitWarning, InputError
@@ -117,10 +117,12 @@ class Targets(nn.Module):
     def restored(self, part: StudentTMixture) -> StudentTMixture:
         """The latent predictive, from that of the standardised targets."""
         loc, scale = self.scaling["loc"], self.scaling["scale"]
-        tril = part.scale_tril * scale[:, None]
-        found = StudentTMixture(part.logits, part.df, torch.addcmul(loc, part.loc, scale), tril, part.inflation, False)
-        found.noise_scale = None if part.noise_scale is None else part.noise_scale * scale
-        return found
+
+        def spread() -> Spread:
+            noise_scale = None if part.noise_scale is None else part.noise_scale * scale
+            return Spread(part.scale_tril * scale[:, None], part.inflation, noise_scale)
+
+        return StudentTMixture._lazy(part.logits, part.df, torch.addcmul(loc, part.loc, scale), spread)
 
     def median(self, mean: Tensor) -> Tensor:
         """The targets (n, o) at a standardised latent `mean` (n, o), before any rounding."""

@@ -63,7 +63,7 @@ def test_with_every_row_a_centre_the_shared_regression_is_a_gaussian_process(reg
     dual = torch.linalg.solve(inner + torch.eye(80), cross.T).T
     torch.testing.assert_close(new @ model.loc, dual @ z, rtol=0, atol=2e-3)
     exact = new[:, :3].square() @ slopes + variance - (dual * cross).sum(1)
-    torch.testing.assert_close(model.leverage(new, basis.unexplained(new)), exact, rtol=2e-3, atol=0)
+    torch.testing.assert_close(model.leverage(basis)(new), exact, rtol=2e-3, atol=0)
     assert float(solver.ridge.noise.sqrt()) == pytest.approx(0.2, rel=0.3)
 
 

@@ -297,5 +297,5 @@ def test_the_usual_leverage_is_that_of_new_rows_when_rows_outnumber_the_kernels(
     y = np.sin(2 * x[:, 0] + x[:, 1]) * np.cos(x[:, 2] - x[:, 3]) + 0.1 * rng.normal(size=1500)
     found = fitted(x, y, 1000).model_.backbone
     features = found.basis(found.inputs.terms(found.values(torch.tensor(x[1000:]))))
-    leverage = found.linear.leverage(features, found.basis.unexplained(features)).detach()
+    leverage = found.linear.leverage(found.basis)(features).detach()
     assert float(found.leverage) == pytest.approx(float(leverage.median()), rel=0.3)

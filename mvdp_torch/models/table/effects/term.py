@@ -280,7 +280,7 @@ class Term(Sized):
         group = self.find(rows.key)
         if self.shared:
             groups, owner = group.new_zeros(1), slice(None)
-        elif torch.compiler.is_exporting() or is_transformed(rows.key):
+        elif torch.compiler.is_compiling() or is_transformed(rows.key):
             groups, owner = group, slice(None)
         else:
             groups, owner = group.unique(return_inverse=True)
@@ -294,7 +294,7 @@ class Term(Sized):
 
     def forward(self, rows: Query, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """q at n rows: the means (n, c), the variances (n,), and how far a unit of weight there pulls the mean (n,)."""
-        if not self.shared or rows.time.requires_grad or torch.compiler.is_exporting() or is_transformed(rows.time):
+        if not self.shared or rows.time.requires_grad or torch.compiler.is_compiling() or is_transformed(rows.time):
             return self._posterior_at(rows, noise)
         # Rows often share their times, and the shared term's features depend on nothing else.
         times, index = rows.time.unique(return_inverse=True)

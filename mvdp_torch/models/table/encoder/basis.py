@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mvdp_torch.core.linalg import invert_tril
+from mvdp_torch.core.linalg import invert_tril, squared_row_norms
 from mvdp_torch.nn.kernel_basis import JITTER, KernelBasis, matern
 
 # The scales are learned from random subsets of the rows, since the exact evidence costs their cube.
@@ -123,10 +123,10 @@ class Basis(KernelBasis):
         kernels = matern(self.points(terms), self.centres)
         return torch.cat([torch.ones_like(kernels[:, :1]), terms * self.linear_scale, kernels], 1)
 
-    def unexplained(self, features: Tensor) -> Tensor:
-        """The share (n,) of the kernel's prior variance that the centres miss at φ (n, F). It is 1 far from them."""
-        kernels = features[:, 1 + len(self.linear_scale) :]
-        return (1 - (kernels @ self.whitening.T).square().sum(1)).clamp_min(0)
+
+def unexplained(features: Tensor, whitening: Tensor) -> Tensor:
+    """The share (n,) of the kernel's prior variance that a basis's centres miss at φ (n, F). It is 1 far from them."""
+    return (1 - squared_row_norms(features[:, features.shape[1] - len(whitening) :], whitening.T)).clamp_min(0)
 
 
 def _spread_penalty(logs: Tensor) -> Tensor:

@@ -75,9 +75,12 @@ class Networks(MLPEnsemble):
     def forward(self, features: Tensor) -> Tensor:
         """The outputs (M, P, n) at `features` (F, n) that all networks share, or at each one's own (M, F, n)."""
         whole, ramps = self.feature_scales()
-        first = self.first * (whole * ramps)
-        sums = (
-            first @ features if features.ndim == 3 else (first.flatten(0, 1) @ features).unflatten(0, first.shape[:2])
-        )
+        if features.ndim == 3:
+            sums = self.first * (whole * ramps) @ features
+        elif not torch.compiler.is_compiling() and features.shape[1] < self.width:
+            # Fewer rows than units are cheaper to scale.
+            sums = self.first @ ((whole * ramps).mT * features)
+        else:
+            sums = ((self.first * (whole * ramps)).flatten(0, 1) @ features).unflatten(0, self.first.shape[:2])
         hidden, linear = sums.split([self.second.shape[1], len(self.unit)], 1)
         return self._upper_layers(hidden, self.last_bias + pad(linear, (0, 0, 0, self.out_features - len(self.unit))))

@@ -31,6 +31,11 @@ class Head(VariationalModel[Rows]):
 
     least_batch = 8192
 
+    @property
+    def reads_networks(self) -> bool:
+        """Whether it needs the networks' outputs, beyond their part in the mean."""
+        return self.task != "regression"
+
     @abstractmethod
     def rows(self, held: HeldBack) -> Rows:
         """Training rows as the head takes them."""

@@ -19,8 +19,8 @@ from torch.nn.functional import pad
 from mvdp_torch.core.baselines import NO_BETTER_THAN_A_CONSTANT, beats_a_constant
 from mvdp_torch.core.buffers import store_constants
 from mvdp_torch.core.inputs import Rows
-from mvdp_torch.core.linalg import diagonal, invert_tril, tril_from_raw
-from mvdp_torch.distributions import StudentTMixture
+from mvdp_torch.core.linalg import invert_tril, tril_from_raw
+from mvdp_torch.distributions.student_t_mixture import Spread, StudentTMixture
 from mvdp_torch.errors import FitWarning
 from mvdp_torch.models.table.backbone import CONTEXT, Summary
 from mvdp_torch.models.table.encoder.readouts import Modes
@@ -36,36 +36,40 @@ MAX_INPUT = 6.0
 
 
 class ModeInputs(NamedTuple):
-    """For each of n rows and each of the M networks' J modes: its weight, centre and scale, and the experts' inputs."""
+    """For each of the networks' J modes and each of n rows: its weight, centre and scale, and the experts' inputs.
 
-    log_weights: Tensor  # (n, M J)
-    centres: Tensor  # (n, M J, o)
-    scales: Tensor  # (n, M J, o)
-    inputs: Tensor  # (n, M J, U)
+    The rows come last, since torch is slow along short last dimensions.
+    """
+
+    log_weights: Tensor  # (J, n)
+    centres: Tensor  # (J, o, n)
+    scales: Tensor  # (J, o, n)
+    inputs: Tensor  # (U, J, n)
 
     @classmethod
     def of(cls, summary: Summary, with_modes: bool, limit: Tensor) -> "ModeInputs":
-        mean, size = summary.total[:, None], len(summary.error)
+        mean = summary.total.T.contiguous()
         if summary.outputs is None or not with_modes:
-            log_weights, offsets = torch.zeros_like(mean[..., 0]), torch.zeros_like(mean)
-            centres, scales, log_scales = mean, summary.error.expand_as(mean), offsets
+            shifts = offsets = log_scales = torch.zeros_like(mean)[None]
+            log_weights, scales = shifts[:, 0], summary.error[:, None].expand_as(shifts)
         else:
-            own, modes = Modes.split(summary.outputs, size)
-            log_weights = modes.log_weights.flatten(0, 1).T - math.log(len(own))
-            shifts = modes.offsets * summary.unit[:, None]
-            shifts, offsets, log_scales = (v.flatten(0, 1).permute(2, 0, 1) for v in (shifts, *modes[1:]))
-            centres, scales = mean + shifts, log_scales.exp() * summary.unit
-            offsets = offsets * (-log_scales).exp()
+            means, modes = Modes.split(summary.outputs, len(summary.error))
+            log_weights, offsets, log_scales = (part.flatten(0, 1) for part in modes)
+            log_weights, shifts, scales = (
+                log_weights - math.log(len(means)),
+                offsets * summary.unit[:, None],
+                log_scales.exp(),
+            )
+            offsets, scales = offsets / scales, scales * summary.unit[:, None]
         if summary.effect is not None:
             # A group's own noise stretches all the modes.
-            stretch = summary.effect.scale.sqrt()[:, None]
-            centres, scales = mean + (centres - mean) * stretch, scales * stretch
+            stretch = summary.effect.scale.T.sqrt()
+            shifts, scales = shifts * stretch, scales * stretch
         nonlinear = (summary.nonlinear / summary.error)[:, :DESCRIBED]
-        shared = torch.cat([summary.context[:, None], nonlinear[:, None], mean[..., :DESCRIBED]], 2).expand(
-            -1, offsets.shape[1], -1
-        )
-        inputs = torch.cat([offsets[..., :DESCRIBED], log_scales.mean(2, keepdim=True), shared], 2)
-        return cls(log_weights, centres, scales, pad(inputs.clamp(-limit, limit), (1, 0), value=1.0))
+        by_row = torch.cat([summary.context.T, nonlinear.T, mean[:DESCRIBED]]).clamp(-limit, limit)
+        by_mode = torch.cat([offsets[:, :DESCRIBED].transpose(0, 1), log_scales.mean(1)[None]]).clamp(-limit, limit)
+        inputs = torch.cat([torch.ones_like(log_weights)[None], by_mode, by_row[:, None].expand(-1, len(offsets), -1)])
+        return cls(log_weights, mean + shifts, scales, inputs)
 
 
 class ExpertsHead(Head):
@@ -91,9 +95,14 @@ class ExpertsHead(Head):
     def counts(self) -> Tensor:
         return self.posterior.counts
 
+    @property
+    def reads_networks(self) -> bool:
+        return self.with_modes
+
     def rows(self, held: HeldBack) -> Rows:
         summary, targets, weight, row_id, log_jacobian, sides = held
         given, (centres, half_widths) = ModeInputs.of(summary, self.with_modes, self.max_input), targets.chunk(2, 1)
+        given = ModeInputs(*(part.movedim(-1, 0) for part in given[:3]), given.inputs.permute(2, 1, 0))
         # Rounded values are dithered over their intervals, or an expert would collapse onto them. The dither depends on
         # the row's id, so it is the same in every pass.
         steps = row_id[:, None] * torch.arange(centres.shape[1]).to(centres).mul(8).add(5).sqrt()
@@ -101,7 +110,7 @@ class ExpertsHead(Head):
         # Rescale each error to the noise alone, without the variance that the row's effects and leverage add.
         inflation = 1 + (torch.zeros_like(z) if summary.effect is None else summary.effect.ratio)
         if summary.leverage is not None:
-            inflation = (inflation + summary.leverage[:, None]) * summary.noise_share
+            inflation = (inflation + summary.leverage()[:, None]) * summary.noise_share
         scales = given.scales * inflation.sqrt()[:, None]
         exact = ~z.isnan() if sides is None else ~z.isnan() & (sides == 0)
         log_scales = (scales.log() * exact[:, None]).sum(2)
@@ -160,51 +169,65 @@ class ExpertsHead(Head):
             warnings.warn(NO_BETTER_THAN_A_CONSTANT, FitWarning, stacklevel=2)
 
     def forward(self, summary: Summary) -> StudentTMixture:
-        """The predictive of the standardised latent targets of new rows."""
-        assert summary.leverage is not None and summary.novelty is not None
-        given, posterior, size = (
-            ModeInputs.of(summary, self.with_modes, self.max_input),
-            self.posterior,
-            self.out_features,
-        )
-        count, experts, inputs = posterior.size, posterior.experts, given.inputs
-        scales, df = given.scales * summary.noise_share.sqrt(), experts.df(count)[:, 0] - size + 1
+        """The predictive of the standardised latent targets of new rows.
+
+        It has a component for each expert and mode. The last is for the experts that no row has used, to which a
+        Dirichlet process leaves some weight.
+        """
+        given, posterior = ModeInputs.of(summary, self.with_modes, self.max_input), self.posterior
+        count, experts, counts, (modes, size) = posterior.size, posterior.experts, self.counts, given.centres.shape[:2]
+        inputs, df = given.inputs.flatten(1), experts.df(count)[:, 0] - size + 1
+        gates = posterior.gates.log_mean(inputs.T, count).T.unflatten(1, (modes, -1))
+        logits = (given.log_weights[:, None] + gates.transpose(0, 1)).flatten(0, 1)
+        residuals = (experts.loc[:count, 0].mT @ inputs).unflatten(2, (modes, -1)).permute(2, 0, 1, 3)
+        loc = torch.addcmul(given.centres[:, None], given.scales[:, None], residuals).flatten(0, 1)
+        weights = logits.exp()[:, None]
+        mean = (weights * loc).sum(0, keepdim=True)
         noise = tril_from_raw(experts.raw_scale[:count, 0]) * ((df + size - 1) / df).sqrt()[:, None, None]
-        loc = given.centres[:, :, None] + given.scales[:, :, None] * torch.einsum(
-            "nju,kuo->njko", inputs, experts.loc[:count, 0]
+        shape = (counts[:, None, None] * noise).sum(0)
+        state = (
+            noise,
+            tril_from_raw(experts.raw_precision[:count, 0]),
+            shape * posterior.unused_scale / shape.norm(dim=1, keepdim=True),
         )
-        whitened = inputs @ invert_tril(tril_from_raw(experts.raw_precision[:count, 0])).flatten(0, 1).T
-        inflation = (1 + whitened.square().unflatten(2, (count, -1)).sum(3)).flatten(1)
-        gates = posterior.gates.log_mean(inputs.flatten(0, 1), count).unflatten(0, inputs.shape[:2])
-        logits, tril = (given.log_weights[..., None] + gates).flatten(1), scales[:, :, None, :, None] * noise
-        loc, tril = loc.flatten(1, 2), tril.flatten(1, 2)
-        # A Dirichlet process keeps some weight for experts that no row has used.
-        weights = logits.exp()[..., None]
-        mean = (weights * loc).sum(1, keepdim=True)
-        offsets = (loc - mean)[..., None]
-        covariance = (weights[..., None] * (tril @ tril.mT + offsets * offsets.mT)).sum(1, keepdim=True)
-        shape = (self.counts[:, None, None] * noise).sum(0)
-        unused = (
-            posterior.unused_scale
-            * diagonal(covariance).sqrt()[..., None]
-            * (shape / shape.square().sum(1, keepdim=True).sqrt())
+        unused = (self.config["concentration"] / counts.sum()).log().expand_as(logits[:1])
+        return StudentTMixture._lazy(
+            torch.cat([logits, unused]).T,
+            torch.cat([df.repeat(modes), posterior.unused_df[None]]),
+            torch.cat([loc, mean]).permute(2, 0, 1),
+            lambda: _spread(summary, given, weights, loc - mean, *state),
         )
-        tril = torch.cat([tril, unused], 1)
-        variance = tril.square().sum(3).mean(2)
-        epistemic = (pad(inflation, (0, 1), value=1.0) * (1 + summary.leverage[:, None]) - 1) * variance
-        # Capped near the targets' own variance, since a kernel that fits a step exactly has a huge prior variance.
-        epistemic = epistemic.minimum(1 + summary.error.square().mean()) + summary.novelty[:, None]
-        # A component has one inflation for all the targets, so differences between the targets go into its scales.
-        squares = tril.square().sum(3)
-        added = summary.disagreement + (0 if summary.effect is None else summary.effect.variance)
-        own = (1 + epistemic / variance)[..., None] + added[:, None] / squares
-        found = StudentTMixture(
-            torch.cat([logits, (self.config["concentration"] / self.counts.sum()).log().expand(logits.shape[0], 1)], 1),
-            torch.cat([df.repeat(inputs.shape[1]), posterior.unused_df[None]]),
-            torch.cat([loc, mean], 1),
-            tril * (own / own.mean(2, keepdim=True)).sqrt()[..., None],
-            own.mean(2),
-            validate_args=False,
-        )
-        found.noise_scale = squares.sqrt()
-        return found
+
+
+def _spread(
+    summary: Summary,
+    given: ModeInputs,
+    weights: Tensor,
+    offsets: Tensor,
+    noise: Tensor,
+    precision: Tensor,
+    unused: Tensor,
+) -> Spread:
+    """The scales of the C components that have these `weights` (C, 1, n) and `offsets` (C, o, n), and of the last.
+
+    `noise` (K, o, o) and `precision` (K, U, U) are the experts' Cholesky factors, and `unused` (o, o) is the last
+    component's, relative to the others' standard deviations.
+    """
+    assert summary.leverage is not None and summary.novelty is not None
+    modes, scales = len(given.scales), (given.scales * summary.noise_share.sqrt()[:, None])[:, None]
+    whitened = (invert_tril(precision) @ given.inputs.flatten(1)).square().sum(1)
+    inflation = 1 + pad(whitened.unflatten(1, (modes, -1)).transpose(0, 1).flatten(0, 1), (0, 0, 0, 1))
+    noise_squares = noise.square().sum(2, keepdim=True)
+    squares = (scales.square() * noise_squares).flatten(0, 1)
+    overall = (weights * squares.addcmul(offsets, offsets)).sum(0, keepdim=True)
+    squares = torch.cat([squares, overall * unused.square().sum(1, keepdim=True)])
+    variance = squares.mean(1)
+    # Capped near the targets' own variance, since a kernel that fits a step exactly has a huge prior variance.
+    epistemic = ((inflation * (1 + summary.leverage()) - 1) * variance).minimum(1 + summary.error.square().mean())
+    added = summary.disagreement + (0 if summary.effect is None else summary.effect.variance)
+    widening = (1 + (epistemic + summary.novelty) / variance)[:, None] + added.T / squares
+    # A component has one inflation for all the targets, so differences between the targets go into its scales.
+    inflation, shapes = widening.mean(1), torch.cat([noise.repeat(modes, 1, 1), unused[None]])
+    shapes = shapes * shapes.square().sum(2, keepdim=True).rsqrt()
+    tril = shapes[..., None] * (squares * widening / inflation[:, None]).sqrt()[:, :, None]
+    return Spread(tril.permute(3, 0, 1, 2), inflation.T, squares.sqrt().permute(2, 0, 1))

@@ -175,7 +175,7 @@ class TotalsHead(Head):
 
     def forward(self, summary: Summary) -> Totals:
         assert summary.leverage is not None and summary.novelty is not None
-        variance = summary.leverage[:, None] * summary.error.square() + summary.novelty[:, None]
+        variance = summary.leverage()[:, None] * summary.error.square() + summary.novelty[:, None]
         return self.predictive(
             self.features(summary), self.posterior.loc, (variance * self.scale.square()).clamp_max(self.max_variance)
         )

@@ -44,8 +44,10 @@ def latent_draws(
 ) -> Tensor:
     """Deviations (count, n, o) from the mean at x (n, d), with that `variance` (n, o). `noise` is a variance too."""
     assert summary.leverage is not None
-    size, covered = summary.mean.shape[1], summary.leverage[:, None] * noise + summary.disagreement
-    found = _regression_field(model.backbone, x, count, generator) * (summary.leverage[:, None] * noise + 1e-30).sqrt()
+    size, covered = summary.mean.shape[1], summary.leverage()[:, None] * noise + summary.disagreement
+    found = (
+        _regression_field(model.backbone, x, count, generator) * (summary.leverage()[:, None] * noise + 1e-30).sqrt()
+    )
     # The remaining variance, from the experts' coefficients and from extrapolation, moves all the rows together.
     common = normal(generator, x, count, 1, size)
     if (deviations := summary.deviations) is not None:

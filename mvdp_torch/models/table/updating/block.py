@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Categorical
 from torch.special import ndtri
 
+from mvdp_torch.core.deferred import Deferred
 from mvdp_torch.core.inputs import Rows, split_censored
 from mvdp_torch.core.scaling import evenly_spread
 from mvdp_torch.models.table.backbone import MAX_TARGET, Summary
@@ -172,6 +173,7 @@ class Block:
         # The head learns from errors as they would have been without each row.
         summary = self._sequential(trust)
         assert summary.leverage is not None
-        pull = (self.weight * trust * summary.leverage[:, None]).clamp_max(0.9)
+        pull = (self.weight * trust * summary.leverage()[:, None]).clamp_max(0.9)
         mean = summary.mean - (pull / (1 - pull) * (self.z - summary.total)).nan_to_num(0.0)
-        self._finish(summary._replace(mean=mean, leverage=summary.leverage / (1 - pull.mean(1))), trust)
+        leverage = summary.leverage() / (1 - pull.mean(1))
+        self._finish(summary._replace(mean=mean, leverage=Deferred(lambda: leverage)), trust)

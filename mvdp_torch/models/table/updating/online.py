@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from mvdp_torch.core.buffers import Sized
 from mvdp_torch.core.linalg import cholesky, diagonal, invert_tril
 from mvdp_torch.models.table.backbone import Backbone
+from mvdp_torch.models.table.encoder.basis import unexplained
 from mvdp_torch.models.table.ridge import MIN_NOISE, by_posterior, learn_ridge, prior_precision, solve
 from mvdp_torch.models.table.updating.drift import MAX_TERMS, Drift
 from mvdp_torch.nn.kernel_basis import matern
@@ -75,7 +76,7 @@ class OnlineRegression(Sized):
         basis, linear = backbone.basis, backbone.linear
         if (room := backbone.centre_budget(len(self.count), 0) - len(basis.centres)) <= 0:
             return
-        fresh = basis.points(terms[basis.unexplained(basis(terms)) > MIN_UNEXPLAINED][:room].unique(dim=0))
+        fresh = basis.points(terms[unexplained(basis(terms), basis.whitening) > MIN_UNEXPLAINED][:room].unique(dim=0))
         if not len(fresh):
             return
         # The earlier rows are gone, so their values of a new kernel are interpolated from the old kernels.
