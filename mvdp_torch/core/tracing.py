@@ -1,4 +1,4 @@
-"""Predicting under `torch.func`, `torch.compile` and `torch.export`, where a tensor's values may not be there to read."""
+"""Predicting under `torch.func`, `torch.compile` and `torch.export`, where a tensor's values cannot be read."""
 
 from collections.abc import Callable, Sequence
 

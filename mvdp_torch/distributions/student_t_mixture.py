@@ -38,7 +38,7 @@ class Spread(NamedTuple):
 
     scale_tril: Tensor
     inflation: Tensor
-    noise_scale: Tensor | None = None
+    noise_scale: Tensor | None = None  # (..., K, o), where `scale_tril` holds more than the noise
 
 
 class StudentTMixture(Predictive):
@@ -112,7 +112,7 @@ class StudentTMixture(Predictive):
         return mixture
 
     def __getattr__(self, name: str) -> Any:
-        """The parts of a deferred `Spread`. `noise_scale` (..., K, o) is set where `scale_tril` holds more than noise."""
+        """The parts of a deferred `Spread`."""
         if name in Spread._fields and self._deferred is not None:
             return getattr(self._deferred(), name)
         if name == "noise_scale":

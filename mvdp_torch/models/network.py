@@ -160,7 +160,7 @@ class Network(Trainable):
             raise InputError(f"x holds NaN or infinity in row {int(bad[0, 0])} (counting from 0); fill or drop it.")
         # The head's own checks, which would otherwise name a row of some minibatch.
         self.head.check_targets(y)
-        return Rows(x, y, as_weights(sample_weight, len(x), y))
+        return Rows(x.to(y.device), y, as_weights(sample_weight, len(x), y))
 
     def resize(self, in_features: int) -> None:
         """Take a table of `in_features` encoded columns, which a fit will standardise."""
