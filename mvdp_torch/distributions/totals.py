@@ -43,7 +43,7 @@ class Totals(Predictive):
         super().__init__(loc.shape[:-1], loc.shape[-1:], validate_args=False)
 
     @property
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         each = [constraints.nonnegative_integer if whole else constraints.nonnegative for whole in self.whole.tolist()]
         return constraints.independent(constraints.cat(each, dim=-1), 1)
 

@@ -36,6 +36,13 @@ def fitted(name):
         return mv.fit(model, X, y, seed=0, **({"max_steps": 20} if isinstance(model, mv.Network) else {}))
 
 
+@pytest.fixture(autouse=True)
+def checked_distributions():
+    """Compiling switches off torch's checks for the whole process."""
+    yield
+    torch.distributions.Distribution.set_default_validate_args(True)
+
+
 class Everything(nn.Module):
     def __init__(self, model):
         super().__init__()

@@ -102,7 +102,7 @@ class ExpertsHead(Head):
     def rows(self, held: HeldBack) -> Rows:
         summary, targets, weight, row_id, log_jacobian, sides = held
         given, (centres, half_widths) = ModeInputs.of(summary, self.with_modes, self.max_input), targets.chunk(2, 1)
-        given = ModeInputs(*(part.movedim(-1, 0) for part in given[:3]), given.inputs.permute(2, 1, 0))
+        given = ModeInputs._make(part.movedim(-1, 0) for part in given)
         # Rounded values are dithered over their intervals, or an expert would collapse onto them. The dither depends on
         # the row's id, so it is the same in every pass.
         steps = row_id[:, None] * torch.arange(centres.shape[1]).to(centres).mul(8).add(5).sqrt()
@@ -118,7 +118,7 @@ class ExpertsHead(Head):
         residuals = (z[:, None] - given.centres) / scales
         if sides is not None:
             residuals = torch.cat([residuals, sides[:, None].expand_as(residuals)], 2)
-        return Rows(torch.cat([log_weights[..., None], given.inputs], 2), residuals, weight)
+        return Rows(torch.cat([log_weights[..., None], given.inputs.mT], 2), residuals, weight)
 
     def e_step(self) -> Callable[[Rows], Statistics]:
         return self.posterior.statistics
