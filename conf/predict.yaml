@@ -3,9 +3,10 @@ input: ???  # a CSV, TSV, Parquet, xlsx or NumPy file with the feature columns
 output: ???  # the CSV or TSV file to write; .gz compresses it
 level: 0.9  # of the central interval from _lower to _upper
 features: null  # for a model saved without column names: the input's columns to use, in order
+keep: []  # the input's columns to copy into the output, such as an id, a group or a date
 adjust: true  # false ignores a regression adjustment that the checkpoint holds
 particles: false  # true adds a column for each of the adjustment's particles
-explain: false  # true adds each column's attribution, and a baseline with which they sum to the mean
+explain: false  # true adds each column's Shapley value, and a baseline with which they sum to the prediction
 imports: []  # the modules that register a model of your own
 data:
   read:  # null: detected

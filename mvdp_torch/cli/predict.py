@@ -9,7 +9,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from mvdp_torch.cli.model_input import load_model, read_input
-from mvdp_torch.cli.runs.command import Settings, exiting_on_sigterm, print_notices, run_command
+from mvdp_torch.cli.runs.command import Settings, as_names, exiting_on_sigterm, print_notices, run_command
 from mvdp_torch.cli.runs.run_folder import as_path, checkpoint_path
 from mvdp_torch.cli.tasks import TASKS, Regression
 from mvdp_torch.core.inputs import check_level
@@ -39,10 +39,12 @@ def _load(checkpoint: Path, settings: Settings) -> tuple[Any, RegressionAdjustme
 
 
 def _attribution_columns(model: Any, x: Tensor, encoder: ColumnEncoder) -> dict[str, Tensor]:
-    values = torch.tensor(model.explain(x).to_numpy()).unflatten(1, (len(encoder.targets), -1))
+    values = torch.tensor(model.explain(x).to_numpy())
+    targets = encoder.targets if model.task == "regression" else model.reader().targets
+    values = values.unflatten(1, (len(targets), -1))
     return {
         f"{target}_{part}": own
-        for target, parts in zip(encoder.targets, values.unbind(1), strict=True)
+        for target, parts in zip(targets, values.unbind(1), strict=True)
         for part, own in zip([*(f"from_{name}" for name in encoder.features), "baseline"], parts.T, strict=True)
     }
 
@@ -87,8 +89,11 @@ def predict(settings: Settings) -> None:
         if settings["explain"]:
             columns |= _attribution_columns(model, x, encoder)
         _check_finite(columns, table)
+        kept = {name: table.columns[name] for name in table.find_all(as_names(settings.get("keep")))}
+        if clash := [name for name in kept if name in columns]:
+            raise InputError(f"keep names {clash[0]!r}, which is also the name of a prediction; rename that column.")
         progress.update(len(x))
-        return columns
+        return {**kept, **columns}
 
     with tqdm(desc="Predicting", unit="row", unit_scale=True, delay=2, leave=False, disable=None) as progress:
         write_csv(output, map(predict_chunk, tables))

@@ -103,6 +103,11 @@ class Table:
         return f"{self.place(row)}, column {name!r}"
 
 
+def find_column(name: str, names: Sequence[str], owner: str) -> str:
+    """`Table.find` among the `names` of the `owner`'s columns."""
+    return Table(owner, dict.fromkeys(names, np.zeros(0)), np.zeros(0)).find(name)
+
+
 def _guess_notices(source: str, columns: dict[str, list[str]], decimals: dict[str, str | None]) -> list[str]:
     """A note on the first number like 1,250 whose decimal mark had to be guessed, if there is one."""
     for name, cells in columns.items():

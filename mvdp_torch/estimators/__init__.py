@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import torch
 from sklearn.base import DensityMixin
-from sklearn.utils import Tags
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.metaestimators import available_if
 from torch import nn
 
@@ -13,6 +14,7 @@ from mvdp_torch.data.frames import as_pandas
 from mvdp_torch.estimators.base import SAVED_ARRAYS, Classifier, Estimator, Regressor, parameters
 from mvdp_torch.models import DPGLM, DPGMM, BetaLinearRegression, DPLatentFactor, DPProbit, MatrixDPRegression
 from mvdp_torch.models.assembly import embeds
+from mvdp_torch.models.gaussian.clusters import decoded, imputed_frame
 from mvdp_torch.models.table.outliers import BETA
 from mvdp_torch.models.table.settings import SAMPLERS
 
@@ -57,6 +59,7 @@ class _TableOptions:
     encoder: Mapping[str, Any] | None = None
     group: str | int | Sequence[str | int] | None = None
     time: str | int | None = None
+    monotone: Mapping[str | int, int] | Sequence[int] | None = None
 
 
 @parameters
@@ -82,6 +85,7 @@ class DPGLMRegressor(_GaussianMixtureOptions, _TableOptions, Regressor):
         beta: The robustness to gross errors in y, as in `mv.TableModel`. 0 trusts every target.
         blend: False gives a refined `mv.Ensemble`, as does setting `input_prior` or `expert_prior`.
         encoder: A dict of `mv.TableModel`'s `size`, `width`, `num_basis`, `lr` and `max_steps`.
+        monotone: The columns along which predictions only rise or fall, as {"price": -1}; see `mv.TableModel`.
         refine, redundancy: As in `mv.Ensemble`.
         ensemble_size: How many restarts to average, with blend=False.
         optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
@@ -209,6 +213,7 @@ class DPLatentFactorRegressor(_LatentFactorOptions, Regressor):
         beta: The default model's robustness to gross errors in y. 0 trusts every target.
         blend: Whether to fit an `mv.TableModel`, whose own head predicts. False gives the paper's model alone.
         encoder: A dict of `mv.TableModel`'s `size`, `width`, `num_basis`, `lr` and `max_steps`.
+        monotone: The columns along which predictions only rise or fall, as {"price": -1}; see `mv.TableModel`.
         group, time: The columns of X that have these roles, by name or index.
         ensemble_size: How many restarts to average, with blend=False.
         optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
@@ -242,6 +247,7 @@ class DPProbitClassifier(_TableOptions, Classifier):
     Args:
         blend: Whether to fit an `mv.TableModel`, whose own head predicts. False gives the paper's model alone.
         encoder: A dict of `mv.TableModel`'s `size`, `width`, `num_basis`, `lr` and `max_steps`.
+        monotone: The columns along which predictions only rise or fall, as {"price": -1}; see `mv.TableModel`.
         group, time: The columns of X that have these roles, by name or index.
         ensemble_size: How many restarts to average.
         optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
@@ -279,6 +285,7 @@ class DPLatentFactorClassifier(_LatentFactorOptions, Classifier):
     Args:
         blend: Whether to fit an `mv.TableModel`, whose own head predicts. False gives the paper's model alone.
         encoder: A dict of `mv.TableModel`'s `size`, `width`, `num_basis`, `lr` and `max_steps`.
+        monotone: The columns along which predictions only rise or fall, as {"price": -1}; see `mv.TableModel`.
         group, time: The columns of X that have these roles, by name or index.
         ensemble_size: How many restarts to average.
         optimizer, max_epochs, tolerance, missing_targets, column_types: As in `mv.fit`.
@@ -316,6 +323,9 @@ class DPGMMDensity(_GaussianMixtureOptions, DensityMixin, Estimator):
 
     Attributes:
         model_: The fitted torch model.
+        weights_: The clusters' shares of the rows, (clusters,).
+        means_: Their means, (clusters, features). A frame's category has a feature for each level; see `summary`.
+        covariances_: (clusters, features, features), or (clusters, features) with covariance="diagonal".
 
     Example:
         >>> import torch
@@ -326,6 +336,48 @@ class DPGMMDensity(_GaussianMixtureOptions, DensityMixin, Estimator):
     """
 
     _model_class = DPGMM
+
+    categorical: Sequence[Sequence[int]] | None = None
+
+    @property
+    def weights_(self) -> np.ndarray:
+        return self._fitted().component_weights.numpy(force=True)
+
+    @property
+    def means_(self) -> np.ndarray:
+        return self._fitted().moments()[0].numpy(force=True)
+
+    @property
+    def covariances_(self) -> np.ndarray:
+        covariances = self._fitted().moments()[1]
+        return (covariances if self.covariance == "full" else covariances.diagonal(0, 1, 2)).numpy(force=True)
+
+    def summary(self, level: float = 0.9) -> Any:
+        """The clusters with their weights, means and levels, as a DataFrame; see `mv.DPGMM.summary`."""
+        return self._fitted().summary(level)
+
+    def sample(self, n_samples: int = 1) -> tuple[Any, np.ndarray]:
+        """New rows, and the cluster (n_samples,) of each. After a fit to a frame they are a frame, without its text."""
+        import pandas as pd
+
+        generator = torch.Generator().manual_seed(int(check_random_state(self.random_state).randint(2**31 - 1)))
+        (x, labels), encoder = self._fitted().sample(n_samples, generator), self.model_.encoder
+        rows = x.numpy(force=True) if encoder is None else pd.DataFrame(decoded(encoder, x))
+        return rows if hasattr(self, "feature_names_in_") else np.asarray(rows), labels.numpy(force=True)
+
+    @torch.no_grad()
+    def impute(self, X: Any) -> Any:
+        """A copy of X in which each missing number is its mean, and each missing level the likeliest, given its row."""
+        import pandas as pd
+
+        if (encoder := self._fitted().encoder) is None:
+            filled = self._map(self.model_.impute, X)
+            return pd.DataFrame(filled, X.index, X.columns) if isinstance(X, pd.DataFrame) else filled
+        if isinstance(X := as_pandas(X), pd.DataFrame):
+            return imputed_frame(self.model_, X)
+        return imputed_frame(
+            self.model_, pd.DataFrame(self._check_x(X, reset=False), columns=encoder.inputs)
+        ).to_numpy()
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Learn the density of X (n, d); y is ignored. A row counts `sample_weight` times."""

@@ -32,7 +32,7 @@ from mvdp_torch.training.fit import fit
 # A predictive holds rows × components × outputs² numbers, so many rows are read in slices.
 SLICE_ROWS = 4096
 # The parameters that go to `assemble`, which wraps the model in an ensemble, or makes the default model.
-ASSEMBLY = ("refine", "redundancy", "blend", "support", "beta", "group", "time", "exposure", "encoder")
+ASSEMBLY = ("refine", "redundancy", "blend", "support", "beta", "group", "time", "exposure", "encoder", "monotone")
 
 SAVED_ARRAYS = ("classes_", "feature_names_in_", "outlier_probability_")
 
@@ -173,6 +173,10 @@ class Estimator(BaseEstimator):
         self.model_ = fit(model, X, y, **settings, **(self.fit_options or {})).eval()
         return self
 
+    def _fitted(self) -> Any:
+        check_is_fitted(self)
+        return self.model_
+
     def _query(self, X: Any) -> Any:
         check_is_fitted(self)
         X, encoder = self._check_x(X, reset=False), self.model_.encoder
@@ -206,6 +210,19 @@ class Supervised(Estimator):
         if y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         return as_pandas(y)
+
+    def summary(self, level: float = 0.9) -> Any:
+        """The regimes with their weights and coefficients, as a DataFrame; see `mv.TableModel.summary`."""
+        return self._fitted().summary(level)
+
+    def effect(self, column: str | int, values: Any = None, level: float = 0.9) -> Any:
+        """The mean or probability along one column, with its band, as a DataFrame; see `mv.TableModel.effect`."""
+        return self._fitted().effect(column, values, level)
+
+    def explain(self, X: Any) -> Any:
+        """Each row's Shapley values, which with a baseline sum to its prediction; see `mv.TableModel.explain`."""
+        found = self._fitted().explain(self._query(X))
+        return found.set_axis(X.index) if hasattr(X, "iloc") else found
 
     @torch.no_grad()
     def predict_distribution(self, X: Any) -> Any:
@@ -261,23 +278,6 @@ class Regressor(RegressorMixin, Supervised):
             raise InputError("quantiles is empty; give probabilities such as [0.05, 0.95].")
         found = self._summarise(X, lambda given: list(given.icdf(levels.view(-1, 1, 1))))
         return found.reshape(*found.shape[:-1], *levels.shape)
-
-    def _fitted(self) -> Any:
-        check_is_fitted(self)
-        return self.model_
-
-    def summary(self, level: float = 0.9) -> Any:
-        """The regimes with their weights and coefficients, as a DataFrame; see `mv.TableModel.summary`."""
-        return self._fitted().summary(level)
-
-    def effect(self, column: str | int, values: Any = None, level: float = 0.9) -> Any:
-        """The mean prediction along one column, with its band, as a DataFrame; see `mv.TableModel.effect`."""
-        return self._fitted().effect(column, values, level)
-
-    def explain(self, X: Any) -> Any:
-        """Each row's attributions, which with a baseline sum to its prediction; see `mv.TableModel.explain`."""
-        found = self._fitted().explain(self._query(X))
-        return found.set_axis(X.index) if hasattr(X, "iloc") else found
 
     def sample_functions(self, X: Any, count: int = 100, seed: int | None = None) -> Any:
         """Joint draws (count, n, [outputs]) of the mean. A tensor X gives a tensor, with its gradients."""

@@ -160,7 +160,11 @@ def plot_weights(weights: Any) -> Figure:
     if table.shape[1] != 1 or table.min() < 0 or table.max() == 0:
         raise InputError("The weights must have shape (components,), none negative and some positive.")
     heights = np.sort(table[table > 0])[::-1]
-    figure, (axes,) = new_panels("Component weights", size=(4.6, 2.6))
+    figure, (axes,) = new_panels("Component weights", size=(4.6, 2.6 if len(heights) > 1 else 0.7))
+    if len(heights) == 1:
+        axes.text(0.5, 0.5, "One component holds all the rows.", ha="center", va="center")
+        axes.set_axis_off()
+        return figure
     axes.bar(np.arange(1, len(heights) + 1), heights, color=MODEL_COLOUR)
     axes.set_xlim(0.4, len(heights) + 0.6)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -14,6 +14,7 @@ from mvdp_torch.models.factor.model import DPLatentFactor
 from mvdp_torch.models.registry import CLASSES
 from mvdp_torch.models.table.factors import TableModelWithFactors
 from mvdp_torch.models.table.model import TableModel
+from mvdp_torch.models.table.monotone import directions
 from mvdp_torch.models.table.outliers import BETA
 from mvdp_torch.models.table.settings import ENCODER_SETTINGS, NEEDS_A_HEAD, TRUNCATION
 
@@ -84,6 +85,7 @@ def assemble(
     time: Any = None,
     exposure: Any = None,
     encoder: Mapping[str, Any] | None = None,
+    monotone: Any = None,
     sampled: bool = False,
 ) -> Any:
     """Build `model_class(*sizes, **options)`, or the `Ensemble` or the `TableModel` that the settings ask for.
@@ -101,6 +103,8 @@ def assemble(
     embedded = embeds(model_class, options, blend, refine, sampled)
     if not embedded and (roles := Roles.checked(group, time, exposure)):
         raise InputError(NEEDS_A_HEAD.format(name=roles.items()[0][0]))
+    if directions(monotone) and (not embedded or sampled or not model_class.blendable):
+        raise InputError(NEEDS_A_HEAD.format(name="monotone"))
     if not isinstance(encoder := encoder or {}, Mapping) or not set(encoder) <= set(ENCODER_SETTINGS):
         raise InputError(f"encoder must be a dict with some of {', '.join(ENCODER_SETTINGS)}, not {encoder!r}.")
     if not embedded or sampled:
@@ -113,7 +117,7 @@ def assemble(
             log_notes(unused_options(member))
             if size not in (None, 1, USUAL_MEMBERS):
                 log_notes(["The ensemble's size has no effect on the default model; encoder.size counts its networks."])
-            return table_model(member, int(sizes[0]), **shared, **encoder)
+            return table_model(member, int(sizes[0]), monotone=monotone, **shared, **encoder)
         model = CLASSES["Blend"](member, 1 if size is None else size, embedded, **shared)
         model.in_features = int(sizes[0])
         return model

@@ -1,14 +1,16 @@
 """Summaries, effects, attributions and function draws, of the default model and of a plain DPGLM."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import special
 from sklearn.exceptions import NotFittedError
 
 import mvdp_torch as mv
-from mvdp_torch.estimators import DPGLMRegressor
-from mvdp_torch.models.reading import regimes
+from mvdp_torch.estimators import DPGLMRegressor, DPProbitClassifier
 
 KINDS = {"default": {}, "plain": {"ensemble_size": 1, "refine": False, "truncation": 20}}
 
@@ -84,14 +86,100 @@ def test_the_intervals_cover_over_many_tables(fit):
     assert 0.65 <= np.mean(covered) <= 0.94
 
 
-def test_merged_experts_intervals_follow_noise_that_varies(generator):
-    covered, x = [], torch.linspace(-1.7, 1.7, 120).double()
-    for _ in range(300):
-        values = torch.stack([x**0, x, x + (0.1 + x.square()) * torch.randn(120, generator=generator)], 1)
-        parts = torch.stack([part.T @ part for part in values.split(20)])
-        _, lower, upper = regimes._coefficients(parts, None, torch.eye(2).double(), 0.0, 0.9)[1]
-        covered.append(lower < 1 < upper)
-    assert 0.85 < np.mean(covered) < 0.95
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["skewed", "changing", "collinear", "rare level", "groups"])
+def test_the_default_s_intervals_cover_and_one_line_stays_one(kind):
+    covered, regimes = [], []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x, noise, group = pd.DataFrame(rng.normal(size=(120, 2)), columns=["a", "b"]), rng.normal(size=120), None
+        x["site"] = rng.choice(["p", "q"], 120, p=[0.93, 0.07] if kind == "rare level" else [0.7, 0.3])
+        x["b"] = 0.9 * x["a"] + 0.4 * x["b"] if kind == "collinear" else x["b"]
+        noise = {"skewed": np.exp(0.8 * noise) - 1.4, "changing": noise * np.exp(0.6 * x["a"])}.get(kind, noise)
+        if kind == "groups":
+            x[group := "subject"] = subject = np.arange(120) // 8
+            noise = noise + rng.normal(0, 1.5, 15)[subject] + rng.normal(0, 0.6, 15)[subject] * x["a"]
+        y = x["a"] - 0.3 * x["b"] + (x["site"] == "q") + noise
+        summary = DPGLMRegressor(group=group, random_state=0).fit(x, y).summary()
+        rows = summary[summary["regime"] == 0].set_index("term").loc[["a", "b", "site=q"]]
+        covered.append((rows["lower"] < [1, -0.3, 1]) & (rows["upper"] > [1, -0.3, 1]))
+        regimes.append(summary["regime"].nunique())
+    assert np.mean(covered) >= 0.78 and sum(regimes) <= 13
+
+
+def test_one_line_has_least_squares_estimates_and_widths_and_the_predictions_share():
+    rng, x = table(7)
+    y = 2 * x["dose"] - 0.1 * (x["dose"] - 5) ** 2 + 3 * (x["site"] == "b") + 2 * rng.normal(size=200)
+    model = DPGLMRegressor(random_state=0).fit(x, y)
+    rows, design = model.summary().set_index("term"), np.c_[np.ones(200), x["dose"], x["age"], x["site"] == "b"]
+    line, (missed,), *_ = np.linalg.lstsq(design, predictions := model.predict(x))
+    assert rows.loc["(linear share)", "estimate"] == pytest.approx(1 - missed / predictions.var() / 200)
+    rows, (squares,) = rows.loc[["(intercept)", "dose", "age", "site=b"]], np.linalg.lstsq(design, y)[1]
+    errors = np.sqrt(np.linalg.inv(design.T @ design).diagonal() * squares / 196)
+    np.testing.assert_allclose(rows["estimate"], line, atol=1e-6)
+    np.testing.assert_allclose(rows["upper"] - rows["lower"], 2 * 1.65 * errors, rtol=0.2)
+
+
+def test_a_mistyped_input_moves_no_coefficient_and_a_collinear_column_is_named(caplog):
+    rng, x = table(8)
+    y = 2 * x["dose"] + rng.normal(size=200)
+    x["months"], x.loc[0, "dose"] = 12 * x["age"], 5000
+    rows = DPGLMRegressor(random_state=0).fit(x, y).summary().set_index("term")
+    assert rows.loc["dose", "estimate"] == pytest.approx(2, abs=0.1)
+    assert np.isnan(rows.loc["months", "estimate"]) and "No coefficient can be given for 'months'" in caplog.text
+
+
+def test_a_regime_claims_no_effect_from_one_of_its_rows(fit):
+    rng, x = table(1)
+    second = rng.random(200) < 0.4
+    x["site"] = np.where(~second & (rng.random(200) < 0.4) | (np.arange(200) == second.argmax()), "b", "a")
+    y = np.where(second, 40 - 1.5 * x["dose"], 2 * x["dose"] - 5) + 0.5 * rng.normal(size=200)
+    y[second.argmax()] += 4
+    summary = fit(x, y).summary()
+    rows = summary[summary["term"] == "site=b"]
+    assert len(rows) == 2 and (rows["lower"] < 0.1).all() and (rows["upper"] > -0.1).all()
+    places = summary[summary["term"] == "(where) site=b"]
+    assert len(places) and places[["lower", "upper"]].stack().between(0, 1).all()
+
+
+def test_the_groups_spread_is_that_of_their_effects():
+    rng, x = table(9)
+    x["shop"] = shop = np.arange(200) % 20
+    y = np.exp(5 + rng.normal(size=20)[shop] + 0.1 * x["dose"] + 0.2 * rng.normal(size=200))
+    rows = DPGLMRegressor(group="shop", random_state=0).fit(x, y).summary().set_index("term")["estimate"]
+    effects = rows[rows.index.str.startswith("shop=")]
+    assert rows["(spread) shop"] == pytest.approx(effects.std(), rel=0.1)
+    assert effects.std() == pytest.approx(y.groupby(shop).mean().std(), rel=0.25)
+
+
+def test_attributions_are_the_shapley_values_of_steps_and_interactions():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(190, 4))
+    y = 3 * (x[:, 0] > 0.5) + 2 * x[:, 1] * x[:, 2] + x[:, 0] * x[:, 1] * (x[:, 3] > 0) + 0.2 * rng.normal(size=190)
+    model, rows, exact = DPGLMRegressor(random_state=0).fit(x, y), x[:10], np.zeros((10, 4))
+    for subset in map(np.array, itertools.product([False, True], repeat=4)):
+        value = model.predict(np.where(subset, rows[:, None], x).reshape(-1, 4)).reshape(10, -1).mean(1)
+        others = (subset.sum() - subset).clip(max=3)
+        exact += np.outer(value, np.where(subset, 1, -1) / (4 * special.comb(3, others)))
+    assert np.sqrt(np.mean((model.explain(rows).to_numpy()[:, :4] - exact) ** 2)) < 0.07 * model.predict(x).std()
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_classifier_is_read_in_probabilities(classes):
+    rng, x = table(3)
+    x["clinic"] = clinic = np.arange(200) % 10
+    score = x["dose"] - 5 + 3 * (clinic < 3) + 2 * rng.normal(size=200)
+    y = pd.Series(np.array(["low", "mid", "top"])[np.digitize(score, [0, 4][: classes - 1])], name="level")
+    model, target = DPProbitClassifier(group="clinic", random_state=0).fit(x, y), f"level={y.max()}"
+    probs, shares = model.predict_proba(x)[:, -1], model.explain(x[:20])
+    np.testing.assert_allclose((shares[target] if classes > 2 else shares).sum(axis=1), probs[:20])
+    rows = model.summary().query("target == @target").set_index("term")
+    within_clinics = np.linalg.lstsq(np.c_[x["dose"], x["age"], np.eye(10)[clinic]], y == y.max())[0][0]
+    assert rows.loc["dose", "lower"] < within_clinics < rows.loc["dose", "upper"]
+    assert rows.loc["clinic=0", "estimate"] > rows.loc["clinic=9", "estimate"] and "(noise)" not in rows.index
+    curve = model.effect("dose").query("target == @target")
+    assert (curve["lower"] >= 0).all() and (curve["upper"] <= 1).all() and (curve["lower"] < curve["upper"]).all()
+    assert curve["estimate"].mean() == pytest.approx(probs.mean(), abs=0.05)
 
 
 def test_attributions_are_an_additive_model_s_parts_and_sum_to_the_prediction(additive):

@@ -13,7 +13,7 @@ from torch.distributions import Bernoulli
 
 from mvdp_torch.cli.fitting.baselines import Baseline
 from mvdp_torch.cli.fitting.outliers import gross_errors, gross_rows_by_line, write_outliers
-from mvdp_torch.cli.fitting.reading import Reading, as_text
+from mvdp_torch.cli.fitting.reading import Reading, as_text, write_table
 from mvdp_torch.cli.fitting.report_page import write_report
 from mvdp_torch.cli.fitting.setup import callbacks_and_loggers, training_rows
 from mvdp_torch.cli.runs.command import Settings
@@ -26,6 +26,7 @@ from mvdp_torch.data.features.notes import counted
 from mvdp_torch.data.formats.writing import write_csv
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.evaluation.thresholds import f1_threshold
+from mvdp_torch.models import DPGMM
 from mvdp_torch.models.table.outliers import GROSS
 from mvdp_torch.training.checkpoint import save
 from mvdp_torch.training.fit import fit
@@ -83,6 +84,7 @@ class Run:
     folder: Path
     metrics: dict[str, float] = field(default_factory=dict)
     reading: Reading | None = None
+    clusters: Any = None
 
     def fit_and_report(
         self, settings: Settings, options: dict[str, Any], neighbors: int | None, threshold: float | str | None
@@ -124,8 +126,11 @@ class Run:
             # With an adjustment, the model's own coefficients would not describe the predictions.
             if neighbors is None and model.reader():
                 self.reading = Reading(model, self.level)
-                self.reading.write(folder / SUMMARY)
+                write_table(folder / SUMMARY, self.reading.table)
                 reporter.log_figures(self.reading.figures(), epochs)
+            elif isinstance(model, DPGMM):
+                self.clusters = model.summary(self.level)
+                write_table(folder / SUMMARY, self.clusters)
         self._write_page(rows)
 
     def _log_hparams(self, reporter: Any, settings: Settings, step: int) -> None:
@@ -183,7 +188,7 @@ class Run:
             kind = "Bayesian ridge regression" if model.task == "regression" else "logistic regression"
             text += f" The linear model is {kind}. It knows no groups, and takes any censored target as exact."
         lines = {name: self.task.summary(own, self.level) for name, own in scores.items()}
-        write_report(self.folder, model.label(), data, text, lines, self.reading)
+        write_report(self.folder, model.label(), data, text, lines, self.reading, self.clusters)
 
     def _print_fit(self, optimizer: str) -> None:
         metrics = self.metrics

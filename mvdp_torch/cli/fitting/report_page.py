@@ -14,6 +14,12 @@ from mvdp_torch.cli.sources import Splits
 from mvdp_torch.core.files import atomic_path
 
 MAX_TABLE_ROWS, MAX_SUSPECTS = 300, 50
+MARKS = {
+    "(noise)": "(noise) is the standard deviation of the target about its prediction.",
+    "(where)": "(where) says which rows a regime holds: a column's mean and range, or a level's share of the rows.",
+    "(spread)": "(spread) is the standard deviation of the groups' effects, of which each is at its latest time.",
+}
+CLUSTERS = "A number has its mean and its range in the cluster. A level has its share of the cluster's rows."
 HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -57,11 +63,12 @@ def _images(folder: Path, *names: str) -> str:
 
 def _regimes(reading: Reading, folder: Path) -> str:
     head, whole = as_text(reading.head()), as_text(reading.table)
+    change = "the target" if reading.is_real else "the probability, where 0.01 is a percentage point,"
     meaning = (
-        f"A coefficient is the change in the target for one unit of its term, with a {100 * reading.level:g}% "
-        "interval; a level's is against the commonest level. It describes these rows, and need not be a cause. "
-        f"{SUMMARY} has them all."
+        f"A coefficient is the average change in {change} for one unit of its term, the others being equal, with a "
+        f"{100 * reading.level:g}% interval. It describes these rows, and need not be a cause. {SUMMARY} has them all."
     )
+    meaning += "".join(f" {text}" for mark, text in MARKS.items() if whole["term"].str.startswith(mark).any())
     return "".join(
         [
             _tag("p", reading.verdict()),
@@ -94,11 +101,12 @@ def write_report(
     scored: str,
     scores: Mapping[str, Mapping[str, str]],
     reading: Reading | None,
+    clusters: Any = None,
 ) -> None:
     """`scores` has each model's labelled figures, on the rows that `scored` describes."""
     columns, title = data.encoder.report, f"Report: {', '.join(data.encoder.targets[:5]) or 'a density'}"
     measures: Sequence[str] = list(next(iter(scores.values())))
-    effects = "Each curve is the mean prediction as one column alone is moved. A group's is its own effect."
+    effects = "Each curve is the mean prediction as one column alone is moved. A group's is how far it moves that."
     sections = {
         "What was read": "<ul>"
         + "".join(_tag("li", note) for note in data.notices)
@@ -108,6 +116,7 @@ def write_report(
         + _table(["", *scores], ([name, *(own.get(name, "") for own in scores.values())] for name in measures)),
         "Calibration": _images(folder, "calibration", "predicted_observed", "reliability", "confusion"),
         "Regimes": "" if reading is None else _regimes(reading, folder),
+        "Clusters": "" if clusters is None else _tag("p", CLUSTERS) + _table(clusters, as_text(clusters).to_numpy()),
         "Effects": ("" if reading is None else _tag("p", effects) + _images(folder, "effects"))
         + _images(folder, "importances", "density"),
         "Suspect rows": _suspects(folder),

@@ -65,7 +65,7 @@ def _assembly(settings: Settings, model_class: Any) -> dict[str, Any]:
         raise InputError(
             "An ensemble has size, refine, redundancy, blend and beta; write, for example, ensemble.size=8."
         )
-    around = ensemble | {"support": settings.get("support", "auto")}
+    around = ensemble | {"support": settings.get("support", "auto"), "monotone": settings.get("monotone")}
     if isinstance(data := settings.get("data"), dict) and (roles := roles_of(**data)):
         around |= {"group": list(roles.groups) or None, "time": roles.time, "exposure": roles.exposure}
     around["sampled"] = _group(settings, "optimizer").get("name") == "gibbs"

@@ -18,6 +18,7 @@ COLUMN_KEYS = {
     "data.targets",
     "data.features",
     "features",
+    "keep",
     "targets",
     "data.group",
     "data.censored",

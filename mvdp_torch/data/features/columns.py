@@ -108,6 +108,7 @@ class Number(Column):
     kind = "number"
 
     duration: bool = False
+    boolean: bool = False
 
     def suffixes(self) -> list[str]:
         return [""]
@@ -196,7 +197,7 @@ class Category(Column):
             rare=[distinct[index] for index in rare],
             pools_unseen=bool(len(rare) > 1 and counts[rare].sum() >= 2 * MIN_LEVEL_ROWS),
         )
-        if not many or not len(rare):
+        if not many or not len(rare) or not targets.shape[1]:
             return column
         codes, size = column._find(labels), len(levels) + len(rare)
         effects = [level_effects(codes, target, row_folds(table), size) for target in targets.T]

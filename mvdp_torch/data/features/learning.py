@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mvdp_torch.data.features.cells import is_missing
+from mvdp_torch.data.features.cells import is_boolean, is_missing
 from mvdp_torch.data.features.columns import Category, Column, Date, Group, Number, has_many_levels
 from mvdp_torch.data.features.effects import net_of_levels, net_of_numbers
 from mvdp_torch.data.features.kinds import UNUSABLE, type_advice
@@ -60,7 +60,7 @@ def learn_columns(
         elif kind == "category":
             columns[name] = Category.learn(table, name, targets, room)
         else:
-            columns[name] = Number(duration=kind == "duration")
+            columns[name] = Number(duration=kind == "duration", boolean=is_boolean(table, name))
     return columns, left_out
 
 

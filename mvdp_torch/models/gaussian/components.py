@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +10,6 @@ from torch.distributions.utils import lazy_property
 
 from mvdp_torch.core.chunking import map_rows, squared_norms
 from mvdp_torch.core.linalg import invert_tril, log_det
-from mvdp_torch.posteriors.mniw import MNIW
 
 
 class Regressions(NamedTuple):
@@ -27,7 +26,7 @@ class Components:
     """Log weights (K,), and each block's distribution, of batch shape (K, G). All is in standardised units."""
 
     log_weights: Tensor
-    blocks: dict[str, MNIW]
+    blocks: dict[str, Any]
 
     @lazy_property
     def regressions(self) -> Regressions:

@@ -109,7 +109,7 @@ class DPGLM(GaussianMixture):
         self.register_buffer("monomials", torch.tensor(monomials), persistent=False)
         width = terms + self.out_features
         experts = MNIWFactor(truncation, 1, terms, self.out_features, self.config["expert_prior"])
-        self._build(width, {"experts": (experts, torch.arange(width)[None])})
+        self._build(width, range(in_features), {"experts": (experts, torch.arange(width)[None])})
 
     @classmethod
     def blend_inputs(cls, in_features: int) -> int:

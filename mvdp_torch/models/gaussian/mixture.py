@@ -3,7 +3,7 @@
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -25,6 +25,7 @@ from mvdp_torch.models.gaussian.sampler import GaussianMixtureSampler
 from mvdp_torch.models.gaussian.search import ComponentSearch
 from mvdp_torch.optim.em import run_em
 from mvdp_torch.posteriors.base import Statistics, Total, add_up
+from mvdp_torch.posteriors.levels import LevelsFactor
 from mvdp_torch.posteriors.mniw import MNIW
 from mvdp_torch.posteriors.mniw_factor import MNIWFactor
 from mvdp_torch.posteriors.weights import WEIGHTS
@@ -44,27 +45,30 @@ class GaussianMixture(VariationalModel[Chunk]):
     sampler = GaussianMixtureSampler
     posterior: MixturePosterior
 
-    def _build(self, width: int, blocks: Mapping[str, tuple[MNIWFactor, Tensor]]) -> None:
-        config, features = self.config, self.in_features
+    def _build(self, width: int, numeric: Sequence[int], blocks: Mapping[str, tuple[Any, Tensor]]) -> None:
+        """For z of this `width`, with a Gaussian over the `numeric` features of x, and the other `blocks`."""
+        config, features = self.config, len(numeric)
         check_positive(concentration=config["concentration"])
         if config["memory"] is not None:
             check_positive(memory=config["memory"])
         check_choice("covariance", config["covariance"], ("full", "diagonal"))
         check_choice("weights", config["weights"], WEIGHTS)
         groups = 1 if config["covariance"] == "full" else features
-        inputs = MNIWFactor(config["truncation"], groups, 1, features // groups, config["input_prior"])
-        columns = torch.nn.functional.pad(torch.arange(1, features + 1).view(groups, -1), (1, 0))
+        if features:
+            inputs = MNIWFactor(config["truncation"], groups, 1, features // groups, config["input_prior"])
+            columns = torch.nn.functional.pad(1 + torch.tensor(numeric).view(groups, -1), (1, 0))
+            blocks = {"inputs": (inputs, columns), **blocks}
         self.posterior = MixturePosterior(
-            Layout(width, cross_products=groups == 1 or bool(blocks)),
+            Layout(width, cross_products=groups == 1 or "experts" in blocks),
             WEIGHTS[config["weights"]](config["truncation"], config["concentration"]),
-            {"inputs": (inputs, columns), **blocks},
+            blocks,
         )
         self.memory = ResizableBuffers()
         self._cache: ParameterCache[Components] = ParameterCache()
         # Distinct components, so that gradient descent on the predictive alone has no symmetry to break.
         self.posterior.size = min(UNTRAINED_COMPONENTS, config["truncation"])
         generator = torch.Generator().manual_seed(0)
-        for block, _ in self.posterior.parts():
+        for block in self.posterior.gaussians():
             block.loc.detach().normal_(std=block.inputs**-0.5, generator=generator)
         self._untrained_checksum = self.posterior.checksum()
 
@@ -170,7 +174,7 @@ class GaussianMixture(VariationalModel[Chunk]):
         return self
 
     def reset_prior(self) -> None:
-        for block, _ in self.posterior.parts():
+        for block in self.posterior.gaussians():
             block.prior.reset()
 
     def learn_prior(self, num_rows: float) -> None:
@@ -190,8 +194,10 @@ class GaussianMixture(VariationalModel[Chunk]):
             message = f"All {self.posterior.capacity} components are in use; a higher truncation may fit better."
             warnings.warn(message, FitWarning, stacklevel=3)
 
-    def _with_prior(self, name: str) -> MNIW:
+    def _with_prior(self, name: str) -> Any:
         """A block's components, followed by its prior, which stands for all the unused ones."""
+        if isinstance(levels := self.posterior.blocks[name], LevelsFactor):
+            return torch.cat([levels.distribution(self.posterior.size), levels.prior[None]])
         block = self.posterior.block(name)
         used, prior = block.distribution(self.posterior.size), block.prior.distribution()
         return MNIW(

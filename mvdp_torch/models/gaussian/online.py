@@ -216,7 +216,7 @@ class MixtureStream:
         for piece, owner, mask, part in zip(novel, owners, masks, labels, strict=True):
             add_by_label(opened, piece, owner, torch.full_like(owner, wanted).masked_scatter_(mask, part))
         if self.model.config["learn_prior"]:
-            for block, _ in posterior.parts():
+            for block in posterior.gaussians():
                 block.prior.reach(float(points.abs().max()))
         moments = torch.cat([self._merge_down(moments, posterior.capacity - wanted), opened[:-1]])
         posterior.update(Statistics(moments=moments[moments[:, 0].argsort(descending=True, stable=True)]))

@@ -1,12 +1,15 @@
 """The posterior of a mixture whose components are products of conjugate blocks."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from mvdp_torch.models.gaussian.products import Layout
 from mvdp_torch.posteriors.base import Posterior, Statistics
+from mvdp_torch.posteriors.levels import LevelsFactor
 from mvdp_torch.posteriors.mniw import MNIW
 from mvdp_torch.posteriors.mniw_factor import MNIWFactor
 from mvdp_torch.posteriors.weights import Weights
@@ -20,15 +23,15 @@ class MixturePosterior(Posterior):
     """Weights and blocks for the `size` components in use. The rest, up to the capacity, cost nothing.
 
     Its one statistic, "moments" (K, F), is each component's sum of the products in `layout`. `blocks` gives each block
-    with the columns of z (G, i + o) that it models.
+    with the columns of z (G, i + o) that it models; for a `LevelsFactor`, (L,).
     """
 
-    def __init__(self, layout: Layout, weights: Weights, blocks: Mapping[str, tuple[MNIWFactor, Tensor]]) -> None:
+    def __init__(self, layout: Layout, weights: Weights, blocks: Mapping[str, tuple[Any, Tensor]]) -> None:
         super().__init__()
         self.layout, self.weights = layout, weights
         self.blocks = nn.ModuleDict({name: block for name, (block, _) in blocks.items()})
         for name, (_, columns) in blocks.items():
-            positions = layout.position[columns[:, :, None], columns[:, None, :]]
+            positions = layout.position[(0, columns) if columns.ndim == 1 else (columns[..., None], columns[:, None])]
             self.register_buffer(f"{name}_positions", positions, persistent=False)
         self.size = 1
 
@@ -47,8 +50,11 @@ class MixturePosterior(Posterior):
         assert isinstance(block, MNIWFactor)
         return block
 
-    def parts(self) -> list[tuple[MNIWFactor, Tensor]]:
-        return [(self.block(name), getattr(self, f"{name}_positions")) for name in self.blocks]
+    def parts(self) -> list[tuple[Any, Tensor]]:
+        return [(block, getattr(self, f"{name}_positions")) for name, block in self.blocks.items()]
+
+    def gaussians(self) -> list[MNIWFactor]:
+        return [block for block in self.blocks.values() if isinstance(block, MNIWFactor)]
 
     @staticmethod
     def _gather(moments: Tensor, positions: Tensor) -> Tensor:
@@ -87,11 +93,17 @@ class MixturePosterior(Posterior):
         return [block.optimum(self._gather(moments, positions)) for block, positions in self.parts()]
 
     def moments(self) -> Tensor:
-        """The summed products (K, F) that the parameters stand for, read from the last block, which spans all of z."""
-        block, positions = self.parts()[-1]
-        sums = block.moments(self.size).flatten(1)
-        moments = sums.new_zeros(self.size, self.layout.size)
-        return moments.scatter_reduce_(1, positions.flatten().expand_as(sums), sums, "mean", include_self=False)
+        """The summed products (K, F) that the parameters stand for."""
+        moments = pad(self.weights.counts(self.size)[:, None].detach(), (0, self.layout.size - 1))
+        for block, positions in self.parts():
+            sums = block.moments(self.size).flatten(1)
+            moments.scatter_reduce_(1, positions.flatten().expand_as(sums), sums, "mean", include_self=False)
+            if isinstance(block, LevelsFactor):
+                # Nothing reads a level's products with other columns, so it is taken as constant within a component.
+                left, right = self.layout.left, self.layout.right
+                products = moments[:, left] * moments[:, right] / moments[:, :1].clamp_min(1e-100)
+                moments = products.where(torch.isin(left, positions) | torch.isin(right, positions), moments)
+        return moments
 
     def merged_evidence(self, moments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Every pair of components, as two indices, with the `log_evidence` of the two merged."""
@@ -107,7 +119,7 @@ class MixturePosterior(Posterior):
 
     @torch.no_grad()
     def learn_prior(self, num_rows: float) -> None:
-        for block, _ in self.parts():
+        for block in self.gaussians():
             block.prior.learn(
                 block.distribution(self.size), num_rows, scarce=num_rows < ROWS_PER_COLUMN * self.layout.width
             )

@@ -7,21 +7,17 @@ from torch import Tensor
 
 from mvdp_torch.core.scaling import evenly_spread
 from mvdp_torch.models.reading import Reader
-from mvdp_torch.models.reading.attributions import integrated_gradients
 from mvdp_torch.models.reading.reader import normal
-from mvdp_torch.models.reading.regimes import Line, LinearExperts
+from mvdp_torch.models.reading.regimes import LinearExperts
 
-# Quadrature nodes for integrated gradients. Sharp gates need many.
-NODES = 12
+STAND_INS = 2000
 
 
 class DPGLMReader(Reader):
     def _moments(self) -> Tensor:
-        """Each expert's sums (K, t + o, t + o) of standardised terms and targets; after sampling, the last draw's."""
-        posterior, draws = self.model.posterior, self.model.draws
-        if not draws:
-            return posterior.block("experts").moments(posterior.size)[:, 0].double()
-        return draws["moments"][draws["draw"] == draws["draw"][-1]][:, posterior.experts_positions[0]].double()
+        """Each expert's sums (K, t + o, t + o) of standardised terms and targets; after sampling, of one draw."""
+        posterior = self.model.posterior
+        return posterior.block("experts").moments(posterior.size)[:, 0].double()
 
     def background(self, count: int) -> Tensor:
         """The model keeps no rows, so these are drawn from its own density of them."""
@@ -38,20 +34,20 @@ class DPGLMReader(Reader):
 
     def components(self) -> LinearExperts:
         model, moments = self.model, self._moments()
-        terms = moments.shape[1] - model.out_features
-
-        def with_each_target(size: int) -> Tensor:
-            index = torch.tensor([[*range(size), terms + target] for target in range(model.out_features)])
-            return moments[:, index[..., None], index[:, None]]
-
-        unexplained = Line.of(with_each_target(terms)).squares.sum(0)
-        loc, scale = (
-            torch.cat([getattr(one, name) for one in (model.x_scaler, model.y_scaler)]).double()
-            for name in ("loc", "scale")
+        first, x = moments.shape[1] - model.out_features, self.background(STAND_INS)
+        index = torch.tensor([[*range(1 + model.in_features), first + target] for target in range(model.out_features)])
+        scalers, inputs = (model.x_scaler, model.y_scaler), model.x_scaler(x)
+        predictions = model.y_scaler(self.mean(x)).double()
+        return LinearExperts(
+            moments[:, index[..., None], index[:, None]],
+            list(range(model.in_features)),
+            torch.cat([scaler.loc for scaler in scalers]).double(),
+            torch.cat([scaler.scale for scaler in scalers]).double(),
+            terms=torch.nn.functional.pad(inputs, (1, 0), value=1.0).double(),
+            weight=torch.ones_like(predictions),
+            predictions=predictions,
+            gates=model._variational_components().log_joint(inputs)[:, :-1].softmax(1).double(),
         )
-        linear = with_each_target(1 + model.in_features)
-        is_level = torch.tensor(self.encoder.is_level, device=loc.device)
-        return LinearExperts(linear, self.encoder.feature_names, loc, scale, 0 * unexplained, unexplained, is_level)
 
     def draws(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """Draw each expert's coefficients, and weight them by the root of its gate to match `epistemic_variance`."""
@@ -63,8 +59,3 @@ class DPGLMReader(Reader):
         noise = normal(generator, x, count, *whitened.shape[1:], model.out_features)
         tril = experts.scale_tril * (experts.df / (experts.df - 2).clamp_min(1e-3)).sqrt()[:, None, None]
         return predictive.mean + model.y_scaler.scale * torch.einsum("nks,ckso->cno", whitened, noise @ tril.mT)
-
-    def contributions(self, x: Tensor, background: Tensor) -> Tensor:
-        centre, size = background.mean(0), len(self.encoder.features)
-        ends = x.where(~x.isnan(), centre)
-        return integrated_gradients(lambda rows: self.model(rows).mean, [ends], [centre], [self.sources], size, NODES)

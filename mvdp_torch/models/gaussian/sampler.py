@@ -14,6 +14,7 @@ chain's last partition.
 
 import copy
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,6 +26,7 @@ from mvdp_torch.models.base import VariationalModel
 from mvdp_torch.models.gaussian.incomplete import Chunk
 from mvdp_torch.models.gaussian.posterior import MixturePosterior
 from mvdp_torch.posteriors.base import Statistics
+from mvdp_torch.posteriors.levels import LevelsFactor
 from mvdp_torch.posteriors.mniw import MNIW
 from mvdp_torch.posteriors.mniw_factor import MNIWFactor
 from mvdp_torch.samplers.base import Random, Sampler
@@ -59,7 +61,8 @@ class GaussianMixtureSampler(Sampler):
         coefficients = torch.zeros_like(moments)
         coefficients[:, 0] = log_weights
         for (block, positions), value in zip(posterior.parts(), posterior.optima(moments), strict=True):
-            coefficients.index_add_(1, positions.flatten(), self._draw_log_density(block, value).flatten(1))
+            draw: Any = self._draw_log_density if isinstance(block, MNIWFactor) else self._draw_log_levels
+            coefficients.index_add_(1, positions.flatten(), draw(block, value).flatten(1))
         self._allocate(coefficients)
 
     def _draw_log_density(self, block: MNIWFactor, value: MNIW) -> Tensor:
@@ -72,6 +75,9 @@ class GaussianMixtureSampler(Sampler):
         variance_floor = (diagonal(form)[..., block.inputs :] * block.variance_floor).sum(-1)
         form[..., 0, 0] += variance_floor - (log_det(noise_tril) + block.outputs * math.log(2 * math.pi)) / 2
         return form
+
+    def _draw_log_levels(self, block: LevelsFactor, value: Tensor) -> Tensor:
+        return block.probabilities(self.random.gamma(value, torch.ones_like(value)).clamp_min(1e-300)).log()
 
     def _allocate(self, coefficients: Tensor) -> None:
         """Draw the labels under log joints with `coefficients` (K, F), and drop the components left empty."""

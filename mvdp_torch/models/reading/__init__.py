@@ -1,4 +1,4 @@
-"""Reading a fitted regression: its regimes, each column's effect, each row's attributions, and draws of its mean.
+"""Reading a fitted model: its regimes, each column's effect, each row's attributions, and draws of its mean.
 
 `Readable` has the methods that users call. A model that can answer supplies a `Reader`.
 """

@@ -40,7 +40,7 @@ def curve(reader: Reader, name: str, values: Any, level: float) -> tuple[Any, Te
     """The values of the column `name`, and at each the estimate and its interval (values, o, 3)."""
     import pandas as pd
 
-    model, column, start = reader.model, reader.encoder.column(name), reader.encoder.position(name)
+    column, start = reader.encoder.column(name), reader.encoder.position(name)
     background, tally = reader.background(BACKGROUND), Tally()
     values = pd.Series(_grid(column, background[:, start]) if values is None else np.atleast_1d(values))
     block = column.encode(frame_table(pd.DataFrame({name: values}), "values"), name, tally, cross_fit=False)
@@ -49,13 +49,15 @@ def curve(reader: Reader, name: str, values: Any, level: float) -> tuple[Any, Te
     rows = background[: 1 if len(reader.encoder.features) == 1 else ROWS]
     x = rows.repeat(len(values), 1, 1)
     x[..., start : start + block.shape[1]] = torch.from_numpy(block).to(x)[:, None]
-    estimate = model(x).mean.mean(1)
+    estimate = reader.mean(x).mean(1)
     if len(rows) > 1:
         background = background.clone()
         background[:, start : start + block.shape[1]] = x[len(x) // 2, 0, start : start + block.shape[1]]
-        means = model(background).mean
+        means = reader.mean(background)
         estimate = estimate + means.mean(0) - means[: len(rows)].mean(0)
     x = x[:, :BAND_ROWS]
-    draws = reader.draws(x.flatten(0, 1), DRAWS, torch.Generator().manual_seed(0)).unflatten(1, x.shape[:2]).mean(2)
+    draws = reader.draws(x.flatten(0, 1), DRAWS, torch.Generator().manual_seed(0))
+    draws = draws[..., reader.outputs].unflatten(1, x.shape[:2]).mean(2)
     ends = (draws - draws.median(0).values).quantile(draws.new_tensor([1 - level, 1 + level]) / 2, 0)
-    return values, torch.stack([estimate, *(estimate + ends)], 2)
+    band = torch.stack([estimate, *(estimate + ends)], 2)
+    return values, band if reader.model.task == "regression" else band.clamp(0, 1)

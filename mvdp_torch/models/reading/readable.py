@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.core.inputs import as_matrix, check_counts, check_level, check_seed
+from mvdp_torch.core.inputs import check_counts, check_level, check_seed
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.reading.attributions import attribute
+from mvdp_torch.models.reading.attributions import shapley_values
 from mvdp_torch.models.reading.curves import curve
 from mvdp_torch.models.reading.reader import Reader
-from mvdp_torch.models.reading.regimes import regime_rows
+from mvdp_torch.models.reading.regimes import Regimes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,13 +30,13 @@ class Readable:
         if not self.initialized:
             raise InputError("The model has nothing to tell until it is fitted.")
         if (reader := self.reader()) is None:
-            raise InputError(
-                f"Only a regression by the default model, or by one plain DPGLM, can be read; this is {self.label()}."
-            )
+            raise InputError(f"Only the default model, or one plain DPGLM, can be read; this is {self.label()}.")
         return reader
 
     def _rows(self: Any, x: Any) -> Tensor:
-        x = as_matrix(self.as_features(x), "x", self.in_features, self.x_scaler.loc, allow_missing=True)
+        x = self.as_inputs(x)
+        if x.ndim > 2:
+            raise InputError(f"x has shape {tuple(x.shape)}, but the model expects (rows, {self.in_features}).")
         if not len(x):
             raise InputError("x has no rows.")
         return x
@@ -45,13 +45,16 @@ class Readable:
     def summary(self, level: float = 0.9) -> "pd.DataFrame":
         """The regimes, each with its weight and its line, in the user's units and column names.
 
+        One regime's line is the least squares fit to the predictions. A classifier's is in probabilities.
+
         Args:
             level: The probability of the intervals.
 
         Returns:
             A frame of regime, weight, target, term, estimate, lower and upper. Besides a column's coefficient, a term
             may be "(intercept)", the standard deviation "(noise)", or "(where) column" for that column's mean and range
-            in the regime; one with no such row holds anywhere. The rows with no regime hold the "(linear share)" of the
+            in the regime; one with no such row holds anywhere. A term that others determine has NaN.
+            The rows with no regime hold the "(linear share)" of the
             prediction that the lines explain, and with groups the "(spread) column" between them and each
             "column=group"'s effect.
 
@@ -66,7 +69,9 @@ class Readable:
         import pandas as pd
 
         reader, level = self._reading(), check_level(level)
-        rows = list(regime_rows(reader.components(), reader.targets, level))
+        rows = list(
+            Regimes(reader.components(), reader.encoder, level).rows(reader.targets, reader.model.task == "regression")
+        )
         for name in reader.groups:
             labels, effects, spread = reader.group_effects(name, level)
             terms, values = (
@@ -80,7 +85,7 @@ class Readable:
         return pd.DataFrame(rows, columns=["regime", "weight", "target", "term", *INTERVAL]).astype({"regime": "Int64"})
 
     def effect(self, column: str | int, values: Any = None, level: float = 0.9) -> "pd.DataFrame":
-        """The mean prediction over rows like the training rows, with one column set to each of some values in turn.
+        """The mean prediction or probability over the training rows, as one column takes each of some values.
 
         Args:
             column: Its name, or its index. For a group column, the result is each group's own effect.
@@ -113,14 +118,14 @@ class Readable:
         return table
 
     def explain(self, x: Any) -> "pd.DataFrame":
-        """What each column adds to each row's predicted mean, beyond the mean prediction of the training rows.
+        """Shapley values: what each column adds to each row's mean or probability, beyond that of the training rows.
 
         Args:
             x: The inputs (rows, in_features), as for `mv.fit`.
 
         Returns:
             A frame with a column for each that the model reads, and "baseline". A row sums to its prediction. With
-            several targets, the columns have the target as their first level.
+            several targets, or more than two classes, the columns have those as their first level.
 
         Example:
             >>> import torch
@@ -133,9 +138,8 @@ class Readable:
         import pandas as pd
 
         reader = self._reading()
-        with torch.inference_mode(False):
-            found, baseline = attribute(reader, self._rows(x).detach().clone())
-        values = torch.cat([found, baseline.expand(len(found), -1)[..., None]], 2).flatten(1).numpy(force=True)
+        shares, baseline = shapley_values(reader, self._rows(x))
+        values = torch.cat([shares, baseline.expand(len(shares), -1)[..., None]], 2).flatten(1).numpy(force=True)
         names = [*reader.encoder.features, "(baseline)" if "baseline" in reader.encoder.features else "baseline"]
         columns = names if len(reader.targets) == 1 else pd.MultiIndex.from_product([reader.targets, names])
         return pd.DataFrame(values, x.index if isinstance(x, pd.DataFrame) else None, columns)

@@ -1,5 +1,6 @@
 """What a model supplies in order to be read."""
 
+import warnings
 from abc import ABC, abstractmethod
 from numbers import Integral
 from typing import Any
@@ -8,8 +9,8 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.data.encoding import ColumnEncoder
-from mvdp_torch.data.table import Table
-from mvdp_torch.errors import InputError
+from mvdp_torch.data.table import find_column
+from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.models.reading.regimes import LinearExperts
 
 
@@ -19,7 +20,22 @@ class Reader(ABC):
     def __init__(self, model: Any) -> None:
         self.model, names = model, [f"x{index}" for index in range(model.in_features)]
         self.encoder: ColumnEncoder = model.encoder or ColumnEncoder(names, model.default_target_names())
-        self.targets = self.encoder.targets
+        self.targets, self.outputs = self.encoder.targets, slice(None)
+        if model.task == "multiclass":
+            classes = self.encoder.class_names or list(range(model.out_features))
+            # Of two classes, the second says it all.
+            self.outputs = slice(int(len(classes) == 2), None)
+            self.targets = [f"{self.targets[0]}={name}" for name in classes[self.outputs]]
+        elif model.task == "multilabel":
+            self.targets = [f"{name}={self.encoder.classes.get(name, '01')[1]}" for name in self.targets]
+
+    def mean(self, x: Tensor) -> Tensor:
+        """What is read (..., targets): the predicted means, or the probabilities of the classes or labels."""
+        with warnings.catch_warnings():
+            # Reading passes through rows that the user never asked about.
+            warnings.simplefilter("ignore", FitWarning)
+            predictive = self.model(x)
+        return predictive.mean if self.model.task == "regression" else predictive.probs[..., self.outputs]
 
     @property
     def sources(self) -> Tensor:
@@ -31,7 +47,7 @@ class Reader(ABC):
         names = self.encoder.inputs or self.encoder.features
         if isinstance(column, Integral) and -len(names) <= int(column) < len(names):
             column = names[int(column)]
-        name = Table("The model", dict.fromkeys(names), torch.zeros(0)).find(str(column))  # type: ignore[arg-type]
+        name = find_column(str(column), names, "The model")
         if name not in self.encoder.features:
             raise InputError(f"Column {name!r} has no effect: it {self.encoder.left_out[name]}, and was left out.")
         return name
@@ -46,11 +62,7 @@ class Reader(ABC):
 
     @abstractmethod
     def draws(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """Joint draws (count, n, o) of the mean function, differentiable in x."""
-
-    @abstractmethod
-    def contributions(self, x: Tensor, background: Tensor) -> Tensor:
-        """What each column adds to the mean on the way from the `background`'s centre to x, (n, o, columns)."""
+        """Joint draws (count, n, o) of the mean function or of all the probabilities, differentiable in x."""
 
     def group_effects(self, name: str, level: float) -> tuple[list[str], Tensor, Tensor]:
         """A group column's labels, their effects (groups, o, 3), and their spread (o, 3): estimates and intervals."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mvdp_torch.core.buffers import Sized, store_constants
+from mvdp_torch.core.buffers import ResizableBuffers, Sized, store_constants
 from mvdp_torch.core.deferred import Deferred
 from mvdp_torch.core.inputs import Rows
 from mvdp_torch.core.tracing import holds, row_chunks
@@ -62,6 +62,8 @@ class Summary(NamedTuple):
     novelty: Tensor | None = None  # (n,), the variance that is owed to inputs unlike any in training
     effect: Effect | None = None  # of the rows' groups and time, which the model adds
     exposure: Tensor | None = None  # (n,)
+    monotone: bool = False  # whether the predictions must keep the order of the means
+    steady: bool = False  # whether for that the spread must not follow the mean or the networks
 
     @property
     def total(self) -> Tensor:
@@ -107,6 +109,8 @@ class Backbone(Sized):
             Basis(num_basis or CENTRES),
         )
         self.networks, self.linear = Networks(size, width), LinearRegression()
+        # Empty, or the inputs' monotone "signs" (d,). With "steady", the spread may not depend on those inputs either.
+        self.monotone = ResizableBuffers()
         self.fixed_basis = num_basis is not None
         store_constants(self, network_spread=NETWORK_SPREAD, usual_leverage=USUAL_LEVERAGE)
 
@@ -128,9 +132,17 @@ class Backbone(Sized):
         """The standardised inputs that the encoder sees of x (n, d)."""
         return self.inputs(self.roles.inputs(x))
 
-    def expand(self, x: Tensor) -> Tensor:
-        """The basis φ (n, F) at x (n, d)."""
-        return self.basis(self.inputs.terms(self.values(x)))
+    def without_monotone(self, values: Tensor) -> Tensor:
+        """`values` (n, d), one for each input, with 0 for the monotone ones."""
+        return values.masked_fill(self.monotone["signs"] != 0, 0.0) if self.monotone else values
+
+    def terms(self, values: Tensor) -> Tensor:
+        """The linear terms (n, T) of standardised `values`. Only the networks see a monotone input."""
+        return self.inputs.terms(self.without_monotone(values))
+
+    def expand(self, x: Tensor, whole: bool = False) -> Tensor:
+        """The basis φ (n, F) at x (n, d). The fit's first regression takes it `whole`, with any monotone inputs."""
+        return self.basis((self.inputs.terms if whole else self.terms)(self.values(x)))
 
     @torch.no_grad()
     def fit_basis(self, rows: Rows, sources: Tensor, generator: torch.Generator | None) -> None:
@@ -173,7 +185,7 @@ class Backbone(Sized):
 
     def basis_statistics(self, rows: Rows) -> Statistics:
         values, row_id, weight = self.locate(rows)
-        features = self.basis(self.inputs.terms(values)).double()
+        features = self.basis(self.terms(values)).double()
         return basis_statistics(
             features,
             self._targets(rows.y).double(),
@@ -185,7 +197,7 @@ class Backbone(Sized):
 
     def network_statistics(self, rows: Rows, networks: Networks) -> Statistics:
         values, row_id, weight = self.locate(rows)
-        features, z = self.basis(self.inputs.terms(values)).double(), self._targets(rows.y).double()
+        features, z = self.basis(self.terms(values)).double(), self._targets(rows.y).double()
         means = networks(networks.features(values))[:, : z.shape[1]].double()
         return network_statistics(features, z, weight.double(), row_id % self.folds.count, means)
 
@@ -197,7 +209,7 @@ class Backbone(Sized):
         self.linear.start(solver)
         # Take rows from all over the sample: its first rows are the kernels' centres, whose leverage is untypical.
         values, row_id, _ = self.locate(sample.take(slice(None, None, 1 + len(sample.x) // (2 * PROBE_ROWS + 1))))
-        features, (index, used) = self.basis(self.inputs.terms(values)), self.folds.split(row_id)
+        features, (index, used) = self.basis(self.terms(values)), self.folds.split(row_id)
         whitened = torch.linalg.solve_triangular(solver.fold_trils, features[index].mT[:, None].double(), upper=False)
         missed = unexplained(features, self.basis.whitening).mean() * self.linear.kernel_variance
         self.assign(leverage=(whitened.square().sum(2).mean(1)[used] + missed).log1p().mean().expm1())
@@ -216,17 +228,14 @@ class Backbone(Sized):
             flips = 2 * torch.randint(2, found.shape, generator=torch.Generator().manual_seed(0)).to(found) - 1
             gradients = torch.autograd.grad((found * flips).sum(), leaves)
         change = values.new_zeros(int(self.sources.max()) + 1, len(values))
-        for leaf, owner, gradient in zip(leaves, self.owners(), gradients):  # noqa: B905
+        owners = self.sources.repeat(2)[self.inputs.cell], self.networks.source
+        for leaf, owner, gradient in zip(leaves, owners, gradients):  # noqa: B905
             change.index_add_(0, owner, gradient * (leaf.roll(1, 1) - leaf).detach())
         squares = change.square().mean(1)
         for source in squares.argsort(descending=True)[:SHUFFLED]:
             moved = self._probed(*self.features(values.where(self.sources != source, values.roll(1, 0))))
             squares[source] = (moved - found.detach()).square().sum(0).mean()
         self.assign(importance=squares / 2)
-
-    def owners(self) -> list[Tensor]:
-        """The source of each of the `features`."""
-        return [self.sources.repeat(2)[self.inputs.cell], self.networks.source]
 
     def mean(self, terms: Tensor, features: Tensor | None = None) -> Tensor:
         """The mean (o, n) of real targets, as a function of the `features`."""
@@ -244,7 +253,7 @@ class Backbone(Sized):
 
     def features(self, values: Tensor) -> list[Tensor]:
         """The linear terms (T, n) and any networks' features (F, n), each of which depends on one source."""
-        return [self.inputs.terms(values).T, *([self.networks.features(values)] if self.networks else [])]
+        return [self.terms(values).T, *([self.networks.features(values)] if self.networks else [])]
 
     def _probed(self, terms: Tensor, features: Tensor | None = None) -> Tensor:
         """The predictions (·, n) that importances describe: probabilities, or means and standard deviations."""
@@ -265,19 +274,20 @@ class Backbone(Sized):
         """`fitted` (n, 2o) holds φ times the linear regression's coefficients, then times the linear-only ones."""
         linear, context = self.linear, pad(terms[:, :CONTEXT], (0, max(0, CONTEXT - terms.shape[1])))
         weight, error, (mean, lines) = linear.weight, linear.error, fitted.chunk(2, 1)
-        if outputs is None or not self.is_real:
-            return Summary(
-                mean, mean - lines, outputs, context, error, error, weight, torch.ones_like(error), self.network_spread
-            )
-        mean = mean + weight * outputs[:, : len(weight)].mean(0).T
-        unit = self.networks.unit * (error / linear.network_error).clamp_max(1)
-        # The predictive adds each row's own disagreement between the networks, so its average is taken out here.
-        noise_share = (1 - weight.square() * linear.disagreement / error.square()).clamp_min(0.5)
-        return Summary(mean, mean - lines, outputs, context, error, unit, weight, noise_share, self.network_spread)
+        unit, noise_share, steady = error, torch.ones_like(error), "steady" in self.monotone
+        if outputs is not None and self.is_real:
+            mean = mean + weight * outputs[:, : len(weight)].mean(0).T
+            unit = self.networks.unit * (error / linear.network_error).clamp_max(1)
+            if not steady:
+                # The predictive adds each row's own disagreement between the networks, so its average is taken out.
+                noise_share = (1 - weight.square() * linear.disagreement / error.square()).clamp_min(0.5)
+        nonlinear, spread = (0 * mean, 0 * self.network_spread) if steady else (mean - lines, self.network_spread)
+        summary = Summary(mean, nonlinear, outputs, context, error, unit, weight, noise_share, spread)
+        return summary._replace(monotone=bool(self.monotone), steady=steady)
 
     def held_back(self, x: Tensor, row_id: Tensor) -> Summary:
         """The out-of-fold summary of training rows x (n, d)."""
-        terms = self.inputs.terms(values := self.values(x))
+        terms = self.terms(values := self.values(x))
         linear, outputs = terms.new_empty(len(terms), 2 * self.linear.loc.shape[1]), None
         networks = self.networks
         if networks:
@@ -295,7 +305,7 @@ class Backbone(Sized):
     def forward(self, x: Tensor, with_outputs: bool = True) -> Summary:
         """The summary of new rows x (n, d). Unless `with_outputs`, networks of no weight are not run."""
         linear, networks, values = self.linear, self.networks, self.values(x)
-        terms, outputs, fitted, leverages = self.inputs.terms(values), None, [], []
+        terms, outputs, fitted, leverages = self.terms(values), None, [], []
         coefficients, leverage_at = torch.cat([linear.loc, linear.lines], 1), linear.leverage(self.basis)
         for chunk in row_chunks(terms, CACHED_ROWS):
             fitted.append((features := self.basis(chunk)) @ coefficients)
@@ -308,7 +318,10 @@ class Backbone(Sized):
         summary = self._summary(terms, torch.cat(fitted), outputs)
         noise_share = summary.noise_share * self.optimism / (1 + share * (1 - linear.changed) * self.leverage)
         sizes = torch.zeros_like(self.importance).index_add(0, self.sources, torch.ones_like(self.inputs.loc))
-        novelty = self.inputs.novelty(values) @ (self.importance / sizes)[self.sources]
+        novelty = self.inputs.novelty(values)
+        novelty = (self.without_monotone(novelty) if summary.steady else novelty) @ (self.importance / sizes)[
+            self.sources
+        ]
         usual = self.usual_leverage * self.leverage
 
         def leverage() -> Tensor:

@@ -62,6 +62,8 @@ class TableModel(Trainable):
             effect. Like the next two, it is a name or an index.
         time: The column of numbers or dates along which trends and cycles carry on. By default, a column of dates.
         exposure: The column that the mean of a count or an amount is in proportion to, such as the years insured.
+        monotone: The columns, by name or index, along which the mean or probability may only rise (1) or fall (-1),
+            such as {"price": -1}. It holds for every row and target; of two classes, for the second.
         size: The number of networks, at least 2. Each holds back one of as many folds of the rows.
         width: The number of units in each of a network's two hidden layers.
         num_basis: The number of kernels, at most one for each row. By default 512, adjusted for several targets.
@@ -104,6 +106,7 @@ class TableModel(Trainable):
         group: str | int | Sequence[str | int] | None = None,
         time: str | int | None = None,
         exposure: str | int | None = None,
+        monotone: Mapping[Any, int] | Sequence[int] | None = None,
         size: int = SIZE,
         width: int = WIDTH,
         num_basis: int | None = None,
@@ -162,7 +165,7 @@ class TableModel(Trainable):
             summary = summary._replace(novelty=summary.novelty / (1 + summary.novelty))
         effect = self.effects(roles.place(x)) if self.effects else None
         if effect is not None and self.group_levels:
-            predicted = self.group_levels(roles.inputs(x, with_time=False))
+            predicted = self.group_levels(self.backbone.without_monotone(roles.inputs(x, with_time=False)))
             effect = effect._replace(mean=effect.mean + (1 - effect.known).square() * predicted)
         return summary._replace(effect=effect, exposure=roles.exposure(x))
 
@@ -265,7 +268,9 @@ class TableModel(Trainable):
         return column_importances(self.source_importances(), self.encoder)
 
     def reader(self) -> Reader | None:
-        return TableModelReader(self) if self.task == "regression" else None
+        if self.initialized and not len(self.sample.x):
+            raise InputError("This classifier is from an earlier version, which kept no rows; fit it again to read it.")
+        return TableModelReader(self)
 
     def label(self) -> str:
         head = "Dirichlet process experts" if self.task == "regression" else "a Bayesian probit"
@@ -302,6 +307,9 @@ class TableModel(Trainable):
 
     def _matrix(self, features: Any) -> Tensor:
         return self._checked(as_matrix, features)
+
+    def as_inputs(self, x: Any) -> Tensor:
+        return self._matrix(self.as_features(x))
 
     def as_targets(self, y: Any) -> Tensor:
         return as_matrix(y, "y", len(self.default_target_names()), self._like, allow_missing=True)

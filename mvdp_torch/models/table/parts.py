@@ -16,6 +16,7 @@ from mvdp_torch.models.table.updating.stream import Stream
 
 
 class Parts(Protocol):
+    task: str
     out_features: int
     config: dict[str, Any]
     roles: Roles

@@ -127,15 +127,15 @@ class RoleColumns(Sized):
         periods = (period for period in unseen if span / MIN_PERIODS < period <= CALENDAR_SPANS * span)
         return next((LongCycle(2 * math.pi * span / period, 0.0) for period in periods), LongCycle())
 
-    def find_slopes(self, x: Tensor, z: Tensor, encoder: ColumnEncoder | None) -> None:
-        """Choose the features that the effects may have slopes on, from rows x (n, d) and standardised targets z."""
+    def find_slopes(self, x: Tensor, z: Tensor, encoder: ColumnEncoder | None, free: Tensor) -> None:
+        """Choose the effects' possible slopes among the `free` (d,) features, from rows x and standardised z."""
         inputs, count, time = self.inputs(x), len(self.periods), self.columns.time
         waves = [
             (x.shape[1] + index, x.shape[1] + count + index, harmonic)
             for index in range(count)
             for harmonic in range(1, 1 + HARMONICS[None])
         ]
-        ordinary, days = torch.full_like(x[0], bool(self.columns.groups), dtype=torch.bool), []
+        ordinary, days = free & bool(self.columns.groups), []
         ordinary[[column for _, column in self.columns.items()]] = False
         for name in encoder.features if encoder is not None and self.columns else ():
             if isinstance(date := encoder.column(name), Date):  # type: ignore[union-attr]

@@ -69,7 +69,7 @@ def regression_mean(model: Parts, latent: Latent) -> Tensor:
     """The mean (n, o) at which the E-step is taken while the networks train."""
     if not model.linearisation:
         return torch.zeros_like(latent.observed.values)
-    return model.backbone.expand(latent.x) @ model.linearisation.loc
+    return model.backbone.expand(latent.x, whole=True) @ model.linearisation.loc
 
 
 def backbone_rows(model: Parts, rows: Rows) -> Rows:

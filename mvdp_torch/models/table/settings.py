@@ -5,6 +5,7 @@ from typing import Any
 
 from mvdp_torch.core.inputs import check_choice, check_counts, check_positive
 from mvdp_torch.errors import InputError
+from mvdp_torch.models.table.monotone import directions
 
 TRUNCATION, SIZE, WIDTH, LR = 8, 8, 64, 0.012
 # The arguments that the command has under `encoder`, and an estimator in its dict of that name.
@@ -30,6 +31,11 @@ def check_settings(config: Mapping[str, Any]) -> None:
         raise InputError(f"beta must be a number from 0 to 1, not {beta!r}.")
     if redundancy is not None and not (isinstance(redundancy, int | float) and redundancy >= 1):
         raise InputError(f"redundancy must be a number of at least 1, not {redundancy!r}.")
+    if directions(config["monotone"]):
+        if task == "multiclass" and config["out_features"] > 2:
+            raise InputError("monotone needs a target that has an order: a number, labels, or two classes.")
+        if config["max_steps"] == 0 or config["width"] < 2:
+            raise InputError("Only the networks see a monotone column, so max_steps must exceed 0, and width 1.")
     if task != "regression" and config["exposure"] is not None:
         raise InputError("Only a regression has an exposure, and this is a classifier.")
     if task != "regression" and config["support"] not in ("auto", "real"):

@@ -60,13 +60,12 @@ def fit_group_levels(model: TableModel, rows: Rows) -> None:
     place = roles.place(x)
     place = place._replace(features=0 * place.features)
     effects = model.effects(place).mean - model.effects(place._replace(keys=place.keys * torch.nan)).mean
-    levels.fit(roles.inputs(x, with_time=False), effects.double(), place.keys)
+    levels.fit(model.backbone.without_monotone(roles.inputs(x, with_time=False)), effects.double(), place.keys)
 
 
 def start_head(model: TableModel, rows: Rows, num_rows: float, final: bool) -> float:
     """Fit the head to checked `rows` that stand for `num_rows`, and return its ELBO a row."""
     held = held_back(model, rows)
-    if model.task == "regression":
-        ranks = torch.arange(len(rows.x), device=rows.x.device) / num_rows
-        model.sample.add(usable(model, rows), held.summary, ranks, afresh=True)
+    ranks = torch.arange(len(rows.x), device=rows.x.device) / num_rows
+    model.sample.add(usable(model, rows), held.summary, ranks, afresh=True)
     return model.head.start(held, float(held.weight.sum()) * num_rows / rows.count, final) / num_rows

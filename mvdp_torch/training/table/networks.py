@@ -101,6 +101,7 @@ class NetworkDescent:
         """Go on from the backbone's networks, if it has any. `sample` is the same in every process."""
         self.sample, self.num_rows, self.group = sample.take(slice(VALIDATION_ROWS)), num_rows, processes
         self.budget = step_budget(num_rows, int(self.backbone.sources.max()) + 1, self.live.size)
+        self.budget = max(self.budget, MIN_STEPS * bool(self.backbone.monotone))
         if self.max_steps is not None:
             # Each network needs some rows to hold back.
             self.budget = self.max_steps * (num_rows >= 2 * self.live.size)
@@ -117,6 +118,12 @@ class NetworkDescent:
             targets = sample.y[:, :-1]
             bias, size = self.readout.first_bias(targets, live.size, generator), self.readout.centres(targets).shape[1]
             live.start(backbone.values(sample.x), backbone.sources, bias, size, generator)
+            live.signs.replace({})
+            if backbone.monotone:
+                live.constrain(backbone.monotone["signs"], getattr(self.readout, "exclusive", False))
+                if backbone.is_real:
+                    features, y, fold, weight = self._examples(self.sample)
+                    live.start_isotonic(features, self.readout.centres(y), fold, weight)
         for optimizer in (self.optimizer, self.muon):
             # Lightning may have loaded the optimizer state of a fit to other rows.
             optimizer.state.clear()

@@ -1,6 +1,7 @@
 """What a `TableModel` decides from a sample of the rows before its first step."""
 
 import torch
+from torch.nn.functional import pad
 
 from mvdp_torch.core.inputs import Rows, split_censored
 from mvdp_torch.data.features.notes import log_notes
@@ -9,6 +10,7 @@ from mvdp_torch.errors import InputError
 from mvdp_torch.models.table.columns import compression_widths
 from mvdp_torch.models.table.encoder.ramps import SAMPLE_ROWS, standardised
 from mvdp_torch.models.table.model import TableModel
+from mvdp_torch.models.table.monotone import feature_signs
 from mvdp_torch.models.table.outliers import Screen
 from mvdp_torch.models.table.roles import dated_column
 from mvdp_torch.models.table.support import check_named_supports, is_whole
@@ -47,6 +49,7 @@ def _choose_scales(model: TableModel, rows: Rows, columns: Roles) -> None:
     (y, censored), roles, encoder = split_censored(rows.y, model.out_features), model.backbone.roles, model.encoder
     x, _, weight = rows.take(slice(SAMPLE_ROWS))
     assert weight is not None
+    signs = torch.tensor(feature_signs(model.config["monotone"], encoder, model.in_features, columns), device=x.device)
     roles.start(columns, rows.x)
     if columns.exposure is None:
         inputs = standardised(roles.inputs(x), weight)
@@ -64,7 +67,14 @@ def _choose_scales(model: TableModel, rows: Rows, columns: Roles) -> None:
         roles.seek_cycles(x[usual := ~roles.strays(x)], z[usual])
     named = torch.tensor([column for _, column in columns.items()], dtype=torch.long, device=x.device)
     model.compression.assign(widths=compression_widths(x.to(z), z).index_fill(0, named, 0.0) * model.compresses_columns)
-    roles.find_slopes(model.compression(x), z, encoder)
+    roles.find_slopes(model.compression(x), z, encoder, signs == 0)
+    model.backbone.monotone.replace({})
+    if signs.any():
+        if len(rows.x) < (least := 4 * model.config["size"]):
+            raise InputError(f"monotone needs at least {least} rows, to train the networks that keep it.")
+        # Near a bound, the mean depends on the spread.
+        steady = {"steady": signs.any()} if model.warp.is_bounded or columns.exposure is not None else {}
+        model.backbone.monotone.replace({"signs": pad(signs, (0, 2 * len(roles.periods))), **steady})
 
 
 def _source_name(model: TableModel, position: int) -> str:

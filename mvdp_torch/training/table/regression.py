@@ -62,7 +62,7 @@ class RegressionFit:
         model, posterior, batches = self.model, self.posterior, self._batches(len(rows.x))
         latent = to_latent(model, usable(model, rows))
         offset, scale = (part.double() for part in working_targets(model, latent, start)[2:])
-        design = self._design(rows, model.backbone.expand(latent.x).double(), offset, scale)
+        design = self._design(rows, model.backbone.expand(latent.x, whole=True).double(), offset, scale)
         statistics = posterior.statistics(design, start + offset)
         posterior.learn_prior(statistics, afresh=True)
         self.steps, self.count, is_exact = 0, float(design.weight.sum()), design.observed.is_normal

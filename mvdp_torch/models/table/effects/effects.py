@@ -290,10 +290,10 @@ class Effects(nn.ModuleList):
 
     def term_means(self, place: Place) -> Tensor:
         """Each term's means (n, o, 1 + groups), which are 0 for a time that is not there."""
-        means = place.time.new_zeros(len(place.time), len(self), 1 + place.keys.shape[1])
-        for target, one in enumerate(self):
+        means = place.time.new_zeros(len(place.time), len(self.noise), 1 + place.keys.shape[1])
+        for one, columns in self.each(means):
             for index, (term, rows) in enumerate(queries := one.queries(place)):
-                means[:, target, index - len(queries)] = term(rows, one.noise.double())[0][:, 0]
+                columns[..., index - len(queries)] = term(rows, one.noise.double())[0]
         return means.to(self.noise)
 
     def draws(self, place: Place, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:

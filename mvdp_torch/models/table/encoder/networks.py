@@ -1,15 +1,18 @@
 """Several small networks that learn which columns to use, as one batched module."""
 
+from itertools import product
 from typing import Any
 
+import scipy
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mvdp_torch.core.linalg import cholesky, invert_tril
 from mvdp_torch.models.table.encoder.ramps import Ramps, cells_of
 from mvdp_torch.nn import MLPEnsemble
 
-LAST_SCALE = 0.01
+LAST_SCALE, ISOTONIC_RIDGE = 0.01, 2.0
 FIRST_COLUMN_SCALES = (0.5, 1.0)
 
 
@@ -57,10 +60,37 @@ class Networks(MLPEnsemble):
             unit=torch.ones(targets),
         )
 
+    def constrain(self, signs: Tensor, is_binary: bool) -> None:
+        """Make the means monotone in the inputs with these `signs` (d,). Of two classes, the second follows them."""
+        outputs = pad(signs.new_ones(len(self.unit)), (0, self.out_features - len(self.unit)))
+        outputs[0] = -1 if is_binary else 1
+        self.signs.replace({"inputs": pad(signs, (0, len(signs)))[self.get_buffer("column")], "outputs": outputs})
+
+    @torch.no_grad()
+    def start_isotonic(self, features: Tensor, y: Tensor, fold: Tensor, weight: Tensor) -> None:
+        """Start each linear path at the monotone curves that best fit its folds of `features` (n, F) and y (n, o).
+
+        The kernels cannot supply those curves, and on a small table the networks would overfit before finding them.
+        """
+        signs = self.signs["inputs"]
+        used = ((signs != 0) | (self.is_ramp == 0)).nonzero()[:, 0]
+        design = (features * signs.where(signs != 0, 1))[:, used].double()
+        is_monotone, scales = signs[used] != 0, torch.mul(*self.feature_scales())[:, 0, used]
+        bounds = torch.where(is_monotone, 0.0, -torch.inf).numpy(force=True), torch.inf
+        for network, target in product(range(self.size), range(y.shape[1])):
+            weighted = design.T * (weight * (fold != network) * ~y[:, target].isnan())
+            tril = cholesky(weighted @ design + ISOTONIC_RIDGE * torch.eye(len(used)).to(design))
+            whitened = invert_tril(tril) @ weighted @ y[:, target].nan_to_num(0.0).double()
+            slopes = scipy.optimize.lsq_linear(tril.T.numpy(force=True), whitened.numpy(force=True), bounds, "bvls").x
+            slopes = scales.new_tensor(slopes).clamp_min(1e-4) * is_monotone
+            self.first[network, self.width + target, used] = slopes / scales[network]
+
     @torch.no_grad()
     def keep(self, features: Tensor) -> None:
         """Drop all but the `features` (F,) that are marked."""
         self.assign(**{name: getattr(self, name)[..., features] for name in ("first", "source", *Ramps._fields)})
+        if self.signs:
+            self.signs.replace({"inputs": self.signs["inputs"][features], "outputs": self.signs["outputs"]})
 
     def features(self, values: Tensor) -> Tensor:
         """The unscaled features (F, n) of standardised `values` (n, d)."""
@@ -75,12 +105,13 @@ class Networks(MLPEnsemble):
     def forward(self, features: Tensor) -> Tensor:
         """The outputs (M, P, n) at `features` (F, n) that all networks share, or at each one's own (M, F, n)."""
         whole, ramps = self.feature_scales()
+        first = self._first_weights()
         if features.ndim == 3:
-            sums = self.first * (whole * ramps) @ features
+            sums = first * (whole * ramps) @ features
         elif not torch.compiler.is_compiling() and features.shape[1] < self.width:
             # Fewer rows than units are cheaper to scale.
-            sums = self.first @ ((whole * ramps).mT * features)
+            sums = first @ ((whole * ramps).mT * features)
         else:
-            sums = ((self.first * (whole * ramps)).flatten(0, 1) @ features).unflatten(0, self.first.shape[:2])
+            sums = ((first * (whole * ramps)).flatten(0, 1) @ features).unflatten(0, first.shape[:2])
         hidden, linear = sums.split([self.second.shape[1], len(self.unit)], 1)
         return self._upper_layers(hidden, self.last_bias + pad(linear, (0, 0, 0, self.out_features - len(self.unit))))

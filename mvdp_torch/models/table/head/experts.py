@@ -66,7 +66,8 @@ class ModeInputs(NamedTuple):
             stretch = summary.effect.scale.T.sqrt()
             shifts, scales = shifts * stretch, scales * stretch
         nonlinear = (summary.nonlinear / summary.error)[:, :DESCRIBED]
-        by_row = torch.cat([summary.context.T, nonlinear.T, mean[:DESCRIBED]]).clamp(-limit, limit)
+        gate_means = mean[:DESCRIBED] * (not summary.steady)
+        by_row = torch.cat([summary.context.T, nonlinear.T, gate_means]).clamp(-limit, limit)
         by_mode = torch.cat([offsets[:, :DESCRIBED].transpose(0, 1), log_scales.mean(1)[None]]).clamp(-limit, limit)
         inputs = torch.cat([torch.ones_like(log_weights)[None], by_mode, by_row[:, None].expand(-1, len(offsets), -1)])
         return cls(log_weights, mean + shifts, scales, inputs)
@@ -134,7 +135,7 @@ class ExpertsHead(Head):
         """Fit the experts with and without the networks' modes, and keep whichever has the higher ELBO."""
         self.initialized.fill_(True)
         trials = []
-        for with_modes in (False, True)[: 1 + (held.summary.outputs is not None)]:
+        for with_modes in (False, True)[: 1 + (held.summary.outputs is not None and not held.summary.steady)]:
             self.modes.fill_(with_modes)
             self.with_modes = with_modes
             bound = grow(self.posterior, self.rows(held), num_rows, search=final)
@@ -183,6 +184,9 @@ class ExpertsHead(Head):
         loc = torch.addcmul(given.centres[:, None], given.scales[:, None], residuals).flatten(0, 1)
         weights = logits.exp()[:, None]
         mean = (weights * loc).sum(0, keepdim=True)
+        if summary.monotone and not summary.steady:
+            # The experts give the shape of the noise, but may not move its mean.
+            loc, mean = loc + (summary.total.T - mean), summary.total.T[None]
         noise = tril_from_raw(experts.raw_scale[:count, 0]) * ((df + size - 1) / df).sqrt()[:, None, None]
         shape = (counts[:, None, None] * noise).sum(0)
         state = (

@@ -31,7 +31,7 @@ from mvdp_torch.posteriors.probit import argmax_expectations, equal_argmax_log_p
 #   3. the regression's mean less the base rate    7. the effect of the row's groups and time
 #   4. the same, linearised into probits           8. 2 + 4, times how well the row's groups are known
 PRIOR_LOC, PRIOR_SCALE = (0.0, 0.5, 2.0, 0.0, 0.5, -0.5, 1.0, 0.0), (0.5, 0.5, 3.0, 0.3, 0.4, 0.5, 0.7, 0.3)
-MIN_PROBABILITY = 1e-6
+NETWORKS, MIN_PROBABILITY = 4, 1e-6
 NEWTON_STEPS, MIN_GAIN, ONLINE_STEPS = 20, 1e-4, 4
 # The start uses at most this many rows times classes.
 START_SCORES = 50_000
@@ -145,10 +145,15 @@ class ProbitHead(Head):
         if not beats_the_base_rate(self(held.summary).probs, held.targets, held.weight / held.weight.sum(), self.task):
             warnings.warn(NO_BETTER_THAN_THE_BASE_RATE, FitWarning, stacklevel=2)
 
-    def predictive(self, features: Tensor) -> Categorical | Bernoulli:
+    def predictive(self, features: Tensor, monotone: bool = False) -> Categorical | Bernoulli:
+        """If `monotone`, a probability never falls as the networks' rises."""
         posterior, rates = self.posterior, self.rates
-        variance = 1 + ((features @ posterior.covariance()) * features).sum(2)
-        mean = features @ posterior.loc
+        loc, uncertain = posterior.loc, features
+        if monotone:
+            is_other = torch.arange(len(loc), device=loc.device) != NETWORKS
+            loc, uncertain = loc.where(is_other, loc.clamp_min(0)), features * is_other
+        variance = 1 + ((uncertain @ posterior.covariance()) * uncertain).sum(2)
+        mean = features @ loc
         # A Dirichlet process keeps some weight for an expert that no row has used, which predicts the base rates.
         unused = (self.config["concentration"] / self.num_rows.square()).log()
         if self.exclusive:
@@ -159,4 +164,4 @@ class ProbitHead(Head):
         return Bernoulli(logits=present - absent, validate_args=False)
 
     def forward(self, summary: Summary) -> Categorical | Bernoulli:
-        return self.predictive(self.features(summary))
+        return self.predictive(self.features(summary), summary.monotone)

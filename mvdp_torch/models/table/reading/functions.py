@@ -17,7 +17,7 @@ def _regression_field(backbone: Backbone, x: Tensor, count: int, generator: torc
 
     What the centres miss of the kernel is drawn by random Fourier features (Wilson et al., 2020).
     """
-    basis, linear, terms = backbone.basis, backbone.linear, backbone.inputs.terms(backbone.values(x))
+    basis, linear, terms = backbone.basis, backbone.linear, backbone.terms(backbone.values(x))
     features, size = basis(terms), linear.loc.shape[1]
     # The spectrum of the Matérn 3/2 kernel is a Student-t of three degrees of freedom.
     frequencies = normal(generator, x, WAVES, terms.shape[1]) / normal(generator, x, WAVES, 3).norm(dim=1, keepdim=True)
@@ -58,3 +58,17 @@ def latent_draws(
         found, covered = found + draws, covered + variances
     covered = covered + 1e-30
     return found * ((variance / covered).clamp(1e-30, 1)).sqrt() + common * (variance - covered).clamp_min(1e-30).sqrt()
+
+
+def probability_draws(
+    model: Parts, x: Tensor, summary: Summary, probs: Tensor, count: int, generator: torch.Generator
+) -> Tensor:
+    """Draws (count, n, o) about a classifier's `probs` at x, made where a share's variance is constant: arcsin √p."""
+    assert summary.leverage is not None
+    shifts = _regression_field(model.backbone, x, count, generator) * summary.leverage()[:, None].sqrt()
+    if summary.effect is not None:
+        shifts = shifts + normal(generator, x, count, 1, probs.shape[1]) * summary.effect.ratio.sqrt()
+    if model.head.exclusive and probs.shape[1] == 2:
+        shifts = shifts[..., 1:] * shifts.new_tensor([-1, 1])
+    draws = (probs.clamp(1e-12, 1 - 1e-7).sqrt().asin() + shifts / 2).clamp(1e-6, math.pi / 2).sin().square()
+    return draws / draws.sum(2, keepdim=True) if model.head.exclusive else draws

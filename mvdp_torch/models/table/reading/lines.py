@@ -1,136 +1,128 @@
-"""A model's regimes: linear experts on the user's own columns, grown on the rows that the model has kept.
+"""A model's lines on the user's own columns, at the rows that it has kept.
 
-The model's own experts work on the errors of its encoder, and on a warped scale, so nobody could read them. These are
-the same kind of mixture on the raw terms. If lines alone describe the rows about as well as the model does, they are
-the regimes. Otherwise the model's nonlinear part is subtracted first, and the regimes are the remaining modes.
+There is one, the least squares projection of the predictions (Woody, Carvalho and Murray, 2021), unless the rows
+support several regimes (regimes.py).
 """
 
 import copy
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import pad
 
-from mvdp_torch.core.inputs import Rows
-from mvdp_torch.core.scaling import evenly_spread, rounding_variance
-from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.core.scaling import evenly_spread
 from mvdp_torch.errors import InputError
-from mvdp_torch.models.reading.regimes import Line, LinearExperts
+from mvdp_torch.models.reading import Reader
+from mvdp_torch.models.reading.merging import moments_of
+from mvdp_torch.models.reading.regimes import LinearExperts
 from mvdp_torch.models.table.encoder.ramps import fitted_scaler
 from mvdp_torch.models.table.parts import Parts
-from mvdp_torch.nn.growth import grow
-from mvdp_torch.posteriors.experts import ExpertsPosterior
+from mvdp_torch.models.table.reading.regimes import find_regimes
+from mvdp_torch.models.table.rows import in_user_units
 
-# There is a term for every ROWS_PER_TERM rows, up to MAX_TERMS. Only the first SEARCHED_TERMS can define regimes.
-ROWS_PER_TERM, MAX_TERMS, SEARCHED_TERMS, MAX_EXPERTS = 3, 100, 10, 6
-# Lines alone may fall short of the model's log likelihood by this much in all, and by this much a row.
-SLACK, SLACK_PER_ROW = 10.0, 0.02
+# There is a term for every ROWS_PER_TERM rows, up to MAX_TERMS.
+ROWS_PER_TERM, MAX_TERMS = 3, 100
+# A row with a value beyond this many standard deviations of all the other rows' would decide that term's slope.
 MAX_DEVIATIONS = 10.0
 
 
-def _projection(terms: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    """The least squares coefficients (P, o) of y (n, o) on `terms` (n, P), with `weight` (n, o)."""
-    return Line.of(_moments(terms, y, weight)).loc.T
-
-
-def _moments(terms: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    values = torch.cat([terms.expand(y.shape[1], -1, -1), y.T[..., None]], 2)
-    return (values * weight.T[..., None]).mT @ values
-
-
-def _experts(terms: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, float]:
-    """The responsibilities (n, K) of a mixture of lines in the first of the `terms` (n, P), and its log likelihood."""
-    errors = (y - terms @ _projection(terms, y, weight)).masked_fill(weight == 0, torch.nan)
-    unit, inputs = errors.square().nanmean(0).sqrt().clamp_min(1e-9), terms[:, : 1 + SEARCHED_TERMS]
-    posterior = ExpertsPosterior(MAX_EXPERTS, inputs.shape[1], y.shape[1], concentration=1.0, gate_only=0).to(y)
-    x = pad(inputs.clamp(-MAX_DEVIATIONS, MAX_DEVIATIONS), (1, 0))
-    rows = Rows(x[:, None], (errors / unit)[:, None], weight.amax(1))
-    grow(posterior, rows, rows.count, search=True, thorough=True)
-    shares = posterior.log_joints(rows).log_joint[:, 0].softmax(1)
-    moments = torch.stack([_moments(terms, y, weight * own[:, None]) for own in shares.T])
-    lines, gates = Line.of(moments), posterior.gates.log_mean(x[:, 1:], shares.shape[1])
-    misfit = (moments[..., 0, 0] * (lines.squares / lines.dof.clamp_min(1)).clamp_min(1e-12).log()).sum() / 2
-    return shares, float(rows.weighted((shares * gates - shares.xlogy(shares)).sum(1)).sum() - misfit)
-
-
-def _chosen_terms(model: Parts, count: int) -> Tensor:
+def _chosen_features(model: Parts, x: Tensor) -> Tensor:
     """The features that get a coefficient, those of the most important columns first."""
-    x, roles = model.sample.x, model.backbone.roles.columns
     usable = x.nan_to_num(-torch.inf).amax(0) > x.nan_to_num(torch.inf).amin(0)
-    usable[[column for role, column in roles.items() if role != "time"]] = False
+    usable[[column for role, column in model.backbone.roles.columns.items() if role != "time"]] = False
     order = model.source_importances()[model.sources()].argsort(descending=True, stable=True)
-    return order[usable[order]][: min(MAX_TERMS, max(1, count // ROWS_PER_TERM))]
+    return order[usable[order]][: min(MAX_TERMS, max(1, len(x) // ROWS_PER_TERM))]
 
 
-def _targets(model: Parts, used: Tensor) -> tuple[Tensor, Tensor]:
-    """The kept rows' targets (n, o) and their weights. A total becomes a rate, and a bound a draw from beyond it."""
-    sample = model.sample
-    x, y, censored = sample.x[used], sample.y[used], sample.censored[used] > 0
-    weight = (sample.weight[used] / sample.weight[used].mean())[:, None] * ~y.isnan()
-    if censored.any():
-        predictive = model(x)
-        below = predictive.cdf(y.nan_to_num(0.0))
-        levels = below + (1 - below) * evenly_spread(torch.arange(len(y)).to(y))[:, None]
-        y = predictive.icdf(levels.clamp(1e-6, 1 - 1e-4)).maximum(y).where(censored, y)
-        # Imputed values carry no information, so the weights shrink by the censored share.
-        weight = weight * (~censored).double().mean(0).clamp_min(0.05)
-    if (exposure := model.backbone.roles.exposure(x)) is not None:
-        y, weight = y / exposure.clamp_min(1e-30)[:, None], weight * (exposure / exposure.mean())[:, None]
-    return y.double(), weight.double()
+def _has_leverage(values: Tensor) -> Tensor:
+    """Which rows of `values` (n, d) lie far from all the others in a column of more than two values."""
+    squares = (values - values.nanmean(0)).square().nan_to_num(0.0)
+    others = (squares.sum(0) - squares * len(values) / max(len(values) - 1, 1)) / len(values)
+    ends = (values == values.nan_to_num(torch.inf).amin(0)) | (values == values.nan_to_num(-torch.inf).amax(0))
+    is_far = (squares > MAX_DEVIATIONS**2 * others) & (squares > 0.1 * squares.sum(0))
+    return (is_far & ~(ends | values.isnan()).all(0)).any(1)
 
 
-def linear_experts(model: Parts, encoder: ColumnEncoder, link: Callable[[Tensor], Tensor]) -> LinearExperts:
-    """Fit the lines to the model's kept rows. `link` takes its latent values to the user's units."""
-    sample = model.sample
+def _imputed_targets(model: Parts, used: Tensor) -> Tensor:
+    """The kept rows' targets (n, o), in which a lower bound has become a draw from beyond it."""
+    y, censored = model.sample.y[used], model.sample.censored[used] > 0
+    if not censored.any():
+        return y
+    predictive = model(model.sample.x[used])
+    below = predictive.cdf(y.nan_to_num(0.0))
+    levels = below + (1 - below) * evenly_spread(torch.arange(len(y)).to(y))[:, None]
+    return predictive.icdf(levels.clamp(1e-6, 1 - 1e-4)).maximum(y).where(censored, y)
+
+
+def _predictions(model: Parts, x: Tensor) -> Tensor:
+    """At x (n, d), as (3, n, o): the mean over all groups, and the mean and the noise's variance in a row's own."""
+    summary = model.summarise(x := model.compression(x))
+    in_group = overall = model.predictive(summary)
+    if model.roles.groups:
+        place = model.backbone.roles.place(x)
+        overall = model.predictive(summary._replace(effect=model.effects(place._replace(keys=place.keys * torch.nan))))
+    if model.backbone.is_real:
+        return torch.stack([overall.mean, in_group.mean, in_group.aleatoric_variance]).double()
+    return torch.stack([overall.probs, in_group.probs, in_group.probs * (1 - in_group.probs)]).double()
+
+
+def _generalised_sums(model: Parts, x: Tensor, terms: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+    """Xᵀ V⁻¹ X (o, P + 1, P + 1) of X = [`terms`, a column of y], where V is the covariance that the effects give x."""
+    place, sums, size = model.backbone.roles.place(model.compression(x)), [], terms.shape[1]
+    for effects, targets, weights in copy.deepcopy(model.effects).each(y, weight):
+        effects.clear()
+        # Switch off the shared term's level and trend, so that the line's coefficients take them up.
+        effects.terms[0].logs[:2] = -20
+        kept = weights[:, 0] > 1e-6
+        gram = effects.smoother(place.take(kept), weights[kept, 0]).gram(torch.cat([terms, targets], 1)[kept])
+        sums += [gram[index][:, index] for index in ([*range(size), last] for last in range(size, len(gram)))]
+    return torch.stack(sums)
+
+
+def linear_experts(reader: Reader) -> LinearExperts:
+    model, sample = reader.model, reader.model.sample
     if not (used := ~sample.y.isnan().all(1)).any():
         raise InputError("The model has no rows to read since its last change; give it some more.")
-    (y, weight), x, chosen = _targets(model, used), sample.x[used], _chosen_terms(model, int(used.sum()))
-    scaler = fitted_scaler(values := torch.cat([x[:, chosen].double(), y], 1), weight.amax(1) + 1e-30)
-    terms, y = scaler(values).nan_to_num(0.0).tensor_split([len(chosen)], 1)
-    terms, unit = pad(terms, (1, 0), value=1.0), scaler.scale[len(chosen) :]
-    # The lines may explain the shared level in time, but not the groups' effects.
-    level = model.effects.term_means(model.backbone.roles.place(x))[..., 0] if model.effects else 0
-    mean, total = (link(own).double() / unit for own in (sample.mean[used] + level, sample.total[used]))
-    net, nonlinear = y - (total - mean), mean - terms @ _projection(terms, mean, weight)
-    # Held-back predictions are noisy, so the nonlinear part is shrunk by its regression coefficient on the targets.
-    factor = (weight * nonlinear * net).sum(0) / (weight * nonlinear.square()).sum(0).clamp_min(1e-12)
-    nonlinear = nonlinear * factor.clamp(0, 1.5)
-    if model.roles.exposure is None:
-        # Rounded values are dithered, or each would become a regime.
-        steps = evenly_spread(torch.arange(len(y)).to(y))[:, None] - 0.5
-        dither = steps * (12 * rounding_variance(y)).sqrt()
-        (lines, fit), (shares, rival) = (_experts(terms, own + dither, weight) for own in (net, net - nonlinear))
-        if lines.shape[1] > 1 and fit > rival - SLACK - SLACK_PER_ROW * len(y):
-            shares, nonlinear = lines, 0 * nonlinear
-    else:
-        # Totals have one regime. Splitting the rows by predicted size only lets the intervals allow for unequal noise.
-        shares = one_hot(total[:, 0].argsort().argsort() * 4 // len(y)).to(y)
-    moments = torch.stack([_moments(terms, net - nonlinear, weight * own[:, None]) for own in shares.T])
+    features = _chosen_features(model, sample.x[used])
+    used[used.clone()] = ~_has_leverage(sample.x[used][:, features].double())
+    x, y = sample.x[used], _imputed_targets(model, used).double()
+    (predictions, grouped, noise), weight = _predictions(model, x), (sample.weight[used, None] * ~y.isnan()).double()
+    # A censored target says little, so the rows count for less by the censored share.
+    information = (1 - sample.censored[used].mean(0)).clamp_min(0.05)
+    if (exposure := model.backbone.roles.exposure(x)) is not None:
+        exposure = exposure.double().clamp_min(1e-30)[:, None]
+        y, predictions, grouped = (part / exposure for part in (y, predictions, grouped))
+        noise, weight = noise / exposure**2, weight * exposure
+    weight, size = weight / weight.amax(1).mean(), len(features)
+    scaler = fitted_scaler(torch.cat([x[:, features].double(), y], 1), weight.amax(1) + 1e-30)
+    centre, unit = scaler.loc[size:], scaler.scale[size:]
+    terms = pad(((x[:, features] - scaler.loc[:size]) / scaler.scale[:size]).nan_to_num(0.0), (1, 0), value=1.0)
+    predictions, effects, regimes = (predictions - centre) / unit, (grouped - predictions) / unit, None
+    if model.backbone.is_real and exposure is None:
+        # The lines may explain the shared level in time, but not the groups' effects.
+        place = model.backbone.roles.place(model.compression(x))
+        level = model.effects.term_means(place)[..., 0] if model.effects else 0
+        mean, total = (in_user_units(model, x, z).double() for z in (sample.mean[used] + level, sample.total[used]))
+        net, mean = ((part - centre) / unit for part in (y - (total - mean), mean))
+        regimes = find_regimes(terms, net.nan_to_num(0.0), mean, weight * information)
+    shares, gates, values = regimes or (terms[:, :1], terms[:, :1], predictions)
+    weight = weight * information if regimes else weight
+    order = features.argsort()
+    terms = torch.cat([terms[:, :1], terms[:, 1 + order]], 1)
+    outputs = torch.arange(y.shape[1], device=y.device)[reader.outputs]
 
     def generalised(members: list[int]) -> Tensor:
-        own, place = weight * shares[:, members].sum(1, keepdim=True), model.backbone.roles.place(x)
-        effects, found = copy.deepcopy(model.effects), []
-        for one, target, weights in effects.each(y - nonlinear, own):
-            one.clear()
-            # Switch off the shared term's level and trend, so that the line's coefficients take them up.
-            one.terms[0].logs[:2] = -20
-            kept = weights[:, 0] > 1e-6
-            found.append(one.smoother(place.take(kept), weights[kept, 0]).gram(torch.cat([terms, target], 1)[kept]))
-        return torch.stack(found)
+        weights = weight * shares[:, members].sum(1, keepdim=True)
+        return _generalised_sums(model, x, terms, values + effects, weights)[outputs]
 
-    order = chosen.argsort()
-    index = torch.cat([order.new_zeros(1), 1 + order, order.new_full((1,), 1 + len(order))])
-    units = torch.cat([order, len(order) + torch.arange(y.shape[1], device=order.device)])
-    names, is_level = encoder.feature_names, torch.tensor(encoder.is_level, device=order.device)
-    curved = (weight * nonlinear.square()).sum(0)
     return LinearExperts(
-        moments[..., index[:, None], index],
-        [names[own] for own in chosen[order]],
-        scaler.loc[units],
-        scaler.scale[units],
-        curved,
-        curved + torch.inf,
-        is_level[chosen[order]],
-        (lambda members: generalised(members)[..., index[:, None], index]) if model.effects else None,
+        moments_of(terms, values, weight, shares)[:, outputs],
+        features[order].tolist(),
+        *(part[torch.cat([order, size + outputs])] for part in (scaler.loc, scaler.scale)),
+        terms=terms,
+        weight=weight[:, outputs],
+        predictions=predictions[:, outputs],
+        gates=gates,
+        noise=None if regimes else (noise / unit.square())[:, outputs],
+        generalised=generalised if model.effects else None,
     )

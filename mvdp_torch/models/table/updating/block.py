@@ -138,14 +138,15 @@ class Block:
             squares = held_back.effect.squares(self.z - held_back.mean, self.weight)  # type: ignore[union-attr]
             for effects, column in model.effects.each(squares.where(self.weight > 0, torch.nan)):
                 effects.update_scales(self.place, column[:, 0])
-        if model.backbone.is_real:
+        # A classifier of format 3 keeps no rows.
+        if len(model.sample.x):
             rows = self.rows._replace(weight=latent.weight * (kept > 0.5))
             model.sample.add(rows, held_back, evenly_spread(self.numbers.double()))
         model.backbone.roles.reach(latent.x[latent.weight > 0])
 
     def learn(self, held_back: Summary, trust: Tensor) -> None:
         backbone, regression = self.model.backbone, self.regression
-        regression.grow(backbone, backbone.inputs.terms(backbone.values(self.latent.x)))
+        regression.grow(backbone, backbone.terms(backbone.values(self.latent.x)))
         errors, before = self._targets() - self.summary.mean, backbone.linear.loc.clone()
         weight = self.weight * trust / self.scale
         regression.let_drift(backbone, backbone.expand(self.latent.x), errors, weight, self.covariance)

@@ -175,6 +175,8 @@ class OnlineRegression(Sized):
             linear.assign(ratios=ridge.ratios, noise=ridge.noise)
             self.assign(learned_at=count.mean())
         tril, locs, factor = posterior()
+        # The networks of a monotone model may be dropped, but not turned round.
+        factor = factor.clamp_min(-1) if backbone.monotone else factor
         linear.assign(
             loc=(1 + factor) * self.base_loc + locs[0] - factor * locs[1], weight=(1 + factor) * self.base_weight
         )
