@@ -21,10 +21,10 @@ def _row(name: str) -> list[str]:
     ours = partial(model.explain, split.test_x.iloc[rows])
     pool = Pool(test_x.iloc[rows], cat_features=options["cat_features"])
     theirs = partial(peer.get_feature_importance, pool, type="ShapValues", thread_count=options["thread_count"])
-    agreement = np.corrcoef(
-        ours().reindex(columns=x.columns, fill_value=0).to_numpy().ravel(), theirs()[:, :-1].ravel()
-    )
-    return [name, f"{seconds(ours):.2f}", f"{seconds(theirs):.2f}", f"{agreement[0, 1]:.2f}"]
+    values: list[np.ndarray] = []
+    our_time = seconds(lambda: values.append(ours().reindex(columns=x.columns, fill_value=0).to_numpy().ravel()))
+    their_time = seconds(lambda: values.append(theirs()[:, :-1].ravel()))
+    return [name, f"{our_time:.2f}", f"{their_time:.2f}", f"{np.corrcoef(values)[0, 1]:.2f}"]
 
 
 def run(splits: int) -> None:

@@ -90,3 +90,20 @@ def test_whole_groups_are_held_out_on_request_and_a_stream_takes_the_roles(data,
     assert (json.loads(Path("other/metrics.json").read_text())["test/rmse"] > 1) == whole
     assert ("whole groups" if whole else "held-out rows are random") in capsys.readouterr().out
     assert not Path("other/report.html").exists()
+
+
+def test_a_classifier_s_run_is_read_and_its_predictions_carry_the_input_s_columns(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"id": [f"{n:04}" for n in range(120)], "dose": rng.normal(size=120), "site": list("aab") * 40})
+    rows["cured"] = np.where(rows["dose"] + (rows["site"] == "b") + 0.5 * rng.normal(size=120) > 0, "yes", "no")
+    rows.to_csv(path := tmp_path / "rows.csv", index=False)
+    assert not train.main(
+        [f"data.path={path}", "data.targets=cured", "data.features=dose,site", f"run_dir={tmp_path}/run"]
+    )
+    printed = capsys.readouterr().out
+    assert "in the probability of cured=yes" in printed and "site=b (against a)" in printed
+    files = [f"checkpoint={tmp_path}/run", f"input={path}", f"output={tmp_path}/new.csv"]
+    assert not predict.main([*files, "keep=id,site", "explain=true"])
+    new = pd.read_csv(tmp_path / "new.csv", dtype={"id": str})
+    assert new[["id", "site"]].equals(rows[["id", "site"]])
+    np.testing.assert_allclose(new.filter(like="cured=yes_").sum(axis=1), new["cured_prob_yes"])

@@ -37,10 +37,12 @@ class Reading:
         """The clearest coefficient of each column that has a readable one, in the order of the `columns`."""
         rows = self._rows[(self._rows["regime"] == 0).fillna(False) & (self._rows["upper"] > self._rows["lower"])]
         sizes = dict(zip(rows["term"], rows["estimate"].abs() / (rows["upper"] - rows["lower"]), strict=True))
-        # A date's waves and a category's target encoding mean nothing alone; the effects show them.
+        # A date's waves, a target encoding, and levels that other columns partly determine mean nothing alone.
+        unknown = set(self._rows["term"][self._rows["estimate"].isna()])
         choices = (
             [name for name in self.encoder.column(column).names(column) if name in sizes and _is_plain(name, column)]
             for column in self.columns
+            if unknown.isdisjoint(self.encoder.column(column).names(column))
         )
         return [max(names, key=sizes.__getitem__) for names in choices if names]
 
@@ -51,7 +53,7 @@ class Reading:
         for column in self.columns:
             if term in (names := self.encoder.column(column).names(column)) and term not in references:
                 if term.startswith(f"{column}="):
-                    others = [name.removeprefix(f"{column}=") for name in names if name in references]
+                    others = [name.removeprefix(f"{column}=").strip("()") for name in names if name in references]
                     return f"{term} (against {others[0] if others else 'the unlisted levels'})"
                 return f"{column} (a day later)" if term == f"{column}:elapsed" else term
         return term

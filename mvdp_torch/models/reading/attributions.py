@@ -10,7 +10,7 @@ from torch import Tensor
 from mvdp_torch.models.reading.reader import Reader
 
 # The BACKGROUND rows are chosen to stand for this many CANDIDATES.
-BACKGROUND, CANDIDATES, CHUNK_ROWS = 128, 2000, 4096
+BACKGROUND, CANDIDATES, CHUNK_ROWS = 128, 2000, 1024
 # A row costs about STEPS predictions, or more if the columns would leave it fewer than MIN_PAIRS of orders.
 STEPS, MIN_PAIRS, MAX_PAIRS = 256, 4, 32
 
@@ -33,10 +33,10 @@ def _marginal_gains(reader: Reader, x: Tensor, starts: Tensor, ranks: Tensor) ->
     """The mean gain (n, o, columns) as each column of `starts` (S, d) takes its value in x, in the order `ranks`."""
     columns = ranks.shape[1]
     taken = ranks[:, None, reader.sources] < torch.arange(1, columns, device=x.device)[:, None]
-    first, gains = reader.mean(starts), []
+    first, gains = reader.quick_mean(starts), []
     for rows in x.split(max(1, CHUNK_ROWS // (len(starts) * columns))):
         mixed = torch.where(taken, rows[:, None, None], starts[:, None])
-        means = reader.mean(torch.cat([rows, mixed.flatten(0, 2)]))
+        means = reader.quick_mean(torch.cat([rows, mixed.flatten(0, 2)]))
         last, between = means[: len(rows)], means[len(rows) :].view(*mixed.shape[:3], means.shape[1])
         ends = (part.expand(len(rows), len(starts), 1, -1) for part in (first[:, None], last[:, None, None]))
         steps = between.diff(dim=2, prepend=next(ends), append=next(ends))
@@ -59,7 +59,11 @@ def shapley_values(reader: Reader, x: Tensor) -> tuple[Tensor, Tensor]:
     background = _representatives(rows, BACKGROUND) if len(rows) > BACKGROUND else rows
     # Exact values average 0 over the background, which removes most of the error of starting from a few rows.
     usual = _marginal_gains(reader, background, *paths).mean(0)
-    return _marginal_gains(reader, x, *paths) - usual, reader.mean(background).mean(0)
+    values, baseline = _marginal_gains(reader, x, *paths) - usual, reader.mean(background).mean(0)
+    # What the quick mean misses is shared out by the values' sizes.
+    missed = torch.cat([reader.mean(rows) for rows in x.split(CHUNK_ROWS)]) - baseline - values.sum(2)
+    sizes = values.abs() + 1e-30
+    return values + missed[..., None] * sizes / sizes.sum(2, keepdim=True), baseline
 
 
 @torch.no_grad()

@@ -37,6 +37,10 @@ class Reader(ABC):
             predictive = self.model(x)
         return predictive.mean if self.model.task == "regression" else predictive.probs[..., self.outputs]
 
+    def quick_mean(self, x: Tensor) -> Tensor:
+        """Nearly the `mean` of rows (n, d), for work that needs hundreds of predictions a row."""
+        return self.mean(x)
+
     @property
     def sources(self) -> Tensor:
         """For each feature (d,), its column's position among the encoder's."""

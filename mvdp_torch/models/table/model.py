@@ -21,7 +21,7 @@ from mvdp_torch.models.registry import register
 from mvdp_torch.models.review import MIN_REVIEW_ROWS
 from mvdp_torch.models.table.backbone import Backbone, Summary
 from mvdp_torch.models.table.columns import Compression, column_importances, max_sample_rows, sources
-from mvdp_torch.models.table.effects import Effects, GroupLevels
+from mvdp_torch.models.table.effects import Effect, Effects, GroupLevels
 from mvdp_torch.models.table.encoder.readouts import LabelReadout, RealReadout
 from mvdp_torch.models.table.head.experts import ExpertsHead
 from mvdp_torch.models.table.head.probit import ProbitHead
@@ -163,11 +163,15 @@ class TableModel(Trainable):
         if self.warp.is_bounded and summary.novelty is not None:
             # Near a bound, more latent variance raises the mean. Unlimited, one mistyped input would make it absurd.
             summary = summary._replace(novelty=summary.novelty / (1 + summary.novelty))
-        effect = self.effects(roles.place(x)) if self.effects else None
-        if effect is not None and self.group_levels:
-            predicted = self.group_levels(self.backbone.without_monotone(roles.inputs(x, with_time=False)))
-            effect = effect._replace(mean=effect.mean + (1 - effect.known).square() * predicted)
-        return summary._replace(effect=effect, exposure=roles.exposure(x))
+        return summary._replace(effect=self.random_effects(x) if self.effects else None, exposure=roles.exposure(x))
+
+    def random_effects(self, x: Tensor) -> Effect:
+        """Of the groups and the time of the same rows. A new group's level is predicted from its columns."""
+        effect = self.effects(self.backbone.roles.place(x))
+        if not self.group_levels:
+            return effect
+        predicted = self.group_levels(self.backbone.without_monotone(self.backbone.roles.inputs(x, with_time=False)))
+        return effect._replace(mean=effect.mean + (1 - effect.known).square() * predicted)
 
     def predictive(self, summary: Summary) -> Any:
         """The distribution of the targets of the rows that `summarise` described."""

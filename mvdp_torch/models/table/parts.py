@@ -7,7 +7,7 @@ from torch import Tensor
 from mvdp_torch.data.features.roles import Roles
 from mvdp_torch.models.table.backbone import Backbone, Summary
 from mvdp_torch.models.table.columns import Compression
-from mvdp_torch.models.table.effects import Effects
+from mvdp_torch.models.table.effects import Effect, Effects
 from mvdp_torch.models.table.likelihood import Linearisation
 from mvdp_torch.models.table.outliers import Screen
 from mvdp_torch.models.table.sample import RowSample
@@ -38,6 +38,8 @@ class Parts(Protocol):
     def source_importances(self) -> Tensor: ...
 
     def summarise(self, x: Tensor) -> Summary: ...
+
+    def random_effects(self, x: Tensor) -> Effect: ...
 
     def predictive(self, summary: Summary) -> Any: ...
 

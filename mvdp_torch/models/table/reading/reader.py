@@ -1,18 +1,23 @@
 """Reading a model: from its latent scale to the user's units."""
 
+import copy
+from functools import cached_property
+
 import torch
+from numpy.polynomial.hermite_e import hermegauss
 from scipy import stats
 from torch import Tensor
 
 from mvdp_torch.data.features.columns import Group
 from mvdp_torch.models.reading import Reader
 from mvdp_torch.models.reading.regimes import LinearExperts
-from mvdp_torch.models.table.backbone import CHUNK_ROWS
+from mvdp_torch.models.table.backbone import CHUNK_ROWS, Backbone
 from mvdp_torch.models.table.effects.term import Query
 from mvdp_torch.models.table.head.totals import TotalsHead
 from mvdp_torch.models.table.parts import Parts
 from mvdp_torch.models.table.reading.functions import latent_draws, probability_draws
 from mvdp_torch.models.table.reading.lines import linear_experts
+from mvdp_torch.models.table.rows import in_user_units
 
 # The groups' effects are averaged over as many rows as make about this many predictions in all.
 GROUP_ROWS = 10_000
@@ -25,6 +30,22 @@ class TableModelReader(Reader):
 
     def background(self, count: int) -> Tensor:
         return self.model.sample.x[:count]
+
+    @cached_property
+    def _single_precision(self) -> Backbone:
+        return copy.deepcopy(self.model.backbone).float()
+
+    def quick_mean(self, x: Tensor) -> Tensor:
+        """With networks, the head takes most of the time and moves the mean little. Normal noise stands in for it."""
+        model, backbone = self.model, self.model.backbone
+        if not (backbone.is_real and backbone.networks):
+            return self.mean(x)
+        values, single = backbone.values(x := model.compression(x)).float(), self._single_precision
+        mean = single.mean(*single.features(values)).T.to(backbone.linear.error)
+        mean = mean + model.random_effects(x).mean if model.effects else mean
+        nodes, weights = hermegauss(3)
+        means = [in_user_units(model, x, mean + node * backbone.linear.error) for node in nodes]
+        return torch.stack(means, 2) @ mean.new_tensor(weights / weights.sum())
 
     def components(self) -> LinearExperts:
         return linear_experts(self)
