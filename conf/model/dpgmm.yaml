@@ -6,4 +6,5 @@ covariance: full  # or diagonal
 learn_prior: true
 infer_components: true
 input_prior: null  # any of loc, precision, variance and df, in standardised units
+categorical: null  # lists of the 0/1 features that mark one column's levels; null: the table's categories
 memory: null  # about how many of the latest rows an update remembers; null: all

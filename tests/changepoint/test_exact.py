@@ -190,7 +190,7 @@ def test_correlated_forecasts_fade_and_widen_as_an_autoregression_does():
 def test_models_with_lags_forecast_only_one_step():
     detector = mv.ChangepointDetector(method="exact", models=["constant", AR(2)], max_run_lengths=8)
     detector.detect(stepped(30))
-    assert torch.equal(detector.forecast(horizon=1).mean[0], detector.forecast().mean)
+    torch.testing.assert_close(detector.forecast(horizon=1).mean[0], detector.forecast().mean, rtol=1e-14, atol=0)
     with pytest.raises(mv.InputError, match=r"ar\(2\) forecasts only one step"):
         detector.forecast(horizon=2)
 

@@ -87,6 +87,8 @@ def test_labels_with_missing_features(frame, capsys):
         "weights",
         "embedding",
         "importances",
+        "regimes",
+        "effects",
     }
     out = pd.read_csv("out.csv")
     assert list(out) == ["up_pred", "up_prob", "down_pred", "down_prob"]

@@ -175,7 +175,7 @@ def test_a_classifier_is_read_in_probabilities(classes):
     np.testing.assert_allclose((shares[target] if classes > 2 else shares).sum(axis=1), probs[:20])
     rows = model.summary().query("target == @target").set_index("term")
     within_clinics = np.linalg.lstsq(np.c_[x["dose"], x["age"], np.eye(10)[clinic]], y == y.max())[0][0]
-    assert rows.loc["dose", "lower"] < within_clinics < rows.loc["dose", "upper"]
+    assert rows.loc["dose", "estimate"] == pytest.approx(within_clinics, abs=0.02)
     assert rows.loc["clinic=0", "estimate"] > rows.loc["clinic=9", "estimate"] and "(noise)" not in rows.index
     curve = model.effect("dose").query("target == @target")
     assert (curve["lower"] >= 0).all() and (curve["upper"] <= 1).all() and (curve["lower"] < curve["upper"]).all()

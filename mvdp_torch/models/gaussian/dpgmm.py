@@ -55,6 +55,10 @@ class DPGMM(GaussianMixture):
     """
 
     task = "density"
+    # A pickle of version 0.3 has none of these.
+    categorical: Sequence[list[int]] = ()
+    levels: Sequence[int] = ()
+    lone: Sequence[int] = ()
 
     def __init__(
         self,
@@ -78,11 +82,10 @@ class DPGMM(GaussianMixture):
             truncation=truncation,
         )
         super().__init__(features, 0, config)
-        self.categorical: list[list[int]] = self.config["categorical"] or []
+        self.categorical = self.config["categorical"] or []
         marks = [feature for group in self.categorical for feature in group] if _is_nested(self.categorical) else [-1]
         if len(set(marks)) < len(marks) or not set(marks) <= set(range(features)):
             raise InputError(f"categorical must hold lists of distinct features, as [[2, 3]], not {categorical!r}.")
-        self.numeric = sorted(set(range(features)) - set(marks))
         # A lone mark's complement is a level too, and follows the features in z.
         self.lone, after = [group[0] for group in self.categorical if len(group) == 1], count(features)
         groups = [[*group, next(after)] if len(group) == 1 else group for group in self.categorical]
@@ -101,6 +104,11 @@ class DPGMM(GaussianMixture):
     def resize(self, in_features: int) -> None:
         self.arguments = self.arguments | {"categorical": None}
         super().resize(in_features)
+
+    @property
+    def numeric(self) -> list[int]:
+        """The features that have a Gaussian likelihood."""
+        return [feature for feature in range(self.in_features) if feature not in self.levels]
 
     @property
     def _levels(self) -> Any:

@@ -79,11 +79,11 @@ def test_samples_are_rows_like_the_frame_s(model):
 def test_gaps_are_filled_from_the_rest_of_their_row(model):
     gapped = FRAME.mask(np.eye(5, dtype=bool)[np.arange(400) % 5])
     filled = model.impute(gapped)
-    assert filled.notna().all(axis=None) and (filled == FRAME)[gapped.notna()].fillna(True).all(axis=None)
+    assert filled.notna().all(axis=None) and ((filled == FRAME) | gapped.isna()).all(axis=None)
     assert (filled["visits"] - FRAME["visits"])[1::5].std() < 5
     assert (filled["plan"] == FRAME["plan"])[4::5].mean() > 0.8
     given = model.model_.conditional([1.0], model.model_.encoder.feature_names.index("plan=gold"))
-    assert given.mean[0, 1] == pytest.approx(FRAME["visits"][FRAME["plan"] == "gold"].mean(), abs=1.5)
+    assert given.mean[0, 1].item() == pytest.approx(FRAME["visits"][FRAME["plan"] == "gold"].mean(), abs=1.5)
 
 
 def test_a_mixed_model_is_stored_and_updated(model, tmp_path):
