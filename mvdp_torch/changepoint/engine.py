@@ -11,12 +11,13 @@ from torch import Tensor, nn
 from mvdp_torch.changepoint.alerts.alerter import Alerter
 from mvdp_torch.changepoint.filters import FilterPosterior
 from mvdp_torch.changepoint.forecasting import forecast_parts
-from mvdp_torch.changepoint.kernels.state import STAMP, VALUES
+from mvdp_torch.changepoint.kernels.state import OFFSET, STAMP, VALUES
 from mvdp_torch.changepoint.learner import Learner
 from mvdp_torch.changepoint.methods import Method
 from mvdp_torch.changepoint.observations import Observations
 from mvdp_torch.changepoint.recursion import Recursion
 from mvdp_torch.changepoint.results import Alert, Detection
+from mvdp_torch.changepoint.stored.format_3 import migrated
 from mvdp_torch.changepoint.stream import Stream
 from mvdp_torch.changepoint.times import Calendar
 from mvdp_torch.changepoint.usual.cycles import GIVEN_REPEATS
@@ -46,6 +47,7 @@ class Engine:
         (series, steps, features), time = rows.y.shape, self.time
         table = np.empty((series, steps, VALUES + features + rows.covariates.shape[2]))
         table[..., :VALUES] = time if steps == 1 else np.arange(time, time + steps)[:, None]
+        table[..., OFFSET] = np.nan if rows.offsets is None else rows.offsets
         table[..., VALUES : VALUES + features] = rows.y
         if rows.stamps is not None:
             table[..., STAMP] = rows.stamps
@@ -133,4 +135,4 @@ class Engine:
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         for stream, own in zip(self.streams, saved["streams"], strict=True):
-            stream.restore(own)
+            stream.restore(migrated(own))

@@ -134,11 +134,14 @@ def _normal_parameters(
     return found | {"noise_std": noise * size}
 
 
+COMPILING = "note: Compiling the changepoint detector, which takes about half a minute, once on this machine."
+
+
 class FilterPosterior:
     """A `SegmentPosterior`. `modes` (d,) is how many modes each feature's noise was known to have at the start."""
 
     uses_structure: ClassVar[bool] = True
-    run = staticmethod(typed_once(step.run))
+    run = staticmethod(typed_once(step.run, COMPILING))
 
     def __init__(self, method: Method, parameters: nn.ParameterDict, suffix: str) -> None:
         config, self.models, self.parameters = method.config, method.models, parameters

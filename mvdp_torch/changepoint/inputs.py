@@ -72,10 +72,14 @@ def with_times(
         return rows, calendar or Calendar()
     if method.config["method"] == "exact":
         raise InputError("The exact method takes evenly spaced steps; leave out the times, and give NaN for gaps.")
-    stamps, calendar = read_times(times, calendar)
+    stamps, offsets, calendar = read_times(times, calendar)
     stamps, shape = stamps[..., None] if dims == 1 else stamps, rows.y.shape[:2]
     if stamps.shape not in (shape, shape[1:]):
-        raise InputError(f"The times have shape {np.shape(times)}; give one for each observation.")
+        raise InputError(
+            f"The times have shape {stamps.shape[: -1 if dims == 1 else None]}; give one for each observation."
+        )
     stamps = np.broadcast_to(stamps, shape)
     check_rising(stamps, engine.stamps() if engine else stamps[:, 0])
-    return rows._replace(stamps=stamps), calendar
+    if offsets is not None:
+        offsets = np.broadcast_to(offsets[..., None] if dims == 1 else offsets, shape)
+    return rows._replace(stamps=stamps, offsets=offsets), calendar

@@ -14,6 +14,7 @@ from mvdp_torch.changepoint.usual.cycles import GIVEN_REPEATS, Cycles, end_of_cy
 from mvdp_torch.changepoint.usual.noise import find_atoms, is_volatile
 from mvdp_torch.changepoint.usual.profiles import harmonics
 from mvdp_torch.changepoint.usual.structure import Structure
+from mvdp_torch.core.calendar import SHORTEST_MONTH, in_whole_months
 from mvdp_torch.errors import FitWarning
 
 # The history is reviewed when it has grown by this share, and at least so often.
@@ -58,7 +59,9 @@ class Learner:
     def given(self) -> list[float]:
         """The given periods that can be used, in steps."""
         spacing = self.recursion.spacing
-        lengths = [period if in_steps else round(period / spacing, 9) for period, in_steps in self.periods or ()]
+        # Among monthly rows, 365 days are twelve steps.
+        snap = in_whole_months if self.recursion.calendar.kind == "dates" and spacing >= SHORTEST_MONTH else float
+        lengths = [period if in_steps else round(snap(period) / spacing, 9) for period, in_steps in self.periods or ()]
         return sorted(length for length in lengths if 2 <= length <= MAX_PERIOD)[-MAX_CYCLES:]
 
     def begin(self) -> None:

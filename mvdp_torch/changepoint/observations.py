@@ -13,6 +13,7 @@ class Observations(NamedTuple):
     y: np.ndarray  # (S, T, d)
     covariates: np.ndarray  # (S, T, c)
     stamps: np.ndarray | None  # (S, T)
+    offsets: np.ndarray | None = None  # (S, T), the seconds by which the local clock is ahead of UTC
 
 
 def step_fields(out: np.ndarray, size: int) -> list[Tensor]:

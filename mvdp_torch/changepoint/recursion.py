@@ -25,16 +25,18 @@ from mvdp_torch.changepoint.kernels.state import (
 )
 from mvdp_torch.changepoint.kernels.step import HEAD
 from mvdp_torch.changepoint.posterior import SegmentPosterior
-from mvdp_torch.changepoint.reports.pieces import Piece
+from mvdp_torch.changepoint.reports.pieces import Piece, joined
 from mvdp_torch.changepoint.reports.segments import piece_of, segments_of
 from mvdp_torch.changepoint.results import Segment
+from mvdp_torch.changepoint.stored.bursts import without_bursts
 from mvdp_torch.changepoint.times import Calendar
 from mvdp_torch.changepoint.usual.structure import Structure
+from mvdp_torch.core.calendar import in_whole_months
 
 # Spacings within this share of the typical one are regular.
 JITTER = 0.12
 # The attributes that are saved as they are.
-PLAIN = ("links", "sure", "cycle_ends", "origin")
+PLAIN = ("links", "sure", "cycle_ends", "origin", "bursts_until")
 
 
 class Recursion:
@@ -59,7 +61,8 @@ class Recursion:
         self.sure: dict[int, Any] = {}
         self.cycle_ends: dict[int, int] = {}
         self.structure, self.origin = Structure.of(self.state), 0
-        # Whether runs of outliers are taken out of the segmentation.
+        # The step up to which an earlier version ran, whose segmentation holds bursts of outliers.
+        self.bursts_until = 0
         self.robust = posterior.uses_structure and config["beta_rlm"] > 0
 
     @property
@@ -108,7 +111,8 @@ class Recursion:
         """Take the typical spacing, and the covariates' centres and scales, from the rows so far."""
         rows, series = self.history.since(0), self.state.series[0]
         gaps, covariates = np.diff(rows[:, STAMP]), rows[:, VALUES + self.size :]
-        series["spacing"] = spacing = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+        spacing = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+        series["spacing"] = spacing = in_whole_months(spacing) if self.calendar.kind == "dates" else spacing
         series["regular"] = (np.abs(gaps / spacing - np.rint(gaps / spacing).clip(1)) < JITTER).all()
         centre, scale = covariates.mean(0), covariates.std(0)
         self.state.covariates[:2] = centre, np.where(scale > 1e-13 * np.abs(centre), scale, 1.0)
@@ -142,8 +146,14 @@ class Recursion:
             yield piece._replace(observed=1 - np.count_nonzero(np.isnan(y)) / y.size) if len(y) else piece
             stop = start
 
+    def merged(self, pieces: list[Piece]) -> list[Piece]:
+        """Consecutive `pieces`, with those joined between which a robust detector reports no change."""
+        if not self.robust:
+            return pieces
+        return joined(without_bursts(pieces, self.cycle_ends, self.bursts_until), self.cycle_ends)
+
     def segments(self) -> list[Segment]:
-        return segments_of(list(self.pieces())[::-1], self.robust, self.cycle_ends)
+        return segments_of(self.merged(list(self.pieces())[::-1]), self.cycle_ends)
 
     def adopt(self, structure: Structure) -> None:
         """Take the `structure` as usual from now on."""
@@ -182,7 +192,7 @@ class Recursion:
             series[name] = 0
         series["beta_p"], series["beta_rlm"] = self.settings["beta_p"][0], self.settings["beta_rlm"][0]
         series["time"], series["clock"] = first, rows[0, CLOCK] - 1
-        series["stamp"] = rows[0, STAMP] - series["spacing"]
+        series["stamp"], series["offset"] = rows[0, STAMP] - series["spacing"], math.nan
         self._open_first_slot(kept, rows[0])
         series["live"] = False
         self.run(rows, np.empty((len(rows), 3 * self.size + 4)))

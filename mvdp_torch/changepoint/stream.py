@@ -21,7 +21,7 @@ class Stream:
         self.recursion, self.learner, self.alerter, self.waiting = recursion, learner, alerter, True
 
     def take(self, rows: np.ndarray, out: np.ndarray) -> None:
-        """Take in `rows` (T, 2 + d + c), and write each step's output to `out` (T, 3d + 4)."""
+        """Take in `rows` (T, 3 + d + c), and write each step's output to `out` (T, 3d + 4)."""
         history, learner = self.recursion.history, self.learner
         while True:
             count = 1 if self.waiting else min(len(rows), learner.due - history.stop)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from mvdp_torch.data.formats.dates import utc_offset
 from mvdp_torch.data.frames import as_pandas
 from mvdp_torch.errors import InputError
 
@@ -37,8 +38,15 @@ class Calendar(NamedTuple):
         return pd.Timedelta(seconds=round(stamps, 6))
 
 
-def _dates(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, str | None]:
-    """UTC microseconds, and the time zone.
+class LocalTimes(NamedTuple):
+    """Dates in UTC with no zone, and the seconds by which their local clocks were ahead, or NaN."""
+
+    dates: np.ndarray
+    offsets: np.ndarray
+
+
+def _dates(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, np.ndarray | None, str | None]:
+    """UTC microseconds, the local clock's offsets from them in seconds, and the time zone.
 
     Where only the earlier times of the `calendar` have a zone, or only these, both are read on one clock.
     """
@@ -61,7 +69,14 @@ def _dates(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, str | Non
         clock = dates.tz_convert(zone or "UTC").tz_localize(None)
         if (dates := clock.tz_localize(calendar.zone or "UTC", ambiguous="NaT", nonexistent="NaT")).hasnans:
             raise InputError(f"{clock[dates.isna()][0]} is skipped or repeated in {calendar.zone}; give times a zone.")
-    return dates.as_unit("us").asi8.reshape(np.shape(times)), zone
+    offsets, local_zone = None, zone if calendar is None else calendar.zone
+    if local_zone is not None and "/" in local_zone:
+        offsets = (dates.tz_convert(local_zone).tz_localize(None) - dates.tz_convert(None)).total_seconds().to_numpy()
+    elif local_zone is not None and zone is not None:
+        # Text such as +01:00 names no rule, so each time has to say where its clock stands.
+        offsets = np.array([(pd.Timestamp(value).utcoffset() or timedelta()).total_seconds() for value in values])
+    shape = np.shape(times)
+    return dates.as_unit("us").asi8.reshape(shape), None if offsets is None else offsets.reshape(shape), zone
 
 
 def _zone_name(date: Any) -> str | None:
@@ -74,8 +89,11 @@ def _zone_name(date: Any) -> str | None:
     return str(timezone(timedelta(minutes=round(date.utcoffset().total_seconds() / 60))))
 
 
-def read_times(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, Calendar]:
-    """Stamps of the shape of `times`, and the calendar, which is new only if `calendar` is None."""
+def read_times(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, np.ndarray | None, Calendar]:
+    """Stamps and any offsets from UTC, of the shape of `times`; and the calendar, which is new if `calendar` is None."""
+    if isinstance(times, LocalTimes):
+        stamps, _, calendar = read_times(times.dates, calendar)
+        return stamps, times.offsets, calendar
     # NumPy would drop the zone of a polars or an Arrow column.
     times = as_pandas(times)
     values = times.numpy(force=True) if isinstance(times, torch.Tensor) else np.asarray(times)
@@ -85,14 +103,21 @@ def read_times(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, Calen
         stamps = values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values.astype(np.float64)
         if not (np.abs(stamps) < 1e150).all():
             raise InputError("times holds NaN or infinity; every observation needs its time.")
-        found = Calendar("numbers")
+        offsets, found = None, Calendar("numbers")
     else:
-        microseconds, zone = _dates(times, calendar)
+        microseconds, offsets, zone = _dates(times, calendar)
         found = Calendar("dates", int(microseconds.min()), zone)
         stamps = (microseconds - (calendar or found).origin) / 1e6
     if calendar is not None and calendar.kind != found.kind:
         raise InputError(f"The earlier observations came with {_said(calendar)}, and these with {found.kind}.")
-    return stamps, calendar or found
+    return stamps, offsets, calendar or found
+
+
+def with_offsets(stamps: Any, labels: Any) -> Any:
+    """A file's `stamps`, as `LocalTimes` if they are dates whose `labels` give their offsets from UTC."""
+    if stamps is None or stamps.dtype.kind != "M" or not labels or math.isnan(utc_offset(labels[0])):
+        return stamps
+    return LocalTimes(stamps, np.reshape([utc_offset(label) for label in labels], np.shape(stamps)))
 
 
 def _said(calendar: Calendar) -> str:

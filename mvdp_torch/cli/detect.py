@@ -15,6 +15,7 @@ from tqdm import tqdm
 from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.changepoint.many import Finished, describe_failures, spread
 from mvdp_torch.changepoint.results import make_step
+from mvdp_torch.changepoint.times import with_offsets
 from mvdp_torch.cli.detection import setup
 from mvdp_torch.cli.detection.files import (
     FAILED,
@@ -80,7 +81,12 @@ class _Stream:
         keep = y[..., 0].numel() * detector.config["max_run_lengths"] <= MAX_POSTERIOR_SIZE
         with _progress(title, len(series), "step") as bar:
             return detector.detect(
-                y, series.covariates, times=series.stamps, run_lengths=keep, resume=True, on_step=bar.update
+                y,
+                series.covariates,
+                times=with_offsets(series.stamps, series.times),
+                run_lengths=keep,
+                resume=True,
+                on_step=bar.update,
             )
 
     def run(self, detector: ChangepointDetector, title: str, folder: Path) -> Outcome:
@@ -117,7 +123,12 @@ class _LongTable:
     @staticmethod
     def _call(series: Series, drawn: bool, config: Mapping[str, Any]) -> dict[str, Any]:
         keep = drawn and len(series) * config["max_run_lengths"] * MAX_FIGURES <= MAX_POSTERIOR_SIZE
-        return {"y": series.y, "covariates": series.covariates, "times": series.stamps, "run_lengths": keep}
+        return {
+            "y": series.y,
+            "covariates": series.covariates,
+            "times": with_offsets(series.stamps, series.times),
+            "run_lengths": keep,
+        }
 
     def run(self, detector: ChangepointDetector, title: str, folder: Path) -> Outcome:
         config, start = detector.config, time.perf_counter()

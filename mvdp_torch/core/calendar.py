@@ -39,6 +39,12 @@ def is_monthly(seconds: np.ndarray) -> bool:
     return bool(np.diff(np.unique(seconds // DAY)).min(initial=np.inf) * DAY >= SHORTEST_MONTH)
 
 
+def in_whole_months(seconds: float) -> float:
+    """A duration that may be a month, a quarter or a year of some dates, as the mean length of those. Others stay."""
+    months = round(seconds / (month := CYCLES["year"] / 12))
+    return months * month if months and abs(seconds - months * month) <= 0.6 * DAY + (months > 1) * DAY else seconds
+
+
 def phase(seconds: np.ndarray, cycle: str, monthly: bool = False) -> np.ndarray:
     """The share (n,) of the `cycle` that has passed. A year is twelve months, whatever their lengths.
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -9,13 +10,19 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.core.caching import FunctionCache
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered and fused, but NaN and infinity keep their meaning.
-OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp"}}
+OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "arcp"},
+    "no_cfunc_wrapper": True,
+}
 UNCOUNTED: dict[str, Any] = {"_nrt": False}
 
 
@@ -66,31 +73,52 @@ def lean(function: Function) -> Function:
     return kernel(function, **UNCOUNTED)
 
 
+def internal(function: Function) -> Function:
+    """A part of kernels that makes no array. Python runs it uncompiled, which spares compiling an entry for Python."""
+    return register_jitable(**OPTIONS, **UNCOUNTED)(function)
+
+
 def inlined(function: Function) -> Function:
-    """A part of kernels that makes no array, and is compiled into its callers."""
-    return numba.njit(forceinline=True, **OPTIONS, **UNCOUNTED)(function)
+    """An `internal` part that is compiled into its callers."""
+    return register_jitable(forceinline=True, **OPTIONS, **UNCOUNTED)(function)
 
 
 def compiled_as(implementation: Callable[..., Any]) -> Callable[[Function], Function]:
-    """Let kernels call the decorated function, by running the kernel `implementation` in its place."""
+    """Let kernels call the decorated function, by compiling the plain function `implementation` in its place."""
 
     def register(function: Function) -> Function:
-        def forward(*arguments: Any) -> Any:
-            return implementation(*arguments)
-
-        overload(function, cast(Any, OPTIONS | UNCOUNTED), strict=False)(lambda *_: forward)
+        overload(function, cast(Any, OPTIONS | UNCOUNTED), strict=False)(lambda *_: implementation)
         return function
 
     return register
 
 
-def typed_once(dispatcher: Any) -> Callable[..., Any]:
-    """For a kernel whose arguments always have the same types. Working those out can take longer than the call."""
+class _Notice(event.Listener):
+    """Says on stderr, once, that a compile has begun."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    def on_start(self, _: Any) -> None:
+        if self.text:
+            print(self.text, file=sys.stderr, flush=True)
+        self.text = ""
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def typed_once(dispatcher: Any, notice: str = "") -> Callable[..., Any]:
+    """For a kernel whose arguments always have the same types. Working those out can take longer than the call.
+
+    The `notice` is printed if the kernel is not in the cache.
+    """
     compiled: list[Callable[..., Any]] = []
 
     def call(*arguments: Any) -> Any:
         if not compiled:
-            compiled.append(dispatcher.compile(tuple(map(numba.typeof, arguments))))
+            with event.install_listener("numba:compile", _Notice(notice)):
+                compiled.append(dispatcher.compile(tuple(map(numba.typeof, arguments))))
         return compiled[0](*arguments)
 
     return call

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.changepoint.alerts.changes import Change, last_change
+from mvdp_torch.changepoint.alerts.changes import Change, is_routine, last_change
 from mvdp_torch.changepoint.alerts.deviations import BACK_STEPS, TINY, Baseline
 from mvdp_torch.changepoint.kernels.monitor import QUIET, RECENT_STEPS
 from mvdp_torch.changepoint.kernels.noise import FAR
@@ -28,8 +28,9 @@ SHARE = 0.5
 # The monitor remembers MEMORY times the expected gap between false alerts, and at least MIN_MEMORY steps.
 MEMORY, MIN_MEMORY = 4, 2000
 # A sure change is weak if it raised no alert, only bent a slope, or took more than SLOW steps to show. After RESTLESS
-# weak changes within RESTLESS_STEPS, changes are usual in that series, and only one that reaches new values alerts.
-RESTLESS, RESTLESS_STEPS, SLOW = 2, 8000, 30
+# weak changes within RESTLESS_STEPS, changes are usual in that series. Then one alerts only if it reaches new values,
+# or moves the level by LARGE standard deviations.
+RESTLESS, RESTLESS_STEPS, SLOW, LARGE = 2, 8000, 30, 3.0
 # An incident is clear if its rate is below CLEAR times the budget. Up to FORGIVEN clear incidents are kept out of the
 # monitor's memory, so that a repeat of one alerts too.
 FORGIVEN, CLEAR = 2, 0.02
@@ -133,16 +134,22 @@ class Alerter:
     def _sure_change(self, now: int) -> Alert | None:
         """A change that has become sure without any value having been extreme, if it is an event."""
         monitor, start = self.recursion.state.monitor[0], self.recursion.start
-        is_restless = len(self.bouts) == RESTLESS and now - self.bouts[0] < RESTLESS_STEPS
         monitor["recheck"] = now + max(BACK_STEPS, min((now - start) // 4, LASTING))
-        if (is_restless and not start <= monitor["novel_at"] < monitor["quiet"]) or now - start > STALE:
+        earliest = max(monitor["covered"] + 1, start - LASTING)
+        if now - start > STALE or (change := last_change(self.recursion, earliest, now)) is None:
             return None
-        found = last_change(self.recursion, max(monitor["covered"] + 1, start - LASTING), now)
-        if found is not None and self._belongs_to_last(found):
+        is_restless = len(self.bouts) == RESTLESS and now - self.bouts[0] < RESTLESS_STEPS
+        if (
+            is_restless
+            and not (change.alert.measure == "level" and change.deviations >= LARGE)
+            and not start <= monitor["novel_at"] < monitor["quiet"]
+        ):
+            return None
+        if self._belongs_to_last(change):
             # After an incident it may yet grow into a clear change.
             monitor["covered"] = start if self.raised[-1].kind == "change" else monitor["covered"]
             return None
-        return found and found.alert
+        return change.alert
 
     def _belongs_to_last(self, change: Change) -> bool:
         """Whether it comes soon after the last alert, in its features. A clear new level after an incident does not."""
@@ -166,6 +173,9 @@ class Alerter:
         if event["rate"] < CLEAR and sum(now - when < monitor["memory"] for when in self.forgiven) < FORGIVEN:
             state.channels["highest"], event["forgiven"] = -math.inf, True
         if now - start < BACK_STEPS:
+            return
+        if event["rate"] >= 1 and is_routine(self.recursion, start):
+            self.pending, monitor["covered"] = None, start
             return
         steps, is_back, is_plain = self._baseline(start).course(now, event["features"])
         if is_back and (is_plain or _weight_near(state.slots, start) < UNLIKELY):

@@ -3,15 +3,19 @@
 from itertools import islice, pairwise
 from typing import NamedTuple
 
-from mvdp_torch.changepoint.alerts.deviations import TINY
+import numpy as np
+
+from mvdp_torch.changepoint.alerts.deviations import BACK_STEPS, TINY
 from mvdp_torch.changepoint.recursion import Recursion
 from mvdp_torch.changepoint.reports.changes import PARAMETERS
-from mvdp_torch.changepoint.reports.pieces import Piece, without_bursts
+from mvdp_torch.changepoint.reports.pieces import Piece
 from mvdp_torch.changepoint.reports.segments import changed_between
 from mvdp_torch.changepoint.results import Alert
 
 # The most pieces of the segmentation that belong to one event, with the one before it.
 PIECES = 6
+# A change is routine if, of the last RECALLED, ROUTINE began and ended where it did, to within ALIKE times its size.
+RECALLED, ROUTINE, ALIKE = 32, 3, 0.25
 
 
 class Change(NamedTuple):
@@ -46,15 +50,30 @@ def _change(before: Piece, after: Piece, last: Piece, now: int) -> Change:
     )
 
 
+def is_routine(recursion: Recursion, start: int) -> bool:
+    """Whether the series has often made the same jump as at `start`, as a sawtooth does."""
+    history = recursion.history
+    earlier = islice((one for one in recursion.starts() if one < start - BACK_STEPS), RECALLED)
+    starts = np.array([one for one in (start, *earlier) if one - BACK_STEPS >= history.first])
+    if len(starts) <= ROUTINE or start + BACK_STEPS > recursion.time:
+        return False
+    around = starts[:, None] - history.first + np.arange(-BACK_STEPS, BACK_STEPS)
+    y = recursion.values(history.since(history.first))[around] / recursion.state.features["unit"]
+    # The levels (changes, 2, features) before and after each change.
+    levels = np.ma.median(np.ma.masked_invalid(y).reshape(len(starts), 2, BACK_STEPS, -1), 2)
+    size = np.abs(levels[0, 1] - levels[0, 0]).max()
+    return bool((np.abs(levels[1:] - levels[0]).max((1, 2)) <= ALIKE * size).filled(False).sum() >= ROUTINE)
+
+
 def last_change(recursion: Recursion, earliest: int, now: int) -> Change | None:
     """From before the first change since `earliest` to the present segment."""
-    # Whether the piece before the change is a run of outliers, or part of another, depends on two more.
+    # Whether the piece before the change is part of another depends on two more.
     pieces, wanted = list[Piece](), 3 if recursion.robust else 1
     for piece in islice(recursion.pieces(), PIECES):
         pieces.insert(0, piece)
         if not (wanted := wanted - (piece.segment.start < earliest)):
             break
-    pieces = without_bursts(pieces, recursion.cycle_ends, former=False) if recursion.robust else pieces
+    pieces = recursion.merged(pieces)
     for before, after in pairwise(pieces):
         if after.segment.start >= earliest:
             return _change(before, after, pieces[-1], now)

@@ -7,8 +7,8 @@ import numpy as np
 
 from mvdp_torch.changepoint.kernels.state import CLOCK, VALUES
 from mvdp_torch.changepoint.recursion import Recursion
-from mvdp_torch.changepoint.usual.robust import CLIP, median, spread
 from mvdp_torch.core.compiling import lean
+from mvdp_torch.core.robust import CLIP, median, spread
 
 # What was usual is read from so many steps. A trend and the covariates count if they leave this share of its spread.
 BEFORE_STEPS, EXPLAINED = 128, 0.6

@@ -12,7 +12,8 @@ and `gain` follow the feature's cycles.
 The noise is a Dirichlet process mixture, to which each value is allocated once, as in VSUGS (Ong, Nott and Jasra,
 2017). Its components are normal, with two atoms: exactly zero, and exactly the last value. The allocation gets the log
 score, so a new mode or tail is evidence of a change. Within its component a value gets the β-divergence score of
-Knoblauch, Jewson and Damoulas (2018), and a weight of its density to the power β_p.
+Knoblauch, Jewson and Damoulas (2018), and a weight of its density to the power β_p. `outliers.py` keeps a burst from
+adding up to a segment.
 
 Shapes: R slots, d features, c covariates, M filters a feature, K states of a filter, C components of its noise.
 """

@@ -9,8 +9,10 @@ from mvdp_torch.changepoint.kernels import densities, kalman
 from mvdp_torch.changepoint.kernels import noise as mixture
 from mvdp_torch.changepoint.kernels.filter_state import BINARY, COUNTS, DEVIATION, LOG_NORMAL, Filters
 from mvdp_torch.changepoint.kernels.opening import pool
+from mvdp_torch.changepoint.kernels.outliers import outlier_probability
 from mvdp_torch.changepoint.kernels.state import FRESH, MODE_SHARE, State
-from mvdp_torch.core.compiling import inlined, lean
+from mvdp_torch.changepoint.kernels.tuning import MAX_LOSS, descended
+from mvdp_torch.core.compiling import inlined, internal
 
 # In standard deviations: an error within ORDINARY_ERROR belongs to the main component and has full weight. An error is
 # cut to GREATEST_ERROR before it moves a filter, and to MAX_ERROR before it is squared.
@@ -26,8 +28,7 @@ MAX_SURPRISE = 4.0
 PROMOTION = 2.0
 # Of `heat`, this much is left after a step.
 PERSISTENCE = 0.98
-LEARNING_PERIOD, LEARNING_RATE, MAX_LOG_STEP, MAX_LOSS = 8, 0.5, 0.1, 5.0
-MIN_BETA, MAX_BETA, NUDGE = 1e-4, 2.0, 1e-4
+LEARNING_PERIOD, NUDGE = 8, 1e-4
 
 
 @inlined
@@ -39,7 +40,19 @@ def _score(settings: Any, series: Any, peak: float, fall: float, shape: float) -
     return score, (densities.beta_score(peak, fall, shape, series.beta_rlm * (1 + NUDGE)) - score) / NUDGE
 
 
-@lean
+@inlined
+def _as_outlier(point: Any, score: float, allocated: float) -> float:
+    """The `score`, or as far as the value is an outlier that of being `allocated` to a tail. A run is one event."""
+    return score + point.outlier * ((point.base_score if point.is_run else allocated) - score)
+
+
+@inlined
+def _as_new(point: Any, score: float) -> float:
+    """The same in a filter that has no such tail."""
+    return _as_outlier(point, score, point.base_score + math.log(mixture.MIN_SHARE))
+
+
+@internal
 def _prepare(posterior: Filters, settings: Any, state: State, f: int, y: float) -> None:
     """A segment's first value is scored as a jump from the nearest mode of the present forecast."""
     series, feature, point, parts = state.series[0], state.features[f], posterior.points[f], state.forecast[f]
@@ -56,17 +69,13 @@ def _prepare(posterior: Filters, settings: Any, state: State, f: int, y: float) 
         min(abs(jump) / point.unit, MAX_ERROR), 1 + settings.prior_variance * width**2, 1.0
     )
     point.first_score, point.first_slope = _score(settings, series, peak, fall, 1.0)
-    # A far value lowers a filter's score by the small probability of a new component. Filters too young for components
-    # lose the same `toll`, or an outlier would favour a change. If the next value is far too, the toll is given back.
-    is_far = settings.components > 1 and abs(jump) > mixture.FAR * point.unit
-    point.is_run = feature.far_jump != 0 and (is_far or abs(y - feature.far_value) < abs(feature.far_jump) / 2)
-    point.toll = 0.0
-    feature.far_value, feature.far_jump = y, jump * is_far
-    if is_far:
-        point.toll = -mixture.tail_part(jump, point.unit**2, point.is_run) * math.log(mixture.MIN_SHARE)
+    if settings.components > 1:
+        point.outlier = outlier_probability(feature, y, abs(jump), point.unit)
+        point.is_run = feature.run > 1
+        point.base_score = _score(settings, series, mixture.base_density(max(abs(jump) / point.unit, 1.0)), 0.0, 1.0)[0]
 
 
-@lean
+@internal
 def _take_first(posterior: Filters, settings: Any, state: State, r: int, f: int, m: int) -> None:
     own, feature, point = posterior.filters[r, f, m], state.features[f], posterior.points[f]
     model, noise, x = posterior.models[own.model], posterior.noise[r, f, m], posterior.vectors[0]
@@ -83,11 +92,11 @@ def _take_first(posterior: Filters, settings: Any, state: State, r: int, f: int,
         covariance[i, i] = settings.prior_variance * model.covariates if is_covariate else 1.0
     drift = min(abs(feature.drift) / size / unit, 1e6)
     kalman.start(mean, covariance, own, model, x, level, model.slope_variance + drift * drift)
-    own.born, own.in_tail, own.early, own.sensitivity = 1, 0, point.value, 0.0
+    own.born, own.early, own.sensitivity = 1, point.value, 0.0
     own.prior_shape, own.prior_rate = noise[0].shape, noise[0].rate
 
 
-@lean
+@internal
 def _take_count(own: Any, main: Any, model: Any, settings: Any, state: State, f: int, y: float, unit: float) -> float:
     """The conjugate update, tempered for an unlikely count. Sets the score, and returns its derivative in log β."""
     series, feature = state.series[0], state.features[f]
@@ -125,7 +134,7 @@ def _update_variance(component: Any, square: float, weight: float, beta: float) 
     component.rate += weight * (1.0 + beta) * square / 2
 
 
-@lean
+@internal
 def _take_aside(
     posterior: Filters, settings: Any, state: State, at: tuple[int, int, int], k: int, error: float, spread: float
 ) -> tuple[float, float]:
@@ -175,7 +184,7 @@ def _take_normal(posterior: Filters, settings: Any, state: State, r: int, f: int
     squared = max(ratio * main.rate / main.shape, (state.features[f].floor / own.size) ** 2)
     error = min(max((point.log_value if logged else point.value) - loc, -MAX_ERROR * unit), MAX_ERROR * unit)
     peak, fall = densities.student_t(error / unit, squared / (unit * unit), main.shape)
-    is_young, was_in_tail, own.in_tail = main.shape < settings.prior_shape + YOUNG_SHAPE, own.in_tail, 0
+    is_young = main.shape < settings.prior_shape + YOUNG_SHAPE
     moved, weight, share = _tempered(error, squared, fall, beta, is_young)
     if beta == series.beta_rlm != 0 and not logged and not settings.learn_beta:  # The usual case saves an exponential.
         score, slope = densities.faded_score(peak, weight, main.shape, beta), 0.0
@@ -184,13 +193,17 @@ def _take_normal(posterior: Filters, settings: Any, state: State, r: int, f: int
     if settings.components > 1 and not is_young and error * error > ORDINARY_ERROR**2 * squared:
         k = mixture.allocate(own, noise, error, squared, spread * main.rate / main.shape)
         if k:
-            own.in_tail = k == mixture.NEW or not mixture.is_mode(own, noise[k])
-            part = mixture.tail_part(error, squared, was_in_tail) if own.in_tail else 1.0
+            is_tail = k == mixture.NEW or not mixture.is_mode(own, noise[k])
+            if is_tail and point.is_run and point.outlier > 0.5:  # The run has been counted.
+                own.score = _as_new(point, score)
+                return slope
             aside, aside_slope = _take_aside(posterior, settings, state, (r, f, m), k, error, spread)
-            own.score, own.toll = score + part * (aside - score), part * (score - aside) * own.in_tail
-            return slope + part * (aside_slope - slope)
-    own.toll = point.toll * is_young
-    own.score, own.weight = score - own.toll, own.weight * (mixture.share_of(own, main) if own.components > 1 else 1.0)
+            own.score = _as_outlier(point, score, aside) if is_tail else aside
+            return slope if is_tail else aside_slope
+    own.score, own.weight = (
+        _as_new(point, score),
+        own.weight * (mixture.share_of(own, main) if own.components > 1 else 1.0),
+    )
     own.count, main.count = own.count + 1, main.count + 1
     kalman.condition(mean, covariance, gain, moved, share / ratio, size)
     if model.second == DEVIATION:
@@ -217,19 +230,19 @@ def _take(posterior: Filters, settings: Any, state: State, r: int, f: int, m: in
         own.outcomes[feature.last_outcome, feature.outcome] += 1
     if feature.outcome != FRESH:
         return 0.0
-    refund, own.toll, slope = own.toll * (own.born and point.is_run), 0.0, 0.0
+    slope = 0.0
     if model.family >= COUNTS:
         slope = _take_count(own, posterior.noise[r, f, m, 0], model, settings, state, f, y, point.unit)
+        own.score = _as_new(point, own.score)
     elif model.family == LOG_NORMAL and not point.value > 0:
-        own.score = densities.beta_score(math.exp(-1.0), math.inf, 1.0, state.series[0].beta_rlm)
+        own.score = _as_new(point, densities.beta_score(math.exp(-1.0), math.inf, 1.0, state.series[0].beta_rlm))
         own.weight *= mixture.MIN_SHARE * own.born
     elif not own.born:
         _take_first(posterior, settings, state, r, f, m)
-        own.score, own.toll, slope = point.first_score - point.toll, point.toll, point.first_slope
+        own.score, slope = _as_new(point, point.first_score), point.first_slope
     else:
         slope = _take_normal(posterior, settings, state, r, f, m, size)
-    own.score += refund
-    return slope
+    return slope * (1 - point.outlier)
 
 
 @inlined
@@ -281,12 +294,7 @@ def _absorb_slot(posterior: Filters, settings: Any, state: State, r: int, y: np.
         slot.score += pool(posterior, r)
 
 
-@inlined
-def _descended(beta: float, step: float) -> float:
-    return min(max(beta * math.exp(min(max(step, -MAX_LOG_STEP), MAX_LOG_STEP)), MIN_BETA), MAX_BETA) if beta else 0.0
-
-
-@lean
+@internal
 def _learn_beta(posterior: Filters, state: State, y: np.ndarray) -> None:
     """Descend the bounded one-step absolute error in log β."""
     series = state.series[0]
@@ -300,13 +308,11 @@ def _learn_beta(posterior: Filters, state: State, y: np.ndarray) -> None:
     for r in range(len(posterior.priors)):
         posterior.priors[r].slope -= lead
     if series.seen % LEARNING_PERIOD == LEARNING_PERIOD - 1:
-        rate = -LEARNING_RATE / math.sqrt(1 + series.seen / LEARNING_PERIOD)
-        series.beta_p = _descended(series.beta_p, rate * series.slope_p)
-        series.beta_rlm = _descended(series.beta_rlm, rate * series.slope_rlm)
+        series.beta_p = descended(series.beta_p, series.slope_p, 1 + series.seen / LEARNING_PERIOD)
+        series.beta_rlm = descended(series.beta_rlm, series.slope_rlm, 1 + series.seen / LEARNING_PERIOD)
         series.slope_p = series.slope_rlm = 0.0
 
 
-@lean
 def absorb(posterior: Filters, settings: Any, state: State, y: np.ndarray) -> None:
     size = posterior.mean.shape[3]
     for f in range(len(y)):

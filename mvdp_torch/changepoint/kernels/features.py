@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mvdp_torch.changepoint.kernels.state import FRESH, HELD, ZERO
-from mvdp_torch.core.compiling import inlined, lean
+from mvdp_torch.core.compiling import inlined, internal, lean
 
 # The median and the lower quartile of the absolute difference of two standard normal values.
 MEDIAN_DIFFERENCE, QUARTILE_DIFFERENCE = 0.9539, 0.4506
@@ -38,7 +38,7 @@ def _rounding_error(feature: Any) -> float:
     return max(LEVEL_ROUNDING * abs(feature.level), DRIFT_ROUNDING * abs(feature.drift), feature.least_noise, MIN_UNIT)
 
 
-@lean
+@internal
 def measure(feature: Any, recent: np.ndarray, f: int) -> None:
     """Set the level, drift and unit from the feature's ring. Jumps, outliers and a second mode barely move them."""
     ring, values, steps = recent[f], recent[-1], recent[-2]
@@ -93,7 +93,7 @@ def _follow_cycles(feature: Any, profiles: np.ndarray, clock: float) -> None:
     feature.exposure = max(mean / feature.centre, MIN_EXPOSURE) if feature.centre > 0 else 1.0
 
 
-@lean
+@internal
 def expect(feature: Any, profiles: np.ndarray, clock: float) -> None:
     """Set what is known of the value at `clock` before it comes."""
     feature.shift, feature.gain, feature.exposure, feature.floor = 0.0, 1.0, 1.0, _least_scale(feature)
@@ -108,7 +108,7 @@ def outcome_of(feature: Any, y: float) -> int:
     return HELD if y == feature.last and feature.atoms >> HELD & 1 else FRESH
 
 
-@lean
+@internal
 def note_value(feature: Any, ring: np.ndarray, y: float) -> None:
     """Keep a fresh value, whether values are counts or 0/1, and the least step between them."""
     ring[feature.count % len(ring)] = (y - feature.shift) / feature.gain
@@ -138,7 +138,7 @@ def warm_up(
     feature.last, feature.known = math.nan, feature.count
 
 
-@lean
+@internal
 def observe(feature: Any, recent: np.ndarray, f: int, y: float) -> None:
     """Take in feature f's value, unless the warm-up has."""
     feature.outcome = outcome_of(feature, y)

@@ -23,17 +23,16 @@ MODEL = record(
     ("integrals", "f8", MEANS),
 )
 FILTER = record(
-    # `born` is 0 until a filter has taken a value, and its noise has `components` normal ones. `in_tail` says that
-    # its last value was in a tail.
-    "model born components in_tail",
+    # `born` is 0 until a filter has taken a value, and its noise has `components` normal ones.
+    "model born components",
     # `weight` is its probability within its slot and feature; at 0 it is dropped. `loc` and `variance` are of the
     # coming value, and `size` is its derivative in the state. `early` is its forecast a few steps after it began.
     "weight score loc variance size early prior_shape prior_rate "
     # `count` is of the fresh values. `heat` multiplies σ². `correlation` is learned, with the precision `information`,
     # and the forecast's derivative in it is `lag`.
     "count heat correlation information lag "
-    # `toll` is what its last value cost for being far. `sensitivity` is the level's derivative in log β_p.
-    "toll sensitivity",
+    # `sensitivity` is the level's derivative in log β_p.
+    "sensitivity",
     # How often each outcome followed each.
     ("outcomes", "f8", (3, 3)),
 )
@@ -46,9 +45,9 @@ COMPONENT = record("", "count offset precision shape rate")
 PRIOR = record("pooled", "other slope")
 # Of a feature's coming value, for all hypotheses: the `unit` in which it is scored, and the same value without its
 # cycles, with its log. A segment that begins with it gets `first_score`. `by_p` and `by_rlm` are the forecast's
-# derivatives in each log β. If it is far from the forecast it costs a `toll`, unless the last value was far too:
-# then it `is_run`.
-POINT = record("is_run", "toll unit value log_value first_score first_slope surprise by_p by_rlm")
+# derivatives in each log β. It is an `outlier` with some probability, and then has the `base_score` of a new
+# component. If the last value was far from its forecast too, it `is_run`.
+POINT = record("is_run", "outlier base_score unit value log_value first_score first_slope surprise by_p by_rlm")
 # Each feature's part of a segment's summary is these, and then its filter's mean.
 FEATURE_SUMMARY = (
     *("model", "changed", "shape", "rate", "early", "prior_shape", "prior_rate"),

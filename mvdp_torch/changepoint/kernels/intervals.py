@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mvdp_torch.changepoint.kernels.state import FRESH, HELD, MODE_SHARE, ZERO
-from mvdp_torch.core.compiling import inlined, lean
+from mvdp_torch.core.compiling import inlined, internal
 
 # Parts that together weigh less than this leave the interval as the main one's. From USUAL_SHARE, a part's values are
 # no outliers.
@@ -25,7 +25,7 @@ def _fresh_weight(parts: np.ndarray) -> float:
     return 1 - parts[ZERO].weight - parts[HELD].weight
 
 
-@lean
+@internal
 def centre(parts: np.ndarray) -> float:
     """The mean, without the tails: outliers must not drag it."""
     fresh, main, total, offset = _fresh_weight(parts), parts[FRESH], parts[FRESH].weight, 0.0
@@ -36,7 +36,7 @@ def centre(parts: np.ndarray) -> float:
     return mean if fresh == 1 else fresh * mean + parts[HELD].weight * parts[HELD].loc
 
 
-@lean
+@internal
 def _below(parts: np.ndarray, value: float, z: float) -> float:
     """P(y < value), with each Student-t taken as the normal that shares its quantile z."""
     total = 0.0
@@ -49,7 +49,7 @@ def _below(parts: np.ndarray, value: float, z: float) -> float:
     return total
 
 
-@lean
+@internal
 def _quantile(parts: np.ndarray, probability: float, z: float) -> float:
     for k in range(FRESH):
         if parts[k].weight and 0 <= probability - _below(parts, parts[k].loc, z) <= parts[k].weight:
@@ -65,7 +65,7 @@ def _quantile(parts: np.ndarray, probability: float, z: float) -> float:
     return main.loc + main.scale * math.sinh((low + high) / 2)
 
 
-@lean
+@internal
 def interval(parts: np.ndarray, settings: Any) -> tuple[float, float]:
     """The central interval. What an atom at one end takes from that tail is given to the other."""
     main, z, level = parts[FRESH], settings.quantile, settings.level
@@ -75,7 +75,7 @@ def interval(parts: np.ndarray, settings: Any) -> tuple[float, float]:
     return lower, _quantile(parts, _below(parts, lower, z) + level, z)
 
 
-@lean
+@internal
 def nearest_part(parts: np.ndarray, y: float) -> int:
     """The usual part from which a fresh value y is the fewest scales away."""
     best, fresh = FRESH, _fresh_weight(parts)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mvdp_torch.changepoint.kernels.state import ALERT, FRESH, PEAKS, PER_FEATURE, WINDOWS, State
-from mvdp_torch.core.compiling import inlined, lean
+from mvdp_torch.core.compiling import inlined, internal, lean
 
 # A channel speaks once it has seen so many blocks, each of at least so many steps.
 MIN_BLOCKS, BLOCK = 6, 16
@@ -54,7 +54,7 @@ def _rate(channel: Any, value: float, memory: float, rounding: float) -> float:
     return (1 + excess / channel.index / channel.shape) ** -channel.shape / _span(channel, memory)
 
 
-@lean
+@internal
 def _close_block(channel: Any, blocks: int, memory: float, rounding: float) -> None:
     """Keep the block's maximum if it is among the peaks, forget old ones, and estimate the tail again."""
     peaks, times, kept = channel.peaks, channel.times, 0
@@ -98,7 +98,7 @@ def _note(monitor: Any, channel: Any, rate: float, window: int) -> None:
         monitor.rate, monitor.window = rate, window
 
 
-@lean
+@internal
 def _watch_feature(state: State, f: int, y: float) -> None:
     monitor, feature, ring, time = state.monitor[0], state.features[f], state.latest[f], state.series[0].time
     channels, rounding = state.channels[f * PER_FEATURE :], 2 * feature.floor

@@ -7,7 +7,7 @@ import numpy as np
 
 from mvdp_torch.changepoint.kernels.densities import COUNT_PRIOR, student_t
 from mvdp_torch.changepoint.kernels.state import FRESH, MODE_SHARE
-from mvdp_torch.core.compiling import inlined, lean
+from mvdp_torch.core.compiling import inlined, internal
 
 # No component, and no new one, is taken as rarer than this. So an outlier's evidence is bounded.
 MIN_SHARE = 0.01
@@ -53,7 +53,7 @@ def base_density(error: float) -> float:
     return 1 / (BASE_RANGE * abs(error))
 
 
-@lean
+@internal
 def allocate(own: Any, noise: np.ndarray, error: float, variance: float, uncertainty: float) -> int:
     """The k that maximises share_k × density_k(`error`), or NEW, which counts as one value of the base measure.
 
@@ -73,17 +73,7 @@ def allocate(own: Any, noise: np.ndarray, error: float, variance: float, uncerta
     return best
 
 
-@inlined
-def tail_part(error: float, variance: float, follows_one: bool) -> float:
-    """How far a value in a tail is scored by its allocation, and not as an outlier of the main component.
-
-    It rises from 0 at FAR to 1 at twice that; a sudden step would reward filters for widening. A run of outliers is one
-    event, so a value that `follows_one` gets 0.
-    """
-    return 0.0 if follows_one else min(abs(error) / math.sqrt(variance) / FAR - 1, 1.0)
-
-
-@lean
+@internal
 def add_component(own: Any, noise: np.ndarray, error: float, variance: float) -> None:
     """Begin a component at the `error`, if there is room or the smallest can be spared."""
     k = own.components
@@ -99,7 +89,7 @@ def add_component(own: Any, noise: np.ndarray, error: float, variance: float) ->
     noise[k].rate = max(variance, (NEW_SCALE * error) ** 2)
 
 
-@lean
+@internal
 def promote(own: Any, noise: np.ndarray, k: int, mean: np.ndarray, covariance: np.ndarray) -> None:
     """Make component k the main one, which the level and the covariance refer to."""
     main, other = noise[0], noise[k]
@@ -126,7 +116,7 @@ def nearest_offset(own: Any, noise: np.ndarray, error: float) -> float:
     return offset
 
 
-@lean
+@internal
 def loosen(own: Any, noise: np.ndarray) -> None:
     """Make a segment's noise into the prior of the next one's."""
     kept = min(1.0, KEPT_COUNT / own.count)

@@ -8,7 +8,7 @@ import numpy as np
 from mvdp_torch.changepoint.kernels.filter_state import BINARY, CARRIED, COUNTS, KEPT, LOG_NORMAL, NUDGED, Filters
 from mvdp_torch.changepoint.kernels.noise import loosen
 from mvdp_torch.changepoint.kernels.state import State
-from mvdp_torch.core.compiling import inlined, lean
+from mvdp_torch.core.compiling import inlined, internal, lean
 
 # Larger counts are as well served by the normal models.
 MAX_COUNT_LEVEL = 50.0
@@ -50,7 +50,7 @@ def _shares(features: int, pooled: bool) -> tuple[float, float, float]:
     return (1 - nudged) / features, (1 - nudged) * (1 - 1 / features), nudged
 
 
-@lean
+@internal
 def _copy(posterior: Filters, f: int, parent: int, source: int, r: int, m: int) -> None:
     posterior.filters[r, f, m] = posterior.filters[parent, f, source]
     for k in range(posterior.filters[r, f, m].components):
@@ -85,7 +85,6 @@ def keep_noise(posterior: Filters, r: int, f: int, share: float) -> None:
     loosen(own, posterior.noise[r, f, m])
 
 
-@lean
 def begin(posterior: Filters, settings: Any, state: State, r: int) -> None:
     """Give slot r its priors, which come from the best slot's filters."""
     parent, features, extra = state.series[0].best, len(state.features), len(posterior.models)
@@ -112,7 +111,7 @@ def begin(posterior: Filters, settings: Any, state: State, r: int) -> None:
             posterior.covariance[r, f, extra + NUDGED, 0, 0] += NUDGE**2 / (1 - own.correlation**2)
 
 
-@lean
+@internal
 def pool(posterior: Filters, r: int) -> float:
     """The score that slot r gains from its other prior: p(y) = p(y | this) (1 + odds) / (1 + earlier odds).
 

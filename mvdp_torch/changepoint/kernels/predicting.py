@@ -12,7 +12,7 @@ from mvdp_torch.changepoint.kernels.intervals import student_quantile
 from mvdp_torch.changepoint.kernels.noise import is_mode, outcome_chance, squared_scale
 from mvdp_torch.changepoint.kernels.opening import best_filter
 from mvdp_torch.changepoint.kernels.state import FRESH, HELD, ZERO, State
-from mvdp_torch.core.compiling import inlined, lean
+from mvdp_torch.core.compiling import inlined, internal
 
 EARLY_STEPS, MAX_LOG = 5, 340.0
 # A hypothesis that began on an outlier is unlikely but far away. It pulls the forecast as if it lay this many
@@ -71,7 +71,7 @@ def _average(posterior: Filters, state: State, f: int, main: Any) -> None:
         main.loc, main.scale = main.loc + main.scale * first, main.scale * math.sqrt(second / total - first * first)
 
 
-@lean
+@internal
 def _forecast(posterior: Filters, settings: Any, state: State, f: int) -> None:
     """Write feature f's forecast, which has the atoms and components of the likeliest filter."""
     feature, parts, r = state.features[f], state.forecast[f], state.series[0].best
@@ -110,7 +110,6 @@ def set_regressors(x: np.ndarray, covariates: np.ndarray) -> None:
         x[len(x) - len(covariates) + i] = covariates[i]
 
 
-@lean
 def predict(posterior: Filters, settings: Any, state: State, step: float, row: np.ndarray) -> None:
     set_regressors(posterior.vectors[0], state.covariates[2])
     size = posterior.mean.shape[3]

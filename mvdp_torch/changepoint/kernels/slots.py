@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.core.compiling import inlined, lean
+from mvdp_torch.core.compiling import inlined, internal, lean
 
 MIN_HAZARD, MAX_HAZARD = 0.001, 0.25
 # A held value or a zero says little of a segment, so one seldom begins there.
@@ -23,7 +23,7 @@ HOPELESS = -18.0
 SETTLING_STEPS = 100
 
 
-@inlined
+@lean
 def hazard(settings: Any, series: Any, changes: int) -> float:
     """The prior probability of a change at one step, after so many `changes`."""
     learned = (1 + settings.change_weight * changes) / (series.time + settings.prior_steps)
@@ -60,7 +60,7 @@ def open_slot(settings: Any, series: Any, slot: Any, best: Any, is_fresh: bool) 
     slot.probability = slot.lead = slot.gain = 0.0
 
 
-@lean
+@internal
 def weigh(series: Any, slots: np.ndarray) -> None:
     """J(r + 1) ∝ J(r) exp(score), and the same with maxima for sums, which finds the best segmentation (Viterbi)."""
     top, best_path, total = -math.inf, -math.inf, 0.0
@@ -99,7 +99,7 @@ def _is_settled(slot: Any, time: int) -> bool:
     return 0 < slot.declared < time - SETTLING_STEPS
 
 
-@lean
+@internal
 def locate(settings: Any, series: Any, slots: np.ndarray) -> None:
     """Set the probability of a change near the best slot's start, and an interval for its position."""
     best, near, before, close = slots[series.best], 0.0, 0.0, 0.0
@@ -141,7 +141,7 @@ def _drop(slot: Any) -> None:
     slot.weight = 0.0
 
 
-@lean
+@internal
 def prune(series: Any, slots: np.ndarray, share: float, features: int) -> None:
     """Drop hopeless slots, and give an unlikely one's mass to a likelier one nearby. Few then cover every age."""
     best = slots[series.best]

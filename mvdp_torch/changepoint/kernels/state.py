@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A row of the history is its time stamp, its clock, the features and the covariates.
-STAMP, CLOCK, VALUES = range(3)
+# A row of the history is its time stamp, its clock, its seconds ahead of UTC or NaN, the features and the covariates.
+STAMP, CLOCK, OFFSET, VALUES = range(4)
 # What a value is: one of the noise's two atoms, or neither.
 ZERO, HELD, FRESH = range(3)
 MAX_COMPONENTS, MAX_CYCLES = 4, 3
@@ -33,22 +33,22 @@ SETTINGS = record(
 SERIES = record(
     # `seen` counts steps with a value, and `best` is the slot of the best segmentation. `live` is 0 in a replay.
     "time seen live regular best sure_start news",
-    # `stamp` is in the user's time, and `clock` in typical spacings. `idle` is the clock since the last observation.
-    # `fit` sums a robust log density of the forecasts.
-    "stamp spacing clock idle fit beta_p beta_rlm slope_p slope_rlm",
+    # `stamp` is in the user's time, and `clock` in typical spacings of the local time, which is `offset` ahead.
+    # `idle` is the clock since the last observation. `fit` sums a robust log density of the forecasts.
+    "stamp offset spacing clock idle fit beta_p beta_rlm slope_p slope_rlm",
 )
 FEATURE = record(
     # `atoms` has a bit for ZERO and one for HELD, if the feature has them. `count` is of its FRESH values, of
     # which the warm-up has seen `known` that are yet to come.
-    "count known whole binary positive flickers atoms volatile outcome last_outcome in_event coupled cycles logged",
+    "count known whole binary positive flickers atoms volatile outcome last_outcome in_event coupled cycles logged run",
     # `resolution` is the least step between values, and `flickers` how often it was taken. `unit`, `level` and `drift`
     # describe the recent values without their cycles; a `fixed_unit` above 0 is the user's.
     "last resolution unit fixed_unit level drift centre stretch least_noise "
     # Of the coming value: what the cycles do to it, and the least scale that a forecast of it may have.
     "shift gain exposure floor "
-    # Its signed distance from the nearest usual component, in that one's standard deviations. `far_jump` is how far
-    # the last fresh value, `far_value`, lay from the forecast, or 0 if it was near.
-    "surprise far_value far_jump",
+    # Its signed distance from the nearest usual component, in that one's standard deviations. The last `run` values lay
+    # far from their forecasts, and `far_count` is a fading count of such values.
+    "surprise run_mean run_variance far_count",
     ("periods", "f8", MAX_CYCLES),
     ("bins", "i8", MAX_CYCLES),
 )

@@ -15,6 +15,7 @@ from mvdp_torch.changepoint.kernels.state import (
     CLOCK,
     DECLARED,
     FRESH,
+    OFFSET,
     STAMP,
     SUMMARY,
     VALUES,
@@ -22,7 +23,7 @@ from mvdp_torch.changepoint.kernels.state import (
 )
 from mvdp_torch.core.compiling import compiled_as, lean
 
-SURE, MIN_STEP, MAX_REGRESSOR, HEAD = 0.95, 1e-3, 1e6, len(SUMMARY)
+SURE, MIN_STEP, MAX_REGRESSOR, HOUR, HEAD = 0.95, 1e-3, 1e6, 3600.0, len(SUMMARY)
 # Outlier scores beyond this grow only with their log. After a spell without noise they would be astronomical.
 GREAT_SCORE = 100.0
 # A step's output has each feature's forecast, lower bound and upper bound, then perhaps run lengths, and then these.
@@ -47,7 +48,7 @@ def absorb(posterior: Any, settings: Any, state: State, y: np.ndarray) -> None:
     posterior.absorb(settings, state, y)
 
 
-@compiled_as(summary.summarise)
+@compiled_as(summary.summarise.py_func)  # type: ignore[attr-defined]
 def summarise(posterior: Any, state: State, out: np.ndarray) -> None:
     """Write what is needed to describe the best slot's segment."""
     posterior.summarise(state, out)
@@ -65,8 +66,12 @@ def tick(state: State, row: np.ndarray) -> float:
     """Move the clock to the `row`, and return the step. Months, and clocks that jitter, count in whole steps."""
     series, covariates = state.series[0], state.covariates
     step = (row[STAMP] - series.stamp) / series.spacing
+    # Cycles follow the local clock when summer time moves it.
+    moved = row[OFFSET] - series.offset
+    local = step + moved / series.spacing if 0 < abs(moved) <= HOUR else math.nan
     step = max(np.rint(step) if series.regular and step > 0.5 else step, MIN_STEP)
-    series.stamp, series.clock, series.idle = row[STAMP], series.clock + step, series.idle + step
+    series.clock += step if math.isnan(local) else np.rint(local) if series.regular else local
+    series.stamp, series.offset, series.idle = row[STAMP], row[OFFSET], series.idle + step
     row[CLOCK] = series.clock
     for f in range(len(state.features)):
         features.expect(state.features[f], state.profiles[f], series.clock)
@@ -148,7 +153,7 @@ def admit(settings: Any, state: State, row: np.ndarray) -> tuple[bool, bool]:
 
 @lean
 def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray, out: np.ndarray) -> tuple[int, int]:
-    """Take in `rows` (T, 2 + d + c) and write `out` (T, 3d + 4), until a step has news.
+    """Take in `rows` (T, 3 + d + c) and write `out` (T, 3d + 4), until a step has news.
 
     Returns how many it took, and the news.
     """

@@ -1,6 +1,5 @@
 """The pieces of the best segmentation, and which of them are no changes after all."""
 
-import math
 from collections.abc import Container, Mapping
 from dataclasses import replace
 from functools import reduce
@@ -17,11 +16,10 @@ from mvdp_torch.changepoint.reports.changes import (
 )
 from mvdp_torch.changepoint.results import Segment
 
-# A piece is a burst of outliers, or the blur of one change, if it has at most SPIKE_STEPS; or at most BURST_STEPS and
-# ROUGHNESS times the noise of both neighbours. Stored detectors of format 2 use FORMER_BURST_STEPS.
-SPIKE_STEPS, BURST_STEPS, FORMER_BURST_STEPS, ROUGHNESS = 4, 32, 24, 2.0
-# Changes of different features within so many steps are one. If they share a feature, it may take BURST_STEPS.
-SPREAD_STEPS = 16
+# So few first values may be a spike.
+SPIKE_STEPS = 4
+# Changes of different features within SPREAD_STEPS are one. If they share a feature, it may take SHARED_STEPS.
+SPREAD_STEPS, SHARED_STEPS = 16, 32
 # So many values may be too few to show the noise's modes.
 MODE_STEPS = 24
 # After a spike, a series has gone back to how it was if its level and its noise are this near.
@@ -55,27 +53,13 @@ class Piece(NamedTuple):
         return round(self.steps * (1 - min(own.get("held_share", 0.0) for own in self.own)))
 
 
-def _is_burst(before: Piece, middle: Piece, after: Piece, longest: int) -> bool:
-    def rough(f: int) -> bool:
-        own = middle.own[f]
-        # What a trend or a walk covers in so few steps is roughness too.
-        spread = math.hypot(own["noise_std"], (own.get("final_level", own["level"]) - own["level"]) / 2)
-        return spread > ROUGHNESS * max(before.own[f]["noise_std"], after.own[f]["noise_std"])
-
-    few = MODE_STEPS if all(have_modes(before.own[f], after.own[f]) for f in middle.fresh) else SPIKE_STEPS
-    short = middle.steps <= few and min(before.steps, after.steps) > 2 * middle.steps
-    return short or (
-        middle.steps <= longest and min(before.steps, after.steps) >= middle.steps and all(map(rough, middle.fresh))
-    )
-
-
 def _is_spreading(middle: Piece, after: Piece) -> bool:
     """Whether one change reached some features only a few steps after the others."""
     first, later = set(middle.fresh), set(after.fresh)
-    return first != later and middle.steps <= (BURST_STEPS if first & later else SPREAD_STEPS)
+    return first != later and middle.steps <= (SHARED_STEPS if first & later else SPREAD_STEPS)
 
 
-def _went_back(before: Piece, after: Piece, features: list[int], reach: float = SAME_LEVEL) -> bool:
+def went_back(before: Piece, after: Piece, features: list[int], reach: float = SAME_LEVEL) -> bool:
     def same(old: Mapping[str, float], new: Mapping[str, float]) -> bool:
         least, most = sorted((old["noise_std"], new["noise_std"]))
         jump = abs(new["level"] - old.get("final_level", old["level"]))
@@ -105,10 +89,10 @@ def _has_settled(before: Piece, after: Piece) -> bool:
     """Whether `after` began only because a fresh prior learns a great fall of the noise sooner."""
     if not before.settling or not set(after.fresh) <= set(before.fresh):
         return False
-    return _went_back(before, after, after.fresh, SETTLED_LEVEL)
+    return went_back(before, after, after.fresh, SETTLED_LEVEL)
 
 
-def _joined(before: Piece, after: Piece) -> Piece:
+def merge(before: Piece, after: Piece) -> Piece:
     """One piece from the start of `before` to the end of `after`, described as the longer is."""
     longer, own = max(before, after, key=lambda piece: piece.steps), []
     for old, main, new in zip(before.own, longer.own, after.own, strict=True):
@@ -118,15 +102,15 @@ def _joined(before: Piece, after: Piece) -> Piece:
     return Piece(whole, longer.kinds, own, before.fresh, after.settling, longer.observed)
 
 
-def _blurred(burst: Piece, after: Piece) -> Piece:
-    """`after`, begun somewhere within the `burst` before it."""
-    began, ended = burst.segment, after.segment
+def blurred(middle: Piece, after: Piece) -> Piece:
+    """`after`, begun somewhere within the short piece `middle` before it."""
+    began, ended = middle.segment, after.segment
     assert began.interval and ended.interval
     times = began.time_interval and ended.time_interval and (began.time_interval[0], ended.time_interval[1])
     whole = replace(
         began, stop=ended.stop, model=ended.model, interval=(began.interval[0], ended.interval[1]), time_interval=times
     )
-    return Piece(whole, after.kinds, after.own, sorted({*burst.fresh, *after.fresh}), after.settling, after.observed)
+    return Piece(whole, after.kinds, after.own, sorted({*middle.fresh, *after.fresh}), after.settling, after.observed)
 
 
 def _with_whole_start(pieces: list[Piece]) -> list[Piece]:
@@ -135,26 +119,21 @@ def _with_whole_start(pieces: list[Piece]) -> list[Piece]:
     own = early[-1].own
     if not any("mode_spread" in own[f] or own[f].get("tail_share", 0) > TAIL_SHARE for f in early[-1].fresh):
         return pieces
-    return [reduce(_joined, early), *pieces[len(early) :]]
+    return [reduce(merge, early), *pieces[len(early) :]]
 
 
-def without_bursts(pieces: list[Piece], firm: Container[int], former: bool) -> list[Piece]:
-    """Take out runs of outliers. Each point's evidence is bounded, but a run adds up to a segment.
-
-    A piece whose start is `firm` stays. A stored detector of format 2 keeps the `former` rules.
-    """
+def joined(pieces: list[Piece], firm: Container[int], format_2: bool = False) -> list[Piece]:
+    """Join the pieces between which nothing changed that a user would name. One whose start is `firm` stays."""
     pieces = _with_whole_start(pieces) if pieces[0].segment.start == 0 else pieces
-    kept, burst_steps = pieces[:1], FORMER_BURST_STEPS if former else BURST_STEPS
+    kept = pieces[:1]
     for after in pieces[1:]:
-        if len(kept) > 1 and (
-            _is_burst(kept[-2], kept[-1], after, burst_steps) or (not former and _is_spreading(kept[-1], after))
-        ):
-            after = _blurred(kept.pop(), after)
-            same = _went_back(kept[-1], after, after.fresh)
+        if len(kept) > 1 and not format_2 and _is_spreading(kept[-1], after):
+            after = blurred(kept.pop(), after)
+            same = went_back(kept[-1], after, after.fresh)
         else:
-            # So few first values may be a spike, unless the change after them is sure.
-            few = SPIKE_STEPS // 2 if former or after.segment.probability >= SURE else 2 * SPIKE_STEPS
+            # The first values have no forecast to be outliers from.
+            few = SPIKE_STEPS // 2 if format_2 or after.segment.probability >= SURE else 2 * SPIKE_STEPS
             same = len(kept) == 1 and kept[0].values <= few < after.steps
         same = same or _is_handover(kept[-1], after) or _has_settled(kept[-1], after)
-        kept.append(_joined(kept.pop(), after) if same and after.segment.start not in firm else after)
+        kept.append(merge(kept.pop(), after) if same and after.segment.start not in firm else after)
     return kept

@@ -9,7 +9,7 @@ from mvdp_torch.changepoint.kernels.slots import NEARBY
 from mvdp_torch.changepoint.kernels.state import SUMMARY
 from mvdp_torch.changepoint.posterior import Fit
 from mvdp_torch.changepoint.reports.changes import size_of, what_changed
-from mvdp_torch.changepoint.reports.pieces import Piece, without_bursts
+from mvdp_torch.changepoint.reports.pieces import Piece
 from mvdp_torch.changepoint.results import Segment
 from mvdp_torch.changepoint.times import Calendar
 
@@ -68,11 +68,8 @@ def changed_between(before: Piece, after: Piece) -> dict[str, list[int]]:
     return what_changed(before.own, after.own, after.fresh, min(before.steps, after.steps), _walks(before, after))
 
 
-def segments_of(
-    pieces: list[Piece], robust: bool, cycle_ends: Mapping[int, int], former: bool = False
-) -> list[Segment]:
-    """With what changed at each start. If `robust`, runs of outliers are taken out."""
-    pieces = without_bursts(pieces, cycle_ends, former) if robust else pieces
+def segments_of(pieces: list[Piece], cycle_ends: Mapping[int, int]) -> list[Segment]:
+    """With what changed at each start."""
     found = [replace(pieces[0].segment, parameters=_parameters(pieces[0]))]
     for before, after in pairwise(pieces):
         changed = changed_between(before, after)

@@ -20,9 +20,11 @@ from mvdp_torch.changepoint.kernels.step import HEAD
 from mvdp_torch.changepoint.methods import Method
 from mvdp_torch.changepoint.observations import Observations
 from mvdp_torch.changepoint.posterior import Fit
+from mvdp_torch.changepoint.reports.pieces import joined
 from mvdp_torch.changepoint.reports.segments import piece_of, segments_of
 from mvdp_torch.changepoint.results import Alert, Detection, Segment
 from mvdp_torch.changepoint.segment_models import model_names
+from mvdp_torch.changepoint.stored.bursts import FORMAT_2_BURST_STEPS, without_bursts
 from mvdp_torch.changepoint.stored.exact import catch_up
 from mvdp_torch.changepoint.stored.models import model_table, parameters, quieter_noise
 from mvdp_torch.changepoint.stored.recursion import DECLARED, SCORE, START
@@ -86,7 +88,10 @@ class StoredEngine:
             fits = self._fits(stream, s, summary)
             pieces.append(piece_of(summary, fits, stop, declared_at, stream.sure[s], self.calendar))
             stop, summary = int(summary[0]), earlier
-        return segments_of(pieces[::-1], bool(stream.options["beta_rlm"][0]), {}, former=True)
+        pieces.reverse()
+        if stream.options["beta_rlm"][0]:
+            pieces = joined(without_bursts(pieces, {}, stream.time, FORMAT_2_BURST_STEPS), {}, format_2=True)
+        return segments_of(pieces, {})
 
     def detections(self) -> list[Detection]:
         stream = self.stream.settled()

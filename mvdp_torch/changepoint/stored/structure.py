@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from mvdp_torch.changepoint.stored.state import MAX_CYCLES
-from mvdp_torch.changepoint.usual.robust import clipped
+from mvdp_torch.core.robust import clipped
 
 MIN_POINTS, MIN_REPEATS, PADDING = 24, 3.0, 4
 # A period that is given needs fewer repeats.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mvdp_torch.changepoint.usual.robust import clipped
+from mvdp_torch.core.robust import clipped
 
 WINDOW, MARGIN = 32, 4.0
 # Differenced noise has correlations of this variance, over the number of steps.

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mvdp_torch.changepoint.kernels.state import MAX_CYCLES
-from mvdp_torch.changepoint.usual.periods import CALENDAR, MULTIPLES, repeat_score, strongest_period
 from mvdp_torch.changepoint.usual.profiles import fit_profile, is_square, profile_at, refined_period, running_level
-from mvdp_torch.changepoint.usual.robust import clipped, spread
+from mvdp_torch.core.periods import CALENDAR, MULTIPLES, repeat_score, strongest_period
+from mvdp_torch.core.robust import clipped, spread
 
 MIN_POINTS = 24
 # The repeats that a period needs if it is given, if it is a multiple of one that was found, and after a change to show

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mvdp_torch.changepoint.kernels.state import HELD, ZERO
-from mvdp_torch.changepoint.usual.robust import clipped
+from mvdp_torch.core.robust import clipped
 
 # A value that is left again must be so this many times, at this share of the steps; rarer ones are segments. Long
 # holds, such as hourly readings filled into minutes, need more repeats.

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import fft, ndimage
 
-from mvdp_torch.changepoint.usual.periods import rounded
-from mvdp_torch.changepoint.usual.robust import clipped, lag_correlation, median
+from mvdp_torch.core.periods import rounded
+from mvdp_torch.core.robust import clipped, lag_correlation, median
 
 MIN_BINS, MIN_WINDOW = 48, 15
 # Of a harmonic, in nats, beyond the log of how many there were to choose from.

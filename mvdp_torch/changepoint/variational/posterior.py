@@ -13,6 +13,7 @@ from mvdp_torch.changepoint import scores
 from mvdp_torch.changepoint.arrays import fill_arrays, to_tensors
 from mvdp_torch.changepoint.kernels import step
 from mvdp_torch.changepoint.kernels.state import FRESH, VALUES, State
+from mvdp_torch.changepoint.kernels.tuning import MAX_LOSS
 from mvdp_torch.changepoint.methods import Method
 from mvdp_torch.changepoint.posterior import Fit
 from mvdp_torch.changepoint.segment_models import distinct_names
@@ -173,7 +174,9 @@ class VariationalPosterior:
             if bank.optimiser
         ]
         moved = _join(moves).numpy() * self.window.unit[:, None] if moves else np.zeros_like(loc)
-        tuner.note_error(weights, loc, moved, y, self.window.scale, state.series["beta_rlm"][0])
+        # Where a given scale is far below the errors, all of them would pass for outliers.
+        scale = np.maximum(self.window.scale, state.forecast["scale"][:, FRESH] / MAX_LOSS)
+        tuner.note_error(weights, loc, moved, y, scale, state.series["beta_rlm"][0])
 
     def _log_density(self, residuals: list[Residuals], present: np.ndarray) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """log f = Σ_F peak - (a + k / 2) log(1 + eᵀC⁻¹e / 2b), (R, M); and its peaks, shapes a and sizes k."""

@@ -1,11 +1,10 @@
 """Learning β_p and β_rlm online, by descending the bounded absolute error of the one-step forecasts."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-LEARNING_RATE, MAX_LOG_STEP, MAX_ERROR, BETA_RANGE = 0.5, 0.1, 5.0, (1e-4, 2.0)
+from mvdp_torch.changepoint.kernels.tuning import MAX_LOSS, descended
 
 
 class BetaTuner:
@@ -25,7 +24,7 @@ class BetaTuner:
         """d|ŷ - y| = sign(ŷ - y) dŷ, for ŷ = Σ w loc. β_p `moves` the `loc` (R, M, d), and β_rlm the `weights` w."""
         mean = np.tensordot(weights, loc)
         error = (mean - y) / scale
-        direction = np.where(np.abs(error) < MAX_ERROR, np.sign(error), 0.0) / scale
+        direction = np.where(np.abs(error) < MAX_LOSS, np.sign(error), 0.0) / scale
         slopes = np.tensordot(weights, moves), beta_rlm * np.tensordot(weights * self.joint_slope, loc - mean)
         self.loss_slope += np.array(slopes) @ direction / len(y)
 
@@ -36,8 +35,6 @@ class BetaTuner:
 
     def descend(self, series: Any, rounds: float) -> None:
         """log β ← log β - rate × slope / √rounds, for each of the `series`' β that is not 0."""
-        steps = np.clip(self.loss_slope * (-LEARNING_RATE / math.sqrt(rounds)), -MAX_LOG_STEP, MAX_LOG_STEP)
-        for name, step in zip(("beta_p", "beta_rlm"), steps, strict=True):
-            if series[name]:
-                series[name] = np.clip(series[name] * math.exp(step), *BETA_RANGE)
+        for name, slope in zip(("beta_p", "beta_rlm"), self.loss_slope, strict=True):
+            series[name] = descended(series[name], slope, rounds)
         self.loss_slope[:] = 0.0

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mvdp_torch.changepoint import Alert, ChangepointDetector, Step
+from mvdp_torch.changepoint.times import with_offsets
 from mvdp_torch.cli.detection.alert_records import Record, alert_record
 from mvdp_torch.cli.follow.columns import Columns
 from mvdp_torch.cli.follow.rows import Row
@@ -106,6 +107,7 @@ class Watch:
 
     def _detect(self, rows: Sequence[Row]) -> list[tuple[int, Alert]]:
         y, covariates, times = self._arrays(rows)
+        times = with_offsets(times, [row.label for row in rows])
         found, alerts = self.detector.detect(y, covariates, times=times, resume=True), []
         for index, one in enumerate(found if self.independent else [found]):
             self._note_extremes(one.steps)
@@ -118,7 +120,7 @@ class Watch:
         for at, row in enumerate(rows):
             given, time = (None if part is None else part[at] for part in (covariates, times))
             try:
-                step = self.detector.update(y[..., at, :], given, time=time)
+                step = self.detector.update(y[..., at, :], given, time=with_offsets(time, [row.label]))
             except NumericalError as error:
                 skips.add(BAD, f"{source}, line {row.line}: {error}")
                 continue

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, ndimage
 
-from mvdp_torch.changepoint.usual.robust import clipped, lag_correlation, median, spread
+from mvdp_torch.core.robust import clipped, lag_correlation, median, spread
 
 MIN_REPEATS, PADDING = 3.0, 4
 # A peak must stand this many nats above the highest that noise would give, in a background of this many frequencies.
