@@ -90,7 +90,7 @@ def _zone_name(date: Any) -> str | None:
 
 
 def read_times(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, np.ndarray | None, Calendar]:
-    """Stamps and any offsets from UTC, of the shape of `times`; and the calendar, which is new if `calendar` is None."""
+    """Stamps and any offsets from UTC, in the shape of `times`; and the `calendar`, or a new one if that is None."""
     if isinstance(times, LocalTimes):
         stamps, _, calendar = read_times(times.dates, calendar)
         return stamps, times.offsets, calendar
@@ -115,7 +115,7 @@ def read_times(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, np.nd
 
 def with_offsets(stamps: Any, labels: Any) -> Any:
     """A file's `stamps`, as `LocalTimes` if they are dates whose `labels` give their offsets from UTC."""
-    if stamps is None or stamps.dtype.kind != "M" or not labels or math.isnan(utc_offset(labels[0])):
+    if stamps is None or stamps.dtype.kind != "M" or not labels or math.isnan(utc_offset(labels[0] or "")):
         return stamps
     return LocalTimes(stamps, np.reshape([utc_offset(label) for label in labels], np.shape(stamps)))
 

@@ -132,7 +132,7 @@ def test_a_user_s_own_ddp_trainer_counts_no_padded_row_twice(cases, optimizer):
 def test_both_processes_train_a_blend_s_networks_on_their_own_rows(cases, case):
     first, second = cases[case]
     assert min(first["rows"], second["rows"]) > 0 and first["rows"] + second["rows"] == len(X)
-    assert first["state"]["backbone.networks.first"].numel()
+    assert any("networks" in name and value.numel() for name, value in first["state"].items())
     torch.testing.assert_close(first["state"], second["state"], rtol=0, atol=0)
     assert (first["mean"] - Y).square().mean().sqrt() < 0.11
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.changepoint.alerts.changes import Change, is_routine, last_change
+from mvdp_torch.changepoint.alerts.changes import LASTING, Change, is_busy, is_large_step, is_routine, last_change
 from mvdp_torch.changepoint.alerts.deviations import BACK_STEPS, TINY, Baseline
 from mvdp_torch.changepoint.kernels.monitor import QUIET, RECENT_STEPS
 from mvdp_torch.changepoint.kernels.noise import FAR
@@ -17,9 +17,8 @@ from mvdp_torch.changepoint.recursion import Recursion
 from mvdp_torch.changepoint.results import Alert
 from mvdp_torch.changepoint.times import alerts_a_second
 
-# An event that goes on for LASTING steps is a change. While the probability of a change lies between UNLIKELY and SURE,
-# the decision waits, for up to PATIENCE steps.
-LASTING, PATIENCE, SURE, UNLIKELY = 20, 48, 0.9, 0.1
+# While the probability of a change lies between UNLIKELY and SURE, the decision waits, for up to PATIENCE steps.
+PATIENCE, SURE, UNLIKELY = 48, 0.9, 0.1
 # After an alert, a surprise of at least ECHO times the event's counts as the same event. That ends after STALE steps,
 # and a change that is so old raises no alert either.
 ECHO, STALE = 0.25, 512
@@ -29,8 +28,8 @@ SHARE = 0.5
 MEMORY, MIN_MEMORY = 4, 2000
 # A sure change is weak if it raised no alert, only bent a slope, or took more than SLOW steps to show. After RESTLESS
 # weak changes within RESTLESS_STEPS, changes are usual in that series. Then one alerts only if it reaches new values,
-# or moves the level by LARGE standard deviations.
-RESTLESS, RESTLESS_STEPS, SLOW, LARGE = 2, 8000, 30, 3.0
+# or is a large step.
+RESTLESS, RESTLESS_STEPS, SLOW = 2, 8000, 30
 # An incident is clear if its rate is below CLEAR times the budget. Up to FORGIVEN clear incidents are kept out of the
 # monitor's memory, so that a repeat of one alerts too.
 FORGIVEN, CLEAR = 2, 0.02
@@ -138,16 +137,15 @@ class Alerter:
         earliest = max(monitor["covered"] + 1, start - LASTING)
         if now - start > STALE or (change := last_change(self.recursion, earliest, now)) is None:
             return None
+        if not is_busy(self.recursion, now - RESTLESS_STEPS) and is_large_step(self.recursion, change.alert.start, now):
+            return change.alert
         is_restless = len(self.bouts) == RESTLESS and now - self.bouts[0] < RESTLESS_STEPS
-        if (
-            is_restless
-            and not (change.alert.measure == "level" and change.deviations >= LARGE)
-            and not start <= monitor["novel_at"] < monitor["quiet"]
-        ):
+        if is_restless and not start <= monitor["novel_at"] < monitor["quiet"]:
             return None
         if self._belongs_to_last(change):
-            # After an incident it may yet grow into a clear change.
-            monitor["covered"] = start if self.raised[-1].kind == "change" else monitor["covered"]
+            # Until it has lasted, or after an incident, it may yet grow into a clear change.
+            if self.raised[-1].kind == "change" and now - start > LASTING:
+                monitor["covered"] = start
             return None
         return change.alert
 

@@ -11,11 +11,14 @@ from mvdp_torch.changepoint.reports.changes import PARAMETERS
 from mvdp_torch.changepoint.reports.pieces import Piece
 from mvdp_torch.changepoint.reports.segments import changed_between
 from mvdp_torch.changepoint.results import Alert
+from mvdp_torch.core.robust import median, spread
 
 # The most pieces of the segmentation that belong to one event, with the one before it.
 PIECES = 6
 # A change is routine if, of the last RECALLED, ROUTINE began and ended where it did, to within ALIKE times its size.
-RECALLED, ROUTINE, ALIKE = 32, 3, 0.25
+RECALLED, ROUTINE, ALIKE = 16, 3, 0.25
+# An event that goes on for LASTING steps is a change. A step is large at LARGE standard deviations.
+LASTING, LARGE = 20, 3.0
 
 
 class Change(NamedTuple):
@@ -51,18 +54,39 @@ def _change(before: Piece, after: Piece, last: Piece, now: int) -> Change:
 
 
 def is_routine(recursion: Recursion, start: int) -> bool:
-    """Whether the series has often made the same jump as at `start`, as a sawtooth does."""
+    """Whether the series has often jumped between the same two levels as at `start`, as a sawtooth does."""
     history = recursion.history
     earlier = islice((one for one in recursion.starts() if one < start - BACK_STEPS), RECALLED)
     starts = np.array([one for one in (start, *earlier) if one - BACK_STEPS >= history.first])
-    if len(starts) <= ROUTINE or start + BACK_STEPS > recursion.time:
+    if len(starts) <= ROUTINE:
         return False
     around = starts[:, None] - history.first + np.arange(-BACK_STEPS, BACK_STEPS)
     y = recursion.values(history.since(history.first))[around] / recursion.state.features["unit"]
-    # The levels (changes, 2, features) before and after each change.
-    levels = np.ma.median(np.ma.masked_invalid(y).reshape(len(starts), 2, BACK_STEPS, -1), 2)
-    size = np.abs(levels[0, 1] - levels[0, 0]).max()
-    return bool((np.abs(levels[1:] - levels[0]).max((1, 2)) <= ALIKE * size).filled(False).sum() >= ROUTINE)
+    # The lowest and the highest value (changes, 2, features) around each change.
+    levels = np.stack([np.fmin.reduce(y, 1), np.fmax.reduce(y, 1)], 1)
+    size, distances = np.fmax.reduce(levels[0, 1] - levels[0, 0]), np.fmax.reduce(np.abs(levels - levels[0]), (1, 2))
+    return bool((distances[1:] <= ALIKE * size).sum() >= ROUTINE)
+
+
+def is_busy(recursion: Recursion, since: int) -> bool:
+    """Whether the series has changed RECALLED times `since` that step."""
+    return next(islice(recursion.starts(), RECALLED - 1, None), 0) > max(since, 0)
+
+
+def is_large_step(recursion: Recursion, start: int, now: int) -> bool:
+    """Whether LASTING values from `start` on stand well apart from as many before it, by their own spreads."""
+    if now + 1 - start < LASTING or start - LASTING < recursion.history.first:
+        return False
+    y = recursion.values(recursion.history.since(start - LASTING)[: 2 * LASTING])
+    for column in y.T:
+        before, after = (part[~np.isnan(part)] for part in np.split(column, 2))
+        if min(len(before), len(after)) >= LASTING // 2:
+            old, new = median(before), median(after)
+            # On a slope the medians differ too, but the values beside the start do not.
+            jump = min(abs(new - old), abs(median(after[: 2 * BACK_STEPS]) - median(before[-2 * BACK_STEPS :])))
+            if jump > LARGE * max(spread(before - old), spread(after - new)) > 0:
+                return True
+    return False
 
 
 def last_change(recursion: Recursion, earliest: int, now: int) -> Change | None:

@@ -9,7 +9,7 @@ from mvdp_torch.changepoint.kernels import densities, kalman
 from mvdp_torch.changepoint.kernels import noise as mixture
 from mvdp_torch.changepoint.kernels.filter_state import BINARY, COUNTS, DEVIATION, LOG_NORMAL, Filters
 from mvdp_torch.changepoint.kernels.opening import pool
-from mvdp_torch.changepoint.kernels.outliers import outlier_probability
+from mvdp_torch.changepoint.kernels.outliers import MAX_IN_RUN, outlier_probability
 from mvdp_torch.changepoint.kernels.state import FRESH, MODE_SHARE, State
 from mvdp_torch.changepoint.kernels.tuning import MAX_LOSS, descended
 from mvdp_torch.core.compiling import inlined, internal
@@ -194,16 +194,13 @@ def _take_normal(posterior: Filters, settings: Any, state: State, r: int, f: int
         k = mixture.allocate(own, noise, error, squared, spread * main.rate / main.shape)
         if k:
             is_tail = k == mixture.NEW or not mixture.is_mode(own, noise[k])
-            if is_tail and point.is_run and point.outlier > 0.5:  # The run has been counted.
-                own.score = _as_new(point, score)
-                return slope
             aside, aside_slope = _take_aside(posterior, settings, state, (r, f, m), k, error, spread)
             own.score = _as_outlier(point, score, aside) if is_tail else aside
             return slope if is_tail else aside_slope
-    own.score, own.weight = (
-        _as_new(point, score),
-        own.weight * (mixture.share_of(own, main) if own.components > 1 else 1.0),
-    )
+    own.score = _as_new(point, score)
+    own.weight *= mixture.share_of(own, main) if own.components > 1 else 1.0
+    if not is_young:
+        weight, share = weight * (1 - MAX_IN_RUN * point.outlier), share * (1 - MAX_IN_RUN * point.outlier)
     own.count, main.count = own.count + 1, main.count + 1
     kalman.condition(mean, covariance, gain, moved, share / ratio, size)
     if model.second == DEVIATION:

@@ -1,8 +1,8 @@
 """How rare a step is, judged by the series' own past and not by a model's tails.
 
-Each channel is one statistic: a feature's mean over a window, its negative, or a surprise. It keeps its highest block
-maxima. Among those, a value's rate is its rank over the steps seen. Beyond them the tail is Pareto, with the
-Hill estimate of its index averaged over that estimate's own error.
+Each channel is one statistic: a feature's mean over a window, its negative, a surprise, or a fall. It keeps its
+highest block maxima. Among those, a value's rate is its rank over the steps seen. Beyond them the tail is Pareto, with
+the Hill estimate of its index averaged over that estimate's own error.
 """
 
 import math
@@ -23,6 +23,8 @@ NOVEL_STEPS, RECENT_STEPS = 16, 64
 QUIET = 48
 # The steps that count are at most this many times the age of the oldest peak.
 TREND_SPAN = 2
+# A fall is judged by so many values. So many falls that were extreme are kept out of the memory, so a repeat is too.
+FALL_STEPS, SPARED_FALLS = 4, 4
 GOLDEN = 0.6180339887498949
 
 
@@ -98,6 +100,27 @@ def _note(monitor: Any, channel: Any, rate: float, window: int) -> None:
         monitor.rate, monitor.window = rate, window
 
 
+@inlined
+def _watch_fall(monitor: Any, channel: Any, ring: np.ndarray, count: int) -> None:
+    """The log of the ring's lowest earlier value over its highest late one, for a feature that is positive.
+
+    Unlike a mean it forgets old levels, so it sees a fall to where the series has been before.
+    """
+    low, high, channel.rate = math.inf, 0.0, 1.0
+    for age in range(FALL_STEPS):
+        high = max(high, ring[(count - 1 - age) & (len(ring) - 1)])
+    for age in range(FALL_STEPS, len(ring)):
+        low = min(low, ring[(count - 1 - age) & (len(ring) - 1)])
+    if low <= 0 or high <= 0:
+        return
+    fall = math.log(low / high)
+    _note(monitor, channel, _rate(channel, fall, monitor.memory, 0.0), 2 * FALL_STEPS)
+    is_extreme = channel.rate < monitor.limit
+    monitor.falls += (is_extreme and not monitor.is_pending) - monitor.falls / monitor.memory
+    if monitor.falls > SPARED_FALLS or not (is_extreme or monitor.is_pending):
+        _feed(channel, fall, BLOCK, monitor.memory, 0.0)
+
+
 @internal
 def _watch_feature(state: State, f: int, y: float) -> None:
     monitor, feature, ring, time = state.monitor[0], state.features[f], state.latest[f], state.series[0].time
@@ -116,6 +139,7 @@ def _watch_feature(state: State, f: int, y: float) -> None:
             if channel.index and mean > channel.peaks[0] + rounding / 2:
                 monitor.novel_at = time
             _note(monitor, channel, _feed(channel, mean, max(BLOCK, taken), monitor.memory, rounding), taken)
+    _watch_fall(monitor, channels[PER_FEATURE - 1], ring, count)
 
 
 @inlined

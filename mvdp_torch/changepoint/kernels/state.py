@@ -64,9 +64,10 @@ SLOT = record(
 # A Student-t of the forecast of one feature. An atom has a scale of 0. `reach` is half the width of its central
 # interval, in scales.
 PART = record("", "weight loc scale df reach")
-# The monitor follows each feature's surprise, and on both sides its means over these windows; then the outlier score.
+# The monitor follows each feature's surprise, on both sides its means over these windows, and its fall below its
+# recent range; then the outlier score.
 WINDOWS, PEAKS, RANKED_SCORES = (1, 8, 32), 13, 512
-PER_FEATURE = 1 + 2 * len(WINDOWS)
+PER_FEATURE = 2 + 2 * len(WINDOWS)
 CHANNEL = record(
     "count",
     # `highest` is of the present block. The tail's `index` is 0 until it is estimated, from `shape` peaks.
@@ -80,7 +81,8 @@ MONITOR = record(
     "is_extreme is_pending quiet stale covered recheck window",
     # A channel is extreme below the rate `limit`. A change needs the probability `sure`, or `likely` if it leads to new
     # values. At `novel_at`, a mean last lay beyond all the past. A surprise above `echo` belongs to the last event.
-    "limit memory sure likely rate novel_at echo",
+    # `falls` is a fading count of the extreme falls.
+    "limit memory sure likely rate novel_at echo falls",
 )
 # A segment's summary begins with these, and the segment posterior writes the rest.
 SUMMARY = ("start", "stamp", "probability", "lower", "upper", "lower_stamp", "upper_stamp", "length")

@@ -1,11 +1,13 @@
 """A series' state of format 3, as the present recursion takes it."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 
-from mvdp_torch.changepoint.kernels.state import OFFSET
+from mvdp_torch.changepoint.kernels.state import CHANNEL, OFFSET, PER_FEATURE
 
 
 def migrated(stream: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -16,7 +18,12 @@ def migrated(stream: Mapping[str, Any]) -> Mapping[str, Any]:
     history = arrays["history"]
     arrays["history"] = torch.cat([history[:, :OFFSET], history[:, :1] * torch.nan, history[:, OFFSET:]], 1)
     arrays["series.offset"] = arrays["series.stamp"] * torch.nan
-    arrays |= {
-        f"features.{name}": 0 * arrays["features.count"] for name in ("run", "run_mean", "run_variance", "far_count")
-    }
+    for name in "run", "run_mean", "run_variance", "far_count":
+        arrays[f"features.{name}"] = 0 * arrays["features.count"]
+    arrays["monitor.falls"] = 0 * arrays["monitor.limit"]
+    # Each feature gains a last channel, of falls.
+    ends = (PER_FEATURE - 1) * np.arange(1, len(arrays["features.count"]) + 1)
+    for name in CHANNEL.names or ():
+        blank = {"peaks": -math.inf, "highest": -math.inf, "rate": 1.0}.get(name, 0)
+        arrays[f"channels.{name}"] = torch.from_numpy(np.insert(arrays[f"channels.{name}"].numpy(), ends, blank, 0))
     return {**stream, "arrays": arrays, "bursts_until": stream["span"][1]}

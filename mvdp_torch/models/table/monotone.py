@@ -40,8 +40,10 @@ def feature_signs(monotone: Any, encoder: ColumnEncoder | None, width: int, role
             position = check_index("monotone", column, width)
         else:
             names = encoder.inputs or encoder.features
-            is_name = isinstance(column, str)
-            name = find_column(str(column), names, "x") if is_name else names[check_index("monotone", column, count)]
+            if isinstance(column, str):
+                name = find_column(column, names, "x")
+            else:
+                name = names[check_index("monotone", column, count)]
             if name not in encoder.features:
                 continue
             if not isinstance(kind := encoder.column(name), Number):

@@ -148,7 +148,8 @@ class ProbitHead(Head):
     def predictive(self, features: Tensor, monotone: bool = False) -> Categorical | Bernoulli:
         """If `monotone`, a probability never falls as the networks' rises."""
         posterior, rates = self.posterior, self.rates
-        loc, uncertain = posterior.loc, features
+        loc: Tensor = posterior.loc
+        uncertain = features
         if monotone:
             is_other = torch.arange(len(loc), device=loc.device) != NETWORKS
             loc, uncertain = loc.where(is_other, loc.clamp_min(0)), features * is_other

@@ -176,7 +176,7 @@ class TotalsHead(Head):
     def forward(self, summary: Summary) -> Totals:
         assert summary.leverage is not None and summary.novelty is not None
         variance = summary.leverage()[:, None] * summary.error.square() + summary.novelty[:, None]
-        loc = self.posterior.loc
+        loc: Tensor = self.posterior.loc
         if summary.monotone:
             # Each target's second coefficient is the slope on its log rate.
             loc = loc.where(torch.arange(len(loc), device=loc.device) % 7 != 1, loc.clamp_min(0))

@@ -115,10 +115,12 @@ def linear_experts(reader: Reader) -> LinearExperts:
         weights = weight * shares[:, members].sum(1, keepdim=True)
         return _generalised_sums(model, x, terms, values + effects, weights)[outputs]
 
+    columns = torch.cat([order, size + outputs])
     return LinearExperts(
         moments_of(terms, values, weight, shares)[:, outputs],
         features[order].tolist(),
-        *(part[torch.cat([order, size + outputs])] for part in (scaler.loc, scaler.scale)),
+        scaler.loc[columns],
+        scaler.scale[columns],
         terms=terms,
         weight=weight[:, outputs],
         predictions=predictions[:, outputs],

@@ -91,7 +91,8 @@ def _skewed_scores(errors: Tensor, weight: Tensor) -> Tensor:
 def _line_scores(terms: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     """The same (n,) for one target under one line with skewed noise, which may be in a logarithm of the target."""
     above, trials = (y - y[weight > 0].min()).clamp_min(0), []
-    for values, log_slope in (y, 0), *(((above + gap).log(), -(above + gap).log()) for gap in (0.03, 0.3, 1.5)):
+    logs = [(above + gap).log() for gap in (0.03, 0.3, 1.5)]
+    for values, log_slope in [(y, 0 * y), *((log, -log) for log in logs)]:
         errors = _left_out_errors(terms, values[:, None], weight[:, None])[:, 0]
         trials.append(_skewed_scores(errors, weight) + log_slope)
     return max(trials, key=lambda scores: float(scores @ weight)) * (weight > 0)
