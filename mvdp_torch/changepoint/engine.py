@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mvdp_torch.changepoint.alerts.alerter import Alerter
+from mvdp_torch.changepoint.batch import Batch
 from mvdp_torch.changepoint.filters import FilterPosterior
 from mvdp_torch.changepoint.forecasting import forecast_parts
 from mvdp_torch.changepoint.kernels.state import OFFSET, STAMP, VALUES
@@ -24,6 +25,9 @@ from mvdp_torch.changepoint.usual.cycles import GIVEN_REPEATS
 from mvdp_torch.changepoint.variational.posterior import VariationalPosterior
 from mvdp_torch.errors import FitWarning, InputError
 
+# For fewer series, a kernel of their own would not repay its compile.
+MIN_BATCH = 16
+
 
 class Engine:
     """A `Stream` for each series. `parameters` holds those of all their segment posteriors."""
@@ -31,6 +35,7 @@ class Engine:
     def __init__(self, method: Method, series: int, calendar: Calendar) -> None:
         self.method, self.num_series, self.calendar = method, series, calendar
         self.parameters, self.streams = nn.ParameterDict(), list[Stream]()
+        self.batch: Batch | None = None
         config: dict[str, Any] = method.config | method.betas
         periods = method.periods(calendar)
         kind = VariationalPosterior if config["method"] == "exact" else FilterPosterior
@@ -58,12 +63,23 @@ class Engine:
     def take(self, rows: Observations, run_lengths: bool = False) -> tuple[np.ndarray, list[list[Alert]]]:
         """Each step's output (S, T, 3d + 4), with 2R more for `run_lengths`, and each series' new alerts."""
         table, extra = self._table(rows), 2 * self.method.config["max_run_lengths"] * run_lengths
-        out, alerts = np.empty((*table.shape[:2], 3 * rows.y.shape[2] + 4 + extra)), []
-        for s, stream in enumerate(self.streams):
-            before = len(stream.alerter.raised)
-            stream.take(table[s], out[s])
-            alerts.append(stream.alerter.alerts(before) if len(stream.alerter.raised) > before else [])
-        return out, alerts
+        out = np.empty((*table.shape[:2], 3 * rows.y.shape[2] + 4 + extra))
+        counts = [len(stream.alerter.raised) for stream in self.streams]
+        if table.shape[1] == 1 and (batch := self._batch()):
+            for stream, *step in zip(self.streams, table, out, batch.step(table, out), strict=True):
+                stream.finish_step(*step)
+        else:
+            for s, stream in enumerate(self.streams):
+                stream.take(table[s], out[s])
+        each = zip(self.streams, counts, strict=True)
+        return out, [one.alerter.alerts(count) if len(one.alerter.raised) > count else [] for one, count in each]
+
+    def _batch(self) -> Batch | None:
+        """Many series of the compiled method step together, once all have warmed up."""
+        is_suited = self.num_series >= MIN_BATCH and self.method.config["method"] != "exact"
+        if is_suited and self.batch is None and not any(stream.waiting for stream in self.streams):
+            self.batch = Batch([stream.recursion for stream in self.streams])
+        return self.batch
 
     def warn_of_unused_periods(self) -> None:
         for stream in self.streams:

@@ -91,21 +91,22 @@ class Recursion:
         while True:
             count, news = posterior.run(posterior.steps, self.settings, state, rows, out)
             if news:
-                series = state.series[0]
-                # What a replay finds was not known before now.
-                now = int(series["time"]) - 1 if series["live"] else self.time - 1
-                self._note(news, now)
-                if on_news:
-                    on_news(news, now)
+                self.note(news, on_news)
             if count == len(rows):
                 return
             rows, out = rows[count:], out[count:]
 
-    def _note(self, news: int, now: int) -> None:
+    def note(self, news: int, on_news: Callable[[int, int], None] | None) -> None:
+        """Keep what the `news` of the latest step tell of the segmentation, and pass them on."""
+        series = self.state.series[0]
+        # What a replay finds was not known before now.
+        now = int(series["time"]) - 1 if series["live"] else self.time - 1
         if news & DECLARED:
             self.links[self.start] = [now, self.state.parents[self.state.series["best"][0]].tolist()]
         if news & BECAME_SURE:
             self.sure.setdefault(self.start, [now, float(self.history.since(now)[0, STAMP])])
+        if on_news:
+            on_news(news, now)
 
     def measure_times(self) -> None:
         """Take the typical spacing, and the covariates' centres and scales, from the rows so far."""

@@ -37,6 +37,15 @@ class Stream:
                 return
             rows, out = rows[count:], out[count:]
 
+    def finish_step(self, row: np.ndarray, out: np.ndarray, news: int) -> None:
+        """The rest of `take` for one `row` that a batch has stepped the recursion by."""
+        history = self.recursion.history
+        history.append(row)
+        if news:
+            self.recursion.note(news, self.alerter.hear)
+        if history.stop >= self.learner.due:
+            self._review(out[0])
+
     def _wait(self, out: np.ndarray) -> None:
         """Until the scale is known, the forecast is the last value and its interval is endless."""
         recursion = self.recursion

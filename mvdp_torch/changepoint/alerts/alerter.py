@@ -134,15 +134,14 @@ class Alerter:
         """A change that has become sure without any value having been extreme, if it is an event."""
         monitor, start = self.recursion.state.monitor[0], self.recursion.start
         monitor["recheck"] = now + max(BACK_STEPS, min((now - start) // 4, LASTING))
-        earliest = max(monitor["covered"] + 1, start - LASTING)
-        if now - start > STALE or (change := last_change(self.recursion, earliest, now)) is None:
-            return None
-        if not is_busy(self.recursion, now - RESTLESS_STEPS) and is_large_step(self.recursion, change.alert.start, now):
-            return change.alert
+        is_new = LASTING <= now + 1 - start <= 2 * PATIENCE and not is_busy(self.recursion, now - RESTLESS_STEPS)
+        is_large = is_new and is_large_step(self.recursion, start)
         is_restless = len(self.bouts) == RESTLESS and now - self.bouts[0] < RESTLESS_STEPS
-        if is_restless and not start <= monitor["novel_at"] < monitor["quiet"]:
+        if now - start > STALE or (is_restless and not (is_large or start <= monitor["novel_at"] < monitor["quiet"])):
             return None
-        if self._belongs_to_last(change):
+        if (change := last_change(self.recursion, max(monitor["covered"] + 1, start - LASTING), now)) is None:
+            return None
+        if not is_large and self._belongs_to_last(change):
             # Until it has lasted, or after an incident, it may yet grow into a clear change.
             if self.raised[-1].kind == "change" and now - start > LASTING:
                 monitor["covered"] = start
@@ -172,13 +171,15 @@ class Alerter:
             state.channels["highest"], event["forgiven"] = -math.inf, True
         if now - start < BACK_STEPS:
             return
-        if event["rate"] >= 1 and is_routine(self.recursion, start):
-            self.pending, monitor["covered"] = None, start
-            return
         steps, is_back, is_plain = self._baseline(start).course(now, event["features"])
-        if is_back and (is_plain or _weight_near(state.slots, start) < UNLIKELY):
+        is_over = is_back and (is_plain or _weight_near(state.slots, start) < UNLIKELY)
+        if not (is_over or steps > LASTING or now - event["opened"] > 2 * PATIENCE):
+            return
+        if event["rate"] >= 1 and is_routine(self.recursion, start):
+            self.pending, monitor["covered"] = None, max(start, self.recursion.start)
+        elif is_over:
             self._raise_from_rows(event, now, "incident")
-        elif steps > LASTING or now - event["opened"] > 2 * PATIENCE:
+        else:
             self._decide(event, steps, now)
 
     def _decide(self, event: Mapping[str, Any], steps: int, now: int) -> None:

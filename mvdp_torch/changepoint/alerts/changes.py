@@ -73,18 +73,16 @@ def is_busy(recursion: Recursion, since: int) -> bool:
     return next(islice(recursion.starts(), RECALLED - 1, None), 0) > max(since, 0)
 
 
-def is_large_step(recursion: Recursion, start: int, now: int) -> bool:
+def is_large_step(recursion: Recursion, start: int) -> bool:
     """Whether LASTING values from `start` on stand well apart from as many before it, by their own spreads."""
-    if now + 1 - start < LASTING or start - LASTING < recursion.history.first:
+    if start - LASTING < recursion.history.first:
         return False
     y = recursion.values(recursion.history.since(start - LASTING)[: 2 * LASTING])
     for column in y.T:
         before, after = (part[~np.isnan(part)] for part in np.split(column, 2))
         if min(len(before), len(after)) >= LASTING // 2:
             old, new = median(before), median(after)
-            # On a slope the medians differ too, but the values beside the start do not.
-            jump = min(abs(new - old), abs(median(after[: 2 * BACK_STEPS]) - median(before[-2 * BACK_STEPS :])))
-            if jump > LARGE * max(spread(before - old), spread(after - new)) > 0:
+            if abs(new - old) > LARGE * max(spread(before - old), spread(after - new)) > 0:
                 return True
     return False
 
