@@ -174,9 +174,9 @@ class ChangepointDetector(nn.Module):
         journal = journal if journal.steps < SNAPSHOT_STEPS else journal.restarted(engine)
         self._commit(journal, None)
         taken = engine.take(rows, run_lengths)
+        self._commit(journal.after(rows), engine)
         for _ in range(rows.y.shape[1] if on_step else 0):
             on_step()  # type: ignore[misc]
-        self._commit(journal.after(rows), engine)
         return taken
 
     def update(self, y: Any, covariates: Any = None, *, time: Any = None) -> Step:
@@ -228,7 +228,9 @@ class ChangepointDetector(nn.Module):
         rows, calendar = with_times(self._method, engine, rows, times, 2)
         if engine is None:
             self._open(len(rows.y), batched, calendar)
-        taken, found = [self._take(piece, run_lengths, on_step) for piece in pieces(rows)], []
+        # Where a step is slow or moves β, `on_step` sees each one. Otherwise its calls come in runs.
+        singly = on_step is not None and (self.config["method"] == "exact" or self.config["learn_beta"])
+        taken, found = [self._take(piece, run_lengths, on_step) for piece in pieces(rows, singly)], []
         if not resume:
             self._started().warn_of_unused_periods()
         out = np.concatenate([part for part, _ in taken], 1)
@@ -265,6 +267,13 @@ class ChangepointDetector(nn.Module):
     def model_posterior(self) -> dict[str, Any]:
         """The probability of each segment model for the present segment; with several features, their mean."""
         return {name: self._unbatch(own) for name, own in self._started().model_shares().items()}
+
+    @torch.no_grad()
+    def diagnostics(self) -> dict[str, float]:
+        """For the first series: both β and, with the exact method, the sizes of its last variance-reduced step."""
+        engine = self._started()
+        betas = {f"beta/{name}": engine.beta(name)[0] for name in ("beta_p", "beta_rlm")}
+        return betas | (engine.optimiser_sizes() if self.config["method"] == "exact" else {})
 
     @torch.no_grad()
     def forecast(self, covariates: Any = None, *, time: Any = None, horizon: int | None = None) -> StudentTMixture:

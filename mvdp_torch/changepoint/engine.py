@@ -121,6 +121,12 @@ class Engine:
     def beta(self, name: str) -> list[float]:
         return [float(stream.recursion.state.series[name][0]) for stream in self.streams]
 
+    def optimiser_sizes(self) -> dict[str, float]:
+        """Of the first series, under the exact method."""
+        recursion = self.streams[0].recursion
+        assert isinstance(recursion.posterior, VariationalPosterior)
+        return recursion.posterior.optimiser_sizes(recursion.state)
+
     def run_lengths(self) -> tuple[Tensor, Tensor]:
         slots = np.stack([recursion.state.slots for recursion in self._started()])
         return torch.from_numpy(self.time - 1 - slots["start"]), torch.from_numpy(slots["weight"].copy())

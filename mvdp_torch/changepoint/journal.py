@@ -60,7 +60,8 @@ class Journal(NamedTuple):
         return engine
 
 
-def pieces(rows: Observations) -> Iterator[Observations]:
-    """The `rows`, `SNAPSHOT_STEPS` at a time."""
-    for start in range(0, rows.y.shape[1], SNAPSHOT_STEPS):
-        yield Observations._make(None if part is None else part[:, start : start + SNAPSHOT_STEPS] for part in rows)
+def pieces(rows: Observations, singly: bool = False) -> Iterator[Observations]:
+    """The `rows`, `singly` or `SNAPSHOT_STEPS` at a time."""
+    size = 1 if singly else SNAPSHOT_STEPS
+    for start in range(0, rows.y.shape[1], size):
+        yield Observations._make(None if part is None else part[:, start : start + size] for part in rows)

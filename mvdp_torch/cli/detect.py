@@ -4,12 +4,12 @@ import sys
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import torch
-from omegaconf import OmegaConf
 from tqdm import tqdm
 
 from mvdp_torch.changepoint import ChangepointDetector
@@ -17,6 +17,7 @@ from mvdp_torch.changepoint.many import Finished, describe_failures, spread
 from mvdp_torch.changepoint.results import make_step
 from mvdp_torch.changepoint.times import with_offsets
 from mvdp_torch.cli.detection import setup
+from mvdp_torch.cli.detection.compiling import compile_detector
 from mvdp_torch.cli.detection.files import (
     FAILED,
     MAX_FIGURES,
@@ -33,7 +34,6 @@ from mvdp_torch.cli.follow.run import follow
 from mvdp_torch.cli.runs.command import Settings, exiting_on_sigterm, print_notices, run_command
 from mvdp_torch.cli.runs.run_folder import CHECKPOINT, print_sweep_job, register_sweep_dir, write_metrics
 from mvdp_torch.data.series import Series
-from mvdp_torch.data.sets.public import public_file
 from mvdp_torch.errors import InputError
 from mvdp_torch.training.checkpoint import save
 
@@ -61,6 +61,7 @@ class _Stream:
         start = setup.start if settings["resume"] is None else setup.resume
         self.series, self.skipped, self.detectors = start(settings)
         first = self.detectors[0].time
+        self.curves: dict[int, dict[str, float]] = {}
         self.length, self.notices = first + len(self.series), list(self.series.notices)
         self.heading = f"{len(self.series):,} steps of {_columns(self.series.names)}, from index {first:,}"
         if settings["n_jobs"] not in (None, 1):
@@ -71,6 +72,11 @@ class _Stream:
         taken, saved = take_rows(self.series, slice(detector.time - before)), detector.metadata
         saved |= checksums_after(saved, before, self.skipped, taken) | {"times": saved["times"] + (taken.times or [])}
         save(detector, folder / CHECKPOINT)
+
+    def _note_step(self, detector: ChangepointDetector, bar: tqdm) -> None:
+        bar.update()
+        if detector is self.detectors[0] and detector.time not in self.curves:
+            self.curves[detector.time] = detector.diagnostics()
 
     def _detect(self, detector: ChangepointDetector, y: torch.Tensor, title: str) -> Any:
         series = self.series
@@ -86,7 +92,7 @@ class _Stream:
                 times=with_offsets(series.stamps, series.times),
                 run_lengths=keep,
                 resume=True,
-                on_step=bar.update,
+                on_step=partial(self._note_step, detector, bar),
             )
 
     def run(self, detector: ChangepointDetector, title: str, folder: Path) -> Outcome:
@@ -116,6 +122,7 @@ class _LongTable:
 
     def __init__(self, settings: Settings) -> None:
         (self.series, self.failed, self.notices), self.detectors = setup.start_long(settings)
+        self.curves: dict[int, dict[str, float]] = {}
         self.n_jobs, lengths = settings["n_jobs"], [len(one) for one in self.series.values()]
         self.length, names = min(lengths), next(iter(self.series.values())).names
         self.heading = f"{len(lengths):,} series of {_columns(names)}, with {sum(lengths):,} steps in all"
@@ -157,6 +164,7 @@ def detect(settings: Settings) -> dict[str, float]:
     source = _Stream(settings) if settings["data"]["series"] is None else _LongTable(settings)
     annotators = setup.read_annotators(settings, source.length)
     threshold, config = settings["outlier_threshold"], source.detectors[0].config
+    compile_detector(config["method"])
     titles = ["BOCPD" if config["beta_p"] == config["beta_rlm"] == 0 else "Robust", "Ordinary"]
     metrics: dict[str, float] = {}
     results = {}
@@ -172,13 +180,12 @@ def detect(settings: Settings) -> dict[str, float]:
             write_metrics(folder, metrics)
             print_summary(results[title], scores, detector.level)
         if any(len(one.series) for one in results[titles[0]]):
-            write_events_and_figures(folder, results, metrics, threshold)
+            write_events_and_figures(folder, results, metrics, source.curves, config, threshold)
     print(f"Changepoints, alerts, per-step results and figures: {folder}")
     return metrics
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     register_sweep_dir()
-    OmegaConf.register_new_resolver("public", lambda file: str(public_file(file)), replace=True)
     with exiting_on_sigterm():
         return run_command("detect", detect, arguments)

@@ -8,7 +8,9 @@ from contextlib import redirect_stdout
 
 from hydra.core.hydra_config import HydraConfig
 
+from mvdp_torch.cli.detect import detect
 from mvdp_torch.cli.fitting.comparison import run_comparison
+from mvdp_torch.cli.fitting.detection import detection_settings, is_detection
 from mvdp_torch.cli.fitting.prior_check import run_prior_check
 from mvdp_torch.cli.fitting.report import Run
 from mvdp_torch.cli.fitting.resuming import advising_resume, resumed_settings
@@ -25,7 +27,7 @@ from mvdp_torch.cli.fitting.setup import (
     task_name,
     training_rows,
 )
-from mvdp_torch.cli.runs.command import Settings, print_notices, run_command
+from mvdp_torch.cli.runs.command import Settings, exiting_on_sigterm, print_notices, run_command
 from mvdp_torch.cli.runs.overrides import with_table_source
 from mvdp_torch.cli.runs.requeue import job_mark
 from mvdp_torch.cli.runs.run_folder import RESUME, open_run, print_sweep_job, register_sweep_dir, reopen_run, sweep_job
@@ -78,11 +80,12 @@ def _fit_one(settings: Settings, group: ProcessGroup, resume: bool, mark: str | 
 
 def train(settings: Settings) -> dict[str, float]:
     """Run one job from resolved settings, and return what its metrics.json holds; in other processes, nothing."""
+    if is_detection(settings):
+        with exiting_on_sigterm():
+            return detect(detection_settings(settings))
     print_sweep_job()
     mark = job_mark(settings)
     settings, resume = resumed_settings(settings, mark)
-    if "detector" in settings:
-        raise InputError("This experiment finds changepoints; run it with mvdp-detect (scripts/detect.py).")
     check_seed("seed", settings["seed"])
     group = join_processes(settings)
     if settings.get("prior_check"):

@@ -15,7 +15,7 @@ from mvdp_torch.evaluation.panels import DATA_COLOUR, GUIDE_COLOUR, MODEL_COLOUR
 from mvdp_torch.evaluation.segmentation import describe_change, find_outliers
 from mvdp_torch.evaluation.time_gaps import Gap, find_gaps
 
-OUTLIER_COLOUR = "#e0a100"
+OUTLIER_COLOUR, LEVEL_COLOUR = "#e0a100", "#2ee6a8"
 MAX_LINES = 4
 TIME_BINS, LENGTH_BINS = 1500, 200
 MIN_PROBABILITY = 1e-4
@@ -68,6 +68,13 @@ def _draw_line(
     axes.plot(*_envelope(forecast, first, gaps), color=MODEL_COLOUR, linewidth=1, label="one-step forecast")
     ring: dict[str, Any] = {"edgecolors": OUTLIER_COLOUR, "zorder": 3, "clip_on": False, "label": "outlier"}
     axes.scatter(first + outliers, y[outliers].clip(low, high), 22, "none", **ring)
+
+
+def _draw_levels(axes: Axes, y: np.ndarray, segments: Sequence[Segment], first: int) -> None:
+    """Each segment's median, which is true of it whatever its model."""
+    spans = np.array([(max(one.start, first), one.stop) for one in segments if one.stop > first])
+    levels = [np.ma.median(np.ma.masked_invalid(y[start:stop])) for start, stop in spans - first]
+    axes.hlines(np.ma.array(levels), *(spans.T - 0.5), LEVEL_COLOUR, linewidth=1.6, zorder=2.5, label="segment's median")
 
 
 def _draw_map(axes: Axes, series: Tensor, names: list[str], outliers: np.ndarray, first: int) -> None:
@@ -234,6 +241,7 @@ def plot_changepoints(
             far = (misses >= misses.amax(1, keepdim=True).clamp_max(FAR_MISS)).numpy()
             for column, (axes, name) in enumerate(zip(panels, names, strict=False)):
                 _draw_line(axes, y[:, column].numpy(), forecast[:, column], outliers[far[:, column]], first, gaps)
+                _draw_levels(axes, y[:, column].numpy(), detection.segments, first)
                 label(axes, "", name)
         _draw_run_lengths(panels[-1], detection, first + np.arange(len(y)) - steps.segment_start.cpu().numpy(), first)
         shown = [one for one in detection.segments[1:] if one.start >= first]

@@ -109,7 +109,7 @@ class Reporter(pl.Callback):
     def log_hparams(self, settings: Mapping[str, Any], metrics: Iterable[str]) -> None:
         """Enter the run in TensorBoard's HParams table, with `metrics` that have been logged."""
         for board in self._boards:
-            write_hparams(board, settings, metrics)
+            write_hparams(board.experiment, settings, metrics)
 
     @torch.no_grad()
     def log_figures(self, figures: Iterable[tuple[str, "Figure"]], step: int) -> None:

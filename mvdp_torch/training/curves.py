@@ -55,13 +55,13 @@ def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def write_hparams(board: TensorBoardLogger, settings: Mapping[str, Any], metrics: Iterable[str]) -> None:
+def write_hparams(writer: Any, settings: Mapping[str, Any], metrics: Iterable[str]) -> None:
     """Enter the run in the HParams table, with the last values of the curves that `metrics` names.
 
     The logger's own method would add a point to each of those curves.
     """
     for summary in hparams(flattened(settings), dict.fromkeys(metrics, 0.0)):
-        board.experiment.file_writer.add_summary(summary)
+        writer.file_writer.add_summary(summary)
 
 
 def log_hparams(trainer: Any, settings: Mapping[str, Any], metrics: Iterable[str]) -> None:
@@ -69,4 +69,4 @@ def log_hparams(trainer: Any, settings: Mapping[str, Any], metrics: Iterable[str
         if not isinstance(logger, TensorBoardLogger):
             logger.log_hyperparams(dict(settings))
         elif not isinstance(logger, EventLogger):
-            write_hparams(logger, settings, metrics)
+            write_hparams(logger.experiment, settings, metrics)

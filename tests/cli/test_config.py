@@ -36,6 +36,9 @@ def load(path):
 def test_model_configs_mirror_the_constructors(path):
     options = load(path).get("model") or load(path)
     model_class = get_object(options.pop("_target_"))
+    if model_class is mv.ChangepointDetector:
+        assert options | {"num_features": 1, "num_covariates": 0} == defaults(model_class)
+        return
     assert options == defaults(make_head if model_class is mv.Network else model_class)
     assert (options.get("task") or model_class.task) in TASKS
 

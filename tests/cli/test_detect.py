@@ -145,7 +145,7 @@ def test_sigterm_saves_the_state_and_the_same_command_runs_again(no_figures, mon
         steps = iter(range(70))
         patch.setattr(detect.tqdm, "update", lambda _: next(steps) == 40 and signal.raise_signal(signal.SIGTERM))
         assert detect.main(["data.path=s.csv", "run_dir=r"]) == 128 + signal.SIGTERM
-    assert "Stopped by SIGTERM. The state after 32 rows is saved" in capsys.readouterr().err
+    assert "Stopped by SIGTERM. The state after 64 rows is saved" in capsys.readouterr().err
     assert detect.main(["data.path=s.csv", "resume=r", "run_dir=rest"]) == 0
     assert detect.main(["data.path=s.csv", "data.columns=a", "run_dir=r"]) == 1
     assert detect.main(["data.path=s.csv", "run_dir=r"]) == 0

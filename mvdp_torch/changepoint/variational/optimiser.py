@@ -49,6 +49,8 @@ class NaturalSVRG:
         self.at_prior |= {"sensitivity": torch.zeros_like(prior.mean)} if tracks_beta else {}
         self.state = {name: part.expand(slots, *part.shape).clone() for name, part in self.at_prior.items()}
         self.anchor = NIG._make(self.state[f"anchor_{name}"] for name in NIG._fields)
+        # Of the last step: the minibatch's natural gradient, and what was left of it beside the anchor's.
+        self.gradients: dict[str, Tensor] = {}
 
     def reset(self, r: int | slice) -> None:
         for name, value in self.at_prior.items():
@@ -63,7 +65,8 @@ class NaturalSVRG:
         """η ← total + Σ weight_i (g_i(θ) - counted_i g_i(θ̃)), where the `counted` (n,) points are in the total."""
         both = NIG(*map(torch.stack, zip(parameters, self.anchor, strict=True)))
         now, at_anchor = nig.natural_gradient(both, batch, beta, torch.stack([weight, weight * counted]))
-        self._move(parameters, self.state["total"] + (now - at_anchor))
+        self.gradients = {"minibatch_gradient": now, "variance_reduced_gradient": now - at_anchor}
+        self._move(parameters, self.state["total"] + self.gradients["variance_reduced_gradient"])
 
     def move_anchor(self, parameters: NIG, window: Design, beta: Tensor, weight: Tensor, old_beta: Tensor) -> None:
         """`step` over the whole window, from which the total is renewed and θ̃ ← θ. The total was at `old_beta`."""

@@ -273,6 +273,16 @@ class VariationalPosterior:
     def model_shares(self, state: State) -> dict[str, float]:
         return dict(zip(self.names, (state.slots["weight"] @ np.exp(self.log_weights)).tolist(), strict=True))
 
+    def optimiser_sizes(self, state: State) -> dict[str, float]:
+        """Of the likeliest hypothesis: the norms of its last gradients, and how far it has moved from its anchor."""
+        r = int(state.series["best"][0])
+        bank, m, _ = self.models[int(self.log_weights[r].argmax())]
+        if not bank.optimiser or not bank.optimiser.gradients:
+            return {}
+        now, anchor = (nig.NIG._make(part[r, m] for part in one) for one in (bank.value, bank.optimiser.anchor))
+        norms = {f"svrg/{name}": float(value[r, m].norm()) for name, value in bank.optimiser.gradients.items()}
+        return norms | {"svrg/kl_from_anchor": float(now.kl(anchor).sum())}
+
     def arrays(self) -> dict[str, np.ndarray]:
         """Views of all its state but the parameters."""
         arrays = {"log_weights": self.log_weights} | self.window.arrays() | (self.tuner.arrays() if self.tuner else {})

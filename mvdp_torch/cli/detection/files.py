@@ -133,18 +133,31 @@ def _log_curves(writer: Any, prefix: str, detection: Detection) -> None:
 
 
 def write_events_and_figures(
-    folder: Path, results: Mapping[str, list[Result]], metrics: Mapping[str, float], threshold: float
+    folder: Path,
+    results: Mapping[str, list[Result]],
+    metrics: Mapping[str, float],
+    curves: Mapping[int, Mapping[str, float]],
+    config: Mapping[str, Any],
+    threshold: float,
 ) -> None:
-    """Write the TensorBoard events and the figures. `results` maps each detector's title to its results."""
+    """Write the TensorBoard events and the figures. `results` maps each detector's title to its results.
+
+    `curves` maps a step to the diagnostics after it, and `config` is the detector's.
+    """
     # Imported late: they are slow to load, and a mistake in the data should not wait for them.
     from matplotlib.image import imread
     from torch.utils.tensorboard import SummaryWriter
 
     from mvdp_torch.evaluation.changepoint_plot import plot_changepoints
+    from mvdp_torch.training.curves import write_hparams
 
     with SummaryWriter(str(folder), max_queue=10_000) as writer:
         for tag, value in metrics.items():
             writer.add_scalar(tag, value, 0)
+        write_hparams(writer, {"model": config}, metrics)
+        for step, values in list(curves.items())[:: max(len(curves) // MAX_CURVE_POINTS, 1)]:
+            for tag, value in values.items():
+                writer.add_scalar(tag, value, step)
         for index, (name, series, _, _) in enumerate(next(iter(results.values()))[:MAX_FIGURES]):
             suffix = "" if name is None else f"_{index}"
             detections = {title: one.detection for title, own in results.items() for one in own if one.name == name}

@@ -14,13 +14,14 @@ from mvdp_torch.cli.detection.resuming import split_seen, take_rows
 from mvdp_torch.cli.runs.command import Settings, as_names, check_options, read_config
 from mvdp_torch.cli.runs.run_folder import CHECKPOINT, checkpoint_path
 from mvdp_torch.core.inputs import check_counts, check_positive
+from mvdp_torch.data import mean_shifts
 from mvdp_torch.data.read_options import ReadOptions
 from mvdp_torch.data.series import LongTable, Series, read_annotations, read_distances, read_long_table, read_series
 from mvdp_torch.errors import FitWarning, InputError
 from mvdp_torch.evaluation.segmentation import as_annotators
 from mvdp_torch.training.checkpoint import load
 
-ORDINARY = "ordinary"
+ORDINARY, SIMULATED_ROWS = "ordinary", 1000
 
 
 class Start(NamedTuple):
@@ -76,6 +77,10 @@ def _prepared(series: Series, data: dict[str, Any]) -> Series:
 
 
 def _read(data: dict[str, Any]) -> Series:
+    if data["path"] is None:
+        y, starts = mean_shifts(SIMULATED_ROWS)
+        notice = f"There is no data.path, so the series is simulated, with outliers and with changes at {starts}."
+        return Series(y.double(), ["y"], notices=[notice])
     return _prepared(read_series(str(data["path"]), **_reading(data), sort=data["use_times"]), data)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from mvdp_torch.changepoint import Segment, Step
+from mvdp_torch.changepoint import Alert, Segment, Step
 from mvdp_torch.cli.detection.alert_records import Record
 from mvdp_torch.cli.detection.files import Result, alert_records
 from mvdp_torch.cli.runs.command import Settings
@@ -43,16 +43,39 @@ def score(results: Sequence[Result], annotators: list[list[int]] | None, setting
     return scores
 
 
+def _shown(value: float | None) -> str:
+    return "?" if value is None else f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def _why_no_alert(segment: Segment, alerts: Sequence[Alert]) -> str:
+    """Nothing if the change raised an alert."""
+    # Imported late, since numba is slow to load.
+    from mvdp_torch.changepoint.alerts.alerter import EARLY, LASTING, QUIET
+
+    if any(alert.start - LASTING <= segment.start <= alert.raised_at for alert in alerts):
+        return ""
+    causes = {
+        "too early to know what is usual": segment.start <= EARLY,
+        "too short so far": segment.stop - segment.start <= LASTING,
+        "too soon after one": any(0 < segment.start - alert.raised_at <= QUIET for alert in alerts),
+        "not sure or rare enough for false_alerts, or below min_size": True,
+    }
+    return f"no alert: {next(cause for cause, applies in causes.items() if applies)}"
+
+
 def _change(result: Result, segment: Segment) -> str:
     def when(index: int) -> str:
         return (result.labels[index] if result.labels else "") or str(index)
 
     place = f"{segment.start} ({when(segment.start)})" if result.labels else str(segment.start)
     parts = [describe_change(segment.changed, result.series.names, LISTED_NAMES), f"{segment.probability:.0%}"]
+    if (size := segment.size) is not None:
+        parts.insert(1, "by {} ({} to {})".format(*map(_shown, size)))
     if segment.interval and segment.interval[0] < segment.interval[1]:
         parts.append(f"within {when(segment.interval[0])} to {when(segment.interval[1])}")
     if segment.sure_at is not None:
         parts.append(f"sure at {when(segment.sure_at)}")
+    parts.append(_why_no_alert(segment, result.detection.alerts))
     return f"{'' if result.name is None else f'{result.name} '}at {place}: {', '.join(filter(None, parts))}"
 
 
@@ -60,12 +83,9 @@ def _alert(record: Record) -> str:
     def when(index: str, time: str) -> str:
         return f"{record[index]} ({record[time]})" if record[time] else str(record[index])
 
-    def shown(value: float | None) -> str:
-        return "?" if value is None else f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
-
     each = list(zip(record["features"], record["before"], record["after"], strict=True))
     measure = "" if record["measure"] == "level" else f"{record['measure']} of "
-    parts = [f"{measure}{name} from {shown(before)} to {shown(after)}" for name, before, after in each[:LISTED_NAMES]]
+    parts = [f"{measure}{name} from {_shown(before)} to {_shown(after)}" for name, before, after in each[:LISTED_NAMES]]
     parts += [f"{len(each) - LISTED_NAMES} more"] * (len(each) > LISTED_NAMES)
     parts += [f"{record['probability']:.0%}", f"raised at {when('raised_at', 'raised_time')}"]
     series = "" if record["series"] is None else f"{record['series']} "

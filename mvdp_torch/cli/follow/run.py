@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mvdp_torch.cli.detection.alert_records import ALERTS, Record
+from mvdp_torch.cli.detection.compiling import compile_detector
 from mvdp_torch.cli.detection.setup import check_detector
 from mvdp_torch.cli.follow.curves import Curves, counts
 from mvdp_torch.cli.follow.lines import Source, open_source
@@ -159,6 +160,7 @@ class Follower:
 def follow(settings: Settings) -> dict[str, float]:
     """Run one job from checked settings, and return what its metrics.json holds."""
     _check(settings)
+    compile_detector(settings["detector"].get("method"))
     opened = open_run if settings["run_dir"] is None else reopen_run
     with _caught_signals() as caught, opened(settings) as folder:
         follower = Follower(settings, folder)

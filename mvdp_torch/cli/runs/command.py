@@ -26,6 +26,7 @@ from mvdp_torch.cli.runs.overrides import MULTIRUN_FLAGS, quote_arguments
 from mvdp_torch.cli.runs.run_folder import RUNS
 from mvdp_torch.cli.runs.sweep_jobs import FAILURES, in_sweep, record_job, status_overrides, with_launch_paths
 from mvdp_torch.data.features.leaks import LeakWarning
+from mvdp_torch.data.sets.public import public_file
 from mvdp_torch.errors import FitWarning, InputError, NumericalError
 
 Settings = dict[str, Any]
@@ -109,12 +110,12 @@ def brief_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def exiting_on_sigterm() -> Iterator[None]:
+def exiting_on_sigterm(leave: Callable[..., Any] = lambda *_: sys.exit(TERMINATED)) -> Iterator[None]:
     """Let SIGTERM unwind the command, so that it removes the file that it was writing."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
+    before = signal.signal(signal.SIGTERM, leave)
     try:
         yield
     finally:
@@ -219,6 +220,7 @@ def run_command(
         return 1
     handled = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else EXPECTED_ERRORS
     _escape_output()
+    OmegaConf.register_new_resolver("public", lambda file: str(public_file(file)), replace=True)
     FAILURES.set(failures := list[str]())
 
     def task(config: DictConfig) -> Any:
