@@ -3,7 +3,7 @@ input: ???  # a file of new rows, in the order in which they came, with their ta
 output: null  # the checkpoint to write; null: the same one, which is replaced whole or not at all
 targets: null  # the input's target columns; null: those that the model was fitted to
 features: null  # for a model saved without column names: the input's columns to use, in order
-again: false  # true learns from a file that this checkpoint has learned from already
+again: false  # true also learns the rows that this checkpoint has seen
 imports: []  # the modules that register a model of your own
 data:
   read:  # null: detected

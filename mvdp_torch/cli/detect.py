@@ -28,11 +28,12 @@ from mvdp_torch.cli.detection.files import (
     write_tables,
 )
 from mvdp_torch.cli.detection.folder import open_detection
-from mvdp_torch.cli.detection.resuming import checksums_after, take_rows
+from mvdp_torch.cli.detection.resuming import metadata_after, take_rows
 from mvdp_torch.cli.detection.summary import print_failures, print_summary, score
 from mvdp_torch.cli.follow.run import follow
 from mvdp_torch.cli.runs.command import Settings, exiting_on_sigterm, print_notices, run_command
 from mvdp_torch.cli.runs.run_folder import CHECKPOINT, print_sweep_job, register_sweep_dir, write_metrics
+from mvdp_torch.data.features.notes import printable
 from mvdp_torch.data.series import Series
 from mvdp_torch.errors import InputError
 from mvdp_torch.training.checkpoint import save
@@ -70,7 +71,7 @@ class _Stream:
     def _save(self, detector: ChangepointDetector, before: int, folder: Path) -> None:
         """Save the detector, with checksums and time labels of the rows that it has taken since step `before`."""
         taken, saved = take_rows(self.series, slice(detector.time - before)), detector.metadata
-        saved |= checksums_after(saved, before, self.skipped, taken) | {"times": saved["times"] + (taken.times or [])}
+        saved |= metadata_after(saved, before, self.skipped, taken) | {"times": saved["times"] + (taken.times or [])}
         save(detector, folder / CHECKPOINT)
 
     def _note_step(self, detector: ChangepointDetector, bar: tqdm) -> None:
@@ -170,7 +171,7 @@ def detect(settings: Settings) -> dict[str, float]:
     results = {}
     with open_detection(settings) as folder:
         print_notices(source.notices)
-        print(f"Reading {source.heading}.")
+        print(f"Reading {printable(source.heading)}.")
         for detector, title, prefix in zip(source.detectors, titles, ("", f"{setup.ORDINARY}/"), strict=False):
             results[title], measured = source.run(detector, title, folder / prefix)
             write_tables(folder / prefix, results[title], detector.metadata.get("independent", False), threshold)

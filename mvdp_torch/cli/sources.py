@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from mvdp_torch.cli.runs.command import as_names
+from mvdp_torch.cli.seen import seen_after, table_digests
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.data.encoding import ColumnEncoder
 from mvdp_torch.data.features.notes import Tally
@@ -46,6 +47,8 @@ class Splits:
     test: Dataset
     encoder: ColumnEncoder
     notices: list[str] = field(default_factory=list)
+    # Of a user's file, by which an update knows its rows again.
+    seen: dict[str, Any] | None = None
 
     @property
     def scored(self) -> tuple[str, Dataset]:
@@ -186,7 +189,8 @@ def table(
         # The features are learned again from the training rows, so that no held-out row shapes one.
         encoder = encoder.refit(train) if len(held) else encoder
         rows, test = encoder.encode(train, tally=tally), encoder.encode(held, tally=tally, cross_fit=False)
-    return Splits(rows, test, encoder, cells.notices + encoder.notices + tally.notes(cells.source) + notices)
+    notices = cells.notices + encoder.notices + tally.notes(cells.source) + notices
+    return Splits(rows, test, encoder, notices, seen_after(table_digests(cells, encoder)))
 
 
 def read_test_rows(path: Any, encoder: ColumnEncoder, options: ReadOptions) -> tuple[Dataset, list[str]]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mvdp_torch.cli.runs.command import print_notices
+from mvdp_torch.cli.seen import seen_after, table_digests
 from mvdp_torch.cli.sources import Needs, Splits, infer_encoder, read_test_rows, roles_of
 from mvdp_torch.core.inputs import check_counts
 from mvdp_torch.data.dataset import Dataset
@@ -159,4 +160,6 @@ def stream(
     chunks = partial(_training_chunks, partial(_training_rows, own, share, *reading), encoder.task, processes)
     file_rows = partial(_training_rows, own, range(own.num_rows), *reading, Tally())
     notices += encoder.notices
-    return Streamed(sample, test, encoder, notices, num_rows=num_rows, chunks=chunks, file_rows=file_rows)
+    tables = read_chunks(file, max(1, CHUNK_CELLS // width), options=options)
+    seen = seen_after(np.concatenate([table_digests(table, encoder) for table in tables]))
+    return Streamed(sample, test, encoder, notices, seen, num_rows=num_rows, chunks=chunks, file_rows=file_rows)

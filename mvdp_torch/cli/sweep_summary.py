@@ -9,9 +9,10 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from mvdp_torch.cli.runs.command import print_error
-from mvdp_torch.cli.runs.run_folder import METRICS, write_figure
+from mvdp_torch.cli.runs.run_folder import METRICS
 from mvdp_torch.cli.runs.sweep_jobs import job_records
 from mvdp_torch.core.files import atomic_path
+from mvdp_torch.evaluation.saving import save_figure
 
 TABLE, FIGURE = "sweep.csv", "sweep.png"
 
@@ -55,5 +56,5 @@ def summarise(jobs: dict[Path, dict[str, str]], folder: Path) -> None:
     print(f"\nThe sweep's table: {folder / TABLE}")
     finished = metrics.notna().any(axis=1)
     if len(settings.columns) and finished.any():
-        write_figure(folder / FIGURE, plot_sweep(settings[finished], metrics[finished]))
+        save_figure(folder / FIGURE, plot_sweep(settings[finished], metrics[finished]))
         print(f"The sweep's figure: {folder / FIGURE}")

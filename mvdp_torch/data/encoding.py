@@ -15,7 +15,7 @@ from mvdp_torch.data.features.cells import is_missing, read_numbers
 from mvdp_torch.data.features.classes import class_numbers, target_classes
 from mvdp_torch.data.features.columns import Category, Column, Group, Number
 from mvdp_torch.data.features.effects import winsorised
-from mvdp_torch.data.features.kinds import input_kinds, named_types
+from mvdp_torch.data.features.kinds import date_doubts, input_kinds, named_types
 from mvdp_torch.data.features.leaks import LeakWarning, leak_warnings
 from mvdp_torch.data.features.learning import column_notes, explained, learn_columns
 from mvdp_torch.data.features.notes import Tally, log_notes
@@ -150,6 +150,7 @@ class ColumnEncoder:
         kinds = input_kinds(table, inputs, roles, types, chosen=features is not None)
         untyped = {name: kinds[name] for name in inputs if name not in types}
         advice = group_notes(table, untyped) if wide and not roles.groups else []
+        advice += date_doubts(table, untyped)
         named = [*types, *(name for _, name in roles.items())]
         encoder = replace(unfitted, classes=classes, advice=advice, kinds=kinds)._learn(table, kinds, named)
         encoder._warn_of_leaks(table, named)

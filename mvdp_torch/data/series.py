@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mvdp_torch.core.calendar import DAY
 from mvdp_torch.data.features.cells import column_kind, is_boolean, read_dates, read_numbers, read_text
-from mvdp_torch.data.features.kinds import SERIAL_NAME, UNUSABLE, counts_rows
+from mvdp_torch.data.features.kinds import SERIAL_NAME, UNUSABLE, counts_rows, date_doubts
 from mvdp_torch.data.features.roles import check_named_once
 from mvdp_torch.data.formats.dates import dates_from_numbers, day_comes_first
 from mvdp_torch.data.read_options import ReadOptions
@@ -79,16 +79,20 @@ class LongTable(NamedTuple):
     notices: list[str]
 
 
-class _Roles(NamedTuple):
+class SeriesColumns(NamedTuple):
+    """The columns of values, of time and of covariates; the time's kind, and whether its dates begin with the day."""
+
     names: list[str]
     time: str | None
     covariates: list[str]
+    time_kind: str | None
+    day_first: bool | None
 
 
-def _can_be_time(name: str, values: np.ndarray) -> bool:
+def _can_be_time(name: str, values: np.ndarray, rising: float) -> bool:
     values = values[~np.isnan(values)]
     steps = np.diff(np.sort(values) if CALENDAR_NAME.fullmatch(name) else values)
-    return bool((steps > 0).all() or (steps < 0).all())
+    return bool((steps > 0).sum() >= rising * len(steps) or (steps < 0).all())
 
 
 def _without_spacing(table: Table, time: str, notices: list[str]) -> Table:
@@ -104,7 +108,7 @@ def _without_spacing(table: Table, time: str, notices: list[str]) -> Table:
     return table.take(np.delete(np.arange(len(table)), rows))
 
 
-def _find_time(table: Table, kinds: dict[str, str], in_order: bool) -> str | None:
+def _find_time(table: Table, kinds: dict[str, str], rising: float) -> str | None:
     """The lone date column or, with none, the lone column of ordered numbers that is named like a time."""
     found = [name for name, kind in kinds.items() if kind == "date"] or [
         name
@@ -112,7 +116,7 @@ def _find_time(table: Table, kinds: dict[str, str], in_order: bool) -> str | Non
         if kind == "number"
         and len(table.columns) > 1
         and TIME_NAME.fullmatch(name)
-        and (not in_order or _can_be_time(name, read_numbers(table, name, allow_missing=True)))
+        and (not rising or _can_be_time(name, read_numbers(table, name, allow_missing=True), rising))
     ]
     return found[0] if len(found) == 1 else None
 
@@ -128,10 +132,12 @@ def find_roles(
     covariates: Sequence[str],
     notices: list[str],
     key: str | None = None,
-) -> _Roles:
+    rising: float = 1.0,
+) -> SeriesColumns:
     """The columns of values, of time and of covariates: those given, or else inferred, with a note in `notices`.
 
-    `key` is the column that names the series of a long table.
+    `key` is the column that names the series of a long table. Otherwise numbers are a time only if they are `rising` at
+    this share of their steps. Files, long tables and feeds all find their columns here.
     """
     names, given = table.find_all(columns or ()), table.find_all(covariates)
     time = None if time is None else table.find(time)
@@ -139,7 +145,7 @@ def find_roles(
     check_named_once(named, "the series, time and covariates")
     kinds = {name: column_kind(table, name) for name in table.columns if name not in named}
     kinds |= {name: "category" for name in kinds if is_boolean(table, name)}
-    if time is None and (time := _find_time(table, kinds, in_order=key is None)):
+    if time is None and (time := _find_time(table, kinds, rising * (key is None))):
         notices.append(f"Column {time!r} is taken as the time.")
         del kinds[time]
     if not names:
@@ -152,10 +158,12 @@ def find_roles(
         if not names:
             raise InputError("; ".join([f"{table.source} has no numeric column to use as the series", *reasons]) + ".")
         notices += [f"Column {reason}, so it is left out." for reason in reasons]
-    return _Roles(names, time, given)
+    kind, day_first = (None, None) if time is None else _time_kind(table, time)
+    notices += date_doubts(table, dict.fromkeys(names, "number") | ({} if time is None else {time: kind}))
+    return SeriesColumns(names, time, given, kind, day_first)
 
 
-def time_kind(table: Table, time: str) -> tuple[str, bool | None]:
+def _time_kind(table: Table, time: str) -> tuple[str, bool | None]:
     """The column's kind, and whether its dates begin with the day."""
     labels, kind = list(filter(None, dict.fromkeys(read_text(table, time)))), column_kind(table, time)
     if kind != "date" and labels and all(map(PACKED_DATE.fullmatch, labels)):
@@ -165,8 +173,8 @@ def time_kind(table: Table, time: str) -> tuple[str, bool | None]:
     return kind, day_comes_first(labels) if table.day_first is None else table.day_first
 
 
-def read_stamps(table: Table, time: str, kind: str, day_first: bool | None) -> np.ndarray:
-    """The times (n,) as float64 or datetime64. `kind` and `day_first` are what `time_kind` gave."""
+def read_stamps(table: Table, time: str, kind: str | None, day_first: bool | None) -> np.ndarray:
+    """The times (n,) as float64 or datetime64. `kind` and `day_first` are those of its `SeriesColumns`."""
     if kind == "number":
         return read_numbers(table, time)
     if kind != "date":
@@ -179,7 +187,7 @@ def read_stamps(table: Table, time: str, kind: str, day_first: bool | None) -> n
     return np.rint(seconds * 1e6).astype(np.int64).astype("datetime64[us]")
 
 
-def _sorted_by_time(table: Table, time: str, kind: str, day_first: bool | None, notices: list[str]) -> Table:
+def _sorted_by_time(table: Table, time: str, kind: str | None, day_first: bool | None, notices: list[str]) -> Table:
     """The rows in time order, if the times can be sorted. A row whose time is missing stays below the one above it."""
     try:
         times = read_dates(table, time, day_first)[0] if kind == "date" else read_numbers(table, time, True)
@@ -202,8 +210,8 @@ def _sorted_by_time(table: Table, time: str, kind: str, day_first: bool | None, 
     return table.take(np.argsort(known[above], kind="stable"))
 
 
-def _values(table: Table, roles: _Roles) -> Series:
-    names, time, given = roles
+def _values(table: Table, roles: SeriesColumns) -> Series:
+    names, time, given = roles[:3]
     y = _matrix(table, names, allow_missing=True)
     if y.isnan().all():
         raise InputError(f"Column {names[0]!r} of {table.source} has no values; choose another.")
@@ -248,9 +256,9 @@ def read_series(
     table = read_table(path, keep_blank=True, options=options)
     notices = list(table.notices)
     roles = find_roles(table, columns, time, covariates, notices)
-    if (time := roles.time) is not None:
+    time, kind, day_first = roles.time, roles.time_kind, roles.day_first
+    if time is not None:
         table = _without_spacing(table, time, notices)
-        kind, day_first = time_kind(table, time)
         table = _sorted_by_time(table, time, kind, day_first, notices) if sort else table
     series = _values(table, roles)
     series = replace(series, notices=notices + _missing_notices([series]))
@@ -265,21 +273,35 @@ def read_series(
     return replace(series, stamps=stamps, day_first=day_first)
 
 
-def _in_time_order(table: Table, roles: _Roles, kind: str, day_first: bool | None) -> Series:
+def _in_time_order(table: Table, roles: SeriesColumns) -> Series:
     assert roles.time is not None
-    stamps = read_stamps(table, roles.time, kind, day_first)
+    stamps = read_stamps(table, roles.time, roles.time_kind, roles.day_first)
     order = np.argsort(stamps, kind="stable")
     table, stamps = table.take(order), stamps[order]
     if len(twice := np.flatnonzero(stamps[1:] == stamps[:-1])):
         place, other = table.locate(roles.time, twice[0] + 1), f"{table.unit} {table.lines[twice[0]]}"
         raise InputError(f"{place}: {other} has the same time; keep one row for each series and time.")
-    return replace(_values(table, roles), stamps=stamps, day_first=day_first)
+    return replace(_values(table, roles), stamps=stamps, day_first=roles.day_first)
 
 
 def _natural(name: str) -> tuple[list[Any], str]:
     """A key that puts shop2 before shop10."""
     parts = re.split(r"([0-9]{1,18})", name.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
+def _join_spellings(rows: dict[str, list[int]], times: Sequence[str] | None) -> list[str]:
+    """Join the `rows` of names that differ only in letter case, unless they share a time. Returns notes."""
+    commonest, notes = dict[str, str](), []
+    for name in sorted(rows, key=lambda name: -len(rows[name])):
+        if (first := commonest.setdefault(name.casefold(), name)) != name:
+            joins = times is not None and {times[row] for row in rows[name]}.isdisjoint(
+                times[row] for row in rows[first]
+            )
+            rows[first] += rows.pop(name) if joins else []
+            verdict = "its rows are added to that series" if joins else "it stays a series of its own"
+            notes.append(f"{name!r} differs from {first!r} only in letter case; {verdict}.")
+    return notes
 
 
 def read_long_table(
@@ -312,19 +334,19 @@ def read_long_table(
     key, notices = table.find(key), list(table.notices)
     table = _without_spacing(table, key, notices)
     roles = find_roles(table, columns, time, covariates, notices, key)
-    kind, day_first = ("none", None) if roles.time is None else time_kind(table, roles.time)
-    if not (timed := kind in ("date", "number")):
+    if not (timed := roles.time_kind in ("date", "number")):
         notices.append("No time column of dates or numbers was found, so each series keeps the file's order.")
     rows: dict[str, list[int]] = {}
     for row, name in enumerate(read_text(table, key)):
         rows.setdefault(name, []).append(row)
+    notices += _join_spellings(rows, read_text(table, roles.time) if timed and roles.time else None)
     series, failed = {}, {}
     for name in sorted(rows, key=_natural):
         own = table.take(np.array(rows[name]))
         try:
             if not name:
                 raise InputError(f"{own.locate(key, 0)}: the cell is empty, so the row belongs to no series.")
-            series[name] = _in_time_order(own, roles, kind, day_first) if timed else _values(own, roles)
+            series[name] = _in_time_order(own, roles) if timed else _values(own, roles)
         except InputError as error:
             failed[name] = str(error)
     return LongTable(series, failed, notices + _missing_notices(list(series.values())))

@@ -74,7 +74,9 @@ def _draw_levels(axes: Axes, y: np.ndarray, segments: Sequence[Segment], first: 
     """Each segment's median, which is true of it whatever its model."""
     spans = np.array([(max(one.start, first), one.stop) for one in segments if one.stop > first])
     levels = [np.ma.median(np.ma.masked_invalid(y[start:stop])) for start, stop in spans - first]
-    axes.hlines(np.ma.array(levels), *(spans.T - 0.5), LEVEL_COLOUR, linewidth=1.6, zorder=2.5, label="segment's median")
+    axes.hlines(
+        np.ma.array(levels), *(spans.T - 0.5), LEVEL_COLOUR, linewidth=1.6, zorder=2.5, label="segment's median"
+    )
 
 
 def _draw_map(axes: Axes, series: Tensor, names: list[str], outliers: np.ndarray, first: int) -> None:

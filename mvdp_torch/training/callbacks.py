@@ -12,7 +12,7 @@ import torch
 from pytorch_lightning.loggers import Logger
 from tqdm import tqdm
 
-from mvdp_torch.core.files import atomic_path
+from mvdp_torch.evaluation.saving import save_figure
 from mvdp_torch.training.curves import EventLogger, boards, write_hparams
 
 # Saved configs name the logger by this module.
@@ -118,7 +118,6 @@ class Reporter(pl.Callback):
 
         for name, figure in figures:
             path = self.folder / "figures" / f"{name}.png"
-            with atomic_path(path) as temporary:
-                figure.savefig(temporary, dpi=FIGURE_DPI)
+            save_figure(path, figure, FIGURE_DPI)
             for board in self._boards:
                 board.experiment.add_image(f"figures/{name}", imread(path)[..., :3], step, dataformats="HWC")

@@ -5,10 +5,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import mvdp_torch as mv
 from mvdp_torch.changepoint import journal
-from mvdp_torch.cli import detect
+from mvdp_torch.cli import detect, train
+from mvdp_torch.data.encoding import ColumnEncoder
+from mvdp_torch.data.table import read_table
 
 PLAIN = ["detector.beta_p=0", "detector.beta_rlm=0"]
 
@@ -30,6 +34,51 @@ def test_a_run_finds_and_dates_the_change():
     assert metrics["detect/f1"] == metrics["ordinary/cover"] == 1
     assert metrics["detect/beta_p"] > metrics["ordinary/beta_p"] == 0
     assert Path("r/figures/changepoints.png").is_file() and list(Path("r").glob("events.*"))
+
+
+def test_the_train_command_runs_either_method_and_logs_the_paper_s_steps(capsys, monkeypatch):
+    monkeypatch.setattr("mvdp_torch.evaluation.changepoint_plot.plot_changepoints", lambda *_: Figure((1, 1)))
+    assert detect.main(["data.path=s.csv", "data.columns=a", "run_dir=d"]) == 0
+    settings = ["model=changepoint", "data.path=s.csv", "data.targets=a"]
+    assert train.main([*settings, "optimizer=vbem", "run_dir=t"]) == 0
+    assert Path("t/steps.csv").read_text() == Path("d/steps.csv").read_text()
+    printed = capsys.readouterr().out
+    assert "optimizer has no effect" in printed and "level of a, by 1" in printed
+    assert train.main([*settings, "model.method=exact", "model.learn_beta=true", "run_dir=e"]) == 0
+    events = EventAccumulator("e").Reload()
+    plain, reduced, *betas = (
+        np.array([point.value for point in events.Scalars(tag)])
+        for tag in ("svrg/minibatch_gradient", "svrg/variance_reduced_gradient", "beta/beta_p", "beta/beta_rlm")
+    )
+    assert np.median(reduced) < np.median(plain) and all(len(path) == 70 and np.ptp(path) > 0 for path in betas)
+    assert train.main(["model=changepoint", "run_dir=simulated"]) == 0
+    assert json.loads(Path("simulated/metrics.json").read_text())["detect/changepoints"] == 5
+    assert train.main(["model=changepoint", "model.min_size=1e6"]) == 0 and "no alert: not" in capsys.readouterr().out
+    assert train.main([*settings, "data.weight=b"]) == 1
+
+
+def test_names_cannot_drive_the_terminal_and_missing_letters_get_a_note(frame, capsys, monkeypatch):
+    monkeypatch.setattr("mvdp_torch.evaluation.saving.WIDE_FONTS", ("no such font",))
+    frame.rename(columns={"a": "\x1b[2J温度"}).drop(columns="b").to_csv("s.csv", index=False)
+    assert detect.main(["data.path=s.csv", "run_dir=r"]) == 0
+    out, error = capsys.readouterr()
+    assert "\x1b" not in out + error and "\\x1b[2J温度" in out and "draw as boxes" in error
+
+
+def test_a_long_table_s_name_in_another_case_joins_its_series(frame, no_figures, capsys):
+    frame.assign(shop=["north" if row == 9 else "North" for row in range(70)]).to_csv("s.csv", index=False)
+    assert detect.main(["data.path=s.csv", "data.series=shop", "run_dir=r"]) == 0
+    assert pd.read_csv("r/steps.csv")["series"].tolist() == ["North"] * 70 and "letter case" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("cells", "doubt"),
+    [(45292 + 7 * np.arange(70), "from 2024-01-01"), (pd.period_range("2000", periods=70, freq="Q"), "fiscal")],
+)
+def test_dates_that_a_file_cannot_show_get_a_note(frame, cells, doubt, no_figures, capsys):
+    frame.assign(day=cells).rename(columns={"day": "when"}).to_csv("s.csv", index=False)
+    assert detect.main(["data.path=s.csv", "run_dir=r"]) == 0 and doubt in capsys.readouterr().out
+    assert doubt in " ".join(ColumnEncoder.infer(read_table("s.csv"), ["b"], allow_missing=True).notices)
 
 
 def test_a_resumed_batch_equals_one_run(frame, no_figures):

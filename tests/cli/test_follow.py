@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -108,6 +109,64 @@ def test_bad_late_and_repeated_rows_change_nothing_and_do_not_flood(at, expected
     error = capsys.readouterr().err
     assert f"line {at + 5}, column 'load': 'high' is not a number" in error and "95 more late rows" in error
     assert error.count("warning") == 13
+
+
+def misdated(rows, year=2042):
+    return [f"{year}{line[4:]}" if index - 1 in rows else line for index, line in enumerate(DATED)]
+
+
+@pytest.mark.parametrize("year", [2042, 2014])
+@pytest.mark.parametrize(
+    "rows", [[0], [3], [0, 1], [2, 5], [7], [90, 91], [90, 91, 92], [20, 50, 80, 110, 130]], ids=str
+)
+def test_a_stray_time_costs_only_its_row_even_in_a_replay(rows, year):
+    monitor, lines = Monitor(settings()), misdated(rows, year)
+    records = feed(monitor, lines[:200], 7) + feed(monitor, lines[:260], 50)
+    assert [one["time"] for one in records] == [TIMES[150]] and monitor.steps == 259 - len(rows)
+
+
+def test_a_clock_that_was_wrong_for_a_while_comes_back(capsys):
+    monitor, lines = Monitor(settings()), misdated(range(60, 75))
+    records = feed(monitor, lines[:200], 9) + feed(monitor, lines)
+    assert [one["time"] for one in records] == [TIMES[start] for start in STARTS] and monitor.steps == ROWS
+    assert "come back from a leap" in capsys.readouterr().err
+
+
+def test_series_have_a_limit_and_idle_ones_expire(capsys):
+    rows = ["step,host,load", *(f"{t},{name},{Y[t, 1]}" for t in range(60) for name in ("db", f"pod{t}"))]
+    feed(full := Monitor(settings(series="host") | {"max_series": 10}), rows, 10)
+    assert (len(full.watches), full.steps, full.skips.totals["bad"]) == (10, 69, 51)
+    assert "max_series" in capsys.readouterr().err
+    feed(monitor := Monitor(settings(series="host") | {"max_series": 30, "expire_after": 20}), rows, 10)
+    assert (len(monitor.watches), monitor.steps, monitor.skips.totals["bad"]) == (11, 120, 0)
+    assert len(pickle.dumps(monitor.watches["pod59"].to_dict())) < 1000
+
+
+def test_a_name_in_another_case_joins_its_series_unless_they_share_a_time(capsys):
+    rows = [f"{t},{name},{Y[t, 1]}" for t in range(40) for name in ("north" if t == 25 else "North", "mA", "MA")]
+    monitor = Monitor(settings(series="host"))
+    for _ in range(2):
+        feed(monitor, ["step,host,load", *rows], 16)
+    assert {name: watch.steps for name, watch in monitor.watches.items()} == {"North": 40, "mA": 40, "MA": 40}
+    assert capsys.readouterr().err.count("only in letter case") == 2
+
+
+@pytest.mark.parametrize("ending", ["\r", "\r\n", "\r\r\n"])
+def test_any_line_end_is_read(command, expected, ending):
+    assert command("".join(line + ending for line in DATED).encode()) == 0 and written() == expected
+
+
+def test_a_file_that_is_not_kept_open_is_followed_through_a_rotation(folder, expected, monkeypatch):
+    monkeypatch.setattr("mvdp_torch.cli.follow.lines.KEEPS_OPEN", False)
+    append("feed.csv", text(DATED[:100]) + DATED[100][:-3])
+    follower, source = started(folder)
+    drain(follower, source)
+    assert source.file is None
+    os.rename("feed.csv", "feed.1")
+    append("feed.1", DATED[100][-3:] + "\n" + text(DATED[101:200]))
+    append("feed.csv", text(DATED[200:]))
+    drain(follower, source)
+    assert written(".") == expected and follower.monitor.steps == ROWS
 
 
 def test_a_true_leap_in_time_is_taken_and_a_late_number_is_still_a_time():

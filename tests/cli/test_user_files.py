@@ -14,7 +14,7 @@ import mvdp_torch as mv
 from mvdp_torch.cli import detect, predict, sources, train
 from mvdp_torch.cli.runs.run_folder import RUNNING, open_run, reopen_run
 from mvdp_torch.cli.tasks import TASKS, Regression
-from mvdp_torch.core.files import locked
+from mvdp_torch.core.files import writing
 from mvdp_torch.data.formats.writing import write_csv
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.class_plots import plot_confusion, plot_embedding
@@ -134,9 +134,10 @@ def test_a_stopped_prediction_leaves_nothing_and_a_killed_one_is_cleared_by_the_
         assert predict.main(settings) == 128 + signal.SIGTERM
     assert not list(Path("out").iterdir()) and signal.getsignal(signal.SIGTERM) == before
     Path("out/.0123abcd.p.csv").write_text("half")
-    with locked(alive := Path("out/.4567abcd.p.csv")):
+    with writing(alive := Path("out/.4567abcd.p.csv")):
+        alive.touch()
         assert predict.main(settings) == 0
-        assert set(Path("out").iterdir()) == {alive, Path("out/p.csv")}
+        assert set(Path("out").iterdir()) == {alive, Path(f"{alive}.lock"), Path("out/p.csv")}
 
 
 def test_a_run_that_is_still_going_is_not_resumed(capsys):

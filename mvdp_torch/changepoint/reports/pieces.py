@@ -8,7 +8,6 @@ from typing import NamedTuple
 from mvdp_torch.changepoint.kernels.step import SURE
 from mvdp_torch.changepoint.reports.changes import (
     MOVING_LEVEL,
-    TAIL_SHARE,
     ZERO_SHARE,
     change_sizes,
     have_modes,
@@ -117,7 +116,7 @@ def _with_whole_start(pieces: list[Piece]) -> list[Piece]:
     """A first few values cannot show several modes, so they belong to a piece of several that follows."""
     early = [piece for piece in pieces if piece.segment.start <= MODE_STEPS]
     own = early[-1].own
-    if not any("mode_spread" in own[f] or own[f].get("tail_share", 0) > TAIL_SHARE for f in early[-1].fresh):
+    if not any("mode_spread" in own[f] for f in early[-1].fresh):
         return pieces
     return [reduce(merge, early), *pieces[len(early) :]]
 

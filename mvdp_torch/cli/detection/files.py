@@ -11,10 +11,10 @@ from torch import Tensor
 
 from mvdp_torch.changepoint import Detection, Segment
 from mvdp_torch.cli.detection.alert_records import ALERTS, Record, alert_record, as_line
-from mvdp_torch.cli.runs.run_folder import write_figure
 from mvdp_torch.core.files import atomic_path
 from mvdp_torch.data.formats.writing import write_csv
 from mvdp_torch.data.series import Series
+from mvdp_torch.evaluation.saving import save_figure
 from mvdp_torch.evaluation.segmentation import describe_change, find_outliers
 
 TABLES = ("changepoints.csv", "segments.csv", "steps.csv")
@@ -166,5 +166,5 @@ def write_events_and_figures(
             titled = {title if name is None else f"{name}, {title.lower()}": one for title, one in detections.items()}
             figure = plot_changepoints(series.y, titled, series.names, series.times, threshold, series.stamps)
             path = folder / "figures" / f"changepoints{suffix}.png"
-            write_figure(path, figure, FIGURE_DPI)
+            save_figure(path, figure, FIGURE_DPI)
             writer.add_image(f"figures/{path.stem}", imread(path)[..., :3], 0, dataformats="HWC")

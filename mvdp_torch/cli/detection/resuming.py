@@ -2,21 +2,19 @@
 
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
+from mvdp_torch.cli.seen import END_ROWS, Seen, digests
 from mvdp_torch.data.features.cells import read_dates
 from mvdp_torch.data.features.notes import counted
 from mvdp_torch.data.series import Series
 from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
-
-# Fewer rows than this may equal those of the last file by chance.
-MIN_REPEATED_ROWS = 20
 
 
 def take_rows(series: Series, rows: slice) -> Series:
@@ -30,43 +28,37 @@ def _values(series: Series) -> np.ndarray:
     return np.where(np.isnan(values), math.inf, values).astype("<f8")
 
 
-def _extended(checksum: list[int], series: Series) -> list[int]:
-    """The checksum with the series' rows added. It holds the number of rows, and CRCs of their values and labels."""
-    labels = "".join(f"{label}\n" for label in series.times or ()).encode(errors="replace")
-    count, of_values, of_labels = checksum
-    return [count + len(series), zlib.crc32(_values(series).tobytes(), of_values), zlib.crc32(labels, of_labels)]
+def _digests(series: Series) -> np.ndarray:
+    labels = series.times or [""] * len(series)
+    return digests(label + row.tobytes().hex() for label, row in zip(labels, _values(series), strict=True))
 
 
-def _checksum(series: Series) -> list[int]:
-    return _extended([0, 0, 0], series)
+def _saved_rows(saved: Mapping[str, Any], steps: int) -> Seen:
+    # A detector that was updated in Python since has seen rows that its metadata know nothing of.
+    return Seen(saved.get("rows") if saved.get("steps") == steps else None)
 
 
-def checksums_after(saved: Mapping[str, Any], before: int, skipped: Series, taken: Series) -> dict[str, Any]:
-    """The metadata by which to know again the whole stream, the last file and the last row.
-
-    The detector had seen `before` rows. Of the file, it `skipped` the first and has `taken` the next.
-    """
+def metadata_after(saved: Mapping[str, Any], before: int, skipped: Series, taken: Series) -> dict[str, Any]:
+    """To know rows again. The detector had seen `before`, then `skipped` a file's first and has `taken` more."""
     if not len(taken):
         return {}
-    stream = saved.get("seen", {}).get("stream") or [0, 0, 0]
-    checksums = {"file": _extended(_checksum(skipped), taken), "row": _checksum(take_rows(taken, slice(-1, None)))}
-    return {
-        "seen": checksums | {"stream": _extended(stream, taken) if stream[0] == before else None},
-        "steps": before + len(taken),
-    }
+    (seen := _saved_rows(saved, before)).begin()
+    seen.add(_digests(skipped), np.full(len(skipped), not seen.stream.rows))
+    seen.add(_digests(taken), np.ones(len(taken), bool))
+    return {"rows": seen.to_dict(), "seen": {}, "steps": before + len(taken)}
 
 
-def _seen_by_content(series: Series, checksums: Mapping[str, Any]) -> int:
-    for checksum, least in ((checksums.get("stream"), 1), (checksums.get("file"), MIN_REPEATED_ROWS)):
-        if checksum and checksum[0] >= least and _checksum(head := take_rows(series, slice(checksum[0]))) == checksum:
-            # New rows of a flat series look like the old ones.
-            values = _values(head)
-            if series.times or (values != values[0]).any():
-                return checksum[0]
-    return 0
+def _seen_by_version_0_3(series: Series, checksum: Sequence[int] | None, least: int = 1) -> int:
+    """That version kept a number of rows, with CRCs of their values and their labels."""
+    if not checksum or checksum[0] < least:
+        return 0
+    values = _values(head := take_rows(series, slice(checksum[0])))
+    labels = "".join(f"{label}\n" for label in head.times or ()).encode(errors="replace")
+    is_same = [len(head), zlib.crc32(values.tobytes()), zlib.crc32(labels)] == checksum
+    return checksum[0] if is_same and (series.times or (values != values[0]).any()) else 0
 
 
-def _seen_by_time(series: Series, labels: list[str], checksums: Mapping[str, Any]) -> int:
+def _seen_by_time(series: Series, labels: list[str], repeats_last: bool) -> int:
     if series.stamps is None or not labels or not labels[-1]:
         return 0
     try:
@@ -82,18 +74,26 @@ def _seen_by_time(series: Series, labels: list[str], checksums: Mapping[str, Any
     if earlier:
         return earlier + min(equal, len(list(takewhile(labels[-1].__eq__, reversed(labels)))))
     # Rows may share a time, so one that begins the file at the last time is new unless it is the same row.
-    return int(_checksum(take_rows(series, slice(1))) == checksums.get("row"))
+    return int(repeats_last)
 
 
 def split_seen(series: Series, saved: Mapping[str, Any], steps: int, timed: bool) -> tuple[Series, Series]:
     """The first rows, which a detector of so many `steps` has seen, and the rest. `timed` is whether it had times."""
-    # A detector that was updated in Python since has seen rows that its metadata know nothing of.
-    checksums, labels = saved.get("seen", {}) if saved.get("steps") == steps else {}, saved.get("times", [])
-    count, sign = _seen_by_content(series, checksums), "they are the very rows that were seen"
+    seen, rows, labels = _saved_rows(saved, steps), _digests(series), saved.get("times", [])
+    old = saved.get("seen", {}) if saved.get("steps") == steps else {}
+    count, sign = int(np.argmin([*seen.repeated(rows), False])), "they are the very rows that were seen"
+    count = (
+        count
+        or _seen_by_version_0_3(series, old.get("stream"))
+        or _seen_by_version_0_3(series, old.get("file"), END_ROWS)
+    )
     is_dated = series.stamps is not None and series.stamps.dtype.kind == "M"
     if not count and (timed or (is_dated and (series.times or [])[:steps] == labels)):
-        count, sign = _seen_by_time(series, labels, checksums), f"the earlier run reached {''.join(labels[-1:])}"
+        repeats_last = rows[:1].tolist() == seen.stream.tail[-1:] or _seen_by_version_0_3(series, old.get("row")) > 0
+        count, sign = _seen_by_time(series, labels, repeats_last), f"the earlier run reached {''.join(labels[-1:])}"
     notes = [f"Skipped the first {counted(count, 'row')}, since {sign}."] * bool(count)
+    if not count and seen.is_altered(rows):
+        notes.append("The file has rows of an earlier one, but not as they were, so all its rows count as new.")
     known = set(labels)
     if late := [label for label in (series.times or [])[:count] if label not in known and "" not in known]:
         if len(late) == len(series):

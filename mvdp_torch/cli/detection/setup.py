@@ -52,6 +52,9 @@ def checked(settings: Settings) -> Settings:
     check_positive(**{key: settings[key] for key in ("outlier_threshold", "checkpoint_seconds")})
     check_counts(**{"scoring.stride": settings["scoring"]["stride"]})
     check_counts(least=0, **{"scoring.margin": settings["scoring"]["margin"]})
+    check_counts(
+        max_series=settings["max_series"], expire_after=1 if (idle := settings["expire_after"]) is None else idle
+    )
     check_n_jobs(settings["n_jobs"])
     if data["series"] is not None and data["independent"]:
         raise InputError("data.series takes a series from each name, and data.independent from each column; keep one.")
@@ -78,7 +81,7 @@ def _prepared(series: Series, data: dict[str, Any]) -> Series:
 
 def _read(data: dict[str, Any]) -> Series:
     if data["path"] is None:
-        y, starts = mean_shifts(SIMULATED_ROWS)
+        y, starts = mean_shifts(SIMULATED_ROWS, seed=1)
         notice = f"There is no data.path, so the series is simulated, with outliers and with changes at {starts}."
         return Series(y.double(), ["y"], notices=[notice])
     return _prepared(read_series(str(data["path"]), **_reading(data), sort=data["use_times"]), data)

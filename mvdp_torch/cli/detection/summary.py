@@ -15,7 +15,7 @@ from mvdp_torch.changepoint import Alert, Segment, Step
 from mvdp_torch.cli.detection.alert_records import Record
 from mvdp_torch.cli.detection.files import Result, alert_records
 from mvdp_torch.cli.runs.command import Settings
-from mvdp_torch.data.features.notes import counted
+from mvdp_torch.data.features.notes import counted, printable
 from mvdp_torch.evaluation.segmentation import agreement, describe_change, find_outliers, forecast_scores
 from mvdp_torch.evaluation.time_gaps import describe_duration
 
@@ -100,7 +100,7 @@ def _print_alerts(results: Sequence[Result]) -> None:
     if len(records) > LISTED_ALERTS:
         print(f"    {len(records) - LISTED_ALERTS:,} earlier ones, and")
     for record in sorted(records, key=lambda one: one["raised_at"])[-LISTED_ALERTS:]:
-        print(f"    {_alert(record)}")
+        print(f"    {printable(_alert(record))}")
 
 
 def _period(period: Any, result: Result) -> str:
@@ -131,7 +131,7 @@ def print_summary(results: Sequence[Result], scores: Mapping[str, float], level:
     among = "" if results[0].name is None else f", in {changed:,} of {len(results):,} series"
     print(f"  {'Changepoints':<20}{len(changes):,}{among}")
     for result, segment in changes[:LISTED_CHANGEPOINTS]:
-        print(f"    {_change(result, segment)}")
+        print(f"    {printable(_change(result, segment))}")
     if len(changes) > LISTED_CHANGEPOINTS:
         print(f"    and {len(changes) - LISTED_CHANGEPOINTS:,} more")
     _print_alerts(results)
@@ -143,11 +143,11 @@ def print_summary(results: Sequence[Result], scores: Mapping[str, float], level:
         lines["Annotations"] = f"F1 {scores['f1']:.3f}, cover {scores['cover']:.3f}"
     for label, text in lines.items():
         if text:
-            print(f"  {label:<20}{text}")
+            print(f"  {label:<20}{printable(text)}")
 
 
 def print_failures(failed: Mapping[str, str], path: Path) -> None:
     for name, cause in list(failed.items())[:LISTED_FAILURES]:
-        print(f"warning: series {name!r} is left out: {cause}", file=sys.stderr)
+        print(f"warning: series {name!r} is left out: {printable(cause)}", file=sys.stderr)
     if len(failed) > LISTED_FAILURES:
         print(f"warning: {len(failed) - LISTED_FAILURES:,} more series are left out; see {path}.", file=sys.stderr)

@@ -13,13 +13,14 @@ from tqdm import tqdm
 import mvdp_torch as mv
 from mvdp_torch.cli.fitting.setup import group_target, load_data, model_builder, quiet_fitter
 from mvdp_torch.cli.runs.command import Settings, check_options, print_notices
-from mvdp_torch.cli.runs.run_folder import open_run, write_figure, write_metrics
+from mvdp_torch.cli.runs.run_folder import open_run, write_metrics
 from mvdp_torch.cli.sources import Splits
 from mvdp_torch.cli.streaming import stream
 from mvdp_torch.core.files import atomic_path
 from mvdp_torch.core.inputs import check_counts
 from mvdp_torch.data.dataset import Dataset
 from mvdp_torch.errors import InputError
+from mvdp_torch.evaluation.saving import save_figure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -123,7 +124,7 @@ def _report(table: "pd.DataFrame", folder: Path, seconds: float) -> dict[str, fl
     } | {"train/seconds": seconds}
     write_metrics(folder, metrics)
     figure = plot_comparison(scores.assign(method=scores["method"].map(TITLES)))
-    write_figure(folder / "figures" / "comparison.png", figure, dpi=150)
+    save_figure(folder / "figures" / "comparison.png", figure, dpi=150)
     unit = "; squared errors are in units of each target's variance" if "mse" in means else ""
     print(f"On held-out rows, mean of {table['repeat'].nunique()} repeats ({seconds:.0f} s){unit}:")
     print(means.rename(index=TITLES).reset_index().to_string(index=False, float_format="{:.3f}".format))

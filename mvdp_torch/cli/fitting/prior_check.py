@@ -10,10 +10,11 @@ from tqdm import tqdm
 
 from mvdp_torch.cli.fitting.setup import group_target, model_builder, quiet_fitter, task_name
 from mvdp_torch.cli.runs.command import Settings, as_names, check_options
-from mvdp_torch.cli.runs.run_folder import CHECKPOINT, open_run, write_figure, write_metrics
+from mvdp_torch.cli.runs.run_folder import CHECKPOINT, open_run, write_metrics
 from mvdp_torch.data.formats.writing import write_csv
 from mvdp_torch.errors import InputError
 from mvdp_torch.evaluation.prior_check import PriorCheck, as_bounds, as_points, regular_grid
+from mvdp_torch.evaluation.saving import save_figure
 from mvdp_torch.training.checkpoint import save
 
 GRID = "grid.csv"
@@ -79,7 +80,7 @@ def run_prior_check(settings: Settings) -> dict[str, float]:
         # Imported late, so that a mistake in the settings does not wait for matplotlib.
         from mvdp_torch.evaluation.prior_plot import plot_prior_check
 
-        write_figure(folder / "figures" / "prior_check.png", plot_prior_check(check, grid, degree, choice, names))
+        save_figure(folder / "figures" / "prior_check.png", plot_prior_check(check, grid, degree, choice, names))
 
     at = ", ".join(f"{name} = {value:g}" for name, value in zip(names, choice.tolist(), strict=True))
     print(f"At {at}, where a conflict is a p-value of at most {check.threshold:.3g}:")

@@ -11,7 +11,7 @@ import numpy as np
 
 from mvdp_torch.cli.runs.command import as_names
 from mvdp_torch.data import series
-from mvdp_torch.data.features.cells import column_kind, read_numbers, read_text
+from mvdp_torch.data.features.cells import read_text
 from mvdp_torch.data.formats import delimited
 from mvdp_torch.data.formats.dates import CLOCK, YEAR_LAST
 from mvdp_torch.data.formats.layout import Layout, Row, header_names
@@ -84,24 +84,14 @@ def _typical(rows: Sequence[Row], width: int) -> list[Row]:
     return [row for row, fit in zip(rows, fits, strict=True) if fit] or rows
 
 
-def _numeric_time(table: Table, named: Sequence[str]) -> str | None:
-    """The numeric column that is the time, if any. Unlike a whole file's, it may fall, since a feed has late rows."""
-    kinds = {name: column_kind(table, name) for name in table.columns if name not in named}
-    found = [name for name, kind in kinds.items() if kind == "number" and series.TIME_NAME.fullmatch(name)]
-    if len(found) != 1 or len(table.columns) == 1 or "date" in kinds.values():
-        return None
-    steps = np.diff(read_numbers(table, found[0], allow_missing=True))
-    return found[0] if (steps > 0).sum() >= RISING_SHARE * len(steps) else None
-
-
-def _time_kind(table: Table, time: str) -> tuple[str | None, bool | None]:
-    kind, day_first = series.time_kind(table, time)
-    if kind != "date":
-        return kind if kind == "number" else None, None
-    if day_first is None and (cell := next(filter(YEAR_LAST.match, read_text(table, time)), None)):
+def _ordering(table: Table, time: str, roles: series.SeriesColumns) -> str | None:
+    """The time's kind if it can put a feed's rows in order."""
+    if roles.time_kind != "date":
+        return "number" if roles.time_kind == "number" else None
+    if roles.day_first is None and (cell := next(filter(YEAR_LAST.match, read_text(table, time)), None)):
         raise InputError(f"{cell!r} in {table.source} may begin with the day or the month; set data.read.day_first.")
-    # A clock with no date starts again at midnight, so it gives no order.
-    return None if any(map(CLOCK.fullmatch, read_text(table, time))) else kind, day_first
+    # A clock with no date starts again at midnight.
+    return None if any(map(CLOCK.fullmatch, read_text(table, time))) else "date"
 
 
 def learn_columns(source: str, lines: Sequence[str], data: Mapping[str, Any]) -> tuple[Columns, list[str]]:
@@ -123,10 +113,9 @@ def learn_columns(source: str, lines: Sequence[str], data: Mapping[str, Any]) ->
     table = replace(as_table(source, header, rows, decimals), day_first=options.day_first)
     key, time = (None if data[role] is None else table.find(str(data[role])) for role in ("series", "time"))
     names, covariates = (table.find_all(as_names(data[role])) for role in ("columns", "covariates"))
-    if time is None and key is None and (time := _numeric_time(table, [*names, *covariates])):
-        notices.append(f"Column {time!r} is taken as the time.")
-    names, time, covariates = series.find_roles(table, names, time, covariates, notices, key)
-    kind, day_first = (None, None) if time is None else _time_kind(table, time)
+    roles = series.find_roles(table, names, time, covariates, notices, key, RISING_SHARE)
+    names, time, covariates, _, day_first = roles
+    kind = None if time is None else _ordering(table, time, roles)
     if time is not None and kind is None:
         notices.append(f"Column {time!r} holds neither dates nor numbers, so it only labels the rows.")
     preamble = list(lines[:skipped])

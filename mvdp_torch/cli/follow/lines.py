@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import select
 import sys
 import time
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from mvdp_torch.cli.follow.skips import note
-from mvdp_torch.data.formats.delimited import MAX_LINE_LENGTH
+from mvdp_torch.data.formats.delimited import MAX_LINE_LENGTH, as_western
 from mvdp_torch.errors import InputError
 
 STANDARD_INPUT = "-"
@@ -19,6 +20,10 @@ READ_BYTES = 2**18
 POLL_SECONDS = 0.1
 # A file is known again by this many of its first bytes, and as many before the place that was reached.
 MARK_BYTES = 1024
+# A carriage return ends lines if the first one is not followed by a line feed.
+LINE_BREAK = re.compile(rb"\n|\r[^\r\n]")
+# On Windows, an open file could not be renamed by its writer.
+KEEPS_OPEN = sys.platform != "win32"
 NOT_LINES = (b"\x1f\x8b", b"PAR1\x15", b"PK\x03\x04", b"\x93NUMPY", codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
@@ -44,6 +49,7 @@ class Source:
     def __init__(self, name: str, file: BinaryIO | None, encoding: str | None) -> None:
         self.name, self.file, self.encoding = name, file, encoding
         self.rest, self.opens, self.ended = b"", True, False
+        self.line_break: bytes | None = None
 
     def read(self) -> Batch:
         """The lines that have come, after a short wait if there are none."""
@@ -54,17 +60,21 @@ class Source:
             self.file.close()
 
     def _decoded(self, line: bytes) -> str:
-        try:
-            text = line.decode(self.encoding or "utf-8")
-        except UnicodeError:
-            text = line.decode(self.encoding or "cp1252", "replace")
+        text = (
+            line.decode(self.encoding, "replace")
+            if self.encoding
+            else as_western(line.decode(errors="surrogateescape"))
+        )
         # A file that is truncated under its writer begins with zero bytes.
         return text.lstrip("\0\ufeff").rstrip("\r")
 
     def _cut(self, data: bytes) -> Batch:
         if self.opens and (self.rest + data).startswith(NOT_LINES):
             raise InputError(f"{self.name} is not plain text, so it cannot be followed; write CSV lines in UTF-8.")
-        *lines, self.rest = (self.rest + data).split(b"\n")
+        data = self.rest + data
+        if self.line_break is None and (first := LINE_BREAK.search(data)):
+            self.line_break = first[0][:1]
+        *lines, self.rest = data.split(self.line_break or b"\n")
         if len(self.rest) > MAX_LINE_LENGTH:
             # Enough is kept for the line to be reported as too long.
             self.rest = self.rest.lstrip(b"\0")[:MAX_LINE_LENGTH]
@@ -141,6 +151,7 @@ class GrowingFile(Source):
         self._drop_rest()
         note(f"{self.name} {cause}, so it is read from its start.")
         self.place, self.offset, self.opens = None, 0, True
+        self.line_break = None
 
     def _is_replaced(self, file: BinaryIO) -> bool:
         """Whether another file has the name, and holds data. Until it does, the writer may still use the old one."""
@@ -172,12 +183,17 @@ class GrowingFile(Source):
         return data
 
     def read(self) -> Batch:
-        if not (data := self._more()):
-            time.sleep(POLL_SECONDS)
-        self.offset += len(data)
+        if self.file is None and self.place is not None and not KEEPS_OPEN:
+            self._find_again(self.place)
+        self.offset += len(data := self._more())
         if (batch := self._cut(data)).lines:
             assert self.file is not None
             self.place = _place(self.file, self.offset - len(self.rest))
+        if not KEEPS_OPEN and self.file is not None:
+            self.file.close()
+            self.file, self.offset, self.rest = None, self.place.offset if self.place else 0, b""
+        if not (data if KEEPS_OPEN else batch.lines):
+            time.sleep(POLL_SECONDS)
         return batch._replace(place=self.place)
 
 

@@ -10,6 +10,7 @@ from mvdp_torch.cli.detection.alert_records import Record
 from mvdp_torch.cli.detection.setup import new_detectors
 from mvdp_torch.cli.follow.columns import Columns, learn_columns
 from mvdp_torch.cli.follow.lines import Batch, Place, source_name
+from mvdp_torch.cli.follow.names import Names
 from mvdp_torch.cli.follow.replays import Replays
 from mvdp_torch.cli.follow.rows import Line, Row, header_in, read_lines
 from mvdp_torch.cli.follow.skips import BAD, Skips, note
@@ -33,12 +34,12 @@ class Monitor:
         self.watches: dict[str | None, Watch] = {}
         self.replays, self.skips, self.alerts = Replays(), Skips(), Counter[str]()
         self.place: Place | None = None
-        self.line = 0
+        self.names, self.line, self.rows, self.expired_steps = Names(), 0, 0, 0
 
     @property
     def steps(self) -> int:
         """How many rows the detectors have taken."""
-        return sum(watch.detector.time for watch in self.watches.values())
+        return self.expired_steps + sum(watch.steps for watch in self.watches.values())
 
     def take(self, batch: Batch) -> list[Record]:
         """The alerts that the lines raise."""
@@ -77,7 +78,7 @@ class Monitor:
         self.config = new_detectors(self.settings, columns.names, len(columns.covariates))[0].config
         # A detector refuses settings that do not suit the times only at its first row, so a spare one gets a dummy row.
         trial = Row(0, None, None, 0, [0.0] * len(columns.names + columns.covariates))
-        self._new_watch(columns).take(self.source, [trial], Skips())
+        self._new_watch(columns).detect(self.source, [trial], Skips())
         for notice in [] if self.skips.quiet else [*notices, f"Following {listing(columns.names)}."]:
             note(notice)
         lines, self.sample, self.columns = self.sample, [], columns
@@ -116,14 +117,35 @@ class Monitor:
             self.skips.add_seen(seen)
         each: dict[str | None, list[Row]] = {}
         for row in read_lines(self.source, lines, self.columns, partial(self.skips.add, BAD)):
-            each.setdefault(row.series, []).append(row)
-        raised = []
-        for name, rows in each.items():
-            if name not in self.watches:
-                self.watches[name] = self._new_watch(self.columns)
-            raised += self.watches[name].take(self.source, rows, self.skips)
+            self.rows += 1
+            if watch := self._watch(name := self.names.of(row, self.skips.quiet), row, self.columns):
+                watch.last_row = self.rows
+                each.setdefault(name, []).append(row._replace(series=name))
+        raised = [one for name, rows in each.items() for one in self.watches[name].take(self.source, rows, self.skips)]
+        self._expire()
         self.alerts.update(record["kind"] for _, record in raised)
         return [record for _, record in sorted(raised, key=lambda pair: pair[0])]
+
+    def _watch(self, name: str | None, row: Row, columns: Columns) -> Watch | None:
+        """The series' own, which is made if there is room for it."""
+        if name not in self.watches and len(self.watches) >= (limit := self.settings["max_series"]):
+            self.names.forget(name)
+            advice = "raise max_series, or let idle series go with expire_after"
+            self.skips.add(BAD, f"{self.source}, line {row.line}: {name!r} is beyond the {limit:,} series; {advice}.")
+        elif name not in self.watches:
+            self.watches[name] = self._new_watch(columns)
+        return self.watches.get(name)
+
+    def _expire(self) -> None:
+        """Forget the series that have had none of the feed's last `expire_after` rows."""
+        if (idle := self.settings["expire_after"]) is None:
+            return
+        expired = [name for name, watch in self.watches.items() if self.rows - watch.last_row >= idle]
+        for name in expired:
+            self.expired_steps += self.watches.pop(name).steps
+            self.names.forget(name)
+        if expired and not self.skips.quiet:
+            note(f"Forgot {listing(list(map(str, expired)))}, which had none of the last {idle:,} rows.")
 
     def to_dict(self) -> dict[str, Any]:
         """The state, in tensors and built-in types."""
@@ -132,7 +154,10 @@ class Monitor:
             "config": self.config,
             "sample": self.sample,
             "watches": {name: watch.to_dict() for name, watch in self.watches.items()},
-            "replays": vars(self.replays),
+            "replays": self.replays.to_dict(),
+            "names": vars(self.names),
+            "rows": self.rows,
+            "expired_steps": self.expired_steps,
             "skipped": dict(self.skips.totals),
             "alerts": dict(self.alerts),
             "place": self.place and list(self.place),
@@ -141,10 +166,13 @@ class Monitor:
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         self.config, self.sample, self.line = saved["config"], saved["sample"], saved["line"]
-        self.replays, self.skips = Replays(**saved["replays"]), Skips(saved["skipped"])
+        self.replays, self.skips = Replays.from_dict(saved["replays"]), Skips(saved["skipped"])
         self.alerts, self.place = Counter(saved["alerts"]), saved["place"] and Place(*saved["place"])
         if saved["columns"] is not None:
             self.columns = Columns(**saved["columns"])
-            for name, own in saved["watches"].items():
+            # Each is let go as it is restored, so that opening a state takes less memory than saving it did.
+            for name in list(saved["watches"]):
                 self.watches[name] = self._new_watch(self.columns)
-                self.watches[name].restore(own)
+                self.watches[name].restore(saved["watches"].pop(name))
+        self.rows, self.expired_steps = saved.get("rows", 0), saved.get("expired_steps", 0)
+        self.names = Names(**saved.get("names", {"series": {name: name for name in self.watches}}))

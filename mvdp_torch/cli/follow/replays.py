@@ -1,65 +1,57 @@
-"""Telling whether a feed without times has started over, or goes on with new rows."""
+"""Leaving out the lines that a feed without times sends again when it starts over."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
+
+import numpy as np
 
 from mvdp_torch.cli.follow.rows import Line
-
-HEAD_LINES = 20
+from mvdp_torch.cli.seen import END_ROWS, Mark, Seen, digests
 
 
 @dataclass
 class Replays:
-    """Tells whether a newly opened pipe or file repeats lines that were seen.
-
-    It does if it begins as the whole stream began, or as the latest pipe or file with new lines began.
+    """A feed cannot be read ahead, so its first lines have to show whether it repeats what was `seen`.
 
     Attributes:
-        count: How many lines of data the stream has had.
-        origins: For those two beginnings, the count before it and its first lines.
         held: The first lines of a pipe or a file, while they may still be a replay or new. None once that is decided.
         due: How many more lines a replay repeats.
     """
 
-    count: int = 0
-    origins: list[Any] = field(default_factory=list)
+    seen: Seen = field(default_factory=Seen)
     held: list[Any] | None = None
     due: int = 0
 
     def open(self, replayed: bool | None) -> None:
         """A pipe or a file begins. `replayed` says whether it starts from the stream's first row, if that is known."""
-        self.held, self.due = [] if replayed is None else None, self.count if replayed else 0
-        if not self.origins or replayed is False:
-            self.held = None
-            self._begin()
-
-    def _begin(self) -> None:
-        self.origins = [*self.origins[:1], [self.count, []]]
-
-    def _decide(self, held: list[Line], is_file: bool) -> bool:
-        """Set `due` from the `held` lines, and return whether there are enough of them to be sure."""
-        texts = [text for _, text in held[:HEAD_LINES]]
-        for before, head in self.origins:
-            # A few values agree by chance, and so may the first rows of two files of a flat series.
-            weak = (before and len(head) < HEAD_LINES) or (is_file and len(set(head)) <= 2)
-            if head and not weak and texts[: len(head)] == head[: len(texts)]:
-                self.due = self.count - before
-                return len(texts) >= len(head)
-        self.due = 0
-        self._begin()
-        return True
+        self.held, self.due = [] if replayed is None else None, self.seen.stream.rows if replayed else 0
+        self.seen.begin()
 
     def new_lines(self, lines: Sequence[Line], is_file: bool) -> tuple[Sequence[Line], int]:
         """The lines that are new, and how many were left out as seen."""
         if self.held is not None:
             self.held += lines
-            if not self.held or not self._decide(self.held, is_file):
+            first = digests(text for _, text in self.held[:END_ROWS]).tolist()
+            if not self.held or (due := self.seen.expected(first, is_file)) is None:
                 return [], 0
-            lines, self.held = self.held, None
-        seen = min(self.due, len(lines))
-        lines, self.due = lines[seen:], self.due - seen
-        for before, head in self.origins:
-            head += [text for _, text in lines[: max(before + HEAD_LINES - self.count, 0)]]
-        self.count += len(lines)
-        return lines, seen
+            lines, self.held, self.due = self.held, None, due
+        skipped = min(self.due, len(lines))
+        self.seen.add(digests(text for _, text in lines), np.arange(len(lines)) >= skipped)
+        self.due -= skipped
+        return lines[skipped:], skipped
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"seen": self.seen.to_dict()}
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> Self:
+        seen = Seen(saved.get("seen"))
+        if saved.get("origins"):
+            # Version 0.3 kept the first lines of the stream and of the latest input, with the count before each.
+            marks = (Mark(saved["count"] - before, digests(head).tolist()) for before, head in saved["origins"])
+            seen.stream, *seen.inputs = marks
+            if saved["held"] is not None or saved["due"] or not seen.inputs:
+                # The present input has no mark, and one begun halfway must match no beginning.
+                seen.inputs.append(Mark(END_ROWS * (saved["held"] is None)))
+        return cls(seen, saved["held"], saved["due"])

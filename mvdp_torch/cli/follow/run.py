@@ -86,6 +86,8 @@ class Follower:
     def _restore(self, saved: dict[str, Any]) -> None:
         try:
             self.monitor.restore(saved["monitor"])
+        except MemoryError:
+            raise
         except Exception as error:  # Altered contents may fail in any way.
             raise InputError(f"{self.storage.checkpoint} is damaged; choose another run_dir.") from error
 
@@ -166,6 +168,12 @@ def follow(settings: Settings) -> dict[str, float]:
         follower = Follower(settings, folder)
         try:
             follower.run(caught)
+        except MemoryError:
+            series = f"{len(follower.monitor.watches):,} series"
+            del follower
+            raise InputError(
+                f"Memory ran out at {series}. The saved state is whole; go on with a lower max_series."
+            ) from None
         except InputError:
             # A run that could not read its first lines gives the folder back.
             if follower.restored and follower.monitor.columns is None:

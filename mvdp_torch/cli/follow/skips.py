@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 
-from mvdp_torch.data.features.notes import counted
+from mvdp_torch.data.features.notes import counted, printable
 
 # Of each cause, so many rows are reported singly. After that they are summed up, at most so often.
 SHOWN_ROWS, SUMMARY_SECONDS = 5, 60.0
@@ -14,7 +14,7 @@ BAD, LATE, REPEATED = "bad", "late", "repeated"
 
 
 def note(text: str, level: str = "note") -> None:
-    print(f"{level}: {text}", file=sys.stderr, flush=True)
+    print(f"{level}: {printable(text)}", file=sys.stderr, flush=True)
 
 
 class Skips:

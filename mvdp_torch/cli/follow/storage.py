@@ -12,9 +12,9 @@ from mvdp_torch.cli.runs.run_folder import RESUME
 from mvdp_torch.training.checkpoint import FOLLOW_FORMAT, read_archive, write_archive
 
 # Of the checkpoint, and of the journal that goes with it.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 JOURNAL = "journal.jsonl"
-IDENTITY = ("series", "kind", "start", "raised_at")
+IDENTITY = ("series", "kind", "start", "raised_at", "raised_time")
 
 
 class JsonLines:

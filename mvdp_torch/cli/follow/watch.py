@@ -1,6 +1,6 @@
-"""One series of a feed: keeping its rows in order, and giving them to its detector."""
+"""One series of a feed: giving its rows to its detector."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,69 +11,15 @@ from mvdp_torch.changepoint import Alert, ChangepointDetector, Step
 from mvdp_torch.changepoint.times import with_offsets
 from mvdp_torch.cli.detection.alert_records import Record, alert_record
 from mvdp_torch.cli.follow.columns import Columns
+from mvdp_torch.cli.follow.order import Order
 from mvdp_torch.cli.follow.rows import Row
-from mvdp_torch.cli.follow.skips import BAD, LATE, REPEATED, Skips
+from mvdp_torch.cli.follow.skips import BAD, Skips
 from mvdp_torch.errors import NumericalError
 
 # From this many rows on, one `detect` is quicker than an `update` for each.
 RUN_ROWS = 16
 # An alert's start has the input's own label if it is fewer rows back than this.
 KEPT_LABELS = 256
-# A row this many mean steps ahead is held until the next confirms it. A mistyped time would make all later rows late.
-LEAP_STEPS, LEAP_AFTER_ROWS = 20, 5
-
-
-@dataclass
-class Order:
-    """Lets through the rows whose times rise.
-
-    Attributes:
-        first, last, count: The times of the rows that were let through, and their number.
-        leap: A row far ahead of those, which the next one has to confirm.
-        catching_up: Whether a pipe or a file has begun and brought no new row yet, so that old ones are no fault.
-    """
-
-    first: float | None = None
-    last: float | None = None
-    count: int = 0
-    leap: Sequence[Any] | None = None
-    catching_up: bool = False
-
-    def _accept(self, row: Row) -> Row:
-        self.first = row.stamp if self.first is None else self.first
-        self.last, self.count, self.catching_up = row.stamp, self.count + 1, False
-        return row
-
-    def _leaps(self, stamp: float) -> bool:
-        if self.first is None or self.last is None or self.count < LEAP_AFTER_ROWS:
-            return False
-        return stamp - self.last > LEAP_STEPS * (self.last - self.first) / (self.count - 1)
-
-    def admit(self, source: str, rows: Sequence[Row], skips: Skips) -> Iterator[Row]:
-        def about(row: Row) -> str:
-            return f"{source}, line {row.line}: {row.label}{'' if row.series is None else f' of {row.series!r}'}"
-
-        for row in rows:
-            leap = None if self.leap is None else Row(*self.leap)
-            if row.stamp is None:
-                yield row
-            elif (self.last is not None and row.stamp <= self.last) or (leap and row.stamp == leap.stamp):
-                if self.catching_up:
-                    # Drop a held leap unless this row repeats it, so that a later row cannot confirm a mistyped time.
-                    self.leap = self.leap if leap and row.stamp == leap.stamp else None
-                    skips.add_seen()
-                elif self.last is not None and row.stamp < self.last:
-                    skips.add(LATE, f"{about(row)} is before a time that has been taken.")
-                else:
-                    skips.add(REPEATED, f"{about(row)} is the time of the row before.")
-            elif leap is not None and leap.stamp is not None and row.stamp > leap.stamp:
-                self.leap = None
-                yield from (self._accept(leap), self._accept(row))
-            else:
-                if leap is not None:
-                    skips.add(BAD, f"{about(leap)} is far ahead of the rows before and after it.")
-                self.leap = list(row) if self._leaps(row.stamp) else None
-                yield from () if self.leap else (self._accept(row),)
 
 
 @dataclass
@@ -91,6 +37,13 @@ class Watch:
     labels: list[str | None] = field(default_factory=list)
     # Of the steps since they were last logged: the greatest outlier score and the least tail probability.
     extremes: tuple[float, float] | None = None
+    # How many rows the whole feed had brought when this series had its last.
+    last_row: int = 0
+
+    @property
+    def steps(self) -> int:
+        """The rows that it has taken, or that wait for more."""
+        return self.detector.time + len(self.order.held)
 
     def _arrays(self, rows: Sequence[Row]) -> tuple[np.ndarray, Any, Any]:
         """y (time, features) or (series, time, 1), the covariates and the times."""
@@ -98,7 +51,7 @@ class Watch:
         y = values[:, :size].T[..., None] if self.independent else values[:, :size]
         times = np.array([row.stamp for row in rows]) if self.timed else None
         if times is not None and self.columns.time_kind == "date":
-            times = times.astype("datetime64[us]")
+            times = times.round().astype(np.int64).astype("datetime64[us]")
         return y, values[:, size:] if self.columns.covariates else None, times
 
     def _note_extremes(self, steps: Step) -> None:
@@ -135,8 +88,11 @@ class Watch:
 
     def take(self, source: str, rows: Sequence[Row], skips: Skips) -> list[tuple[int, Record]]:
         """The alerts that the rows raise, each after the number of the line that raised it."""
-        if not (rows := list(self.order.admit(source, rows, skips))):
-            return []
+        rows = list(self.order.admit(source, rows, skips))
+        return self.detect(source, rows, skips) if rows else []
+
+    def detect(self, source: str, rows: Sequence[Row], skips: Skips) -> list[tuple[int, Record]]:
+        """`take` for rows that are known to be in order."""
         # Only the exact method can fail at a row, and then the rest must go on.
         at_once, before = len(rows) >= RUN_ROWS and self.detector.config["method"] != "exact", self.detector.time
         names, records = self.columns.names, []
@@ -148,8 +104,10 @@ class Watch:
         return records
 
     def to_dict(self) -> dict[str, Any]:
-        return {"detector": self.detector.state_dict(), "order": vars(self.order), "labels": self.labels}
+        plain = {"labels": self.labels, "last_row": self.last_row}
+        return {"detector": self.detector.state_dict(), "order": self.order.to_dict()} | plain
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         self.detector.load_state_dict(saved["detector"])
-        self.order, self.labels = Order(**saved["order"]), saved["labels"]
+        self.order, self.labels = Order.from_dict(saved["order"], self.detector.time), saved["labels"]
+        self.last_row = saved.get("last_row", 0)

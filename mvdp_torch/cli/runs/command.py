@@ -26,6 +26,7 @@ from mvdp_torch.cli.runs.overrides import MULTIRUN_FLAGS, quote_arguments
 from mvdp_torch.cli.runs.run_folder import RUNS
 from mvdp_torch.cli.runs.sweep_jobs import FAILURES, in_sweep, record_job, status_overrides, with_launch_paths
 from mvdp_torch.data.features.leaks import LeakWarning
+from mvdp_torch.data.features.notes import printable
 from mvdp_torch.data.sets.public import public_file
 from mvdp_torch.errors import FitWarning, InputError, NumericalError
 
@@ -82,12 +83,12 @@ def _describe(error: BaseException) -> str:
 
 
 def print_error(error: BaseException) -> None:
-    print("error:", *_describe(error).splitlines(), file=sys.stderr)
+    print("error:", *map(printable, _describe(error).splitlines()), file=sys.stderr)
 
 
 def print_notices(notices: Sequence[str]) -> None:
     for notice in notices:
-        print(f"note: {notice}")
+        print(f"note: {printable(notice)}")
 
 
 @contextmanager
@@ -106,7 +107,7 @@ def brief_warnings() -> Iterator[None]:
         raise
     finally:
         for message in dict.fromkeys(str(warning.message) for warning in caught):
-            print("warning:", *message.splitlines(), file=sys.stderr)
+            print("warning:", *map(printable, message.splitlines()), file=sys.stderr)
 
 
 @contextmanager

@@ -167,11 +167,6 @@ def reopen_run(settings: Mapping[str, Any]) -> Iterator[Path]:
             raise
 
 
-def write_figure(path: Path, figure: Any, dpi: int | None = None) -> None:
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=dpi)
-
-
 def write_metrics(folder: Path, metrics: Mapping[str, float]) -> None:
     """Write metrics.json. JSON has no NaN, so a metric that is undefined on these rows is null."""
     contents = {name: value if math.isfinite(value) else None for name, value in metrics.items()}

@@ -1,14 +1,22 @@
 """Deciding what each column is to a model: by its role, by the type that the user set, or by its cells."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from mvdp_torch.data.features.cells import CODE_NAME, MIN_ID_ROWS, column_kind, is_duration, is_missing, read_numbers
+from mvdp_torch.data.features.cells import (
+    CODE_NAME,
+    MIN_ID_ROWS,
+    column_kind,
+    is_duration,
+    is_missing,
+    read_numbers,
+    read_text,
+)
 from mvdp_torch.data.features.roles import Roles, check_index
 from mvdp_torch.data.features.text import has_words
 from mvdp_torch.data.table import Table
@@ -32,6 +40,9 @@ SERIAL_NAME = re.compile(r"(?i)(.*[ _.-]|s[rl]?|row|obs)?(no|nr|num|number|n[Â°Â
 # Consecutive numbers that start above 1 may be the settings of an experiment, unless there are this many.
 MIN_OFFSET_ROWS = 50
 YEARS = 1500, 2100
+QUARTER = re.compile(r"(?i)\d{4}[- ]?q\d")
+# 1980 and 2050 as a spreadsheet counts days, and the days from one date to the next in a daily to a quarterly table.
+SERIAL_DAYS, CALENDAR_STEPS = (29_221, 54_789), ((1, 1), (7, 7), (28, 31), (89, 92))
 
 
 def is_named_like_time(name: str) -> bool:
@@ -63,6 +74,32 @@ def counts_rows(table: Table, name: str) -> bool:
     steps = np.diff(values)
     in_step = max(((steps == sign) | (steps == sign * np.diff(places))).mean() for sign in (1, -1))
     return bool(in_step > 0.5 and (low <= 1 or len(values) >= MIN_OFFSET_ROWS))
+
+
+def _first_serial_day(table: Table, name: str) -> int | None:
+    """If a column's numbers look like a spreadsheet's dates: days, weeks or months of recent years."""
+    try:
+        values = read_numbers(table, name, allow_missing=True)
+    except InputError:
+        return None
+    values = values[~np.isnan(values)]
+    if len(values) < MIN_ID_ROWS or values.min() < SERIAL_DAYS[0] or values.max() > SERIAL_DAYS[1]:
+        return None
+    steps = np.diff(np.unique(np.floor(values)))
+    is_calendar = any(((low <= steps) & (steps <= high)).sum() > 0.75 * len(steps) for low, high in CALENDAR_STEPS)
+    # Dense measurements fill every whole number too, but times of day come in order.
+    is_measured = (values % 1 > 0).any() and (np.diff(values) < 0).any()
+    return int(values.min()) if is_calendar and not is_measured else None
+
+
+def date_doubts(table: Table, kinds: Mapping[str, str | None]) -> Iterator[str]:
+    """Notes on the columns whose dates a file cannot show for what they are."""
+    for name, kind in kinds.items():
+        if kind in ("number", "counter") and (day := _first_serial_day(table, name)):
+            first = np.datetime64("1899-12-30") + day
+            yield f"Column {name!r} holds numbers. If they are a spreadsheet's dates, from {first}, head it 'date'."
+        elif kind == "date" and QUARTER.fullmatch(read_text(table.take(slice(1)), name)[0]):
+            yield f"Column {name!r} is read as calendar quarters, with Q1 from January. Write fiscal ones as dates."
 
 
 def _own_kind(table: Table, name: str, chosen: bool) -> str:

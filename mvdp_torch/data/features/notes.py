@@ -37,6 +37,11 @@ def listing(labels: Sequence[str], most: int = 8) -> str:
     return ", ".join(map(repr, shown)) + (", ..." if len(labels) > most else "")
 
 
+def printable(text: str) -> str:
+    """With a terminal's control codes spelled out, so that a name in a file cannot move the cursor or set colours."""
+    return "".join(letter if letter.isprintable() or letter == "\xa0" else ascii(letter)[1:-1] for letter in text)
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 

@@ -11,6 +11,8 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any
 
+import chardet
+
 from mvdp_torch.data.formats.layout import Row
 from mvdp_torch.data.formats.spelling import cell_type
 from mvdp_torch.data.read_options import ReadOptions
@@ -23,45 +25,37 @@ NO_SEPARATOR = "\x1f"
 SNIFFED_LINES = 200
 SNIFFED_CHARACTERS = 2**20
 MAX_LINE_LENGTH = 2**22
-# UTF-32 first: its little-endian mark begins with UTF-16's.
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-CONTROL_BYTES = re.compile(rb"[\x01-\x08\x0e-\x1a\x1c-\x1e]|\0\0+")
 UNDECODED = re.compile("[\udc80-\udcff]+")
-# What other code pages look like in Windows-1252: runs of accents, and signs that Western text hardly uses.
-NOT_WESTERN = re.compile("[^\xa0«»“”„‘’–—…€]{3}|[\ufffd¨¦¤¬¯¸ˆ˜‡†ƒ]")
+WIDE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
+# Code pages of other scripts, which are told from Windows-1252 with at least this confidence.
+OTHER_SCRIPTS, SURE = ("cp1251", "koi8-r", "cp866", "cp1253", "cp1255", "cp1256", "gb18030", "cp932", "cp949"), 0.05
 
 
-def _detect_encoding(source: str, start: bytes) -> str:
-    for mark, encoding in BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    for encoding, high, low in (("utf-16-le", start[1::2], start[::2]), ("utf-16-be", start[::2], start[1::2])):
-        if high.count(0) > 0.7 * len(high) and 0 not in low:
-            return encoding
-    if len(CONTROL_BYTES.findall(start)) > 0.04 * len(start):
+def _encoding(data: bytes) -> str | None:
+    """The likeliest, or None if the `data` are no text. A few bytes seldom show a code page, so Windows-1252 leads."""
+    guess = chardet.detect(data, include_encodings=["ascii", "utf-8", "utf-8-sig", "cp1252", *WIDE, *OTHER_SCRIPTS])
+    return guess["encoding"] and (codecs.lookup(guess["encoding"]).name if guess["confidence"] >= SURE else "cp1252")
+
+
+def as_western(line: str) -> str:
+    """`line` with the bytes that are not UTF-8 read as Windows-1252, since files of both get joined."""
+    return UNDECODED.sub(lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"), line)
+
+
+def _western_notice(source: str, number: int, line: str) -> str:
+    """For the first `line` that is not UTF-8, unless it is not Western text either."""
+    if (encoding := _encoding(line.encode("utf-8", "surrogateescape"))) is None:
         raise InputError(f"{source} is not a text table, nor a Parquet, xlsx or NumPy file; save it as CSV in UTF-8.")
-    return "utf-8"
-
-
-def _as_western(line: str, place: str) -> str:
-    """`line` with the bytes that are not UTF-8 read as Windows-1252."""
-
-    def decode(run: re.Match[str]) -> str:
-        text = run[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
-        if NOT_WESTERN.search(text):
-            raise InputError(
-                f"{place}: the encoding is neither UTF-8 nor Western European; save the file as UTF-8, "
-                "or name its encoding, as in data.read.encoding=cp1251."
-            )
-        return text
-
-    return UNDECODED.sub(decode, line)
+    if encoding in OTHER_SCRIPTS or "\ufffd" in as_western(line):
+        raise InputError(
+            f"{source}, line {number}: the encoding is neither UTF-8 nor Western European; save the file as UTF-8, "
+            f"or name its encoding, as in data.read.encoding={encoding if encoding in OTHER_SCRIPTS else 'cp1251'}."
+        )
+    start, end = next(UNDECODED.finditer(line)).span()
+    return (
+        f"{source}, line {number} is not UTF-8, so it is read as Windows-1252: "
+        f"{as_western(line[max(0, start - 8) : end + 8]).strip()!r}. If that looks wrong, set data.read.encoding."
+    )
 
 
 def _lines(source: str, file: Any, encoding: str | None, notices: list[str]) -> Iterator[str]:
@@ -69,23 +63,19 @@ def _lines(source: str, file: Any, encoding: str | None, notices: list[str]) -> 
     try:
         if file.peek(2).startswith(b"\x1f\x8b"):
             file = gzip.GzipFile(fileobj=file)
-        encoding = encoding or _detect_encoding(source, file.peek(4096)[:4096])
+        if encoding is None:
+            encoding = wide if (wide := _encoding(file.peek(4096)[:4096])) in WIDE else "utf-8"
         text = io.TextIOWrapper(file, encoding, "surrogateescape", newline="")
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH), ""), 1):
             if len(line) == MAX_LINE_LENGTH:
                 raise InputError(f"{source}, line {number} is over the limit of {MAX_LINE_LENGTH:,} characters.")
             if not line.isascii():
                 line = line.lstrip("\ufeff")
-                if undecoded := UNDECODED.search(line):
+                if UNDECODED.search(line):
                     if not guessing or encoding != "utf-8":
                         raise InputError(f"{source}, line {number} is not {encoding} text; check data.read.encoding.")
-                    line = _as_western(line, f"{source}, line {number}")
-                    if not guessed:
-                        guessed, example = True, line[max(0, undecoded.start() - 8) : undecoded.end() + 8].strip()
-                        notices.append(
-                            f"{source}, line {number} is not UTF-8, so it is read as Windows-1252: {example!r}. "
-                            "If that looks wrong, set data.read.encoding."
-                        )
+                    notices += [] if guessed else [_western_notice(source, number, line)]
+                    line, guessed = as_western(line), True
             # The fence around a table that was copied from Markdown.
             yield "\n" if line.startswith("```") and re.fullmatch(r"```\w*\s*", line) else line
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:

@@ -1,0 +1,33 @@
+"""Which series a row of a long feed belongs to, when names differ only in letter case."""
+
+from collections.abc import Mapping
+
+from mvdp_torch.cli.follow.rows import Row
+from mvdp_torch.cli.follow.skips import note
+
+
+class Names:
+    """`series` maps each spelling to its series' name. `latest` has each series' last time, by its folded name."""
+
+    def __init__(self, series: Mapping[str, str] | None = None, latest: Mapping[str, list] | None = None) -> None:
+        self.series, self.latest = dict(series or {}), dict(latest or {})
+
+    def of(self, row: Row, quiet: bool) -> str | None:
+        """A new spelling joins a series if its time goes on from that series' last. Sharing a time tells them apart."""
+        if row.series is None:
+            return None
+        first, last = self.latest.get(folded := row.series.casefold(), (row.series, None))
+        if row.series not in self.series:
+            joins = row.stamp is not None and last is not None and row.stamp > last
+            self.series[row.series] = first if joins else row.series
+            if first != row.series and not quiet:
+                verdict = "its rows are added to that series" if joins else "it is followed as a series of its own"
+                note(f"{row.series!r} differs from {first!r} only in letter case; {verdict}.")
+        if (name := self.series[row.series]) == first:
+            self.latest[folded] = [first, row.stamp]
+        return name
+
+    def forget(self, name: str | None) -> None:
+        if name is not None and self.latest.get(name.casefold(), [None])[0] == name:
+            del self.latest[name.casefold()]
+        self.series = {spelling: one for spelling, one in self.series.items() if one != name}
