@@ -86,18 +86,17 @@ class Learner:
             structure = structure._replace(coupling=find_coupling(y, structure.coupling), atoms=atoms)
         recursion.replay(structure)
 
-    def review(self) -> bool:
-        """Learn from the history, and set the next time to. Returns whether a replay found no change in all of it."""
-        recursion, is_calm = self.recursion, False
+    def review(self) -> None:
+        """Learn from the history, and set the next time to."""
+        recursion = self.recursion
         if self.learns:
             while (found := self._structure()) is None:
                 recursion.replay(recursion.structure._replace(cycles=[Cycles()] * recursion.size))
-            is_calm = self._apply(found)
+            self._apply(found)
         age, given = recursion.time - recursion.origin, self.given()
         gap = min(math.ceil(GROWTH * age), max(MAX_GAP, recursion.history.limit // 8))
         ripe = [wait for period in given if (wait := math.ceil(GIVEN_REPEATS * period) - age) > 0]
         self.due = recursion.time + max(min([gap, *ripe]), FIRST_REVIEW - age, 1)
-        return is_calm
 
     def _structure(self) -> Structure | None:
         """What the history shows, with the old parts where they are as good. None if the origin had to move."""
@@ -121,8 +120,8 @@ class Learner:
         volatile = np.array([was or is_volatile(one, changes) for one, was in zip(left.T, old.volatile, strict=True)])
         return Structure(cycles, find_coupling(left[-FIRST_SIZE:], old.coupling), atoms, volatile)
 
-    def _apply(self, new: Structure) -> bool:
-        """Run the recursion again, if the `new` structure may change the segmentation. Returns as `review` does."""
+    def _apply(self, new: Structure) -> None:
+        """Run the recursion again, if the `new` structure may change the segmentation."""
         recursion = self.recursion
         old, clock = recursion.structure, recursion.history.since(recursion.origin)[:, CLOCK]
         moved = [not _same_periods(one, other) for one, other in zip(new.cycles, old.cycles, strict=True)]
@@ -135,10 +134,8 @@ class Learner:
         is_revised = any(one is not other for one, other in zip(new.cycles, old.cycles, strict=True))
         if differs or noise_differs or (is_revised and (len(clock) <= CHEAP_ROWS or is_troubled)):
             recursion.replay(self._proven(new, moved, clock[-1] - clock[0]))
-            return recursion.start <= recursion.time - len(clock)
-        if is_revised:
+        elif is_revised:
             recursion.adopt(new)
-        return False
 
     def _proven(self, new: Structure, moved: Sequence[bool], span: float) -> Structure:
         """The `new` structure, but without new periods of few repeats unless they improve the forecasts."""

@@ -71,8 +71,7 @@ class Stream:
     def _review(self, out: np.ndarray) -> None:
         """Learn what is usual. `out` is the last step's, which is brought up to date."""
         recursion, declared = self.recursion, set(self.recursion.links)
-        if self.learner.review():
-            self.alerter.forget_changes()
+        self.learner.review()
         recursion.prune_links()
         out[START] = start = recursion.start
         out[IS_NEW] = out[IS_NEW] or (start > 0 and start not in declared)

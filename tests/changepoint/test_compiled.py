@@ -46,7 +46,7 @@ def test_the_beta_score_matches_quadrature(shape, beta):
 )
 def test_count_masses_match_scipy(model, exposure, law):
     row = model_table((model,), 0.25).view(np.recarray)[0]
-    found = [densities.count_log_mass.py_func(row, 3.0, 5.0, exposure, float(y)) for y in range(5)]
+    found = [densities.count_log_mass(row, 3.0, 5.0, exposure, float(y)) for y in range(5)]
     np.testing.assert_allclose(found, law.logpmf(range(5)))
 
 
@@ -68,7 +68,6 @@ def reference(y, units, beta, hazard):
                 one[0] += t_score(error / scale, 0, spread / scale, shape, beta)
                 weight = (stats.t.pdf(error / spread, 2 * shape) / stats.t.pdf(0, 2 * shape)) ** beta
                 gain = min(1, weight * (1 + 2 * beta)) * variance / (1 + variance)
-                error = np.clip(error, -5 * spread, 5 * spread) if beta and shape >= 2 else error
                 one[1:3] = level + gain * error, variance * (1 - gain)
                 one[3:] = shape + weight / 2, rate + weight * (1 + beta) * error**2 / (2 + 2 * variance)
             score = special.logsumexp([one[0] for one in own])

@@ -72,8 +72,8 @@ def test_an_error_in_a_callback_loses_no_earlier_update():
     for value in SERIES[:40]:
         detector.update(value)
     with pytest.raises(ZeroDivisionError):
-        detector.detect(SERIES[40:], resume=True, on_step=lambda: 1 / 0)
-    assert detector.time == 40 and rest(detector) == rest(started())
+        detector.detect(SERIES[40:60], resume=True, on_step=lambda: 1 / 0)
+    assert detector.time == 60 and rest(detector) == rest(started())
 
 
 def assigned(detector):

@@ -10,7 +10,6 @@ import numpy as np
 from mvdp_torch.changepoint.alerts.changes import LASTING, Change, is_busy, is_large_step, is_routine, last_change
 from mvdp_torch.changepoint.alerts.deviations import BACK_STEPS, TINY, Baseline
 from mvdp_torch.changepoint.kernels.monitor import QUIET, RECENT_STEPS
-from mvdp_torch.changepoint.kernels.noise import FAR
 from mvdp_torch.changepoint.kernels.slots import MIN_HAZARD, NEARBY
 from mvdp_torch.changepoint.kernels.state import ALERT, BECAME_SURE, PER_FEATURE, STAMP, State
 from mvdp_torch.changepoint.recursion import Recursion
@@ -19,9 +18,8 @@ from mvdp_torch.changepoint.times import alerts_a_second
 
 # While the probability of a change lies between UNLIKELY and SURE, the decision waits, for up to PATIENCE steps.
 PATIENCE, SURE, UNLIKELY = 48, 0.9, 0.1
-# After an alert, a surprise of at least ECHO times the event's counts as the same event. That ends after STALE steps,
-# and a change that is so old raises no alert either.
-ECHO, STALE = 0.25, 512
+# After an alert, extreme values count as the same event for up to STALE steps. A change that is so old raises no alert.
+STALE = 256
 # Each channel gets this share of the budget. The shares may sum to more than 1, since channels mostly fire together.
 SHARE = 0.5
 # The monitor remembers MEMORY times the expected gap between false alerts, and at least MIN_MEMORY steps.
@@ -29,7 +27,7 @@ MEMORY, MIN_MEMORY = 4, 2000
 # A sure change is weak if it raised no alert, only bent a slope, or took more than SLOW steps to show. After RESTLESS
 # weak changes within RESTLESS_STEPS, changes are usual in that series. Then one alerts only if it reaches new values,
 # or is a large step.
-RESTLESS, RESTLESS_STEPS, SLOW = 2, 8000, 30
+RESTLESS, RESTLESS_STEPS, SLOW = 2, 8000, 31
 # An incident is clear if its rate is below CLEAR times the budget. Up to FORGIVEN clear incidents are kept out of the
 # monitor's memory, so that a repeat of one alerts too.
 FORGIVEN, CLEAR = 2, 0.02
@@ -91,10 +89,6 @@ class Alerter:
         if news & ALERT:
             self._look(now)
 
-    def forget_changes(self) -> None:
-        """What had seemed to be changes was usual, so the series is not restless."""
-        self.bouts = []
-
     def _baseline(self, start: int) -> Baseline:
         if self._latest_baseline is None or self._latest_baseline.key != Baseline.key_of(self.recursion, start):
             self._latest_baseline = Baseline(self.recursion, start)
@@ -116,8 +110,6 @@ class Alerter:
         elif self.pending is None and (found := self._sure_change(now)):
             self.pending = _event(found.start, now, found.features)
         if self.pending is not None:
-            surprise = np.abs(self.recursion.state.features["surprise"]).max()
-            monitor["echo"] = max(ECHO * surprise, FAR if now == self.pending["opened"] else monitor["echo"])
             self._follow(self.pending, now)
         monitor["is_pending"] = self.pending is not None
 
@@ -187,7 +179,7 @@ class Alerter:
         state, monitor, earliest = self.recursion.state, self.recursion.state.monitor[0], event["start"] - LASTING
         probability = state.slots["probability"][state.series["best"][0]] * (self.recursion.start > earliest)
         if probability > SURE and (found := last_change(self.recursion, max(earliest, monitor["covered"] + 1), now)):
-            is_weak = steps > SLOW + 1 or found.alert.measure == "slope"
+            is_weak = steps > SLOW or found.alert.measure == "slope"
             if is_weak and found.share >= self.min_size:
                 self.bouts = [*self.bouts, event["start"]][-RESTLESS:]
             self._raise(found.alert, found.share)

@@ -16,7 +16,7 @@ from mvdp_torch.core.robust import median, spread
 # The most pieces of the segmentation that belong to one event, with the one before it.
 PIECES = 6
 # A change is routine if, of the last RECALLED, ROUTINE began and ended where it did, to within ALIKE times its size.
-RECALLED, ROUTINE, ALIKE = 16, 3, 0.25
+RECALLED, ROUTINE, ALIKE = 16, 8, 0.25
 # An event that goes on for LASTING steps is a change. A step is large at LARGE standard deviations.
 LASTING, LARGE = 20, 3.0
 

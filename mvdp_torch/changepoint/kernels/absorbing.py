@@ -15,8 +15,8 @@ from mvdp_torch.changepoint.kernels.tuning import MAX_LOSS, descended
 from mvdp_torch.core.compiling import inlined, internal
 
 # In standard deviations: an error within ORDINARY_ERROR belongs to the main component and has full weight. An error is
-# cut to GREATEST_ERROR before it moves a filter, and to MAX_ERROR before it is squared.
-ORDINARY_ERROR, GREATEST_ERROR, MAX_ERROR = 2.0, 5.0, 1e50
+# cut to MAX_ERROR before it is squared.
+ORDINARY_ERROR, MAX_ERROR = 2.0, 1e50
 # Until it has gained this much shape, a filter has one component, whose variance may grow by any factor.
 YOUNG_SHAPE = 1.0
 # A filter is dropped when its weight among all hypotheses is this low, unless it leads in its slot. With d
@@ -116,15 +116,13 @@ def _take_count(own: Any, main: Any, model: Any, settings: Any, state: State, f:
 
 
 @inlined
-def _tempered(error: float, squared: float, fall: float, beta: float, is_young: bool) -> tuple[float, float, float]:
-    """The error as it may move a filter, its weight (density / peak)^β_p, and its weight for the state."""
+def _tempered(fall: float, beta: float) -> tuple[float, float]:
+    """A value's weight (density / peak)^β_p, and its weight for the state."""
     if not beta:
-        return error, 1.0, 1.0
-    if not is_young and error * error > GREATEST_ERROR**2 * squared:
-        error = math.copysign(GREATEST_ERROR * math.sqrt(squared), error)
+        return 1.0, 1.0
     weight = math.exp(-beta * fall)
     # A moving state would lag behind if ordinary points were discounted too.
-    return error, weight, min(1.0, weight * (1.0 + beta * ORDINARY_ERROR**2 / 2))
+    return weight, min(1.0, weight * (1.0 + beta * ORDINARY_ERROR**2 / 2))
 
 
 @inlined
@@ -154,7 +152,7 @@ def _take_aside(
     peak, fall = densities.student_t(error / unit, squared / (unit * unit), component.shape)
     score, slope = _score(settings, series, peak, fall + jacobian, component.shape)
     score += math.log(mixture.share_of(own, component))
-    error, weight, share = _tempered(error, squared, fall, series.beta_p, False)
+    weight, share = _tempered(fall, series.beta_p)
     mean, covariance = posterior.mean[at], posterior.covariance[at]
     kalman.condition(mean, covariance, posterior.vectors[1], error, share * variance / squared, len(mean))
     own.count, component.count, component.precision = own.count + 1, component.count + 1, component.precision + weight
@@ -185,7 +183,7 @@ def _take_normal(posterior: Filters, settings: Any, state: State, r: int, f: int
     error = min(max((point.log_value if logged else point.value) - loc, -MAX_ERROR * unit), MAX_ERROR * unit)
     peak, fall = densities.student_t(error / unit, squared / (unit * unit), main.shape)
     is_young = main.shape < settings.prior_shape + YOUNG_SHAPE
-    moved, weight, share = _tempered(error, squared, fall, beta, is_young)
+    weight, share = _tempered(fall, beta)
     if beta == series.beta_rlm != 0 and not logged and not settings.learn_beta:  # The usual case saves an exponential.
         score, slope = densities.faded_score(peak, weight, main.shape, beta), 0.0
     else:
@@ -202,17 +200,17 @@ def _take_normal(posterior: Filters, settings: Any, state: State, r: int, f: int
     if not is_young:
         weight, share = weight * (1 - MAX_IN_RUN * point.outlier), share * (1 - MAX_IN_RUN * point.outlier)
     own.count, main.count = own.count + 1, main.count + 1
-    kalman.condition(mean, covariance, gain, moved, share / ratio, size)
+    kalman.condition(mean, covariance, gain, error, share / ratio, size)
     if model.second == DEVIATION:
-        kalman.learn_correlation(own, model, moved, share / squared)
-    square = moved * moved / ratio * own.heat
+        kalman.learn_correlation(own, model, error, share / squared)
+    square = error * error / ratio * own.heat
     if model.volatility:
         own.heat = 1 + PERSISTENCE * (own.heat - 1) + model.volatility * (square * main.shape / main.rate - own.heat)
         # σ² is the long-run variance, to which wild spells belong.
         weight = 1 / (1 + beta)
     _update_variance(main, square, weight, 0.0 if model.volatility else beta)
     if settings.learn_beta:
-        own.sensitivity -= share * gain[0] / ratio * (own.sensitivity + (share < 1) * beta * fall * moved * own.size)
+        own.sensitivity -= share * gain[0] / ratio * (own.sensitivity + (share < 1) * beta * fall * error * own.size)
     return slope
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from mvdp_torch.changepoint.kernels.filter_state import DEVIATION, SLOPE
 from mvdp_torch.core.compiling import inlined
 
-# A learned correlation stays this near its model's, and below the limit.
-CORRELATION_REACH, MAX_CORRELATION = 0.3, 0.96
+# A learned correlation stays below this, unless its model's is higher.
+MAX_CORRELATION = 0.96
 
 
 @inlined
@@ -92,5 +92,4 @@ def learn_correlation(own: Any, model: Any, error: float, precision: float) -> N
     own.information += precision * own.lag * own.lag
     moved = own.correlation + precision * own.lag * error / own.information
     limit = max(MAX_CORRELATION, abs(model.correlation))
-    low, high = max(model.correlation - CORRELATION_REACH, -limit), min(model.correlation + CORRELATION_REACH, limit)
-    own.correlation = min(max(moved, low), high)
+    own.correlation = min(max(moved, -limit), limit)

@@ -19,10 +19,8 @@ MIN_BLOCKS, BLOCK = 6, 16
 PRIOR_INDEX, PRIOR_PEAKS, FLAT_INDEX = 0.15, 4, 0.5
 # A value beyond all the past needs no margin if, within so many steps, a change no older than the next is likely.
 NOVEL_STEPS, RECENT_STEPS = 16, 64
-# An event lasts until so many steps have passed without an extreme value or an echo.
+# An event lasts until so many steps have passed without an extreme value.
 QUIET = 48
-# The steps that count are at most this many times the age of the oldest peak.
-TREND_SPAN = 2
 # A fall is judged by so many values. So many falls that were extreme are kept out of the memory, so a repeat is too.
 FALL_STEPS, SPARED_FALLS = 4, 4
 GOLDEN = 0.6180339887498949
@@ -34,15 +32,6 @@ def _steps(channel: Any, memory: float) -> float:
 
 
 @inlined
-def _span(channel: Any, memory: float) -> float:
-    """The steps from which the peaks come. Under a trend they are all recent, and say nothing of the steps before."""
-    oldest = channel.count
-    for i in range(PEAKS):
-        oldest = min(oldest, channel.times[i])
-    return min(_steps(channel, memory), TREND_SPAN * (channel.count - oldest))
-
-
-@inlined
 def _rate(channel: Any, value: float, memory: float, rounding: float) -> float:
     """How often a step begins an excursion to at least this `value`."""
     if not channel.index or value <= channel.peaks[PEAKS - 1]:
@@ -51,9 +40,9 @@ def _rate(channel: Any, value: float, memory: float, rounding: float) -> float:
     while rank <= PEAKS and channel.peaks[rank - 1] >= value:
         rank += 1
     if rank > 1:
-        return rank / _span(channel, memory)
+        return rank / _steps(channel, memory)
     excess = math.log(max((value - channel.centre) / max(channel.peaks[0] - channel.centre + rounding, 1e-300), 1.0))
-    return (1 + excess / channel.index / channel.shape) ** -channel.shape / _span(channel, memory)
+    return (1 + excess / channel.index / channel.shape) ** -channel.shape / _steps(channel, memory)
 
 
 @internal
@@ -156,14 +145,14 @@ def _tail_probability(state: State, score: float, rate: float) -> float:
 
 @inlined
 def _is_new(state: State) -> bool:
-    """Whether a feature that had no part in the last event is extreme. Otherwise an echo makes that event last."""
+    """Whether a feature that had no part in the last event is extreme. One that had prolongs that event."""
     monitor, time, is_new, is_echo = state.monitor[0], state.series[0].time, False, False
     for f in range(len(state.features)):
         feature, rate = state.features[f], 1.0
         for channel in state.channels[f * PER_FEATURE : (f + 1) * PER_FEATURE]:
             rate = min(rate, channel.rate * len(state.features) / monitor.limit)
         is_new |= rate < 1 and not feature.in_event
-        is_echo |= feature.in_event and (rate < 1 or abs(feature.surprise) > monitor.echo)
+        is_echo |= feature.in_event and rate < 1
     if is_echo and time < monitor.stale:
         monitor.quiet = time + QUIET
     return is_new

@@ -76,13 +76,13 @@ CHANNEL = record(
     ("times", "i8", PEAKS),
 )
 MONITOR = record(
-    # The last event lasts until the step `quiet`, which echoes can postpone until `stale`. Changes that start by the
-    # step `covered` belong to it. A sure change is next examined at `recheck`. `window` is that of the rarest channel.
+    # The last event lasts until the step `quiet`, which extremes can postpone until `stale`. Changes that start by
+    # the step `covered` belong to it. A sure change is next examined at `recheck`. `window` is the rarest channel's.
     "is_extreme is_pending quiet stale covered recheck window",
     # A channel is extreme below the rate `limit`. A change needs the probability `sure`, or `likely` if it leads to new
-    # values. At `novel_at`, a mean last lay beyond all the past. A surprise above `echo` belongs to the last event.
+    # values. At `novel_at`, a mean last lay beyond all the past.
     # `falls` is a fading count of the extreme falls.
-    "limit memory sure likely rate novel_at echo falls",
+    "limit memory sure likely rate novel_at falls",
 )
 # A segment's summary begins with these, and the segment posterior writes the rest.
 SUMMARY = ("start", "stamp", "probability", "lower", "upper", "lower_stamp", "upper_stamp", "length")

@@ -174,8 +174,10 @@ class VariationalPosterior:
             if bank.optimiser
         ]
         moved = _join(moves).numpy() * self.window.unit[:, None] if moves else np.zeros_like(loc)
-        # Where a given scale is far below the errors, all of them would pass for outliers.
-        scale = np.maximum(self.window.scale, state.forecast["scale"][:, FRESH] / MAX_LOSS)
+        scale = self.window.scale
+        if self.window.given_scale is not None:
+            # Where a given scale is far below the errors, all of them would pass for outliers.
+            scale = np.maximum(scale, state.forecast["scale"][:, FRESH] / MAX_LOSS)
         tuner.note_error(weights, loc, moved, y, scale, state.series["beta_rlm"][0])
 
     def _log_density(self, residuals: list[Residuals], present: np.ndarray) -> tuple[Tensor, Tensor, Tensor, Tensor]:
