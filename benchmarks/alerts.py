@@ -12,6 +12,7 @@ from benchmarks.metric_kinds import CALM_METRICS, EVENT_AT, EVENTS, simulate_met
 from benchmarks.report import print_table
 from benchmarks.series_kinds import CALM, CHANGING, simulate
 from mvdp_torch.changepoint import ChangepointDetector
+from mvdp_torch.data import load_well_log
 from mvdp_torch.data.series import read_json
 from mvdp_torch.data.sets.public import public_file
 from mvdp_torch.evaluation.segmentation import count_matches
@@ -23,6 +24,8 @@ IN_TIME, MARGIN = 150, 30
 LEARNING_STEPS, SAME_ALERT = 750, 12
 # The rule's windows, its margin as a share of the range so far, and the steps for which it only watches.
 RULE_WINDOWS, RULE_MARGIN, WATCHING = (1, 12), 0.05, 100
+WELL_LOG_SHIFTS = (1034, 1070, 1526, 1685, 1866, 2047, 2409, 2469, 2531, 2591, 2768, 3942)
+LOCKDOWNS = ["2020-03-21", "2020-07-09", "2021-02-13", "2021-05-28"]
 BUDGETS = {1e-3: 2000, 1e-5: 10_000}
 
 Rows = Iterator[list[Any]]
@@ -96,6 +99,22 @@ def _nab(method: Method) -> list[Any]:
     return [f"{len(delays)} of {windows}", f"{false / weeks:.2f}", f"{np.median(delays):.0f}"]
 
 
+def _large_changes(method: Method) -> list[Any]:
+    """How many of the well-log's shifts and of Melbourne's lockdowns are alerted in time, and a sawtooth's alerts."""
+
+    def alerted(y: np.ndarray, starts: Any) -> str:
+        delays = np.subtract.outer(np.unique(method(y)), starts)
+        return f"{((delays >= -14) & (delays <= 40)).any(0).sum()} of {len(starts)}"
+
+    counts, rng = pd.read_csv(public_file("pedestrians.csv"), parse_dates=["ds"]), np.random.default_rng(0)
+    ramps = np.concatenate([np.linspace(20, 80, steps) for steps in rng.integers(20, 41, 1000)])
+    return [
+        alerted(load_well_log()[0].y.numpy(), WELL_LOG_SHIFTS),
+        alerted(counts[["y"]].to_numpy(float), counts["ds"].searchsorted(pd.to_datetime(LOCKDOWNS))),
+        int((_raised(method, (ramps + rng.normal(size=len(ramps)))[:, None]) > 1000).sum()),
+    ]
+
+
 def _calm(methods: Mapping[str, Method], seeds: int) -> Rows:
     for kind in [*CALM_METRICS, *CALM]:
         rates = [false_rate(method, kind, seeds) for method in methods.values()]
@@ -133,6 +152,8 @@ def run(splits: int) -> None:
     methods |= {"ADWIN": _adwin} if find_spec("river") else {}
     columns = ["Method", "Windows with an alert", "False alerts a week", "Median steps after a window's centre"]
     print_table("Alerts on NAB", columns, ([name, *_nab(method)] for name, method in methods.items()))
+    columns = ["Method", "Well-log shifts", "Lockdowns", "Alerts in 30,000 steps of a sawtooth"]
+    print_table("Large changes that recur", columns, ([name, *_large_changes(one)] for name, one in methods.items()))
     columns = ["Kind", *methods, *(f"Ours at {rate:g}" for rate in BUDGETS)]
     print_table("False alerts in 10,000 calm steps", columns, _calm(methods, splits))
     print_table(

@@ -1,6 +1,7 @@
 """The detector's accuracy beside ordinary BOCPD and, if they are installed, ruptures and fast-bocpd."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from statistics import fmean
 from typing import Any
 
@@ -18,7 +19,7 @@ from mvdp_torch.evaluation.segmentation import MARGIN, agreement, count_matches,
 
 # Here a split is a seed of each simulated kind.
 DEFAULT_SPLITS = 20
-WELL_LOG_OUTLIERS, OUTLIER_REACH = (355, 715, 1210, 1426), 15
+WELL_LOG_OUTLIERS, OUTLIER_REACH, WELL_LOG_NOISE = (355, 715, 1210, 1426), 15, 2300
 SKAB, SKAB_MARGIN = ("valve1_0", "other_2", "other_5"), 30
 # These are the settings of experiment=air_pollution.
 AIR_BETAS = {"beta_p": 0.005, "beta_rlm": 0.1}
@@ -96,6 +97,40 @@ def _kinds(detectors: Mapping[str, Method], seeds: int) -> Rows:
         yield [kind, metric, *(f"{kind_score(method, kind, seeds):.2f}" for method in detectors.values())]
 
 
+def burst_scores(make: Callable[[], ChangepointDetector], length: int, seeds: int) -> tuple[float, float]:
+    """As a burst of outliers streams by: how far it moves the forecast, and the old segment's probability after it."""
+    scores, steps = [], np.arange(260)
+    for seed in range(seeds):
+        y = np.random.default_rng(seed).normal(size=len(steps)) + 5 * (steps >= 80)
+        y[180 : 180 + length] -= 20 * np.sin(np.linspace(0.4, 2.7, length))
+        forecasts = (detector := make()).detect(y).steps.forecast
+        lengths, probabilities = detector.run_length_posterior()
+        scores.append((float((forecasts[180:230] - 5).abs().max()), float(probabilities[lengths > 150].sum())))
+    return fmean(moved for moved, _ in scores), fmean(kept for _, kept in scores)
+
+
+def _streaming(seeds: int) -> Rows:
+    makers = [partial(ChangepointDetector, **options) for options in ({}, {"method": "exact"}, ORDINARY)]
+    for length in (1, 3, 10):
+        moved, kept = zip(*(burst_scores(make, length, seeds) for make in makers), strict=True)
+        yield [f"a burst of {length}", "the forecast's greatest move, in sd", *(f"{one:.2f}" for one in moved)]
+        yield [f"a burst of {length}", "the old segment's probability", *(f"{one:.2f}" for one in kept)]
+    series, annotations = load_well_log()
+    found = [make().detect(series.y) for make in makers]
+    y, places = series.y[:, 0], WELL_LOG_OUTLIERS
+    moves = [
+        [(one.steps.forecast[at : at + 15, 0] - y[at - 40 : at - 10].median()).abs().max() for at in places]
+        for one in found
+    ]
+    yield [
+        "well_log",
+        "the forecast's move at its bursts, in sd",
+        *(f"{np.mean(one) / WELL_LOG_NOISE:.1f}" for one in moves),
+    ]
+    scores = [agreement(one.changepoints, annotations, len(series), WELL_LOG_STRIDE) for one in found]
+    yield from _rows("well_log", scores)
+
+
 def _air_pollution() -> Rows:
     series, distances = load_air_pollution()
     models = [AR(lags) for lags in (1, 2, 3)]
@@ -117,6 +152,8 @@ def run(splits: int) -> None:
     detectors = methods()
     real = (row for measure in (_well_log, _tcpd, _skab) for row in measure(detectors))
     print_table("Changepoints of real series", ["Data", "Measure", *detectors], real)
+    columns = ["Data", "Measure", "Robust", "The paper's method", "Ordinary BOCPD"]
+    print_table("Robustness as the values stream", columns, _streaming(min(splits, 10)))
     print_table(f"Kinds of series, {splits} of each", ["Kind", "Measure", *detectors], _kinds(detectors, splits))
     columns = ["Detector", "Changepoints", "One-step absolute error"]
     print_table("Air pollution, with the paper's models", columns, _air_pollution())

@@ -64,6 +64,35 @@ def test_repeated_events_each_alert():
     assert raised(calm() + 6 * (STEPS // 150 % 2)[:, None]) == [("change", start) for start in range(150, 900, 150)]
 
 
+def test_each_large_step_alerts_also_in_a_restless_series_or_soon_after_another():
+    steps, levels = np.arange(2000), np.random.default_rng(0).normal(size=2000)
+    levels += (steps >= 200) * 0.8 - (steps >= 500) * 0.8 + (steps >= 800) * 0.8 - (steps >= 1100) * 0.8
+    levels += 7 * (steps >= 1500) - 6 * (steps >= 1560) + 8 * (steps >= 1620)
+    assert raised(levels[:, None])[-3:] == [("change", 1500), ("change", 1560), ("change", 1620)]
+
+
+def test_a_sawtooth_is_daily_business():
+    rng = np.random.default_rng(0)
+    y = np.concatenate([np.linspace(20, 80, steps) for steps in rng.integers(20, 41, 200)])[:4000]
+    assert sum(start > 1000 for _, start in raised((y + rng.normal(size=4000))[:, None])) <= 1
+
+
+def test_a_fall_alerts_again_though_the_series_has_been_as_low():
+    days = np.arange(1500)
+    y = 1000 * np.exp(0.15 * np.sin(2 * np.pi * days / 7) + 0.08 * np.random.default_rng(0).normal(size=1500))
+    y[1000:1100] /= 6
+    y[1300:1305] /= 4
+    y[1420:1426] /= 4
+    assert {1000, 1300, 1420} <= {start for _, start in raised(y[:, None])}
+
+
+def test_summer_time_is_no_event():
+    times = pd.date_range("2024-02-10", periods=24 * 70, freq="h", tz="Europe/Berlin")
+    y = 50 + 20 * ((times.hour >= 9) & (times.hour < 17)) + np.random.default_rng(0).normal(size=len(times))
+    found = mv.ChangepointDetector().detect(y, times=times)
+    assert found.changepoints == [] and [alert for alert in found.alerts if alert.start > 600] == []
+
+
 def test_an_incident_hides_neither_an_outage_nor_another_feature():
     y = calm(features=2)
     y[570:800:30, 0] += 15

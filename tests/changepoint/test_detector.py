@@ -2,11 +2,13 @@ import io
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import signal
 
 import mvdp_torch as mv
+from benchmarks.changepoints import burst_scores
 
 
 def stepped(seed=0, jump=5.0):
@@ -27,6 +29,33 @@ def test_an_outlier_fools_only_the_ordinary_detector():
     assert robust.changepoints == []
     assert robust.steps.outlier_score.argmax() == 40
     assert robust.steps.forecast[41:].abs().max() < 2
+
+
+@pytest.mark.parametrize("length", [3, 10])
+def test_a_burst_moves_neither_the_forecast_nor_the_run_length_as_it_streams(length):
+    moved, kept = burst_scores(mv.ChangepointDetector, length, 5)
+    assert kept > 0.5 and (moved < 1 or length > 3)
+
+
+def test_a_large_batch_steps_in_one_kernel_call_as_its_series_do_alone(monkeypatch):
+    monkeypatch.setattr("mvdp_torch.changepoint.engine.MIN_BATCH", 3)
+    y = batch(*(stepped(seed) + 3 * np.sin(np.arange(160)) for seed in range(3)))
+    detector, whole = mv.ChangepointDetector(), mv.ChangepointDetector().detect(y)
+    steps = [detector.update(y[:, step]) for step in range(160)]
+    assert detector._engine.batch is not None
+    assert torch.equal(
+        torch.stack([step.forecast for step in steps], 1), torch.stack([one.steps.forecast for one in whole])
+    )
+    assert [(one.changepoints, one.alerts) for one in detector.result()] == [
+        (one.changepoints, one.alerts) for one in whole
+    ]
+
+
+def test_a_year_of_months_is_twelve_steps():
+    months = pd.date_range("2010", periods=144, freq="MS")
+    y = 30 * np.sin(np.arange(144) * np.pi / 6) + np.random.default_rng(0).normal(size=144)
+    found = mv.ChangepointDetector(period="365D").detect(y, times=months)
+    assert found.changepoints == [] and (found.steps.forecast[-48:, 0] - torch.tensor(y[-48:])).std() < 1.4
 
 
 def test_the_defaults_cope_with_awkward_series():

@@ -70,9 +70,11 @@ def _prepare(posterior: Filters, settings: Any, state: State, f: int, y: float) 
     )
     point.first_score, point.first_slope = _score(settings, series, peak, fall, 1.0)
     if settings.components > 1:
-        point.outlier = outlier_probability(feature, y, abs(jump), point.unit)
+        point.outlier = outlier_probability(feature, parts[FRESH].loc + jump, abs(jump), point.unit)
         point.is_run = feature.run > 1
         point.base_score = _score(settings, series, mixture.base_density(max(abs(jump) / point.unit, 1.0)), 0.0, 1.0)[0]
+        # A segment that begins within a run needs the run's first value to have been an outlier too.
+        point.first_score += point.is_run * math.log(mixture.MIN_SHARE)
 
 
 @internal

@@ -26,7 +26,10 @@ def _ramp(value: float, ends: tuple[float, float]) -> float:
 
 @inlined
 def outlier_probability(feature: Any, y: float, distance: float, scale: float) -> float:
-    """For y at this `distance` from a forecast of this `scale`. The `feature` keeps the run of far values."""
+    """For y, less its mode's offset, at this `distance` from a forecast of this `scale`.
+
+    The `feature` keeps the run of far values.
+    """
     far = _ramp(distance / scale, FAR)
     feature.far_count = FADING * feature.far_count + far
     probability = far * (1 - _ramp(feature.far_count, USUAL))
