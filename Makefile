@@ -8,9 +8,9 @@ INSTALLED := $(VENV)/.installed
 
 .PHONY: train test test-slow test-versions lint docs wheel-check install
 
-# Overrides go in ARGS: make train ARGS="data=arm3 optimizer=vbem"
+# Data with branches and changing noise. Overrides go in ARGS: make train ARGS="data=arm3 optimizer=vbem"
 train: $(INSTALLED)
-	$(BIN)/python scripts/train.py $(ARGS)
+	$(BIN)/python scripts/train.py $(if $(filter data=% data.path=% experiment=% model=changepoint resume=%,$(ARGS)),,data=branches) $(ARGS)
 
 # The tests' tensors are small, so processes use the cores better than threads do. ARGS="-n 0" runs in one.
 test: $(INSTALLED)

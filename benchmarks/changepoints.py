@@ -11,7 +11,8 @@ import pandas as pd
 from benchmarks.changepoint_peers import ORDINARY, Method, methods
 from benchmarks.report import print_table
 from benchmarks.series_kinds import CALM, CHANGING, margin, simulate
-from mvdp_torch.changepoint import AR, ChangepointDetector, SpatialVAR
+from mvdp_torch.changepoint import ChangepointDetector
+from mvdp_torch.cli.runs.command import read_config
 from mvdp_torch.data import load_air_pollution, load_tcpd, load_well_log
 from mvdp_torch.data.sets.public import public_file
 from mvdp_torch.data.sets.public_series import WELL_LOG_STRIDE, tcpd_names
@@ -21,18 +22,6 @@ from mvdp_torch.evaluation.segmentation import MARGIN, agreement, count_matches,
 DEFAULT_SPLITS = 20
 WELL_LOG_OUTLIERS, OUTLIER_REACH, WELL_LOG_NOISE = (355, 715, 1210, 1426), 15, 2300
 SKAB, SKAB_MARGIN = ("valve1_0", "other_2", "other_5"), 30
-# These are the settings of experiment=air_pollution.
-AIR_BETAS = {"beta_p": 0.005, "beta_rlm": 0.1}
-AIR_SETTINGS: dict[str, Any] = {
-    "hazard": 0.001,
-    "prior_shape": 1,
-    "prior_rate": 25,
-    "prior_variance": 20,
-    "loc": 0,
-    "scale": 1,
-    "window": 64,
-}
-AIR_RADII = {"euclidean": [8, 18], "road": [10, 28]}
 
 Rows = Iterator[list[Any]]
 # A series (time, features), and each annotator's changepoints.
@@ -132,15 +121,17 @@ def _streaming(seeds: int) -> Rows:
 
 
 def _air_pollution() -> Rows:
-    series, distances = load_air_pollution()
-    models = [AR(lags) for lags in (1, 2, 3)]
-    for kind, radii in AIR_RADII.items():
-        models += [SpatialVAR(lags=lags, distances=distances[kind], radii=radii) for lags in (1, 2, 3)]
+    (series, distances), config = load_air_pollution(), read_config("experiment/air_pollution.yaml")
+    settings, models = config["detector"], config["detector"].pop("models")
+    for model in models:
+        if "distances" in model:
+            model["distances"] = distances["road" if "road" in model["distances"] else "euclidean"]
+    ordinary = {name: value for name, value in settings.items() if name not in config["ordinary_detector"]}
     runs = {
-        "Robust": {},
-        "Ordinary BOCPD": ORDINARY,
-        "Robust, the paper's priors and β": AIR_SETTINGS | AIR_BETAS,
-        "Ordinary BOCPD, the paper's priors": AIR_SETTINGS | ORDINARY,
+        "Robust, the paper's priors and β": settings,
+        "Ordinary BOCPD, the paper's priors": settings | ORDINARY,
+        "Robust, our priors and β": {},
+        "Ordinary BOCPD, our priors": ordinary | ORDINARY,
     }
     for name, options in runs.items():
         found = ChangepointDetector(len(series.names), models=models, method="exact", **options).detect(series.y)

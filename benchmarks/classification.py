@@ -12,23 +12,26 @@ from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
+from torch.distributions import Bernoulli
 
+from benchmarks.papers import experiment
 from benchmarks.report import print_table
 from mvdp_torch.data import Dataset, load_public
 from mvdp_torch.data.sets.public import parkinsons_subjects
 from mvdp_torch.estimators import DPLatentFactorClassifier, DPProbitClassifier
+from mvdp_torch.evaluation.thresholds import f1_threshold
 
 DEFAULT_SPLITS = 10
 FOLDS = 5
 # The share of the rows to train on.
-PROBIT_SETS = {"car_evaluation": 0.1, "synthetic_control": 0.4, "waveform": 0.025, "balance_scale": 0.4}
+PROBIT_SETS = {name: round(1 - size, 6) for name, size in experiment("zhang_classes")["paper"]["test_sizes"].items()}
 # The rows of the training file.
 MULTILABEL_SETS = {"yeast": 1500, "scene": 1211}
 COLUMNS = ["Data", "Score", "TableModel", "Paper's model", "Logistic", "SVM"]
 PREAMBLE = """
 "TableModel" is the estimator at its defaults. "Paper's model" is the same estimator with blend=False, which fits the
 plain model that the cell names. F1 is at a probability of 0.5; in brackets, at the threshold that it chose on
-held-back training rows."""
+training rows."""
 
 
 def _methods(estimator: Any, seed: int, multilabel: bool = False) -> list[Any]:
@@ -74,12 +77,14 @@ def multilabel_rows(name: str) -> Iterator[list[str]]:
     train, test = load_public(name).split_at(MULTILABEL_SETS[name])
     methods = _methods(DPLatentFactorClassifier, seed=0, multilabel=True)
     predicted = [one.fit(train.x.numpy(), train.y.long().numpy()).predict(test.x.numpy()) for one in methods]
-    tuned = methods[0].predict_proba(test.x.numpy()) > methods[0].model_.label_threshold
+    known = Bernoulli(torch.from_numpy(methods[1].predict_proba(train.x.numpy())))
+    thresholds = methods[0].model_.label_threshold, f1_threshold(known, train.y)
+    tuned = [one.predict_proba(test.x.numpy()) > least for one, least in zip(methods, thresholds, strict=False)]
     for average in ("macro", "micro"):
-        default, plain, *peers, best = (
-            f"{f1_score(test.y.numpy(), one, average=average, zero_division=0):.3f}" for one in (*predicted, tuned)
+        default, plain, *peers, best, plain_best = (
+            f"{f1_score(test.y.numpy(), one, average=average, zero_division=0):.3f}" for one in (*predicted, *tuned)
         )
-        yield [name, f"{average} F1", f"{default} ({best})", f"DPLatentFactor {plain}", *peers]
+        yield [name, f"{average} F1", f"{default} ({best})", f"DPLatentFactor {plain} ({plain_best})", *peers]
 
 
 def _rows(splits: int) -> Iterator[list[str]]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from statistics import median
 from typing import Any
 
+from benchmarks.papers import published
 from benchmarks.report import print_table
 from benchmarks.splits import medians, score, split
 from mvdp_torch.models import DPGLM
@@ -35,9 +36,16 @@ def _rows(splits: int) -> Iterator[list[Any]]:
             [_fit_and_score(name, seed, **options) for seed in range(splits)] for options in VARIANTS
         )
         found, gap = medians(runs), median(a["elbo"] - b["elbo"] for a, b in zip(small, vbem, strict=True))
-        yield [name, *map(found.get, SCORES), medians(halved)["components"], f"{gap:+.3f}"]
+        paper = published("nickl_cmb" if name == "cmb" else "nickl_arm", name, "explained_variance")
+        yield [name, *map(found.get, SCORES), paper, medians(halved)["components"], f"{gap:+.3f}"]
 
 
 def run(splits: int) -> None:
-    columns = ["Data", *SCORES.values(), "At truncation 50", f"ELBO a row, SVRG in batches of {SMALL_BATCH} less VBEM"]
+    columns = [
+        "Data",
+        *SCORES.values(),
+        "Nickl's EV",
+        "At truncation 50",
+        f"ELBO a row, SVRG in batches of {SMALL_BATCH} less VBEM",
+    ]
     print_table(f"DPGLM, median of {splits} splits", columns, _rows(splits))

@@ -6,19 +6,17 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from benchmarks.papers import experiment
 from benchmarks.report import print_table, seconds
 from benchmarks.splits import medians, split
+from mvdp_torch.cli.papers.fits import errors
 from mvdp_torch.errors import FitWarning
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.models import MatrixDPRegression
 from mvdp_torch.training.fit import fit
 
-SETTINGS: dict[str, dict[str, Any]] = {
-    "energy": {"concentration": 3.0, "warmup_rows": 200},
-    "sarcos_4449": {"concentration": 12.0, "warmup_rows": 500},
-}
+EXPERIMENTS = {"energy": "ong_energy", "sarcos_4449": "ong_sarcos"}
 # Each method's weights and options of `fit`. The paper holds α fixed, and makes 25,000 sweeps to our 1,000.
 METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "Gibbs": ("polya_urn", {"optimizer": "gibbs", "chains": 1, "concentration_prior": None}),
@@ -48,22 +46,18 @@ PAPER: dict[str, dict[str, tuple[float | None, ...]]] = {
 COLUMNS = ("In-sample RMSE", "In-sample MAPE", "Test RMSE", "Test MAPE", "Time")
 
 
-def _errors(predicted: Tensor, y: Tensor) -> tuple[float, float]:
-    return float((predicted - y).square().mean(0).sqrt().mean()), float(((predicted - y) / y).abs().mean())
-
-
 @torch.no_grad()
 def _one_split(name: str, seed: int) -> Iterator[tuple[str, dict[str, float]]]:
-    train, test = split(name, seed)
+    (train, test), settings = split(name, seed), experiment(EXPERIMENTS[name])["model"]
     for method, (weights, options) in METHODS.items():
-        model = MatrixDPRegression(train.x.shape[1], train.y.shape[1], weights=weights, **SETTINGS[name])
+        model = MatrixDPRegression(train.x.shape[1], train.y.shape[1], **settings | {"weights": weights})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             elapsed = seconds(partial(fit, model, train.x, train.y, seed=seed, **options))
-        figures = (*_errors(model.fitted(train.x, train.y), train.y), *_errors(model(test.x).mean, test.y), elapsed)
+        figures = (*errors(model.fitted(train.x, train.y), train.y), *errors(model(test.x).mean, test.y), elapsed)
         yield method, dict(zip(COLUMNS, figures, strict=True))
     adjusted = RegressionAdjustment(model, train.x, train.y)(test.x)
-    yield ADJUSTED, dict(zip(COLUMNS[2:4], _errors(adjusted.mean, test.y), strict=True))
+    yield ADJUSTED, dict(zip(COLUMNS[2:4], errors(adjusted.mean, test.y), strict=True))
 
 
 def _cell(column: str, ours: float | None, paper: float | None) -> str:
@@ -75,7 +69,7 @@ def _cell(column: str, ours: float | None, paper: float | None) -> str:
 
 
 def run(splits: int) -> None:
-    for name in SETTINGS:
+    for name in EXPERIMENTS:
         runs = [dict(_one_split(name, seed)) for seed in range(splits)]
         found, rows = {method: medians([run[method] for run in runs]) for method in runs[0]}, []
         for method, figures in found.items():

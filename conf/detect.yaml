@@ -48,6 +48,7 @@ expire_after: null  # with follow, forget a series that has had none of so many 
 
 n_jobs: null  # how many threads share the series of a long table; -1: all cores
 ordinary: false  # true: also run ordinary BOCPD, the same with both betas at 0
+ordinary_detector: null  # the settings in which that one differs otherwise, such as {prior_rate:2}
 warn_exact: true  # false: no warning when loc or a model makes the detector choose the exact method
 outlier_threshold: 4.0  # in the forecast's standard deviations
 annotations: null  # true changepoints: a list, a list for each annotator, or a JSON file of them

@@ -1,5 +1,5 @@
 # @package _global_
-# For mvdp-detect: a year of London's NOx, with the settings of Knoblauch, Jewson and Damoulas (2018), appendix 9.2.
+# A year of London's NOx, with the settings of Knoblauch, Jewson and Damoulas (2018), appendix 9.2.
 data:
   path: ${public:air_pollution.csv}
   season: 7
@@ -29,4 +29,7 @@ detector:
     - {kind: spatial_var, lags: 3, radii: [10, 28], distances: "${public:air_pollution_distances_road.csv}"}
 
 ordinary: true
+# The paper takes its ordinary run from earlier work, without giving the priors. Under the flat ones above, which it says
+# suit only the robust run, ordinary BOCPD finds no change. So that run has our defaults.
+ordinary_detector: {hazard: null, prior_rate: null, prior_variance: null, loc: null, scale: null}
 warn_exact: false  # these models need the exact method

@@ -1,5 +1,5 @@
 # @package _global_
-# The cosmic microwave background's power spectrum, whose noise grows along x.
+# The default model on the cosmic microwave background's spectrum. papers/nickl_cmb has the thesis's model.
 defaults:
   - override /data: public
 

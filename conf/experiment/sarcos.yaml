@@ -1,5 +1,5 @@
 # @package _global_
-# A robot arm's inverse dynamics: train on the first 11,000 rows of a recording, and test on the rest.
+# The default model on a robot arm's inverse dynamics: train on the first 11,000 rows of a recording, and test on the rest.
 defaults:
   - override /data: public
 

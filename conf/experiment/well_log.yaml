@@ -1,5 +1,5 @@
 # @package _global_
-# For mvdp-detect: rock strata in a well-log with bursts of outliers. The detector keeps its defaults.
+# Rock strata in a well-log with bursts of outliers. The detector keeps its defaults.
 data:
   path: ${public:well_log.csv}
 

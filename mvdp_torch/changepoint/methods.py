@@ -72,6 +72,9 @@ def former_defaults(given: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[
 class Method:
     """`config` holds the arguments in built-in types, with the method and the models that they come to."""
 
+    # For comparison only: whether the exact method optimises in full, in place of its variance-reduced steps.
+    optimises_fully = False
+
     def __init__(self, given: Mapping[str, Any]) -> None:
         _check(given)
         models = [kinds.as_model(model) for model in given["models"] or ()]

@@ -31,6 +31,7 @@ from mvdp_torch.cli.detection.folder import open_detection
 from mvdp_torch.cli.detection.resuming import metadata_after, take_rows
 from mvdp_torch.cli.detection.summary import print_failures, print_summary, score
 from mvdp_torch.cli.follow.run import follow
+from mvdp_torch.cli.papers import detections, published
 from mvdp_torch.cli.runs.command import Settings, exiting_on_sigterm, print_notices, run_command
 from mvdp_torch.cli.runs.run_folder import CHECKPOINT, print_sweep_job, register_sweep_dir, write_metrics
 from mvdp_torch.data.features.notes import printable
@@ -182,6 +183,10 @@ def detect(settings: Settings) -> dict[str, float]:
             print_summary(results[title], scores, detector.level)
         if any(len(one.series) for one in results[titles[0]]):
             write_events_and_figures(folder, results, metrics, source.curves, config, threshold)
+        if paper := settings.get("paper"):
+            run = detections.Detected(results[titles[0]][0], config, source.curves, metrics)
+            metrics |= published.report(settings, detections.REPORTS[paper["report"]](run), "detector", folder)
+            write_metrics(folder, metrics)
     print(f"Changepoints, alerts, per-step results and figures: {folder}")
     return metrics
 

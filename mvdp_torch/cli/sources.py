@@ -144,6 +144,10 @@ def sine(needs: Needs, /, num_rows: int, test_size: float, seed: int) -> Splits:
     return _simulated(needs, simulated.sine(num_rows, seed), test_size)
 
 
+def branches(needs: Needs, /, num_rows: int, test_size: float, seed: int) -> Splits:
+    return _simulated(needs, simulated.branches(num_rows, seed), test_size)
+
+
 def arm(needs: Needs, /, joints: int, num_rows: int, test_size: float, seed: int) -> Splits:
     return _simulated(needs, simulated.arm(num_rows, joints, seed), test_size)
 

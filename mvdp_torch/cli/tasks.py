@@ -149,6 +149,7 @@ class Regression(Task):
 
     def figures(self, model: Any, rows: Dataset, level: float) -> Figures:
         from mvdp_torch.evaluation import plots
+        from mvdp_torch.evaluation.expert_plot import plot_experts
 
         rows = _figure_rows(rows)
         predictive = model(rows.x)
@@ -158,6 +159,8 @@ class Regression(Task):
                 "fit",
                 plots.plot_fit(model, drawn.x, drawn.y, rows.feature_names, rows.target_names, level, drawn.censored),
             )
+        if rows.x.shape[1] == 1 and len(drawn) and hasattr(predictive, "component_means"):
+            yield "experts", plot_experts(model, drawn.x, drawn.y, rows.feature_names, rows.target_names)
         yield "predicted_observed", plots.plot_predicted_observed(predictive, rows.y, rows.target_names, rows.censored)
         yield "calibration", plots.plot_calibration(predictive, rows.y, rows.target_names, rows.censored)
         yield from _latent_figures(model, rows)

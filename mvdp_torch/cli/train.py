@@ -27,10 +27,19 @@ from mvdp_torch.cli.fitting.setup import (
     task_name,
     training_rows,
 )
+from mvdp_torch.cli.papers import fits, published
 from mvdp_torch.cli.runs.command import Settings, exiting_on_sigterm, print_notices, run_command
 from mvdp_torch.cli.runs.overrides import with_table_source
 from mvdp_torch.cli.runs.requeue import job_mark
-from mvdp_torch.cli.runs.run_folder import RESUME, open_run, print_sweep_job, register_sweep_dir, reopen_run, sweep_job
+from mvdp_torch.cli.runs.run_folder import (
+    RESUME,
+    open_run,
+    print_sweep_job,
+    register_sweep_dir,
+    reopen_run,
+    sweep_job,
+    write_metrics,
+)
 from mvdp_torch.cli.streaming import Streamed
 from mvdp_torch.cli.tasks import TASKS
 from mvdp_torch.core.inputs import check_level
@@ -76,6 +85,9 @@ def _fit_one(settings: Settings, group: ProcessGroup, resume: bool, mark: str | 
         run = Run(model, task, data, level, folder)
         run.fit_and_report(settings, options, neighbors, threshold)
     run.print_summary(options["optimizer"])
+    if paper := settings.get("paper"):
+        run.metrics |= published.report(settings, fits.REPORTS[paper["report"]](run), model.label(), folder)
+        write_metrics(folder, run.metrics)
     return run.metrics
 
 

@@ -138,9 +138,14 @@ class StudentTMixture(Predictive):
         return _weighted_sum(self.weights, self.loc)
 
     @property
+    def component_means(self) -> Tensor:
+        """Each component's own mean, (..., K, o)."""
+        return self.loc
+
+    @property
     def likeliest_mean(self) -> Tensor:
         """The centre of the heaviest component, (..., o). Unlike `mean`, it does not fall between modes."""
-        return self.loc.take_along_dim(self.logits.argmax(-1)[..., None, None], dim=-2).squeeze(-2)
+        return self.component_means.take_along_dim(self.logits.argmax(-1)[..., None, None], dim=-2).squeeze(-2)
 
     @property
     def variance(self) -> Tensor:

@@ -83,10 +83,8 @@ class WarpedMixture(StudentTMixture):
         return self._average(self._moments(self.inflation, variance=False)[0])
 
     @property
-    def likeliest_mean(self) -> Tensor:
-        """The mean of the heaviest component, (..., o). Unlike `mean`, it does not fall between modes."""
-        means = self._moments(self.inflation, variance=False)[0]
-        return means.take_along_dim(self.logits.argmax(-1)[..., None, None], dim=-2).squeeze(-2)
+    def component_means(self) -> Tensor:
+        return self._moments(self.inflation, variance=False)[0]
 
     @property
     def variance(self) -> Tensor:

@@ -46,14 +46,6 @@ def test_several_outputs_with_gaps_keep_their_correlation(kind):
     estimator = kind(random_state=0).fit(x[:ROWS], np.where(rng.random((ROWS, 2)) < 0.05, np.nan, y[:ROWS]))
     coverage, width = coverage_and_width(estimator, x[ROWS:], y[ROWS:])
     covariance = estimator.predict_distribution(x[ROWS:]).covariance_matrix.mean(0)
-    print(
-        "R",
-        rms(estimator.predict(x[ROWS:]) - mean[ROWS:]),
-        coverage,
-        width,
-        covariance,
-        np.cov((estimator.predict(x[ROWS:]) - y[ROWS:]).T),
-    )
     assert rms(estimator.predict(x[ROWS:]) - mean[ROWS:]) < 0.28
     assert 0.87 < coverage < 0.96 and width < 1.25
     assert covariance[0, 1] / covariance.diagonal().prod().sqrt() < -0.6

@@ -109,9 +109,11 @@ def settings_of(choice):
 
 def overrides():
     choices = list(COMMANDS)
-    for path in sorted((ROOT / "conf").glob("*/*.yaml")):
+    for path in sorted((ROOT / "conf").glob("*/**/*.yaml")):
         command = "detect" if "\ndetector:" in path.read_text("utf-8") else "train"
-        choices.append(f"{command} {path.parent.name}={path.stem}")
+        choices.append(
+            f"{command} {'='.join(path.relative_to(ROOT / 'conf').with_suffix('').as_posix().split('/', 1))}"
+        )
     return {choice: settings_of(choice) for choice in choices}
 
 

@@ -13,6 +13,7 @@ from mvdp_torch.posteriors.nig import NIG, Design
 ANCHOR_PERIOD, OLDER_POINTS = 8, 4
 # The relative change in β_p by which the means' derivatives in log β_p are taken.
 NUDGE = 1e-4
+FULL_PASSES = 3
 
 
 def minibatch(time: int, window: int) -> np.ndarray:
@@ -67,6 +68,11 @@ class NaturalSVRG:
         now, at_anchor = nig.natural_gradient(both, batch, beta, torch.stack([weight, weight * counted]))
         self.gradients = {"minibatch_gradient": now, "variance_reduced_gradient": now - at_anchor}
         self._move(parameters, self.state["total"] + self.gradients["variance_reduced_gradient"])
+
+    def converge(self, parameters: NIG, window: Design, beta: Tensor, weight: Tensor) -> None:
+        """η ← η₀ + Σ g_i(θ) over the whole window, several times: the full optimisation that `step` stands in for."""
+        for _ in range(FULL_PASSES):
+            self._move(parameters, self.at_prior["total"] + nig.natural_gradient(parameters, window, beta, weight))
 
     def move_anchor(self, parameters: NIG, window: Design, beta: Tensor, weight: Tensor, old_beta: Tensor) -> None:
         """`step` over the whole window, from which the total is renewed and θ̃ ← θ. The total was at `old_beta`."""

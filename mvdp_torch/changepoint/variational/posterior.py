@@ -98,7 +98,7 @@ class VariationalPosterior:
         self.settings = {"change_weight": 0, "prior_steps": 2, "max_idle": 1, "peak_probability": 1}
         if method.loc is not None and method.scale is not None and not config["num_covariates"]:
             self.settings["warmup"] = 1
-        self._opened = 0
+        self._opened, self.optimises_fully = 0, method.optimises_fully
         self.prediction: Prediction
 
     @property
@@ -239,17 +239,19 @@ class VariationalPosterior:
 
     def _optimise(self, time: int, lengths: np.ndarray, opened: int | None, beta: Tensor, old: float | None) -> None:
         """A step on a minibatch or, given the `old` β_p of the last round, on the whole window to move the anchor."""
-        window = self.window
-        ages = np.arange(window.size) if old else minibatch(time, window.size)
+        window, is_whole = self.window, bool(old) or self.optimises_fully
+        ages = np.arange(window.size) if is_whole else minibatch(time, window.size)
         points, counted = window.points(lengths, ages), torch.from_numpy(ages > time % ANCHOR_PERIOD)
-        inside = points.inside * 1.0 if old else minibatch_weights(points.inside, lengths, window.size)
+        inside = points.inside * 1.0 if is_whole else minibatch_weights(points.inside, lengths, window.size)
         weight = torch.from_numpy(inside[:, None, None])
         for bank, design in zip(self.banks, self._designs(points), strict=True):
             assert bank.optimiser
             if opened is not None:
                 # The first observation may be an outlier, and the centre is a safer start.
                 bank.first_guess(opened, design, at_centre=window.given_loc is None)
-            if old:
+            if self.optimises_fully:
+                bank.optimiser.converge(bank.value, design, beta, weight)
+            elif old:
                 bank.optimiser.move_anchor(bank.value, design, beta, weight, _as_tensor(old))
             else:
                 bank.optimiser.step(bank.value, design, beta, weight, counted)

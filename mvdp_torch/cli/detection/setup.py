@@ -159,7 +159,9 @@ def _options(settings: Settings, names: Sequence[str]) -> dict[str, Any]:
 def new_detectors(settings: Settings, names: Sequence[str], num_covariates: int) -> list[ChangepointDetector]:
     """A detector for the columns `names`, followed by an ordinary one if that is asked for."""
     options: dict[str, Any] = _options(settings, names) | {"num_covariates": num_covariates}
-    variants: list[dict[str, Any]] = [options, options | {"beta_p": 0, "beta_rlm": 0, "learn_beta": False}]
+    changed = settings["detector"] | (settings["ordinary_detector"] or {})
+    ordinary = _options(settings | {"detector": changed}, names) | {"num_covariates": num_covariates}
+    variants: list[dict[str, Any]] = [options, ordinary | {"beta_p": 0, "beta_rlm": 0, "learn_beta": False}]
     features = 1 if settings["data"]["independent"] else len(names)
     with warnings.catch_warnings():
         if not settings["warn_exact"]:

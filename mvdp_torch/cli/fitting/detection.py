@@ -31,7 +31,7 @@ def detection_settings(settings: Settings) -> Settings:
         if len(series) > 1:
             raise InputError("One column names a detector's series; give data.group just one.")
         given["series"] = series[0]
-    return {key: value for key, value in settings.items() if key in defaults} | {
+    return {key: value for key, value in settings.items() if key in (*defaults, "paper")} | {
         "data": {"path": None} | {key: value for key, value in given.items() if key in defaults["data"]},
         "detector": options | (settings.get("detector") or {}),
         "scoring": defaults["scoring"] | settings.get("scoring", {}),

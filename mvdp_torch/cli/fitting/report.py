@@ -85,6 +85,7 @@ class Run:
     metrics: dict[str, float] = field(default_factory=dict)
     reading: Reading | None = None
     clusters: Any = None
+    adjustment: RegressionAdjustment | None = None
 
     def fit_and_report(
         self, settings: Settings, options: dict[str, Any], neighbors: int | None, threshold: float | str | None
@@ -107,7 +108,7 @@ class Run:
             epochs = model.metadata["fit"]["epochs"]
             self.metrics = reporter.log_final(model, epochs) | _fit_metrics(model, seconds)
             if neighbors is not None:
-                adjustment = self._adjust(neighbors)
+                self.adjustment = adjustment = self._adjust(neighbors)
                 self.metrics |= reporter.log_final(adjustment, epochs, self._evaluate(adjustment, rows, "adjusted"))
             if "outliers" in model.metadata["fit"]:
                 write_outliers(folder / OUTLIERS, model, data)
@@ -201,6 +202,9 @@ class Run:
         stages = "head" in self.model.metadata["fit"]
         if not stages and (steps := metrics.get("train/refinement_steps")):
             quality += f" Gradient steps: {steps:,}."
+        modes = ", each at every mode of the networks" * bool(
+            getattr(getattr(self.model, "head", None), "with_modes", 0)
+        )
         ending = "Converged" if metrics["train/converged"] else "Stopped without converging"
         if "train/steps" in metrics:
             # A network has a budget, and no test of convergence.
@@ -210,7 +214,7 @@ class Run:
         print(
             f"{ending} at epoch "
             f"{metrics['train/epochs']} ({metrics['train/seconds']:.1f} s). "
-            f"Components: {metrics['train/active_components']}.{quality}"
+            f"Components: {metrics['train/active_components']}{modes}.{quality}"
         )
         if stages:
             print(_stages(self.model.metadata["fit"], optimizer))

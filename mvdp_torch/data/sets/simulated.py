@@ -31,6 +31,16 @@ def sine(num_rows: int, seed: int = 0) -> Dataset:
     return Dataset(t + 0.1 * noise[0], 3 * t.sin() + 0.3 * noise[1], ["x"], ["y"])
 
 
+def branches(num_rows: int, seed: int = 0) -> Dataset:
+    """x ~ U(0, 10), and y on a wave that forks at x = 3 and again at x = 6. The noise grows fivefold along x."""
+    check_counts(num_rows=num_rows)
+    generator = torch.Generator().manual_seed(seed)
+    x, choice = torch.rand(2, num_rows, 1, generator=generator, dtype=torch.float64)
+    x, noise = 10 * x, torch.randn(num_rows, 1, generator=generator, dtype=torch.float64)
+    forks = (choice < 0.35) * (x - 3).clamp_min(0) - 1.2 * (choice > 0.7) * (x - 6).clamp_min(0)
+    return Dataset(x, x.sin() + forks + (0.08 + 0.032 * x) * noise, ["x"], ["y"])
+
+
 def arm(num_rows: int, joints: int, seed: int = 0) -> Dataset:
     """The hand's position (n, 2) of a planar arm with unit links, from joint angles (n, joints) in U[0, 2π).
 
