@@ -119,6 +119,12 @@ def test_what_the_covariates_explain_raises_nothing():
     assert mv.ChangepointDetector(num_covariates=1).detect(10 * given + calm(), given).alerts == []
 
 
+def test_a_jump_under_a_strong_covariate_is_no_run_of_outliers():
+    given = calm(1)
+    found = mv.ChangepointDetector(num_covariates=1).detect(5 * given + calm() + 15 * (STEPS >= 600)[:, None], given)
+    assert found.changepoints == [600] and found.declared_at[0] < 605
+
+
 def test_min_size_keeps_small_events_quiet():
     y = 50 + calm() + 4 * (STEPS >= 300)[:, None] + 20 * (STEPS >= 600)[:, None]
     assert raised(y) == [("change", 300), ("change", 600)]

@@ -8,7 +8,7 @@ import numpy as np
 from mvdp_torch.changepoint.kernels import densities, kalman
 from mvdp_torch.changepoint.kernels import noise as mixture
 from mvdp_torch.changepoint.kernels.filter_state import BINARY, COUNTS, DEVIATION, LOG_NORMAL, Filters
-from mvdp_torch.changepoint.kernels.opening import pool
+from mvdp_torch.changepoint.kernels.opening import best_filter, pool
 from mvdp_torch.changepoint.kernels.outliers import MAX_IN_RUN, outlier_probability
 from mvdp_torch.changepoint.kernels.state import FRESH, MODE_SHARE, State
 from mvdp_torch.changepoint.kernels.tuning import MAX_LOSS, descended
@@ -70,7 +70,10 @@ def _prepare(posterior: Filters, settings: Any, state: State, f: int, y: float) 
     )
     point.first_score, point.first_slope = _score(settings, series, peak, fall, 1.0)
     if settings.components > 1:
-        point.outlier = outlier_probability(feature, parts[FRESH].loc + jump, abs(jump), point.unit)
+        # From the best filter's own forecast, which follows cycles and covariates but is not drawn towards a run.
+        best = posterior.filters[series.best, f, best_filter(posterior.filters[series.best, f])]
+        error = jump + (parts[FRESH].loc - best.loc if best.born else 0.0)
+        point.outlier = outlier_probability(feature, error, abs(jump), point.unit)
         point.is_run = feature.run > 1
         point.base_score = _score(settings, series, mixture.base_density(max(abs(jump) / point.unit, 1.0)), 0.0, 1.0)[0]
         # A segment that begins within a run needs the run's first value to have been an outlier too.

@@ -21,6 +21,8 @@ PRIOR_INDEX, PRIOR_PEAKS, FLAT_INDEX = 0.15, 4, 0.5
 NOVEL_STEPS, RECENT_STEPS = 16, 64
 # An event lasts until so many steps have passed without an extreme value.
 QUIET = 48
+# The steps that count are at most this many times the age of the oldest peak.
+TREND_SPAN = 2
 # A fall is judged by so many values. So many falls that were extreme are kept out of the memory, so a repeat is too.
 FALL_STEPS, SPARED_FALLS = 4, 4
 GOLDEN = 0.6180339887498949
@@ -32,6 +34,15 @@ def _steps(channel: Any, memory: float) -> float:
 
 
 @inlined
+def _span(channel: Any, memory: float) -> float:
+    """The steps from which the peaks come. Under a trend they are all recent, and say nothing of the steps before."""
+    oldest = channel.count
+    for i in range(PEAKS):
+        oldest = min(oldest, channel.times[i])
+    return min(_steps(channel, memory), TREND_SPAN * (channel.count - oldest))
+
+
+@inlined
 def _rate(channel: Any, value: float, memory: float, rounding: float) -> float:
     """How often a step begins an excursion to at least this `value`."""
     if not channel.index or value <= channel.peaks[PEAKS - 1]:
@@ -40,9 +51,9 @@ def _rate(channel: Any, value: float, memory: float, rounding: float) -> float:
     while rank <= PEAKS and channel.peaks[rank - 1] >= value:
         rank += 1
     if rank > 1:
-        return rank / _steps(channel, memory)
+        return rank / _span(channel, memory)
     excess = math.log(max((value - channel.centre) / max(channel.peaks[0] - channel.centre + rounding, 1e-300), 1.0))
-    return (1 + excess / channel.index / channel.shape) ** -channel.shape / _steps(channel, memory)
+    return (1 + excess / channel.index / channel.shape) ** -channel.shape / _span(channel, memory)
 
 
 @internal
@@ -90,7 +101,7 @@ def _note(monitor: Any, channel: Any, rate: float, window: int) -> None:
 
 
 @inlined
-def _watch_fall(monitor: Any, channel: Any, ring: np.ndarray, count: int) -> None:
+def _watch_fall(monitor: Any, channel: Any, ring: np.ndarray, count: int, rounding: float) -> None:
     """The log of the ring's lowest earlier value over its highest late one, for a feature that is positive.
 
     Unlike a mean it forgets old levels, so it sees a fall to where the series has been before.
@@ -103,11 +114,11 @@ def _watch_fall(monitor: Any, channel: Any, ring: np.ndarray, count: int) -> Non
     if low <= 0 or high <= 0:
         return
     fall = math.log(low / high)
-    _note(monitor, channel, _rate(channel, fall, monitor.memory, 0.0), 2 * FALL_STEPS)
+    _note(monitor, channel, _rate(channel, fall, monitor.memory, rounding / low), 2 * FALL_STEPS)
     is_extreme = channel.rate < monitor.limit
     monitor.falls += (is_extreme and not monitor.is_pending) - monitor.falls / monitor.memory
     if monitor.falls > SPARED_FALLS or not (is_extreme or monitor.is_pending):
-        _feed(channel, fall, BLOCK, monitor.memory, 0.0)
+        _feed(channel, fall, BLOCK, monitor.memory, rounding / low)
 
 
 @internal
@@ -128,7 +139,7 @@ def _watch_feature(state: State, f: int, y: float) -> None:
             if channel.index and mean > channel.peaks[0] + rounding / 2:
                 monitor.novel_at = time
             _note(monitor, channel, _feed(channel, mean, max(BLOCK, taken), monitor.memory, rounding), taken)
-    _watch_fall(monitor, channels[PER_FEATURE - 1], ring, count)
+    _watch_fall(monitor, channels[PER_FEATURE - 1], ring, count, rounding)
 
 
 @inlined

@@ -25,18 +25,15 @@ def _ramp(value: float, ends: tuple[float, float]) -> float:
 
 
 @inlined
-def outlier_probability(feature: Any, y: float, distance: float, scale: float) -> float:
-    """For y, less its mode's offset, at this `distance` from a forecast of this `scale`.
-
-    The `feature` keeps the run of far values.
-    """
+def outlier_probability(feature: Any, error: float, distance: float, scale: float) -> float:
+    """For a value at this `distance` from a forecast of this `scale`. The `feature` keeps a run's mean `error`."""
     far = _ramp(distance / scale, FAR)
     feature.far_count = FADING * feature.far_count + far
     probability = far * (1 - _ramp(feature.far_count, USUAL))
     if far and feature.run:
-        gap, count = y - feature.run_mean, feature.run
+        gap, count = error - feature.run_mean, feature.run
         feature.run_variance += max(1 / count, RUN_RATE) * (gap * gap * count / (count + 1) - feature.run_variance)
         feature.run_mean, feature.run = feature.run_mean + max(1 / (count + 1), RUN_RATE) * gap, count + 1
         return probability * MAX_IN_RUN * _ramp(math.sqrt(feature.run_variance) / scale, ROUGH)
-    feature.run, feature.run_mean, feature.run_variance = int(far > 0), y, 0.0
+    feature.run, feature.run_mean, feature.run_variance = int(far > 0), error, 0.0
     return probability

@@ -8,6 +8,8 @@ import numpy as np
 from mvdp_torch.core.compiling import inlined, internal, lean
 
 MIN_HAZARD, MAX_HAZARD = 0.001, 0.25
+# A held value or a zero says little of a segment, so one seldom begins there.
+ATOM_ODDS = 0.1
 # Starts at least this near are versions of one change. Its interval leaves out TAIL on each side.
 NEARBY, TAIL = 5, 0.05
 # Only starts below this weight are merged. A rival of the best must be less likely still, as its interval needs them.
@@ -46,10 +48,10 @@ def spare_slot(slots: np.ndarray, time: int) -> int:
 
 
 @lean
-def open_slot(settings: Any, series: Any, slot: Any, best: Any) -> None:
+def open_slot(settings: Any, series: Any, slot: Any, best: Any, is_fresh: bool) -> None:
     """J(r = 0) = H / (1 - H) ΣJ, where the other slots' factor 1 - H has been divided out."""
     growth = min(series.idle, settings.max_idle) * math.log1p(-hazard(settings, series, best.changes))
-    odds = math.expm1(min(-growth, 0.7)) + 1e-300
+    odds = math.expm1(min(-growth, 0.7)) * (1.0 if is_fresh else ATOM_ODDS) + 1e-300
     slot.earlier, slot.changes = best.start, best.changes + 1
     slot.joint = slot.path = math.log(odds)
     slot.start = slot.lower = slot.upper = series.time

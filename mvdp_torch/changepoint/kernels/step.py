@@ -136,9 +136,9 @@ def report_slots(state: State, out: np.ndarray) -> None:
 
 
 @lean
-def admit(settings: Any, state: State, row: np.ndarray) -> bool:
-    """Set `state.values`. Returns whether any is there."""
-    is_observed = False
+def admit(settings: Any, state: State, row: np.ndarray) -> tuple[bool, bool]:
+    """Set `state.values`. Returns whether any is there, and whether any is no atom."""
+    is_observed = is_fresh = False
     for f in range(len(state.features)):
         feature, y = state.features[f], row[VALUES + f]
         if not math.isnan(y) and feature.count < settings.late_values and not (feature.known or feature.atoms):
@@ -146,8 +146,9 @@ def admit(settings: Any, state: State, row: np.ndarray) -> bool:
             features.measure(feature, state.recent, f)
             y = math.nan
         state.values[f] = y
-        is_observed |= not math.isnan(y)
-    return is_observed
+        if not math.isnan(y):
+            is_observed, is_fresh = True, is_fresh or features.outcome_of(feature, y) == FRESH
+    return is_observed, is_fresh
 
 
 @lean
@@ -159,7 +160,7 @@ def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray
     settings, series, y = all_settings[0], state.series[0], state.values
     series.news = 0
     for t in range(len(rows)):
-        is_observed = admit(settings, state, rows[t])
+        is_observed, is_fresh = admit(settings, state, rows[t])
         opens = is_observed and series.seen > 0
         r = slots.spare_slot(state.slots, series.time)
         if opens:
@@ -167,7 +168,7 @@ def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray
             summarise(posterior, state, state.parents[r, HEAD:])
         step = tick(state, rows[t])
         if opens:
-            slots.open_slot(settings, series, state.slots[r], state.slots[series.best])
+            slots.open_slot(settings, series, state.slots[r], state.slots[series.best], is_fresh)
             begin(posterior, settings, state, r)
         predict(posterior, settings, state, step, rows[t])
         report(settings, state, y, out[t])
