@@ -29,11 +29,13 @@ plugins:
             show_source: false
 
 nav:
-  - Start: [index.md, install.md, benchmarks.md, upgrading.md]
-  - Tutorials: [tutorials/table.md, tutorials/stream.md, tutorials/network.md]
-  - Models: [table_model.md, structure.md, reading.md, dpglm.md, ensembles.md, matrix_dp.md, adjustment.md, probit.md, latent_factor.md, changepoints.md, alerts.md, prior_check.md, methods.md]
-  - Commands: [configuration.md, data.md, detect.md, sweeps.md]
-  - In your code: [training.md, scale.md, networks.md, sklearn.md, hard_data.md, contributing.md]
+  - Start: [index.md, upgrading.md]
+  - In your network: [tutorials/network.md, networks.md, training.md, scale.md]
+  - The train command: [configuration.md, data.md, papers.md]
+  - On a table: [tutorials/table.md, table_model.md, structure.md, reading.md]
+  - The detector: [tutorials/stream.md, changepoints.md, alerts.md, detect.md]
+  - The papers' models: [dpglm.md, matrix_dp.md, factors.md]
+  - About: [benchmarks.md, methods.md, contributing.md]
   - Reference:
       - reference/index.md
       - reference/nn.md
@@ -45,3 +47,4 @@ nav:
       - reference/samplers.md
       - reference/evaluation.md
       - reference/data.md
+      - reference/hard_data.md

@@ -15,6 +15,10 @@ from mvdp_torch.training.table import networks
 os.environ["MVDP_OFFLINE"] = "1"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--full-length", action="store_true", help="train as users do in every module")
+
+
 def pytest_collection_finish():
     # Every Trainer would scan the installed packages again, and every collection of garbage the imported ones.
     registry.entry_points = cache(registry.entry_points)
@@ -52,7 +56,7 @@ def short_training(request):
     A module that is marked `full_length` trains as users do.
     """
     with pytest.MonkeyPatch.context() as patch:
-        if not trains_in_full(request.node):
+        if not (trains_in_full(request.node) or request.config.getoption("full_length")):
             patch.setattr(refinement, "MIN_STEPS", 50)
             patch.setattr(networks, "MIN_STEPS", 20)
             patch.setattr("mvdp_torch.training.network.schedule.MAX_STEPS", 40)

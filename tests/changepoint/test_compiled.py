@@ -14,7 +14,7 @@ import torch
 from scipy import integrate, special, stats
 
 import mvdp_torch as mv
-from mvdp_torch.changepoint import Binary, Counts
+from mvdp_torch.changepoint import Binary, Counts, RandomWalk, Smooth, Trend
 from mvdp_torch.changepoint.filters import FilterPosterior, model_table
 from mvdp_torch.changepoint.kernels import densities, noise
 from mvdp_torch.core import compiling
@@ -105,6 +105,46 @@ def test_the_kernels_match_a_plain_recursion(beta, monkeypatch):
     lengths, probabilities = detector.run_length_posterior()
     found = np.bincount(15 - lengths, probabilities)
     np.testing.assert_allclose(found, reference(y, [unit] * 16, beta, 0.1), atol=1e-3)
+
+
+def plain_forecast(y, kind):
+    """The forecast after y under a model with dynamics, by a textbook Kalman filter."""
+    row, transition = model_table((MODELS[kind],), 0.0)[0], np.array([[1.0, 1.0], [0.0, 1.0]])
+    added = row["slope_noise"] * np.array([[1 / 3, 1 / 2], [1 / 2, 1]]) + np.diag([row["level_noise"], 0.0])
+    mean, covariance = (
+        np.array([y[0], 0.0]),
+        np.diag([row["noise"], row["slope_variance"] + np.median(np.diff(y)) ** 2]),
+    )
+    for value in y[1:]:
+        mean, covariance = transition @ mean, transition @ covariance @ transition.T + added
+        gain = covariance[0] / (covariance[0, 0] + row["noise"])
+        mean, covariance = mean + gain * (value - mean[0]), covariance - np.outer(gain, covariance[0])
+    return mean.sum()
+
+
+MODELS = {"trend": Trend(), "smooth": Smooth(0.01), "random_walk": RandomWalk(1.0)}
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_model_with_dynamics_forecasts_as_a_plain_kalman_filter(kind):
+    y = np.random.default_rng(0).standard_normal(24) + 0.5 * np.arange(24)
+    options = {"beta_p": 0, "beta_rlm": 0, "hazard": 1e-30, "models": [MODELS[kind]], "scale": 1.0, "warmup": 24}
+    (detector := mv.ChangepointDetector(**options)).detect(y)
+    assert float(detector.forecast().mean) == pytest.approx(plain_forecast(y, kind), rel=1e-3)
+
+
+def test_the_noise_mixture_allocates_as_the_true_labels_do():
+    """With modes far apart, each component's count, centre and spread are those of its own values."""
+    rng = np.random.default_rng(0)
+    labels = rng.choice(3, 900, p=[0.6, 0.3, 0.1])
+    y = np.array([0.0, 30.0, -60.0])[labels] + np.array([1.0, 2.0, 1.0])[labels] * rng.standard_normal(900)
+    (detector := mv.ChangepointDetector(hazard=1e-30, models=["constant"], period=None)).detect(y)
+    forecast, edges = detector.forecast(), torch.tensor([[-30.0], [15.0]], dtype=torch.float64)
+    below = np.r_[0, forecast.cdf(edges)[:, 0], 1]
+    np.testing.assert_allclose(np.diff(below), np.bincount(labels)[[2, 0, 1]] / 900, atol=0.01)
+    for label, low, high in zip((2, 0, 1), below, below[1:], strict=False):
+        quartiles = [float(forecast.icdf(low + share * (high - low))) for share in (0.25, 0.75)]
+        np.testing.assert_allclose(quartiles, np.quantile(y[labels == label], [0.25, 0.75]), atol=0.45)
 
 
 @pytest.mark.parametrize(("model", "seed"), list(itertools.product(["constant", "trend"], range(2))))
