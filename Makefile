@@ -17,8 +17,10 @@ test: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n logical --maxprocesses 4 --dist loadfile $(ARGS)
 
 # The tests that take too long for `make test`. They are dealt out one by one, but for those in an xdist_group.
+# Then the default model's tests run again, with networks that train as long as a user's.
 test-slow: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n logical --maxprocesses 4 --dist loadgroup -m slow $(ARGS)
+	$(if $(ARGS),,OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n logical --maxprocesses 4 --dist loadfile --full-length tests/models/table)
 
 # The suite on the oldest and the newest supported dependencies, each in its own environment under VERSIONS_DIR.
 test-versions:

@@ -136,7 +136,7 @@ def test_a_model_with_dynamics_forecasts_as_a_plain_kalman_filter(kind):
 def test_the_noise_mixture_allocates_as_the_true_labels_do():
     """With modes far apart, each component's count, centre and spread are those of its own values."""
     rng = np.random.default_rng(0)
-    labels = rng.choice(3, 900, p=[0.6, 0.3, 0.1])
+    labels = np.r_[rng.choice(2, 200, p=[0.7, 0.3]), rng.choice(3, 700, p=[0.6, 0.3, 0.1])]
     y = np.array([0.0, 30.0, -60.0])[labels] + np.array([1.0, 2.0, 1.0])[labels] * rng.standard_normal(900)
     (detector := mv.ChangepointDetector(hazard=1e-30, models=["constant"], period=None)).detect(y)
     forecast, edges = detector.forecast(), torch.tensor([[-30.0], [15.0]], dtype=torch.float64)
