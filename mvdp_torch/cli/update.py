@@ -35,13 +35,12 @@ def _new_rows(model: Any, rows: np.ndarray, checkpoint: Path, source: Path, agai
     is_new = ~seen.repeated(rows, least=1) | again
     if not again and (not is_new.any() or _is_known_to_version_0_3(model, source)):
         raise InputError(f"{checkpoint} has learned from {source} already; again=true counts its rows twice.")
-    if not again and seen.is_altered(rows[is_new]):
+    if not again and seen.is_unclear(rows, is_new):
         raise InputError(
-            f"{source} has rows of a file that {checkpoint} has learned, but some were changed, added or removed among "
-            "them; give only the new rows, or count all of them with again=true."
+            f"{source} has rows of a file that {checkpoint} has learned, but it is unclear which of the others are "
+            "new; give only the new rows, or count all of them with again=true."
         )
-    seen.begin()
-    seen.add(rows, is_new)
+    seen.add_file(rows, is_new)
     model.metadata["rows"] = seen.to_dict()
     return is_new
 

@@ -169,6 +169,37 @@ def test_a_file_that_is_not_kept_open_is_followed_through_a_rotation(folder, exp
     assert written(".") == expected and follower.monitor.steps == ROWS
 
 
+def test_a_rotated_file_is_read_once_however_long_it_is_followed(folder):
+    append("feed.csv", text(PLAIN[:101]))
+    follower, source = started(folder)
+    with closing(source):
+        drain(follower, source)
+        os.rename("feed.csv", "feed.1")
+        append("feed.csv", text([PLAIN[0], *PLAIN[101:111]]))
+        for _ in range(3):
+            drain(follower, source)
+        assert (follower.monitor.steps, source.offset) == (110, os.path.getsize("feed.csv"))
+
+
+def test_an_expired_series_is_known_in_a_replay():
+    rows = ["t,host,load", *(f"{t},{name},{Y[t, own]}" for name, own in (("a", 0), ("b", 1)) for t in range(200))]
+    monitor = Monitor(settings(series="host") | {"expire_after": 100})
+    assert len(feed(monitor, rows, 50) + feed(monitor, rows, 50)) == 1 and monitor.steps == 400
+
+
+def test_names_that_were_joined_part_when_they_share_a_time():
+    rows = [f"{t},{name},{Y[t, 1]}" for t in range(40) for name in ("aA" if t >= 5 else "A")]
+    feed(monitor := Monitor(settings(series="host")), ["t,host,load", *rows], 16)
+    assert {name: watch.steps for name, watch in monitor.watches.items()} == {"A": 40, "a": 34}
+
+
+@pytest.mark.parametrize(("at", "time"), [(3, 800), (20, 1032)])
+def test_a_stray_that_is_not_far_costs_one_row_too(at, time):
+    rows = [f"{time if t == at else 1000 + t},{Y[t, 1]}" for t in range(60)]
+    feed(monitor := Monitor(settings(time="t")), ["t,load", *rows])
+    assert monitor.steps == 59
+
+
 def test_a_true_leap_in_time_is_taken_and_a_late_number_is_still_a_time():
     times = [0, 1, 2, 1, *range(3, 30), *range(5000, 5010)]
     feed(monitor := Monitor(settings()), ["t,load", *(f"{t},{y}" for t, y in zip(times, Y[:, 1], strict=False))], 3)

@@ -55,16 +55,22 @@ def test_grown_sliding_and_reordered_files_teach_each_row_once(learned, capsys):
     assert updated(TABLE[150:153]) == 1 and updated(TABLE[150:153], "again=true") == 0 and len(learned) == 163
 
 
-def test_a_file_that_was_edited_among_its_learned_rows_is_refused(learned, capsys):
-    for rows in TABLE[:150].drop(index=50), TABLE[:150].assign(y=TABLE.y.where(TABLE.index != 95, 0)):
-        assert updated(rows) == 1 and "changed, added or removed" in capsys.readouterr().err
-    assert not learned
+def test_edited_sorted_and_resaved_files_teach_only_their_new_rows(learned):
+    assert updated(TABLE[:100].sort_values("x")) == updated(TABLE[30:80].map("{:.6f}".format)) == 1
+    assert updated(TABLE[:110].drop(index=50)) == updated(TABLE[109:120]) == 0
+    by_shop = pd.concat([TABLE[10:50], TABLE[120:127], TABLE[60:120], TABLE[127:134]])
+    assert updated(by_shop) == 0 and learned == TABLE.x[100:134].tolist()
+
+
+def test_a_window_that_begins_before_the_remembered_rows_is_refused(monkeypatch, capsys):
+    monkeypatch.setattr("mvdp_torch.cli.seen.REMEMBERED_ROWS", 50)
+    assert updated(TABLE[:200]) == 0 and updated(TABLE[110:220]) == 1 and "unclear" in capsys.readouterr().err
 
 
 def test_rows_of_few_values_are_not_taken_for_seen_ones_by_chance():
-    first, second = np.random.default_rng(0).choice(3, (2, 5000), p=[0.9, 0.05, 0.05]).astype("<u4")
+    first, second = np.random.default_rng(0).choice(3, (2, 5000), p=[0.9, 0.05, 0.05])
     seen = Seen(seen_after(first))
-    assert not seen.repeated(second, least=1).any() and not seen.is_altered(second)
+    assert not seen.repeated(second, least=1).any() and not seen.is_unclear(second, second >= 0)
     assert seen.repeated(np.r_[first, second], least=1).sum() == 5000
 
 

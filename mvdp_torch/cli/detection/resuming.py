@@ -42,9 +42,8 @@ def metadata_after(saved: Mapping[str, Any], before: int, skipped: Series, taken
     """To know rows again. The detector had seen `before`, then `skipped` a file's first and has `taken` more."""
     if not len(taken):
         return {}
-    (seen := _saved_rows(saved, before)).begin()
-    seen.add(_digests(skipped), np.full(len(skipped), not seen.stream.rows))
-    seen.add(_digests(taken), np.ones(len(taken), bool))
+    seen, rows = _saved_rows(saved, before), np.concatenate([_digests(skipped), _digests(taken)])
+    seen.add_file(rows, np.arange(len(rows)) >= (len(skipped) if seen.stream.rows else 0))
     return {"rows": seen.to_dict(), "seen": {}, "steps": before + len(taken)}
 
 
@@ -92,7 +91,7 @@ def split_seen(series: Series, saved: Mapping[str, Any], steps: int, timed: bool
         repeats_last = rows[:1].tolist() == seen.stream.tail[-1:] or _seen_by_version_0_3(series, old.get("row")) > 0
         count, sign = _seen_by_time(series, labels, repeats_last), f"the earlier run reached {''.join(labels[-1:])}"
     notes = [f"Skipped the first {counted(count, 'row')}, since {sign}."] * bool(count)
-    if not count and seen.is_altered(rows):
+    if not count and seen.repeated(rows).any():
         notes.append("The file has rows of an earlier one, but not as they were, so all its rows count as new.")
     known = set(labels)
     if late := [label for label in (series.times or [])[:count] if label not in known and "" not in known]:

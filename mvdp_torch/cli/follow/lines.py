@@ -43,6 +43,11 @@ class Batch(NamedTuple):
     place: Place | None = None
 
 
+def _line_break(start: bytes) -> bytes | None:
+    """What ends the lines of a source, if its `start` shows that yet."""
+    return first[0][:1] if (first := LINE_BREAK.search(start)) else None
+
+
 class Source:
     """Cuts bytes into lines. A line counts once its line break has come."""
 
@@ -72,8 +77,7 @@ class Source:
         if self.opens and (self.rest + data).startswith(NOT_LINES):
             raise InputError(f"{self.name} is not plain text, so it cannot be followed; write CSV lines in UTF-8.")
         data = self.rest + data
-        if self.line_break is None and (first := LINE_BREAK.search(data)):
-            self.line_break = first[0][:1]
+        self.line_break = self.line_break or _line_break(data)
         *lines, self.rest = data.split(self.line_break or b"\n")
         if len(self.rest) > MAX_LINE_LENGTH:
             # Enough is kept for the line to be reported as too long.
@@ -143,6 +147,7 @@ class GrowingFile(Source):
             with suppress(OSError):
                 if _holds(file := path.open("rb", buffering=0), place):
                     self.file, self.offset, self.opens = file, place.offset, False
+                    self.line_break = self.line_break or _line_break(_bytes_at(file, 0, READ_BYTES))
                     return
                 file.close()
         self._restart("is not the file that was being read")
@@ -185,7 +190,8 @@ class GrowingFile(Source):
     def read(self) -> Batch:
         if self.file is None and self.place is not None and not KEEPS_OPEN:
             self._find_again(self.place)
-        self.offset += len(data := self._more())
+        data = self._more()
+        self.offset += len(data)
         if (batch := self._cut(data)).lines:
             assert self.file is not None
             self.place = _place(self.file, self.offset - len(self.rest))

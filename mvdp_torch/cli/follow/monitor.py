@@ -1,8 +1,10 @@
 """All that is known of a feed, and what its next lines raise. It reads and writes no file of the run."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 from mvdp_torch.changepoint import ChangepointDetector
@@ -16,11 +18,13 @@ from mvdp_torch.cli.follow.rows import Line, Row, header_in, read_lines
 from mvdp_torch.cli.follow.skips import BAD, Skips, note
 from mvdp_torch.cli.follow.watch import Watch
 from mvdp_torch.cli.runs.command import Settings
-from mvdp_torch.data.features.notes import listing
+from mvdp_torch.data.features.notes import counted, listing
 from mvdp_torch.errors import InputError
 
 # The columns are judged once so many rows have come. The detector's default warm-up takes as long.
 SAMPLE_ROWS, MAX_SAMPLE_LINES = 20, 1000
+# The last times of so many expired series are kept, so that a replay of their rows is known.
+REMEMBERED_SERIES = 100_000
 
 
 class Monitor:
@@ -35,6 +39,7 @@ class Monitor:
         self.replays, self.skips, self.alerts = Replays(), Skips(), Counter[str]()
         self.place: Place | None = None
         self.names, self.line, self.rows, self.expired_steps = Names(), 0, 0, 0
+        self.expired: dict[str | None, float] = {}
 
     @property
     def steps(self) -> int:
@@ -59,7 +64,10 @@ class Monitor:
     def finish(self) -> list[Record]:
         """`take` for the end of a pipe, which leaves nothing to wait for."""
         self.skips.add_seen(len(self.replays.held or ()))
-        return self._settle() if self._sample_rows() > 0 else []
+        records = self._settle() if self._sample_rows() > 0 else []
+        if waiting := sum(len(watch.order.held) for watch in self.watches.values() if watch.order.count):
+            note(f"The last {counted(waiting, 'row')} came after a leap in time, which later rows have yet to confirm.")
+        return records
 
     def _sample_rows(self) -> int:
         header = (self.settings["data"].get("read") or {}).get("header")
@@ -128,6 +136,9 @@ class Monitor:
 
     def _watch(self, name: str | None, row: Row, columns: Columns) -> Watch | None:
         """The series' own, which is made if there is room for it."""
+        if row.stamp is not None and row.stamp <= self.expired.get(name, -math.inf):
+            self.skips.add_seen()
+            return None
         if name not in self.watches and len(self.watches) >= (limit := self.settings["max_series"]):
             self.names.forget(name)
             advice = "raise max_series, or let idle series go with expire_after"
@@ -142,8 +153,15 @@ class Monitor:
             return
         expired = [name for name, watch in self.watches.items() if self.rows - watch.last_row >= idle]
         for name in expired:
-            self.expired_steps += self.watches.pop(name).steps
+            watch = self.watches.pop(name)
+            self.expired_steps += watch.steps
+            if times := [
+                one for one in (watch.order.last, *(row.stamp for row in watch.order.held)) if one is not None
+            ]:
+                self.expired[name] = max(times)
             self.names.forget(name)
+        for name in list(islice(self.expired, max(len(self.expired) - REMEMBERED_SERIES, 0))):
+            del self.expired[name]
         if expired and not self.skips.quiet:
             note(f"Forgot {listing(list(map(str, expired)))}, which had none of the last {idle:,} rows.")
 
@@ -157,6 +175,7 @@ class Monitor:
             "replays": self.replays.to_dict(),
             "names": vars(self.names),
             "rows": self.rows,
+            "expired": self.expired,
             "expired_steps": self.expired_steps,
             "skipped": dict(self.skips.totals),
             "alerts": dict(self.alerts),
@@ -175,4 +194,5 @@ class Monitor:
                 self.watches[name] = self._new_watch(self.columns)
                 self.watches[name].restore(saved["watches"].pop(name))
         self.rows, self.expired_steps = saved.get("rows", 0), saved.get("expired_steps", 0)
+        self.expired = saved.get("expired", {})
         self.names = Names(**saved.get("names", {"series": {name: name for name in self.watches}}))

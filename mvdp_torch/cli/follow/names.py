@@ -7,7 +7,7 @@ from mvdp_torch.cli.follow.skips import note
 
 
 class Names:
-    """`series` maps each spelling to its series' name. `latest` has each series' last time, by its folded name."""
+    """`series` maps each spelling to its series' name. `latest` maps a folded name to its last time and spelling."""
 
     def __init__(self, series: Mapping[str, str] | None = None, latest: Mapping[str, list] | None = None) -> None:
         self.series, self.latest = dict(series or {}), dict(latest or {})
@@ -16,16 +16,21 @@ class Names:
         """A new spelling joins a series if its time goes on from that series' last. Sharing a time tells them apart."""
         if row.series is None:
             return None
-        first, last = self.latest.get(folded := row.series.casefold(), (row.series, None))
+        first, last, spelled = self.latest.get(folded := row.series.casefold(), (row.series, None, row.series))
         if row.series not in self.series:
             joins = row.stamp is not None and last is not None and row.stamp > last
-            self.series[row.series] = first if joins else row.series
-            if first != row.series and not quiet:
-                verdict = "its rows are added to that series" if joins else "it is followed as a series of its own"
-                note(f"{row.series!r} differs from {first!r} only in letter case; {verdict}.")
+            self._settle(row.series, first, joins, quiet)
+        elif self.series[row.series] == first and row.stamp == last and spelled != row.series:
+            self._settle(spelled if row.series == first else row.series, first, False, quiet)
         if (name := self.series[row.series]) == first:
-            self.latest[folded] = [first, row.stamp]
+            self.latest[folded] = [first, row.stamp, row.series]
         return name
+
+    def _settle(self, spelling: str, first: str, joins: bool, quiet: bool) -> None:
+        self.series[spelling] = first if joins else spelling
+        if first != spelling and not quiet:
+            verdict = "its rows are added to that series" if joins else "it is followed as a series of its own"
+            note(f"{spelling!r} differs from {first!r} only in letter case; {verdict}.")
 
     def forget(self, name: str | None) -> None:
         if name is not None and self.latest.get(name.casefold(), [None])[0] == name:

@@ -10,10 +10,10 @@ import numpy as np
 from mvdp_torch.cli.follow.rows import Row
 from mvdp_torch.cli.follow.skips import BAD, LATE, REPEATED, Skips, note
 
-# A series' FIRST_ROWS wait until they show its usual step. One that lies ASTRAY steps before the rest is a stray.
+# A series' FIRST_ROWS wait until they show its usual step. The very first may lie up to ASTRAY steps before the rest.
 FIRST_ROWS, ASTRAY = 8, 300
 # A row LEAP_STEPS ahead waits until CONFIRMING rows have gone on from there. A stray would make all later rows late.
-LEAP_STEPS, CONFIRMING = 20, 4
+LEAP_STEPS, CONFIRMING = 8, 4
 # The usual step is a mean over about so many.
 RECENT_STEPS = 64
 
@@ -62,9 +62,11 @@ class Order:
 
     def _measure(self, first: Sequence[Row]) -> None:
         """Set the usual step from the `first` rows, and a last time just before them."""
-        if stamps := sorted(row.stamp for row in first if row.stamp is not None):
-            self.step = float(median(np.diff(stamps)))
-            self.last = min(one for one in stamps if one >= median(stamps) - ASTRAY * self.step) - self.step
+        if stamps := [row.stamp for row in first if row.stamp is not None]:
+            self.step = float(median(np.diff(sorted(stamps))))
+            reach = [ASTRAY if one == max(stamps[: at + 1]) else LEAP_STEPS for at, one in enumerate(stamps)]
+            near = (one for one, steps in zip(stamps, reach, strict=True) if one >= median(stamps) - steps * self.step)
+            self.last = min(near) - self.step
 
     def _accept(self, rows: Sequence[Row]) -> Iterator[Row]:
         self.held, self.returned, self.catching_up = [], [], False
