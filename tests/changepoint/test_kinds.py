@@ -36,6 +36,12 @@ def test_a_step_in_a_short_series_is_found(steps):
     assert changepoints(noise(steps) + 100 * (np.arange(steps) >= steps // 2)) == [steps // 2]
 
 
+def test_a_value_that_one_model_rules_out_is_no_change_for_ordinary_bocpd():
+    y = np.random.default_rng(0).poisson(0.15, 400).clip(0, 1).astype(float)
+    y[300] = 2
+    assert changepoints(y, beta_p=0, beta_rlm=0) == []
+
+
 @pytest.mark.parametrize(("length", "options"), [(8, {}), (5, {"beta_p": 0, "beta_rlm": 0})])
 def test_dense_changes_are_found(length, options):
     rng = np.random.default_rng(0)

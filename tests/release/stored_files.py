@@ -78,6 +78,10 @@ BUILDERS = {
     "blend_stream": blend_in_a_stream,
     "blend_totals": lambda: fitted(mv.Blend(mv.DPGLM(2, 1), exposure=1), (4 * Y * (X[:, 1:] > 0)).round()),
     "blend_classes": lambda: fitted(mv.Blend(mv.DPProbit(2, 2, num_basis=4), size=1), Y[:, 0] > 1),
+    "table_monotone": lambda: fitted(mv.TableModel(2, 1, size=2, width=8, max_steps=60, monotone={1: 1})),
+    "network": lambda: fitted(mv.Network(mv.nn.MLPEnsemble(2, 8, size=2, width=8), mv.nn.DPRegression(8, 1))),
+    "network_classes": lambda: fitted(mv.Network(mv.nn.KernelBasis(2, 6), mv.nn.DPClassification(8, 2)), Y[:, 0] > 1),
+    "dpglm_memory": lambda: mv.DPGLM(2, 1, truncation=3, memory=50).partial_fit(X, Y),
     "estimator": lambda: DPGLMRegressor(truncation=2, ensemble_size=1, random_state=0).fit(FRAME, Y[:, 0].numpy()),
 }
 # Fits that are stopped at the first number of epochs, and go on to the second.

@@ -21,7 +21,17 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from mvdp_torch.cli import detect, predict, train, update
 
 ROOT = Path(__file__).parents[2]
-PACKAGES = ["", ".estimators", ".distributions", ".optim", ".posteriors", ".samplers", ".changepoint", ".evaluation"]
+PACKAGES = [
+    "",
+    ".estimators",
+    ".distributions",
+    ".optim",
+    ".posteriors",
+    ".samplers",
+    ".changepoint",
+    ".evaluation",
+    ".nn",
+]
 # Beside what the packages export: the imports that the docs teach, and the commands' entry points.
 TAUGHT = {
     "mvdp_torch.data.encoding": ["ColumnEncoder"],

@@ -43,6 +43,8 @@ def _score(settings: Any, series: Any, peak: float, fall: float, shape: float) -
 @inlined
 def _as_outlier(point: Any, score: float, allocated: float) -> float:
     """The `score`, or as far as the value is an outlier that of being `allocated` to a tail. A run is one event."""
+    if not point.outlier:  # Without β, a score may be infinite.
+        return score
     return score + point.outlier * ((point.base_score if point.is_run else allocated) - score)
 
 

@@ -44,7 +44,9 @@ def as_western(line: str) -> str:
 
 def _western_notice(source: str, number: int, line: str) -> str:
     """For the first `line` that is not UTF-8, unless it is not Western text either."""
-    if (encoding := _encoding(line.encode("utf-8", "surrogateescape"))) is None:
+    # Numbers and repeats would only dilute the evidence.
+    words = " ".join(dict.fromkeys(word for word in re.split(r"[,;|\t]", line) if not word.isascii()))
+    if (encoding := _encoding(words.encode("utf-8", "surrogateescape"))) is None:
         raise InputError(f"{source} is not a text table, nor a Parquet, xlsx or NumPy file; save it as CSV in UTF-8.")
     if encoding in OTHER_SCRIPTS or "\ufffd" in as_western(line):
         raise InputError(
