@@ -66,8 +66,8 @@ class Engine:
         out = np.empty((*table.shape[:2], 3 * rows.y.shape[2] + 4 + extra))
         counts = [len(stream.alerter.raised) for stream in self.streams]
         if table.shape[1] == 1 and (batch := self._batch()):
-            for stream, *step in zip(self.streams, table, out, batch.step(table, out), strict=True):
-                stream.finish_step(*step)
+            for stream, row, written, news in zip(self.streams, table, out, batch.step(table, out), strict=True):
+                stream.finish_step(row, written, news)
         else:
             for s, stream in enumerate(self.streams):
                 stream.take(table[s], out[s])

@@ -75,7 +75,13 @@ def _draw_levels(axes: Axes, y: np.ndarray, segments: Sequence[Segment], first: 
     spans = np.array([(max(one.start, first), one.stop) for one in segments if one.stop > first])
     levels = [np.ma.median(np.ma.masked_invalid(y[start:stop])) for start, stop in spans - first]
     axes.hlines(
-        np.ma.array(levels), *(spans.T - 0.5), LEVEL_COLOUR, linewidth=1.6, zorder=2.5, label="segment's median"
+        np.ma.array(levels),
+        spans[:, 0] - 0.5,
+        spans[:, 1] - 0.5,
+        LEVEL_COLOUR,
+        linewidth=1.6,
+        zorder=2.5,
+        label="segment's median",
     )
 
 

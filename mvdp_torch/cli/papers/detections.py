@@ -95,7 +95,8 @@ def _optimisation(run: Detected, full: Detection) -> "Figure":
 def robustness(run: Detected) -> Reproduction:
     print("Running the same detector with full optimisation, and the other error models.")
     y, ours = run.result.series.y, run.result.detection.changepoints
-    full = _FullyOptimised(**run.config | {"method": "exact"}).detect(y)
+    config: dict[str, Any] = {**run.config, "method": "exact"}
+    full = _FullyOptimised(**config).detect(y)
     unlike = len(ours) + len(full.changepoints) - 2 * count_matches(ours, full.changepoints, SAME_CHANGE)
     scores = {"changes_unlike_full_optimisation": unlike, "seconds_a_step": run.metrics["detect/seconds"] / len(y)}
     scores["changes_in_the_two_stretches"] = sum(start < one < stop for one in ours for start, stop in STRETCHES)
