@@ -26,6 +26,7 @@ SNIFFED_LINES = 200
 SNIFFED_CHARACTERS = 2**20
 MAX_LINE_LENGTH = 2**22
 UNDECODED = re.compile("[\udc80-\udcff]+")
+UNUSUAL = re.compile("[^ -~\r\n\x1b]")
 WIDE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
 # Code pages of other scripts, which are told from Windows-1252 with at least this confidence.
 OTHER_SCRIPTS, SURE = ("cp1251", "koi8-r", "cp866", "cp1253", "cp1255", "cp1256", "gb18030", "cp932", "cp949"), 0.05
@@ -45,7 +46,7 @@ def as_western(line: str) -> str:
 def _western_notice(source: str, number: int, line: str) -> str:
     """For the first `line` that is not UTF-8, unless it is not Western text either."""
     # Numbers and repeats would only dilute the evidence.
-    words = " ".join(dict.fromkeys(word for word in re.split(r"[,;|\t]", line) if not word.isascii()))
+    words = " ".join(dict.fromkeys(word for word in re.split(r"[,;|\t]", line) if UNUSUAL.search(word)))
     if (encoding := _encoding(words.encode("utf-8", "surrogateescape"))) is None:
         raise InputError(f"{source} is not a text table, nor a Parquet, xlsx or NumPy file; save it as CSV in UTF-8.")
     if encoding in OTHER_SCRIPTS or "\ufffd" in as_western(line):
