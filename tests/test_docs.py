@@ -19,6 +19,7 @@ from mvdp_torch.cli.runs.overrides import MULTIRUN_FLAGS, quote_arguments
 ROOT = Path(__file__).parents[1]
 README, TUTORIALS = ROOT / "README.md", ROOT / "docs" / "tutorials"
 PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
+SLOW_PAGES = ("table.md", "dpglm.md", "matrix_dp.md")
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -114,7 +115,11 @@ def write_readme_files():
     pd.DataFrame({"load": rng.normal(size=60) + 8 * (np.arange(60) >= 30)}).to_csv("series.csv", index=False)
 
 
-@each_page
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES)) for page in PAGES],
+    ids=lambda page: str(page.relative_to(ROOT)),
+)
 def test_a_page_s_examples_run(page, tmp_path, monkeypatch):
     """The commands of the README and the tutorials are run. Of the others, Hydra composes the settings."""
     monkeypatch.chdir(tmp_path)

@@ -37,6 +37,7 @@ def test_a_burst_moves_neither_the_forecast_nor_the_run_length_as_it_streams(len
     assert kept > 0.5 and (moved < 1 or length > 3)
 
 
+@pytest.mark.slow
 def test_a_large_batch_steps_in_one_kernel_call_as_its_series_do_alone(monkeypatch):
     monkeypatch.setattr("mvdp_torch.changepoint.engine.MIN_BATCH", 3)
     y = batch(*(stepped(seed) + 3 * np.sin(np.arange(160)) for seed in range(3)))

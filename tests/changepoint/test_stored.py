@@ -14,6 +14,9 @@ from tests.changepoint.stored_detectors import CASES, FOLDER, SMALL, answers, da
 from tests.release.stored_files import FIXTURES, STOP, STREAM, carry_on
 
 
+pytestmark = pytest.mark.slow
+
+
 def recorded(path):
     return pytest.approx(json.loads(path.with_suffix(".json").read_text()), rel=1e-6)
 

@@ -64,6 +64,7 @@ def test_other_data_get_no_published_figures(no_figures, capsys):
     assert "gives no figures for these data" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_variance_reduced_steps_find_the_changes_of_full_optimisation():
     y = RNG.normal(size=120) + 8 * (np.arange(120) >= 60) + 12 * (np.arange(120) == 30)
     pd.DataFrame({"response": y}).to_csv("well_log.csv", index=False)

@@ -8,6 +8,8 @@ import torch
 
 import mvdp_torch as mv
 
+
+pytestmark = pytest.mark.slow
 NOISE = 0.1
 MODELS = {
     "dpglm": lambda inputs: mv.DPGLM(inputs, 1, truncation=8),

@@ -19,7 +19,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::mvdp_torch.FitWarning")
 
 def stored(pattern):
     paths = sorted(FIXTURES.glob(pattern))
-    return pytest.mark.parametrize("path", paths, ids=[str(path.relative_to(FIXTURES)) for path in paths])
+    # The detectors of format 2 have kernels of their own, which take long to compile.
+    marked = [
+        pytest.param(path, marks=[pytest.mark.slow] * bool(re.search("format_2.*detector", str(path))))
+        for path in paths
+    ]
+    return pytest.mark.parametrize("path", marked, ids=[str(path.relative_to(FIXTURES)) for path in paths])
 
 
 def recorded(path):
