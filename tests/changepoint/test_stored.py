@@ -13,7 +13,6 @@ from mvdp_torch.changepoint.stored.state import HISTORY
 from tests.changepoint.stored_detectors import CASES, FOLDER, SMALL, answers, data, feed, uncertainties
 from tests.release.stored_files import FIXTURES, STOP, STREAM, carry_on
 
-
 pytestmark = pytest.mark.slow
 
 

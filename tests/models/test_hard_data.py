@@ -8,7 +8,6 @@ import torch
 
 import mvdp_torch as mv
 
-
 pytestmark = pytest.mark.slow
 NOISE = 0.1
 MODELS = {
