@@ -84,8 +84,8 @@ class _Stream:
         series = self.series
         if not len(series):
             none = make_step([*[y.new_empty(0, y.shape[-1])] * 3, *[y.new_empty(0)] * 4], [])
-            found = detector.result()
-            return [replace(one, steps=none) for one in found] if y.ndim == 3 else replace(found, steps=none)
+            detected = detector.result()
+            return [replace(one, steps=none) for one in detected] if y.ndim == 3 else replace(detected, steps=none)
         keep = y[..., 0].numel() * detector.config["max_run_lengths"] <= MAX_POSTERIOR_SIZE
         with _progress(title, len(series), "step") as bar:
             return detector.detect(
@@ -102,7 +102,7 @@ class _Stream:
         y, start = series.y.T[..., None] if independent else series.y, time.perf_counter()
         before = detector.time
         try:
-            found = self._detect(detector, y, title)
+            detected = self._detect(detector, y, title)
         except (KeyboardInterrupt, SystemExit) as stop:
             if detector.time > before:
                 self._save(detector, before, folder)
@@ -114,9 +114,9 @@ class _Stream:
         self._save(detector, before, folder)
         labels = detector.metadata["times"]
         if not independent:
-            return [Result(None, series, labels, found)], measured
-        each = zip(series.names, y, found, strict=True)
-        return [Result(name, replace(series, y=own, names=[name]), labels, one) for name, own, one in each], measured
+            return [Result(None, series, labels, detected)], measured
+        each = zip(series.names, y, detected, strict=True)
+        return [Result(name, replace(series, y=part, names=[name]), labels, one) for name, part, one in each], measured
 
 
 class _LongTable:

@@ -61,12 +61,12 @@ def _named(
     """The tables with the columns `used` renamed to the encoder's. Unnamed columns, as in an array, go in order."""
     for index, table in enumerate(tables):
         notices += table.notices
-        own = list(table.columns)
-        names = encoder.inputs if used or len(own) == len(encoder.inputs) else encoder.features
-        if not used and own == list(map(str, range(len(names)))) and not set(encoder.features) <= set(own):
+        header = list(table.columns)
+        names = encoder.inputs if used or len(header) == len(encoder.inputs) else encoder.features
+        if not used and header == list(map(str, range(len(names)))) and not set(encoder.features) <= set(header):
             if not index:
                 notices.append(f"{table.source} has no column names, so its columns are taken as {listing(names)}.")
-            table = table.renamed(dict(zip(own, names, strict=True)))
+            table = table.renamed(dict(zip(header, names, strict=True)))
         yield table.renamed(dict(zip(used + targets, names + targets, strict=True))) if used else table
 
 

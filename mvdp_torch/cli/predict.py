@@ -43,17 +43,17 @@ def _attribution_columns(model: Any, x: Tensor, encoder: ColumnEncoder) -> dict[
     targets = encoder.targets if model.task == "regression" else model.reader().targets
     values = values.unflatten(1, (len(targets), -1))
     return {
-        f"{target}_{part}": own
+        f"{target}_{part}": column
         for target, parts in zip(targets, values.unbind(1), strict=True)
-        for part, own in zip([*(f"from_{name}" for name in encoder.features), "baseline"], parts.T, strict=True)
+        for part, column in zip([*(f"from_{name}" for name in encoder.features), "baseline"], parts.T, strict=True)
     }
 
 
 def _particle_columns(particles: Tensor, targets: Sequence[str]) -> dict[str, Tensor]:
     return {
         f"{target}_particle_{index}": values
-        for target, own in zip(targets, particles.unbind(2), strict=True)
-        for index, values in enumerate(own.T)
+        for target, draws in zip(targets, particles.unbind(2), strict=True)
+        for index, values in enumerate(draws.T)
     }
 
 

@@ -52,14 +52,14 @@ def _own_path(pattern: str, group: ProcessGroup) -> Path:
     return path
 
 
-def _share_surveys(own: Survey, size: int, group: ProcessGroup) -> tuple[list[Survey], int, range]:
+def _share_surveys(surveyed: Survey, size: int, group: ProcessGroup) -> tuple[list[Survey], int, range]:
     """A survey of each distinct file, which of them is this process's, and its share of that file's rows."""
-    digests = group.gather(own.digest)
+    digests = group.gather(surveyed.digest)
     readers = [rank for rank, digest in enumerate(digests) if digest == digests[group.rank]]
     place, distinct = readers.index(group.rank), sorted({digests.index(digest) for digest in digests})
-    keys = group.gather(own.keys)
-    surveys = group.gather(own.up_to(highest_kept(np.concatenate([keys[rank] for rank in distinct]), size)))
-    share = range(own.num_rows * place // len(readers), own.num_rows * (place + 1) // len(readers))
+    keys = group.gather(surveyed.keys)
+    surveys = group.gather(surveyed.up_to(highest_kept(np.concatenate([keys[rank] for rank in distinct]), size)))
+    share = range(surveyed.num_rows * place // len(readers), surveyed.num_rows * (place + 1) // len(readers))
     return [surveys[rank] for rank in distinct], distinct.index(readers[0]), share
 
 
@@ -84,11 +84,11 @@ def _encode_all(tables: list[Table], encoder: ColumnEncoder, cross_fit: bool) ->
 
 
 def _training_rows(
-    own: Survey, share: range, held: np.ndarray, encoder: ColumnEncoder, options: ReadOptions, tally: Tally
+    surveyed: Survey, share: range, held: np.ndarray, encoder: ColumnEncoder, options: ReadOptions, tally: Tally
 ) -> Iterator[Dataset]:
     """The rows of this process's file whose numbers are in `share` and not in `held`, a chunk at a time."""
-    size, done = max(1, CHUNK_CELLS // max(len(own.table.columns), len(encoder.feature_names))), 0
-    for table in read_chunks(own.table.source, size, options=options):
+    size, done = max(1, CHUNK_CELLS // max(len(surveyed.table.columns), len(encoder.feature_names))), 0
+    for table in read_chunks(surveyed.table.source, size, options=options):
         numbers, done = table.row_numbers, done + len(table)
         wanted = (numbers >= share.start) & (numbers < share.stop) & ~np.isin(numbers, held)
         if wanted.any():
@@ -96,7 +96,7 @@ def _training_rows(
         if done >= share.stop:
             return
     if done < share.stop:
-        raise InputError(f"{own.table.source} became shorter while it was being read.")
+        raise InputError(f"{surveyed.table.source} became shorter while it was being read.")
 
 
 def _training_chunks(read: Callable[[Tally], Iterator[Dataset]], task: str, group: ProcessGroup) -> Chunks:
@@ -105,8 +105,8 @@ def _training_chunks(read: Callable[[Tally], Iterator[Dataset]], task: str, grou
             yield torch.cat([rows.x, rows.y], 1), None, rows.weight, None
         else:
             yield rows.x, rows.y, rows.weight, rows.censored
-    for rank, found in enumerate(group.gather(tally)):
-        print_notices(found.notes("The stream" if group.size == 1 else f"The stream of process {rank}"))
+    for rank, counts in enumerate(group.gather(tally)):
+        print_notices(counts.notes("The stream" if group.size == 1 else f"The stream of process {rank}"))
 
 
 def stream(
@@ -136,8 +136,8 @@ def stream(
     processes, options = ProcessGroup(joined=torch.distributed.is_initialized()), ReadOptions.from_settings(read)
     file, size = _own_path(str(path), processes), max_test_rows + SPARE_ROWS
     width = len(next(read_chunks(file, 1, options=options)).columns)
-    own = survey(read_chunks(file, max(1, CHUNK_CELLS // width), options=options), size, seed)
-    surveys, index, share = _share_surveys(own, size, processes)
+    surveyed = survey(read_chunks(file, max(1, CHUNK_CELLS // width), options=options), size, seed)
+    surveys, index, share = _share_surveys(surveyed, size, processes)
     cells = join_tables([one.table for one in surveys])
     encoder = infer_encoder(cells, needs, targets, features, weight, missing_targets, roles, censored, column_types)
     num_rows, notices = sum(one.num_rows for one in surveys), [note for one in surveys for note in one.notices]
@@ -157,8 +157,8 @@ def stream(
         test, on_test = read_test_rows(test_path, encoder, options)
         notices += on_test
     reading = surveys[index].table.row_numbers[held[index]], encoder, options
-    chunks = partial(_training_chunks, partial(_training_rows, own, share, *reading), encoder.task, processes)
-    file_rows = partial(_training_rows, own, range(own.num_rows), *reading, Tally())
+    chunks = partial(_training_chunks, partial(_training_rows, surveyed, share, *reading), encoder.task, processes)
+    file_rows = partial(_training_rows, surveyed, range(surveyed.num_rows), *reading, Tally())
     notices += encoder.notices
     tables = read_chunks(file, max(1, CHUNK_CELLS // width), options=options)
     seen = seen_after(np.concatenate([table_digests(table, encoder) for table in tables]))

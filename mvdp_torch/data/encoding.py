@@ -173,11 +173,11 @@ class ColumnEncoder:
         """An encoder that also knows the group labels in `table`. It is `self` if none of them is new."""
         columns = dict(self.columns)
         for name in self.groups:
-            known, own = self.column(name), Group.learn(table, table.find(name))
+            known, learned = self.column(name), Group.learn(table, table.find(name))
             assert isinstance(known, Group)
             seen = set(map(known.key, known.levels))
             columns[name] = replace(
-                known, levels=known.levels + [one for one in own.levels if known.key(one) not in seen]
+                known, levels=known.levels + [one for one in learned.levels if known.key(one) not in seen]
             )
         return self if columns == self.columns else replace(self, columns=columns)
 
@@ -247,7 +247,7 @@ class ColumnEncoder:
     @property
     def is_level(self) -> list[bool]:
         """Which of x's columns mark one level of a category."""
-        return [own.startswith(f"{name}=") for name in self.features for own in self.column(name).names(name)]
+        return [label.startswith(f"{name}=") for name in self.features for label in self.column(name).names(name)]
 
     @property
     def class_names(self) -> list[str]:
@@ -278,8 +278,8 @@ class ColumnEncoder:
         """What is done with each column that could be a feature."""
         used = {name: self.column(name).describe() for name in self.features}
         used |= {name: f"the {role}: {used[name]}" for role, name in self.roles.items()}
-        found = used | {name: f"left out: it {explained(reason)}" for name, reason in self.left_out.items()}
-        return {name: found[name] for name in self.inputs if name in found} | found
+        uses = used | {name: f"left out: it {explained(reason)}" for name, reason in self.left_out.items()}
+        return {name: uses[name] for name in self.inputs if name in uses} | uses
 
     @property
     def notices(self) -> list[str]:
@@ -323,21 +323,21 @@ class ColumnEncoder:
 
         Unseen categories and unreadable dates are counted in `tally` if there is one, and otherwise give a warning.
         """
-        table, own = _as_table(table, self.features), tally or Tally()
+        table, counts = _as_table(table, self.features), tally or Tally()
         if (count := len(table) * (sum(self.widths) - len(self.widths))) > MAX_ONE_HOT_VALUES:
             raise InputError(
                 f"The categories of {table.source} need {count:,} values, and the limit is {MAX_ONE_HOT_VALUES:,}; "
                 "merge some, or choose fewer columns with data.features."
             )
-        own.start_chunk(len(table))
+        counts.start_chunk(len(table))
         x, start = np.empty((len(table), sum(self.widths))), 0
         for name, column, width in zip(self.features, self._find(table, self.features), self.widths, strict=True):
-            x[:, start : start + width] = self.column(name).encode(table, column, own, cross_fit)
+            x[:, start : start + width] = self.column(name).encode(table, column, counts, cross_fit)
             if name in (self.time, self.exposure):
                 _check_role(table, column, x[:, start], "time" if name == self.time else "exposure")
             start += width
         if tally is None:
-            own.warn(table.source)
+            counts.warn(table.source)
         return torch.from_numpy(x)
 
     def _weights(self, table: Table) -> Tensor | None:
@@ -354,11 +354,11 @@ class ColumnEncoder:
         With `cross_fit`, the rows may be those that the encoder learned from, and no feature knows its row's target.
         What was skipped or missing is counted in `tally` if there is one, and otherwise logged.
         """
-        own = tally or Tally()
-        table = self.labelled(_as_table(table), own)
-        x, y = self.encode_features(table, tally=own, cross_fit=cross_fit), self.encode_targets(table)
+        counts = tally or Tally()
+        table = self.labelled(_as_table(table), counts)
+        x, y = self.encode_features(table, tally=counts, cross_fit=cross_fit), self.encode_targets(table)
         if tally is None:
-            log_notes(own.notes(table.source))
+            log_notes(counts.notes(table.source))
         lines = torch.tensor(table.lines)
         marks = [read_censored(table, name) for name in self.censored]
         censored = torch.from_numpy(np.stack(marks, 1) > 0).expand_as(y) if marks else None

@@ -19,13 +19,13 @@ def as_pandas(values: Any) -> Any:
     """A polars or Arrow table or column as pandas', and anything else as it is."""
     if not hasattr(type(values), "to_pandas"):
         return values
-    found = values.to_pandas()
+    converted = values.to_pandas()
     # Whole numbers with gaps have become floats, which cannot hold long codes.
-    for name, column in found.items() if is_frame(found) else ():
+    for name, column in converted.items() if is_frame(converted) else ():
         if column.dtype == np.float64 and has_long_codes(column.to_numpy()):
-            own = values[name]
-            found[name] = np.array(own.to_pylist() if hasattr(own, "to_pylist") else own.to_list(), dtype=object)
-    return found
+            codes = values[name].to_pylist() if hasattr(values[name], "to_pylist") else values[name].to_list()
+            converted[name] = np.array(codes, dtype=object)
+    return converted
 
 
 def with_text_as_frame(values: Any, names: list[str] | None = None) -> Any:

@@ -110,7 +110,7 @@ def _without_spacing(table: Table, time: str, notices: list[str]) -> Table:
 
 def _find_time(table: Table, kinds: dict[str, str], rising: float) -> str | None:
     """The lone date column or, with none, the lone column of ordered numbers that is named like a time."""
-    found = [name for name, kind in kinds.items() if kind == "date"] or [
+    candidates = [name for name, kind in kinds.items() if kind == "date"] or [
         name
         for name, kind in kinds.items()
         if kind == "number"
@@ -118,7 +118,7 @@ def _find_time(table: Table, kinds: dict[str, str], rising: float) -> str | None
         and TIME_NAME.fullmatch(name)
         and (not rising or _can_be_time(name, read_numbers(table, name, allow_missing=True), rising))
     ]
-    return found[0] if len(found) == 1 else None
+    return candidates[0] if len(candidates) == 1 else None
 
 
 def _matrix(table: Table, names: Sequence[str], allow_missing: bool = False) -> Tensor:
@@ -342,11 +342,11 @@ def read_long_table(
     notices += _join_spellings(rows, read_text(table, roles.time) if timed and roles.time else None)
     series, failed = {}, {}
     for name in sorted(rows, key=_natural):
-        own = table.take(np.array(rows[name]))
+        part = table.take(np.array(rows[name]))
         try:
             if not name:
-                raise InputError(f"{own.locate(key, 0)}: the cell is empty, so the row belongs to no series.")
-            series[name] = _in_time_order(own, roles) if timed else _values(own, roles)
+                raise InputError(f"{part.locate(key, 0)}: the cell is empty, so the row belongs to no series.")
+            series[name] = _in_time_order(part, roles) if timed else _values(part, roles)
         except InputError as error:
             failed[name] = str(error)
     return LongTable(series, failed, notices + _missing_notices(list(series.values())))

@@ -83,8 +83,8 @@ def survey(chunks: Iterable[Table], size: int, seed: int) -> Survey:
 
     def merged() -> Survey:
         tables, keys = zip(*parts, strict=True)
-        found = Survey(join_tables(tables), np.concatenate(keys), firsts, num_rows, notices)
-        return found.up_to(highest_kept(found.keys, size))
+        sample = Survey(join_tables(tables), np.concatenate(keys), firsts, num_rows, notices)
+        return sample.up_to(highest_kept(sample.keys, size))
 
     for chunk in chunks:
         keys = rng.random(len(chunk))
@@ -94,6 +94,6 @@ def survey(chunks: Iterable[Table], size: int, seed: int) -> Survey:
         notices += chunk.notices
         # Merging copies the whole sample, so it waits until there is enough to drop.
         if waiting > size / 4:
-            found, waiting = merged(), 0
-            parts, highest = [(found.table, found.keys)], highest_kept(found.keys, size)
+            sample, waiting = merged(), 0
+            parts, highest = [(sample.table, sample.keys)], highest_kept(sample.keys, size)
     return merged()

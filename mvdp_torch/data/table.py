@@ -87,13 +87,13 @@ class Table:
 
     def find_all(self, names: Sequence[str]) -> list[str]:
         """`find` for a list from the command line, where a name with commas may have been cut at them."""
-        found, start = [], 0
+        columns, start = [], 0
         while start < len(names):
             stops = range(start + 1, min(len(names), start + 8) + 1)
             stop = next((stop for stop in stops if self._matches(",".join(names[start:stop]))), start + 1)
-            found.append(self.find(",".join(names[start:stop])))
+            columns.append(self.find(",".join(names[start:stop])))
             start = stop
-        return found
+        return columns
 
     def place(self, row: int) -> str:
         """Where a row is, for an error message. `locate` adds the column."""

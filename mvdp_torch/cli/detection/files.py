@@ -160,7 +160,7 @@ def write_events_and_figures(
                 writer.add_scalar(tag, value, step)
         for index, (name, series, _, _) in enumerate(next(iter(results.values()))[:MAX_FIGURES]):
             suffix = "" if name is None else f"_{index}"
-            detections = {title: one.detection for title, own in results.items() for one in own if one.name == name}
+            detections = {title: one.detection for title, each in results.items() for one in each if one.name == name}
             for title, detection in detections.items():
                 _log_curves(writer, f"{title.lower()}_steps{suffix}", detection)
             titled = {title if name is None else f"{name}, {title.lower()}": one for title, one in detections.items()}

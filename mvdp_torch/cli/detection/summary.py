@@ -27,17 +27,17 @@ def score(results: Sequence[Result], annotators: list[list[int]] | None, setting
     """Counts are totals over the series; the rest are means."""
     scoring, threshold = settings["scoring"], settings["outlier_threshold"]
     each = [(one.detection, one.detection.segments[-1].stop, one.series.y) for one in results]
-    steps = Step(*map(torch.cat, zip(*(found.steps for found, _, _ in each if found.steps), strict=True)))
+    steps = Step(*map(torch.cat, zip(*(detection.steps for detection, _, _ in each if detection.steps), strict=True)))
     scores = {
-        "changepoints": sum(len(found.changepoints) for found, _, _ in each),
-        "outliers": sum(int(find_outliers(found, threshold, stop - len(y)).sum()) for found, stop, y in each),
-        "alerts": sum(len(found.alerts) for found, _, _ in each),
+        "changepoints": sum(len(detection.changepoints) for detection, _, _ in each),
+        "outliers": sum(int(find_outliers(detection, threshold, stop - len(y)).sum()) for detection, stop, y in each),
+        "alerts": sum(len(detection.alerts) for detection, _, _ in each),
         **forecast_scores(torch.cat([y for _, _, y in each]), steps),
     }
     if annotators is not None:
         agreed = [
-            agreement(found.changepoints, annotators, stop, scoring["stride"], scoring["margin"])
-            for found, stop, _ in each
+            agreement(detection.changepoints, annotators, stop, scoring["stride"], scoring["margin"])
+            for detection, stop, _ in each
         ]
         scores |= {name: fmean(one[name] for one in agreed) for name in agreed[0]}
     return scores
@@ -119,7 +119,7 @@ def _periods(results: Sequence[Result]) -> str:
     if len(results) == len(results[0].series.names) == 1:
         return "".join(owners)
     listed = []
-    for period, _ in Counter({period: len(own) for period, own in owners.items()}).most_common(LISTED_PERIODS):
+    for period, _ in Counter({period: len(names) for period, names in owners.items()}).most_common(LISTED_PERIODS):
         first, *others = dict.fromkeys(owners[period])
         listed.append(f"{period} ({first}{f' and {len(others):,} more' if others else ''})")
     return ", ".join(listed + ["..."] * (len(owners) > len(listed)))

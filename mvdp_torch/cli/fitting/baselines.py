@@ -25,7 +25,7 @@ class Baseline:
         self.task, self.metadata, self.size = model.task, model.metadata, model.out_features
         self.x_scaler = fitted_scaler(rows.x, rows.x.new_ones(len(rows)))
         # A group's key is a label, so a slope on it would mean nothing.
-        self.used = [own for own in range(rows.x.shape[1]) if linear and own not in model.role_columns().groups]
+        self.used = [at for at in range(rows.x.shape[1]) if linear and at not in model.role_columns().groups]
         x, weight = self._features(rows.x), np.ones(len(rows)) if rows.weight is None else rows.weight.numpy()
         self.fits = [
             self._fit(x[known], y[known], weight[known])
@@ -48,9 +48,9 @@ class Baseline:
         return (LogisticRegression() if self.used and len(set(y)) > 1 else DummyClassifier()).fit(x, y, weight)
 
     def _probabilities(self, fit: Any, x: np.ndarray, size: int) -> Tensor:
-        found = np.full((len(x), size), 1e-6)
-        found[:, fit.classes_.astype(int)] += fit.predict_proba(x)
-        return torch.from_numpy(found / found.sum(1, keepdims=True))
+        shares = np.full((len(x), size), 1e-6)
+        shares[:, fit.classes_.astype(int)] += fit.predict_proba(x)
+        return torch.from_numpy(shares / shares.sum(1, keepdims=True))
 
     def __call__(self, x: Tensor) -> Any:
         features = self._features(x)

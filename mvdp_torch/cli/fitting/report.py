@@ -188,7 +188,7 @@ class Run:
                 scores[name] = self.task.evaluate(Baseline(model, train, linear), rows, self.level)
             kind = "Bayesian ridge regression" if model.task == "regression" else "logistic regression"
             text += f" The linear model is {kind}. It knows no groups, and takes any censored target as exact."
-        lines = {name: self.task.summary(own, self.level) for name, own in scores.items()}
+        lines = {name: self.task.summary(values, self.level) for name, values in scores.items()}
         write_report(self.folder, model.label(), data, text, lines, self.reading, self.clusters)
 
     def _print_fit(self, optimizer: str) -> None:

@@ -51,14 +51,14 @@ def _folded(title: str, count: int, html: str) -> str:
 
 
 def _images(folder: Path, *names: str) -> str:
-    found = ""
+    html = ""
     for name in names:
         if (path := folder / "figures" / f"{name}.png").is_file():
             # A PNG's width is in its header. All figures are shown at one scale, so that their text has one size.
             width = int.from_bytes((image := path.read_bytes())[16:20]) * 6 // 10
             source = f"data:image/png;base64,{base64.b64encode(image).decode()}"
-            found += f'<img alt="{name}" width="{width}" src="{source}">'
-    return found
+            html += f'<img alt="{name}" width="{width}" src="{source}">'
+    return html
 
 
 def _regimes(reading: Reading, folder: Path) -> str:
@@ -113,7 +113,7 @@ def write_report(
         + "</ul>"
         + _folded("Columns", len(columns), _table(["column", "read as"], columns.items())),
         "Scores": _tag("p", scored)
-        + _table(["", *scores], ([name, *(own.get(name, "") for own in scores.values())] for name in measures)),
+        + _table(["", *scores], ([name, *(lines.get(name, "") for lines in scores.values())] for name in measures)),
         "Calibration": _images(folder, "calibration", "predicted_observed", "reliability", "confusion"),
         "Regimes": "" if reading is None else _regimes(reading, folder),
         "Clusters": "" if clusters is None else _tag("p", CLUSTERS) + _table(clusters, as_text(clusters).to_numpy()),

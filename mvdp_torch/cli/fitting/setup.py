@@ -172,8 +172,8 @@ def callbacks_and_loggers(settings: Settings, folder: Path | None) -> tuple[list
     """What the `callbacks` and `logger` groups name. A `dirpath` or `save_dir` left null is in the run's `folder`."""
     # A config saved before there was a logger group had TensorBoard.
     default: Settings = {"logger": read_config("logger/tensorboard.yaml")}
-    found: dict[str, list[Any]] = {"callbacks": [], "logger": []}
-    for kind, made in found.items():
+    by_kind: dict[str, list[Any]] = {"callbacks": [], "logger": []}
+    for kind, made in by_kind.items():
         entries = (default | settings).get(kind) or {}
         for name in filter(entries.get, entries):
             target, options = group_target(entries, name)
@@ -182,7 +182,7 @@ def callbacks_and_loggers(settings: Settings, folder: Path | None) -> tuple[list
             places = {"dirpath": (folder or Path()) / "checkpoints", "save_dir": folder}
             if folder is not None or kind == "callbacks":
                 made.append(target(**options | {key: places[key] for key in places if options.get(key, "") is None}))
-    return found["callbacks"], found["logger"]
+    return by_kind["callbacks"], by_kind["logger"]
 
 
 def adjustment_neighbors(settings: Settings, model: Any, data: Splits) -> int | None:

@@ -80,7 +80,9 @@ def _typical(rows: Sequence[Row], width: int) -> list[Row]:
         Counter(kind for kind in column if kind != "missing").most_common(1) for column in zip(*types, strict=True)
     ]
     allowed = [{"missing", one[0][0]} if one and one[0][0] != "text" else None for one in usual]
-    fits = (all(not kinds or kind in kinds for kind, kinds in zip(own, allowed, strict=True)) for own in types)
+    fits = (
+        all(not kinds or kind in kinds for kind, kinds in zip(row_types, allowed, strict=True)) for row_types in types
+    )
     return [row for row, fit in zip(rows, fits, strict=True) if fit] or rows
 
 

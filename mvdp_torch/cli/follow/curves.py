@@ -12,11 +12,11 @@ LOG_SECONDS = 10.0
 
 def counts(monitor: Monitor) -> dict[str, float]:
     """The numbers of rows, series, alerts and skipped rows since the stream began, as metrics."""
-    found = {"rows": monitor.steps, "series": len(monitor.watches), "alerts": monitor.alerts.total()}
+    totals = {"rows": monitor.steps, "series": len(monitor.watches), "alerts": monitor.alerts.total()}
     if monitor.columns is not None and monitor.settings["data"]["independent"]:
-        found["series"] = len(monitor.columns.names)
-    found |= {f"{cause}_rows": count for cause, count in monitor.skips.totals.items()}
-    return {f"detect/{name}": count for name, count in found.items()}
+        totals["series"] = len(monitor.columns.names)
+    totals |= {f"{cause}_rows": count for cause, count in monitor.skips.totals.items()}
+    return {f"detect/{name}": count for name, count in totals.items()}
 
 
 class Curves:

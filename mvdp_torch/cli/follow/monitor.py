@@ -135,7 +135,7 @@ class Monitor:
         return [record for _, record in sorted(raised, key=lambda pair: pair[0])]
 
     def _watch(self, name: str | None, row: Row, columns: Columns) -> Watch | None:
-        """The series' own, which is made if there is room for it."""
+        """The series' watch, which is made if there is room for it."""
         if row.stamp is not None and row.stamp <= self.expired.get(name, -math.inf):
             self.skips.add_seen()
             return None

@@ -48,7 +48,7 @@ def _fixed(settings: Settings) -> dict[str, Any]:
     """The settings that cannot change within a stream."""
     data = {key: value for key, value in settings["data"].items() if key not in ("path", "read")}
     groups = {"data": data, "data.read": settings["data"].get("read") or {}, "detector": settings["detector"]}
-    return {f"{group}.{key}": value for group, own in groups.items() for key, value in own.items()}
+    return {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
 
 
 def _stop(number: int) -> BaseException:

@@ -61,8 +61,8 @@ class Watch:
     def _detect(self, rows: Sequence[Row]) -> list[tuple[int, Alert]]:
         y, covariates, times = self._arrays(rows)
         times = with_offsets(times, [row.label for row in rows])
-        found, alerts = self.detector.detect(y, covariates, times=times, resume=True), []
-        for index, one in enumerate(found if self.independent else [found]):
+        detected, alerts = self.detector.detect(y, covariates, times=times, resume=True), []
+        for index, one in enumerate(detected if self.independent else [detected]):
             self._note_extremes(one.steps)
             alerts += [(index, alert) for alert in one.steps.alerts]
         self.labels += [row.label for row in rows]
@@ -80,7 +80,7 @@ class Watch:
             self._note_extremes(step)
             self.labels.append(row.label)
             each = step.alerts if self.independent else [step.alerts]
-            alerts += [(index, alert) for index, own in enumerate(each) for alert in own]
+            alerts += [(index, alert) for index, raised in enumerate(each) for alert in raised]
         return alerts
 
     def _label(self, raised_at: int, index: int) -> str | None:
@@ -97,8 +97,8 @@ class Watch:
         at_once, before = len(rows) >= RUN_ROWS and self.detector.config["method"] != "exact", self.detector.time
         names, records = self.columns.names, []
         for index, alert in self._detect(rows) if at_once else self._update(source, rows, skips):
-            name, own = (names[index], [names[index]]) if self.independent else (rows[0].series, names)
-            record = alert_record(alert, name, own, partial(self._label, alert.raised_at))
+            name, features = (names[index], [names[index]]) if self.independent else (rows[0].series, names)
+            record = alert_record(alert, name, features, partial(self._label, alert.raised_at))
             records.append((rows[max(alert.raised_at - before, 0)].line, record))
         del self.labels[:-KEPT_LABELS]
         return records

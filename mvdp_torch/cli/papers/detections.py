@@ -34,12 +34,12 @@ def contrast(run: Detected) -> Reproduction:
     return Reproduction({names[name]: value for name, value in run.metrics.items()}, {})
 
 
-def _dense(found: Detection) -> np.ndarray:
+def _dense(detection: Detection) -> np.ndarray:
     """The run-length posterior (T, T)."""
-    assert found.run_lengths is not None and found.run_length_probabilities is not None
-    posterior = np.zeros((count := len(found.run_lengths), count))
-    places = np.arange(count)[:, None], found.run_lengths.clamp(0, count - 1).numpy()
-    np.add.at(posterior, places, found.run_length_probabilities.numpy())
+    assert detection.run_lengths is not None and detection.run_length_probabilities is not None
+    posterior = np.zeros((count := len(detection.run_lengths), count))
+    places = np.arange(count)[:, None], detection.run_lengths.clamp(0, count - 1).numpy()
+    np.add.at(posterior, places, detection.run_length_probabilities.numpy())
     return posterior
 
 
@@ -74,9 +74,10 @@ def _optimisation(run: Detected, full: Detection) -> "Figure":
     from mvdp_torch.evaluation.panels import label, new_panels
 
     figure, (lengths, curve, *paths) = new_panels("The β-divergence detector", 4)
-    for title, found, style in ("variance-reduced steps", run.result.detection, "-"), ("full optimisation", full, ":"):
-        assert found.steps is not None
-        starts = found.steps.segment_start.numpy()
+    ours = run.result.detection
+    for title, steps, style in ("variance-reduced steps", ours.steps, "-"), ("full optimisation", full.steps, ":"):
+        assert steps is not None
+        starts = steps.segment_start.numpy()
         lengths.plot(np.arange(len(starts)) - starts, style, linewidth=1, label=title)
     label(lengths, "step", "the likeliest run length")
     distance = np.linspace(0, 8, 200)

@@ -16,8 +16,7 @@ def errors(predicted: Tensor, y: Tensor) -> tuple[float, float]:
 
 def scores(run: Run) -> Reproduction:
     """The run's own metrics. Its usual figures are the paper's."""
-    found = {name.partition("/")[2]: value for name, value in run.metrics.items()}
-    return Reproduction(found, {})
+    return Reproduction({name.partition("/")[2]: value for name, value in run.metrics.items()}, {})
 
 
 def clusters(run: Run) -> Reproduction:
@@ -32,20 +31,21 @@ def clusters(run: Run) -> Reproduction:
 def adjustment(run: Run) -> Reproduction:
     from mvdp_torch.evaluation.panels import add_legend, dots, label, new_panels
 
-    train, test, found = run.data.train, run.data.scored[1], {}
+    train, test, metrics = run.data.train, run.data.scored[1], dict[str, float]()
     centre, scale = train.y.mean(0), train.y.std(0)
     figure, panels = new_panels("Held-out rows, before and after the regression adjustment", test.y.shape[1])
     for prefix, title, model in ("", run.model.label(), run.model), ("adjusted_", "adjusted", run.adjustment):
         if model is not None:
             mean = model(test.x).mean
-            found[f"{prefix}rmse"], found[f"{prefix}mape"] = errors((mean - centre) / scale, (test.y - centre) / scale)
+            rmse, mape = errors((mean - centre) / scale, (test.y - centre) / scale)
+            metrics |= {f"{prefix}rmse": rmse, f"{prefix}mape": mape}
             for output, axes in enumerate(panels):
                 axes.scatter(test.y[:, output], mean[:, output], label=title, **dots(len(test)))
     for axes, target in zip(panels, test.target_names, strict=False):
         axes.axline((axes.get_xlim()[0],) * 2, slope=1, color="black", linewidth=0.7)
         label(axes, f"observed {target}", "predicted")
     add_legend(figure)
-    return Reproduction(found, {"paper": figure})
+    return Reproduction(metrics, {"paper": figure})
 
 
 REPORTS: dict[str, Callable[[Run], Reproduction]] = {"scores": scores, "clusters": clusters, "adjustment": adjustment}

@@ -171,8 +171,8 @@ def _hydra_process(arguments: Sequence[str]) -> Iterator[None]:
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     # Overrides have to be next to each other, and the user's come last so that they win.
     first = next((index for index, text in enumerate(arguments) if "=" in text and not text.startswith("-")), 0)
-    own = [*NO_HYDRA_FILES, f"hydra.sweep.dir={_sweep_dir(arguments)}", *status_overrides()]
-    sys.argv = [argv[0], *arguments[:first], *own, *arguments[first:]]
+    added = [*NO_HYDRA_FILES, f"hydra.sweep.dir={_sweep_dir(arguments)}", *status_overrides()]
+    sys.argv = [argv[0], *arguments[:first], *added, *arguments[first:]]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         yield

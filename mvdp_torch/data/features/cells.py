@@ -141,11 +141,11 @@ def read_dates(table: Table, name: str, day_first: bool | None) -> tuple[np.ndar
             "set data.read.day_first, or write dates like 2024-01-31."
         )
     numbers = np.array([float(cell) if re.fullmatch(r"[0-9]{1,19}(\.[0-9]+)?", cell) else np.nan for cell in distinct])
-    found = {
+    parsed = {
         cell: parse_date(cell, bool(day_first)) if np.isnan(number) else seconds
         for cell, number, seconds in zip(distinct, numbers, dates_from_numbers(numbers), strict=True)
     }
-    seconds = np.array([found[cell] for cell in cells], dtype=np.float64)
+    seconds = np.array([parsed[cell] for cell in cells], dtype=np.float64)
     unreadable = np.array([row for row in np.flatnonzero(np.isnan(seconds)) if cells[row].casefold() not in MISSING])
     for row in unreadable:
         if not np.isnan(parse_date(cells[row], not day_first)):
@@ -207,8 +207,8 @@ def label_finder(known: Sequence[str]) -> Callable[[Sequence[str]], np.ndarray]:
 
 
 def _positions(exact: dict[str, int], folded: dict[str, int], labels: Sequence[str]) -> np.ndarray:
-    found = {label: exact[label] if label in exact else folded.get(_loose_key(label), -1) for label in set(labels)}
-    return np.array([found[label] for label in labels], dtype=np.int64)
+    places = {label: exact[label] if label in exact else folded.get(_loose_key(label), -1) for label in set(labels)}
+    return np.array([places[label] for label in labels], dtype=np.int64)
 
 
 def _numeric_kind(name: str, values: np.ndarray) -> str:

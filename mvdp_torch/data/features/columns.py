@@ -185,13 +185,13 @@ class Category(Column):
         counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
         least = min(MIN_LEVEL_ROWS, math.ceil(MIN_LEVEL_SHARE * len(table)))
         many = len(distinct) > 1 + MAX_ONE_HOT
-        own = counts >= (max(MIN_LEVEL_ROWS, MIN_LEVEL_SHARE * len(table)) if many else least)
+        has_feature = counts >= (max(MIN_LEVEL_ROWS, MIN_LEVEL_SHARE * len(table)) if many else least)
         commonest = np.argsort(-counts, kind="stable")[:room]
-        own[commonest] |= counts[commonest] >= max(MIN_LEVEL_ROWS, MIN_ROOM_SHARE * len(table))
-        own[0] = counts[0] >= MIN_LEVEL_ROWS
-        rare = 1 + np.flatnonzero(~own[1:])
+        has_feature[commonest] |= counts[commonest] >= max(MIN_LEVEL_ROWS, MIN_ROOM_SHARE * len(table))
+        has_feature[0] = counts[0] >= MIN_LEVEL_ROWS
+        rare = 1 + np.flatnonzero(~has_feature[1:])
         rare = np.sort(rare[np.argsort(-counts[rare], kind="stable")[:MAX_LEVELS]])
-        levels = np.flatnonzero(own)
+        levels = np.flatnonzero(has_feature)
         column = cls(
             levels=[distinct[index] for index in levels],
             rare=[distinct[index] for index in rare],

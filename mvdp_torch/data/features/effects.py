@@ -27,13 +27,13 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 
 def winsorised(targets: np.ndarray) -> np.ndarray:
     """`targets` (n, t), with extreme values clipped, so that one of them cannot make or hide every level's effect."""
-    found = targets.copy()
-    for column in found.T:
+    clipped = targets.copy()
+    for column in clipped.T:
         if len(known := column[~np.isnan(column)]):
             low, high = np.quantile(known, [0.15, 0.85])
             if high > low:
                 column.clip(low - CLIP_WIDTHS * (high - low), high + CLIP_WIDTHS * (high - low), out=column)
-    return found
+    return clipped
 
 
 def net_of_numbers(targets: np.ndarray, table: Table, names: list[str]) -> np.ndarray:

@@ -145,7 +145,7 @@ def named_types(table: Table, inputs: Sequence[str], column_types: Any) -> dict[
     """The user's `column_types`, checked, by the `table`'s names. An index counts among the `inputs`."""
     if not isinstance(column_types, Mapping | None):
         raise InputError(f"column_types must map columns to types, as in {{'zip': 'category'}}, not {column_types!r}.")
-    found = {}
+    kinds = {}
     for column, kind in (column_types or {}).items():
         if not isinstance(kind, str) or kind not in TYPES:
             raise InputError(f"column_types gives {column!r} the type {kind!r}; choose from {', '.join(TYPES)}.")
@@ -157,8 +157,8 @@ def named_types(table: Table, inputs: Sequence[str], column_types: Any) -> dict[
             raise InputError(f"column_types names no column: {error}") from None
         if name not in inputs and kind != "ignore":
             raise InputError(f"column_types names {name!r}, which is not among the features.")
-        found[name] = kind
-    return found
+        kinds[name] = kind
+    return kinds
 
 
 def input_kinds(

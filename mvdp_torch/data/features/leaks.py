@@ -67,11 +67,11 @@ def _values(table: Table, name: str, kind: str) -> tuple[np.ndarray, bool]:
 def leak_warnings(table: Table, kinds: dict[str, str], targets: dict[str, np.ndarray], classes: bool) -> list[str]:
     """A warning for each of the columns of these `kinds` that gives away one of the `targets`, (n,) each."""
     rows = np.random.default_rng(0).permutation(len(table))[:MAX_ROWS]
-    table, found = table.take(rows), []
+    table, messages = table.take(rows), []
     usable = {
-        label: (own[known], known, classes or count <= FEW_VALUES)
-        for label, own in ((label, target[rows]) for label, target in targets.items())
-        if (known := ~np.isnan(own)).sum() >= MIN_ROWS and (count := len(np.unique(own[known]))) > 1
+        label: (sample[known], known, classes or count <= FEW_VALUES)
+        for label, sample in ((label, target[rows]) for label, target in targets.items())
+        if (known := ~np.isnan(sample)).sum() >= MIN_ROWS and (count := len(np.unique(sample[known]))) > 1
     }
     for name, kind in kinds.items() if usable else ():
         values, is_ordered = _values(table, name, kind)
@@ -79,6 +79,6 @@ def leak_warnings(table: Table, kinds: dict[str, str], targets: dict[str, np.nda
             if (is_ordered and _orders_target(values[known], target)) or (
                 (as_classes or not is_ordered) and _sorts_target(values[known], target, is_ordered, as_classes)
             ):
-                found.append(WARNING.format(name=name, target=label, advice=type_advice(name, "ignore")))
+                messages.append(WARNING.format(name=name, target=label, advice=type_advice(name, "ignore")))
                 break
-    return found
+    return messages

@@ -68,7 +68,7 @@ def column_notes(columns: dict[str, Column], left_out: dict[str, str]) -> list[s
     """What became of the columns that are no plain numbers, in a few lines, and how to change that."""
     notes, example = [], None
     for reason in dict.fromkeys(left_out.values()):
-        names = [name for name, own in left_out.items() if own == reason]
+        names = [name for name, why in left_out.items() if why == reason]
         subject = f"Column {names[0]!r}" if len(names) == 1 else f"Each of the columns {listing(names)}"
         notes.append(f"{subject} {explained(reason)}, so it is left out.")
         if reason == UNUSABLE["counter"]:

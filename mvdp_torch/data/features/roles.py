@@ -49,8 +49,8 @@ class Roles(NamedTuple):
 
     def items(self) -> list[tuple[str, Any]]:
         """Pairs such as ("group", column), one for each column that has a role."""
-        found = [*(("group", column) for column in self.groups), ("time", self.time), ("exposure", self.exposure)]
-        return [(role, column) for role, column in found if column is not None]
+        pairs = [*(("group", column) for column in self.groups), ("time", self.time), ("exposure", self.exposure)]
+        return [(role, column) for role, column in pairs if column is not None]
 
     def __bool__(self) -> bool:
         return bool(self.items())
@@ -58,11 +58,11 @@ class Roles(NamedTuple):
     def mapped(self, find: Any) -> "Roles":
         """A copy with each column replaced by `find(role, column)`. No column may have two roles."""
         time, exposure = (
-            None if own is None else find(role, own) for role, own in zip(self._fields[1:], self[1:], strict=True)
+            None if name is None else find(role, name) for role, name in zip(self._fields[1:], self[1:], strict=True)
         )
-        found = Roles(tuple(find("group", column) for column in self.groups), time, exposure)
-        check_named_once([column for _, column in found.items()], "group, time and exposure")
-        return found
+        roles = Roles(tuple(find("group", column) for column in self.groups), time, exposure)
+        check_named_once([column for _, column in roles.items()], "group, time and exposure")
+        return roles
 
     def named(self, table: Table, inputs: Sequence[str]) -> "Roles":
         """A copy with each column under its name in the `table`. An index is a position in `inputs`."""
@@ -114,6 +114,6 @@ def group_notes(table: Table, kinds: dict[str, str]) -> list[str]:
 
 def _is_constant_within(cells: np.ndarray, owner: np.ndarray) -> bool:
     """Whether the `cells` (n,) differ between the groups that `owner` (n,) numbers, and never within one."""
-    own = np.empty(owner.max() + 1, dtype=cells.dtype)
-    own[owner] = cells
-    return bool((own[owner] == cells).all() and (own != own[0]).any())
+    by_group = np.empty(owner.max() + 1, dtype=cells.dtype)
+    by_group[owner] = cells
+    return bool((by_group[owner] == cells).all() and (by_group != by_group[0]).any())

@@ -76,12 +76,12 @@ def _select_words(marks: Any, targets: np.ndarray, room: int) -> tuple[list[int]
     # For a rare word and a rare class the normal approximation fails, so a permutation test sets the threshold.
     rng, chosen, basis = np.random.default_rng(0), list[int](), np.full((rows, 1), rows**-0.5)
     chance, left = max(gains(rng.permutation(targets), spread).max() for _ in range(SHUFFLES)), spread
-    while len(chosen) < room and (found := gains(targets, left)).max() > chance:
-        chosen.append(int(found.round(6).argmax()))
-        own = marks[:, chosen[-1]].toarray()
-        own -= basis @ (basis.T @ own)
-        basis = np.hstack([basis, own := own / np.linalg.norm(own)])
-        targets, left = targets - own @ (own.T @ targets), left - (marks.T @ own)[:, 0] ** 2
+    while len(chosen) < room and (gain := gains(targets, left)).max() > chance:
+        chosen.append(int(gain.round(6).argmax()))
+        axis = marks[:, chosen[-1]].toarray()
+        axis -= basis @ (basis.T @ axis)
+        basis = np.hstack([basis, axis := axis / np.linalg.norm(axis)])
+        targets, left = targets - axis @ (axis.T @ targets), left - (marks.T @ axis)[:, 0] ** 2
         left = np.where(left > 0.1 * spread, left, np.inf)
     return chosen, targets
 
@@ -143,13 +143,13 @@ class Text(Column):
         if standard := [_standardised(target) for target in targets[rows].T if len(set(target[~np.isnan(target)])) > 1]:
             chosen, left = _select_words(marks, np.stack(standard, 1), room)
             design, folds = _unit_rows(marks), row_folds(table)[rows]
-            scores = [own for target in left.T if (own := _score(design, target, folds)) is not None]
+            scores = [weights for target in left.T if (weights := _score(design, target, folds)) is not None]
         if not chosen and not scores:
             if not wanted:
                 return None
             chosen = list(range(min(room, len(terms))))
         order = [*chosen, *(sorted(set(range(len(terms))) - set(chosen)) if scores else ())]
-        stored = [own[:, [*order, -1]].round(5).tolist() for own in scores]
+        stored = [weights[:, [*order, -1]].round(5).tolist() for weights in scores]
         return cls(terms=terms[order].tolist(), num_words=len(chosen), scores=stored)
 
     @cached_property
@@ -172,7 +172,7 @@ class Text(Column):
             return np.zeros((0, len(self.suffixes())))
         marks = vectorizer.transform(_documents(table, name))
         design, folds = _unit_rows(marks), row_folds(table) if cross_fit else FOLDS
-        scored = [(design @ own[:, :-1].T + own[:, -1])[rows, folds] for own in scores]
+        scored = [(design @ weights[:, :-1].T + weights[:, -1])[rows, folds] for weights in scores]
         return np.column_stack([marks[:, : self.num_words].toarray(), *scored])
 
     def summary(self) -> str:

@@ -70,8 +70,8 @@ def _saved_categories(schema: Any, metadata: dict[bytes, bytes]) -> set[str]:
     if saved := metadata.get(b"ARROW:schema"):
         schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(saved)))
     described = (schema.pandas_metadata or {}).get("columns", [])
-    found = {column.get("field_name") for column in described if column.get("pandas_type") == "categorical"}
-    return found | {field.name for field in schema if pa.types.is_dictionary(field.type)}
+    names = {column.get("field_name") for column in described if column.get("pandas_type") == "categorical"}
+    return names | {field.name for field in schema if pa.types.is_dictionary(field.type)}
 
 
 def _array_columns(source: str, array: np.ndarray, name: str = "") -> Columns:
@@ -80,7 +80,7 @@ def _array_columns(source: str, array: np.ndarray, name: str = "") -> Columns:
         raise InputError(f"{source} holds an array of shape {array.shape}; it must be (rows,) or (rows, columns).")
     if array.dtype.names:
         fields = zip(header_names(source, array.dtype.names), array.dtype.names, strict=True)
-        parts = [_array_columns(source, array[field], own) for own, field in fields]
+        parts = [_array_columns(source, array[field], label) for label, field in fields]
         return {key: column for part in parts for key, column in part.items()}
     if array.dtype.kind == "c":
         raise InputError(f"{source} holds complex numbers; give the real and imaginary parts as columns.")
@@ -194,7 +194,7 @@ def sheet_rows(source: str, wanted: str | None, notices: list[str]) -> Iterator[
                 if results is None:
                     saved = _open_workbook(stack, source, results=True)[sheet.title]
                     results, uncalculated = enumerate(saved.iter_rows(), 1), _uncalculated(source, sheet, saved)
-                formulas, row = row, next(own for other, own in results if other == number)
+                formulas, row = row, next(saved_row for other, saved_row in results if other == number)
                 for index, (formula, cell) in enumerate(zip(formulas, row, strict=True)):
                     is_empty = cell.value is None and cell.data_type == "n"
                     if formula.data_type == "f" and (is_empty or index in uncalculated):

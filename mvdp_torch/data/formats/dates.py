@@ -62,14 +62,14 @@ def _year(text: str) -> int:
 
 def _calendar_day(text: str, day_first: bool) -> datetime:
     """Raises ValueError or KeyError if `text` names no day."""
-    if found := SPAN.fullmatch(text):
-        return datetime.fromisoformat(found[1])
-    if found := YEAR_LAST.fullmatch(text):
-        day, month = (found[1], found[3]) if day_first else (found[3], found[1])
-        return datetime(_year(found[4]), int(month), int(day))
-    if found := QUARTER_OR_WEEK.fullmatch(text):
-        year, count = int(found[1]), int(found[3])
-        return datetime(year, 3 * count - 2, 1) if found[2] in "qQ" else datetime.fromisocalendar(year, count, 1)
+    if match := SPAN.fullmatch(text):
+        return datetime.fromisoformat(match[1])
+    if match := YEAR_LAST.fullmatch(text):
+        day, month = (match[1], match[3]) if day_first else (match[3], match[1])
+        return datetime(_year(match[4]), int(month), int(day))
+    if match := QUARTER_OR_WEEK.fullmatch(text):
+        year, count = int(match[1]), int(match[3])
+        return datetime(year, 3 * count - 2, 1) if match[2] in "qQ" else datetime.fromisocalendar(year, count, 1)
     text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", re.sub("[年月日]", " ", WEEKDAY.sub("", text)))
     if re.search(r"[^\w\s,./'’‐–-]", text):
         raise ValueError(text)
@@ -127,15 +127,15 @@ def utc_offset(text: str) -> float:
 
 def parse_duration(text: str) -> float | None:
     """The seconds in "2 days 01:30:00", "49:30:00" or "P2DT1H30M", or None if `text` is no duration."""
-    if found := STOPWATCH.fullmatch(text):
-        return (-1 if found[1] else 1) * (3600 * float(found[2]) + 60 * float(found[3]) + float(found[4]))
-    if not (found := DURATION.fullmatch(text)):
+    if match := STOPWATCH.fullmatch(text):
+        return (-1 if match[1] else 1) * (3600 * float(match[2]) + 60 * float(match[3]) + float(match[4]))
+    if not (match := DURATION.fullmatch(text)):
         return None
-    if found["days"]:
-        clock = parse_duration(found["clock"] or "0:00:00")
-        return None if clock is None else DAY * int(found["days"]) + clock
+    if match["days"]:
+        clock = parse_duration(match["clock"] or "0:00:00")
+        return None if clock is None else DAY * int(match["days"]) + clock
     units = {"D": DAY, "H": 3600, "M": 60, "S": 1}
-    return (-1 if found["sign"] else 1) * sum(float(found[unit] or 0) * size for unit, size in units.items())
+    return (-1 if match["sign"] else 1) * sum(float(match[unit] or 0) * size for unit, size in units.items())
 
 
 def dates_from_numbers(values: np.ndarray) -> np.ndarray:
@@ -154,13 +154,13 @@ def dates_from_numbers(values: np.ndarray) -> np.ndarray:
 def day_comes_first(cells: Iterable[str]) -> bool | None:
     """Whether cells such as 31/01/2024 begin with the day, or None if they do not show it. With points, they do."""
     lead = 0
-    for found in filter(None, map(YEAR_LAST.match, cells)):
-        first, second = int(found[1]), int(found[3])
-        lead += -1 if second > 12 >= first else first > 12 >= second or found[2] == "."
+    for match in filter(None, map(YEAR_LAST.match, cells)):
+        first, second = int(match[1]), int(match[3])
+        lead += -1 if second > 12 >= first else first > 12 >= second or match[2] == "."
     return lead > 0 if lead else None
 
 
 def is_ambiguous(cell: str) -> bool:
     """Whether the cell is one day with the day first, and another with the month first."""
-    found = YEAR_LAST.match(cell)
-    return found is not None and int(found[1]) != int(found[3]) and max(int(found[1]), int(found[3])) <= 12
+    match = YEAR_LAST.match(cell)
+    return match is not None and int(match[1]) != int(match[3]) and max(int(match[1]), int(match[3])) <= 12

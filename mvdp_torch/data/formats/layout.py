@@ -50,8 +50,8 @@ def _find_header(rows: Sequence[Row]) -> int:
     # The later half is the surest to be data.
     body, usual = types[len(types) // 2 :], {}
     for index in range(max(map(len, body))):
-        if found := Counter(row[index] for row in body if index < len(row) and row[index] != "missing"):
-            usual[index] = found.most_common(1)[0][0]
+        if counts := Counter(row[index] for row in body if index < len(row) and row[index] != "missing"):
+            usual[index] = counts.most_common(1)[0][0]
     typed = {index: kind for index, kind in usual.items() if kind != "text"}
 
     def has_index(cells: list[str]) -> bool:

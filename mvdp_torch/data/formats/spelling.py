@@ -49,16 +49,16 @@ class Shown(NamedTuple):
 def undecorated(cell: str) -> Shown:
     """-1,200 and $ from ($1,200). Any other cell comes back as it is, but for the spelling of its signs."""
     cell = cell.translate(SIGNS).strip()
-    if len(cell) > 64 or not (found := SHOWN.fullmatch(" ".join(cell.split()))):
+    if len(cell) > 64 or not (match := SHOWN.fullmatch(" ".join(cell.split()))):
         return Shown(cell)
-    signs = found["before"] + found["inside"] + found["closed"] + found["after"]
-    unit = found["prefix"] or found["suffix"] or ""
+    signs = match["before"] + match["inside"] + match["closed"] + match["after"]
+    unit = match["prefix"] or match["suffix"] or ""
     # An accountant's zero is a dash beside the currency.
-    is_dash = found["digits"] == "-"
-    if signs not in ("", "+", "-", "()") or (found["prefix"] and found["suffix"]) or (is_dash and unit in ("", "%")):
+    is_dash = match["digits"] == "-"
+    if signs not in ("", "+", "-", "()") or (match["prefix"] and match["suffix"]) or (is_dash and unit in ("", "%")):
         return Shown(cell)
-    text = "-" * (signs in ("-", "()")) + ("0" if is_dash else found["digits"])
-    return Shown(text, unit, "." if found["prefix"] in POINT_CURRENCIES else None)
+    text = "-" * (signs in ("-", "()")) + ("0" if is_dash else match["digits"])
+    return Shown(text, unit, "." if match["prefix"] in POINT_CURRENCIES else None)
 
 
 def tidy(text: str) -> str:
@@ -116,12 +116,12 @@ def _own_mark(cells: Sequence[str]) -> str | None:
 
 def decimal_marks(columns: Mapping[str, Sequence[str]], default: str | None) -> dict[str, str | None]:
     """Each column's decimal mark. One that shows none follows the others if they agree, or `default` if none does."""
-    own = {name: _own_mark(cells) for name, cells in columns.items()}
+    marks = {name: _own_mark(cells) for name, cells in columns.items()}
     # A program may write 1.2e+06 with a point whatever the locale, so that says nothing of the other columns.
-    marks = (_own_mark([cell for cell in columns[name] if "e" not in cell.lower()]) for name in own if own[name])
-    shown = set(filter(None, marks))
+    plain = ([cell for cell in columns[name] if "e" not in cell.lower()] for name in marks if marks[name])
+    shown = set(filter(None, map(_own_mark, plain)))
     shared = shown.pop() if len(shown) == 1 else None
     return {
         name: mark or shared or (default if not shown and "," in "".join(columns[name]) else None)
-        for name, mark in own.items()
+        for name, mark in marks.items()
     }

@@ -88,11 +88,11 @@ def download(original: Original, path: Path) -> None:
         changed = f"{original.url} no longer holds the expected data"
         try:
             original.convert(raw, converted)
-            found, expected = describe(converted), original.contents
+            actual, expected = describe(converted), original.contents
         except (ValueError, LookupError, TypeError) as error:
             raise InputError(f"{changed} (it has another format); {advice}.") from error
-        if found[:2] != expected[:2]:
-            sizes = f"{found.rows:,} by {found.columns} values, not {expected.rows:,} by {expected.columns}"
+        if actual[:2] != expected[:2]:
+            sizes = f"{actual.rows:,} by {actual.columns} values, not {expected.rows:,} by {expected.columns}"
             raise InputError(f"{changed} ({sizes}); {advice}.")
-        if not abs(found.fingerprint - expected.fingerprint) <= TOLERANCE:
+        if not abs(actual.fingerprint - expected.fingerprint) <= TOLERANCE:
             raise InputError(f"{changed} (its values differ); {advice}.")

@@ -24,8 +24,8 @@ def _table(names: Sequence[str] = (), skip: int = 0, last: str = "", header: boo
     """Converts a table: drops its first `skip` columns, gives the others `names` if any, and moves one `last`."""
 
     def convert(raw: Path, path: Path) -> None:
-        found = read_table(raw, options=ReadOptions(header=None if header else False)).columns
-        columns = dict(zip(names or list(found)[skip:], list(found.values())[skip:], strict=True))
+        given = read_table(raw, options=ReadOptions(header=None if header else False)).columns
+        columns = dict(zip(names or list(given)[skip:], list(given.values())[skip:], strict=True))
         if last:
             columns[last] = columns.pop(last)
         write_csv(path, [columns])
