@@ -28,7 +28,7 @@ from mvdp_torch.cli.detection.files import (
     write_tables,
 )
 from mvdp_torch.cli.detection.folder import open_detection
-from mvdp_torch.cli.detection.resuming import metadata_after, take_rows
+from mvdp_torch.cli.detection.resuming import metadata_after
 from mvdp_torch.cli.detection.summary import print_failures, print_summary, score
 from mvdp_torch.cli.follow.run import follow
 from mvdp_torch.cli.papers import detections, published
@@ -61,7 +61,7 @@ class _Stream:
 
     def __init__(self, settings: Settings) -> None:
         start = setup.start if settings["resume"] is None else setup.resume
-        self.series, self.skipped, self.detectors = start(settings)
+        self.series, self.digests, self.detectors = start(settings)
         first = self.detectors[0].time
         self.curves: dict[int, dict[str, float]] = {}
         self.length, self.notices = first + len(self.series), list(self.series.notices)
@@ -71,8 +71,9 @@ class _Stream:
 
     def _save(self, detector: ChangepointDetector, before: int, folder: Path) -> None:
         """Save the detector, with checksums and time labels of the rows that it has taken since step `before`."""
-        taken, saved = take_rows(self.series, slice(detector.time - before)), detector.metadata
-        saved |= metadata_after(saved, before, self.skipped, taken) | {"times": saved["times"] + (taken.times or [])}
+        saved, skipped, taken = detector.metadata, len(self.digests) - len(self.series), detector.time - before
+        saved |= metadata_after(saved, before, self.digests, skipped, taken)
+        saved["times"] = saved["times"] + (self.series.times or [])[:taken]
         save(detector, folder / CHECKPOINT)
 
     def _note_step(self, detector: ChangepointDetector, bar: tqdm) -> None:

@@ -17,7 +17,7 @@ from mvdp_torch.data.table import Table
 from mvdp_torch.errors import InputError
 
 
-def take_rows(series: Series, rows: slice) -> Series:
+def _take_rows(series: Series, rows: slice) -> Series:
     parts = {name: getattr(series, name) for name in ("y", "covariates", "times", "stamps")}
     return replace(series, **{name: part[rows] for name, part in parts.items() if part is not None})
 
@@ -28,7 +28,7 @@ def _values(series: Series) -> np.ndarray:
     return np.where(np.isnan(values), math.inf, values).astype("<f8")
 
 
-def _digests(series: Series) -> np.ndarray:
+def row_digests(series: Series) -> np.ndarray:
     labels = series.times or [""] * len(series)
     return digests(label + row.tobytes().hex() for label, row in zip(labels, _values(series), strict=True))
 
@@ -38,20 +38,20 @@ def _saved_rows(saved: Mapping[str, Any], steps: int) -> Seen:
     return Seen(saved.get("rows") if saved.get("steps") == steps else None)
 
 
-def metadata_after(saved: Mapping[str, Any], before: int, skipped: Series, taken: Series) -> dict[str, Any]:
-    """To know rows again. The detector had seen `before`, then `skipped` a file's first and has `taken` more."""
-    if not len(taken):
+def metadata_after(saved: Mapping[str, Any], before: int, rows: np.ndarray, skipped: int, taken: int) -> dict[str, Any]:
+    """To know rows again. The detector had seen `before`, then `skipped` a file's first `rows` and has `taken` more."""
+    if not taken:
         return {}
-    seen, rows = _saved_rows(saved, before), np.concatenate([_digests(skipped), _digests(taken)])
-    seen.add_file(rows, np.arange(len(rows)) >= (len(skipped) if seen.stream.rows else 0))
-    return {"rows": seen.to_dict(), "seen": {}, "steps": before + len(taken)}
+    seen = _saved_rows(saved, before)
+    seen.add_file(rows[: skipped + taken], np.arange(skipped + taken) >= (skipped if seen.stream.rows else 0))
+    return {"rows": seen.to_dict(), "seen": {}, "steps": before + taken}
 
 
 def _seen_by_version_0_3(series: Series, checksum: Sequence[int] | None, least: int = 1) -> int:
     """That version kept a number of rows, with CRCs of their values and their labels."""
     if not checksum or checksum[0] < least:
         return 0
-    values = _values(head := take_rows(series, slice(checksum[0])))
+    values = _values(head := _take_rows(series, slice(checksum[0])))
     labels = "".join(f"{label}\n" for label in head.times or ()).encode(errors="replace")
     is_same = [len(head), zlib.crc32(values.tobytes()), zlib.crc32(labels)] == checksum
     return checksum[0] if is_same and (series.times or (values != values[0]).any()) else 0
@@ -76,27 +76,27 @@ def _seen_by_time(series: Series, labels: list[str], repeats_last: bool) -> int:
     return int(repeats_last)
 
 
-def split_seen(series: Series, saved: Mapping[str, Any], steps: int, timed: bool) -> tuple[Series, Series]:
-    """The first rows, which a detector of so many `steps` has seen, and the rest. `timed` is whether it had times."""
-    seen, rows, labels = _saved_rows(saved, steps), _digests(series), saved.get("times", [])
+def without_seen(series: Series, rows: np.ndarray, saved: Mapping[str, Any], steps: int, had_times: bool) -> Series:
+    """Less the first rows, which a detector of so many `steps` has seen. `rows` are the series' `row_digests`."""
+    seen, labels = _saved_rows(saved, steps), saved.get("times", [])
     old = saved.get("seen", {}) if saved.get("steps") == steps else {}
-    count, sign = int(np.argmin([*seen.repeated(rows), False])), "they are the very rows that were seen"
+    is_seen = seen.repeated(rows)
+    count, sign = int(np.argmin([*is_seen, False])), "they are the very rows that were seen"
     count = (
         count
         or _seen_by_version_0_3(series, old.get("stream"))
         or _seen_by_version_0_3(series, old.get("file"), END_ROWS)
     )
     is_dated = series.stamps is not None and series.stamps.dtype.kind == "M"
-    if not count and (timed or (is_dated and (series.times or [])[:steps] == labels)):
+    if not count and (had_times or (is_dated and (series.times or [])[:steps] == labels)):
         repeats_last = rows[:1].tolist() == seen.stream.tail[-1:] or _seen_by_version_0_3(series, old.get("row")) > 0
         count, sign = _seen_by_time(series, labels, repeats_last), f"the earlier run reached {''.join(labels[-1:])}"
     notes = [f"Skipped the first {counted(count, 'row')}, since {sign}."] * bool(count)
-    if not count and seen.repeated(rows).any():
+    if not count and is_seen.any():
         notes.append("The file has rows of an earlier one, but not as they were, so all its rows count as new.")
     known = set(labels)
     if late := [label for label in (series.times or [])[:count] if label not in known and "" not in known]:
         if len(late) == len(series):
             raise InputError(f"Every row is too late, since {sign}; give later rows, or start afresh.")
         notes.append(f"Of those, {len(late):,} had not been seen and came too late, the first at {late[0]}.")
-    rest = take_rows(series, slice(count, None))
-    return take_rows(series, slice(count)), replace(rest, notices=series.notices + notes)
+    return replace(_take_rows(series, slice(count, None)), notices=series.notices + notes)

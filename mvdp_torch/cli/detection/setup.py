@@ -10,7 +10,7 @@ import numpy as np
 
 from mvdp_torch.changepoint import ChangepointDetector
 from mvdp_torch.changepoint.many import check_n_jobs, describe_failures
-from mvdp_torch.cli.detection.resuming import split_seen, take_rows
+from mvdp_torch.cli.detection.resuming import row_digests, without_seen
 from mvdp_torch.cli.runs.command import Settings, as_names, check_options, read_config
 from mvdp_torch.cli.runs.run_folder import CHECKPOINT, checkpoint_path
 from mvdp_torch.core.inputs import check_counts, check_positive
@@ -25,10 +25,10 @@ ORDINARY, SIMULATED_ROWS = "ordinary", 1000
 
 
 class Start(NamedTuple):
-    """The new rows, the rows before them that were seen already, and the detector with any ordinary one after it."""
+    """The new rows, the digests of all the file's rows, and the detector with any ordinary one after it."""
 
     series: Series
-    skipped: Series
+    digests: np.ndarray
     detectors: list[ChangepointDetector]
 
 
@@ -183,7 +183,7 @@ def start(settings: Settings) -> Start:
     kept = {"preprocessed": data["season"] is not None or data["standardize"], "day_first": series.day_first}
     for detector in detectors:
         detector.metadata = _roles(series, data["independent"]) | {"times": []} | kept
-    return Start(_timed(series, data, detectors[0]), take_rows(series, slice(0)), detectors)
+    return Start(_timed(series, data, detectors[0]), row_digests(series), detectors)
 
 
 def start_long(settings: Settings) -> tuple[LongTable, list[ChangepointDetector]]:
@@ -243,9 +243,9 @@ def resume(settings: Settings) -> Start:
         # A detector saved from Python, or updated there since, has steps with no time label.
         times = detector.metadata.get("times", [])[: detector.time]
         detector.metadata |= roles | {"times": times + [""] * (detector.time - len(times)) if series.times else []}
-    first = detectors[0]
-    skipped, series = split_seen(series, first.metadata, first.time, _had_times(first))
-    return Start(_timed_as_before(series, data, first, path), skipped, detectors)
+    first, digests = detectors[0], row_digests(series)
+    series = without_seen(series, digests, first.metadata, first.time, _had_times(first))
+    return Start(_timed_as_before(series, data, first, path), digests, detectors)
 
 
 def read_annotators(settings: Settings, length: int) -> list[list[int]] | None:
