@@ -22,6 +22,7 @@ from mvdp_torch.evaluation.segmentation import as_annotators
 from mvdp_torch.training.checkpoint import load
 
 ORDINARY, SIMULATED_ROWS = "ordinary", 1000
+NOT_ROBUST = {"beta_p": 0, "beta_rlm": 0, "learn_beta": False}
 
 
 class Start(NamedTuple):
@@ -137,9 +138,9 @@ def _roles(series: Series, independent: bool) -> dict[str, Any]:
     return columns | {"independent": independent}
 
 
-def _options(settings: Settings, names: Sequence[str]) -> dict[str, Any]:
-    """The detector's keyword arguments that are set, with any file of distances read."""
-    options = {name: value for name, value in settings["detector"].items() if value is not None}
+def _options(given: Settings, names: Sequence[str]) -> dict[str, Any]:
+    """Those of the `given` detector settings that are set, with any file of distances read."""
+    options = {name: value for name, value in given.items() if value is not None}
     check_options("detector", ChangepointDetector, options)
     if sizes := {"num_features", "num_covariates"} & set(options):
         raise InputError(f"detector.{min(sizes)} comes from the data's columns; remove it.")
@@ -158,21 +159,22 @@ def _options(settings: Settings, names: Sequence[str]) -> dict[str, Any]:
 
 def new_detectors(settings: Settings, names: Sequence[str], num_covariates: int) -> list[ChangepointDetector]:
     """A detector for the columns `names`, followed by an ordinary one if that is asked for."""
-    options: dict[str, Any] = _options(settings, names) | {"num_covariates": num_covariates}
-    changed = settings["detector"] | (settings["ordinary_detector"] or {})
-    ordinary = _options(settings | {"detector": changed}, names) | {"num_covariates": num_covariates}
-    variants: list[dict[str, Any]] = [options, ordinary | {"beta_p": 0, "beta_rlm": 0, "learn_beta": False}]
+    variants = [settings["detector"]]
+    if settings[ORDINARY]:
+        variants.append(settings["detector"] | (settings["ordinary_detector"] or {}) | NOT_ROBUST)
     features = 1 if settings["data"]["independent"] else len(names)
     with warnings.catch_warnings():
         if not settings["warn_exact"]:
             warnings.filterwarnings("ignore", "Only the exact method takes", FitWarning)
-        return [ChangepointDetector(features, **one) for one in variants[: 1 + settings[ORDINARY]]]
+        return [
+            ChangepointDetector(features, num_covariates=num_covariates, **_options(one, names)) for one in variants
+        ]
 
 
 def check_detector(settings: Settings) -> None:
     """Refuse those of the detector's settings that are wrong whatever the columns, before any have been read."""
     by_column = dict.fromkeys(("models", "loc", "scale"))
-    ChangepointDetector(**_options(settings | {"detector": settings["detector"] | by_column}, []))
+    ChangepointDetector(**_options(settings["detector"] | by_column, []))
 
 
 def start(settings: Settings) -> Start:
@@ -231,7 +233,7 @@ def resume(settings: Settings) -> Start:
     for key, value in roles.items():
         if saved.get(key) is not None and str(saved[key]).casefold() != str(value).casefold():
             raise InputError(f"{path} was run with data.{key}={saved[key]}, not {value}; remove that setting.")
-    options = _options(settings, series.names)
+    options = _options(settings["detector"], series.names)
     if options.get("method") == "auto":
         del options["method"]
     asked = ChangepointDetector(**config | options).config
