@@ -7,7 +7,10 @@ from mvdp_torch.cli.follow.skips import note
 
 
 class Names:
-    """`series` maps each spelling to its series' name. `latest` maps a folded name to its last time and spelling."""
+    """`latest` maps a folded name to its first spelling, and to that series' last time and spelling.
+
+    `series` maps each of the other spellings to its series' name.
+    """
 
     def __init__(self, series: Mapping[str, str] | None = None, latest: Mapping[str, list] | None = None) -> None:
         self.series, self.latest = dict(series or {}), dict(latest or {})
@@ -17,18 +20,18 @@ class Names:
         if row.series is None:
             return None
         first, last, spelled = self.latest.get(folded := row.series.casefold(), (row.series, None, row.series))
-        if row.series not in self.series:
+        if row.series != first and row.series not in self.series:
             joins = row.stamp is not None and last is not None and row.stamp > last
             self._settle(row.series, first, joins, quiet)
-        elif self.series[row.series] == first and row.stamp == last and spelled != row.series:
+        elif self.series.get(row.series, first) == first and row.stamp == last and spelled != row.series:
             self._settle(spelled if row.series == first else row.series, first, False, quiet)
-        if (name := self.series[row.series]) == first:
+        if (name := self.series.get(row.series, first)) == first:
             self.latest[folded] = [first, row.stamp, row.series]
         return name
 
     def _settle(self, spelling: str, first: str, joins: bool, quiet: bool) -> None:
         self.series[spelling] = first if joins else spelling
-        if first != spelling and not quiet:
+        if not quiet:
             verdict = "its rows are added to that series" if joins else "it is followed as a series of its own"
             note(f"{spelling!r} differs from {first!r} only in letter case; {verdict}.")
 
