@@ -326,6 +326,13 @@ def test_the_command_prints_only_alerts_and_goes_on(command, expected, capsys):
     assert command(DATED) == 1 and "upgrade" in capsys.readouterr().err and written() == expected
 
 
+@pytest.mark.parametrize("lines", [DATED, PLAIN], ids=["dated", "plain"])
+def test_a_series_too_short_to_start_gets_a_note_and_keeps_its_rows(command, lines, capsys):
+    assert command(lines[:6]) == 0 and "keeps 5 rows of 1 series" in capsys.readouterr().err
+    assert command([lines[0], *lines[6:]]) == 0 and "until more come" not in capsys.readouterr().err
+    assert written() == feed(Monitor(settings()), lines) and [one["start"] for one in written()] == STARTS
+
+
 def test_the_exact_method_follows_dated_rows(command):
     assert command(DATED[:26], "detector.method=exact") == command(DATED[:31], "detector.method=exact") == 0
     assert json.loads(Path("r/metrics.json").read_text())["detect/rows"] == 30

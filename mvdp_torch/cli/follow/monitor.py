@@ -13,6 +13,7 @@ from mvdp_torch.cli.detection.setup import new_detectors
 from mvdp_torch.cli.follow.columns import Columns, learn_columns
 from mvdp_torch.cli.follow.lines import Batch, Place, source_name
 from mvdp_torch.cli.follow.names import Names
+from mvdp_torch.cli.follow.order import FIRST_ROWS
 from mvdp_torch.cli.follow.replays import Replays
 from mvdp_torch.cli.follow.rows import Line, Row, header_in, read_lines
 from mvdp_torch.cli.follow.skips import BAD, Skips, note
@@ -67,6 +68,9 @@ class Monitor:
         records = self._settle() if self._sample_rows() > 0 else []
         if waiting := sum(len(watch.order.held) for watch in self.watches.values() if watch.order.count):
             note(f"The last {counted(waiting, 'row')} came after a leap in time, which later rows have yet to confirm.")
+        if early := [len(watch.order.held) for watch in self.watches.values() if not watch.order.count]:
+            rows = f"{counted(sum(early), 'row')} of {len(early):,} series"
+            note(f"A series starts once it has {FIRST_ROWS} rows, so the state keeps {rows} until more come.")
         return records
 
     def _sample_rows(self) -> int:
