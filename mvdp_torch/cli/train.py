@@ -8,7 +8,6 @@ from contextlib import redirect_stdout
 
 from hydra.core.hydra_config import HydraConfig
 
-from mvdp_torch.cli.detect import detect
 from mvdp_torch.cli.fitting.comparison import run_comparison
 from mvdp_torch.cli.fitting.detection import detection_settings, is_detection
 from mvdp_torch.cli.fitting.prior_check import run_prior_check
@@ -94,6 +93,9 @@ def _fit_one(settings: Settings, group: ProcessGroup, resume: bool, mark: str | 
 def train(settings: Settings) -> dict[str, float]:
     """Run one job from resolved settings, and return what its metrics.json holds; in other processes, nothing."""
     if is_detection(settings):
+        # Imported late, so that a fit does not load the other command.
+        from mvdp_torch.cli.detect import detect
+
         with exiting_on_sigterm():
             return detect(detection_settings(settings))
     print_sweep_job()

@@ -27,6 +27,7 @@ from mvdp_torch.data.formats.writing import write_csv
 from mvdp_torch.evaluation.adjustment import RegressionAdjustment
 from mvdp_torch.evaluation.thresholds import f1_threshold
 from mvdp_torch.models import DPGMM
+from mvdp_torch.models.table.head.experts import ExpertsHead
 from mvdp_torch.models.table.outliers import GROSS
 from mvdp_torch.training.checkpoint import save
 from mvdp_torch.training.fit import fit
@@ -202,9 +203,8 @@ class Run:
         stages = "head" in self.model.metadata["fit"]
         if not stages and (steps := metrics.get("train/refinement_steps")):
             quality += f" Gradient steps: {steps:,}."
-        modes = ", each at every mode of the networks" * bool(
-            getattr(getattr(self.model, "head", None), "with_modes", 0)
-        )
+        head = getattr(self.model, "head", None)
+        modes = ", each at every mode of the networks" if isinstance(head, ExpertsHead) and head.with_modes else ""
         ending = "Converged" if metrics["train/converged"] else "Stopped without converging"
         if "train/steps" in metrics:
             # A network has a budget, and no test of convergence.
