@@ -12,7 +12,7 @@ import mvdp_torch as mv
 from mvdp_torch.changepoint import beta_for_influence
 from mvdp_torch.cli import train
 from mvdp_torch.cli.papers import detections, fits
-from mvdp_torch.cli.papers.robustness import PRIORS, influence, student_t_run_lengths
+from mvdp_torch.cli.papers.robustness import influence, student_t_run_lengths
 from mvdp_torch.cli.runs.command import config_path
 from mvdp_torch.data.sets.public import PUBLIC_SETS
 from mvdp_torch.data.sets.simulated import branches
@@ -75,10 +75,12 @@ def test_variance_reduced_steps_find_the_changes_of_full_optimisation():
 
 def test_student_t_noise_of_many_degrees_gives_the_gaussian_run_lengths():
     y = RNG.normal(size=30) + 3 * (np.arange(30) >= 18)
-    options = PRIORS | {"method": "exact", "models": ["constant"], "loc": 0, "scale": 1, "beta_p": 0, "beta_rlm": 0}
+    priors = {"prior_shape": 0.55, "prior_rate": 2.0, "prior_variance": 5**0.5, "hazard": 0.01}
+    options = priors | {"method": "exact", "models": ["constant"], "loc": 0, "scale": 1, "beta_p": 0, "beta_rlm": 0}
     (detector := mv.ChangepointDetector(**options)).detect(y)
     lengths, probabilities = detector.run_length_posterior()
-    np.testing.assert_allclose(student_t_run_lengths(y, 1e6)[-1], np.bincount(lengths, probabilities), atol=2e-3)
+    on_grid = student_t_run_lengths(y, 1e6, priors)[-1]
+    np.testing.assert_allclose(on_grid, np.bincount(lengths, probabilities), atol=2e-3)
 
 
 def test_influence_peaks_where_its_beta_says():

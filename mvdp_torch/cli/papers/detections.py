@@ -8,7 +8,8 @@ import numpy as np
 from mvdp_torch.changepoint import ChangepointDetector, Detection
 from mvdp_torch.cli.detection.files import Result
 from mvdp_torch.cli.papers.published import Reproduction
-from mvdp_torch.cli.papers.robustness import PRIORS, influence, student_t_run_lengths
+from mvdp_torch.cli.papers.robustness import influence, student_t_run_lengths
+from mvdp_torch.cli.runs.command import read_config
 from mvdp_torch.evaluation.segmentation import count_matches
 
 if TYPE_CHECKING:
@@ -47,6 +48,10 @@ def _error_models(y: np.ndarray) -> "Figure":
     from matplotlib.colors import LogNorm
     from matplotlib.figure import Figure
 
+    from mvdp_torch.evaluation.panels import GUIDE_COLOUR
+
+    paper = read_config("experiment/papers/knoblauch_well_log.yaml")["model"]
+    options = {key: value for key, value in paper.items() if key not in ("beta_p", "beta_rlm", "learn_beta", "window")}
     figure = Figure(figsize=(11, 8), layout="constrained")
     stretches = {span: betas for span, betas in STRETCHES.items() if span[1] <= len(y)} or {(0, len(y)): (0.25, 0.5)}
     grid = figure.subplots(4, len(stretches), sharex="col", squeeze=False)
@@ -54,17 +59,16 @@ def _error_models(y: np.ndarray) -> "Figure":
         part = (y[start:stop] - np.median(y[start:stop])) / y.std()
         top.plot(range(start, stop), part, color="black", linewidth=0.7)
         top.set_ylabel("standardised")
-        options: dict[str, Any] = PRIORS | {"method": "exact", "models": ["constant"], "loc": 0, "scale": 1}
         gaussian, robust = (
             _dense(ChangepointDetector(beta_p=p, beta_rlm=rlm, **options).detect(part, run_lengths=True))
             for p, rlm in ((0, 0), betas)
         )
         titles = "Gaussian", f"Student-t, {STUDENT_DF} df", "β-divergence, β_p = {}, β_rlm = {}".format(*betas)
-        posteriors = gaussian, student_t_run_lengths(part, STUDENT_DF), robust
+        posteriors = gaussian, student_t_run_lengths(part, STUDENT_DF, options), robust
         for axes, title, posterior in zip(panels, titles, posteriors, strict=True):
             style: dict[str, Any] = {"cmap": "Greys", "norm": LogNorm(1e-6, 1), "origin": "lower", "aspect": "auto"}
             axes.imshow(posterior.T + 1e-9, extent=(start - 0.5, stop - 0.5, -0.5, stop - start - 0.5), **style)
-            axes.plot(range(start, stop), posterior.argmax(1), color="#d1603d", linewidth=1)
+            axes.plot(range(start, stop), posterior.argmax(1), color=GUIDE_COLOUR, linewidth=1)
             axes.set(title=title, ylabel="run length")
     figure.suptitle("Run-length posteriors, with the likeliest in red", fontweight="bold")
     return figure

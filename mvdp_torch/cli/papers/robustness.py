@@ -3,16 +3,14 @@
 import numpy as np
 from scipy import special, stats
 
-# The priors and the hazard of figures 1 and 2, for a standardised series. The shape is our least; theirs is 0.5.
-PRIORS = {"prior_shape": 0.55, "prior_rate": 2.0, "prior_variance": 5**0.5, "hazard": 0.01}
 LEVELS, LOG_VARIANCES = np.linspace(-14, 14, 281)[:, None], np.linspace(-4, 8, 37)
 
 
-def student_t_run_lengths(y: np.ndarray, df: float) -> np.ndarray:
-    """Ordinary BOCPD with Student-t noise: p(run length | y so far), (T, T). Each posterior is held on a grid."""
-    variance, hazard = np.exp(LOG_VARIANCES), PRIORS["hazard"]
-    prior = stats.norm.logpdf(LEVELS, 0, np.sqrt(PRIORS["prior_variance"] * variance))
-    prior = prior + stats.invgamma.logpdf(variance, PRIORS["prior_shape"], scale=PRIORS["prior_rate"]) + LOG_VARIANCES
+def student_t_run_lengths(y: np.ndarray, df: float, priors: dict[str, float]) -> np.ndarray:
+    """Ordinary BOCPD with Student-t noise and a detector's `priors`: p(run length | y so far), (T, T), on a grid."""
+    variance, hazard = np.exp(LOG_VARIANCES), priors["hazard"]
+    prior = stats.norm.logpdf(LEVELS, 0, np.sqrt(priors["prior_variance"] * variance))
+    prior = prior + stats.invgamma.logpdf(variance, priors["prior_shape"], scale=priors["prior_rate"]) + LOG_VARIANCES
     prior = special.softmax(prior).ravel()
     # p(start, level, variance | y so far), with the latest start first.
     joint, posterior = np.zeros((0, len(prior))), np.zeros((len(y), len(y)))
