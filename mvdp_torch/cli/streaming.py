@@ -36,6 +36,7 @@ class Streamed(Splits):
     """`train` is a sample of the `num_rows` training rows, and `chunks()` reads all of this process's.
 
     `file_rows()` reads all the training rows of this process's file, also those that others train on.
+    `seen` is empty until `chunks()` has been read, which a fit does before it saves anything.
     """
 
     num_rows: int
@@ -84,19 +85,28 @@ def _encode_all(tables: list[Table], encoder: ColumnEncoder, cross_fit: bool) ->
 
 
 def _training_rows(
-    surveyed: Survey, share: range, held: np.ndarray, encoder: ColumnEncoder, options: ReadOptions, tally: Tally
+    surveyed: Survey,
+    share: range,
+    held: np.ndarray,
+    encoder: ColumnEncoder,
+    options: ReadOptions,
+    seen: dict[str, Any],
+    tally: Tally,
 ) -> Iterator[Dataset]:
-    """The rows of this process's file whose numbers are in `share` and not in `held`, a chunk at a time."""
+    """The rows of this process's file whose numbers are in `share` and not in `held`. The first pass fills `seen`."""
     size, done = max(1, CHUNK_CELLS // max(len(surveyed.table.columns), len(encoder.feature_names))), 0
+    digests = []
     for table in read_chunks(surveyed.table.source, size, options=options):
         numbers, done = table.row_numbers, done + len(table)
         wanted = (numbers >= share.start) & (numbers < share.stop) & ~np.isin(numbers, held)
         if wanted.any():
             yield encoder.encode(table.take(wanted), tally=tally)
-        if done >= share.stop:
+        if not seen:
+            digests.append(table_digests(table.take(numbers < surveyed.num_rows), encoder))
+        if done >= surveyed.num_rows:
+            seen |= seen or seen_after(np.concatenate(digests))
             return
-    if done < share.stop:
-        raise InputError(f"{surveyed.table.source} became shorter while it was being read.")
+    raise InputError(f"{surveyed.table.source} became shorter while it was being read.")
 
 
 def _training_chunks(read: Callable[[Tally], Iterator[Dataset]], task: str, group: ProcessGroup) -> Chunks:
@@ -156,10 +166,9 @@ def stream(
     if test_path is not None:
         test, on_test = read_test_rows(test_path, encoder, options)
         notices += on_test
-    reading = surveys[index].table.row_numbers[held[index]], encoder, options
+    seen: dict[str, Any] = {}
+    reading = surveys[index].table.row_numbers[held[index]], encoder, options, seen
     chunks = partial(_training_chunks, partial(_training_rows, surveyed, share, *reading), encoder.task, processes)
     file_rows = partial(_training_rows, surveyed, range(surveyed.num_rows), *reading, Tally())
     notices += encoder.notices
-    tables = read_chunks(file, max(1, CHUNK_CELLS // width), options=options)
-    seen = seen_after(np.concatenate([table_digests(table, encoder) for table in tables]))
     return Streamed(sample, test, encoder, notices, seen, num_rows=num_rows, chunks=chunks, file_rows=file_rows)

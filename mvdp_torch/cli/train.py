@@ -62,7 +62,7 @@ def _fit_one(settings: Settings, group: ProcessGroup, resume: bool, mark: str | 
     task = TASKS[task_name(settings)]
     model = model_builder(settings)(*task.model_sizes(data.train))
     model.metadata["columns"] = data.encoder.to_dict()
-    model.metadata |= {"rows": data.seen} if data.seen else {}
+    model.metadata |= {} if data.seen is None else {"rows": data.seen}
     neighbors, options = adjustment_neighbors(settings, model, data), fit_options(settings)
     threshold = label_threshold(settings, model)
     if not group.is_leader:

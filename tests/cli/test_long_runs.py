@@ -81,6 +81,24 @@ def test_a_stream_gives_the_model_of_the_table(model):
     assert torch.load("table/model.resume")["members"][0]["statistics"]["moments"][:, 0].sum() == pytest.approx(600)
 
 
+def test_a_stream_is_read_twice_and_its_rows_are_known_again(monkeypatch):
+    sizes, read_chunks = [], streaming.read_chunks
+
+    def counting(*arguments, **options):
+        for table in read_chunks(*arguments, **options):
+            sizes.append(len(table))
+            yield table
+
+    monkeypatch.setattr(streaming, "read_chunks", counting)
+    arguments = [*STREAM[1:], "model=dpglm", "data.targets=y", "report=false"]
+    assert train.main(["data=stream", *arguments, "run_dir=stream"]) == 0
+    # One row more shows how wide the file is.
+    assert sum(sizes) == 2 * 600 + 1
+    assert train.main(["data=table", *arguments, "run_dir=table"]) == 0
+    known = mv.load("table/model.ckpt").metadata["rows"]
+    assert mv.load("stream/model.ckpt").metadata["rows"] == known and known["stream"]["rows"] == 600
+
+
 def test_the_hold_out_is_bounded_random_and_never_trained_on(frame, monkeypatch):
     monkeypatch.setattr(streaming, "SPARE_ROWS", 10)
     monkeypatch.setattr("mvdp_torch.data.survey.MAX_LABELS", 10)
