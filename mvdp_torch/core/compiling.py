@@ -5,14 +5,16 @@ import inspect
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import compiler, event, types
 from numba.core.caching import FunctionCache
-from numba.extending import overload, register_jitable
+from numba.core.codegen import JITCodeLibrary
+from numba.core.registry import cpu_target
+from numba.extending import lower_builtin, type_callable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -68,29 +70,68 @@ def kernel(function: Function, **options: Any) -> Function:
     return dispatcher
 
 
-def lean(function: Function) -> Function:
-    """A `kernel` that makes no array. It counts no references to arrays, which would cost more than its work."""
-    return kernel(function, **UNCOUNTED)
+class _PartLibrary(JITCodeLibrary):
+    """Holds a part's code as it is, for the kernels that call it.
+
+    numba's own would optimise each part with all that it calls, and emit machine code that nothing runs.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self.codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def _register_part(function: Function, implementation: Callable[..., Any], **options: Any) -> Function:
+    """Where a kernel calls `function`, compile `implementation` into that kernel."""
+
+    @cache
+    def compiled(*arguments: types.Type) -> Any:
+        flags, context = compiler.Flags(), cpu_target.target_context
+        cpu_target.options.parse_as_flags(flags, OPTIONS | UNCOUNTED | {"nopython": True} | options)
+        flags.no_compile = flags.no_cpython_wrapper = True
+        library = _PartLibrary(context.codegen(), implementation.__name__)
+        return compiler.compile_extra(
+            cpu_target.typing_context, context, implementation, arguments, None, flags, {}, library
+        )
+
+    @wraps(implementation)
+    def signature(*arguments: types.Type) -> Any:
+        return compiled(*map(types.unliteral, arguments)).signature
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, typed: Any, values: Any) -> Any:
+        part = compiled(*typed.args)
+        context.add_linking_libs([part.library])
+        return context.call_internal(builder, part.fndesc, typed, values)
+
+    type_callable(function)(lambda _: signature)
+    return function
 
 
 def internal(function: Function) -> Function:
-    """A part of kernels that makes no array. Python runs it uncompiled, which spares compiling an entry for Python."""
-    return register_jitable(**OPTIONS, **UNCOUNTED)(function)
+    """A part of kernels. It makes no array, and counts no references to arrays. Python runs it uncompiled."""
+    return _register_part(function, function)
 
 
 def inlined(function: Function) -> Function:
-    """An `internal` part that is compiled into its callers."""
-    return register_jitable(forceinline=True, **OPTIONS, **UNCOUNTED)(function)
+    """An `internal` part that is inlined into its callers."""
+    return _register_part(function, function, forceinline=True)
+
+
+def lean(function: Function) -> Function:
+    """An `internal` part for kernels, and for Python a `kernel` of its own."""
+    dispatcher = kernel(function, **UNCOUNTED)
+    return cast(Function, _register_part(wraps(function)(lambda *arguments: dispatcher(*arguments)), function))
 
 
 def compiled_as(implementation: Callable[..., Any]) -> Callable[[Function], Function]:
     """Let kernels call the decorated function, by compiling the plain function `implementation` in its place."""
-
-    def register(function: Function) -> Function:
-        overload(function, cast(Any, OPTIONS | UNCOUNTED), strict=False)(lambda *_: implementation)
-        return function
-
-    return register
+    return lambda function: _register_part(function, implementation)
 
 
 class _Notice(event.Listener):

@@ -5,6 +5,7 @@ those methods, and goes through the same code as `run.py_func`.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from mvdp_torch.changepoint.kernels.state import (
     VALUES,
     State,
 )
-from mvdp_torch.core.compiling import compiled_as, lean
+from mvdp_torch.core.compiling import UNCOUNTED, compiled_as, kernel, lean
 
 SURE, MIN_STEP, MAX_REGRESSOR, HOUR, HEAD = 0.95, 1e-3, 1e6, 3600.0, len(SUMMARY)
 # Outlier scores beyond this grow only with their log. After a spell without noise they would be astronomical.
@@ -48,7 +49,7 @@ def absorb(posterior: Any, settings: Any, state: State, y: np.ndarray) -> None:
     posterior.absorb(settings, state, y)
 
 
-@compiled_as(summary.summarise.py_func)  # type: ignore[attr-defined]
+@compiled_as(summary.summarise.__wrapped__)  # type: ignore[attr-defined]
 def summarise(posterior: Any, state: State, out: np.ndarray) -> None:
     """Write what is needed to describe the best slot's segment."""
     posterior.summarise(state, out)
@@ -151,7 +152,7 @@ def admit(settings: Any, state: State, row: np.ndarray) -> tuple[bool, bool]:
     return is_observed, is_fresh
 
 
-@lean
+@partial(kernel, **UNCOUNTED)
 def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray, out: np.ndarray) -> tuple[int, int]:
     """Take in `rows` (T, 3 + d + c) and write `out` (T, 3d + 4), until a step has news.
 
