@@ -162,7 +162,8 @@ class FilterPosterior:
             parameters[key] = nn.Parameter(torch.zeros(*shape, *own, dtype=torch.float64), False)
         records = np.zeros(shape, layout.FILTER), np.zeros(shape[0], layout.PRIOR), np.zeros(features, layout.POINT)
         table, blank = model_table(tuple(self.models), method.betas["beta_rlm"]), np.zeros(0)
-        self._steps, self._addresses = Filters(table, blank, blank, blank, *records, np.zeros((2, size))), [0]
+        scratch = np.zeros(shape[2], layout.RESIDUAL), np.zeros(size), np.zeros((shape[2], size))
+        self._steps, self._addresses = Filters(table, blank, blank, blank, *records, *scratch), [0]
 
     @property
     def steps(self) -> Filters:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mvdp_torch.changepoint.kernels import densities, kalman
 from mvdp_torch.changepoint.kernels import noise as mixture
-from mvdp_torch.changepoint.kernels.filter_state import BINARY, COUNTS, DEVIATION, LOG_NORMAL, Filters
+from mvdp_torch.changepoint.kernels.filter_state import BINARY, COUNTS, DEVIATION, LOG_NORMAL, NORMAL, Filters
 from mvdp_torch.changepoint.kernels.opening import best_filter, pool
 from mvdp_torch.changepoint.kernels.outliers import MAX_IN_RUN, outlier_probability
 from mvdp_torch.changepoint.kernels.state import FRESH, MODE_SHARE, State
@@ -83,10 +83,10 @@ def _prepare(posterior: Filters, settings: Any, state: State, f: int, y: float) 
 
 
 @internal
-def _take_first(posterior: Filters, settings: Any, state: State, r: int, f: int, m: int) -> None:
-    own, feature, point = posterior.filters[r, f, m], state.features[f], posterior.points[f]
-    model, noise, x = posterior.models[own.model], posterior.noise[r, f, m], posterior.vectors[0]
-    mean, covariance, logged = posterior.mean[r, f, m], posterior.covariance[r, f, m], model.family == LOG_NORMAL
+def _take_first(posterior: Filters, settings: Any, state: State, at: tuple[int, int, int]) -> None:
+    own, feature, point = posterior.filters[at], state.features[at[1]], posterior.points[at[1]]
+    model, noise, x = posterior.models[own.model], posterior.noise[at], posterior.regressors
+    mean, covariance, logged = posterior.mean[at], posterior.covariance[at], model.family == LOG_NORMAL
     size, level = point.value if logged else 1.0, point.log_value if logged else point.value
     unit = max(feature.unit, feature.floor / feature.gain) / size
     unit = min(unit, 1.0) if logged else unit
@@ -123,13 +123,15 @@ def _take_count(own: Any, main: Any, model: Any, settings: Any, state: State, f:
 
 
 @inlined
-def _tempered(fall: float, beta: float) -> tuple[float, float]:
-    """A value's weight (density / peak)^β_p, and its weight for the state."""
-    if not beta:
-        return 1.0, 1.0
-    weight = math.exp(-beta * fall)
-    # A moving state would lag behind if ordinary points were discounted too.
-    return weight, min(1.0, weight * (1.0 + beta * ORDINARY_ERROR**2 / 2))
+def _tempering(fall: float, beta: float) -> float:
+    """A value's weight, (density / peak)^β_p."""
+    return math.exp(-beta * fall) if beta else 1.0
+
+
+@inlined
+def _state_weight(weight: float, beta: float) -> float:
+    """A moving state would lag behind if ordinary points were discounted too."""
+    return min(1.0, weight * (1.0 + beta * ORDINARY_ERROR**2 / 2))
 
 
 @inlined
@@ -159,9 +161,10 @@ def _take_aside(
     peak, fall = densities.student_t(error / unit, squared / (unit * unit), component.shape)
     score, slope = _score(settings, series, peak, fall + jacobian, component.shape)
     score += math.log(mixture.share_of(own, component))
-    weight, share = _tempered(fall, series.beta_p)
+    weight = _tempering(fall, series.beta_p)
+    share = _state_weight(weight, series.beta_p)
     mean, covariance = posterior.mean[at], posterior.covariance[at]
-    kalman.condition(mean, covariance, posterior.vectors[1], error, share * variance / squared, len(mean))
+    kalman.condition(mean, covariance, posterior.gains[at[2]], error, share * variance / squared, len(mean))
     own.count, component.count, component.precision = own.count + 1, component.count + 1, component.precision + weight
     component.offset += weight * error / component.precision
     # A new component's scale is a guess from its offset, so the earlier values count for less.
@@ -174,42 +177,58 @@ def _take_aside(
 
 
 @inlined
-def _take_normal(posterior: Filters, settings: Any, state: State, r: int, f: int, m: int, size: int) -> float:
-    """Allocate the value to a component, score it there, and update by it. Returns the score's derivative in log β."""
-    own, series, point, noise = (
-        posterior.filters[r, f, m],
-        state.series[0],
-        posterior.points[f],
-        posterior.noise[r, f, m],
-    )
-    model, mean, covariance = posterior.models[own.model], posterior.mean[r, f, m], posterior.covariance[r, f, m]
-    main, gain, beta, logged = noise[0], posterior.vectors[1], series.beta_p, model.family == LOG_NORMAL
-    loc, spread = kalman.project(mean, covariance, posterior.vectors[0], gain, size)
-    ratio, unit = spread + model.noise * own.heat, point.unit / own.size
-    squared = max(ratio * main.rate / main.shape, (state.features[f].floor / own.size) ** 2)
-    error = min(max((point.log_value if logged else point.value) - loc, -MAX_ERROR * unit), MAX_ERROR * unit)
-    peak, fall = densities.student_t(error / unit, squared / (unit * unit), main.shape)
-    is_young = main.shape < settings.prior_shape + YOUNG_SHAPE
-    weight, share = _tempered(fall, beta)
-    if beta == series.beta_rlm != 0 and not logged and not settings.learn_beta:  # The usual case saves an exponential.
-        score, slope = densities.faded_score(peak, weight, main.shape, beta), 0.0
-    else:
-        score, slope = _score(settings, series, peak, fall + (error if logged else 0.0), main.shape)
-    if settings.components > 1 and not is_young and error * error > ORDINARY_ERROR**2 * squared:
-        k = mixture.allocate(own, noise, error, squared, spread * main.rate / main.shape)
+def _find_error(posterior: Filters, state: State, at: tuple[int, int, int], residual: Any, size: int) -> None:
+    """Write the value's `residual` under the main component of a normal filter."""
+    own, main, point = posterior.filters[at], posterior.noise[at][0], posterior.points[at[1]]
+    model, gain = posterior.models[own.model], posterior.gains[at[2]]
+    loc, residual.spread = kalman.project(posterior.mean[at], posterior.covariance[at], posterior.regressors, gain, size)
+    residual.filter, residual.shape, unit = at[2], main.shape, point.unit / own.size
+    residual.ratio, is_logged = residual.spread + model.noise * own.heat, model.family == LOG_NORMAL
+    residual.variance = max(residual.ratio * main.rate / main.shape, (state.features[at[1]].floor / own.size) ** 2)
+    error = min(max((point.log_value if is_logged else point.value) - loc, -MAX_ERROR * unit), MAX_ERROR * unit)
+    residual.error, residual.unit, residual.jacobian = error, unit, error if is_logged else 0.0
+
+
+@inlined
+def _score_errors(residuals: np.ndarray, count: int, settings: Any, series: Any) -> None:
+    """Each step has a loop of its own, so that the processor can overlap the filters' logs and roots."""
+    for i in range(count):
+        one = residuals[i]
+        one.peak, one.fall = densities.student_t(one.error / one.unit, one.variance / one.unit**2, one.shape)
+    for i in range(count):
+        residuals[i].weight = _tempering(residuals[i].fall, series.beta_p)
+    for i in range(count):
+        one, beta = residuals[i], series.beta_p
+        if beta == series.beta_rlm != 0 and not one.jacobian and not settings.learn_beta:  # Saves an exponential.
+            one.score, one.slope = densities.faded_score(one.peak, one.weight, one.shape, beta), 0.0
+        else:
+            one.score, one.slope = _score(settings, series, one.peak, one.fall + one.jacobian, one.shape)
+
+
+@inlined
+def _take_normal(
+    posterior: Filters, settings: Any, state: State, at: tuple[int, int, int], residual: Any, size: int
+) -> float:
+    """Allocate the value to a component, and update by it. Returns its score's derivative in log β."""
+    own, noise, point, gain = posterior.filters[at], posterior.noise[at], posterior.points[at[1]], posterior.gains[at[2]]
+    model, main, beta = posterior.models[own.model], noise[0], state.series[0].beta_p
+    error, variance, ratio, weight = residual.error, residual.variance, residual.ratio, residual.weight
+    is_young, share = main.shape < settings.prior_shape + YOUNG_SHAPE, _state_weight(weight, beta)
+    if settings.components > 1 and not is_young and error * error > ORDINARY_ERROR**2 * variance:
+        k = mixture.allocate(own, noise, error, variance, residual.spread * main.rate / main.shape)
         if k:
             is_tail = k == mixture.NEW or not mixture.is_mode(own, noise[k])
-            aside, aside_slope = _take_aside(posterior, settings, state, (r, f, m), k, error, spread)
-            own.score = _as_outlier(point, score, aside) if is_tail else aside
-            return slope if is_tail else aside_slope
-    own.score = _as_new(point, score)
+            aside, aside_slope = _take_aside(posterior, settings, state, at, k, error, residual.spread)
+            own.score = _as_outlier(point, residual.score, aside) if is_tail else aside
+            return residual.slope if is_tail else aside_slope
+    own.score = _as_new(point, residual.score)
     own.weight *= mixture.share_of(own, main) if own.components > 1 else 1.0
     if not is_young:
         weight, share = weight * (1 - MAX_IN_RUN * point.outlier), share * (1 - MAX_IN_RUN * point.outlier)
     own.count, main.count = own.count + 1, main.count + 1
-    kalman.condition(mean, covariance, gain, error, share / ratio, size)
+    kalman.condition(posterior.mean[at], posterior.covariance[at], gain, error, share / ratio, size)
     if model.second == DEVIATION:
-        kalman.learn_correlation(own, model, error, share / squared)
+        kalman.learn_correlation(own, model, error, share / variance)
     square = error * error / ratio * own.heat
     if model.volatility:
         own.heat = 1 + PERSISTENCE * (own.heat - 1) + model.volatility * (square * main.shape / main.rate - own.heat)
@@ -217,40 +236,64 @@ def _take_normal(posterior: Filters, settings: Any, state: State, r: int, f: int
         weight = 1 / (1 + beta)
     _update_variance(main, square, weight, 0.0 if model.volatility else beta)
     if settings.learn_beta:
-        own.sensitivity -= share * gain[0] / ratio * (own.sensitivity + (share < 1) * beta * fall * error * own.size)
+        pull = (share < 1) * beta * residual.fall * error * own.size
+        own.sensitivity -= share * gain[0] / ratio * (own.sensitivity + pull)
+    return residual.slope
+
+
+@internal
+def _take_other(posterior: Filters, settings: Any, state: State, at: tuple[int, int, int], y: float) -> float:
+    """A count, a value that has no log, or a filter's first. Returns its score's derivative in log β."""
+    own, point = posterior.filters[at], posterior.points[at[1]]
+    model, slope = posterior.models[own.model], 0.0
+    if model.family >= COUNTS:
+        slope = _take_count(own, posterior.noise[at][0], model, settings, state, at[1], y, point.unit)
+    elif model.family == LOG_NORMAL and not point.value > 0:
+        own.score = densities.beta_score(math.exp(-1.0), math.inf, 1.0, state.series[0].beta_rlm)
+        own.weight *= mixture.MIN_SHARE * own.born
+    else:
+        _take_first(posterior, settings, state, at)
+        own.score, slope = point.first_score, point.first_slope
+    own.score = _as_new(point, own.score)
     return slope
 
 
 @inlined
-def _take(posterior: Filters, settings: Any, state: State, r: int, f: int, m: int, y: float, size: int) -> float:
-    """One filter's step. Its weight is multiplied by the allocation's probability, and its score is set."""
-    own, feature, point = posterior.filters[r, f, m], state.features[f], posterior.points[f]
-    model = posterior.models[own.model]
-    own.score, posterior.vectors[0, 1] = 0.0, model.second == DEVIATION
-    if feature.atoms:
-        own.weight *= mixture.outcome_chance(own, feature, feature.outcome)
-        own.outcomes[feature.last_outcome, feature.outcome] += 1
-    if feature.outcome != FRESH:
-        return 0.0
-    slope = 0.0
-    if model.family >= COUNTS:
-        slope = _take_count(own, posterior.noise[r, f, m, 0], model, settings, state, f, y, point.unit)
-        own.score = _as_new(point, own.score)
-    elif model.family == LOG_NORMAL and not point.value > 0:
-        own.score = _as_new(point, densities.beta_score(math.exp(-1.0), math.inf, 1.0, state.series[0].beta_rlm))
-        own.weight *= mixture.MIN_SHARE * own.born
-    elif not own.born:
-        _take_first(posterior, settings, state, r, f, m)
-        own.score, slope = _as_new(point, point.first_score), point.first_slope
-    else:
-        slope = _take_normal(posterior, settings, state, r, f, m, size)
-    return slope * (1 - point.outlier)
+def _take(posterior: Filters, settings: Any, state: State, r: int, f: int, y: float, size: int) -> None:
+    """Score and update feature f's filters in slot r. Each weight is multiplied by its allocation's probability."""
+    filters, feature, point = posterior.filters[r, f], state.features[f], posterior.points[f]
+    heaviest, slope, count = best_filter(filters) if settings.learn_beta else -1, 0.0, 0
+    for m in range(len(filters)):
+        own = filters[m]
+        if not own.weight:
+            continue
+        model, own.score = posterior.models[own.model], 0.0
+        posterior.regressors[1] = model.second == DEVIATION
+        if feature.atoms:
+            own.weight *= mixture.outcome_chance(own, feature, feature.outcome)
+            own.outcomes[feature.last_outcome, feature.outcome] += 1
+        if feature.outcome != FRESH:
+            continue
+        if own.born and (model.family == NORMAL or (model.family == LOG_NORMAL and point.value > 0)):
+            _find_error(posterior, state, (r, f, m), posterior.residuals[count], size)
+            count += 1
+        else:
+            taken = _take_other(posterior, settings, state, (r, f, m), y)
+            slope = taken if m == heaviest else slope
+    _score_errors(posterior.residuals, count, settings, state.series[0])
+    for i in range(count):
+        residual = posterior.residuals[i]
+        taken = _take_normal(posterior, settings, state, (r, f, residual.filter), residual, size)
+        slope = taken if residual.filter == heaviest else slope
+    posterior.priors[r].slope += slope * (1 - point.outlier)
 
 
 @inlined
-def _reweigh(filters: np.ndarray, top: float, least: float) -> float:
-    """w_m ← w_m exp(score_m) / Σ, and the log of that sum. `top` is the highest score."""
-    total = 0.0
+def _reweigh(filters: np.ndarray, least: float) -> float:
+    """w_m ← w_m exp(score_m) / Σ, and the log of that sum. A weight below `least` becomes 0."""
+    top, total = -math.inf, 0.0
+    for m in range(len(filters)):
+        top = max(top, filters[m].score) if filters[m].weight else top
     for m in range(len(filters)):
         if filters[m].weight:
             filters[m].weight *= math.exp(filters[m].score - top)
@@ -276,22 +319,14 @@ def _absorb_slot(posterior: Filters, settings: Any, state: State, r: int, y: np.
         if math.isnan(y[f]):
             continue
         if several:
-            posterior.vectors[0, 2] = 0.0
+            posterior.regressors[2] = 0.0
             for earlier in range(f if state.features[f].coupled else 0):
-                posterior.vectors[0, 2] += state.coupling[f, earlier] * points[earlier].surprise
-        filters, top, heaviest, slope = posterior.filters[r, f], -math.inf, 0.0, 0.0
-        for m in range(len(filters)):
-            own = filters[m]
-            if not own.weight:
-                continue
-            is_heaviest, heaviest = own.weight > heaviest, max(own.weight, heaviest)
-            if is_heaviest and several:
-                surprise = (y[f] - own.loc) / math.sqrt(own.variance) if own.born else 0.0
-                points[f].surprise = surprise if abs(surprise) < MAX_SURPRISE else 0.0
-            own_slope = _take(posterior, settings, state, r, f, m, y[f], size)
-            slope, top = own_slope if is_heaviest else slope, max(top, own.score) if own.weight else top
-        slot.score += _reweigh(filters, top, least)
-        posterior.priors[r].slope += slope
+                posterior.regressors[2] += state.coupling[f, earlier] * points[earlier].surprise
+            best = posterior.filters[r, f, best_filter(posterior.filters[r, f])]
+            surprise = (y[f] - best.loc) / math.sqrt(best.variance) if best.born else 0.0
+            points[f].surprise = surprise if abs(surprise) < MAX_SURPRISE else 0.0
+        _take(posterior, settings, state, r, f, y[f], size)
+        slot.score += _reweigh(posterior.filters[r, f], least)
     if several:
         slot.score += pool(posterior, r)
 

@@ -48,6 +48,10 @@ PRIOR = record("pooled", "other slope")
 # derivatives in each log β. It is an `outlier` with some probability, and then has the `base_score` of a new
 # component. If the last value was far from its forecast too, it `is_run`.
 POINT = record("is_run", "outlier base_score unit value log_value first_score first_slope surprise by_p by_rlm")
+# A value's `error` under a normal `filter`, whose Student-t has the squared scale `variance` and 2 `shape` df. Over σ²
+# that scale is `ratio`, of which the state's part is `spread`. In the `unit`, the log density lies `fall` below that of
+# its `peak`, and a log-normal's `jacobian` more. `slope` is the `score`'s derivative in log β_rlm.
+RESIDUAL = record("filter", "error variance shape ratio spread unit jacobian peak fall weight score slope")
 # Each feature's part of a segment's summary is these, and then its filter's mean.
 FEATURE_SUMMARY = (
     *("model", "changed", "shape", "rate", "early", "prior_shape", "prior_rate"),
@@ -63,4 +67,6 @@ class Filters(NamedTuple):
     filters: np.ndarray  # (R, d, M) of FILTER
     priors: np.ndarray  # (R,) of PRIOR
     points: np.ndarray  # (d,) of POINT
-    vectors: np.ndarray  # (2, K): the regressors, and the covariance times them
+    residuals: np.ndarray  # (M,) of RESIDUAL, for one feature in one slot
+    regressors: np.ndarray  # (K,)
+    gains: np.ndarray  # (M, K), each filter's covariance times the regressors

@@ -25,7 +25,7 @@ COUNT_DF = 30.0
 @inlined
 def _predict_slot(posterior: Filters, state: State, r: int, step: float, size: int) -> None:
     """Move slot r's filters on, and leave the forecast of each one's main component in its `loc` and `variance`."""
-    x, gain, is_young = posterior.vectors[0], posterior.vectors[1], state.series[0].time - state.slots[r].start
+    x, gain, is_young = posterior.regressors, posterior.gains[0], state.series[0].time - state.slots[r].start
     for f in range(len(state.features)):
         feature = state.features[f]
         for m in range(posterior.filters.shape[2]):
@@ -111,7 +111,7 @@ def set_regressors(x: np.ndarray, covariates: np.ndarray) -> None:
 
 
 def predict(posterior: Filters, settings: Any, state: State, step: float, row: np.ndarray) -> None:
-    set_regressors(posterior.vectors[0], state.covariates[2])
+    set_regressors(posterior.regressors, state.covariates[2])
     size = posterior.mean.shape[3]
     for r in range(len(state.slots)):
         if state.slots[r].joint == -math.inf:
