@@ -43,7 +43,7 @@ detector:  # null: ChangepointDetector's default
 follow: false  # true: read rows as they come, and print each alert as a line of JSON; the same run_dir goes on
 checkpoint_seconds: 60  # with follow, the time between checkpoints
 replayed: null  # with follow, whether a pipe without times starts again from its first row; null: if it looks so
-max_series: 10000  # with follow, the most series at a time; each takes up to 1.5 MB of memory
+max_series: 10000  # with follow, the most series at a time; each takes up to about 1.2 MB of memory
 expire_after: null  # with follow, forget a series that has had none of so many last rows of the feed; null: never
 
 n_jobs: null  # how many threads share the series of a long table; -1: all cores

@@ -7,7 +7,7 @@ keep: []  # the input's columns to copy into the output, such as an id, a group 
 adjust: true  # false ignores a regression adjustment that the checkpoint holds
 particles: false  # true adds a column for each of the adjustment's particles
 explain: false  # true adds each column's Shapley value, and a baseline with which they sum to the prediction
-imports: []  # the modules that register a model of your own
+imports: []  # the modules that register a model or an encoder of your own
 data:
   read:  # null: detected
     encoding: null  # such as cp1251

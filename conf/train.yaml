@@ -14,7 +14,7 @@ resume: false  # true goes on with the run in run_dir, if there is one
 validation: 0  # a share or a number of the training rows, held back for the val/ curves and for callbacks
 level: 0.9  # of the central interval whose coverage is measured
 report: true  # false skips report.html, summary.csv and the figures of regimes and effects
-threshold: null  # multi-label: the probability above which a label is predicted; null: 0.5; f1: the best on training rows
+threshold: null  # multi-label: the probability above which a label is predicted; null: 0.5; f1: the best on training or held-back rows
 support: auto  # or real, positive, nonnegative, count, unit, bounds such as [0,100], or a list with one for each target
 monotone: null  # the columns along which predictions only rise or fall: 'monotone={price: -1, area: 1}'
 encoder:  # of the default model, and of model=network. What null means for each is in brackets.

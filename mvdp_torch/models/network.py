@@ -44,7 +44,8 @@ class Network(Trainable):
     """An encoder of your own under a Bayesian last layer, for `mv.fit`, `mv.VariationalModule` and `mv.save`.
 
     In each training step the encoder takes an AdamW step on the ELBO, and the head a variance-reduced natural-gradient
-    step on the same minibatch. A fit goes on from the weights that the two have, and leaves them in eval mode.
+    step on the same minibatch. A fit goes on from the encoder's weights, and with `warm_start` from the head's too. It
+    leaves both in eval mode.
 
     Tensors reach the encoder as they are, but for their dtype. A table's columns are encoded and standardised first.
 

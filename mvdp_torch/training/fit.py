@@ -44,7 +44,7 @@ def fit(
         y: The targets (rows, out_features), or classes (rows,); None for a density.
         optimizer: "svrg", "vbem", "adam", "gradient_svrg", "lbfgs", "vsugs" or "gibbs".
         seed: Decides the start, any dropout, and the order of the rows.
-        sample_weight: How many times each row counts, (rows,).
+        sample_weight: How many times each row counts, (rows,). In a `TableModel`, only the ratios matter.
         max_epochs: Of each variational model. By default, far more than convergence usually takes.
         tolerance: The gain in ELBO a row below which an epoch counts as converged.
         warm_start: Go on from the model's present posterior and scaling, rather than starting afresh. A network's
