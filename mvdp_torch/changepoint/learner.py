@@ -24,7 +24,7 @@ SOUGHT_ROWS, HELD_REPEATS, WEEK, MAX_WEEK, MAX_PERIOD = 8192, 4, 7 * 86_400, 10_
 # A cycle of fewer repeats must also improve the forecasts, by this many nats a harmonic.
 TRUSTED_REPEATS, HARMONIC_COST = 10, 4.0
 # A cycle is replaced only by one that differs by MIN_REVISION times the noise. With more than CHEAP_ROWS of history,
-# that leads to a replay only if the old cycle may have caused a false change.
+# that leads to no replay.
 MIN_REVISION, CHEAP_ROWS = 0.2, 4096
 
 
@@ -130,9 +130,8 @@ class Learner:
         noise_differs = (new.volatile != old.volatile).any() or (
             has_changes and recursion.posterior.has_outgrown(recursion.state)
         )
-        is_troubled = recursion.start > recursion.time - len(clock) // 2
         is_revised = any(one is not other for one, other in zip(new.cycles, old.cycles, strict=True))
-        if differs or noise_differs or (is_revised and (len(clock) <= CHEAP_ROWS or is_troubled)):
+        if differs or noise_differs or (is_revised and len(clock) <= CHEAP_ROWS):
             recursion.replay(self._proven(new, moved, clock[-1] - clock[0]))
         elif is_revised:
             recursion.adopt(new)

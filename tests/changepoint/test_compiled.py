@@ -94,14 +94,11 @@ def test_the_kernels_match_a_plain_recursion(beta, monkeypatch):
     """With noise of one component."""
     monkeypatch.setattr(FilterPosterior, "__init__", with_one_component(FilterPosterior.__init__))
     y = np.random.default_rng(0).standard_normal(16) + 2.5 * (np.arange(16) >= 9)
-    # The robust detector starts from the median of the first five values.
-    y[0], y[6] = np.median(y[1:5]), 6.0
+    y[6] = 6.0
     detector = mv.ChangepointDetector(beta_p=beta, beta_rlm=beta, hazard=0.1, models=["constant"], warmup=16)
     detector.detect(y)
     steps = np.diff(y)
     unit = np.median(np.abs(steps - np.median(steps))) / 0.9539
-    if beta:
-        y[0] = np.median(y[:5] - np.median(steps) * np.arange(5))
     lengths, probabilities = detector.run_length_posterior()
     found = np.bincount(15 - lengths, probabilities)
     np.testing.assert_allclose(found, reference(y, [unit] * 16, beta, 0.1), atol=1e-3)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mvdp_torch.changepoint.alerts.changes import LASTING, Change, is_busy, is_large_step, is_routine, last_change
+from mvdp_torch.changepoint.alerts.changes import LASTING, is_busy, is_large_step, is_routine, last_change
 from mvdp_torch.changepoint.alerts.deviations import BACK_STEPS, TINY, Baseline
 from mvdp_torch.changepoint.kernels.monitor import QUIET, RECENT_STEPS
 from mvdp_torch.changepoint.kernels.slots import MIN_HAZARD, NEARBY
@@ -16,17 +16,17 @@ from mvdp_torch.changepoint.recursion import Recursion
 from mvdp_torch.changepoint.results import Alert
 from mvdp_torch.changepoint.times import alerts_a_second
 
-# While the probability of a change lies between UNLIKELY and SURE, the decision waits, for up to PATIENCE steps.
-PATIENCE, SURE, UNLIKELY = 48, 0.9, 0.1
+# An event is decided within PATIENCE steps. It is a change above the probability
+# SURE, and none below UNLIKELY.
+PATIENCE, SURE, UNLIKELY = 96, 0.9, 0.1
 # After an alert, extreme values count as the same event for up to STALE steps. A change that is so old raises no alert.
 STALE = 256
 # Each channel gets this share of the budget. The shares may sum to more than 1, since channels mostly fire together.
-SHARE = 0.5
+SHARE = 0.4
 # The monitor remembers MEMORY times the expected gap between false alerts, and at least MIN_MEMORY steps.
 MEMORY, MIN_MEMORY = 4, 2000
-# A sure change is weak if it raised no alert, only bent a slope, or took more than SLOW steps to show. After RESTLESS
-# weak changes within RESTLESS_STEPS, changes are usual in that series. Then one alerts only if it reaches new values,
-# or is a large step.
+# A sure change is weak if it raised no alert, only bent a slope, or took more than SLOW steps to show. With RESTLESS
+# weak changes within RESTLESS_STEPS, changes are usual in that series. Then only a large step alerts.
 RESTLESS, RESTLESS_STEPS, SLOW = 2, 8000, 31
 # An incident is clear if its rate is below CLEAR times the budget. Up to FORGIVEN clear incidents are kept out of the
 # monitor's memory, so that a repeat of one alerts too.
@@ -126,32 +126,28 @@ class Alerter:
         """A change that has become sure without any value having been extreme, if it is an event."""
         monitor, start = self.recursion.state.monitor[0], self.recursion.start
         monitor["recheck"] = now + max(BACK_STEPS, min((now - start) // 4, LASTING))
-        is_new = LASTING <= now + 1 - start <= 2 * PATIENCE and not is_busy(self.recursion, now - RESTLESS_STEPS)
-        is_large = is_new and is_large_step(self.recursion, start)
-        is_restless = len(self.bouts) == RESTLESS and now - self.bouts[0] < RESTLESS_STEPS
-        if now - start > STALE or (is_restless and not (is_large or start <= monitor["novel_at"] < monitor["quiet"])):
+        if now - start > STALE:
+            monitor["covered"] = start
+            return None
+        has_lasted = LASTING <= now + 1 - start <= PATIENCE and not is_busy(self.recursion, now - RESTLESS_STEPS)
+        is_large = has_lasted and is_large_step(self.recursion, start)
+        # One that was so slow to show counts against itself.
+        weak = sum(now - one < RESTLESS_STEPS for one in self.bouts) + (now - start > QUIET)
+        if not is_large and weak >= RESTLESS:
             return None
         if (change := last_change(self.recursion, max(monitor["covered"] + 1, start - LASTING), now)) is None:
             return None
-        if not is_large and self._belongs_to_last(change):
-            # Until it has lasted, or after an incident, it may yet grow into a clear change.
-            if self.raised[-1].kind == "change" and now - start > LASTING:
+        if not is_large and self._belongs_to_last(change.alert):
+            if now - start > LASTING:  # Until then, it may yet prove a large step.
                 monitor["covered"] = start
             return None
         return change.alert
 
-    def _belongs_to_last(self, change: Change) -> bool:
-        """Whether it comes soon after the last alert, in its features. A clear new level after an incident does not."""
-        start, state = change.alert.start, self.recursion.state
-        if (
-            not self.raised
-            or start > state.monitor["quiet"][0]
-            or not state.features["in_event"][change.alert.features].all()
-        ):
+    def _belongs_to_last(self, alert: Alert) -> bool:
+        """Whether it comes soon after the alert of a change, in that one's features."""
+        if not self.raised or self.raised[-1].kind != "change" or alert.start > self.raised[-1].raised_at + QUIET:
             return False
-        if self.raised[-1].kind == "change":
-            return start <= self.raised[-1].raised_at + QUIET
-        return change.alert.measure != "level" or change.deviations < 1
+        return bool(self.recursion.state.features["in_event"][alert.features].all())
 
     def _follow(self, event: dict[str, Any], now: int) -> None:
         """Raise the pending event as soon as its kind is known."""
@@ -165,7 +161,7 @@ class Alerter:
             return
         steps, is_back, is_plain = self._baseline(start).course(now, event["features"])
         is_over = is_back and (is_plain or _weight_near(state.slots, start) < UNLIKELY)
-        if not (is_over or steps > LASTING or now - event["opened"] > 2 * PATIENCE):
+        if not (is_over or steps > LASTING or now - event["opened"] > PATIENCE):
             return
         if event["rate"] >= 1 and is_routine(self.recursion, start):
             self.pending, monitor["covered"] = None, max(start, self.recursion.start)
@@ -183,7 +179,7 @@ class Alerter:
             if is_weak and found.share >= self.min_size:
                 self.bouts = [*self.bouts, event["start"]][-RESTLESS:]
             self._raise(found.alert, found.share)
-        elif not UNLIKELY < probability <= SURE or now - event["opened"] >= PATIENCE:
+        else:
             is_on = monitor["rate"] < 1 or now - monitor["novel_at"] < BACK_STEPS
             self._raise_from_rows(event, now, "change" if is_on else "incident")
 

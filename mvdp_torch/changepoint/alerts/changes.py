@@ -22,11 +22,10 @@ LASTING, LARGE = 20, 3.0
 
 
 class Change(NamedTuple):
-    """An alert with its greatest move, as a `share` of that feature's level and in standard `deviations`."""
+    """An alert with its greatest move, as a `share` of that feature's level."""
 
     alert: Alert
     share: float
-    deviations: float
 
 
 def _value(piece: Piece, name: str, f: int) -> float:
@@ -41,16 +40,14 @@ def _change(before: Piece, after: Piece, last: Piece, now: int) -> Change:
     coefficients = (name for own in last.own for name in own if name.startswith(("covariate", "lag")))
     name, start = PARAMETERS.get(measure) or next(coefficients, "level"), after.segment.start
     old, new = ({f: _value(piece, name, f) for f in features} for piece in (before, last))
-    share = deviations = 0.0
+    share = 0.0
     for f in features:
         level, noise = abs(_value(before, "level", f)), _value(before, "noise_std", f)
         move = abs(new[f] - old[f]) * {"level": 1, "noise": 1, "slope": now - start, "zeros": level}.get(measure, noise)
-        share, deviations = max(share, move / (level + TINY)), max(deviations, move / (noise + TINY))
+        share = max(share, move / (level + TINY))
     features = sorted(features, key=lambda f: -abs(new[f] - old[f]) / (_value(before, "noise_std", f) + TINY))
     olds, news = ([float(values[f]) for f in features] for values in (old, new))
-    return Change(
-        Alert("change", start, now, features, olds, news, after.segment.probability, measure), share, deviations
-    )
+    return Change(Alert("change", start, now, features, olds, news, after.segment.probability, measure), share)
 
 
 def is_routine(recursion: Recursion, start: int) -> bool:

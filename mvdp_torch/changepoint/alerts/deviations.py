@@ -13,8 +13,8 @@ from mvdp_torch.core.robust import CLIP, median, spread
 # What was usual is read from so many steps. A trend and the covariates count if they leave this share of its spread.
 BEFORE_STEPS, EXPLAINED = 128, 0.6
 # An event is over when its last few values lie within this share of its distance from what was usual. They must also
-# lie within BACK_REACH times the earlier values' own distances, give or take BACK_FLOOR of the event's.
-BACK_STEPS, BACK_SHARE, BACK_REACH, BACK_FLOOR = 4, 0.25, 2.0, 1e-3
+# lie within BACK_REACH times the earlier values' own distances.
+BACK_STEPS, BACK_SHARE, BACK_REACH = 4, 0.25, 2.0
 # An event whose distances are this many times the usual ones is plain to see.
 PLAIN_REACH = 5.0
 TINY = 1e-150
@@ -49,7 +49,7 @@ def _course(since: np.ndarray, usual: np.ndarray, features: np.ndarray) -> tuple
                 latest += size / BACK_STEPS
         # The mean weighted by size, so that ordinary values after a spike do not dilute it.
         typical = squares / total
-        is_back &= latest <= min(BACK_SHARE * typical, BACK_REACH * usual[f] + BACK_FLOOR * typical)
+        is_back &= latest <= min(BACK_SHARE * typical, BACK_REACH * usual[f])
         is_plain &= typical > PLAIN_REACH * usual[f]
     return steps, is_back, is_plain
 

@@ -19,13 +19,10 @@ from mvdp_torch.core.compiling import inlined, internal
 ORDINARY_ERROR, MAX_ERROR = 2.0, 1e50
 # Until it has gained this much shape, a filter has one component, whose variance may grow by any factor.
 YOUNG_SHAPE = 1.0
-# A filter is dropped when its weight among all hypotheses is this low, unless it leads in its slot. With d
-# features, both bounds are SLACK d² times lower.
-HOPELESS, LEADING, SLACK = 1e-8, 0.02, 10
+# A filter is dropped when its weight among all hypotheses is this low, unless it leads in its slot.
+HOPELESS, LEADING = 1e-8, 0.02
 # A surprise beyond this is an outlier, and no regressor.
 MAX_SURPRISE = 4.0
-# A component that has become this many times as heavy as the main one takes its place.
-PROMOTION = 2.0
 # Of `heat`, this much is left after a step.
 PERSISTENCE = 0.98
 LEARNING_PERIOD, NUDGE = 8, 1e-4
@@ -63,8 +60,7 @@ def _prepare(posterior: Filters, settings: Any, state: State, f: int, y: float) 
         if parts[k].weight >= MODE_SHARE and abs(y - parts[k].loc) < abs(jump):
             jump = y - parts[k].loc
     if not series.seen:
-        # The first value may be an outlier, and the early median is a safer start.
-        point.value, jump = feature.level if series.beta_p else point.value, 0.0
+        jump = 0.0
     point.log_value = math.log(point.value) if point.value > 0 else math.nan
     width = max(1.0, max(feature.gain * feature.unit, feature.floor) / point.unit)
     peak, fall = densities.student_t(
@@ -90,9 +86,8 @@ def _take_first(posterior: Filters, settings: Any, state: State, at: tuple[int, 
     size, level = point.value if logged else 1.0, point.log_value if logged else point.value
     unit = max(feature.unit, feature.floor / feature.gain) / size
     unit = min(unit, 1.0) if logged else unit
-    if not noise[0].rate:  # Or the noise is that of the segment before, whose level is still in `mean`.
+    if not noise[0].rate:  # Or the noise is that of the segment before.
         noise[0].rate = settings.prior_rate * model.noise_scale * unit * unit
-    level -= mixture.nearest_offset(own, noise, level - mean[0])
     mean[:], covariance[:] = 0.0, 0.0
     for i in range(2, len(x)):
         is_covariate = i >= len(x) - state.covariates.shape[1]
@@ -105,17 +100,15 @@ def _take_first(posterior: Filters, settings: Any, state: State, at: tuple[int, 
 
 @internal
 def _take_count(own: Any, main: Any, model: Any, settings: Any, state: State, f: int, y: float, unit: float) -> float:
-    """The conjugate update, tempered for an unlikely count. Sets the score, and returns its derivative in log β."""
+    """The conjugate update. Sets the score, and returns its derivative in log β."""
     series, feature = state.series[0], state.features[f]
     if not own.born:
         main.shape, main.rate = densities.count_prior(model, feature.level)
     log_mass = densities.count_log_mass(model, main.shape, main.rate, feature.exposure, y)
-    mean, variance = densities.count_moments(model, main.shape, main.rate, feature.exposure)
-    weight = 1.0 if log_mass > -math.inf else 0.0
-    if own.born and model.family == COUNTS and series.beta_p:
-        weight = min(1.0, math.exp(series.beta_p * (log_mass + math.log(1 + 2 * math.pi * variance) / 2 + 3)))
+    mean = densities.count_moments(model, main.shape, main.rate, feature.exposure)[0]
     trials = feature.exposure * (1.0 if model.dispersion == math.inf else model.dispersion)
-    main.shape, main.rate = main.shape + weight * y, main.rate + weight * (1 - y if model.family == BINARY else trials)
+    if log_mass > -math.inf:
+        main.shape, main.rate = main.shape + y, main.rate + (1 - y if model.family == BINARY else trials)
     own.born, own.score = 1, densities.count_score(model, log_mass, mean, unit, series.beta_rlm)
     if not settings.learn_beta:
         return 0.0
@@ -171,8 +164,6 @@ def _take_aside(
     square, kept = error * error / squared * component.rate / component.shape, 1 - 1 / (2 + component.precision)
     component.shape, component.rate = kept * component.shape, kept * component.rate
     _update_variance(component, square, weight, series.beta_p)
-    if component.count > PROMOTION * (noise[0].count + 1):
-        mixture.promote(own, noise, k, mean, covariance)
     return score, slope
 
 
@@ -181,7 +172,9 @@ def _find_error(posterior: Filters, state: State, at: tuple[int, int, int], resi
     """Write the value's `residual` under the main component of a normal filter."""
     own, main, point = posterior.filters[at], posterior.noise[at][0], posterior.points[at[1]]
     model, gain = posterior.models[own.model], posterior.gains[at[2]]
-    loc, residual.spread = kalman.project(posterior.mean[at], posterior.covariance[at], posterior.regressors, gain, size)
+    loc, residual.spread = kalman.project(
+        posterior.mean[at], posterior.covariance[at], posterior.regressors, gain, size
+    )
     residual.filter, residual.shape, unit = at[2], main.shape, point.unit / own.size
     residual.ratio, is_logged = residual.spread + model.noise * own.heat, model.family == LOG_NORMAL
     residual.variance = max(residual.ratio * main.rate / main.shape, (state.features[at[1]].floor / own.size) ** 2)
@@ -210,7 +203,12 @@ def _take_normal(
     posterior: Filters, settings: Any, state: State, at: tuple[int, int, int], residual: Any, size: int
 ) -> float:
     """Allocate the value to a component, and update by it. Returns its score's derivative in log β."""
-    own, noise, point, gain = posterior.filters[at], posterior.noise[at], posterior.points[at[1]], posterior.gains[at[2]]
+    own, noise, point, gain = (
+        posterior.filters[at],
+        posterior.noise[at],
+        posterior.points[at[1]],
+        posterior.gains[at[2]],
+    )
     model, main, beta = posterior.models[own.model], noise[0], state.series[0].beta_p
     error, variance, ratio, weight = residual.error, residual.variance, residual.ratio, residual.weight
     is_young, share = main.shape < settings.prior_shape + YOUNG_SHAPE, _state_weight(weight, beta)
@@ -312,8 +310,7 @@ def _reweigh(filters: np.ndarray, least: float) -> float:
 def _absorb_slot(posterior: Filters, settings: Any, state: State, r: int, y: np.ndarray, size: int) -> None:
     """p(y | slot) = Π_f Σ_m w_fm p(y_f | filter m, the earlier features)."""
     slot, points, several = state.slots[r], posterior.points, len(y) > 1
-    # With several features, those that change start with a small weight.
-    slot.score, least = 0.0, min(HOPELESS / slot.weight, LEADING) / (SLACK * len(y) ** 2 if several else 1)
+    slot.score, least = 0.0, min(HOPELESS / slot.weight, LEADING)
     for f in range(len(y)):
         points[f].surprise = 0.0
         if math.isnan(y[f]):

@@ -12,9 +12,7 @@ from mvdp_torch.core.compiling import inlined, internal, lean
 MEDIAN_DIFFERENCE, QUARTILE_DIFFERENCE = 0.9539, 0.4506
 # Noise below these shares of the level and of the drift is rounding error.
 LEVEL_ROUNDING, DRIFT_ROUNDING, MIN_UNIT = 2e-15, 1e-6, 1e-140
-# A least step counts as the resolution once it has been taken this often.
-FLICKERS = 8
-# If it is taken at fewer than this share of the steps, it is a stair and no rounding, and the floor is this much lower.
+# A least step that is taken at fewer than this share of the steps is a stair and no rounding, and lowers the floor so.
 STAIR_SHARE, STAIR_FLOOR = 0.025, 0.04
 # Of fewer values, the quantiles of the steps may be far too small.
 FEW_VALUES = 12
@@ -52,9 +50,7 @@ def measure(feature: Any, recent: np.ndarray, f: int) -> None:
         steps[i] = values[i] - values[i + 1]
     feature.level = _median(values, count)
     feature.positive = values[count // 20] > 0
-    if feature.atoms and count < 3:
-        feature.unit = max(values[count - 1] - values[0], abs(feature.level))
-    elif count > 1:
+    if count > 1:
         feature.drift, total = _median(steps, count - 1), 0.0
         for i in range(count - 1):
             steps[i] = abs(steps[i] - feature.drift)
@@ -72,7 +68,7 @@ def measure(feature: Any, recent: np.ndarray, f: int) -> None:
 @inlined
 def _least_scale(feature: Any) -> float:
     """A density narrower than the rounding would win on repeated values alone."""
-    rounding = feature.resolution * min(1.0, (feature.flickers - 1) / FLICKERS) / 2 if feature.flickers else 0.0
+    rounding = feature.resolution / 2 if feature.flickers > 1 else 0.0
     floor = max(rounding, 0.5 * feature.whole)
     if feature.flickers <= 1 + STAIR_SHARE * feature.count and not feature.binary:
         floor *= STAIR_FLOOR

@@ -11,7 +11,7 @@ from mvdp_torch.core.compiling import inlined, internal
 # Parts that together weigh less than this leave the interval as the main one's. From USUAL_SHARE, a part's values are
 # no outliers.
 NEGLIGIBLE, USUAL_SHARE = 0.02, 0.05
-USUAL_DF, HALVINGS = 2.8, 24
+HALVINGS = 24
 
 
 @inlined
@@ -80,8 +80,7 @@ def nearest_part(parts: np.ndarray, y: float) -> int:
     """The usual part from which a fresh value y is the fewest scales away."""
     best, fresh = FRESH, _fresh_weight(parts)
     for k in range(FRESH + 1, len(parts)):
-        # Two values that happen to lie together are not yet usual.
-        is_usual = parts[k].weight >= USUAL_SHARE * fresh and parts[k].df > USUAL_DF
+        is_usual = parts[k].weight >= USUAL_SHARE * fresh
         if is_usual and abs(y - parts[k].loc) / parts[k].scale < abs(y - parts[best].loc) / parts[best].scale:
             best = k
     return best

@@ -13,18 +13,18 @@ import numpy as np
 from mvdp_torch.changepoint.kernels.state import ALERT, FRESH, PEAKS, PER_FEATURE, WINDOWS, State
 from mvdp_torch.core.compiling import inlined, internal, lean
 
-# A channel speaks once it has seen so many blocks, each of at least so many steps.
+# The fewest block maxima from which a tail is estimated, and the fewest steps in a block.
 MIN_BLOCKS, BLOCK = 6, 16
-# The prior of the tail's index is worth this many peaks. The last is the index of a channel whose peaks never move.
-PRIOR_INDEX, PRIOR_PEAKS, FLAT_INDEX = 0.15, 4, 0.5
+# The prior of the tail's index is worth this many peaks.
+PRIOR_INDEX, PRIOR_PEAKS = 0.15, 4
 # A value beyond all the past needs no margin if, within so many steps, a change no older than the next is likely.
 NOVEL_STEPS, RECENT_STEPS = 16, 64
 # An event lasts until so many steps have passed without an extreme value.
 QUIET = 48
 # The steps that count are at most this many times the age of the oldest peak.
 TREND_SPAN = 2
-# A fall is judged by so many values. So many falls that were extreme are kept out of the memory, so a repeat is too.
-FALL_STEPS, SPARED_FALLS = 4, 4
+# A fall is of the last FALL_STEPS of FALL_SPAN values. So many extreme falls are not remembered, so a repeat is extreme.
+FALL_STEPS, FALL_SPAN, SPARED_FALLS = 4, 32, 4
 GOLDEN = 0.6180339887498949
 
 
@@ -75,7 +75,7 @@ def _close_block(channel: Any, blocks: int, memory: float, rounding: float) -> N
     if blocks >= MIN_BLOCKS and used > 0:
         base, total = peaks[used] - channel.centre, 0.0
         for i in range(used):
-            total += math.log((peaks[i] - channel.centre + rounding) / (base + rounding)) if base > 0 else FLAT_INDEX
+            total += math.log((peaks[i] - channel.centre + rounding) / (base + rounding)) if base > 0 else PRIOR_INDEX
         channel.shape = used + PRIOR_PEAKS
         channel.index = (total + PRIOR_INDEX * PRIOR_PEAKS) / channel.shape
 
@@ -102,14 +102,14 @@ def _note(monitor: Any, channel: Any, rate: float, window: int) -> None:
 
 @inlined
 def _watch_fall(monitor: Any, channel: Any, ring: np.ndarray, count: int, rounding: float) -> None:
-    """The log of the ring's lowest earlier value over its highest late one, for a feature that is positive.
+    """The log of the lowest earlier value over its highest late one, for a feature that is positive.
 
     Unlike a mean it forgets old levels, so it sees a fall to where the series has been before.
     """
     low, high, channel.rate = math.inf, 0.0, 1.0
     for age in range(FALL_STEPS):
         high = max(high, ring[(count - 1 - age) & (len(ring) - 1)])
-    for age in range(FALL_STEPS, len(ring)):
+    for age in range(FALL_STEPS, FALL_SPAN):
         low = min(low, ring[(count - 1 - age) & (len(ring) - 1)])
     if low <= 0 or high <= 0:
         return
@@ -131,15 +131,17 @@ def _watch_feature(state: State, f: int, y: float) -> None:
     ring[(count - 1) % len(ring)] = y
     for i in range(len(WINDOWS)):
         if count < WINDOWS[i]:
-            return
+            break
         while taken < WINDOWS[i]:
             total, taken = total + ring[(count - 1 - taken) & (len(ring) - 1)], taken + 1
         for side in range(2):
             channel, mean = channels[1 + 2 * i + side], (1 - 2 * side) * total / taken
-            if channel.index and mean > channel.peaks[0] + rounding / 2:
+            # Among fewer blocks than the peaks, a record is common.
+            if channel.peaks[PEAKS - 1] > -math.inf and mean > channel.peaks[0] + rounding / 2:
                 monitor.novel_at = time
             _note(monitor, channel, _feed(channel, mean, max(BLOCK, taken), monitor.memory, rounding), taken)
-    _watch_fall(monitor, channels[PER_FEATURE - 1], ring, count, rounding)
+    if count >= FALL_SPAN:
+        _watch_fall(monitor, channels[PER_FEATURE - 1], ring, count, rounding)
 
 
 @inlined

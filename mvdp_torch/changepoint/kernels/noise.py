@@ -90,33 +90,6 @@ def add_component(own: Any, noise: np.ndarray, error: float, variance: float) ->
 
 
 @internal
-def promote(own: Any, noise: np.ndarray, k: int, mean: np.ndarray, covariance: np.ndarray) -> None:
-    """Make component k the main one, which the level and the covariance refer to."""
-    main, other = noise[0], noise[k]
-    offset, ratio = other.offset, main.rate / main.shape * other.shape / other.rate
-    main.count, other.count = other.count, main.count
-    main.shape, other.shape = other.shape, main.shape
-    main.rate, other.rate = other.rate, main.rate
-    other.offset, own.early, own.prior_rate = 0.0, own.early + offset * (own.size == 1), 0.0
-    for j in range(1, own.components):
-        noise[j].offset -= offset
-    mean[0] += offset
-    for i in range(len(mean)):
-        for j in range(len(mean)):
-            covariance[i, j] *= ratio
-
-
-@inlined
-def nearest_offset(own: Any, noise: np.ndarray, error: float) -> float:
-    """The offset of the mode that lies nearest to the `error`."""
-    offset = 0.0
-    for k in range(1, own.components):
-        if is_mode(own, noise[k]) and abs(error - noise[k].offset) < abs(error - offset):
-            offset = noise[k].offset
-    return offset
-
-
-@internal
 def loosen(own: Any, noise: np.ndarray) -> None:
     """Make a segment's noise into the prior of the next one's."""
     kept = min(1.0, KEPT_COUNT / own.count)

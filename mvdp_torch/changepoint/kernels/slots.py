@@ -8,17 +8,13 @@ import numpy as np
 from mvdp_torch.core.compiling import inlined, internal, lean
 
 MIN_HAZARD, MAX_HAZARD = 0.001, 0.25
-# A held value or a zero says little of a segment, so one seldom begins there.
-ATOM_ODDS = 0.1
 # Starts at least this near are versions of one change. Its interval leaves out TAIL on each side.
 NEARBY, TAIL = 5, 0.05
-# Only starts below this weight are merged. A rival of the best must be less likely still, as its interval needs them.
-MERGED_WEIGHT, RIVAL_WEIGHT = 0.01, 0.002
+# Only starts below this weight are merged.
+MERGED_WEIGHT = 0.01
 # A slot whose recent scores beat the others' may be the next change, and is not merged. Those scores fade by FADING a
 # step. A slot younger than MIN_AGE is not merged either, since it has had too few values to show that.
 FADING, MIN_AGE = 0.9, 7
-# A slot is dropped at this log weight, less half a nat a feature.
-HOPELESS = -18.0
 # This many steps after a start was declared, its interval is final and its rivals may be merged however likely.
 SETTLING_STEPS = 100
 
@@ -48,10 +44,10 @@ def spare_slot(slots: np.ndarray, time: int) -> int:
 
 
 @lean
-def open_slot(settings: Any, series: Any, slot: Any, best: Any, is_fresh: bool) -> None:
+def open_slot(settings: Any, series: Any, slot: Any, best: Any) -> None:
     """J(r = 0) = H / (1 - H) ΣJ, where the other slots' factor 1 - H has been divided out."""
     growth = min(series.idle, settings.max_idle) * math.log1p(-hazard(settings, series, best.changes))
-    odds = math.expm1(min(-growth, 0.7)) * (1.0 if is_fresh else ATOM_ODDS) + 1e-300
+    odds = math.expm1(min(-growth, 0.7)) + 1e-300
     slot.earlier, slot.changes = best.start, best.changes + 1
     slot.joint = slot.path = math.log(odds)
     slot.start = slot.lower = slot.upper = series.time
@@ -135,15 +131,9 @@ def _promise(slot: Any, time: int) -> float:
     return slot.path + math.log(time + 1 - slot.start) / 2
 
 
-@inlined
-def _drop(slot: Any) -> None:
-    slot.joint = slot.path = -math.inf
-    slot.weight = 0.0
-
-
 @internal
-def prune(series: Any, slots: np.ndarray, share: float, features: int) -> None:
-    """Drop hopeless slots, and give an unlikely one's mass to a likelier one nearby. Few then cover every age."""
+def prune(series: Any, slots: np.ndarray, share: float) -> None:
+    """Give an unlikely slot's mass to a likelier one nearby. Few then cover every age."""
     best = slots[series.best]
     is_settled = _is_settled(best, series.time)
     for r in range(len(slots)):
@@ -155,14 +145,12 @@ def prune(series: Any, slots: np.ndarray, share: float, features: int) -> None:
         is_rival = best.start > 0 and slot.start > 0 and slot.earlier == best.earlier
         # Merged into a later start, the hypothesis that the best one is no change would count in that change's favour.
         is_mergeable = slot.start != best.earlier and (
-            (is_rival and is_settled) or (slot.gain < 0 and slot.weight < (RIVAL_WEIGHT if is_rival else MERGED_WEIGHT))
+            (is_rival and is_settled) or (slot.gain < 0 and slot.weight < MERGED_WEIGHT)
         )
-        if age > 2 * NEARBY and _worth(slot) < HOPELESS - features / 2:
-            _drop(slot)
-        elif is_mergeable:
+        if is_mergeable:
             promise = _promise(slot, series.time)
             for near in slots:
                 if abs(near.start - slot.start) <= reach and _promise(near, series.time) > promise:
                     near.joint, near.weight = np.logaddexp(near.joint, slot.joint), near.weight + slot.weight
-                    _drop(slot)
+                    slot.joint, slot.path, slot.weight = -math.inf, -math.inf, 0.0
                     break

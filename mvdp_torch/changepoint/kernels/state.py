@@ -66,7 +66,7 @@ SLOT = record(
 PART = record("", "weight loc scale df reach")
 # The monitor follows each feature's surprise, on both sides its means over these windows, and its fall below its
 # recent range; then the outlier score.
-WINDOWS, PEAKS, RANKED_SCORES = (1, 8, 32), 13, 512
+WINDOWS, PEAKS, RANKED_SCORES = (1, 8, 32, 128), 13, 512
 PER_FEATURE = 2 + 2 * len(WINDOWS)
 CHANNEL = record(
     "count",

@@ -117,7 +117,7 @@ def settle(settings: Any, state: State, y: np.ndarray) -> None:
     slots.locate(settings, series, state.slots)
     series.seen, series.idle, best = series.seen + 1, 0.0, state.slots[series.best]
     if settings.merged_share and series.seen > len(state.slots):
-        slots.prune(series, state.slots, settings.merged_share, len(y))
+        slots.prune(series, state.slots, settings.merged_share)
     for f in range(len(y)):
         if not math.isnan(y[f]):
             state.features[f].last_outcome = state.features[f].outcome
@@ -137,9 +137,9 @@ def report_slots(state: State, out: np.ndarray) -> None:
 
 
 @lean
-def admit(settings: Any, state: State, row: np.ndarray) -> tuple[bool, bool]:
-    """Set `state.values`. Returns whether any is there, and whether any is no atom."""
-    is_observed = is_fresh = False
+def admit(settings: Any, state: State, row: np.ndarray) -> bool:
+    """Set `state.values`. Returns whether any is there."""
+    is_observed = False
     for f in range(len(state.features)):
         feature, y = state.features[f], row[VALUES + f]
         if not math.isnan(y) and feature.count < settings.late_values and not (feature.known or feature.atoms):
@@ -147,9 +147,8 @@ def admit(settings: Any, state: State, row: np.ndarray) -> tuple[bool, bool]:
             features.measure(feature, state.recent, f)
             y = math.nan
         state.values[f] = y
-        if not math.isnan(y):
-            is_observed, is_fresh = True, is_fresh or features.outcome_of(feature, y) == FRESH
-    return is_observed, is_fresh
+        is_observed |= not math.isnan(y)
+    return is_observed
 
 
 @partial(kernel, **UNCOUNTED)
@@ -161,7 +160,7 @@ def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray
     settings, series, y = all_settings[0], state.series[0], state.values
     series.news = 0
     for t in range(len(rows)):
-        is_observed, is_fresh = admit(settings, state, rows[t])
+        is_observed = admit(settings, state, rows[t])
         opens = is_observed and series.seen > 0
         r = slots.spare_slot(state.slots, series.time)
         if opens:
@@ -169,7 +168,7 @@ def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray
             summarise(posterior, state, state.parents[r, HEAD:])
         step = tick(state, rows[t])
         if opens:
-            slots.open_slot(settings, series, state.slots[r], state.slots[series.best], is_fresh)
+            slots.open_slot(settings, series, state.slots[r], state.slots[series.best])
             begin(posterior, settings, state, r)
         predict(posterior, settings, state, step, rows[t])
         report(settings, state, y, out[t])

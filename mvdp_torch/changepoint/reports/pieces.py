@@ -53,10 +53,8 @@ class Piece(NamedTuple):
 
 
 def _is_spreading(middle: Piece, after: Piece) -> bool:
-    """Whether one change reached some features, or some of the noise's modes, only a few steps after the others."""
+    """Whether one change reached some features only a few steps after the others."""
     first, later = set(middle.fresh), set(after.fresh)
-    if middle.steps <= MODE_STEPS and all(have_modes(middle.own[f], after.own[f]) for f in later):
-        return True
     return first != later and middle.steps <= (SHARED_STEPS if first & later else SPREAD_STEPS)
 
 

@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from mvdp_torch.changepoint.kernels.state import CHANNEL, OFFSET, PER_FEATURE
+from mvdp_torch.changepoint.kernels.state import CHANNEL, OFFSET, PER_FEATURE, WINDOWS
+
+# Of each feature, in format 3.
+CHANNELS = 7
 
 
 def migrated(stream: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -21,8 +24,9 @@ def migrated(stream: Mapping[str, Any]) -> Mapping[str, Any]:
     for name in "run", "run_mean", "run_variance", "far_count":
         arrays[f"features.{name}"] = 0 * arrays["features.count"]
     arrays["monitor.falls"] = 0 * arrays["monitor.limit"]
-    # Each feature gains a last channel, of falls.
-    ends = (PER_FEATURE - 1) * np.arange(1, len(arrays["features.count"]) + 1)
+    # Each feature gains the channels of a longer window and of falls. Repeats stand for the values before its ring's.
+    ends = np.repeat(CHANNELS * np.arange(1, len(arrays["features.count"]) + 1), PER_FEATURE - CHANNELS)
+    arrays["latest"] = arrays["latest"].tile(max(WINDOWS) // arrays["latest"].shape[1])
     for name in CHANNEL.names or ():
         blank = {"peaks": -math.inf, "highest": -math.inf, "rate": 1.0}.get(name, 0)
         arrays[f"channels.{name}"] = torch.from_numpy(np.insert(arrays[f"channels.{name}"].numpy(), ends, blank, 0))

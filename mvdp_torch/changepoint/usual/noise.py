@@ -17,11 +17,9 @@ DEPARTURES, LONG_DEPARTURES = (3, 0.03), (12, 0.015)
 SPARSE = 10
 # Values that leave zero by no more than this many of their least steps are small counts.
 SMALL_COUNT = 2
-# Rarer repeats do no harm.
-MIN_HELD = 0.05
 # The size of a step is set against those of so many before it. The latest steps may hold a change that is yet to be
-# found, and are left out. A correlation must reach this many standard errors.
-SPELL, LATEST, STANDARD_ERRORS = 24, 40, 3.0
+# found, and are left out. A correlation must reach this many standard errors, as it is tested at every review.
+SPELL, LATEST, STANDARD_ERRORS = 24, 40, 3.5
 
 
 def _has_zeros(y: np.ndarray) -> bool:
@@ -41,7 +39,7 @@ def _is_held(y: np.ndarray) -> bool:
     lag = min(math.ceil(2 / (1 - near)) + 1, len(y) // 2)
     far = float((y[lag:] == y[:-lag]).mean())
     is_clear = near - far > 3 * math.sqrt((near * (1 - near) + far * (1 - far)) / len(y))
-    return is_clear and near > MIN_HELD and (1 - near < 0.75 * (1 - far) or near > 3 * far)
+    return is_clear and (1 - near < 0.75 * (1 - far) or near > 3 * far)
 
 
 def find_atoms(y: np.ndarray) -> int:
