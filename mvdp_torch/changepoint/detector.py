@@ -230,7 +230,7 @@ class ChangepointDetector(nn.Module):
             self._open(len(rows.y), batched, calendar)
         # Where a step is slow or moves β, `on_step` sees each one. Otherwise its calls come in runs.
         singly = on_step is not None and (self.config["method"] == "exact" or self.config["learn_beta"])
-        taken, found = [self._take(piece, run_lengths, on_step) for piece in pieces(rows, singly)], []
+        taken, detections = [self._take(piece, run_lengths, on_step) for piece in pieces(rows, singly)], []
         if not resume:
             self._started().warn_of_unused_periods()
         out = np.concatenate([part for part, _ in taken], 1)
@@ -238,8 +238,10 @@ class ChangepointDetector(nn.Module):
             fields = step_fields(out[s], self.num_features)
             steps = make_step(fields, [alert for _, alerts in taken for alert in alerts[s]])
             lengths, probabilities = fields[7:] or (None, None)
-            found.append(replace(detection, steps=steps, run_lengths=lengths, run_length_probabilities=probabilities))
-        return self._unbatch(found)
+            detections.append(
+                replace(detection, steps=steps, run_lengths=lengths, run_length_probabilities=probabilities)
+            )
+        return self._unbatch(detections)
 
     def _started(self) -> Engine:
         if (engine := self._engine) is None:
@@ -266,7 +268,7 @@ class ChangepointDetector(nn.Module):
     @torch.no_grad()
     def model_posterior(self) -> dict[str, Any]:
         """The probability of each segment model for the present segment; with several features, their mean."""
-        return {name: self._unbatch(own) for name, own in self._started().model_shares().items()}
+        return {name: self._unbatch(shares) for name, shares in self._started().model_shares().items()}
 
     @torch.no_grad()
     def diagnostics(self) -> dict[str, float]:

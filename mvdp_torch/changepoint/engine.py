@@ -18,10 +18,10 @@ from mvdp_torch.changepoint.methods import Method
 from mvdp_torch.changepoint.observations import Observations
 from mvdp_torch.changepoint.recursion import Recursion
 from mvdp_torch.changepoint.results import Alert, Detection
+from mvdp_torch.changepoint.seasonality.cycles import GIVEN_REPEATS
 from mvdp_torch.changepoint.stored.format_3 import migrated
 from mvdp_torch.changepoint.stream import Stream
 from mvdp_torch.changepoint.times import Calendar
-from mvdp_torch.changepoint.usual.cycles import GIVEN_REPEATS
 from mvdp_torch.changepoint.variational.posterior import VariationalPosterior
 from mvdp_torch.errors import FitWarning, InputError
 
@@ -128,23 +128,23 @@ class Engine:
         return recursion.posterior.optimiser_sizes(recursion.state)
 
     def run_lengths(self) -> tuple[Tensor, Tensor]:
-        slots = np.stack([recursion.state.slots for recursion in self._started()])
-        return torch.from_numpy(self.time - 1 - slots["start"]), torch.from_numpy(slots["weight"].copy())
+        hypotheses = np.stack([recursion.state.hypotheses for recursion in self._started()])
+        return torch.from_numpy(self.time - 1 - hypotheses["start"]), torch.from_numpy(hypotheses["weight"].copy())
 
     def model_shares(self) -> dict[str, list[float]]:
         shares = [recursion.posterior.model_shares(recursion.state) for recursion in self._started()]
-        return {name: [own[name] for own in shares] for name in shares[0]}
+        return {name: [by_model[name] for by_model in shares] for name in shares[0]}
 
     def forecast(self, rows: Observations) -> tuple[Tensor, ...]:
         """For H blank rows: log weights (S, H, K), df (S, H, K), centres (S, H, K, d) and scales (S, H, K, d)."""
         parts = []
-        for recursion, own in zip(self._started_copies(), self._table(rows), strict=True):
+        for recursion, table in zip(self._started_copies(), self._table(rows), strict=True):
             series = recursion.state.series[0]
             if not series["seen"]:
                 raise InputError("A series has had no value yet, so there is nothing to forecast from.")
             if rows.stamps is None:
-                own[:, STAMP] = series["stamp"] + series["spacing"] * np.arange(1, len(own) + 1)
-            parts.append(forecast_parts(recursion, own))
+                table[:, STAMP] = series["stamp"] + series["spacing"] * np.arange(1, len(table) + 1)
+            parts.append(forecast_parts(recursion, table))
         return tuple(torch.from_numpy(np.stack(each)) for each in zip(*parts, strict=True))
 
     def stamps(self) -> np.ndarray:
@@ -156,5 +156,5 @@ class Engine:
         return {"streams": [stream.to_dict() for stream in self.streams], "calendar": list(self.calendar)}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        for stream, own in zip(self.streams, saved["streams"], strict=True):
-            stream.restore(migrated(own))
+        for stream, state in zip(self.streams, saved["streams"], strict=True):
+            stream.restore(migrated(state))

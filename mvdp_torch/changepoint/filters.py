@@ -16,7 +16,7 @@ from mvdp_torch.changepoint.kernels import filter_state as layout
 from mvdp_torch.changepoint.kernels import opening, step, summary
 from mvdp_torch.changepoint.kernels.densities import COUNT_PRIOR
 from mvdp_torch.changepoint.kernels.filter_state import FEATURE_SUMMARY, KEPT, Filters
-from mvdp_torch.changepoint.kernels.slots import NEARBY
+from mvdp_torch.changepoint.kernels.hypotheses import NEARBY
 from mvdp_torch.changepoint.kernels.state import FRESH, MAX_COMPONENTS, MODE_SHARE, State
 from mvdp_torch.changepoint.methods import Method
 from mvdp_torch.changepoint.posterior import Fit
@@ -34,7 +34,7 @@ SLOW_BENDING, SLOW_PRIOR = 1e-4, math.exp(-7.5)
 OWN_SHAPE, QUIETER, ROUNDING = 4.0, 0.6, 1e-12
 # For its first EARLY_STEPS, a series is cheap to replay. A feature that begins late waits for LATE_VALUES values.
 EARLY_STEPS, LATE_VALUES = 600, 12
-# A greater share leaves fewer slots, so that a step is quicker and a small change is placed less exactly.
+# A greater share leaves fewer hypotheses, so that a step is quicker and a small change is placed less exactly.
 MERGED_SHARE = 0.4
 PARAMETERS, RECORDS = ("mean", "covariance", "noise"), ("filters", "priors")
 
@@ -61,15 +61,15 @@ def _fields(model: Any, beta: float) -> dict[str, Any]:
         case "smooth":
             return trend | {"slope_noise": model.bending, "prior": SLOW_PRIOR if model.bending < SLOW_BENDING else 1}
         case "correlated":
-            own = {"correlation": model.correlation, "noise": MIN_NOISE, "noise_scale": 1 + model.correlation}
-            return {"second": layout.DEVIATION} | own
+            fields = {"correlation": model.correlation, "noise": MIN_NOISE, "noise_scale": 1 + model.correlation}
+            return {"second": layout.DEVIATION} | fields
         case "random_walk":
             steps = 1 / (1 + model.noise)
-            own = {"level_noise": steps, "noise": max(1 - steps, MIN_NOISE), "noise_scale": 2 / (2 - steps)}
-            return {"second": layout.SLOPE, "slope_variance": DRIFT_VARIANCE * steps} | own
+            fields = {"level_noise": steps, "noise": max(1 - steps, MIN_NOISE), "noise_scale": 2 / (2 - steps)}
+            return {"second": layout.SLOPE, "slope_variance": DRIFT_VARIANCE * steps} | fields
         case "volatile":
             base = _fields(kinds.RandomWalk(), beta) if model.walks else {}
-            return base | {"volatility": model.reaction, "prior": 1 if model.walks else CONSTANT_PRIOR}
+            return base | {"reaction": model.reaction, "prior": 1 if model.walks else CONSTANT_PRIOR}
         case "counts":
             dispersion = model.dispersion or math.inf
             integrals = power_sums(dispersion, beta or 0.1)
@@ -90,11 +90,11 @@ def model_table(models: tuple[kinds.SegmentModel, ...], beta: float) -> np.ndarr
     return table
 
 
-def _quieter_noise(own: Mapping[str, float]) -> float | None:
+def _quieter_noise(fitted: Mapping[str, float]) -> float | None:
     """The noise that a feature's own errors show, if its prior still holds the posterior's above that."""
-    if not own["prior_rate"] or (shape := own["shape"] - own["prior_shape"]) < OWN_SHAPE:
+    if not fitted["prior_rate"] or (shape := fitted["shape"] - fitted["prior_shape"]) < OWN_SHAPE:
         return None
-    share = max(own["rate"] - own["prior_rate"], 0.0) / shape / (variance := own["rate"] / own["shape"])
+    share = max(fitted["rate"] - fitted["prior_rate"], 0.0) / shape / (variance := fitted["rate"] / fitted["shape"])
     return math.sqrt(share * variance) * (share > ROUNDING) if share < QUIETER else None
 
 
@@ -106,32 +106,32 @@ def _count_parameters(model: Any, a: float, b: float) -> dict[str, float]:
 
 
 def _normal_parameters(
-    model: Any, own: Mapping[str, float], mean: Sequence[float], length: float, covariates: np.ndarray, coupled: bool
+    model: Any, fitted: Mapping[str, float], mean: Sequence[float], length: float, covariates: np.ndarray, coupled: bool
 ) -> dict[str, float]:
     """`covariates` (2, c) are the centres and scales of those that the model regresses on."""
-    level, second, coefficients = mean[0] + own["offset"], mean[1], mean[2:]
-    if (noise := _quieter_noise(own)) is None:
-        noise = math.sqrt(own["rate"] / own["shape"])
-    noise = math.sqrt(max(noise**2 + own["mode_variance"], 0.0)) if own["mode_variance"] else noise
+    level, second, coefficients = mean[0] + fitted["offset"], mean[1], mean[2:]
+    if (noise := _quieter_noise(fitted)) is None:
+        noise = math.sqrt(fitted["rate"] / fitted["shape"])
+    noise = math.sqrt(max(noise**2 + fitted["mode_variance"], 0.0)) if fitted["mode_variance"] else noise
     slopes = np.array(coefficients[len(coefficients) - covariates.shape[1] :]) / covariates[1]
     origin, size = float(slopes @ covariates[0]), math.exp(min(level, 700)) if model.kind == "growth" else 1.0
-    found = {"level": size if model.kind == "growth" else level - origin}
+    parameters = {"level": size if model.kind == "growth" else level - origin}
     if model.kind == "correlated":
-        found["correlation"] = own["correlation"]
+        parameters["correlation"] = fitted["correlation"]
     elif model.kind in ("trend", "growth", "random_walk", "smooth") or getattr(model, "walks", False):
-        first = level - second * length if model.kind in ("trend", "growth") else own["early"] + own["offset"]
+        first = level - second * length if model.kind in ("trend", "growth") else fitted["early"] + fitted["offset"]
         first = math.exp(min(first, 700)) if model.kind == "growth" else first - origin
-        found = {"level": first, "final_level": found["level"], "slope": second * size}
-        found |= {"growth_rate": second} if model.kind == "growth" else {}
-    found |= {f"covariate_{index}": float(slope) for index, slope in enumerate(slopes)}
+        parameters = {"level": first, "final_level": parameters["level"], "slope": second * size}
+        parameters |= {"growth_rate": second} if model.kind == "growth" else {}
+    parameters |= {f"covariate_{index}": float(slope) for index, slope in enumerate(slopes)}
     if coupled:
         noise = math.hypot(noise, coefficients[0])
-        found["coupling"] = coefficients[0] / noise if noise else 0.0
-    if own["mode_variance"] > 0:
-        drop, end = own["offset"] - own["lowest_offset"], found.get("final_level", found["level"])
-        found["lowest_mode"] = end * math.exp(-drop) if model.kind == "growth" else end - drop
-        found["mode_spread"] = math.sqrt(own["mode_variance"]) * size
-    return found | {"noise_std": noise * size}
+        parameters["coupling"] = coefficients[0] / noise if noise else 0.0
+    if fitted["mode_variance"] > 0:
+        drop, end = fitted["offset"] - fitted["lowest_offset"], parameters.get("final_level", parameters["level"])
+        parameters["lowest_mode"] = end * math.exp(-drop) if model.kind == "growth" else end - drop
+        parameters["mode_spread"] = math.sqrt(fitted["mode_variance"]) * size
+    return parameters | {"noise_std": noise * size}
 
 
 COMPILING = "note: Compiling the changepoint detector, which takes about half a minute, once on this machine."
@@ -156,10 +156,10 @@ class FilterPosterior:
         self.settings |= {"change_weight": 1, "prior_steps": 30, "max_idle": 4}
         self.summary_size, self.names = features * (len(FEATURE_SUMMARY) + size), kinds.model_names(self.models)
         self.keys, self.modes = [name + suffix for name in PARAMETERS], np.ones(features, np.int64)
-        for key, own in zip(
+        for key, trailing in zip(
             self.keys, [(size,), (size, size), (MAX_COMPONENTS, len(layout.COMPONENT.names or ()))], strict=True
         ):
-            parameters[key] = nn.Parameter(torch.zeros(*shape, *own, dtype=torch.float64), False)
+            parameters[key] = nn.Parameter(torch.zeros(*shape, *trailing, dtype=torch.float64), False)
         records = np.zeros(shape, layout.FILTER), np.zeros(shape[0], layout.PRIOR), np.zeros(features, layout.POINT)
         table, blank = model_table(tuple(self.models), method.betas["beta_rlm"]), np.zeros(0)
         scratch = np.zeros(shape[2], layout.RESIDUAL), np.zeros(size), np.zeros((shape[2], size))
@@ -178,7 +178,7 @@ class FilterPosterior:
         return self._steps
 
     def _likeliest(self, state: State) -> tuple[tuple[Any, ...], np.ndarray]:
-        """The index of each feature's likeliest filter in the best slot, and how many modes its noise has."""
+        """The index of each feature's likeliest filter in the best hypothesis, and how many modes its noise has."""
         filters, best = self.steps.filters, state.series["best"][0]
         at = (best, np.arange(filters.shape[1]), filters["weight"][best].argmax(1))
         used = np.arange(MAX_COMPONENTS) < filters["components"][at][:, None]
@@ -192,18 +192,18 @@ class FilterPosterior:
 
     def restart(self, settings: np.ndarray, state: State, rows: np.ndarray) -> None:
         """A noise of several modes is hard to learn from a first few values, so the first segment may start with it."""
-        own, (at, modes), kept = self.steps, self._likeliest(state), len(self.models) + KEPT
-        for array in own.filters, own.noise, own.mean:
+        steps, (at, modes), kept = self.steps, self._likeliest(state), len(self.models) + KEPT
+        for array in steps.filters, steps.noise, steps.mean:
             array[0, :, kept] = array[at]
-        own.filters["weight"], own.priors[0] = 0.0, (0, math.log(opening.POOLED_ODDS), 0.0)
+        steps.filters["weight"], steps.priors[0] = 0.0, (0, math.log(opening.POOLED_ODDS), 0.0)
         self.modes = np.maximum(self.modes, modes)
         for f, feature in enumerate(state.features):
             keeps = opening.KEEPING * (modes[f] > 1 and feature["count"] >= NEARBY)
-            opening.open_fresh(own, settings[0], feature, 0, f, 1 - keeps)
+            opening.open_fresh(steps, settings[0], feature, 0, f, 1 - keeps)
             if keeps:
                 # The first level must be one of the modes, which a median of values less their drift need not be.
                 feature["level"] = np.sort(state.recent[f, :NEARBY])[NEARBY // 2]
-                opening.keep_noise(own, 0, f, keeps)
+                opening.keep_noise(steps, 0, f, keeps)
 
     def summarise(self, state: State, out: np.ndarray) -> None:
         summary.summarise(self.steps, state, out)
@@ -211,18 +211,20 @@ class FilterPosterior:
     def describe(self, state: State, written: np.ndarray, length: float) -> list[Fit]:
         fits = []
         for values, coupled in zip(written.reshape(len(state.features), -1), state.features["coupled"], strict=True):
-            own, mean = dict(zip(FEATURE_SUMMARY, values.tolist(), strict=False)), values[len(FEATURE_SUMMARY) :]
-            model = self.models[index := int(own["model"])]
-            if own["zero_share"] == 1:
-                found = {"level": 0.0, "noise_std": 0.0}
+            fitted, mean = dict(zip(FEATURE_SUMMARY, values.tolist(), strict=False)), values[len(FEATURE_SUMMARY) :]
+            model = self.models[index := int(fitted["model"])]
+            if fitted["zero_share"] == 1:
+                parameters = {"level": 0.0, "noise_std": 0.0}
             elif model.kind in ("counts", "binary"):
-                found = _count_parameters(model, own["shape"], own["rate"])
+                parameters = _count_parameters(model, fitted["shape"], fitted["rate"])
             else:
                 covariates = state.covariates[:2, : None if self._steps.models["covariates"][index] else 0]
-                found = _normal_parameters(model, own, mean.tolist(), length, covariates, coupled)
-            found |= {name: own[name] for name in ("zero_share", "held_share") if not math.isnan(own[name])}
-            found |= {"tail_share": own["tail_share"]} if own["tail_share"] > 1e-9 else {}
-            fits.append(Fit(self.names[index], model.kind, found, own["changed"], _quieter_noise(own) is not None))
+                parameters = _normal_parameters(model, fitted, mean.tolist(), length, covariates, coupled)
+            parameters |= {name: fitted[name] for name in ("zero_share", "held_share") if not math.isnan(fitted[name])}
+            parameters |= {"tail_share": fitted["tail_share"]} if fitted["tail_share"] > 1e-9 else {}
+            fits.append(
+                Fit(self.names[index], model.kind, parameters, fitted["changed"], _quieter_noise(fitted) is not None)
+            )
         return fits
 
     def outcome_chain(self, state: State, f: int) -> np.ndarray:
@@ -232,7 +234,7 @@ class FilterPosterior:
 
     def model_shares(self, state: State) -> dict[str, float]:
         filters, names = self._steps.filters, np.array(self.names)
-        weights = state.slots["weight"][:, None, None] * filters["weight"] / filters.shape[1]
+        weights = state.hypotheses["weight"][:, None, None] * filters["weight"] / filters.shape[1]
         return {name: float(weights[names[filters["model"]] == name].sum()) for name in dict.fromkeys(self.names)}
 
     def _arrays(self) -> dict[str, np.ndarray]:

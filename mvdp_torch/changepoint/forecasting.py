@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mvdp_torch.changepoint.kernels.hypotheses import hazard
 from mvdp_torch.changepoint.kernels.intervals import USUAL_SHARE
 from mvdp_torch.changepoint.kernels.predicting import COUNT_DF
-from mvdp_torch.changepoint.kernels.slots import hazard
 from mvdp_torch.changepoint.kernels.state import FRESH, HELD, PART, ZERO
 from mvdp_torch.changepoint.recursion import Recursion
 from mvdp_torch.changepoint.variational.posterior import VariationalPosterior
@@ -19,9 +19,9 @@ def _parts(recursion: Recursion, rows: np.ndarray) -> np.ndarray:
     """(H, d, parts) of PART, from running the `recursion` over the blank `rows`."""
     state, posterior, out = recursion.state, recursion.posterior, np.empty((1, 3 * recursion.size + 4))
     parts = np.zeros((len(rows), *state.forecast.shape), PART)
-    for row, own in zip(rows, parts, strict=True):
+    for row, ahead in zip(rows, parts, strict=True):
         posterior.run(posterior.steps, recursion.settings, state, row[None], out)
-        own[:] = state.forecast
+        ahead[:] = state.forecast
     return parts
 
 
@@ -51,8 +51,8 @@ def _merged(parts: np.ndarray) -> np.ndarray:
 
 
 def _whole_mixture(recursion: Recursion, posterior: VariationalPosterior, row: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The exact method's forecast of one step, with a component for each slot and model."""
-    # Only a row with values opens a slot. The forecast is made before they are looked at, so any will do.
+    """The exact method's forecast of one step, with a component for each hypothesis and model."""
+    # Only a row with values opens a hypothesis. The forecast is made before they are looked at, so any will do.
     recursion.values(row)[:] = posterior.window.level
     _parts(recursion, row)
     weights, *others = (part[None] for part in posterior.prediction.mixture())
@@ -68,7 +68,7 @@ def forecast_parts(recursion: Recursion, rows: np.ndarray) -> tuple[np.ndarray, 
     if len(rows) == 1 and isinstance(recursion.posterior, VariationalPosterior):
         return _whole_mixture(recursion, recursion.posterior, rows)
     series, settings = recursion.state.series[0], recursion.settings[0]
-    rate = hazard(settings, series, recursion.state.slots["changes"][series["best"]])
+    rate = hazard(settings, series, recursion.state.hypotheses["changes"][series["best"]])
     parts = _parts(recursion, rows)
     _chain_atoms(parts, recursion)
     parts["weight"][..., FRESH + 1 :] *= parts["df"][..., FRESH + 1 :] > RECURRING_DF

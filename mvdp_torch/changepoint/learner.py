@@ -8,12 +8,13 @@ import numpy as np
 
 from mvdp_torch.changepoint.history import FIRST_SIZE
 from mvdp_torch.changepoint.kernels.state import CLOCK, MAX_CYCLES, ZERO
+from mvdp_torch.changepoint.noise.atoms import find_atoms
+from mvdp_torch.changepoint.noise.coupling import find_coupling
+from mvdp_torch.changepoint.noise.volatility import is_volatile
 from mvdp_torch.changepoint.recursion import Recursion
-from mvdp_torch.changepoint.usual.coupling import find_coupling
-from mvdp_torch.changepoint.usual.cycles import GIVEN_REPEATS, Cycles, end_of_cycle, find_cycles
-from mvdp_torch.changepoint.usual.noise import find_atoms, is_volatile
-from mvdp_torch.changepoint.usual.profiles import harmonics
-from mvdp_torch.changepoint.usual.structure import Structure
+from mvdp_torch.changepoint.seasonality.cycles import GIVEN_REPEATS, Cycles, end_of_cycle, find_cycles
+from mvdp_torch.changepoint.seasonality.profiles import harmonics
+from mvdp_torch.changepoint.structure import Structure
 from mvdp_torch.core.calendar import SHORTEST_MONTH, in_whole_months
 from mvdp_torch.errors import FitWarning
 
@@ -90,9 +91,9 @@ class Learner:
         """Learn from the history, and set the next time to."""
         recursion = self.recursion
         if self.learns:
-            while (found := self._structure()) is None:
+            while (structure := self._structure()) is None:
                 recursion.replay(recursion.structure._replace(cycles=[Cycles()] * recursion.size))
-            self._apply(found)
+            self._apply(structure)
         age, given = recursion.time - recursion.origin, self.given()
         gap = min(math.ceil(GROWTH * age), max(MAX_GAP, recursion.history.limit // 8))
         ripe = [wait for period in given if (wait := math.ceil(GIVEN_REPEATS * period) - age) > 0]

@@ -50,14 +50,14 @@ def check_n_jobs(n_jobs: Any) -> None:
 
 def _detect_one(detector: ChangepointDetector, arguments: Mapping[str, Any]) -> Finished | str:
     try:
-        found = detector.detect(**arguments)
+        detection = detector.detect(**arguments)
     except (InputError, NumericalError) as error:
         return str(error)
     except Exception as error:  # Whatever one series sets off must not cost the others their results.
         return f"{type(error).__name__}: {error}"
-    if isinstance(found, list):
-        return f"y is a batch of {len(found)}; give one series, (time, {detector.num_features})."
-    return Finished(found, detector.beta_p, detector.beta_rlm)
+    if isinstance(detection, list):
+        return f"y is a batch of {len(detection)}; give one series, (time, {detector.num_features})."
+    return Finished(detection, detector.beta_p, detector.beta_rlm)
 
 
 def _detect_chunk(config: Mapping[str, Any], chunk: Sequence[Mapping[str, Any]]) -> list[Finished | str]:

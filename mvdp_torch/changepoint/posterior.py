@@ -39,7 +39,7 @@ class SegmentPosterior(Protocol):
         """What `step.run` takes as its `posterior`."""
 
     def restart(self, settings: np.ndarray, state: State, rows: np.ndarray) -> None:
-        """Give slot 0 the first segment's prior. `rows` are those that the recursion is about to take in."""
+        """Give hypothesis 0 the first segment's prior. `rows` are those that the recursion is about to take in."""
 
     def summarise(self, state: State, out: np.ndarray) -> None:
         """The step of that name, for a call from Python."""

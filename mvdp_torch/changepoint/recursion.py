@@ -11,7 +11,7 @@ import numpy as np
 from mvdp_torch.changepoint.arrays import check_indices, fill_arrays, to_tensors
 from mvdp_torch.changepoint.history import History
 from mvdp_torch.changepoint.kernels import features, step
-from mvdp_torch.changepoint.kernels.slots import NEARBY
+from mvdp_torch.changepoint.kernels.hypotheses import NEARBY
 from mvdp_torch.changepoint.kernels.state import (
     BECAME_SURE,
     CLOCK,
@@ -29,8 +29,8 @@ from mvdp_torch.changepoint.reports.pieces import Piece, joined
 from mvdp_torch.changepoint.reports.segments import piece_of, segments_of
 from mvdp_torch.changepoint.results import Segment
 from mvdp_torch.changepoint.stored.bursts import without_bursts
+from mvdp_torch.changepoint.structure import Structure
 from mvdp_torch.changepoint.times import Calendar
-from mvdp_torch.changepoint.usual.structure import Structure
 from mvdp_torch.core.calendar import in_whole_months
 
 # Spacings within this share of the typical one are regular.
@@ -83,7 +83,7 @@ class Recursion:
     @property
     def start(self) -> int:
         """Where the present segment most likely began."""
-        return int(self.state.slots["start"][self.state.series["best"][0]])
+        return int(self.state.hypotheses["start"][self.state.series["best"][0]])
 
     def run(self, rows: np.ndarray, out: np.ndarray, on_news: Callable[[int, int], None] | None = None) -> None:
         """Step through `rows` of the history. `on_news` gets a step's `series.news` and its index, if it has any."""
@@ -129,7 +129,7 @@ class Recursion:
     def summaries(self) -> Iterator[tuple[int, np.ndarray]]:
         """The start and the summary of each segment of the best segmentation, from the last to the first."""
         summary, series = np.zeros(self.state.parents.shape[1]), self.state.series[0]
-        step.summarise_slot(series, self.state.slots[series["best"]], summary)
+        step.summarise_hypothesis(series, self.state.hypotheses[series["best"]], summary)
         self.posterior.summarise(self.state, summary[HEAD:])
         while True:
             yield (start := int(summary[0])), summary
@@ -194,7 +194,7 @@ class Recursion:
         series["beta_p"], series["beta_rlm"] = self.settings["beta_p"][0], self.settings["beta_rlm"][0]
         series["time"], series["clock"] = first, rows[0, CLOCK] - 1
         series["stamp"], series["offset"] = rows[0, STAMP] - series["spacing"], math.nan
-        self._open_first_slot(kept, rows[0])
+        self._open_first_hypothesis(kept, rows[0])
         series["live"] = False
         self.run(rows, np.empty((len(rows), 3 * self.size + 4)))
         series["live"] = True
@@ -205,16 +205,16 @@ class Recursion:
 
     def trial(self, structure: Structure) -> float:
         """A `replay` only for its `fit`. It leaves the posterior unusable, so a real replay must follow."""
-        before = copy.deepcopy((self.links, self.sure)), self.state.slots.copy(), self.state.series.copy()
+        before = copy.deepcopy((self.links, self.sure)), self.state.hypotheses.copy(), self.state.series.copy()
         fit = self.replay(structure)
-        (self.links, self.sure), self.state.slots[:], self.state.series[:] = before
+        (self.links, self.sure), self.state.hypotheses[:], self.state.series[:] = before
         return fit
 
-    def _open_first_slot(self, kept: Sequence[tuple[int, np.ndarray]], row: np.ndarray) -> None:
-        slots = self.state.slots
-        slots[:] = 0
-        slots["joint"][1:] = slots["path"][1:] = -math.inf
-        first, (start, stamp) = slots[0], kept[0][1][:2] if kept else (0, row[STAMP])
+    def _open_first_hypothesis(self, kept: Sequence[tuple[int, np.ndarray]], row: np.ndarray) -> None:
+        hypotheses = self.state.hypotheses
+        hypotheses[:] = 0
+        hypotheses["joint"][1:] = hypotheses["path"][1:] = -math.inf
+        first, (start, stamp) = hypotheses[0], kept[0][1][:2] if kept else (0, row[STAMP])
         first["weight"], first["declared"], first["clock"] = 1.0, 1, row[CLOCK]
         first["start"] = first["lower"] = first["upper"] = self.state.series["sure_start"] = start
         first["stamp"] = first["lower_stamp"] = first["upper_stamp"] = stamp
@@ -223,9 +223,9 @@ class Recursion:
             self.state.parents[0] = self.links[int(start)][1]
 
     def prune_links(self) -> None:
-        """Drop the links that no slot's path goes through."""
-        slots, kept = self.state.slots[self.state.slots["joint"] > -math.inf], {}
-        for start in [*slots["start"].tolist(), *slots["earlier"].tolist()]:
+        """Drop the links that no hypothesis's path goes through."""
+        hypotheses, kept = self.state.hypotheses[self.state.hypotheses["joint"] > -math.inf], {}
+        for start in [*hypotheses["start"].tolist(), *hypotheses["earlier"].tolist()]:
             while start in self.links and start not in kept:
                 kept[start] = self.links[start]
                 start = int(kept[start][1][0])
@@ -242,9 +242,9 @@ class Recursion:
     def to_dict(self) -> dict[str, Any]:
         """A copy of all but the posterior's parameters."""
         history = self.history
-        own = {name: copy.deepcopy(getattr(self, name)) for name in PLAIN}
+        plain = {name: copy.deepcopy(getattr(self, name)) for name in PLAIN}
         span = [history.first, history.stop, history.limit]
-        return own | {"posterior": self.posterior.to_dict(), "arrays": to_tensors(self._arrays()), "span": span}
+        return plain | {"posterior": self.posterior.to_dict(), "arrays": to_tensors(self._arrays()), "span": span}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         history, arrays = self.history, saved["arrays"]
@@ -254,14 +254,14 @@ class Recursion:
             profiles=np.zeros((self.size, MAX_CYCLES, arrays["profiles"].shape[2]))
         )
         fill_arrays(self._arrays(), arrays)
-        own, used = state.features, np.arange(MAX_CYCLES) < state.features["cycles"][:, None]
+        by_feature, used = state.features, np.arange(MAX_CYCLES) < state.features["cycles"][:, None]
         check_indices(
-            (state.series["best"], 0, len(state.slots)),
-            (own["cycles"], 0, MAX_CYCLES + 1),
-            (own["bins"][used], 1, state.profiles.shape[2] + 1),
-            (own["periods"][used], 1, math.inf),
-            (np.r_[own["outcome"], own["last_outcome"]], 0, FRESH + 1),
-            (np.r_[own["count"], state.channels["count"]], 0, self.time + 1),
+            (state.series["best"], 0, len(state.hypotheses)),
+            (by_feature["cycles"], 0, MAX_CYCLES + 1),
+            (by_feature["bins"][used], 1, state.profiles.shape[2] + 1),
+            (by_feature["periods"][used], 1, math.inf),
+            (np.r_[by_feature["outcome"], by_feature["last_outcome"]], 0, FRESH + 1),
+            (np.r_[by_feature["count"], state.channels["count"]], 0, self.time + 1),
             (np.array(history.stop - history.first), 0, len(history.buffer) + 1),
         )
         self.posterior.restore(saved["posterior"])

@@ -78,8 +78,8 @@ class Stream:
 
     def to_dict(self) -> dict[str, Any]:
         """A copy of all but the posterior's parameters."""
-        own = {"waiting": self.waiting, "due": self.learner.due, "alerter": self.alerter.to_dict()}
-        return self.recursion.to_dict() | own
+        progress = {"waiting": self.waiting, "due": self.learner.due, "alerter": self.alerter.to_dict()}
+        return self.recursion.to_dict() | progress
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         self.recursion.restore(saved)

@@ -103,14 +103,14 @@ def read_times(times: Any, calendar: Calendar | None) -> tuple[np.ndarray, np.nd
         stamps = values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values.astype(np.float64)
         if not (np.abs(stamps) < 1e150).all():
             raise InputError("times holds NaN or infinity; every observation needs its time.")
-        offsets, found = None, Calendar("numbers")
+        offsets, given = None, Calendar("numbers")
     else:
         microseconds, offsets, zone = _dates(times, calendar)
-        found = Calendar("dates", int(microseconds.min()), zone)
-        stamps = (microseconds - (calendar or found).origin) / 1e6
-    if calendar is not None and calendar.kind != found.kind:
-        raise InputError(f"The earlier observations came with {_said(calendar)}, and these with {found.kind}.")
-    return stamps, offsets, calendar or found
+        given = Calendar("dates", int(microseconds.min()), zone)
+        stamps = (microseconds - (calendar or given).origin) / 1e6
+    if calendar is not None and calendar.kind != given.kind:
+        raise InputError(f"The earlier observations came with {_said(calendar)}, and these with {given.kind}.")
+    return stamps, offsets, calendar or given
 
 
 def with_offsets(stamps: Any, labels: Any) -> Any:

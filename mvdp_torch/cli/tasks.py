@@ -196,7 +196,7 @@ class Density(Task):
 
         notice = f"A density has no targets, so it also covers {', '.join(map(repr, encoder.targets))}."
         joined = replace(encoder, features=encoder.features + encoder.targets, targets=[], classes={}, inputs=[])
-        return Splits(join(data.train), join(data.test), joined, [*data.notices, notice])
+        return Splits(join(data.train), join(data.test), joined, [*data.notices, notice], data.seen)
 
     def model_sizes(self, rows: Dataset) -> tuple[int, ...]:
         return (len(rows.feature_names),)

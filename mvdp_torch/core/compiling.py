@@ -70,6 +70,11 @@ def kernel(function: Function, **options: Any) -> Function:
     return dispatcher
 
 
+def uncounted(function: Callable[..., Any]) -> Any:
+    """A `kernel` that makes no array, and so need not count references to arrays."""
+    return kernel(function, **UNCOUNTED)
+
+
 class _PartLibrary(JITCodeLibrary):
     """Holds a part's code as it is, for the kernels that call it.
 
@@ -91,7 +96,8 @@ def _register_part(function: Function, implementation: Callable[..., Any], **opt
 
     @cache
     def compiled(*arguments: types.Type) -> Any:
-        flags, context = compiler.Flags(), cpu_target.target_context
+        flags: Any = compiler.Flags()
+        context = cpu_target.target_context
         cpu_target.options.parse_as_flags(flags, OPTIONS | UNCOUNTED | {"nopython": True} | options)
         flags.no_compile = flags.no_cpython_wrapper = True
         library = _PartLibrary(context.codegen(), implementation.__name__)
@@ -125,7 +131,7 @@ def inlined(function: Function) -> Function:
 
 def lean(function: Function) -> Function:
     """An `internal` part for kernels, and for Python a `kernel` of its own."""
-    dispatcher = kernel(function, **UNCOUNTED)
+    dispatcher = uncounted(function)
     return cast(Function, _register_part(wraps(function)(lambda *arguments: dispatcher(*arguments)), function))
 
 

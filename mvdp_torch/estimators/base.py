@@ -248,7 +248,7 @@ class Regressor(RegressorMixin, Supervised):
         )
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, censored: Any = None) -> Self:
-        """Learn y, (n,) or (n, outputs), from X (n, d). A row counts `sample_weight` times.
+        """Learn y, (n,) or (n, outputs), from X (n, d). Rows count in proportion to their `sample_weight`.
 
         `censored`, (n,) or in the shape of y, is True where y is only a lower bound. It needs blend=True.
         """
@@ -300,7 +300,7 @@ def _class_numbers(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
 
 class Classifier(ClassifierMixin, Supervised):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Learn labels y (n,), numbers or text, from X (n, d). A row counts `sample_weight` times."""
+        """Learn labels y (n,), numbers or text, from X (n, d). Rows count in proportion to their `sample_weight`."""
         with self._refitting():
             return self._fit(X, y, sample_weight)
 
@@ -337,7 +337,9 @@ class Classifier(ClassifierMixin, Supervised):
             else pd.DataFrame(y[known]).infer_objects().to_numpy().reshape(-1, *y.shape[1:])
         )
         check_classification_targets(labels)
-        if self.__sklearn_tags__().classifier_tags.multi_label and is_multilabel(labels):
+        if is_multilabel(labels):
+            if not self.__sklearn_tags__().classifier_tags.multi_label:
+                raise InputError(f"y has {y.shape[1]} labels a row, and should be 1d; use DPLatentFactorClassifier.")
             self.classes_ = np.arange(y.shape[1])
             return self._train(self._build(y.shape[1], "multilabel"), X, given, sample_weight)
         numbers = np.full(len(y), np.nan)

@@ -132,7 +132,7 @@ def test_the_derivative_in_beta_rlm_matches_finite_differences(generator):
         recursion = recursion_of(detector)
         return (
             recursion.posterior.tuner,
-            recursion.state.slots["joint"][:7, None] + recursion.posterior.log_weights[:7],
+            recursion.state.hypotheses["joint"][:7, None] + recursion.posterior.log_weights[:7],
             errors,
         )
 

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import mvdp_torch as mv
 from benchmarks.metric_kinds import CALM_METRICS, EVENT_AT, simulate_metric
-from mvdp_torch.changepoint.usual.cycles import find_cycles
+from mvdp_torch.changepoint.seasonality.cycles import find_cycles
 
 
 def detect(y, covariates=None, times=None, **options):

@@ -9,8 +9,8 @@ import numpy as np
 
 from mvdp_torch.changepoint.alerts.changes import LASTING, is_busy, is_large_step, is_routine, last_change
 from mvdp_torch.changepoint.alerts.deviations import BACK_STEPS, TINY, Baseline
+from mvdp_torch.changepoint.kernels.hypotheses import MIN_HAZARD, NEARBY
 from mvdp_torch.changepoint.kernels.monitor import QUIET, RECENT_STEPS
-from mvdp_torch.changepoint.kernels.slots import MIN_HAZARD, NEARBY
 from mvdp_torch.changepoint.kernels.state import ALERT, BECAME_SURE, PER_FEATURE, STAMP, State
 from mvdp_torch.changepoint.recursion import Recursion
 from mvdp_torch.changepoint.results import Alert
@@ -45,9 +45,9 @@ def _rarest_features(state: State) -> list[int]:
     return np.flatnonzero(rates <= max(rates.min(), state.monitor["limit"][0])).tolist()
 
 
-def _weight_near(slots: np.ndarray, start: int) -> float:
+def _weight_near(hypotheses: np.ndarray, start: int) -> float:
     """The probability that a segment which began with the event goes on."""
-    return slots["weight"][(slots["start"] > start - LASTING) & (slots["start"] <= start + NEARBY)].sum()
+    return hypotheses["weight"][(hypotheses["start"] > start - LASTING) & (hypotheses["start"] <= start + NEARBY)].sum()
 
 
 def _event(start: int, now: int, features: list[int]) -> dict[str, Any]:
@@ -69,7 +69,7 @@ class Alerter:
         self.pending: dict[str, Any] | None = None
         self.last_sure = 0
         # The starts of the latest weak changes, and the steps of the incidents that were kept out of the memory.
-        self.bouts: list[int] = []
+        self.weak_changes: list[int] = []
         self.forgiven: list[int] = []
 
     def set_budget(self) -> None:
@@ -97,9 +97,9 @@ class Alerter:
     def _note_sure(self, start: int) -> None:
         """A new `start` has become sure. If the one before it raised no alert, count that one as a weak change."""
         is_named = any(abs(alert.start - self.last_sure) <= LASTING for alert in self.raised[-1:])
-        is_apart = not self.bouts or self.last_sure - self.bouts[-1] > LASTING
+        is_apart = not self.weak_changes or self.last_sure - self.weak_changes[-1] > LASTING
         if self.last_sure and start - self.last_sure > LASTING and is_apart and not is_named:
-            self.bouts = [*self.bouts, self.last_sure][-RESTLESS:]
+            self.weak_changes = [*self.weak_changes, self.last_sure][-RESTLESS:]
         self.last_sure = start
 
     def _look(self, now: int) -> None:
@@ -107,8 +107,8 @@ class Alerter:
         monitor = self.recursion.state.monitor[0]
         if self.pending is None and monitor["is_extreme"]:
             self.pending = _event(self._beginning(now), now, _rarest_features(self.recursion.state))
-        elif self.pending is None and (found := self._sure_change(now)):
-            self.pending = _event(found.start, now, found.features)
+        elif self.pending is None and (alert := self._sure_change(now)):
+            self.pending = _event(alert.start, now, alert.features)
         if self.pending is not None:
             self._follow(self.pending, now)
         monitor["is_pending"] = self.pending is not None
@@ -132,7 +132,7 @@ class Alerter:
         has_lasted = LASTING <= now + 1 - start <= PATIENCE and not is_busy(self.recursion, now - RESTLESS_STEPS)
         is_large = has_lasted and is_large_step(self.recursion, start)
         # One that was so slow to show counts against itself.
-        weak = sum(now - one < RESTLESS_STEPS for one in self.bouts) + (now - start > QUIET)
+        weak = sum(now - one < RESTLESS_STEPS for one in self.weak_changes) + (now - start > QUIET)
         if not is_large and weak >= RESTLESS:
             return None
         if (change := last_change(self.recursion, max(monitor["covered"] + 1, start - LASTING), now)) is None:
@@ -160,7 +160,7 @@ class Alerter:
         if now - start < BACK_STEPS:
             return
         steps, is_back, is_plain = self._baseline(start).course(now, event["features"])
-        is_over = is_back and (is_plain or _weight_near(state.slots, start) < UNLIKELY)
+        is_over = is_back and (is_plain or _weight_near(state.hypotheses, start) < UNLIKELY)
         if not (is_over or steps > LASTING or now - event["opened"] > PATIENCE):
             return
         if event["rate"] >= 1 and is_routine(self.recursion, start):
@@ -173,12 +173,12 @@ class Alerter:
     def _decide(self, event: Mapping[str, Any], steps: int, now: int) -> None:
         """An event of `steps` values is a change if the recursion says so, or if its values are still extreme."""
         state, monitor, earliest = self.recursion.state, self.recursion.state.monitor[0], event["start"] - LASTING
-        probability = state.slots["probability"][state.series["best"][0]] * (self.recursion.start > earliest)
-        if probability > SURE and (found := last_change(self.recursion, max(earliest, monitor["covered"] + 1), now)):
-            is_weak = steps > SLOW or found.alert.measure == "slope"
-            if is_weak and found.share >= self.min_size:
-                self.bouts = [*self.bouts, event["start"]][-RESTLESS:]
-            self._raise(found.alert, found.share)
+        probability = state.hypotheses["probability"][state.series["best"][0]] * (self.recursion.start > earliest)
+        if probability > SURE and (change := last_change(self.recursion, max(earliest, monitor["covered"] + 1), now)):
+            is_weak = steps > SLOW or change.alert.measure == "slope"
+            if is_weak and change.share >= self.min_size:
+                self.weak_changes = [*self.weak_changes, event["start"]][-RESTLESS:]
+            self._raise(change.alert, change.share)
         else:
             is_on = monitor["rate"] < 1 or now - monitor["novel_at"] < BACK_STEPS
             self._raise_from_rows(event, now, "change" if is_on else "incident")
@@ -227,8 +227,8 @@ class Alerter:
         return [replace(one, time=time(one.time), raised_time=time(one.raised_time)) for one in self.raised[first:]]
 
     def to_dict(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("last_sure", "bouts", "forgiven")}
-        return own | {"pending": self.pending and dict(self.pending), "raised": list(map(asdict, self.raised))}
+        plain = {name: getattr(self, name) for name in ("last_sure", "weak_changes", "forgiven")}
+        return plain | {"pending": self.pending and dict(self.pending), "raised": list(map(asdict, self.raised))}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         vars(self).update(saved | {"pending": saved["pending"] and dict(saved["pending"])})  # type: ignore[operator]

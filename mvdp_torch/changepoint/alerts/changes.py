@@ -30,14 +30,16 @@ class Change(NamedTuple):
 
 def _value(piece: Piece, name: str, f: int) -> float:
     """Feature f's parameter at the piece's end, or 0 if its model has none."""
-    own = piece.own[f]
-    return own.get("final_level", own["level"]) if name == "level" else own.get(name, 0.0)
+    parameters = piece.parameters[f]
+    return parameters.get("final_level", parameters["level"]) if name == "level" else parameters.get(name, 0.0)
 
 
 def _change(before: Piece, after: Piece, last: Piece, now: int) -> Change:
     """What changed when `after` began, measured from `before` to the `last` piece."""
     measure, features = next(iter(changed_between(before, after).items()))
-    coefficients = (name for own in last.own for name in own if name.startswith(("covariate", "lag")))
+    coefficients = (
+        name for parameters in last.parameters for name in parameters if name.startswith(("covariate", "lag"))
+    )
     name, start = PARAMETERS.get(measure) or next(coefficients, "level"), after.segment.start
     old, new = ({f: _value(piece, name, f) for f in features} for piece in (before, last))
     share = 0.0

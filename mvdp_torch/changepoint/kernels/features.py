@@ -68,9 +68,9 @@ def measure(feature: Any, recent: np.ndarray, f: int) -> None:
 @inlined
 def _least_scale(feature: Any) -> float:
     """A density narrower than the rounding would win on repeated values alone."""
-    rounding = feature.resolution / 2 if feature.flickers > 1 else 0.0
+    rounding = feature.resolution / 2 if feature.least_steps > 1 else 0.0
     floor = max(rounding, 0.5 * feature.whole)
-    if feature.flickers <= 1 + STAIR_SHARE * feature.count and not feature.binary:
+    if feature.least_steps <= 1 + STAIR_SHARE * feature.count and not feature.binary:
         floor *= STAIR_FLOOR
     return max(floor, _rounding_error(feature))
 
@@ -114,8 +114,8 @@ def note_value(feature: Any, ring: np.ndarray, y: float) -> None:
     step = abs(y - feature.last)
     if step > LEVEL_ROUNDING * abs(y):
         if step < 0.9 * feature.resolution:
-            feature.resolution, feature.flickers = step, 0
-        feature.flickers += step < 1.1 * feature.resolution
+            feature.resolution, feature.least_steps = step, 0
+        feature.least_steps += step < 1.1 * feature.resolution
     feature.floor = _least_scale(feature)
 
 

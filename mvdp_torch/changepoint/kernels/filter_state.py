@@ -19,18 +19,18 @@ MODEL = record(
     "family second covariates",
     # Variances are over σ², the main component's. `noise_scale` is σ² over the squared unit, and `dispersion` is
     # infinite for a Poisson.
-    "correlation noise level_noise slope_noise slope_variance noise_scale volatility dispersion prior",
+    "correlation noise level_noise slope_noise slope_variance noise_scale reaction dispersion prior",
     ("integrals", "f8", MEANS),
 )
 FILTER = record(
     # `born` is 0 until a filter has taken a value, and its noise has `components` normal ones.
     "model born components",
-    # `weight` is its probability within its slot and feature; at 0 it is dropped. `loc` and `variance` are of the
+    # `weight` is its probability within its hypothesis and feature; at 0 it is dropped. `loc` and `variance` are of the
     # coming value, and `size` is its derivative in the state. `early` is its forecast a few steps after it began.
     "weight score loc variance size early prior_shape prior_rate "
-    # `count` is of the fresh values. `heat` multiplies σ². `correlation` is learned, with the precision `information`,
-    # and the forecast's derivative in it is `lag`.
-    "count heat correlation information lag "
+    # `count` is of the fresh values. `volatility` multiplies σ². `correlation` is learned, with the precision
+    # `information`, and the forecast's derivative in it is `lag`.
+    "count volatility correlation information lag "
     # `sensitivity` is the level's derivative in log β_p.
     "sensitivity",
     # How often each outcome followed each.
@@ -40,8 +40,8 @@ FILTER = record(
 # others' offsets are worth `precision` values.
 # For counts and 0/1 values, its `shape` and `rate` are a gamma's or a beta's.
 COMPONENT = record("", "count offset precision shape rate")
-# Of a slot. `pooled` says whether its weights are under the prior that most features changed, and `other` is the log
-# odds of the other prior. `slope` is its log weight's derivative in log β_rlm.
+# Of a hypothesis. `pooled` says whether its weights are under the prior that most features changed, and `other` is the
+# log odds of the other prior. `slope` is its log weight's derivative in log β_rlm.
 PRIOR = record("pooled", "other slope")
 # Of a feature's coming value, for all hypotheses: the `unit` in which it is scored, and the same value without its
 # cycles, with its log. A segment that begins with it gets `first_score`. `by_p` and `by_rlm` are the forecast's
@@ -67,6 +67,6 @@ class Filters(NamedTuple):
     filters: np.ndarray  # (R, d, M) of FILTER
     priors: np.ndarray  # (R,) of PRIOR
     points: np.ndarray  # (d,) of POINT
-    residuals: np.ndarray  # (M,) of RESIDUAL, for one feature in one slot
+    residuals: np.ndarray  # (M,) of RESIDUAL, for one feature in one hypothesis
     regressors: np.ndarray  # (K,)
     gains: np.ndarray  # (M, K), each filter's covariance times the regressors

@@ -18,7 +18,13 @@ MAX_CORRELATION = 0.96
 
 @inlined
 def start(
-    mean: np.ndarray, covariance: np.ndarray, own: Any, model: Any, x: np.ndarray, level: float, slope_variance: float
+    mean: np.ndarray,
+    covariance: np.ndarray,
+    filter_: Any,
+    model: Any,
+    x: np.ndarray,
+    level: float,
+    slope_variance: float,
 ) -> None:
     """The posterior after a first value, under a flat prior of the level, so that a jump of any size is followed.
 
@@ -26,7 +32,7 @@ def start(
     """
     covariance[1, 1] = slope_variance if model.second == SLOPE else 0.0
     if model.second == DEVIATION:
-        covariance[1, 1] = 1.0 / (1.0 - own.correlation**2)
+        covariance[1, 1] = 1.0 / (1.0 - filter_.correlation**2)
     mean[0], covariance[0, 0] = level, model.noise
     for i in range(1, len(x)):
         covariance[0, i] = covariance[i, 0] = -covariance[i, i] * x[i]
@@ -34,7 +40,7 @@ def start(
 
 
 @inlined
-def advance(mean: np.ndarray, covariance: np.ndarray, own: Any, model: Any, step: float, size: int) -> None:
+def advance(mean: np.ndarray, covariance: np.ndarray, filter_: Any, model: Any, step: float, size: int) -> None:
     """m ← F m and P ← F P Fᵀ + Q, over `step` typical spacings."""
     if model.second == SLOPE:
         mean[0] += step * mean[1]
@@ -46,16 +52,16 @@ def advance(mean: np.ndarray, covariance: np.ndarray, own: Any, model: Any, step
         for i in range(1, size):
             covariance[i, 0] = covariance[0, i]
     elif model.second == DEVIATION:
-        kept, own.lag, added = own.correlation, mean[1], 1.0
+        kept, filter_.lag, added = filter_.correlation, mean[1], 1.0
         if step != 1.0:
-            kept, own.lag = math.copysign(abs(kept) ** step, kept), 0.0
-            added = (1.0 - kept * kept) / (1.0 - own.correlation**2)
+            kept, filter_.lag = math.copysign(abs(kept) ** step, kept), 0.0
+            added = (1.0 - kept * kept) / (1.0 - filter_.correlation**2)
         mean[1] *= kept
         for i in range(size):
             covariance[1, i] *= kept
             covariance[i, 1] *= kept
         covariance[1, 1] += added
-    covariance[0, 0] += model.level_noise * step * own.heat
+    covariance[0, 0] += model.level_noise * step * filter_.volatility
 
 
 @inlined
@@ -87,9 +93,9 @@ def condition(
 
 
 @inlined
-def learn_correlation(own: Any, model: Any, error: float, precision: float) -> None:
+def learn_correlation(filter_: Any, model: Any, error: float, precision: float) -> None:
     """Recursive least squares of the error on the last deviation."""
-    own.information += precision * own.lag * own.lag
-    moved = own.correlation + precision * own.lag * error / own.information
+    filter_.information += precision * filter_.lag * filter_.lag
+    moved = filter_.correlation + precision * filter_.lag * error / filter_.information
     limit = max(MAX_CORRELATION, abs(model.correlation))
-    own.correlation = min(max(moved, -limit), limit)
+    filter_.correlation = min(max(moved, -limit), limit)

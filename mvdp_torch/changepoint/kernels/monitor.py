@@ -23,7 +23,7 @@ NOVEL_STEPS, RECENT_STEPS = 16, 64
 QUIET = 48
 # The steps that count are at most this many times the age of the oldest peak.
 TREND_SPAN = 2
-# A fall is of the last FALL_STEPS of FALL_SPAN values. So many extreme falls are not remembered, so a repeat is extreme.
+# A fall is of the last FALL_STEPS of FALL_SPAN values. So many extreme falls are forgotten, so a repeat is extreme.
 FALL_STEPS, FALL_SPAN, SPARED_FALLS = 4, 32, 4
 GOLDEN = 0.6180339887498949
 
@@ -188,7 +188,7 @@ def watch(state: State, y: np.ndarray, score: float) -> float:
     if len(y) > 1:
         _note(monitor, last, last.rate, 1)
     monitor.rate /= monitor.limit
-    best = state.slots[series.best]
+    best = state.hypotheses[series.best]
     is_recent = best.start > max(monitor.covered, series.time - RECENT_STEPS) and best.probability > monitor.likely
     is_novel = is_recent and monitor.novel_at >= max(series.time - NOVEL_STEPS, monitor.quiet)
     monitor.is_extreme = _is_new(state) if series.time < monitor.quiet else monitor.rate < 1 or is_novel

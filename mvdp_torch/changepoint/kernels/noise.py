@@ -23,23 +23,23 @@ NEW = -1
 
 
 @inlined
-def outcome_chance(own: Any, feature: Any, outcome: int) -> float:
+def outcome_chance(filter_: Any, feature: Any, outcome: int) -> float:
     """(n_k + ½) / Σ (n_j + ½), over the feature's atoms and FRESH, among the values that followed its last outcome."""
-    counts, total = own.outcomes[feature.last_outcome], 0.0
+    counts, total = filter_.outcomes[feature.last_outcome], 0.0
     for other in range(FRESH + 1):
         total += (counts[other] + COUNT_PRIOR) * (other == FRESH or feature.atoms >> other & 1)
     return (counts[outcome] + COUNT_PRIOR) * (outcome == FRESH or feature.atoms >> outcome & 1) / total
 
 
 @inlined
-def share_of(own: Any, component: Any) -> float:
+def share_of(filter_: Any, component: Any) -> float:
     """n_k / n."""
-    return max(component.count / own.count, MIN_SHARE)
+    return max(component.count / filter_.count, MIN_SHARE)
 
 
 @inlined
-def is_mode(own: Any, component: Any) -> bool:
-    return component.count >= max(MODE_SHARE * own.count, SPARE_COUNT + 1)
+def is_mode(filter_: Any, component: Any) -> bool:
+    return component.count >= max(MODE_SHARE * filter_.count, SPARE_COUNT + 1)
 
 
 @inlined
@@ -54,53 +54,53 @@ def base_density(error: float) -> float:
 
 
 @internal
-def allocate(own: Any, noise: np.ndarray, error: float, variance: float, uncertainty: float) -> int:
+def allocate(filter_: Any, noise: np.ndarray, error: float, variance: float, uncertainty: float) -> int:
     """The k that maximises share_k × density_k(`error`), or NEW, which counts as one value of the base measure.
 
     `variance` is the main component's squared scale.
     """
     is_far = error * error > FAR**2 * variance
-    best, top = NEW, max(1 / own.count, MIN_SHARE) * base_density(error) * is_far
-    for k in range(own.components):
+    best, top = NEW, max(1 / filter_.count, MIN_SHARE) * base_density(error) * is_far
+    for k in range(filter_.components):
         component = noise[k]
-        if k and not is_far and not is_mode(own, component):
+        if k and not is_far and not is_mode(filter_, component):
             continue
-        own_variance = squared_scale(component, uncertainty) if k else variance
-        peak, fall = student_t(error - component.offset, own_variance, component.shape)
-        joint = share_of(own, component) * peak * math.exp(-fall)
+        squared = squared_scale(component, uncertainty) if k else variance
+        peak, fall = student_t(error - component.offset, squared, component.shape)
+        joint = share_of(filter_, component) * peak * math.exp(-fall)
         if joint > top or not (k or is_far):
             best, top = k, joint
     return best
 
 
 @internal
-def add_component(own: Any, noise: np.ndarray, error: float, variance: float) -> None:
+def add_component(filter_: Any, noise: np.ndarray, error: float, variance: float) -> None:
     """Begin a component at the `error`, if there is room or the smallest can be spared."""
-    k = own.components
+    k = filter_.components
     if k == len(noise):
         k = 1
         for other in range(2, len(noise)):
             k = other if noise[other].count < noise[k].count else k
         if noise[k].count > SPARE_COUNT:
             return
-        own.count -= noise[k].count
-    own.components, own.count = max(own.components, k + 1), own.count + 1
+        filter_.count -= noise[k].count
+    filter_.components, filter_.count = max(filter_.components, k + 1), filter_.count + 1
     noise[k].count, noise[k].offset, noise[k].precision, noise[k].shape = 1.0, error, 1.0, 1.0
     noise[k].rate = max(variance, (NEW_SCALE * error) ** 2)
 
 
 @internal
-def loosen(own: Any, noise: np.ndarray) -> None:
+def loosen(filter_: Any, noise: np.ndarray) -> None:
     """Make a segment's noise into the prior of the next one's."""
-    kept = min(1.0, KEPT_COUNT / own.count)
-    own.count *= kept
-    for k in range(own.components):
+    kept = min(1.0, KEPT_COUNT / filter_.count)
+    filter_.count *= kept
+    for k in range(filter_.components):
         component = noise[k]
         shape = min(component.shape, KEPT_SHAPE)
         component.count, component.precision = component.count * kept, 1.0
         component.shape, component.rate = shape, component.rate * shape / component.shape
     for last in range(FRESH + 1):
-        counts = own.outcomes[last]
+        counts = filter_.outcomes[last]
         kept = KEPT_COUNT / max(KEPT_COUNT, counts[0] + counts[1] + counts[2])
         for outcome in range(FRESH + 1):
             counts[outcome] *= kept

@@ -38,7 +38,7 @@ def _prior(model: Any, feature: Any) -> float:
         return model.prior * feature.binary
     if model.family == COUNTS:
         return model.prior * (feature.whole and feature.level <= MAX_COUNT_LEVEL)
-    if model.volatility:
+    if model.reaction:
         return model.prior * feature.volatile
     return model.prior * (feature.positive or model.family != LOG_NORMAL)
 
@@ -68,11 +68,11 @@ def open_fresh(posterior: Filters, settings: Any, feature: Any, r: int, f: int, 
     for m in range(len(models)):
         total += _prior(models[m], feature)
     for m in range(len(models)):
-        own, main = posterior.filters[r, f, m], posterior.noise[r, f, m, 0]
-        own.weight = share * (_prior(models[m], feature) / total if total else 1 / len(models))
-        own.model, own.born, own.components, own.count, own.heat = m, 0, 1, 1.0, 1.0
-        own.correlation, own.information = models[m].correlation, CORRELATION_INFORMATION
-        own.outcomes[:] = 0.0
+        filter_, main = posterior.filters[r, f, m], posterior.noise[r, f, m, 0]
+        filter_.weight = share * (_prior(models[m], feature) / total if total else 1 / len(models))
+        filter_.model, filter_.born, filter_.components, filter_.count, filter_.volatility = m, 0, 1, 1.0, 1.0
+        filter_.correlation, filter_.information = models[m].correlation, CORRELATION_INFORMATION
+        filter_.outcomes[:] = 0.0
         main.count, main.offset, main.precision, main.shape, main.rate = 1.0, 0.0, 1.0, settings.prior_shape, 0.0
 
 
@@ -80,13 +80,13 @@ def open_fresh(posterior: Filters, settings: Any, feature: Any, r: int, f: int, 
 def keep_noise(posterior: Filters, r: int, f: int, share: float) -> None:
     """Make the KEPT filter, which is a copy of an earlier segment's, wait for a level of its own."""
     m = len(posterior.models) + KEPT
-    own = posterior.filters[r, f, m]
-    own.weight, own.born, own.information = share, 0, CORRELATION_INFORMATION
-    loosen(own, posterior.noise[r, f, m])
+    filter_ = posterior.filters[r, f, m]
+    filter_.weight, filter_.born, filter_.information = share, 0, CORRELATION_INFORMATION
+    loosen(filter_, posterior.noise[r, f, m])
 
 
 def begin(posterior: Filters, settings: Any, state: State, r: int) -> None:
-    """Give slot r its priors, which come from the best slot's filters."""
+    """Give hypothesis r its priors, which come from the best hypothesis's filters."""
     parent, features, extra = state.series[0].best, len(state.features), len(posterior.models)
     changed, carried, nudged = _shares(features, False) if features > 1 else (1.0, 0.0, 0.0)
     prior = posterior.priors[r]
@@ -106,14 +106,14 @@ def begin(posterior: Filters, settings: Any, state: State, r: int) -> None:
                 alike += other.weight * (other.model == before.model)
             alike **= max(1 - before.count / UNDECIDED_COUNT, 0.0)
             posterior.filters[r, f, extra + CARRIED].weight = carried * alike
-            own = posterior.filters[r, f, extra + NUDGED]
-            own.weight = nudged * alike
-            posterior.covariance[r, f, extra + NUDGED, 0, 0] += NUDGE**2 / (1 - own.correlation**2)
+            filter_ = posterior.filters[r, f, extra + NUDGED]
+            filter_.weight = nudged * alike
+            posterior.covariance[r, f, extra + NUDGED, 0, 0] += NUDGE**2 / (1 - filter_.correlation**2)
 
 
 @internal
 def pool(posterior: Filters, r: int) -> float:
-    """The score that slot r gains from its other prior: p(y) = p(y | this) (1 + odds) / (1 + earlier odds).
+    """The score that hypothesis r gains from its other prior: p(y) = p(y | this) (1 + odds) / (1 + earlier odds).
 
     Both priors have the same filters, so p(y | other) / p(y | this) = Π_f Σ_m weight_fm × other_m / this_m. The weights
     are kept under the likelier prior.

@@ -8,11 +8,12 @@ A run of them is one too while it is rough, and is a new level if it is as calm 
 import math
 from typing import Any
 
+from mvdp_torch.changepoint.kernels import noise
 from mvdp_torch.core.compiling import inlined
 
 # Each pair is where a probability begins to rise, and where it reaches 1. A value is FAR at so many of the forecast's
 # scales, and a run is ROUGH at so many. Far values are USUAL once their fading count is so high.
-FAR, ROUGH, USUAL = (5.5, 8.0), (1.5, 2.5), (10.0, 20.0)
+FAR, ROUGH, USUAL = (noise.FAR, 8.0), (1.5, 2.5), (10.0, 20.0)
 # The weight of the newest value in a run's mean and variance, and what is left of the count after a step.
 RUN_RATE, FADING = 0.2, 0.95
 # A rough run still counts a little, so that a change that it leads to begins where the run did.

@@ -23,47 +23,47 @@ COUNT_DF = 30.0
 
 
 @inlined
-def _predict_slot(posterior: Filters, state: State, r: int, step: float, size: int) -> None:
-    """Move slot r's filters on, and leave the forecast of each one's main component in its `loc` and `variance`."""
-    x, gain, is_young = posterior.regressors, posterior.gains[0], state.series[0].time - state.slots[r].start
+def _predict_hypothesis(posterior: Filters, state: State, r: int, step: float, size: int) -> None:
+    """Move hypothesis r's filters on, and leave each main component's forecast in its filter's `loc` and `variance`."""
+    x, gain, is_young = posterior.regressors, posterior.gains[0], state.series[0].time - state.hypotheses[r].start
     for f in range(len(state.features)):
         feature = state.features[f]
         for m in range(posterior.filters.shape[2]):
-            own = posterior.filters[r, f, m]
-            if not own.weight or not own.born:
+            filter_ = posterior.filters[r, f, m]
+            if not filter_.weight or not filter_.born:
                 continue
-            model, main = posterior.models[own.model], posterior.noise[r, f, m, 0]
+            model, main = posterior.models[filter_.model], posterior.noise[r, f, m, 0]
             if model.family >= COUNTS:
-                own.loc, variance = count_moments(model, main.shape, main.rate, feature.exposure)
+                filter_.loc, variance = count_moments(model, main.shape, main.rate, feature.exposure)
             else:
                 mean, covariance = posterior.mean[r, f, m], posterior.covariance[r, f, m]
-                kalman.advance(mean, covariance, own, model, step, size)
+                kalman.advance(mean, covariance, filter_, model, step, size)
                 x[1] = model.second == DEVIATION
                 loc, variance = kalman.project(mean, covariance, x, gain, size)
-                variance = (variance + model.noise * own.heat) * main.rate / main.shape
+                variance = (variance + model.noise * filter_.volatility) * main.rate / main.shape
                 variance += mean[2] ** 2 if feature.coupled else 0.0
-                own.size = feature.gain
+                filter_.size = feature.gain
                 if model.family == LOG_NORMAL:
                     loc = math.exp(min(max(loc, -MAX_LOG), MAX_LOG))
-                    own.size *= loc
-                own.early = loc if is_young <= EARLY_STEPS else own.early
-                own.loc, variance = feature.shift + feature.gain * loc, variance * own.size**2
-            own.variance = max(variance, feature.floor**2)
+                    filter_.size *= loc
+                filter_.early = loc if is_young <= EARLY_STEPS else filter_.early
+                filter_.loc, variance = feature.shift + feature.gain * loc, variance * filter_.size**2
+            filter_.variance = max(variance, feature.floor**2)
 
 
 @inlined
 def _average(posterior: Filters, state: State, f: int, main: Any) -> None:
     """Give the `main` part of feature f's forecast the mean and the variance of all hypotheses' together."""
     total = first = second = by_p = by_rlm = slope = 0.0
-    for r in range(len(state.slots)):
-        for m in range(posterior.filters.shape[2] if state.slots[r].weight > MIN_WEIGHT else 0):
-            own = posterior.filters[r, f, m]
-            weight = state.slots[r].weight * own.weight
-            if own.born and weight > MIN_WEIGHT:
-                offset = min(max((own.loc - main.loc) / main.scale, -MAX_OFFSET), MAX_OFFSET)
+    for r in range(len(state.hypotheses)):
+        for m in range(posterior.filters.shape[2] if state.hypotheses[r].weight > MIN_WEIGHT else 0):
+            filter_ = posterior.filters[r, f, m]
+            weight = state.hypotheses[r].weight * filter_.weight
+            if filter_.born and weight > MIN_WEIGHT:
+                offset = min(max((filter_.loc - main.loc) / main.scale, -MAX_OFFSET), MAX_OFFSET)
                 total, first = total + weight, first + weight * offset
-                second += weight * (offset * offset + min(own.variance / main.scale**2, MAX_OFFSET**2))
-                by_p, slope = by_p + weight * own.sensitivity, slope + weight * posterior.priors[r].slope
+                second += weight * (offset * offset + min(filter_.variance / main.scale**2, MAX_OFFSET**2))
+                by_p, slope = by_p + weight * filter_.sensitivity, slope + weight * posterior.priors[r].slope
                 by_rlm += weight * posterior.priors[r].slope * offset
     if total:
         point, first = posterior.points[f], first / total
@@ -76,26 +76,29 @@ def _forecast(posterior: Filters, settings: Any, state: State, f: int) -> None:
     """Write feature f's forecast, which has the atoms and components of the likeliest filter."""
     feature, parts, r = state.features[f], state.forecast[f], state.series[0].best
     m = best_filter(posterior.filters[r, f])
-    own, noise, main = posterior.filters[r, f, m], posterior.noise[r, f, m], parts[FRESH]
-    model, fresh, has_modes = posterior.models[own.model], outcome_chance(own, feature, FRESH), False
-    parts[ZERO].weight, parts[HELD].weight = outcome_chance(own, feature, ZERO), outcome_chance(own, feature, HELD)
+    filter_, noise, main = posterior.filters[r, f, m], posterior.noise[r, f, m], parts[FRESH]
+    model, fresh, has_modes = posterior.models[filter_.model], outcome_chance(filter_, feature, FRESH), False
+    parts[ZERO].weight, parts[HELD].weight = (
+        outcome_chance(filter_, feature, ZERO),
+        outcome_chance(filter_, feature, HELD),
+    )
     parts[HELD].loc = feature.shift + feature.gain * feature.level if math.isnan(feature.last) else feature.last
-    main.loc, main.scale = own.loc, math.sqrt(own.variance)
-    if not own.born:
+    main.loc, main.scale = filter_.loc, math.sqrt(filter_.variance)
+    if not filter_.born:
         main.loc = feature.shift + feature.gain * feature.level
         main.scale = max(feature.gain * feature.unit, feature.floor)
     for k in range(len(noise)):
         part, component = parts[FRESH + k], noise[k]
-        part.weight = fresh * component.count / own.count if k < own.components else 0.0
-        part.df = 2 * component.shape if own.born and model.family < COUNTS else COUNT_DF
+        part.weight = fresh * component.count / filter_.count if k < filter_.components else 0.0
+        part.df = 2 * component.shape if filter_.born and model.family < COUNTS else COUNT_DF
         part.reach = student_quantile(settings.quantile, part.df) if part.weight else 0.0
-        if 0 < k < own.components:
+        if 0 < k < filter_.components:
             ratio = math.exp(min(component.offset, MAX_LOG)) if model.family == LOG_NORMAL else 1.0
-            part.loc = main.loc + own.size * (ratio - 1 if model.family == LOG_NORMAL else component.offset)
+            part.loc = main.loc + filter_.size * (ratio - 1 if model.family == LOG_NORMAL else component.offset)
             # What the main component's variance owes to the state, the others' does too.
-            uncertainty = max((main.scale / own.size) ** 2 - noise[0].rate / noise[0].shape, 0.0)
-            part.scale = max(own.size * ratio * math.sqrt(squared_scale(component, uncertainty)), feature.floor)
-            has_modes |= is_mode(own, component)
+            uncertainty = max((main.scale / filter_.size) ** 2 - noise[0].rate / noise[0].shape, 0.0)
+            part.scale = max(filter_.size * ratio * math.sqrt(squared_scale(component, uncertainty)), feature.floor)
+            has_modes |= is_mode(filter_, component)
     posterior.points[f].unit = main.scale
     # Other hypotheses may take another mode as their main one.
     if not has_modes:
@@ -113,12 +116,12 @@ def set_regressors(x: np.ndarray, covariates: np.ndarray) -> None:
 def predict(posterior: Filters, settings: Any, state: State, step: float, row: np.ndarray) -> None:
     set_regressors(posterior.regressors, state.covariates[2])
     size = posterior.mean.shape[3]
-    for r in range(len(state.slots)):
-        if state.slots[r].joint == -math.inf:
+    for r in range(len(state.hypotheses)):
+        if state.hypotheses[r].joint == -math.inf:
             continue
         if size == 2:
-            _predict_slot(posterior, state, r, step, 2)
+            _predict_hypothesis(posterior, state, r, step, 2)
         else:
-            _predict_slot(posterior, state, r, step, size)
+            _predict_hypothesis(posterior, state, r, step, size)
     for f in range(len(state.features)):
         _forecast(posterior, settings, state, f)

@@ -31,7 +31,7 @@ SETTINGS = record(
     "prior_shape prior_rate prior_variance level quantile",
 )
 SERIES = record(
-    # `seen` counts steps with a value, and `best` is the slot of the best segmentation. `live` is 0 in a replay.
+    # `seen` counts steps with a value, and `best` is the hypothesis of the best segmentation. `live` is 0 in a replay.
     "time seen live regular best sure_start news",
     # `stamp` is in the user's time, and `clock` in typical spacings of the local time, which is `offset` ahead.
     # `idle` is the clock since the last observation. `fit` sums a robust log density of the forecasts.
@@ -40,9 +40,10 @@ SERIES = record(
 FEATURE = record(
     # `atoms` has a bit for ZERO and one for HELD, if the feature has them. `count` is of its FRESH values, of
     # which the warm-up has seen `known` that are yet to come.
-    "count known whole binary positive flickers atoms volatile outcome last_outcome in_event coupled cycles logged run",
-    # `resolution` is the least step between values, and `flickers` how often it was taken. `unit`, `level` and `drift`
-    # describe the recent values without their cycles; a `fixed_unit` above 0 is the user's.
+    "count known whole binary positive least_steps atoms volatile outcome last_outcome in_event coupled cycles logged "
+    "run",
+    # `resolution` is the least step between values, and `least_steps` how often it was taken. `unit`, `level` and
+    # `drift` describe the recent values without their cycles; a `fixed_unit` above 0 is the user's.
     "last resolution unit fixed_unit level drift centre stretch least_noise "
     # Of the coming value: what the cycles do to it, and the least scale that a forecast of it may have.
     "shift gain exposure floor "
@@ -52,7 +53,7 @@ FEATURE = record(
     ("periods", "f8", MAX_CYCLES),
     ("bins", "i8", MAX_CYCLES),
 )
-SLOT = record(
+HYPOTHESIS = record(
     # `declared` is the time at which it first was the best, or 0.
     "start earlier changes declared lower upper",
     # `joint` is the log posterior and `weight` its exponential. `path` is the log score of the best segmentation that
@@ -91,8 +92,8 @@ SUMMARY = ("start", "stamp", "probability", "lower", "upper", "lower_stamp", "up
 class State(NamedTuple):
     series: np.ndarray  # (1,) of SERIES
     features: np.ndarray  # (d,) of FEATURE
-    slots: np.ndarray  # (R,) of SLOT; an unused one has a `joint` of -inf
-    parents: np.ndarray  # (R, summary), the segment before each slot's
+    hypotheses: np.ndarray  # (R,) of HYPOTHESIS; an unused one has a `joint` of -inf
+    parents: np.ndarray  # (R, summary), the segment before each hypothesis's
     forecast: np.ndarray  # (d, FRESH + C) of PART: the atoms, the main component and the others
     recent: np.ndarray  # (d + 2, window), a ring of each feature's fresh values without their cycles, and scratch
     profiles: np.ndarray  # (d, MAX_CYCLES, bins), each cycle's value by phase
@@ -105,13 +106,13 @@ class State(NamedTuple):
     scores: np.ndarray  # (RANKED_SCORES,), a ring of outlier scores
 
 
-def allocate(slots: int, features: int, covariates: int, window: int, summary: int) -> State:
+def allocate(hypotheses: int, features: int, covariates: int, window: int, summary: int) -> State:
     """Zeros, with room in each segment's summary for `summary` numbers from the segment posterior."""
     return State(
         np.zeros(1, SERIES),
         np.zeros(features, FEATURE),
-        np.zeros(slots, SLOT),
-        np.zeros((slots, len(SUMMARY) + summary)),
+        np.zeros(hypotheses, HYPOTHESIS),
+        np.zeros((hypotheses, len(SUMMARY) + summary)),
         np.zeros((features, FRESH + MAX_COMPONENTS), PART),
         np.full((features + 2, window), np.nan),
         np.zeros((features, MAX_CYCLES, 1)),

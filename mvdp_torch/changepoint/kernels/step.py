@@ -5,12 +5,20 @@ those methods, and goes through the same code as `run.py_func`.
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mvdp_torch.changepoint.kernels import absorbing, features, intervals, monitor, opening, predicting, slots, summary
+from mvdp_torch.changepoint.kernels import (
+    absorbing,
+    features,
+    hypotheses,
+    intervals,
+    monitor,
+    opening,
+    predicting,
+    summary,
+)
 from mvdp_torch.changepoint.kernels.state import (
     BECAME_SURE,
     CLOCK,
@@ -22,7 +30,7 @@ from mvdp_torch.changepoint.kernels.state import (
     VALUES,
     State,
 )
-from mvdp_torch.core.compiling import UNCOUNTED, compiled_as, kernel, lean
+from mvdp_torch.core.compiling import compiled_as, lean, uncounted
 
 SURE, MIN_STEP, MAX_REGRESSOR, HOUR, HEAD = 0.95, 1e-3, 1e6, 3600.0, len(SUMMARY)
 # Outlier scores beyond this grow only with their log. After a spell without noise they would be astronomical.
@@ -33,7 +41,7 @@ SCORE, TAIL, START, IS_NEW = range(-4, 0)
 
 @compiled_as(opening.begin)
 def begin(posterior: Any, settings: Any, state: State, r: int) -> None:
-    """Give slot r the prior of a segment that starts now."""
+    """Give hypothesis r the prior of a segment that starts now."""
     posterior.begin(settings, state, r)
 
 
@@ -45,21 +53,27 @@ def predict(posterior: Any, settings: Any, state: State, step: float, row: np.nd
 
 @compiled_as(absorbing.absorb)
 def absorb(posterior: Any, settings: Any, state: State, y: np.ndarray) -> None:
-    """Set the `score` of y (d,) in each slot that is in use, and update by y. Some of its values may be NaN."""
+    """Set the `score` of y (d,) in each hypothesis that is in use, and update by y. Some of its values may be NaN."""
     posterior.absorb(settings, state, y)
 
 
 @compiled_as(summary.summarise.__wrapped__)  # type: ignore[attr-defined]
 def summarise(posterior: Any, state: State, out: np.ndarray) -> None:
-    """Write what is needed to describe the best slot's segment."""
+    """Write what is needed to describe the best hypothesis's segment."""
     posterior.summarise(state, out)
 
 
 @lean
-def summarise_slot(series: Any, slot: Any, out: np.ndarray) -> None:
+def summarise_hypothesis(series: Any, hypothesis: Any, out: np.ndarray) -> None:
     """Write the SUMMARY."""
-    out[0], out[1], out[2], out[3], out[4] = slot.start, slot.stamp, slot.probability, slot.lower, slot.upper
-    out[5], out[6], out[7] = slot.lower_stamp, slot.upper_stamp, series.clock - slot.clock
+    out[0], out[1], out[2], out[3], out[4] = (
+        hypothesis.start,
+        hypothesis.stamp,
+        hypothesis.probability,
+        hypothesis.lower,
+        hypothesis.upper,
+    )
+    out[5], out[6], out[7] = hypothesis.lower_stamp, hypothesis.upper_stamp, series.clock - hypothesis.clock
 
 
 @lean
@@ -111,29 +125,29 @@ def note_values(state: State, y: np.ndarray) -> None:
 
 @lean
 def settle(settings: Any, state: State, y: np.ndarray) -> None:
-    """Weigh the slots by their scores, and note what is new about the best one."""
+    """Weigh the hypotheses by their scores, and note what is new about the best one."""
     series = state.series[0]
-    slots.weigh(series, state.slots)
-    slots.locate(settings, series, state.slots)
-    series.seen, series.idle, best = series.seen + 1, 0.0, state.slots[series.best]
-    if settings.merged_share and series.seen > len(state.slots):
-        slots.prune(series, state.slots, settings.merged_share)
+    hypotheses.weigh(series, state.hypotheses)
+    hypotheses.locate(settings, series, state.hypotheses)
+    series.seen, series.idle, best = series.seen + 1, 0.0, state.hypotheses[series.best]
+    if settings.merged_share and series.seen > len(state.hypotheses):
+        hypotheses.prune(series, state.hypotheses, settings.merged_share)
     for f in range(len(y)):
         if not math.isnan(y[f]):
             state.features[f].last_outcome = state.features[f].outcome
     if not best.declared:
         best.declared, series.news = series.time, series.news | DECLARED
-    if best.start and best.probability >= SURE and series.sure_start < slots.neighbourhood(best, series.time)[0]:
+    if best.start and best.probability >= SURE and series.sure_start < hypotheses.neighbourhood(best, series.time)[0]:
         series.sure_start, series.news = best.start, series.news | BECAME_SURE
 
 
 @lean
-def report_slots(state: State, out: np.ndarray) -> None:
+def report_hypotheses(state: State, out: np.ndarray) -> None:
     """Write the best start and, if `out` has room for them, the run lengths and their probabilities."""
-    series, first, count = state.series[0], 3 * len(state.features), len(state.slots)
-    out[START], out[IS_NEW] = state.slots[series.best].start, series.news & DECLARED
+    series, first, count = state.series[0], 3 * len(state.features), len(state.hypotheses)
+    out[START], out[IS_NEW] = state.hypotheses[series.best].start, series.news & DECLARED
     for r in range(count if len(out) > first - SCORE else 0):
-        out[first + r], out[first + count + r] = series.time - state.slots[r].start, state.slots[r].weight
+        out[first + r], out[first + count + r] = series.time - state.hypotheses[r].start, state.hypotheses[r].weight
 
 
 @lean
@@ -151,7 +165,7 @@ def admit(settings: Any, state: State, row: np.ndarray) -> bool:
     return is_observed
 
 
-@partial(kernel, **UNCOUNTED)
+@uncounted
 def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray, out: np.ndarray) -> tuple[int, int]:
     """Take in `rows` (T, 3 + d + c) and write `out` (T, 3d + 4), until a step has news.
 
@@ -162,13 +176,13 @@ def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray
     for t in range(len(rows)):
         is_observed = admit(settings, state, rows[t])
         opens = is_observed and series.seen > 0
-        r = slots.spare_slot(state.slots, series.time)
+        r = hypotheses.spare_hypothesis(state.hypotheses, series.time)
         if opens:
-            summarise_slot(series, state.slots[series.best], state.parents[r])
+            summarise_hypothesis(series, state.hypotheses[series.best], state.parents[r])
             summarise(posterior, state, state.parents[r, HEAD:])
         step = tick(state, rows[t])
         if opens:
-            slots.open_slot(settings, series, state.slots[r], state.slots[series.best])
+            hypotheses.open_hypothesis(settings, series, state.hypotheses[r], state.hypotheses[series.best])
             begin(posterior, settings, state, r)
         predict(posterior, settings, state, step, rows[t])
         report(settings, state, y, out[t])
@@ -177,7 +191,7 @@ def run(posterior: Any, all_settings: np.ndarray, state: State, rows: np.ndarray
             absorb(posterior, settings, state, y)
             settle(settings, state, y)
         out[t, TAIL] = monitor.watch(state, y, out[t, SCORE]) if is_observed and series.live else 1.0
-        report_slots(state, out[t])
+        report_hypotheses(state, out[t])
         series.time += 1
         if series.news:
             return t + 1, series.news

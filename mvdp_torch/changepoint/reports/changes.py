@@ -53,9 +53,9 @@ def have_modes(before: Mapping[str, float], after: Mapping[str, float]) -> bool:
     return "lowest_mode" in before and "lowest_mode" in after
 
 
-def _mode_offset(own: Mapping[str, float]) -> float:
+def _mode_offset(parameters: Mapping[str, float]) -> float:
     """How far the mean lies above the lowest mode."""
-    return own.get("final_level", own["level"]) - own["lowest_mode"]
+    return parameters.get("final_level", parameters["level"]) - parameters["lowest_mode"]
 
 
 def within_a_mode(before: Mapping[str, float], after: Mapping[str, float]) -> list[Mapping[str, float]]:
@@ -64,11 +64,15 @@ def within_a_mode(before: Mapping[str, float], after: Mapping[str, float]) -> li
         return [before, after]
     return [
         {
-            **own,
-            **{name: own[name] - _mode_offset(own) for name in ("level", "final_level") if name in own},
-            "noise_std": math.sqrt(max(own["noise_std"] ** 2 - own["mode_spread"] ** 2, 0.0)),
+            **parameters,
+            **{
+                name: parameters[name] - _mode_offset(parameters)
+                for name in ("level", "final_level")
+                if name in parameters
+            },
+            "noise_std": math.sqrt(max(parameters["noise_std"] ** 2 - parameters["mode_spread"] ** 2, 0.0)),
         }
-        for own in (before, after)
+        for parameters in (before, after)
     ]
 
 
@@ -150,25 +154,25 @@ def what_changed(
     sizes = [
         (size, kind, f) for f, pair in pairs.items() for kind, size in _named_sizes(*pair, steps, f in walks).items()
     ]
-    found: dict[str, list[int]] = {}
+    changed: dict[str, list[int]] = {}
     greatest, first, _ = max(sizes)
     for size, kind, feature in sorted(sizes, reverse=True):
         if size >= 1 or (kind == first and size >= greatest / 3):
-            found.setdefault(kind, []).append(feature)
-    return {kind: sorted(own) for kind, own in found.items()}
+            changed.setdefault(kind, []).append(feature)
+    return {kind: sorted(indices) for kind, indices in changed.items()}
 
 
-def _standard_error(own: Mapping[str, float], name: str, count: float, walks: bool) -> float:
+def _standard_error(parameters: Mapping[str, float], name: str, count: float, walks: bool) -> float:
     """Of a parameter of one segment of `count` values, by the usual large-sample formulas."""
-    noise = own.get("noise_std", 0.0) / (1 - own.get("correlation", 0.0))
-    steps = max(count * (1 - own.get("held_share", 0.0)), 1.0)
+    noise = parameters.get("noise_std", 0.0) / (1 - parameters.get("correlation", 0.0))
+    steps = max(count * (1 - parameters.get("held_share", 0.0)), 1.0)
     if name == "level":
-        return noise * math.sqrt(SETTLING_STEPS / 2 if walks else (4 if "slope" in own else 1) / steps)
+        return noise * math.sqrt(SETTLING_STEPS / 2 if walks else (4 if "slope" in parameters else 1) / steps)
     if name == "slope":
-        return noise * math.sqrt(1 / steps if walks else 12 / steps**3) * (name in own)
+        return noise * math.sqrt(1 / steps if walks else 12 / steps**3) * (name in parameters)
     if name == "noise_std":
-        return own[name] / math.sqrt(2 * steps)
-    value = own.get(name, 0.0)
+        return parameters[name] / math.sqrt(2 * steps)
+    value = parameters.get(name, 0.0)
     if name == "zero_share":
         return math.sqrt(value * (1 - value) / steps)
     # A coefficient's error is taken as that of a regressor which explains as much as the noise does.
@@ -191,7 +195,8 @@ def size_of(
     old = {**old, "level": old.get("final_level", old["level"])}
     name = max(names, key=lambda name: abs(new.get(name, 0.0) - old.get(name, 0.0)))
     errors = (
-        _standard_error(own, name, count, feature in walks) for own, count in zip((old, new), counts, strict=True)
+        _standard_error(parameters, name, count, feature in walks)
+        for parameters, count in zip((old, new), counts, strict=True)
     )
     estimate, reach = new.get(name, 0.0) - old.get(name, 0.0), QUANTILE * math.hypot(*errors)
     return Size(estimate, estimate - reach, estimate + reach)

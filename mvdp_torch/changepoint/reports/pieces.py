@@ -35,7 +35,7 @@ class Piece(NamedTuple):
 
     segment: Segment
     kinds: list[str]
-    own: list[dict[str, float]]
+    parameters: list[dict[str, float]]
     fresh: list[int]
     # Whether, in one of those, the noise was still falling from its prior's when the segment ended.
     settling: bool = False
@@ -49,7 +49,7 @@ class Piece(NamedTuple):
     @property
     def values(self) -> int:
         """Its steps, less those that only hold the last value."""
-        return round(self.steps * (1 - min(own.get("held_share", 0.0) for own in self.own)))
+        return round(self.steps * (1 - min(parameters.get("held_share", 0.0) for parameters in self.parameters)))
 
 
 def _is_spreading(middle: Piece, after: Piece) -> bool:
@@ -65,14 +65,14 @@ def went_back(before: Piece, after: Piece, features: list[int], reach: float = S
         zeros = abs(new.get("zero_share", 0.0) - old.get("zero_share", 0.0))
         return jump <= reach * most + 1e-9 * abs(new["level"]) and most <= SAME_NOISE * least and zeros < ZERO_SHARE
 
-    return all(same(*within_a_mode(before.own[f], after.own[f])) for f in features)
+    return all(same(*within_a_mode(before.parameters[f], after.parameters[f])) for f in features)
 
 
 def _is_handover(before: Piece, after: Piece) -> bool:
     """Whether only the model or the learned modes were replaced, and no parameter changed by enough to be named."""
     steps = min(before.steps, after.steps)
     for f in after.fresh:
-        old, new = before.own[f], after.own[f]
+        old, new = before.parameters[f], after.parameters[f]
         wanders = before.kinds[f] in WANDERING or after.kinds[f] in WANDERING
         sizes = change_sizes(old, new, steps) | {"autocorrelation": 0}
         if not wanders and ("slope" in old or "slope" in new):
@@ -93,12 +93,12 @@ def _has_settled(before: Piece, after: Piece) -> bool:
 
 def merge(before: Piece, after: Piece) -> Piece:
     """One piece from the start of `before` to the end of `after`, described as the longer is."""
-    longer, own = max(before, after, key=lambda piece: piece.steps), []
-    for old, main, new in zip(before.own, longer.own, after.own, strict=True):
+    longer, parameters = max(before, after, key=lambda piece: piece.steps), []
+    for old, main, new in zip(before.parameters, longer.parameters, after.parameters, strict=True):
         ends = {"level": old["level"], "final_level": new.get("final_level", new["level"])}
-        own.append(main | ends if "final_level" in main else main)
+        parameters.append(main | ends if "final_level" in main else main)
     whole = replace(before.segment, stop=after.segment.stop, model=longer.segment.model)
-    return Piece(whole, longer.kinds, own, before.fresh, after.settling, longer.observed)
+    return Piece(whole, longer.kinds, parameters, before.fresh, after.settling, longer.observed)
 
 
 def blurred(middle: Piece, after: Piece) -> Piece:
@@ -109,14 +109,16 @@ def blurred(middle: Piece, after: Piece) -> Piece:
     whole = replace(
         began, stop=ended.stop, model=ended.model, interval=(began.interval[0], ended.interval[1]), time_interval=times
     )
-    return Piece(whole, after.kinds, after.own, sorted({*middle.fresh, *after.fresh}), after.settling, after.observed)
+    return Piece(
+        whole, after.kinds, after.parameters, sorted({*middle.fresh, *after.fresh}), after.settling, after.observed
+    )
 
 
 def _with_whole_start(pieces: list[Piece]) -> list[Piece]:
     """A first few values cannot show several modes, so they belong to a piece of several that follows."""
     early = [piece for piece in pieces if piece.segment.start <= MODE_STEPS]
-    own = early[-1].own
-    if not any("mode_spread" in own[f] for f in early[-1].fresh):
+    parameters = early[-1].parameters
+    if not any("mode_spread" in parameters[f] for f in early[-1].fresh):
         return pieces
     return [reduce(merge, early), *pieces[len(early) :]]
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
-from mvdp_torch.changepoint.kernels.slots import NEARBY
+from mvdp_torch.changepoint.kernels.hypotheses import NEARBY
 from mvdp_torch.changepoint.kernels.state import SUMMARY
 from mvdp_torch.changepoint.posterior import Fit
 from mvdp_torch.changepoint.reports.changes import size_of, what_changed
@@ -42,8 +42,8 @@ def piece_of(
         sure_time=None if sure_stamp is None else calendar.time(sure_stamp),
     )
     fresh = [f for f, fit in enumerate(fits) if fit.changed >= min(0.5, likeliest.changed)]
-    kinds, own = [fit.kind for fit in fits], [fit.parameters for fit in fits]
-    return Piece(segment, kinds, own, fresh, any(fits[f].settling for f in fresh))
+    kinds, parameters = [fit.kind for fit in fits], [fit.parameters for fit in fits]
+    return Piece(segment, kinds, parameters, fresh, any(fits[f].settling for f in fresh))
 
 
 def _changed(fit: Fit) -> float:
@@ -52,9 +52,12 @@ def _changed(fit: Fit) -> float:
 
 def _parameters(piece: Piece) -> dict[str, list[float]]:
     """A term that a feature's model lacks is 0, and a level that stays ends where it began."""
-    names = dict.fromkeys(name for own in piece.own for name in own)
+    names = dict.fromkeys(name for parameters in piece.parameters for name in parameters)
     return {
-        name: [float(own.get(name, own["level"] if name == "final_level" else 0.0)) for own in piece.own]
+        name: [
+            float(parameters.get(name, parameters["level"] if name == "final_level" else 0.0))
+            for parameters in piece.parameters
+        ]
         for name in names
     }
 
@@ -65,16 +68,20 @@ def _walks(before: Piece, after: Piece) -> list[int]:
 
 def changed_between(before: Piece, after: Piece) -> dict[str, list[int]]:
     """`Segment.changed` of `after`, but for its cycles."""
-    return what_changed(before.own, after.own, after.fresh, min(before.steps, after.steps), _walks(before, after))
+    return what_changed(
+        before.parameters, after.parameters, after.fresh, min(before.steps, after.steps), _walks(before, after)
+    )
 
 
 def segments_of(pieces: list[Piece], cycle_ends: Mapping[int, int]) -> list[Segment]:
     """With what changed at each start."""
-    found = [replace(pieces[0].segment, parameters=_parameters(pieces[0]))]
+    segments = [replace(pieces[0].segment, parameters=_parameters(pieces[0]))]
     for before, after in pairwise(pieces):
         changed = changed_between(before, after)
         counts = [one.steps * one.observed for one in (before, after)]
-        size = size_of(before.own, after.own, changed, min(before.steps, after.steps), counts, _walks(before, after))
+        size = size_of(
+            before.parameters, after.parameters, changed, min(before.steps, after.steps), counts, _walks(before, after)
+        )
         changed |= {"cycle": [cycle_ends[after.segment.start]]} if after.segment.start in cycle_ends else {}
-        found.append(replace(after.segment, parameters=_parameters(after), changed=changed, size=size))
-    return found
+        segments.append(replace(after.segment, parameters=_parameters(after), changed=changed, size=size))
+    return segments

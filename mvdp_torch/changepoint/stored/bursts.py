@@ -13,12 +13,16 @@ BURST_STEPS, FORMAT_2_BURST_STEPS, ROUGHNESS = 32, 24, 2.0
 
 def _is_burst(before: Piece, middle: Piece, after: Piece, longest: int) -> bool:
     def rough(f: int) -> bool:
-        own = middle.own[f]
+        parameters = middle.parameters[f]
         # What a trend or a walk covers in so few steps is roughness too.
-        spread = math.hypot(own["noise_std"], (own.get("final_level", own["level"]) - own["level"]) / 2)
-        return spread > ROUGHNESS * max(before.own[f]["noise_std"], after.own[f]["noise_std"])
+        spread = math.hypot(
+            parameters["noise_std"], (parameters.get("final_level", parameters["level"]) - parameters["level"]) / 2
+        )
+        return spread > ROUGHNESS * max(before.parameters[f]["noise_std"], after.parameters[f]["noise_std"])
 
-    few = MODE_STEPS if all(have_modes(before.own[f], after.own[f]) for f in middle.fresh) else SPIKE_STEPS
+    few = (
+        MODE_STEPS if all(have_modes(before.parameters[f], after.parameters[f]) for f in middle.fresh) else SPIKE_STEPS
+    )
     short = middle.steps <= few and min(before.steps, after.steps) > 2 * middle.steps
     return short or (
         middle.steps <= longest and min(before.steps, after.steps) >= middle.steps and all(map(rough, middle.fresh))

@@ -75,8 +75,8 @@ class StoredEngine:
         fits, partners, names = [], stream.state.features[s]["partner"], model_names(self.models)
         for one, partner in zip(np.reshape(summary[HEAD:], (len(partners), -1)).tolist(), partners, strict=True):
             model = self.models[index := int(one[0])]
-            own = parameters(model, one, float(summary[HEAD - 1]), stream.state.covariates[s], partner >= 0)
-            fits.append(Fit(names[index], model.kind, own, one[1], quieter_noise(one) is not None))
+            described = parameters(model, one, float(summary[HEAD - 1]), stream.state.covariates[s], partner >= 0)
+            fits.append(Fit(names[index], model.kind, described, one[1], quieter_noise(one) is not None))
         return fits
 
     def _segments(self, stream: Stream, s: int) -> list[Segment]:
@@ -112,10 +112,10 @@ class StoredEngine:
         return torch.from_numpy(self.time - 1 - slots["start"]), torch.from_numpy(np.exp(slots["joint"]))
 
     def model_shares(self) -> dict[str, list[float]]:
-        own = self.stream.settled().state
-        weights = np.exp(own.slots["joint"][..., None, None] + own.filters["log_weight"]) / own.filters.shape[2]
+        state = self.stream.settled().state
+        weights = np.exp(state.slots["joint"][..., None, None] + state.filters["log_weight"]) / state.filters.shape[2]
         names = np.array(model_names(self.models))
-        used = names[own.filters["model"]]
+        used = names[state.filters["model"]]
         return {name: (weights * (used == name)).sum((1, 2, 3)).tolist() for name in dict.fromkeys(names.tolist())}
 
     def forecast(self, rows: Observations) -> tuple[Tensor, ...]:
@@ -158,10 +158,10 @@ class StoredEngine:
 
     def to_dict(self) -> dict[str, Any]:
         """A copy of all but the `parameters`, which are in the detector's state dict."""
-        own = {name: copy.deepcopy(getattr(self.stream, name)) for name in PLAIN}
+        plain = {name: copy.deepcopy(getattr(self.stream, name)) for name in PLAIN}
         companion = Snapshot.of(self.companion)._asdict()
         arrays = to_tensors(self.stream.state._asdict())
-        return own | {"arrays": arrays, "calendar": list(self.calendar), "companion": companion}
+        return plain | {"arrays": arrays, "calendar": list(self.calendar), "companion": companion}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         stream = self.stream

@@ -32,9 +32,9 @@ def _latest_rows(saved: Mapping[str, Any]) -> Observations:
     waiting, covariates = recent["waiting"], state["covariates"] * state["covariate_scale"][..., None]
     started = state["values"], covariates + state["covariate_loc"][..., None]
     count, parts = min(saved["time"], (recent if waiting.any() else state)["values"].shape[2]), []
-    for held, own in zip((recent["values"], recent["covariates"]), started, strict=True):
+    for held, first_rows in zip((recent["values"], recent["covariates"]), started, strict=True):
         # These only stand in for a started series' rows, until its state is written over what they leave.
-        part = own[..., np.minimum(np.arange(count), own.shape[2] - 1)]
+        part = first_rows[..., np.minimum(np.arange(count), first_rows.shape[2] - 1)]
         if waiting.any():
             part[waiting] = held[waiting, :, :count]
         parts.append(part[..., ::-1].swapaxes(1, 2))
@@ -49,7 +49,7 @@ def _summary(old: Any, stop: int) -> list[float]:
 
 
 def _fill_posterior(posterior: VariationalPosterior, old: Mapping[str, Any]) -> None:
-    """A slot's mass was spread over its models. Now the recursion holds their sum, and the posterior their shares."""
+    """A start's mass was spread over its models. Now the recursion holds their sum, and the posterior their shares."""
     joint = old["joint"]
     log_weights = joint.masked_fill(joint.isneginf().all(1, keepdim=True), 0.0).log_softmax(1)
     fill_arrays(posterior.arrays(), {**old, "log_weights": log_weights, "flat": torch.zeros(1, dtype=torch.bool)})
@@ -57,16 +57,16 @@ def _fill_posterior(posterior: VariationalPosterior, old: Mapping[str, Any]) -> 
         fill_arrays({f"bank{index}/{name}": part.numpy() for name, part in bank.value._asdict().items()}, old)
 
 
-def _fill_slots(recursion: Recursion, old: Mapping[str, Any]) -> None:
-    slots, series, start = recursion.state.slots, recursion.state.series[0], old["start"].numpy()
-    slots[:] = 0
+def _fill_hypotheses(recursion: Recursion, old: Mapping[str, Any]) -> None:
+    hypotheses, series, start = recursion.state.hypotheses, recursion.state.series[0], old["start"].numpy()
+    hypotheses[:] = 0
     for name in ("start", "lower", "upper", "stamp", "lower_stamp", "upper_stamp"):
-        slots[name] = start
-    slots["clock"] = series["clock"] - (recursion.time - 1 - start)
-    slots["joint"], slots["path"] = (old[name].logsumexp(1).numpy() for name in ("joint", "path"))
-    slots["weight"], slots["earlier"] = np.exp(slots["joint"]), old["parent"][:, 0].numpy()
-    slots["probability"] = old["probability"].numpy()
-    slots["declared"] = old["declared"].numpy() * [recursion.links.get(one, [1])[0] for one in start.tolist()]
+        hypotheses[name] = start
+    hypotheses["clock"] = series["clock"] - (recursion.time - 1 - start)
+    hypotheses["joint"], hypotheses["path"] = (old[name].logsumexp(1).numpy() for name in ("joint", "path"))
+    hypotheses["weight"], hypotheses["earlier"] = np.exp(hypotheses["joint"]), old["parent"][:, 0].numpy()
+    hypotheses["probability"] = old["probability"].numpy()
+    hypotheses["declared"] = old["declared"].numpy() * [recursion.links.get(one, [1])[0] for one in start.tolist()]
     recursion.state.parents[:] = [_summary(*pair) for pair in zip(old["parent"].tolist(), start.tolist(), strict=True)]
 
 
@@ -76,14 +76,16 @@ def _fill(recursion: Recursion, old: Mapping[str, Any], links: Mapping[int, Any]
     assert isinstance(posterior, VariationalPosterior)
     recursion.links = {start: [when, _summary(parent, start)] for start, (when, parent) in links.items()}
     _fill_posterior(posterior, old)
-    _fill_slots(recursion, old)
-    check_indices((old["best_slot"].numpy(), 0, len(state.slots)), (state.parents[:, HEAD], 0, len(posterior.models)))
-    state.slots["lead"] = posterior.log_weights.max(1)
+    _fill_hypotheses(recursion, old)
+    check_indices(
+        (old["best_slot"].numpy(), 0, len(state.hypotheses)), (state.parents[:, HEAD], 0, len(posterior.models))
+    )
+    state.hypotheses["lead"] = posterior.log_weights.max(1)
     state.covariates[:2] = old["covariate_loc"].numpy(), old["covariate_scale"].numpy()
     for name, key in (("seen", "seen"), ("best", "best_slot"), ("beta_p", "beta_p"), ("beta_rlm", "beta_rlm")):
         series[name] = old[key].item()
     # When its changes became sure was not stored, and must not be taken for now.
-    best = state.slots[series["best"]]
+    best = state.hypotheses[series["best"]]
     series["sure_start"], recursion.sure = best["start" if best["probability"] >= SURE else "earlier"], {}
 
 

@@ -11,13 +11,18 @@ from mvdp_torch.changepoint.kernels.state import CHANNEL, OFFSET, PER_FEATURE, W
 
 # Of each feature, in format 3.
 CHANNELS = 7
+NAMES = {"slots": "hypotheses", "heat": "volatility", "flickers": "least_steps", "bouts": "weak_changes"}
+
+
+def _renamed(saved: Mapping[str, Any]) -> dict[str, Any]:
+    return {".".join(NAMES.get(part, part) for part in key.split(".")): value for key, value in saved.items()}
 
 
 def migrated(stream: Mapping[str, Any]) -> Mapping[str, Any]:
     """The saved `stream`, with what has been added since. Its recursion took bursts of outliers for segments."""
     if "bursts_until" in stream:
         return stream
-    arrays = dict(stream["arrays"])
+    arrays = _renamed(stream["arrays"])
     history = arrays["history"]
     arrays["history"] = torch.cat([history[:, :OFFSET], history[:, :1] * torch.nan, history[:, OFFSET:]], 1)
     arrays["series.offset"] = arrays["series.stamp"] * torch.nan
@@ -30,4 +35,5 @@ def migrated(stream: Mapping[str, Any]) -> Mapping[str, Any]:
     for name in CHANNEL.names or ():
         blank = {"peaks": -math.inf, "highest": -math.inf, "rate": 1.0}.get(name, 0)
         arrays[f"channels.{name}"] = torch.from_numpy(np.insert(arrays[f"channels.{name}"].numpy(), ends, blank, 0))
-    return {**stream, "arrays": arrays, "bursts_until": stream["span"][1]}
+    parts = {name: _renamed(stream[name]) for name in ("posterior", "alerter")}
+    return {**stream, **parts, "arrays": arrays, "bursts_until": stream["span"][1]}

@@ -35,12 +35,12 @@ def _fields(model: Any, beta: float) -> dict[str, Any]:
         case "smooth":
             return trend | {"slope_noise": model.bending, "log_prior": SLOW_LOG_PRIOR * (model.bending < SLOW_BENDING)}
         case "correlated":
-            own = {"correlation": model.correlation, "noise": MIN_NOISE, "noise_scale": 1 + model.correlation}
-            return {"second": layout.DEVIATION} | own
+            fields = {"correlation": model.correlation, "noise": MIN_NOISE, "noise_scale": 1 + model.correlation}
+            return {"second": layout.DEVIATION} | fields
         case "random_walk":
             steps = 1 / (1 + model.noise)
-            own = {"level_noise": steps, "noise": max(1 - steps, MIN_NOISE), "noise_scale": 2 / (2 - steps)}
-            return {"second": layout.SLOPE, "slope_variance": DRIFT_VARIANCE * steps} | own
+            fields = {"level_noise": steps, "noise": max(1 - steps, MIN_NOISE), "noise_scale": 2 / (2 - steps)}
+            return {"second": layout.SLOPE, "slope_variance": DRIFT_VARIANCE * steps} | fields
         case "counts":
             dispersion = model.dispersion or math.inf
             return {
@@ -87,19 +87,19 @@ def parameters(
     if (noise := quieter_noise(values)) is None:
         noise = math.sqrt(b / a) if a else math.nan
     size = math.exp(min(level, 700)) if model.kind == "growth" else 1.0
-    found = {"level": size if model.kind == "growth" else level}
+    described = {"level": size if model.kind == "growth" else level}
     if model.kind == "covariates":
         slopes = np.array(coefficients[len(coefficients) - covariates.shape[1] :]) / covariates[1]
-        found = {"level": level - float(slopes @ covariates[0])}
-        found |= {f"covariate_{index}": float(slope) for index, slope in enumerate(slopes)}
+        described = {"level": level - float(slopes @ covariates[0])}
+        described |= {f"covariate_{index}": float(slope) for index, slope in enumerate(slopes)}
     elif model.kind == "correlated":
-        found["correlation"] = model.correlation
+        described["correlation"] = model.correlation
     elif model.kind != "constant":
         first = level - second * length
         first = math.exp(min(first, 700)) if model.kind == "growth" else first if model.kind == "trend" else early
-        found = {"level": first, "final_level": found["level"], "slope": second * size}
-        found |= {"growth_rate": second} if model.kind == "growth" else {}
+        described = {"level": first, "final_level": described["level"], "slope": second * size}
+        described |= {"growth_rate": second} if model.kind == "growth" else {}
     if coupled:
         noise = math.hypot(noise, coefficients[0])
-        found["coupling"] = coefficients[0] / noise if noise else 0.0
-    return found | {"noise_std": noise * size} | zeros
+        described["coupling"] = coefficients[0] / noise if noise else 0.0
+    return described | {"noise_std": noise * size} | zeros

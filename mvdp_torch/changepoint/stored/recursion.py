@@ -46,12 +46,12 @@ def predict(
         for r in range(filters.shape[1]):
             for m in range(filters.shape[3] if state.slots[s, r].joint > -math.inf else 0):
                 at = (s, r, f, m)
-                own = filters[at]
-                if own.log_weight == -math.inf:
+                filter_ = filters[at]
+                if filter_.log_weight == -math.inf:
                     continue
-                model = models[own.model]
-                if not own.born:
-                    own.loc, own.variance = feature.level + feature.cycle, max(feature.unit**2, floor)
+                model = models[filter_.model]
+                if not filter_.born:
+                    filter_.loc, filter_.variance = feature.level + feature.cycle, max(feature.unit**2, floor)
                     continue
                 if model.family >= COUNTS:
                     loc, variance = densities.count_moments(model, posterior.shape[at], posterior.rate[at], 1.0)
@@ -65,9 +65,9 @@ def predict(
                         loc = math.exp(min(loc, 340.0))
                         variance *= loc * loc
                     if state.series[s].time - state.slots[s, r].start <= EARLY_STEPS:
-                        own.early = loc
+                        filter_.early = loc
                     loc += feature.cycle
-                own.loc, own.variance = loc, max(variance, floor)
+                filter_.loc, filter_.variance = loc, max(variance, floor)
         best = state.series[s].best
         m = best_filter(filters, s, best, f)
         feature.loc, feature.scale = filters[s, best, f, m].loc, math.sqrt(filters[s, best, f, m].variance)
@@ -86,23 +86,23 @@ def report(
         for r in range(filters.shape[1]):
             slot = state.slots[s, r]
             for m in range(filters.shape[3] if slot.joint > -12.0 else 0):
-                own = filters[s, r, f, m]
-                if slot.joint + own.log_weight > -12.0:
-                    weight = math.exp(slot.joint + own.log_weight)
+                filter_ = filters[s, r, f, m]
+                if slot.joint + filter_.log_weight > -12.0:
+                    weight = math.exp(slot.joint + filter_.log_weight)
                     # A hypothesis that began on an outlier is unlikely but far away, and must not drag the forecast.
-                    offset = min(max((own.loc - feature.loc) / feature.scale, -MAX_OFFSET), MAX_OFFSET)
+                    offset = min(max((filter_.loc - feature.loc) / feature.scale, -MAX_OFFSET), MAX_OFFSET)
                     total, first = total + weight, first + weight * offset
-                    second += weight * (offset * offset + min(own.variance / feature.scale**2, MAX_OFFSET**2))
-                    by_p, by_rlm = by_p + weight * own.sensitivity, by_rlm + weight * slot.slope * offset
+                    second += weight * (offset * offset + min(filter_.variance / feature.scale**2, MAX_OFFSET**2))
+                    by_p, by_rlm = by_p + weight * filter_.sensitivity, by_rlm + weight * slot.slope * offset
                     slope += weight * slot.slope
         first, m = first / total, best_filter(filters, s, series.best, f)
         mean, spread = feature.loc + feature.scale * first, feature.scale * math.sqrt(second / total - first * first)
         if feature.intermittent:
             spread = math.sqrt((1 - feature.zero_chance) * (spread * spread + feature.zero_chance * mean * mean))
             mean *= 1 - feature.zero_chance
-        own, z = filters[s, series.best, f, m], options.quantile
-        discrete = models[own.model].family >= COUNTS
-        df = 2 * posterior.shape[s, series.best, f, m] if own.born and not discrete else 30.0
+        filter_, z = filters[s, series.best, f, m], options.quantile
+        discrete = models[filter_.model].family >= COUNTS
+        df = 2 * posterior.shape[s, series.best, f, m] if filter_.born and not discrete else 30.0
         # Fisher's expansion of the t quantile.
         reach = spread * z * (1 + (z * z + 1) / (4 * df) + (5 * z**4 + 16 * z * z + 3) / (96 * df * df))
         out[f], out[features + f], out[2 * features + f] = mean, mean - reach, mean + reach
@@ -118,8 +118,10 @@ def report(
 
 
 @inlined
-def _take_count(posterior: Posterior, at: one.At, own: Any, model: Any, series: Any, feature: Any, y: float) -> tuple:
-    if not own.born:
+def _take_count(
+    posterior: Posterior, at: one.At, filter_: Any, model: Any, series: Any, feature: Any, y: float
+) -> tuple:
+    if not filter_.born:
         posterior.shape[at], posterior.rate[at] = densities.count_prior(model, feature.level)
     a, b = posterior.shape[at], posterior.rate[at]
     log_mass, (mean, variance) = (
@@ -127,11 +129,11 @@ def _take_count(posterior: Posterior, at: one.At, own: Any, model: Any, series: 
         densities.count_moments(model, a, b, 1.0),
     )
     weight = 1.0
-    if own.born and model.family == COUNTS and series.beta_p:
+    if filter_.born and model.family == COUNTS and series.beta_p:
         weight = min(1.0, math.exp(series.beta_p * (log_mass + math.log(1 + 2 * math.pi * variance) / 2 + 3)))
     if log_mass > -math.inf:
         one.absorb_count(posterior, at, model, y, weight)
-    own.born = 1
+    filter_.born = 1
     return log_mass, mean
 
 
@@ -164,27 +166,27 @@ def absorb(
                 x[2] = surprises[r, feature.partner] if feature.partner >= 0 else 0.0
             for m in range(filters.shape[3]):
                 at = (s, r, f, m)
-                own = filters[at]
-                if own.log_weight == -math.inf:
+                filter_ = filters[at]
+                if filter_.log_weight == -math.inf:
                     continue
-                model, slope = models[own.model], 0.0
-                surprise = (y[f] - own.loc) / math.sqrt(own.variance) if own.born and len(y) > 1 else 0.0
+                model, slope = models[filter_.model], 0.0
+                surprise = (y[f] - filter_.loc) / math.sqrt(filter_.variance) if filter_.born and len(y) > 1 else 0.0
                 logged, x[1] = model.family == LOG_NORMAL, model.second == DEVIATION
                 if model.family >= COUNTS:
-                    log_mass, mean = _take_count(posterior, at, own, model, series, feature, y[f])
+                    log_mass, mean = _take_count(posterior, at, filter_, model, series, feature, y[f])
                     score = densities.count_score(model, log_mass, mean, unit, beta)
                     if options.learn_beta:
                         slope = (densities.count_score(model, log_mass, mean, unit, beta * (1 + NUDGE)) - score) / NUDGE
                 elif logged and not value > 0:
-                    score = densities.beta_score(math.exp(-1.0), math.inf, 1.0, beta) if own.born else -math.inf
-                elif not own.born:
+                    score = densities.beta_score(math.exp(-1.0), math.inf, 1.0, beta) if filter_.born else -math.inf
+                elif not filter_.born:
                     size = value if logged else 1.0
                     start, spread = (log_value, min(own_unit / value, 1.0)) if logged else (value, own_unit)
                     one.start_normal(
                         posterior, at, model, options, x, start, spread, min(abs(feature.drift) / size, 1e6 * spread)
                     )
-                    score, slope, own.born, own.early = first_score, first_slope, 1, value
-                    own.prior_shape, own.prior_rate = posterior.shape[at], posterior.rate[at]
+                    score, slope, filter_.born, filter_.early = first_score, first_slope, 1, value
+                    filter_.prior_shape, filter_.prior_rate = posterior.shape[at], posterior.rate[at]
                 else:
                     loc, variance = one.project(posterior, at, model, x, gain)
                     size, shape = math.exp(min(max(loc, -340.0), 340.0)) if logged else 1.0, posterior.shape[at]
@@ -201,18 +203,18 @@ def absorb(
                     if options.learn_beta:
                         slope = (densities.beta_score(peak, drop, shape, beta * (1 + NUDGE)) - score) / NUDGE
                         pull = share * gain[0] / variance
-                        own.sensitivity -= pull * (own.sensitivity + (share < 1) * beta_p * fall * miss * size)
-                own.log_weight += score
-                if own.log_weight > top:
-                    top, top_slope = own.log_weight, slope
+                        filter_.sensitivity -= pull * (filter_.sensitivity + (share < 1) * beta_p * fall * miss * size)
+                filter_.log_weight += score
+                if filter_.log_weight > top:
+                    top, top_slope = filter_.log_weight, slope
                     surprises[r, f] = surprise if abs(surprise) < MAX_SURPRISE else 0.0
             total = 0.0
             for m in range(filters.shape[3]):
-                own = filters[s, r, f, m]
-                if own.log_weight - top > HOPELESS:
-                    total += math.exp(own.log_weight - top)
+                filter_ = filters[s, r, f, m]
+                if filter_.log_weight - top > HOPELESS:
+                    total += math.exp(filter_.log_weight - top)
                 else:
-                    own.log_weight = -math.inf
+                    filter_.log_weight = -math.inf
             # No model may allow the value, and then it says nothing.
             score = top + math.log(total) if total else -1e6
             for m in range(filters.shape[3]):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mvdp_torch.changepoint.kernels.filter_state import BINARY, COUNTS, LOG_NORMAL
-from mvdp_torch.changepoint.kernels.step import HEAD, summarise_slot
+from mvdp_torch.changepoint.kernels.step import HEAD, summarise_hypothesis
 from mvdp_torch.changepoint.stored.filters import At, transitions
 from mvdp_torch.changepoint.stored.state import FEATURE_SUMMARY, Posterior, State
 from mvdp_torch.core.compiling import inlined, kernel
@@ -36,14 +36,14 @@ def summarise(posterior: Posterior, state: State, s: int, out: np.ndarray) -> No
     """Write the summary of the best segmentation's last segment."""
     index, filters = state.series[s].best, state.filters
     size = posterior.mean.shape[4]
-    summarise_slot(state.series[s], state.slots[s, index], out)
+    summarise_hypothesis(state.series[s], state.slots[s, index], out)
     for f in range(filters.shape[2]):
         m, first = best_filter(filters, s, index, f), HEAD + f * (PER_FEATURE + size)
         carried = math.exp(filters[s, index, f, -1].log_weight) if filters.shape[2] > 1 else 0.0
         out[first], out[first + 1] = filters[s, index, f, m].model, 1 - carried
         out[first + 2], out[first + 3] = posterior.shape[s, index, f, m], posterior.rate[s, index, f, m]
-        own, counts = filters[s, index, f, m], transitions(state, s, index, f, m)
-        out[first + 4], out[first + 5], out[first + 6] = own.early, own.prior_shape, own.prior_rate
+        filter_, counts = filters[s, index, f, m], transitions(state, s, index, f, m)
+        out[first + 4], out[first + 5], out[first + 6] = filter_.early, filter_.prior_shape, filter_.prior_rate
         zeros, others = counts[0, 1] + counts[1, 1], counts[0, 0] + counts[1, 0]
         out[first + 7] = zeros / (zeros + others) if zeros + others else math.nan
         for i in range(size):
@@ -108,9 +108,9 @@ def open_slot(options: Any, models: np.ndarray, posterior: Posterior, state: Sta
         for m in range(len(models)):
             total += math.exp(models[m].log_prior) * _suits(models[m], state.features[s, f])
         for m in range(len(models) + 1):
-            own = filters[s, index, f, m]
-            own.model, own.born, own.sensitivity = before.model if m == jump else m, 0, 0.0
-            own.prior_shape = own.prior_rate = 0.0
+            filter_ = filters[s, index, f, m]
+            filter_.model, filter_.born, filter_.sensitivity = before.model if m == jump else m, 0, 0.0
+            filter_.prior_shape = filter_.prior_rate = 0.0
             shape, rate = options.prior_shape, 0.0
             if m == jump:
                 share, earlier = keeps, posterior.shape[s, parent, f, source]
@@ -120,7 +120,7 @@ def open_slot(options: Any, models: np.ndarray, posterior: Posterior, state: Sta
                 share = (1 - keeps) * math.exp(models[m].log_prior) * _suits(models[m], state.features[s, f]) / total
             else:
                 share = (1 - keeps) / len(models)
-            own.log_weight = math.log(fresh * share) if share else -math.inf
+            filter_.log_weight = math.log(fresh * share) if share else -math.inf
             posterior.shape[s, index, f, m], posterior.rate[s, index, f, m] = shape, rate
         if state.features[s, f].intermittent:
             counts = transitions(state, s, parent, f, source)

@@ -224,15 +224,17 @@ class Stream:
             periods = [period if in_steps else period / series["spacing"] for period, in_steps in self.periods]
             if self.time < HISTORY <= self.time * SEARCH_GROWTH:
                 _warn_of_long_periods(periods, (clock[-1] - clock[0]) * HISTORY / self.time)
-            found = [find_cycles(clock, column, periods) for column in np.where(intermittent & (y == 0), np.nan, y).T]
+            new_cycles = [
+                find_cycles(clock, column, periods) for column in np.where(intermittent & (y == 0), np.nan, y).T
+            ]
             # The old waves have followed the series, so they are judged on its later half.
             late = clock[len(clock) // 2 :]
             differs = [
-                np.std(cycle_values(a, late) - cycle_values(b, late)) for a, b in zip(found, before, strict=True)
+                np.std(cycle_values(a, late) - cycle_values(b, late)) for a, b in zip(new_cycles, before, strict=True)
             ]
             cycles = [
                 a if gap > MIN_REVISION * unit * bool(len(a)) else b
-                for a, b, gap, unit in zip(found, before, differs, features["unit"], strict=True)
+                for a, b, gap, unit in zip(new_cycles, before, differs, features["unit"], strict=True)
             ]
         partners = np.where((found_partners := find_partners(y)) >= 0, found_partners, features["partner"])
         if (

@@ -137,10 +137,10 @@ def _sharpened(waves: np.ndarray, periods: Iterable[float], clock: np.ndarray, s
     least = loss(cycle_values(waves, clock), 2 * len(waves))
     for period in sorted({round(one) for one in periods if 2 <= round(one) <= 2 * MAX_CYCLES}):
         profile = _profile(period, whole, steps)
-        if profile is not None and (found := loss(profile[whole % period], period - 1)) < least:
+        if profile is not None and (tried_loss := loss(profile[whole % period], period - 1)) < least:
             orders = np.arange(1, period // 2 + 1)
             spectrum = fft.rfft(profile)[1:] * np.where(2 * orders == period, 1, 2) / period
-            least, waves = found, np.c_[2 * math.pi * orders / period, spectrum.real, -spectrum.imag]
+            least, waves = tried_loss, np.c_[2 * math.pi * orders / period, spectrum.real, -spectrum.imag]
     return waves
 
 

@@ -1,4 +1,4 @@
-"""The parameter posteriors of every slot, under segment models of one shape, as one batch."""
+"""The parameter posteriors of every hypothesis, under segment models of one shape, as one batch."""
 
 from collections.abc import Sequence
 
@@ -26,22 +26,24 @@ class Bank:
 
     def __init__(self, name: str, models: Sequence[SegmentModel], method: Method, parameters: nn.ParameterDict) -> None:
         config, self.models, self.parameters = method.config, models, parameters
-        features, slots = int(config["num_features"]), config["max_run_lengths"]
+        features, hypotheses = int(config["num_features"]), config["max_run_lengths"]
         self.shared, self.shares_noise = models[0].is_shared, method.shares_noise
         self.terms = max(len(model.terms(features, config["num_covariates"])) for model in models)
         self.groups, self.size = (1, features + self.terms) if self.shared else (features, 1 + self.terms)
         self.prior = self._prior(1 if self.shares_noise else features, config)
         self.keys = [f"{name}_{field}" for field in NIG._fields]
         for key, part in zip(self.keys, self.prior, strict=True):
-            parameters[key] = nn.Parameter(part.expand(slots, *part.shape).clone(), False)
+            parameters[key] = nn.Parameter(part.expand(hypotheses, *part.shape).clone(), False)
         robust = method.betas["beta_p"] > 0
-        self.optimiser = NaturalSVRG(self.prior, slots, config["prior_rate"], config["learn_beta"]) if robust else None
+        self.optimiser = (
+            NaturalSVRG(self.prior, hypotheses, config["prior_rate"], config["learn_beta"]) if robust else None
+        )
 
     def _prior(self, noises: int, config: dict) -> NIG:
         shape = (len(self.models), noises, self.groups // noises, self.size)
         mean = torch.zeros(shape, dtype=torch.float64)
-        for own, model in zip(mean, self.models, strict=True):
-            own[..., self.size - self.terms :] = model.prior_mean
+        for model_mean, model in zip(mean, self.models, strict=True):
+            model_mean[..., self.size - self.terms :] = model.prior_mean
         covariance = torch.full_like(mean, config["prior_variance"]).diag_embed()
         return NIG(mean, covariance, *(mean.new_full(shape[:2], config[f"prior_{name}"]) for name in ("shape", "rate")))
 
@@ -61,8 +63,8 @@ class Bank:
 
     def regressors(self, points: Points) -> Tensor:
         """(R, M, d, q, n)."""
-        slots, features, count = points.y.shape
-        x = points.y.new_zeros(slots, len(self.models), features, self.size, count)
+        hypotheses, features, count = points.y.shape
+        x = points.y.new_zeros(hypotheses, len(self.models), features, self.size, count)
         (x.diagonal(dim1=2, dim2=3) if self.shared else x.select(3, 0)).fill_(1.0)
         for index, model in enumerate(self.models):
             for column, term in enumerate(model.regressors(points.context), self.size - self.terms):
@@ -96,11 +98,11 @@ class Bank:
             variance[:, m] *= (1 - rho ** (2 * steps)) / (1 - rho**2)
 
     def absorb(self, design: Design) -> None:
-        """The conjugate update of every slot by one point."""
+        """The conjugate update of every hypothesis by one point."""
         assign(self.value, nig.absorb(self.value, design))
 
     def first_guess(self, r: int, design: Design, at_centre: bool) -> None:
-        """Start slot r from the conjugate update by the `design`'s newest point. From the prior, steps are tiny."""
+        """Start hypothesis r from the conjugate update by the newest point. From the prior, steps are tiny."""
         assert self.optimiser
         x, y, observed = design.first()
         self._set(r, nig.absorb(self.prior, Design(x[r], y[r] * 0.0 if at_centre else y[r], observed)))

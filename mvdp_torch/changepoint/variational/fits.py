@@ -15,11 +15,11 @@ def summary_size(banks: list[Bank], features: int) -> int:
 
 
 def write_summary(bank: Bank, at: tuple[int, int], centre: np.ndarray, unit: np.ndarray, out: np.ndarray) -> None:
-    """All but the index, for the slot and the model of the `bank` that are `at`."""
+    """All but the index, for the hypothesis and the model of the `bank` that are `at`."""
     value, size = bank.value, len(centre)
     mean, shape, rate = (part.numpy()[at] for part in (value.mean, value.shape, value.rate))
-    own, coefficients = out[1 : 1 + 3 * size].reshape(3, size), out[1 + 3 * size :]
-    own[0], own[1], own[2] = centre, unit, np.sqrt(rate / shape)
+    by_feature, coefficients = out[1 : 1 + 3 * size].reshape(3, size), out[1 + 3 * size :]
+    by_feature[0], by_feature[1], by_feature[2] = centre, unit, np.sqrt(rate / shape)
     coefficients[: mean.size], coefficients[mean.size :] = mean.ravel(), 0.0
 
 
@@ -42,9 +42,9 @@ def read_parameters(
         level = level - coefficients @ covariate_loc
     elif model.kind == "correlated":
         level = centre + (level - centre) / (1 - coefficients[:, 0])
-    found = {"level": level, **dict(zip(terms, coefficients.T, strict=True)), "noise_std": noise * unit}
-    if "slope" in found:
-        found["final_level"] = level + found["slope"] * length
+    parameters = {"level": level, **dict(zip(terms, coefficients.T, strict=True)), "noise_std": noise * unit}
+    if "slope" in parameters:
+        parameters["final_level"] = level + parameters["slope"] * length
     if isinstance(model, AR):
-        found["centre"] = centre
-    return [dict(zip(found, own, strict=True)) for own in torch.stack(list(found.values()), 1).tolist()]
+        parameters["centre"] = centre
+    return [dict(zip(parameters, row, strict=True)) for row in torch.stack(list(parameters.values()), 1).tolist()]

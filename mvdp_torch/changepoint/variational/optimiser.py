@@ -43,12 +43,12 @@ class NaturalSVRG:
     means' derivative in log β, if the optimiser `tracks_beta`.
     """
 
-    def __init__(self, prior: NIG, slots: int, prior_rate: float, tracks_beta: bool) -> None:
+    def __init__(self, prior: NIG, hypotheses: int, prior_rate: float, tracks_beta: bool) -> None:
         self.prior_rate, precision = prior_rate, prior.covariance.diagonal(0, -2, -1).reciprocal().diag_embed()
         self.at_prior = {f"anchor_{name}": part for name, part in prior._asdict().items()}
         self.at_prior |= {"precision": precision, "total": nig.natural(prior, precision)}
         self.at_prior |= {"sensitivity": torch.zeros_like(prior.mean)} if tracks_beta else {}
-        self.state = {name: part.expand(slots, *part.shape).clone() for name, part in self.at_prior.items()}
+        self.state = {name: part.expand(hypotheses, *part.shape).clone() for name, part in self.at_prior.items()}
         self.anchor = NIG._make(self.state[f"anchor_{name}"] for name in NIG._fields)
         # Of the last step: the minibatch's natural gradient, and what was left of it beside the anchor's.
         self.gradients: dict[str, Tensor] = {}

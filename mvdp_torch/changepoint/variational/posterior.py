@@ -42,7 +42,7 @@ class Prediction(NamedTuple):
     scale: np.ndarray  # (R, M, d)
 
     def mixture(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The last four, with slots and models as one dimension."""
+        """The last four, with hypotheses and models as one dimension."""
         flat = (self.weights.size, -1)
         return self.weights.ravel(), self.df.ravel(), self.loc.reshape(flat), self.scale.reshape(flat)
 
@@ -74,8 +74,8 @@ def _write_forecast(part: np.ndarray, prediction: Prediction, level: float) -> N
 
 
 def _lengths(state: State) -> np.ndarray:
-    """How many steps each slot's segment has, with the newest."""
-    return state.series["time"][0] + 1 - state.slots["start"]
+    """How many steps each hypothesis's segment has, with the newest."""
+    return state.series["time"][0] + 1 - state.hypotheses["start"]
 
 
 def _as_tensor(beta: float) -> Tensor:
@@ -83,7 +83,7 @@ def _as_tensor(beta: float) -> Tensor:
 
 
 class VariationalPosterior:
-    """A `SegmentPosterior`. `log_weights` (R, M) is the posterior of the models within each slot."""
+    """A `SegmentPosterior`. `log_weights` (R, M) is the posterior of the models within each hypothesis."""
 
     uses_structure: ClassVar[bool] = False
 
@@ -110,7 +110,7 @@ class VariationalPosterior:
         """`step.run`, uncompiled. Python reads a record's fields as attributes only through `np.record`."""
         series, settings = (array.view((np.record, array.dtype)) for array in (state.series, settings))
         with torch.no_grad(), np.errstate(over="ignore", under="ignore"):
-            return step.run.py_func(posterior, settings, state._replace(series=series), *rest)  # type: ignore[attr-defined]
+            return step.run.py_func(posterior, settings, state._replace(series=series), *rest)
 
     def restart(self, settings: np.ndarray, state: State, rows: np.ndarray) -> None:
         self.window.restart(rows[:, VALUES : VALUES + len(state.features)])
@@ -144,7 +144,7 @@ class VariationalPosterior:
                 bank.look_ahead(x, *marginals[-1], round(state.series["idle"][0]))
         loc, variance = (_join(parts).numpy() for parts in zip(*marginals, strict=True))
         loc, scale = window.centre[:, None] + window.unit[:, None] * loc, window.unit[:, None] * np.sqrt(variance)
-        weights = _normalised(state.slots["joint"][:, None] + self.log_weights)
+        weights = _normalised(state.hypotheses["joint"][:, None] + self.log_weights)
         df = 2 * np.concatenate([bank.value.shape.numpy().min(-1) for bank in self.banks], 1)
         self.prediction = Prediction(regressors, residuals, weights, df, loc, scale)
         _write_forecast(state.forecast[:, FRESH], self.prediction, settings.level)
@@ -203,27 +203,27 @@ class VariationalPosterior:
             return density[0].numpy()
         score = scores.beta_score(*density, _as_tensor(beta)).numpy()
         if self.tuner:
-            weights = _normalised(state.slots["joint"][:, None] + self.log_weights + score)
+            weights = _normalised(state.hypotheses["joint"][:, None] + self.log_weights + score)
             self.tuner.note_scores(weights, scores.beta_score_slope(*density, _as_tensor(beta)).numpy())
         return score
 
     def _weigh(self, state: State, score: np.ndarray) -> None:
-        """A slot's score is log Σ_m p(m | r) exp(score), and then p(m | r) ∝ p(m | r) exp(score)."""
-        if not math.isfinite(score[state.slots["joint"] > -math.inf].sum()):
+        """A hypothesis's score is log Σ_m p(m | r) exp(score), and then p(m | r) ∝ p(m | r) exp(score)."""
+        if not math.isfinite(score[state.hypotheses["joint"] > -math.inf].sum()):
             raise NumericalError(
                 f"The run-length posterior broke down at observation {state.series['time'][0]}; that observation was "
                 "not taken in."
             )
         self.log_weights += score
-        state.slots["score"] = total = np.logaddexp.reduce(self.log_weights, 1)
+        state.hypotheses["score"] = total = np.logaddexp.reduce(self.log_weights, 1)
         self.log_weights -= total[:, None]
-        state.slots["lead"] = self.log_weights.max(1)
+        state.hypotheses["lead"] = self.log_weights.max(1)
 
     def _designs(self, points: Points) -> list[Design]:
         return [bank.design(bank.regressors(points), points.y, points.present) for bank in self.banks]
 
     def _learn(self, state: State, opened: int | None) -> None:
-        """Update the parameters by the newest point, with which the slot `opened` began, unless it is blank."""
+        """Update the parameters by the newest point, with which the hypothesis `opened` began, unless it is blank."""
         series, lengths = state.series[0], _lengths(state)
         time, old_beta = int(series["time"]), float(series["beta_p"])
         is_round = (time + 1) % ANCHOR_PERIOD == 0
@@ -264,8 +264,8 @@ class VariationalPosterior:
 
     def describe(self, state: State, written: np.ndarray, length: float) -> list[Fit]:
         bank, _, model = self.models[index := int(written[0])]
-        found = fits.read_parameters(bank, model, written, len(state.features), state.covariates[:2], length)
-        return [Fit(self.names[index], model.kind, own) for own in found]
+        by_feature = fits.read_parameters(bank, model, written, len(state.features), state.covariates[:2], length)
+        return [Fit(self.names[index], model.kind, parameters) for parameters in by_feature]
 
     def has_outgrown(self, state: State) -> bool:
         return False
@@ -275,7 +275,7 @@ class VariationalPosterior:
         return np.eye(FRESH + 1)[[FRESH] * (FRESH + 1)]
 
     def model_shares(self, state: State) -> dict[str, float]:
-        return dict(zip(self.names, (state.slots["weight"] @ np.exp(self.log_weights)).tolist(), strict=True))
+        return dict(zip(self.names, (state.hypotheses["weight"] @ np.exp(self.log_weights)).tolist(), strict=True))
 
     def optimiser_sizes(self, state: State) -> dict[str, float]:
         """Of the likeliest hypothesis: the norms of its last gradients, and how far it has moved from its anchor."""
@@ -291,8 +291,8 @@ class VariationalPosterior:
         """Views of all its state but the parameters."""
         arrays = {"log_weights": self.log_weights} | self.window.arrays() | (self.tuner.arrays() if self.tuner else {})
         for index, bank in enumerate(self.banks):
-            own = bank.optimiser.state if bank.optimiser else {}
-            arrays |= {f"bank{index}/{name}": value.numpy() for name, value in own.items()}
+            moments = bank.optimiser.state if bank.optimiser else {}
+            arrays |= {f"bank{index}/{name}": value.numpy() for name, value in moments.items()}
         return arrays
 
     def to_dict(self) -> dict[str, Any]:

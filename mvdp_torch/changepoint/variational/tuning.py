@@ -12,8 +12,8 @@ class BetaTuner:
     of the errors in log β_p and log β_rlm, since the last descent.
     """
 
-    def __init__(self, slots: int, models: int) -> None:
-        self.joint_slope, self.loss_slope = np.zeros((slots, models)), np.zeros(2)
+    def __init__(self, hypotheses: int, models: int) -> None:
+        self.joint_slope, self.loss_slope = np.zeros((hypotheses, models)), np.zeros(2)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"joint_slope": self.joint_slope, "loss_slope": self.loss_slope}

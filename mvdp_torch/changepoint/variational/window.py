@@ -1,4 +1,4 @@
-"""A series' latest points, and the centre and unit in which each slot sees them."""
+"""A series' latest points, and the centre and unit in which each hypothesis sees them."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mvdp_torch.changepoint.kernels.slots import NEARBY
+from mvdp_torch.changepoint.kernels.hypotheses import NEARBY
 from mvdp_torch.changepoint.methods import Method
 from mvdp_torch.changepoint.segment_models import Context
 from mvdp_torch.changepoint.variational.units import first_unit, typical_change
@@ -20,11 +20,11 @@ ARRAYS = ("values", "filled", "covariates", "level", "scale", "centre", "unit", 
 
 
 class Points(NamedTuple):
-    """n points as each slot sees them."""
+    """n points as each hypothesis sees them."""
 
     y: Tensor  # (R, d, n), standardised, and 0 where missing
     present: Tensor | None  # (d, n), if a point has some features and lacks others
-    inside: np.ndarray  # (R, n), whether a point was observed, and lies in the slot's segment
+    inside: np.ndarray  # (R, n), whether a point was observed, and lies in the hypothesis's segment
     context: Context
 
 
@@ -32,8 +32,8 @@ class Window:
     """`values` (d, ages) and the standardised `covariates` (c, ages) have the newest first. `filled` is the values
     with each gap holding the one before it.
 
-    `level` and `scale` (d,) follow the series unless they were given. A slot takes them as its `centre` and `unit`
-    (R, d) when it opens. While the series is `flat`, it has not varied, and the scale is a mere placeholder.
+    `level` and `scale` (d,) follow the series unless they were given. A hypothesis takes them as its `centre` and
+    `unit` (R, d) when it opens. While the series is `flat`, it has not varied, and the scale is a mere placeholder.
     """
 
     def __init__(self, method: Method) -> None:
@@ -82,7 +82,7 @@ class Window:
         return np.minimum(np.maximum((values - self.centre[..., None]) / self.unit[..., None], -limit), limit)
 
     def points(self, lengths: np.ndarray, ages: np.ndarray) -> Points:
-        """The points `ages` (n,) steps ago. Each slot's segment has `lengths` (R,) steps, with the newest."""
+        """The points `ages` (n,) steps ago. Each hypothesis's segment has `lengths` (R,) steps, with the newest."""
         values, elapsed = self.values[:, ages], lengths[:, None] - 1.0 - ages
         y, missing, lags = self._standardised(values, MAX_VALUE), np.isnan(values), dict[int, Tensor]()
         inside, present = elapsed >= 0, None

@@ -1,14 +1,10 @@
-"""Whether a feature's noise has an atom at zero, as rainfall does, or at its last value, as a held reading does, and
-whether it comes in calm and wild spells.
-"""
+"""Whether a feature's noise has an atom at zero, as rainfall does, or at its last value, as a held reading does."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from mvdp_torch.changepoint.kernels.state import HELD, ZERO
-from mvdp_torch.core.robust import clipped
 
 # A value that is left again must be so this many times, at this share of the steps; rarer ones are segments. Long
 # holds, such as hourly readings filled into minutes, need more repeats.
@@ -17,9 +13,6 @@ DEPARTURES, LONG_DEPARTURES = (3, 0.03), (12, 0.015)
 SPARSE = 10
 # Values that leave zero by no more than this many of their least steps are small counts.
 SMALL_COUNT = 2
-# The size of a step is set against those of so many before it. The latest steps may hold a change that is yet to be
-# found, and are left out. A correlation must reach this many standard errors, as it is tested at every review.
-SPELL, LATEST, STANDARD_ERRORS = 24, 40, 3.5
 
 
 def _has_zeros(y: np.ndarray) -> bool:
@@ -47,20 +40,3 @@ def find_atoms(y: np.ndarray) -> int:
     y = y[~np.isnan(y)]
     zeros = _has_zeros(y)
     return zeros << ZERO | _is_held(y[y != 0] if zeros else y) << HELD
-
-
-def is_volatile(y: np.ndarray, changes: Sequence[int]) -> bool:
-    """Whether large steps of y (n,) follow large ones, within the segments that begin at the `changes`."""
-    total = count = 0
-    for segment in np.split(y[:-LATEST], [change for change in changes if change < len(y) - LATEST]):
-        steps = np.diff(segment[~np.isnan(segment)])
-        if len(steps) <= 2 * SPELL:
-            continue
-        sizes = np.abs(clipped(steps))
-        sizes -= sizes.sum() / len(sizes)
-        if variance := sizes @ sizes / len(sizes):
-            # Neighbouring steps share a value.
-            total += sizes[SPELL + 1 :] @ np.convolve(sizes[:-2], np.ones(SPELL), "valid") / variance
-            count += len(sizes) - SPELL - 1
-    # For the same reason, the sum's variance is about twice that of independent products.
-    return bool(total > STANDARD_ERRORS * math.sqrt(2 * SPELL * count))

@@ -7,7 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mvdp_torch.changepoint.kernels.state import MAX_CYCLES
-from mvdp_torch.changepoint.usual.profiles import fit_profile, is_square, profile_at, refined_period, running_level
+from mvdp_torch.changepoint.seasonality.profiles import (
+    fit_profile,
+    is_square,
+    profile_at,
+    refined_period,
+    running_level,
+)
 from mvdp_torch.core.periods import CALENDAR, MULTIPLES, repeat_score, strongest_period
 from mvdp_torch.core.robust import clipped, spread
 
@@ -143,7 +149,7 @@ def find_cycles(clock: np.ndarray, y: np.ndarray, given: Sequence[float] = ()) -
 
 def end_of_cycle(cycles: Cycles, clock: np.ndarray, y: np.ndarray, changes: Sequence[int]) -> int | None:
     """Among the `changes`, indices into y, the one across which a cycle's height differs most, if that is clear."""
-    left, best, found = cycles.removed(clock, y), CHANGED_ERRORS, None
+    left, best, end = cycles.removed(clock, y), CHANGED_ERRORS, None
     known = ~np.isnan(left)
     for profile, period in zip(cycles.profiles, cycles.periods, strict=True):
         if not changes or known.sum() < MIN_POINTS or not profile.any():
@@ -161,5 +167,5 @@ def end_of_cycle(cycles: Cycles, clock: np.ndarray, y: np.ndarray, changes: Sequ
             error = np.r_[before - old, after - new].std() * math.sqrt(1 / len(before) + 1 / len(after))
             gap = abs(old - new)
             if gap > CHANGED_HEIGHT * max(abs(old), abs(new)) and gap > best * error:
-                best, found = gap / max(error, 1e-300), change
-    return found
+                best, end = gap / max(error, 1e-300), change
+    return end

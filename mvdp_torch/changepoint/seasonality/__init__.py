@@ -1,0 +1,1 @@
+"""A feature's cycles, and their profiles."""
