@@ -1,10 +1,11 @@
 """Compiling loops with numba."""
 
+import gc
 import hashlib
 import inspect
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -155,6 +156,17 @@ class _Notice(event.Listener):
         pass
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A compile makes millions of objects, and looking for garbage among them would take a seventh of its time."""
+    resume = gc.enable if gc.isenabled() else gc.disable
+    gc.disable()
+    try:
+        yield
+    finally:
+        resume()
+
+
 def typed_once(dispatcher: Any, notice: str = "") -> Callable[..., Any]:
     """For a kernel whose arguments always have the same types. Working those out can take longer than the call.
 
@@ -164,7 +176,7 @@ def typed_once(dispatcher: Any, notice: str = "") -> Callable[..., Any]:
 
     def call(*arguments: Any) -> Any:
         if not compiled:
-            with event.install_listener("numba:compile", _Notice(notice)):
+            with event.install_listener("numba:compile", _Notice(notice)), _without_collection():
                 compiled.append(dispatcher.compile(tuple(map(numba.typeof, arguments))))
         return compiled[0](*arguments)
 

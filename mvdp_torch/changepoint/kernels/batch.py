@@ -24,11 +24,13 @@ def put(entries: Any, s: int, entry: Any) -> None:
     entries[s] = entry
 
 
-@typed_once
 @kernel
-def run_each(entries: Any, rows: np.ndarray, out: np.ndarray) -> np.ndarray:
+def _run_each(entries: Any, rows: np.ndarray, out: np.ndarray) -> np.ndarray:
     news = np.empty(len(entries), np.int64)
     for s in range(len(news)):
         posterior, settings, state = entries[s]
         news[s] = run(posterior, settings, state, rows[s], out[s])[1]
     return news
+
+
+run_each = typed_once(_run_each, "note: Compiling the detector's step for a batch, once on this machine.")

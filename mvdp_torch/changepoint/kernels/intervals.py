@@ -11,7 +11,8 @@ from mvdp_torch.core.compiling import inlined, internal
 # Parts that together weigh less than this leave the interval as the main one's. From USUAL_SHARE, a part's values are
 # no outliers.
 NEGLIGIBLE, USUAL_SHARE = 0.02, 0.05
-HALVINGS = 24
+# Of the search for a quantile. The tolerance is a share of its tail.
+MAX_ITERATIONS, TOLERANCE = 32, 1e-4
 
 
 @inlined
@@ -37,32 +38,40 @@ def centre(parts: np.ndarray) -> float:
 
 
 @internal
-def _below(parts: np.ndarray, value: float, z: float) -> float:
-    """P(y < value), with each Student-t taken as the normal that shares its quantile z."""
-    total = 0.0
+def _below(parts: np.ndarray, value: float, z: float) -> tuple[float, float]:
+    """P(y < value) and its derivative, with each Student-t taken as the normal that shares its quantile z."""
+    total = density = 0.0
     for k in range(len(parts)):
         part = parts[k]
         if k < FRESH:
             total += part.weight * (part.loc < value)
         elif part.weight:
-            total += part.weight * math.erfc(z * (part.loc - value) / (2**0.5 * part.scale * part.reach)) / 2
-    return total
+            width = 2**0.5 * part.scale * part.reach / z
+            distance = (part.loc - value) / width
+            total += part.weight * math.erfc(distance) / 2
+            density += part.weight * math.exp(-distance * distance) / (math.pi**0.5 * width)
+    return total, density
 
 
 @internal
-def _quantile(parts: np.ndarray, probability: float, z: float) -> float:
+def _quantile(parts: np.ndarray, probability: float, z: float) -> tuple[float, float]:
+    """The quantile, and the probability below it, which at an atom is less than was asked."""
     for k in range(FRESH):
-        if parts[k].weight and 0 <= probability - _below(parts, parts[k].loc, z) <= parts[k].weight:
-            return parts[k].loc
-    # Halved in asinh of the distance from the main part, since another may be very far.
+        if parts[k].weight:
+            below_atom = _below(parts, parts[k].loc, z)[0]
+            if 0 <= probability - below_atom <= parts[k].weight:
+                return parts[k].loc, below_atom
+    # Newton's method within a bracket, in asinh of the distance from the main part, since another may be very far.
     main, low, high = parts[FRESH], -40.0, 40.0
-    for _ in range(HALVINGS):
-        middle = (low + high) / 2
-        if _below(parts, main.loc + main.scale * math.sinh(middle), z) < probability:
-            low = middle
-        else:
-            high = middle
-    return main.loc + main.scale * math.sinh((low + high) / 2)
+    guess = math.copysign(math.asinh(main.reach), probability - 0.5)
+    for _ in range(MAX_ITERATIONS):
+        below, density = _below(parts, main.loc + main.scale * math.sinh(guess), z)
+        if abs(below - probability) < TOLERANCE * min(probability, 1 - probability):
+            break
+        low, high = (guess, high) if below < probability else (low, guess)
+        guess += (probability - below) / (density * main.scale * math.cosh(guess) + 1e-300)
+        guess = guess if low < guess < high else (low + high) / 2
+    return main.loc + main.scale * math.sinh(guess), probability
 
 
 @internal
@@ -71,8 +80,8 @@ def interval(parts: np.ndarray, settings: Any) -> tuple[float, float]:
     main, z, level = parts[FRESH], settings.quantile, settings.level
     if main.weight > 1 - min(NEGLIGIBLE, (1 - level) / 4):
         return main.loc - main.scale * main.reach, main.loc + main.scale * main.reach
-    lower = _quantile(parts, (1 - level) / 2, z)
-    return lower, _quantile(parts, _below(parts, lower, z) + level, z)
+    lower, below = _quantile(parts, (1 - level) / 2, z)
+    return lower, _quantile(parts, below + level, z)[0]
 
 
 @internal

@@ -8,8 +8,10 @@ import numpy as np
 from mvdp_torch.core.robust import clipped
 
 # The size of a step is set against those of so many before it. The latest steps may hold a change that is yet to be
-# found, and are left out. A correlation must reach this many standard errors, as it is tested at every review.
-SPELL, LATEST, STANDARD_ERRORS = 24, 40, 3.5
+# found, and are left out. A correlation must reach this many standard errors.
+SPELL, LATEST, STANDARD_ERRORS = 24, 40, 3.0
+# In a long series a negligible correlation is significant, so only what exceeds this counts.
+MIN_CORRELATION = 0.01
 
 
 def is_volatile(y: np.ndarray, changes: Sequence[int]) -> bool:
@@ -26,4 +28,4 @@ def is_volatile(y: np.ndarray, changes: Sequence[int]) -> bool:
             total += sizes[SPELL + 1 :] @ np.convolve(sizes[:-2], np.ones(SPELL), "valid") / variance
             count += len(sizes) - SPELL - 1
     # For the same reason, the sum's variance is about twice that of independent products.
-    return bool(total > STANDARD_ERRORS * math.sqrt(2 * SPELL * count))
+    return bool(total - MIN_CORRELATION * SPELL * count > STANDARD_ERRORS * math.sqrt(2 * SPELL * count))
