@@ -79,8 +79,15 @@ def uncounted(function: Callable[..., Any]) -> Any:
 class _PartLibrary(JITCodeLibrary):
     """Holds a part's code as it is, for the kernels that call it.
 
-    numba's own would optimise each part with all that it calls, and emit machine code that nothing runs.
+    numba's own would link each part with all that it calls, optimise them, and emit machine code that nothing runs.
     """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.callees: dict[Any, None] = {}
+
+    def add_linking_library(self, library: Any) -> None:
+        self.callees[library] = None
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self.codegen._data_layout
@@ -113,7 +120,7 @@ def _register_part(function: Function, implementation: Callable[..., Any], **opt
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, typed: Any, values: Any) -> Any:
         part = compiled(*typed.args)
-        context.add_linking_libs([part.library])
+        context.add_linking_libs([part.library, *part.library.callees])
         return context.call_internal(builder, part.fndesc, typed, values)
 
     type_callable(function)(lambda _: signature)
