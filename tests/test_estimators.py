@@ -114,6 +114,8 @@ def test_classifiers_take_text_labels_and_several_labels_a_row(data):
     assert cross_val_score(ensemble, x, labels, cv=2).min() > 0.9
     tagger = DPLatentFactorClassifier(truncation=4, max_epochs=10, random_state=0).fit(x, x > 0)
     assert (tagger.predict(x) == (x > 0)).mean() > 0.85
+    with pytest.raises(ValueError, match="use DPLatentFactorClassifier"):
+        ensemble.fit(x, x > 0)
 
 
 def test_the_density_integrates_to_one_and_finds_two_clusters():

@@ -71,6 +71,12 @@ def test_each_large_step_alerts_also_in_a_restless_series_or_soon_after_another(
     assert raised(levels[:, None])[-3:] == [("change", 1500), ("change", 1560), ("change", 1620)]
 
 
+def test_a_slow_small_change_alerts_in_a_calm_series():
+    steps = np.arange(800)
+    noise = np.random.default_rng(0).normal(size=(10, 800))
+    assert sum(len(raised((y * np.where(steps >= 500, 1.6, 1))[:, None])) == 1 for y in noise) >= 8
+
+
 def test_a_sawtooth_is_daily_business():
     rng = np.random.default_rng(0)
     y = np.concatenate([np.linspace(20, 80, steps) for steps in rng.integers(20, 41, 200)])[:4000]

@@ -16,7 +16,8 @@ from scipy import integrate, special, stats
 import mvdp_torch as mv
 from mvdp_torch.changepoint import Binary, Counts, RandomWalk, Smooth, Trend
 from mvdp_torch.changepoint.filters import FilterPosterior, model_table
-from mvdp_torch.changepoint.kernels import densities, noise
+from mvdp_torch.changepoint.kernels import densities, intervals, noise
+from mvdp_torch.changepoint.kernels.state import FRESH, PART, SETTINGS
 from mvdp_torch.core import compiling
 
 
@@ -48,6 +49,16 @@ def test_count_masses_match_scipy(model, exposure, law):
     row = model_table((model,), 0.25).view(np.recarray)[0]
     found = [densities.count_log_mass(row, 3.0, 5.0, exposure, float(y)) for y in range(5)]
     np.testing.assert_allclose(found, law.logpmf(range(5)))
+
+
+@pytest.mark.parametrize("far", [3.0, -40.0, 1e6])
+def test_the_interval_of_two_modes_holds_its_level(far):
+    parts, settings = np.zeros(FRESH + 2, PART).view(np.recarray), np.zeros(1, SETTINGS).view(np.recarray)[0]
+    settings.level, settings.quantile = 0.9, (z := stats.norm.ppf(0.95))
+    parts[FRESH], parts[FRESH + 1] = (0.7, 0.0, 1.0, np.inf, z), (0.3, far, 0.1 * abs(far), np.inf, z)
+    ends = intervals.interval(parts, settings)
+    below = 0.7 * stats.norm.cdf(ends) + 0.3 * stats.norm.cdf(ends, far, 0.1 * abs(far))
+    np.testing.assert_allclose(below, [0.05, 0.95], atol=1e-4)
 
 
 def reference(y, units, beta, hazard):

@@ -15,8 +15,6 @@ MERGED_WEIGHT = 0.01
 # A hypothesis whose recent scores beat the others' may be the next change, and is not merged. Those scores fade by
 # FADING a step. One younger than MIN_AGE is not merged either, since it has had too few values to show that.
 FADING, MIN_AGE = 0.9, 7
-# A hypothesis is dropped at this log weight, less half a nat a feature.
-HOPELESS = -18.0
 # This many steps after a start was declared, its interval is final and its rivals may be merged however likely.
 SETTLING_STEPS = 100
 
@@ -148,14 +146,9 @@ def _promise(hypothesis: Any, time: int) -> float:
     return hypothesis.path + math.log(time + 1 - hypothesis.start) / 2
 
 
-@inlined
-def _drop(hypothesis: Any) -> None:
-    hypothesis.joint, hypothesis.path, hypothesis.weight = -math.inf, -math.inf, 0.0
-
-
 @internal
-def prune(series: Any, hypotheses: np.ndarray, share: float, features: int) -> None:
-    """Drop hopeless hypotheses, and give an unlikely one's mass to a likelier one nearby. Few then cover every age."""
+def prune(series: Any, hypotheses: np.ndarray, share: float) -> None:
+    """Give an unlikely hypothesis's mass to a likelier one nearby. Few then cover every age."""
     best = hypotheses[series.best]
     is_settled = _is_settled(best, series.time)
     for r in range(len(hypotheses)):
@@ -169,9 +162,7 @@ def prune(series: Any, hypotheses: np.ndarray, share: float, features: int) -> N
         is_mergeable = hypothesis.start != best.earlier and (
             (is_rival and is_settled) or (hypothesis.gain < 0 and hypothesis.weight < MERGED_WEIGHT)
         )
-        if age > 2 * NEARBY and _worth(hypothesis) < HOPELESS - features / 2:
-            _drop(hypothesis)
-        elif is_mergeable:
+        if is_mergeable:
             promise = _promise(hypothesis, series.time)
             for near in hypotheses:
                 if abs(near.start - hypothesis.start) <= reach and _promise(near, series.time) > promise:
@@ -179,5 +170,5 @@ def prune(series: Any, hypotheses: np.ndarray, share: float, features: int) -> N
                         np.logaddexp(near.joint, hypothesis.joint),
                         near.weight + hypothesis.weight,
                     )
-                    _drop(hypothesis)
+                    hypothesis.joint, hypothesis.path, hypothesis.weight = -math.inf, -math.inf, 0.0
                     break

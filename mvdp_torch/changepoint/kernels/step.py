@@ -131,7 +131,7 @@ def settle(settings: Any, state: State, y: np.ndarray) -> None:
     hypotheses.locate(settings, series, state.hypotheses)
     series.seen, series.idle, best = series.seen + 1, 0.0, state.hypotheses[series.best]
     if settings.merged_share and series.seen > len(state.hypotheses):
-        hypotheses.prune(series, state.hypotheses, settings.merged_share, len(y))
+        hypotheses.prune(series, state.hypotheses, settings.merged_share)
     for f in range(len(y)):
         if not math.isnan(y[f]):
             state.features[f].last_outcome = state.features[f].outcome

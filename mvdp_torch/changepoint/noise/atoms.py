@@ -13,6 +13,8 @@ DEPARTURES, LONG_DEPARTURES = (3, 0.03), (12, 0.015)
 SPARSE = 10
 # Values that leave zero by no more than this many of their least steps are small counts.
 SMALL_COUNT = 2
+# Rarer repeats do no harm.
+MIN_HELD = 0.05
 
 
 def _has_zeros(y: np.ndarray) -> bool:
@@ -32,7 +34,7 @@ def _is_held(y: np.ndarray) -> bool:
     lag = min(math.ceil(2 / (1 - near)) + 1, len(y) // 2)
     far = float((y[lag:] == y[:-lag]).mean())
     is_clear = near - far > 3 * math.sqrt((near * (1 - near) + far * (1 - far)) / len(y))
-    return is_clear and (1 - near < 0.75 * (1 - far) or near > 3 * far)
+    return is_clear and near > MIN_HELD and (1 - near < 0.75 * (1 - far) or near > 3 * far)
 
 
 def find_atoms(y: np.ndarray) -> int:
