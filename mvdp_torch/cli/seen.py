@@ -32,7 +32,8 @@ def digests(texts: Iterable[str]) -> np.ndarray:
 def _cell_digests(table: Table, name: str, encoder: ColumnEncoder) -> np.ndarray:
     """Numbers and dates count by their values to about twelve digits, so that saving a file again changes nothing."""
     column: Any = encoder.column(name) if name in encoder.features else None
-    kind, name = column.kind if column else "number" if encoder.task == "regression" else "text", table.find(name)
+    kind = column.kind if column else "text" if encoder.task in ("multiclass", "multilabel") else "number"
+    name = table.find(name)
     if kind not in ("number", "date"):
         return digests(read_text(table, name))
     values = read_dates(table, name, column.day_first)[0] if kind == "date" else read_numbers(table, name, True)

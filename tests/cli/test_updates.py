@@ -62,6 +62,12 @@ def test_edited_sorted_and_resaved_files_teach_only_their_new_rows(learned):
     assert updated(by_shop) == 0 and learned == TABLE.x[100:134].tolist()
 
 
+def test_a_density_knows_its_rows_too(capsys):
+    settings = ["data.path=train.csv", "data.targets=y", "data.test_size=0", "model=dpgmm", "trainer.max_epochs=2"]
+    assert train.main([*settings, "report=false", "run_dir=density"]) == 0
+    assert update.main(["checkpoint=density", "input=train.csv"]) == 1 and "already" in capsys.readouterr().err
+
+
 def test_a_window_that_begins_before_the_remembered_rows_is_refused(monkeypatch, capsys):
     monkeypatch.setattr("mvdp_torch.cli.seen.REMEMBERED_ROWS", 50)
     assert updated(TABLE[:200]) == 0 and updated(TABLE[110:220]) == 1 and "unclear" in capsys.readouterr().err
