@@ -137,13 +137,15 @@ def _segmentation(kind: str, seeds: int) -> list[Any]:
         y, truth = (
             simulate(kind, seed) if kind in CHANGING else (simulate_metric(kind, seed), [EVENT_AT] * (kind in EVENTS))
         )
-        found = ChangepointDetector(y.shape[1]).detect(y)
+        detection = ChangepointDetector(y.shape[1]).detect(y)
         truth = [] if kind == "incident" else truth
-        right += len(found.changepoints) == len(truth) and np.allclose(found.changepoints, truth, 0, MARGIN)
-        starts = [segment.start for segment in found.segments[1:] if segment.probability >= 0.95]
+        right += len(detection.changepoints) == len(truth) and np.allclose(detection.changepoints, truth, 0, MARGIN)
+        starts = [segment.start for segment in detection.segments[1:] if segment.probability >= 0.95]
         sure, real = sure + len(starts), real + count_matches(truth, starts, MARGIN)
-        assert found.steps is not None
-        inside.append(((found.steps.lower.numpy() <= y) & (y <= found.steps.upper.numpy()))[len(y) // 3 :].mean())
+        assert detection.steps is not None
+        inside.append(
+            ((detection.steps.lower.numpy() <= y) & (y <= detection.steps.upper.numpy()))[len(y) // 3 :].mean()
+        )
     return [kind, f"{right / seeds:.2f}", f"{real} of {sure}", f"{np.mean(inside):.3f}"]
 
 

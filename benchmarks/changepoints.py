@@ -36,17 +36,19 @@ def _rows(data: str, scores: list[dict[str, float]]) -> Rows:
 def _well_log(detectors: Mapping[str, Method]) -> Rows:
     (series, annotations), scores = load_well_log(), []
     for method in detectors.values():
-        found = method(series.y.numpy())
-        fooled = sum(any(abs(index - place) <= OUTLIER_REACH for place in WELL_LOG_OUTLIERS) for index in found)
-        scores.append(agreement(found, annotations, len(series), WELL_LOG_STRIDE) | {"changes at outliers": fooled})
+        changepoints = method(series.y.numpy())
+        fooled = sum(any(abs(index - place) <= OUTLIER_REACH for place in WELL_LOG_OUTLIERS) for index in changepoints)
+        scores.append(
+            agreement(changepoints, annotations, len(series), WELL_LOG_STRIDE) | {"changes at outliers": fooled}
+        )
     yield from _rows("well_log", scores)
 
 
 def _mean_agreement(method: Method, sets: list[Labelled], within: int) -> dict[str, float]:
     each = []
     for y, annotations in sets:
-        found = method(y)
-        each.append(agreement(found, annotations, len(y), 1, within) | {"changes a series": len(found)})
+        changepoints = method(y)
+        each.append(agreement(changepoints, annotations, len(y), 1, within) | {"changes a series": len(changepoints)})
     return {metric: fmean(one[metric] for one in each) for metric in each[0]}
 
 
@@ -74,9 +76,9 @@ def kind_score(method: Method, kind: str, seeds: int) -> float:
     hits = declared = true = 0
     for seed in range(seeds):
         y, changes = simulate(kind, seed)
-        found = method(y)
-        hits += count_matches(changes, found, margin(kind))
-        declared, true = declared + len(found), true + len(changes)
+        changepoints = method(y)
+        hits += count_matches(changes, changepoints, margin(kind))
+        declared, true = declared + len(changepoints), true + len(changes)
     return declared / seeds if kind in CALM else 2 * hits / (declared + true)
 
 
@@ -105,18 +107,18 @@ def _streaming(seeds: int) -> Rows:
         yield [f"a burst of {length}", "the forecast's greatest move, in sd", *(f"{one:.2f}" for one in moved)]
         yield [f"a burst of {length}", "the old segment's probability", *(f"{one:.2f}" for one in kept)]
     series, annotations = load_well_log()
-    found = [make().detect(series.y) for make in makers]
+    detections = [make().detect(series.y) for make in makers]
     y, places = series.y[:, 0], WELL_LOG_OUTLIERS
     moves = [
         [(one.steps.forecast[at : at + 15, 0] - y[at - 40 : at - 10].median()).abs().max() for at in places]
-        for one in found
+        for one in detections
     ]
     yield [
         "well_log",
         "the forecast's move at its bursts, in sd",
         *(f"{np.mean(one) / WELL_LOG_NOISE:.1f}" for one in moves),
     ]
-    scores = [agreement(one.changepoints, annotations, len(series), WELL_LOG_STRIDE) for one in found]
+    scores = [agreement(one.changepoints, annotations, len(series), WELL_LOG_STRIDE) for one in detections]
     yield from _rows("well_log", scores)
 
 
@@ -134,9 +136,9 @@ def _air_pollution() -> Rows:
         "Ordinary BOCPD, our priors": ordinary | ORDINARY,
     }
     for name, options in runs.items():
-        found = ChangepointDetector(len(series.names), models=models, method="exact", **options).detect(series.y)
-        dates = ", ".join(series.times[index] for index in found.changepoints if series.times) or "none"
-        yield [name, dates, forecast_scores(series.y, found.steps)["mae"]]
+        detection = ChangepointDetector(len(series.names), models=models, method="exact", **options).detect(series.y)
+        dates = ", ".join(series.times[index] for index in detection.changepoints if series.times) or "none"
+        yield [name, dates, forecast_scores(series.y, detection.steps)["mae"]]
 
 
 def run(splits: int) -> None:

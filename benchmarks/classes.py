@@ -55,15 +55,15 @@ def measure(name: str, seed: int) -> Iterator[dict[str, Any]]:
     x, y = read(name)
     size = min(2 * len(x) // 3, MAX_TRAIN)
     train, test = train_test_split(np.arange(len(x)), train_size=size, random_state=seed, stratify=y)
-    for method, estimator, own in methods(x, seed):
-        taken = seconds(lambda: estimator.fit(own.iloc[train], y.iloc[train]))  # noqa: B023
-        loss = log_loss(y.iloc[test], estimator.predict_proba(own.iloc[test]))
+    for method, estimator, inputs in methods(x, seed):
+        taken = seconds(lambda: estimator.fit(inputs.iloc[train], y.iloc[train]))  # noqa: B023
+        loss = log_loss(y.iloc[test], estimator.predict_proba(inputs.iloc[test]))
         yield {"method": method, "loss": loss, "seconds": taken}
 
 
 def _row(name: str, splits: int) -> list[str]:
-    found = pd.DataFrame(one for seed in range(splits) for one in measure(name, seed)).groupby("method", sort=False)
-    cells = (f"{one.loss.mean():.3f} ± {one.loss.std(ddof=0):.3f}, {one.seconds.mean():.1f} s" for _, one in found)
+    by_method = pd.DataFrame(one for seed in range(splits) for one in measure(name, seed)).groupby("method", sort=False)
+    cells = (f"{one.loss.mean():.3f} ± {one.loss.std(ddof=0):.3f}, {one.seconds.mean():.1f} s" for _, one in by_method)
     return [name, *cells]
 
 

@@ -43,14 +43,14 @@ def _methods(estimator: Any, seed: int, multilabel: bool = False) -> list[Any]:
 
 def _accuracies(estimator: Any, splits: Sequence[tuple[Dataset, Dataset]]) -> list[str]:
     """Each method's mean and standard deviation over the splits."""
-    found = [
+    accuracies = [
         [
             one.fit(train.x.numpy(), train.y[:, 0].numpy()).score(test.x.numpy(), test.y[:, 0].numpy())
             for one in _methods(estimator, seed)
         ]
         for seed, (train, test) in enumerate(splits)
     ]
-    return [f"{own.mean():.3f} ± {own.std():.3f}" for own in np.transpose(found)]
+    return [f"{column.mean():.3f} ± {column.std():.3f}" for column in np.transpose(accuracies)]
 
 
 def probit_row(name: str, splits: int) -> list[str]:

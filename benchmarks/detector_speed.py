@@ -32,7 +32,7 @@ def _race(*works: Callable[[], Any], clock: Callable[[], float] = time.process_t
         work()
         return clock() - start
 
-    return [median(own) for own in zip(*([timed(work) for work in works] for _ in range(turns)), strict=True)]
+    return [median(seconds) for seconds in zip(*([timed(work) for work in works] for _ in range(turns)), strict=True)]
 
 
 def _stream(make: Callable[[], Any], values: Iterable[Any]) -> None:

@@ -35,9 +35,9 @@ def _rows(splits: int) -> Iterator[list[Any]]:
         runs, halved, vbem, small = (
             [_fit_and_score(name, seed, **options) for seed in range(splits)] for options in VARIANTS
         )
-        found, gap = medians(runs), median(a["elbo"] - b["elbo"] for a, b in zip(small, vbem, strict=True))
+        typical, gap = medians(runs), median(a["elbo"] - b["elbo"] for a, b in zip(small, vbem, strict=True))
         paper = published("nickl_cmb" if name == "cmb" else "nickl_arm", name, "explained_variance")
-        yield [name, *map(found.get, SCORES), paper, medians(halved)["components"], f"{gap:+.3f}"]
+        yield [name, *map(typical.get, SCORES), paper, medians(halved)["components"], f"{gap:+.3f}"]
 
 
 def run(splits: int) -> None:

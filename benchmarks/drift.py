@@ -51,14 +51,14 @@ def run(splits: int) -> None:
     DPGLMRegressor().fit(x[:30], y[:30]).partial_fit(x[30:40], y[30:40])
 
     def row(kind: str) -> list[str]:
-        found = np.mean(
+        means = np.mean(
             [[follow(*stream(kind, seed), window) for window in (None, ROWS, WINDOW)] for seed in range(splits)], 0
         )
         return [
             kind,
-            *(f"{one:.3f}" for one in found[:, 0]),
-            f"{found[0, 2]:.1f}",
-            *(f"{one:.1f}" for one in found[:, 1]),
+            *(f"{one:.3f}" for one in means[:, 0]),
+            f"{means[0, 2]:.1f}",
+            *(f"{one:.1f}" for one in means[:, 1]),
         ]
 
     columns = [

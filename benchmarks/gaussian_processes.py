@@ -70,9 +70,9 @@ def _minimise(model: _Process, backward: Callable[[], float], steps: int) -> flo
     start = parameters_to_vector(parameters).detach().numpy()
     options = {"maxiter": steps, "maxcor": 30, "ftol": 1e-5}
     with _by_cholesky():
-        found = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    vector_to_parameters(torch.tensor(found.x), parameters)
-    return found.fun
+        optimum = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    vector_to_parameters(torch.tensor(optimum.x), parameters)
+    return optimum.fun
 
 
 def _maximise_evidence(model: _Process, x: Tensor, y: Tensor) -> float:

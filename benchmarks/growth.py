@@ -58,11 +58,11 @@ def measure_apart(*sizes: int) -> Figures:
 def _rows() -> Iterator[list[str]]:
     regressions = (ROWS, FEATURES, 0), (10 * ROWS, FEATURES, 0), (ROWS, 10 * FEATURES, 0)
     for rows, columns, classes in (*regressions, (ROWS, FEATURES, CLASSES), (ROWS, FEATURES, 10 * CLASSES)):
-        found = measure_apart(rows, columns, classes)
+        figures = measure_apart(rows, columns, classes)
         yield [
-            *(f"{rows:,}", str(columns), str(classes or "none"), f"{found['seconds']:.1f}"),
-            *(f"{found[key]:.0f}" for key in ("peak", "added")),
-            *(f"{1000 * found[key]:.2f}" for key in ("frame", "tensor")),
+            *(f"{rows:,}", str(columns), str(classes or "none"), f"{figures['seconds']:.1f}"),
+            *(f"{figures[key]:.0f}" for key in ("peak", "added")),
+            *(f"{1000 * figures[key]:.2f}" for key in ("frame", "tensor")),
         ]
 
 

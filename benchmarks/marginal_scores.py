@@ -14,10 +14,12 @@ def marginal_log_probs(pred: Distribution, y: Tensor) -> Tensor:
         return pred.log_prob(y)
     scales = pred.scale_tril.norm(dim=-1, keepdim=True)
     parts = zip(pred.loc.split(1, -1), scales.split(1, -2), y.split(1, -1), strict=True)
-    found = []
+    log_probs = []
     for index, (loc, scale, column) in enumerate(parts):
-        own = StudentTMixture(pred.logits, pred.df, loc, scale, pred.inflation, validate_args=False)
-        found.append(
-            (WarpedMixture(own, [pred.warps[index]]) if isinstance(pred, WarpedMixture) else own).log_prob(column)
+        marginal = StudentTMixture(pred.logits, pred.df, loc, scale, pred.inflation, validate_args=False)
+        log_probs.append(
+            (WarpedMixture(marginal, [pred.warps[index]]) if isinstance(pred, WarpedMixture) else marginal).log_prob(
+                column
+            )
         )
-    return torch.stack(found, -1)
+    return torch.stack(log_probs, -1)

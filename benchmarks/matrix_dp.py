@@ -71,8 +71,8 @@ def _cell(column: str, ours: float | None, paper: float | None) -> str:
 def run(splits: int) -> None:
     for name in EXPERIMENTS:
         runs = [dict(_one_split(name, seed)) for seed in range(splits)]
-        found, rows = {method: medians([run[method] for run in runs]) for method in runs[0]}, []
-        for method, figures in found.items():
+        by_method, rows = {method: medians([run[method] for run in runs]) for method in runs[0]}, []
+        for method, figures in by_method.items():
             paper = dict(zip(COLUMNS, PAPER[name].get(method, ()), strict=False))
             rows.append([method, *(_cell(column, figures.get(column), paper.get(column)) for column in COLUMNS)])
         print_table(f"MatrixDPRegression on {name}, with the paper's in brackets", ["Method", *COLUMNS], rows)

@@ -76,8 +76,8 @@ def _ngboost(x: Tensor, y: Tensor, seed: int) -> list[Predictor]:
         model = build(search.best_val_loss_itr + 1).fit(inputs, target)
 
         def predict(new: Tensor) -> tuple[Tensor, Tensor]:
-            found = model.pred_dist(new.numpy()).params
-            return torch.from_numpy(found["loc"]), torch.from_numpy(found["scale"])
+            predicted = model.pred_dist(new.numpy()).params
+            return torch.from_numpy(predicted["loc"]), torch.from_numpy(predicted["scale"])
 
         return predict
 

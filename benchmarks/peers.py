@@ -42,9 +42,9 @@ def _over(splits: int) -> str:
     return "one split" if splits == 1 else f"median of {splits} splits"
 
 
-def _row(method: str, found: Figures) -> list[str]:
-    scores = [f"{found[key]:.3f}" for key in ("rmse", "nll", "marginal_nll", "crps", "coverage")]
-    return [method, *scores, f"{found['fit_seconds']:.1f}", f"{1000 * found['latency']:.2f}"]
+def _row(method: str, figures: Figures) -> list[str]:
+    scores = [f"{figures[key]:.3f}" for key in ("rmse", "nll", "marginal_nll", "crps", "coverage")]
+    return [method, *scores, f"{figures['fit_seconds']:.1f}", f"{1000 * figures['latency']:.2f}"]
 
 
 def _compare(splits: int, cache: Path) -> None:

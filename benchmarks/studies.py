@@ -113,8 +113,8 @@ def _mixed_model(split: Split, group: str, time: str | None) -> Forecast:
         "group_data_pred": split.test_x[group].to_numpy(),
         "group_rand_coef_data_pred": None if times is None else times[size:],
     }
-    found = model.predict(X_pred=x[size:], predict_var=True, predict_response=True, **rows)
-    mean, std = loc + unit * found["mu"], unit * np.sqrt(found["var"])
+    predicted = model.predict(X_pred=x[size:], predict_var=True, predict_response=True, **rows)
+    mean, std = loc + unit * predicted["mu"], unit * np.sqrt(predicted["var"])
     return Forecast(mean, norm.ppf(LEVELS, mean[:, None], std[:, None]), taken)
 
 
@@ -184,7 +184,7 @@ def splits_of(x: pd.DataFrame, y: np.ndarray, study: Study, kind: str) -> Iterat
 def score(method: Callable[[Split, Study], Forecast], splits: Sequence[Split], study: Study, unit: float) -> Figures:
     means, quantiles, times = zip(*(method(split, study) for split in splits), strict=True)
     y, (low, high, *rest) = np.concatenate([split.test_y for split in splits]), np.concatenate(quantiles).T
-    losses = [mean_pinball_loss(y, found, alpha=level) for found, level in zip(rest, LEVELS[2:], strict=True)]
+    losses = [mean_pinball_loss(y, quantile, alpha=level) for quantile, level in zip(rest, LEVELS[2:], strict=True)]
     return {
         "crps": 2 * float(np.mean(losses)) / unit,
         "rmse": float(np.sqrt(np.mean((np.concatenate(means) - y) ** 2))) / unit,
@@ -206,14 +206,18 @@ def run(splits: int, sets: Sequence[str] = SETS) -> None:
         x, y = data[name]
         study = STUDIES[name] if kind in ("new", "known", "later", "panel") else STUDIES[name]._replace(time=None)
         parts = list(splits_of(x.drop(columns=list(study.left_out), errors="ignore"), y, study, kind))
-        own, *others = (score(method, parts, study, float(y.std(ddof=1))) for method in (ours, *peers.values()))
-        ratios[kind].append(own["crps"] / min(other["crps"] for other in others))
+        our_score, *others = (score(method, parts, study, float(y.std(ddof=1))) for method in (ours, *peers.values()))
+        ratios[kind].append(our_score["crps"] / min(other["crps"] for other in others))
         unit, plain = float(y.std(ddof=1)), study._replace(group=None) if kind == "panel" else Study(study.target, ())
         unnamed = score(ours, parts, plain, unit) if study.group or study.time else None
         naive = score(seasonal_naive, parts, study, unit)["crps"] if study.season else None
         return [
-            *(kind, name, *(f"{one['crps']:.3f}" for one in (own, *others))),
-            *(f"{own['rmse']:.3f}", f"{own['coverage']:.0%}", *(f"{one['seconds']:.2f}" for one in (own, *others[1:]))),
+            *(kind, name, *(f"{one['crps']:.3f}" for one in (our_score, *others))),
+            *(
+                f"{our_score['rmse']:.3f}",
+                f"{our_score['coverage']:.0%}",
+                *(f"{one['seconds']:.2f}" for one in (our_score, *others[1:])),
+            ),
             *("" if unnamed is None else f"{unnamed[key]:.3f}" for key in ("crps", "seconds")),
             "" if naive is None else f"{naive:.3f}",
         ]

@@ -33,14 +33,16 @@ def measure(kind: str, seed: int, peers: bool) -> list[float]:
     x, life, end = lifetimes(kind, seed)
     y, censored, test = np.minimum(life, end)[:ROWS], (life > end)[:ROWS], x[ROWS:]
     model = DPGLMRegressor(random_state=seed).fit(x[:ROWS], y, censored=censored)
-    found = list(_score(model.predict_quantiles(test, LEVELS.tolist()), life[ROWS:]))
+    figures = list(_score(model.predict_quantiles(test, LEVELS.tolist()), life[ROWS:]))
     if peers:
         from lifelines import LogNormalAFTFitter, WeibullAFTFitter
 
         for peer in (LogNormalAFTFitter(), WeibullAFTFitter()):
             peer.fit(x[:ROWS].assign(y=y, seen=~censored), "y", "seen")
-            found.append(_score(np.stack([peer.predict_percentile(test, p=1 - p) for p in LEVELS], 1), life[ROWS:])[0])
-    return found
+            figures.append(
+                _score(np.stack([peer.predict_percentile(test, p=1 - p) for p in LEVELS], 1), life[ROWS:])[0]
+            )
+    return figures
 
 
 def run(splits: int) -> None:

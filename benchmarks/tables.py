@@ -36,12 +36,12 @@ def split(x: pd.DataFrame, y: np.ndarray, seed: int) -> Split:
 
 
 def _measure(rows: Split, seed: int, catboost: bool) -> Figures:
-    found = compare(rows, seed, catboost)
-    found |= {name: value / rows.y.std() for name, value in found.items() if name.endswith(("rmse", "crps"))}
+    figures = compare(rows, seed, catboost)
+    figures |= {name: value / rows.y.std() for name, value in figures.items() if name.endswith(("rmse", "crps"))}
     if catboost:
-        found["catboost_ratio"] = found["rmse"] / found["catboost_rmse"]
+        figures["catboost_ratio"] = figures["rmse"] / figures["catboost_rmse"]
     few = rows._replace(x=rows.x[:FEW_ROWS], y=rows.y[:FEW_ROWS])
-    return found | {"few_coverage": our_figures(few, seed)["coverage"]}
+    return figures | {"few_coverage": our_figures(few, seed)["coverage"]}
 
 
 def _cell(key: str, values: pd.Series) -> str:

@@ -77,13 +77,13 @@ def run(splits: int) -> None:
     }
 
     def row(name: str) -> list[str]:
-        found = np.array(
+        regrets = np.array(
             [
                 [regret(draw, *problems[name], seed) for seed in range(splits)]
                 for draw in (ours, gaussian_process, at_random)
             ]
         )
-        return [name, *(f"{own.mean():.2f} ± {own.std() / np.sqrt(splits):.2f}" for own in found)]
+        return [name, *(f"{column.mean():.2f} ± {column.std() / np.sqrt(splits):.2f}" for column in regrets)]
 
     with warnings.catch_warnings():
         for category in (ConvergenceWarning, FitWarning):

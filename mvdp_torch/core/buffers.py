@@ -41,9 +41,9 @@ class ResizableBuffers(nn.Module):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, metadata: Any, strict: bool, missing: list[str], *rest: Any
     ) -> None:
-        found = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
-        if found or self.loading_whole:
-            self.replace({name: value.to(self.device) for name, value in found.items()})
+        saved = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+        if saved or self.loading_whole:
+            self.replace({name: value.to(self.device) for name, value in saved.items()})
         else:
             missing += [prefix + name for name in self._tensors]
         self.loading_whole = False
@@ -105,19 +105,19 @@ class Sized(nn.Module):
     def assign(self, **tensors: Tensor) -> None:
         """Copy `tensors` in, on this module's device. Floating-point ones take its dtype too."""
         for name, value in tensors.items():
-            own = getattr(self, name)
-            dtype = own.dtype if value.is_floating_point() else value.dtype
-            value = value.detach().to(own.device, dtype, copy=True).contiguous()
-            if isinstance(own, nn.Parameter):
-                own.data, own.grad = value, None
+            present = getattr(self, name)
+            dtype = present.dtype if value.is_floating_point() else value.dtype
+            value = value.detach().to(present.device, dtype, copy=True).contiguous()
+            if isinstance(present, nn.Parameter):
+                present.data, present.grad = value, None
             else:
                 setattr(self, name, value)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        own: dict[str, Any] = self._parameters | self._buffers
-        found = {name: state_dict[prefix + name] for name in own if prefix + name in state_dict}
+        tensors: dict[str, Any] = self._parameters | self._buffers
+        saved = {name: state_dict[prefix + name] for name in tensors if prefix + name in state_dict}
         # An empty tensor may have to change its dtype.
-        self.assign(**{name: one for name, one in found.items() if one.shape != own[name].shape or not one.numel()})
+        self.assign(**{name: one for name, one in saved.items() if one.shape != tensors[name].shape or not one.numel()})
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 

@@ -49,8 +49,8 @@ class Fence(ResizableBuffers):
     def fit(self, rows: Rows) -> None:
         """From distinct, weighted rows, which may hold NaN."""
         weight = rows.weight_or_ones
-        found = [_centre_and_reach(cells[~cells.isnan()], weight[~cells.isnan()]) for cells in _cells(rows).T]
-        self.replace(dict(zip(("centre", "reach"), torch.stack(found, 1), strict=True)))
+        by_column = [_centre_and_reach(cells[~cells.isnan()], weight[~cells.isnan()]) for cells in _cells(rows).T]
+        self.replace(dict(zip(("centre", "reach"), torch.stack(by_column, 1), strict=True)))
 
     def _distances(self, rows: Rows) -> Tensor:
         return (_cells(rows) - self["centre"]).abs_()
@@ -75,8 +75,8 @@ class Fence(ResizableBuffers):
     def gross_cells(self, rows: Rows) -> Tensor:
         """The row and the column (k, 2) of the first outlier in each row that has one, and any weight."""
         outside = self.outside(rows) & (rows.weight_or_ones[:, None] > 0)
-        found = outside.any(1).nonzero()[:, 0]
-        return torch.stack([found, outside[found].byte().argmax(1)], 1)
+        indices = outside.any(1).nonzero()[:, 0]
+        return torch.stack([indices, outside[indices].byte().argmax(1)], 1)
 
     def screen(self, rows: Rows, again: bool = False) -> Rows:
         """`within`, with a warning if it drops any rows. Unless `again`, there is none if the user has been `told`."""

@@ -83,9 +83,9 @@ class Predictive(CheckedDistribution):
         batch = broadcast_shape("The values and the distribution", values.shape[:-1], self.batch_shape)
         value = values.new_full((*batch, self.event_shape[0]), torch.nan)
         value[..., given] = values
-        found = self._given(value, kept)
-        found.names = [self.names[index] for index in kept] if self.names else ()
-        return found
+        conditioned = self._given(value, kept)
+        conditioned.names = [self.names[index] for index in kept] if self.names else ()
+        return conditioned
 
     @torch.no_grad()
     def contains(self, value: Any, level: float = 0.9) -> Tensor:
@@ -104,9 +104,9 @@ class Predictive(CheckedDistribution):
         """
         check_level(level)
         value, generator = self._partial_value(value, self.loc), torch.Generator(self.loc.device).manual_seed(0)
-        own, count = self.log_prob(value), max(REGION_DRAWS, min(round(20 / (1 - level)), 100 * REGION_DRAWS))
-        above, gaps = torch.zeros_like(own), value.isnan()
+        log_density, count = self.log_prob(value), max(REGION_DRAWS, min(round(20 / (1 - level)), 100 * REGION_DRAWS))
+        above, gaps = torch.zeros_like(log_density), value.isnan()
         for part in torch.arange(count).split(max(1, REGION_CELLS // max(1, value.numel(), self.mean.numel()))):
-            draws = self.draw((len(part), *[1] * (own.ndim - len(self.batch_shape))), generator)
-            above += (self.log_prob(draws.where(~gaps, torch.nan) if gaps.any() else draws) > own).sum(0)
+            draws = self.draw((len(part), *[1] * (log_density.ndim - len(self.batch_shape))), generator)
+            above += (self.log_prob(draws.where(~gaps, torch.nan) if gaps.any() else draws) > log_density).sum(0)
         return above + 1 <= level * (count + 1)

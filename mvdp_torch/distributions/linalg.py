@@ -15,9 +15,9 @@ def squared_mahalanobis(scale_tril: Tensor, residual: Tensor) -> Tensor:
     if scale_tril.shape[:-2] == residual.shape[:-1]:
         return torch.linalg.solve_triangular(scale_tril, residual.unsqueeze(-1), upper=False).square().sum((-2, -1))
     factors = (1,) * (len(batch) + 2 - scale_tril.ndim) + scale_tril.shape[:-2]
-    own = [dim for dim, count in enumerate(factors) if count != 1]
+    batched = [dim for dim, count in enumerate(factors) if count != 1]
     shared = [dim for dim, count in enumerate(factors) if count == 1]
-    order = own + shared
+    order = batched + shared
     rows = residual.permute(*order, -1).reshape(math.prod(factors), math.prod([batch[dim] for dim in shared]), size)
     whitened = torch.linalg.solve_triangular(scale_tril.reshape(-1, size, size), rows.mT, upper=False)
     distance = whitened.square().sum(-2).reshape([batch[dim] for dim in order])

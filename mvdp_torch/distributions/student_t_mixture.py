@@ -265,11 +265,11 @@ class StudentTMixture(Predictive):
         tril = torch.linalg.cholesky(spread[..., kept, :][..., kept])
         # Each component keeps the ratio of noise to total variance that it had before.
         share = (self._noise_squares() / self._spread().diagonal(dim1=-2, dim2=-1))[..., kept]
-        found = StudentTMixture(
+        conditioned = StudentTMixture(
             logits, df, loc[..., kept], tril / self.inflation.sqrt()[..., None, None], self.inflation, False
         )
-        found.noise_scale = (tril.square().sum(-1) * share).sqrt()
-        return found
+        conditioned.noise_scale = (tril.square().sum(-1) * share).sqrt()
+        return conditioned
 
     def cdf(self, value: Any) -> Tensor:
         """Each output's own probability (..., o) of being at most `value`, a number or (..., o)."""

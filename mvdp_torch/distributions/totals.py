@@ -91,8 +91,8 @@ class Totals(Predictive):
         """The joint log mass or density (...) of `value` (..., o), without any targets that are NaN."""
         gaps = (value := self._partial_value(value, self.loc.double())).isnan()
         outside = (value < 0) | value.isinf() | (self.whole & (value % 1 != 0))
-        found = self.log_probs(value.masked_fill(outside | gaps, 0.0))
-        return found.masked_fill(outside, -torch.inf).masked_fill(gaps, 0.0).sum(-1)
+        log_masses = self.log_probs(value.masked_fill(outside | gaps, 0.0))
+        return log_masses.masked_fill(outside, -torch.inf).masked_fill(gaps, 0.0).sum(-1)
 
     def _given(self, value: Tensor, kept: list[int]) -> "Totals":
         loc, shape, events, uncertainty = (

@@ -105,7 +105,7 @@ class WarpedMixture(StudentTMixture):
     @property
     def epistemic_variance(self) -> Tensor:
         """The variance of the mean, which rows nearby would remove; (..., o). It is by Gauss-Hermite quadrature."""
-        nodes, weights = (self.loc.new_tensor(own).view(-1, *[1] * (self.loc.ndim - 1)) for own in hermegauss(5))
+        nodes, weights = (self.loc.new_tensor(array).view(-1, *[1] * (self.loc.ndim - 1)) for array in hermegauss(5))
         means, weights = self.shifted_mean(nodes), weights / weights.sum()
         return (weights * (means - (weights * means).sum(0)).square()).sum(0).minimum(self.variance)
 

@@ -141,9 +141,9 @@ class Estimator(BaseEstimator):
     def _build(self, *shape: Any) -> Any:
         given = self.get_params(deep=False)
         assembly = ASSEMBLY if self._model_class.blendable else ()
-        own = {field.name for field in fields(Supervised)} | set(assembly)
+        declared = {field.name for field in fields(Supervised)} | set(assembly)
         # A copy, since a gradient optimizer would train a basis module in place.
-        options = copy.deepcopy({name: value for name, value in given.items() if name not in own})
+        options = copy.deepcopy({name: value for name, value in given.items() if name not in declared})
         check_counts(ensemble_size=(size := given.get("ensemble_size", 1)))
         settings = {name: given[name] for name in assembly if name in given}
         sizes = (self.n_features_in_, *shape)
@@ -221,17 +221,17 @@ class Supervised(Estimator):
 
     def explain(self, X: Any) -> Any:
         """Each row's Shapley values, which with a baseline sum to its prediction; see `mv.TableModel.explain`."""
-        found = self._fitted().explain(self._query(X))
-        return found.set_axis(X.index) if hasattr(X, "iloc") else found
+        attributions = self._fitted().explain(self._query(X))
+        return attributions.set_axis(X.index) if hasattr(X, "iloc") else attributions
 
     @torch.no_grad()
     def predict_distribution(self, X: Any) -> Any:
         """The whole predictive: a torch distribution with a batch entry for each row of X."""
         X = self._query(X)
-        found = self.model_(X)
-        if isinstance(found, Predictive) and self.model_.encoder is not None:
-            found.names = self.model_.encoder.targets
-        return found
+        predictive = self.model_(X)
+        if isinstance(predictive, Predictive) and self.model_.encoder is not None:
+            predictive.names = self.model_.encoder.targets
+        return predictive
 
 
 class Regressor(RegressorMixin, Supervised):
@@ -263,29 +263,29 @@ class Regressor(RegressorMixin, Supervised):
 
     def _summarise(self, X: Any, read: Callable[[Any], list[Tensor]]) -> np.ndarray:
         """The k summaries that `read` takes from the predictive, each shaped as y was: (n, [outputs,] k)."""
-        found = self._map(lambda rows: torch.stack(read(self.model_(rows)), -1), X)
-        return found.reshape(len(found), *self._target_shape, -1)
+        stacked = self._map(lambda rows: torch.stack(read(self.model_(rows)), -1), X)
+        return stacked.reshape(len(stacked), *self._target_shape, -1)
 
     def predict(self, X: Any, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The predictive mean, shaped as y was; with `return_std` also its standard deviation, noise included."""
-        found = self._summarise(X, lambda given: [given.mean, given.stddev] if return_std else [given.mean])
-        return (found[..., 0], found[..., 1]) if return_std else found[..., 0]
+        moments = self._summarise(X, lambda given: [given.mean, given.stddev] if return_std else [given.mean])
+        return (moments[..., 0], moments[..., 1]) if return_std else moments[..., 0]
 
     def predict_quantiles(self, X: Any, quantiles: float | Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
         """Each output's predictive quantiles: shaped as `predict`, with one more axis if `quantiles` is a list."""
         levels = as_tensor(quantiles, "quantiles", torch.empty(0, dtype=torch.float64))
         if not levels.numel():
             raise InputError("quantiles is empty; give probabilities such as [0.05, 0.95].")
-        found = self._summarise(X, lambda given: list(given.icdf(levels.view(-1, 1, 1))))
-        return found.reshape(*found.shape[:-1], *levels.shape)
+        predicted = self._summarise(X, lambda given: list(given.icdf(levels.view(-1, 1, 1))))
+        return predicted.reshape(*predicted.shape[:-1], *levels.shape)
 
     def sample_functions(self, X: Any, count: int = 100, seed: int | None = None) -> Any:
         """Joint draws (count, n, [outputs]) of the mean. A tensor X gives a tensor, with its gradients."""
         is_tensor = isinstance(X, Tensor)
         with torch.set_grad_enabled(is_tensor and X.requires_grad and torch.is_grad_enabled()):
-            found = self._fitted().sample_functions(X if is_tensor else self._query(X), count, seed)
-        found = found.reshape(*found.shape[:2], *self._target_shape)
-        return found if is_tensor else found.numpy(force=True)
+            draws = self._fitted().sample_functions(X if is_tensor else self._query(X), count, seed)
+        draws = draws.reshape(*draws.shape[:2], *self._target_shape)
+        return draws if is_tensor else draws.numpy(force=True)
 
 
 def _class_numbers(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:

@@ -59,9 +59,9 @@ class RegressionAdjustment(nn.Module):
             raise InputError("This model is already adjusted; pass its .model instead.")
         if not getattr(model, "initialized", True):
             raise InputError("The model has not been fitted; call mv.fit before adjusting it.")
-        own = isinstance(model, Trainable)
+        is_trainable = isinstance(model, Trainable)
         x = model.as_features(x, cross_fit=True) if isinstance(model, Trainable) else x
-        x, y = as_2d("x", x, allow_missing=own), as_2d("y", y)
+        x, y = as_2d("x", x, allow_missing=is_trainable), as_2d("y", y)
         if len(x) != len(y):
             raise InputError(f"x has {len(x)} rows but y has {len(y)}.")
         if (judge := getattr(model, "outlier_probability", None)) is not None:
@@ -83,8 +83,8 @@ class RegressionAdjustment(nn.Module):
 
     def _saved(self) -> tuple[Any, dict[str, Any]]:
         """The model, and what a checkpoint holds besides it."""
-        own = {"neighbors": self.neighbors, "inputs": self.inputs, "residuals": self.residuals}
-        return self.model, own | {"scaler": self.x_scaler.state_dict()}
+        fitted = {"neighbors": self.neighbors, "inputs": self.inputs, "residuals": self.residuals}
+        return self.model, fitted | {"scaler": self.x_scaler.state_dict()}
 
     def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
         self._tree = None
@@ -96,16 +96,22 @@ class RegressionAdjustment(nn.Module):
             from scipy.spatial import KDTree  # Late, to keep `import mvdp_torch` quick.
 
             self._tree = KDTree(self.inputs.cpu().numpy())
-        _, found = self._tree.query(self.x_scaler(self.x_scaler.impute(x)).detach().cpu().numpy(), self.neighbors)
-        if (found == len(self.inputs)).any():
+        _, indices = self._tree.query(self.x_scaler(self.x_scaler.impute(x)).detach().cpu().numpy(), self.neighbors)
+        if (indices == len(self.inputs)).any():
             raise NumericalError("A row of x is too far from the training rows to have neighbours; check its values.")
-        return torch.as_tensor(found, device=x.device).reshape(len(x), self.neighbors)
+        return torch.as_tensor(indices, device=x.device).reshape(len(x), self.neighbors)
 
     def forward(self, x: Any) -> Particles:
         """The adjusted predictive for x (..., d), whose `particles` are (..., neighbors, o)."""
         check_neighbors(self.neighbors, len(self.inputs))
-        own = isinstance(self.model, Trainable)
-        x = as_columns(self.model.as_features(x) if own else x, "x", self.in_features, self.inputs, allow_missing=own)
+        is_trainable = isinstance(self.model, Trainable)
+        x = as_columns(
+            self.model.as_features(x) if is_trainable else x,
+            "x",
+            self.in_features,
+            self.inputs,
+            allow_missing=is_trainable,
+        )
         size = max(1, min(CHUNK_ROWS, CHUNK_QUANTILES // (self.neighbors * self.out_features)))
         particles = torch.cat([self._particles(chunk) for chunk in x.reshape(-1, self.in_features).split(size)])
         return Particles(particles.reshape(*x.shape[:-1], self.neighbors, self.out_features))

@@ -153,11 +153,14 @@ def _draw_changes(axes: Axes, shown: list[Segment], names: list[str], first: int
     """A marker at each change's probability, in the shape of what changed most, on a bar as wide as its interval."""
     few = len(shown) <= MAX_CAPTIONED
     for kind, (marker, colour) in KINDS.items():
-        if own := [one for one in shown if next(iter(one.changed), "level") == kind]:
-            heights, (left, width) = [one.probability for one in own], np.transpose([_interval(one) for one in own])
+        if of_kind := [one for one in shown if next(iter(one.changed), "level") == kind]:
+            heights, (left, width) = (
+                [one.probability for one in of_kind],
+                np.transpose([_interval(one) for one in of_kind]),
+            )
             axes.hlines(heights, left, left + width, colour, linewidth=2 if few else 1)
             axes.scatter(
-                [one.start for one in own], heights, 26 if few else 9, c=colour, marker=marker, zorder=3, label=kind
+                [one.start for one in of_kind], heights, 26 if few else 9, c=colour, marker=marker, zorder=3, label=kind
             )
     if few:
         _draw_captions(axes, shown, names, first, count)
@@ -172,10 +175,10 @@ def _draw_alerts(strip: Axes, panels: Sequence[Axes], alerts: Sequence[Alert]) -
     few = len(alerts) <= MAX_CAPTIONED
     strip.axhline(0, color="#c8ccd2", linewidth=0.6)
     for kind, (marker, colour) in ALERT_KINDS.items():
-        if own := [one for one in alerts if one.kind == kind]:
-            raised, row = [one.raised_at for one in own], [ALERT_ROW] * len(own)
+        if of_kind := [one for one in alerts if one.kind == kind]:
+            raised, row = [one.raised_at for one in of_kind], [ALERT_ROW] * len(of_kind)
             size = (90 if marker == "*" else 36) / (1 if few else 3)
-            strip.hlines(row, [one.start for one in own], raised, colour, linewidth=1.5)
+            strip.hlines(row, [one.start for one in of_kind], raised, colour, linewidth=1.5)
             strip.scatter(raised, row, size, c=colour, marker=marker, zorder=3, clip_on=False, label=f"{kind} alert")
             for axes in panels if few else ():
                 axes.vlines(raised, 0, 1, colour, linewidth=0.8, alpha=0.6, transform=axes.get_xaxis_transform())
@@ -208,11 +211,11 @@ def _draw_guides(panels: Sequence[Axes], shown: list[Segment]) -> None:
 
 def _add_legend(figure: Figure) -> None:
     """One legend for all the panels, with each entry once."""
-    found = {text: one for axes in figure.axes for one, text in zip(*axes.get_legend_handles_labels(), strict=True)}
-    texts = sorted(found, key=lambda text: (text.endswith(" alert"), text in KINDS))
+    handles = {text: one for axes in figure.axes for one, text in zip(*axes.get_legend_handles_labels(), strict=True)}
+    texts = sorted(handles, key=lambda text: (text.endswith(" alert"), text in KINDS))
     columns = len(texts) if len(texts) <= 8 else -(-len(texts) // 2)
     figure.legend(
-        [found[text] for text in texts], texts, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+        [handles[text] for text in texts], texts, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
     )
 
 

@@ -35,8 +35,8 @@ def plot_comparison(table: pd.DataFrame) -> Figure:
         errors = table.drop(columns="mse").melt(["factors", "method"], var_name="target")
         errors["target"] = errors["target"].str.removeprefix("mse/")
         figure, panels = new_panels(title, errors["factors"].nunique())
-        for axes, (factors, own) in zip(panels, errors.groupby("factors"), strict=False):
-            _bars(axes, own, "target", "value")
+        for axes, (factors, panel_rows) in zip(panels, errors.groupby("factors"), strict=False):
+            _bars(axes, panel_rows, "target", "value")
             label(axes, "response", "mean squared error / variance", f"factors: {factors}")
     add_legend(figure)
     return figure

@@ -25,9 +25,9 @@ def conflict_p_values(samples: Tensor, statistics: Tensor) -> Tensor:
         torch.linalg.solve_triangular(bandwidth, points.mT, upper=False).mT.clamp(-FARTHEST, FARTHEST).float()
         for points in (samples, statistics)
     )
-    own = _kernel_sums(samples, samples, leave_out=True) / (count - 1)
+    at_samples = _kernel_sums(samples, samples, leave_out=True) / (count - 1)
     theirs = _kernel_sums(statistics, samples, leave_out=False) / count
-    return torch.searchsorted(own.sort().values, theirs, right=True).double() / count
+    return torch.searchsorted(at_samples.sort().values, theirs, right=True).double() / count
 
 
 def _kernel_sums(points: Tensor, centres: Tensor, leave_out: bool) -> Tensor:

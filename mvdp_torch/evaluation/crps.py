@@ -45,7 +45,7 @@ def _score(points: Tensor, y: Tensor, censored: Tensor | None, sampled: bool) ->
     count = points.shape[-1]
     gaps = points.contiguous().sort(-1).values.double() - y.to(points.device).unsqueeze(-1)
     gaps = gaps if censored is None else gaps.where(~censored.to(gaps.device)[..., None], gaps.clamp_max(0))
-    own = 0.0 if sampled else 0.5  # Whether a point also pairs with itself.
-    below = torch.arange(count).to(gaps) + own
+    self_pairing = 0.0 if sampled else 0.5  # Whether a point also pairs with itself.
+    below = torch.arange(count).to(gaps) + self_pairing
     pairs = torch.where(gaps < 0, below, below.flip(0))
     return (gaps.abs().masked_fill(pairs == 0, 0.0) * pairs).sum(-1) / below.sum()

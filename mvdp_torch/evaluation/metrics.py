@@ -375,8 +375,8 @@ def _area_under_roc(probs: Tensor, labels: Tensor) -> Tensor:
     """The mean AUC of the classes that occur. torchmetrics' version counts an absent class as an area of 0."""
     present = labels.bool() if labels.ndim == 2 else labels[:, None] == torch.arange(probs.shape[1]).to(labels)
     areas = []
-    for column, own in zip(probs.T, present.T, strict=True):
-        ours, rest = column[own], column[~own].sort().values
+    for column, is_present in zip(probs.T, present.T, strict=True):
+        ours, rest = column[is_present], column[~is_present].sort().values
         # A tie counts as half.
         below = torch.searchsorted(rest, ours) + torch.searchsorted(rest, ours, right=True)
         areas.append(below.double().mean() / (2 * len(rest)))
@@ -392,8 +392,8 @@ def _mean_and_targets(pred: Distribution, y: Any, censored: Any) -> tuple[Tensor
 
 def _row_weights(weight: Any, rows: Tensor) -> Tensor:
     like = rows.new_empty(0, dtype=torch.float64)
-    found = as_weights(weight, len(rows), like) if len(rows) else None
-    return like.new_ones(len(rows)) if found is None else found
+    checked = as_weights(weight, len(rows), like) if len(rows) else None
+    return like.new_ones(len(rows)) if checked is None else checked
 
 
 def _repeats(weight: Tensor) -> Tensor:

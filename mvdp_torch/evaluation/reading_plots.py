@@ -32,10 +32,11 @@ def plot_regimes(summary: Any, target: str, terms: Sequence[str], level: float =
     size = (3.4, 0.9 + 0.28 * rows["regime"].nunique())
     figure, panels = new_panels(f"Regimes: estimates and {100 * level:g}% intervals", len(terms), size)
     for term, axes in zip(terms, panels, strict=False):
-        own = rows[rows["term"] == term]
-        _intervals(axes, own, colormaps["tab10"](own["regime"].to_numpy(int)))
+        of_term = rows[rows["term"] == term]
+        _intervals(axes, of_term, colormaps["tab10"](of_term["regime"].to_numpy(int)))
         _named_ticks(
-            axes, [f"{regime} ({weight:.0%})" for regime, weight in zip(own["regime"], own["weight"], strict=True)]
+            axes,
+            [f"{regime} ({weight:.0%})" for regime, weight in zip(of_term["regime"], of_term["weight"], strict=True)],
         )
         axes.axvline(0, color=DATA_COLOUR, linewidth=0.8)
         label(axes, f"in units of {target}", "regime", term)

@@ -34,34 +34,34 @@ def as_annotators(annotations: Any, length: int | None = None) -> list[list[int]
     return [as_indices(one, "annotations", length) for one in (annotations if several else [annotations])]
 
 
-def count_matches(truth: list[int], found: list[int], margin: int = MARGIN) -> int:
+def count_matches(truth: list[int], declared: list[int], margin: int = MARGIN) -> int:
     """In order, each true changepoint takes the nearest one found within `margin` that is still free."""
-    free = set(found)
+    free = set(declared)
     for index in sorted(truth):
         if near := [(abs(other - index), other) for other in free if abs(other - index) <= margin]:
             free.remove(min(near)[1])
-    return len(set(found)) - len(free)
+    return len(set(declared)) - len(free)
 
 
 def f1_score(changepoints: Any, annotations: Any, margin: int = MARGIN) -> float:
-    found = sorted({0, *as_indices(changepoints, "changepoints")})
+    declared = sorted({0, *as_indices(changepoints, "changepoints")})
     annotators = [sorted({0, *one}) for one in as_annotators(annotations)]
-    precision = count_matches(sorted(set().union(*annotators)), found, margin) / len(found)
-    recall = sum(count_matches(one, found, margin) / len(one) for one in annotators) / len(annotators)
+    precision = count_matches(sorted(set().union(*annotators)), declared, margin) / len(declared)
+    recall = sum(count_matches(one, declared, margin) / len(one) for one in annotators) / len(annotators)
     return 2 * precision * recall / (precision + recall)
 
 
 def covering(changepoints: Any, annotations: Any, length: int) -> float:
     if not isinstance(length, numbers.Integral) or length < 1:
         raise InputError(f"length must be the series' number of points, not {length!r}.")
-    found, scores = np.unique([0, *as_indices(changepoints, "changepoints", length), length]), []
+    declared, scores = np.unique([0, *as_indices(changepoints, "changepoints", length), length]), []
     for one in as_annotators(annotations, length):
         truth = np.unique([0, *one, length])
         # Two segments overlap in exactly one piece of the common refinement, or not at all.
-        edges = np.union1d(truth, found)
-        own, other = (np.searchsorted(bounds, edges[:-1], side="right") - 1 for bounds in (truth, found))
+        edges = np.union1d(truth, declared)
+        in_truth, other = (np.searchsorted(bounds, edges[:-1], side="right") - 1 for bounds in (truth, declared))
         overlap, best = np.diff(edges), np.zeros(len(truth) - 1)
-        np.maximum.at(best, own, overlap / (np.diff(truth)[own] + np.diff(found)[other] - overlap))
+        np.maximum.at(best, in_truth, overlap / (np.diff(truth)[in_truth] + np.diff(declared)[other] - overlap))
         scores.append(best @ np.diff(truth) / length)
     return float(np.mean(scores))
 
@@ -70,8 +70,8 @@ def agreement(
     changepoints: list[int], annotations: Any, length: int, stride: int = 1, margin: int = MARGIN
 ) -> dict[str, float]:
     """F1 and cover against annotations made on every `stride`-th point."""
-    found, length = [index // stride for index in changepoints], -(-length // stride)
-    return {"f1": f1_score(found, annotations, margin), "cover": covering(found, annotations, length)}
+    declared, length = [index // stride for index in changepoints], -(-length // stride)
+    return {"f1": f1_score(declared, annotations, margin), "cover": covering(declared, annotations, length)}
 
 
 def forecast_scores(y: Tensor, steps: Step) -> dict[str, float]:

@@ -43,8 +43,8 @@ class StoredBlend(nn.Module):
         outputs = torch.cat([self._networks(chunk) for chunk in row_chunks(cells_of(values), 1024)], 2)
         if task != "regression":
             return self._labels(values, outputs, members(x), task == "multiclass")
-        own = targets.restored(self._experts(values, outputs, targets.is_bounded))
-        return self._with_members(own, members(x)) if "blended" in self.calibration else own
+        experts = targets.restored(self._experts(values, outputs, targets.is_bounded))
+        return self._with_members(experts, members(x)) if "blended" in self.calibration else experts
 
     def _networks(self, cells: Tensor) -> Tensor:
         weights, features = self.weights, Ramps._make(map(self.fixed.__getitem__, Ramps._fields))(cells)
@@ -74,11 +74,11 @@ class StoredBlend(nn.Module):
         inflation = 1 + novelty[:, None] / tril.square().sum(3).mean(2)
         return StudentTMixture(logits, 3 + 6 * df.exp(), loc, tril, inflation, validate_args=False)
 
-    def _with_members(self, own: StudentTMixture, members: StudentTMixture) -> StudentTMixture:
+    def _with_members(self, experts: StudentTMixture, members: StudentTMixture) -> StudentTMixture:
         share, spread, widening = self.calibration["values"][:3]
-        pull = (members.mean - own.mean)[:, None] * (-spread).sigmoid()
+        pull = (members.mean - experts.mean)[:, None] * (-spread).sigmoid()
         members.inflation = members.inflation.clamp_max(9.0)
-        parts = [_moved(own, share.sigmoid() * pull), _moved(members, (share.sigmoid() - 1) * pull, widening.exp())]
+        parts = [_moved(experts, share.sigmoid() * pull), _moved(members, (share.sigmoid() - 1) * pull, widening.exp())]
         return mix(parts, [logsigmoid(-share), logsigmoid(share)])
 
     def _labels(self, values: Tensor, outputs: Tensor, members: Any, exclusive: bool) -> Categorical | Bernoulli:
@@ -98,8 +98,8 @@ class StoredBlend(nn.Module):
         )
         scores = base + (torch.stack(parts) - base) * sharpness.exp()
         log_probs = scores.log_softmax(1) if exclusive else logsigmoid(torch.cat([scores, -scores], 1))
-        found = (log_probs + shares.log_softmax(0)).logsumexp(0).T
+        mixed = (log_probs + shares.log_softmax(0)).logsumexp(0).T
         if exclusive:
-            return Categorical(logits=found, validate_args=False)
-        present, absent = found.chunk(2, 1)
+            return Categorical(logits=mixed, validate_args=False)
+        present, absent = mixed.chunk(2, 1)
         return Bernoulli(logits=present - absent, validate_args=False)

@@ -214,5 +214,5 @@ class WarpedEnsemble(Ensemble):
         x = self._query(x)
         if not self.stored:
             return self.target(self._members(x), coupled=False)
-        found = self.stored(x.reshape(-1, x.shape[-1]), self._members, self.task, self.target)
-        return self.target(reshaped(found, x.shape[:-1]), coupled=False)
+        predictive = self.stored(x.reshape(-1, x.shape[-1]), self._members, self.task, self.target)
+        return self.target(reshaped(predictive, x.shape[:-1]), coupled=False)

@@ -54,5 +54,5 @@ def review_fit(model: Any, data: RefinementRows) -> None:
     else:
         useful = beats_the_base_rate(predictive.probs, y, shares, model.task)
     if not useful:
-        found = NO_BETTER_THAN_A_CONSTANT if model.task == "regression" else NO_BETTER_THAN_THE_BASE_RATE
-        warnings.warn(f"{found} {ADVICE}", FitWarning, stacklevel=2)
+        message = NO_BETTER_THAN_A_CONSTANT if model.task == "regression" else NO_BETTER_THAN_THE_BASE_RATE
+        warnings.warn(f"{message} {ADVICE}", FitWarning, stacklevel=2)

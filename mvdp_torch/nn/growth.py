@@ -84,13 +84,13 @@ def _proposals(posterior: ExpertsPosterior, rows: Rows, may_split: bool, thoroug
     # The two terms of the test of Jarque and Bera (1980).
     skewed, tailed = counts * skew.square() / 6, counts * (kurtosis - 3).square() / 24
     expert, target = divmod(int((skewed + tailed).argmax()), size)
-    own, error = shares[:, expert], errors[expert, :, target]
-    if not posterior.has_slopes and _best_input(inputs[:, posterior.free], error, own)[1] > MIN_STATISTIC:
+    share, error = shares[:, expert], errors[expert, :, target]
+    if not posterior.has_slopes and _best_input(inputs[:, posterior.free], error, share)[1] > MIN_STATISTIC:
         yield shares
-    centred, flat = inputs - own @ inputs / counts[expert], bool(kurtosis[expert, target] < 3)
+    centred, flat = inputs - share @ inputs / counts[expert], bool(kurtosis[expert, target] < 3)
     # Two lines that cross leave errors that grow with the distance from the crossing.
-    crossing, crossed = _best_input(centred.abs(), error.abs(), own)
-    below, cut = _variance_cut(inputs, error, own)
+    crossing, crossed = _best_input(centred.abs(), error.abs(), share)
+    below, cut = _variance_cut(inputs, error, share)
     splits = [
         (error.abs() > TAIL, 0.0 if flat else 2 * tailed[expert, target]),
         (error * skew[expert, target].sign() > 0.3, 2 * (skewed + flat * tailed)[expert, target]),
@@ -99,11 +99,11 @@ def _proposals(posterior: ExpertsPosterior, rows: Rows, may_split: bool, thoroug
     ]
     if thorough:
         # A line that bends leaves errors that follow the distance from the bend.
-        bend, bent = _best_input(centred.abs(), error, own)
+        bend, bent = _best_input(centred.abs(), error, share)
         splits += [(centred[:, bend] > 0, bent), (error > 0, 2 * (flat * tailed)[expert, target])]
     for moved, statistic in splits:
         if may_split and statistic > MIN_STATISTIC:
-            split = torch.cat([shares, (own * moved)[:, None]], 1)
+            split = torch.cat([shares, (share * moved)[:, None]], 1)
             split[:, expert] *= ~moved
             yield split[:, split.sum(0).argsort(descending=True, stable=True)]
 
@@ -127,10 +127,10 @@ def grow(posterior: ExpertsPosterior, rows: Rows, num_rows: float, search: bool,
             _restart(posterior, searched, shares, slopes=True)
             trials.append((_polish(posterior, searched, TRIAL_STEPS), copy.deepcopy(posterior.state_dict())))
         posterior.load_state_dict(max(trials, key=lambda trial: trial[0])[1])
-        if (found := _polish(posterior, searched, POLISH_STEPS)) < best + least_gain:
+        if (bound := _polish(posterior, searched, POLISH_STEPS)) < best + least_gain:
             posterior.load_state_dict(kept)
             break
-        best = found
+        best = bound
     statistics = posterior.statistics(rows) * (num_rows / rows.count)
     posterior.update(statistics)
     return float(posterior.elbo(posterior.statistics(rows) * (num_rows / rows.count)))

@@ -38,17 +38,17 @@ def _eliminate(table: np.ndarray, gains: np.ndarray, updating: np.ndarray, row: 
     """Apply to this row the rank-one updates of V⁻¹ and β̂ by the earlier rows `updating`: Gaussian elimination."""
     # Unsigned indices need no test for wrapping round, which would keep the loops from being vectorised.
     first, width, grouped = np.uint64(row), np.uint64(table.shape[1]), len(updating) // 4 * 4
-    own = table[row]
+    pivot_row = table[row]
     for k in range(0, grouped, 4):
         a, b, c, d = table[updating[k]], table[updating[k + 1]], table[updating[k + 2]], table[updating[k + 3]]
         p, q, r, s = gains[k] * a[row], gains[k + 1] * b[row], gains[k + 2] * c[row], gains[k + 3] * d[row]
         for j in range(first, width):
-            own[j] -= p * a[j] + q * b[j] + (r * c[j] + s * d[j])
+            pivot_row[j] -= p * a[j] + q * b[j] + (r * c[j] + s * d[j])
     for k in range(grouped, len(updating)):
         a = table[updating[k]]
         p = gains[k] * a[row]
         for j in range(first, width):
-            own[j] -= p * a[j]
+            pivot_row[j] -= p * a[j]
 
 
 @kernel

@@ -95,9 +95,9 @@ def _unpacked(file: BinaryIO, path: object, name: str, version: int) -> dict[str
         contents = torch.load(file, map_location="cpu", weights_only=True)
     except Exception as error:
         raise InputError(f"{path} is damaged, cut short, or not an mvdp_torch {kind}.") from error
-    found = contents.get("format") if isinstance(contents, dict) else None
-    if not isinstance(found, str) or found != name:
-        other = f" but a {KINDS[found]}" if isinstance(found, str) and found in KINDS else ""
+    format_name = contents.get("format") if isinstance(contents, dict) else None
+    if not isinstance(format_name, str) or format_name != name:
+        other = f" but a {KINDS[format_name]}" if isinstance(format_name, str) and format_name in KINDS else ""
         advice = "write one with mv.save" if name == FORMAT else "name another file"
         raise InputError(f"{path} is not an mvdp_torch {kind}{other}; {advice}.")
     if type(written := contents.get("format_version")) is not int or written < 1:
@@ -141,9 +141,9 @@ def _check_contents(contents: dict[str, Any]) -> None:
 
 def _check_loaded(model: torch.nn.Module, state: dict[str, Any]) -> None:
     """torch casts whatever it is given, such as 0.5 to a count."""
-    for name, own in model.state_dict().items():
-        saved = state.get(name, own)
-        if isinstance(own, torch.Tensor) and not torch.can_cast(saved.dtype, own.dtype):
+    for name, tensor in model.state_dict().items():
+        saved = state.get(name, tensor)
+        if isinstance(tensor, torch.Tensor) and not torch.can_cast(saved.dtype, tensor.dtype):
             raise ValueError(f"{name} holds {saved.dtype}.")
 
 

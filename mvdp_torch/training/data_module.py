@@ -118,19 +118,19 @@ class TableDataModule(pl.LightningDataModule):
         return store
 
     def setup(self, stage: str) -> None:
-        module, own = self._module, (self.x, self.y, self.sample_weight, self.censored)
+        module, arrays = self._module, (self.x, self.y, self.sample_weight, self.censored)
         if self._has_loader:
             return
         if stage == "fit":
             self._skipped = 0
-            self._train = self._open(own, keep=module.settings.warm_start and bool(module.model.initialized))
+            self._train = self._open(arrays, keep=module.settings.warm_start and bool(module.model.initialized))
             self._held = None
         if stage not in ("fit", "validate") or self._held is not None:
             return
         if isinstance(self.validation, list | tuple):
             self._held = self._open(split_batch(self.validation), keep=True)
         elif self.has_validation and not isinstance(self.validation, DataLoader):
-            self._train, self._held = self._split(self._train or self._open(own, keep=True))
+            self._train, self._held = self._split(self._train or self._open(arrays, keep=True))
 
     def _split(self, store: RowStore) -> tuple[RowStore, RowStore]:
         if not isinstance(store, RowsInMemory):
@@ -140,7 +140,9 @@ class TableDataModule(pl.LightningDataModule):
         count = count_test_rows(store.num_rows, self.validation, "validation")
         columns, x = self._module.model.role_columns(), store.rows.x
         generator = seeded(self._module.settings.seed, 0, 4)
-        keys, times = (None if own is None else x[:, own] for own in (next(iter(columns.groups), None), columns.time))
+        keys, times = (
+            None if column is None else x[:, column] for column in (next(iter(columns.groups), None), columns.time)
+        )
         if (held := held_rows(self.split, keys, times, count, generator)) is None:
             held = torch.randperm(store.num_rows, generator=generator) < count
         self._skipped += int(held.sum())

@@ -110,9 +110,9 @@ class ProcessGroup:
         if self.size == 1:
             return statistics
         # Different kinds of chunk may name the same statistics in another order.
-        own = {name: statistics[name] for name in sorted(statistics)}
-        flat = torch.cat([value.flatten() for value in own.values()])
+        ordered = {name: statistics[name] for name in sorted(statistics)}
+        flat = torch.cat([value.flatten() for value in ordered.values()])
         self.barrier(len(flat))
-        parts = self._all_reduce(flat, distributed.ReduceOp.SUM).split([value.numel() for value in own.values()])
-        pairs = zip(own.items(), parts, strict=True)
+        parts = self._all_reduce(flat, distributed.ReduceOp.SUM).split([value.numel() for value in ordered.values()])
+        pairs = zip(ordered.items(), parts, strict=True)
         return Statistics({name: part.to(value).view(value.shape) for (name, value), part in pairs})

@@ -164,7 +164,7 @@ def _connect(strategy: Any) -> None:
 
 
 def _make_trainer(
-    given: Mapping[str, Any], own: list[pl.Callback], group: ProcessGroup, device: torch.device
+    given: Mapping[str, Any], required: list[pl.Callback], group: ProcessGroup, device: torch.device
 ) -> pl.Trainer:
     """A quiet Trainer on `device`, unless the user's arguments say otherwise."""
     callbacks = given.get("callbacks") or []
@@ -179,7 +179,7 @@ def _make_trainer(
         arguments |= {"strategy": SummedStatistics(group), "devices": devices, "num_nodes": group.size, "plugins": None}
     elif arguments.get("strategy") == "ddp":
         del arguments["strategy"]
-    arguments["callbacks"] = own + callbacks
+    arguments["callbacks"] = required + callbacks
     return pl.Trainer(**arguments)
 
 

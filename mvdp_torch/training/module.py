@@ -233,8 +233,10 @@ class VariationalModule(pl.LightningModule):
 
     def _step_optimizer(self, optimizer: Optimizer, closure: Any) -> Any:
         wrapped: Any = self.optimizers()
-        found = next(one for one in (wrapped if isinstance(wrapped, list) else [wrapped]) if one.optimizer is optimizer)
-        return found.step(closure)
+        wrapper = next(
+            one for one in (wrapped if isinstance(wrapped, list) else [wrapped]) if one.optimizer is optimizer
+        )
+        return wrapper.step(closure)
 
     def log_epoch(self, figures: Mapping[str, float], **options: Any) -> None:
         """Log `figures` for callbacks, and for the loggers against the epoch."""
@@ -316,8 +318,8 @@ class VariationalModule(pl.LightningModule):
 
     def on_validation_end(self) -> None:
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
-            found = self.trainer.callback_metrics.items()
-            self._send_to_loggers({name: float(value) for name, value in found if name.startswith("val/")})
+            logged = self.trainer.callback_metrics.items()
+            self._send_to_loggers({name: float(value) for name, value in logged if name.startswith("val/")})
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._score("val", batch, dataloader_idx)

@@ -168,9 +168,9 @@ class TableReader:
             return table, [], {}
         names = member.default_target_names()
         width = len(names)
-        own = list(y.columns) if is_frame(y) else [getattr(y, "name", None)]
-        if len(set(own)) == width and all(isinstance(name, str) and name.strip() for name in own):
-            names = [" ".join(name.split()) for name in map(str, own)]
+        given_names = list(y.columns) if is_frame(y) else [getattr(y, "name", None)]
+        if len(set(given_names)) == width and all(isinstance(name, str) and name.strip() for name in given_names):
+            names = [" ".join(name.split()) for name in map(str, given_names)]
         taken = {name.casefold() for name in table.columns}
         names = [f"{name} (target)" if name.casefold() in taken else name for name in names]
         if text := _is_text(y):
@@ -202,8 +202,8 @@ class TableReader:
         width, refits = len(encoder.feature_names), model.column_encoder is not None
         if model.in_features not in (0, len(inputs), width) and not refits:
             raise InputError(f"x has {len(inputs)} columns, but the model was built for {model.in_features}.")
-        if member.task == "multiclass" and (found := len(encoder.classes[targets[0]])) != member.out_features:
-            raise InputError(f"y has {found} classes, but the model was built for {member.out_features}.")
+        if member.task == "multiclass" and (count := len(encoder.classes[targets[0]])) != member.out_features:
+            raise InputError(f"y has {count} classes, but the model was built for {member.out_features}.")
         if width != model.in_features:
             if not member.resizable:
                 raise InputError(f"x gives {width} features, so build this model for {width}. {encoder.notices[0]}")

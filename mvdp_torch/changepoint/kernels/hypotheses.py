@@ -73,11 +73,8 @@ def weigh(series: Any, hypotheses: np.ndarray) -> None:
     log_total = top + math.log(total)
     for r in range(len(hypotheses)):
         hypothesis = hypotheses[r]
-        hypothesis.joint, hypothesis.path, hypothesis.weight = (
-            hypothesis.joint - log_total,
-            hypothesis.path - best_path,
-            hypothesis.weight / total,
-        )
+        hypothesis.joint, hypothesis.path = hypothesis.joint - log_total, hypothesis.path - best_path
+        hypothesis.weight /= total
         # A first value always loses, since it has to set the level.
         hypothesis.gain = (
             FADING * hypothesis.gain + hypothesis.score - log_total if hypothesis.start < series.time else 0.0
@@ -166,9 +163,7 @@ def prune(series: Any, hypotheses: np.ndarray, share: float) -> None:
             promise = _promise(hypothesis, series.time)
             for near in hypotheses:
                 if abs(near.start - hypothesis.start) <= reach and _promise(near, series.time) > promise:
-                    near.joint, near.weight = (
-                        np.logaddexp(near.joint, hypothesis.joint),
-                        near.weight + hypothesis.weight,
-                    )
+                    near.joint = np.logaddexp(near.joint, hypothesis.joint)
+                    near.weight += hypothesis.weight
                     hypothesis.joint, hypothesis.path, hypothesis.weight = -math.inf, -math.inf, 0.0
                     break

@@ -78,10 +78,8 @@ def _forecast(posterior: Filters, settings: Any, state: State, f: int) -> None:
     m = best_filter(posterior.filters[r, f])
     filter_, noise, main = posterior.filters[r, f, m], posterior.noise[r, f, m], parts[FRESH]
     model, fresh, has_modes = posterior.models[filter_.model], outcome_chance(filter_, feature, FRESH), False
-    parts[ZERO].weight, parts[HELD].weight = (
-        outcome_chance(filter_, feature, ZERO),
-        outcome_chance(filter_, feature, HELD),
-    )
+    for atom in ZERO, HELD:
+        parts[atom].weight = outcome_chance(filter_, feature, atom)
     parts[HELD].loc = feature.shift + feature.gain * feature.level if math.isnan(feature.last) else feature.last
     main.loc, main.scale = filter_.loc, math.sqrt(filter_.variance)
     if not filter_.born:

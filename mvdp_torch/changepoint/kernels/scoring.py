@@ -70,9 +70,8 @@ def prepare(posterior: Filters, settings: Any, state: State, f: int, y: float) -
         error = jump + (parts[FRESH].loc - best.loc if best.born else 0.0)
         point.outlier = outlier_probability(feature, error, abs(jump), point.unit)
         point.is_run = feature.run > 1
-        point.base_score = score_with_slope(
-            settings, series, mixture.base_density(max(abs(jump) / point.unit, 1.0)), 0.0, 1.0
-        )[0]
+        density = mixture.base_density(max(abs(jump) / point.unit, 1.0))
+        point.base_score = densities.beta_score(density, 0.0, 1.0, series.beta_rlm)
         # A segment that begins within a run needs the run's first value to have been an outlier too.
         point.first_score += point.is_run * math.log(mixture.MIN_SHARE)
 

@@ -66,13 +66,8 @@ def summarise(posterior: Any, state: State, out: np.ndarray) -> None:
 @lean
 def summarise_hypothesis(series: Any, hypothesis: Any, out: np.ndarray) -> None:
     """Write the SUMMARY."""
-    out[0], out[1], out[2], out[3], out[4] = (
-        hypothesis.start,
-        hypothesis.stamp,
-        hypothesis.probability,
-        hypothesis.lower,
-        hypothesis.upper,
-    )
+    out[0], out[1], out[2] = hypothesis.start, hypothesis.stamp, hypothesis.probability
+    out[3], out[4] = hypothesis.lower, hypothesis.upper
     out[5], out[6], out[7] = hypothesis.lower_stamp, hypothesis.upper_stamp, series.clock - hypothesis.clock
 
 

@@ -7,13 +7,7 @@ from mvdp_torch.changepoint.kernels import densities, kalman
 from mvdp_torch.changepoint.kernels import noise as mixture
 from mvdp_torch.changepoint.kernels.filter_state import BINARY, COUNTS, DEVIATION, LOG_NORMAL, Filters
 from mvdp_torch.changepoint.kernels.outliers import MAX_IN_RUN
-from mvdp_torch.changepoint.kernels.scoring import (
-    NUDGE,
-    as_new,
-    as_outlier,
-    score_with_slope,
-    tempering,
-)
+from mvdp_torch.changepoint.kernels.scoring import NUDGE, as_new, as_outlier, score_with_slope, tempering
 from mvdp_torch.changepoint.kernels.state import State
 from mvdp_torch.core.compiling import inlined, internal
 
@@ -101,11 +95,8 @@ def _take_aside(
     share = _state_weight(weight, series.beta_p)
     mean, covariance = posterior.mean[at], posterior.covariance[at]
     kalman.condition(mean, covariance, posterior.gains[at[2]], error, share * variance / squared, len(mean))
-    filter_.count, component.count, component.precision = (
-        filter_.count + 1,
-        component.count + 1,
-        component.precision + weight,
-    )
+    filter_.count, component.count = filter_.count + 1, component.count + 1
+    component.precision += weight
     component.offset += weight * error / component.precision
     # A new component's scale is a guess from its offset, so the earlier values count for less.
     square, kept = error * error / squared * component.rate / component.shape, 1 - 1 / (2 + component.precision)
@@ -119,12 +110,8 @@ def take_normal(
     posterior: Filters, settings: Any, state: State, at: tuple[int, int, int], residual: Any, size: int
 ) -> float:
     """Allocate the value to a component, and update by it. Returns its score's derivative in log β."""
-    filter_, noise, point, gain = (
-        posterior.filters[at],
-        posterior.noise[at],
-        posterior.points[at[1]],
-        posterior.gains[at[2]],
-    )
+    filter_, noise = posterior.filters[at], posterior.noise[at]
+    point, gain = posterior.points[at[1]], posterior.gains[at[2]]
     model, main, beta = posterior.models[filter_.model], noise[0], state.series[0].beta_p
     error, variance, ratio, weight = residual.error, residual.variance, residual.ratio, residual.weight
     is_young, share = main.shape < settings.prior_shape + YOUNG_SHAPE, _state_weight(weight, beta)
@@ -145,11 +132,8 @@ def take_normal(
         kalman.learn_correlation(filter_, model, error, share / variance)
     square = error * error / ratio * filter_.volatility
     if model.reaction:
-        filter_.volatility = (
-            1
-            + PERSISTENCE * (filter_.volatility - 1)
-            + model.reaction * (square * main.shape / main.rate - filter_.volatility)
-        )
+        shock = square * main.shape / main.rate - filter_.volatility
+        filter_.volatility = 1 + PERSISTENCE * (filter_.volatility - 1) + model.reaction * shock
         # σ² is the long-run variance, to which wild spells belong.
         weight = 1 / (1 + beta)
     _update_variance(main, square, weight, 0.0 if model.reaction else beta)

@@ -197,19 +197,21 @@ class Ensemble(Trainable):
         first: DPGLM = self.prototype
         terms = first._terms(first.x_scaler.query(x, first.config["degree"]).reshape(-1, first.in_features))
         chunks = row_chunks(terms, max(1, CHUNK_ELEMENTS // experts.leverage_map[..., 0].numel()))
-        found = [experts.evaluate(chunk) for chunk in chunks]
+        evaluated = [experts.evaluate(chunk) for chunk in chunks]
         outputs = (
-            found[0] if len(found) == 1 else Outputs._make(torch.cat(each, -1) for each in zip(*found, strict=True))
+            evaluated[0]
+            if len(evaluated) == 1
+            else Outputs._make(torch.cat(each, -1) for each in zip(*evaluated, strict=True))
         )
         return experts.predictive(outputs, x.shape[:-1], first.y_scaler)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """Give the refinement the shapes that the state has, before the values are copied in as usual."""
         keys = {name: f"{prefix}refinement.{name}" for name in Experts._fields}
-        found = {name: state_dict[key] for name, key in keys.items() if key in state_dict}
-        shapes, own = ({name: value.shape for name, value in each.items()} for each in (found, self.refinement))
-        if shapes != own and (found or f"{prefix}members.0.initialized" in state_dict):
-            self.refinement.replace({name: value.to(self.x_scaler.loc) for name, value in found.items()})
+        saved = {name: state_dict[key] for name, key in keys.items() if key in state_dict}
+        shapes, expected = ({name: value.shape for name, value in each.items()} for each in (saved, self.refinement))
+        if shapes != expected and (saved or f"{prefix}members.0.initialized" in state_dict):
+            self.refinement.replace({name: value.to(self.x_scaler.loc) for name, value in saved.items()})
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def extra_repr(self) -> str:

@@ -52,31 +52,36 @@ class Offsets(nn.Module):
             "noise": (outputs,),
         }
         shared = both | {"temper": (), "spread": (), "df": (), "rotation": (inputs, inputs)}
-        own = both | {"weight": (), "centre": (inputs, 1), "whitening": (inputs, inputs), "shape": (outputs, outputs)}
+        per_expert = both | {
+            "weight": (),
+            "centre": (inputs, 1),
+            "whitening": (inputs, inputs),
+            "shape": (outputs, outputs),
+        }
         self.shared, self.own = (
             nn.ParameterDict({name: self.centre.new_zeros(members, count, *shape) for name, shape in shapes.items()})
-            for count, shapes in ((1, shared), (size, own))
+            for count, shapes in ((1, shared), (size, per_expert))
         )
 
     def forward(self) -> Experts:
-        start, shared, own, inputs = self.start, self.shared, self.own, self.centre.shape[2]
-        whitening = self.whitening * (shared["relevance"] + own["relevance"]).exp()
+        start, shared, per_expert, inputs = self.start, self.shared, self.own, self.centre.shape[2]
+        whitening = self.whitening * (shared["relevance"] + per_expert["relevance"]).exp()
         whitening = whitening + whitening @ (shared["rotation"] / inputs**0.5)
-        whitening = whitening + own["whitening"] * (2 * inputs * start.log_power.exp()).rsqrt()[..., None, None]
+        whitening = whitening + per_expert["whitening"] * (2 * inputs * start.log_power.exp()).rsqrt()[..., None, None]
         temper, change = (
             shared["temper"] + FIRST_TEMPER,
-            COEFFICIENT_STEP * (shared["coefficients"] + own["coefficients"]),
+            COEFFICIENT_STEP * (shared["coefficients"] + per_expert["coefficients"]),
         )
         # A change of slope pivots on the expert's centre, so that it need not be undone by one of intercept.
         pivot = nn.functional.pad(change[..., 1 : 1 + inputs] @ self.centre, (0, change.shape[-1] - 1))
         return Experts(
-            log_weight=start.log_weight * temper.exp() + WEIGHT_STEP * own["weight"],
+            log_weight=start.log_weight * temper.exp() + WEIGHT_STEP * per_expert["weight"],
             log_power=start.log_power + temper,
-            gate_map=torch.cat([-whitening @ (self.centre + own["centre"]), whitening], -1),
+            gate_map=torch.cat([-whitening @ (self.centre + per_expert["centre"]), whitening], -1),
             coefficients=start.coefficients + change - pivot,
             leverage_map=start.leverage_map,
-            log_noise=start.log_noise + shared["noise"] + own["noise"],
-            noise_shape=start.noise_shape + start.noise_shape @ (SHAPE_STEP * own["shape"].tril(-1)),
+            log_noise=start.log_noise + shared["noise"] + per_expert["noise"],
+            noise_shape=start.noise_shape + start.noise_shape @ (SHAPE_STEP * per_expert["shape"].tril(-1)),
             log_excess_df=start.log_excess_df + shared["df"],
             log_expert_spread=nn.functional.logsigmoid(shared["spread"][:, 0]),
             log_member_spread=start.log_member_spread,

@@ -259,7 +259,7 @@ class DPLatentFactor(VariationalModel[Cells]):
     ) -> list[Tensor]:
         """What `read` makes, with rows first, of the log gates (K, n) and factors given x, and the blocks."""
         x = self.query(x)
-        (log_weights, inputs, outputs), flat, found = self._parts(), x.reshape(-1, self.in_features), []
+        (log_weights, inputs, outputs), flat, by_chunk = self._parts(), x.reshape(-1, self.in_features), []
         for chunk in row_chunks(flat, max(1, self.chunk_rows * self.posterior.weights.capacity // len(log_weights))):
             cells = self._cells(Rows(chunk, self.y_scaler.loc))
             scores = Potential.of(
@@ -268,8 +268,8 @@ class DPLatentFactor(VariationalModel[Cells]):
             joint = log_weights[:, None] + scores.log_evidence
             groups = joint.split(self.draws.sizes) if self.draws else [joint]
             gates = torch.cat([group.log_softmax(0) for group in groups]) - math.log(len(groups))
-            found.append(read(gates, scores, inputs, outputs))
-        return [torch.cat(parts).reshape(*x.shape[:-1], *parts[0].shape[1:]) for parts in zip(*found, strict=True)]
+            by_chunk.append(read(gates, scores, inputs, outputs))
+        return [torch.cat(parts).reshape(*x.shape[:-1], *parts[0].shape[1:]) for parts in zip(*by_chunk, strict=True)]
 
     def forward(self, x: Any) -> Distribution:
         """The predictive given x (..., in_features): a `StudentTMixture`, a `Categorical` or a `Bernoulli`."""

@@ -145,8 +145,8 @@ class LatentFactorSampler(Sampler):
             chosen, log_likelihood = draw_labels(logits, self.random)
             index = torch.arange(len(values))
             target = half[chosen, index] + self.random.normal(len(values), rank)
-            own = tril[chosen, 0 if complete else index]
-            factors.append(torch.linalg.solve_triangular(own.mT, target[..., None], upper=True)[..., 0])
+            factor = tril[chosen, 0 if complete else index]
+            factors.append(torch.linalg.solve_triangular(factor.mT, target[..., None], upper=True)[..., 0])
             labels.append(chosen)
             self.log_likelihood += log_likelihood
         chosen = torch.cat(labels)
@@ -180,7 +180,9 @@ class LatentFactorSampler(Sampler):
         ]
 
         pairs = zip(clusters, self.loadings, strict=True)
-        squares = torch.stack([((values - u @ own.T) * mask).square().sum(0) for (u, values, mask), own in pairs])
+        squares = torch.stack(
+            [((values - u @ loading.T) * mask).square().sum(0) for (u, values, mask), loading in pairs]
+        )
         counts, free, population = gram[..., 0, 0], slice(self.prior.noisy), self.prior.log_noise
         squares += counts * self.variance_floor
         variances = draw_variance(

@@ -51,10 +51,10 @@ class FactorSearch:
         """
         saved, best = copy.deepcopy(self.posterior.state_dict()), self.best
         move()
-        found = self._iterate()
-        rose = found.elbo > best.elbo + TRIAL_ITERATIONS * max(best.drift, 0)
-        if rose and found.about_y > best.about_y - slack:
-            self.best = found._replace(drift=best.drift)
+        outcome = self._iterate()
+        rose = outcome.elbo > best.elbo + TRIAL_ITERATIONS * max(best.drift, 0)
+        if rose and outcome.about_y > best.about_y - slack:
+            self.best = outcome._replace(drift=best.drift)
             return True
         self.posterior.load_state_dict(saved)
         return False

@@ -55,6 +55,6 @@ def map_conditionals(density: MNIW, x: Tensor, read: Callable[[Conditional], tup
     if not all_gaps:
         nothing = missing.nonzero()[:, 0]
         all_gaps = [Gaps(nothing, torch.arange(width, device=x.device)[None], nothing)]
-    found = [read(condition(gaps, (x[gaps.rows] - loc).masked_fill(missing[gaps.rows], 0.0))) for gaps in all_gaps]
+    by_pattern = [read(condition(gaps, (x[gaps.rows] - loc).masked_fill(missing[gaps.rows], 0.0))) for gaps in all_gaps]
     order = torch.cat([gaps.rows for gaps in all_gaps]).argsort()
-    return [torch.cat(parts, 1).transpose(0, 1)[order] for parts in zip(*found, strict=True)]
+    return [torch.cat(parts, 1).transpose(0, 1)[order] for parts in zip(*by_pattern, strict=True)]

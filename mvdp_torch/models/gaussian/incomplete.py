@@ -35,8 +35,8 @@ class IncompleteChunk:
             self.pieces.append(GappedProducts(products(rows), missing[rows].to(z), log_scales, None))
             return
         for gaps in group_gaps(missing[rows], components):
-            own = rows[gaps.rows]
-            self.pieces.append(GappedProducts(products(own), missing[own].to(z), log_scales, gaps))
+            pattern_rows = rows[gaps.rows]
+            self.pieces.append(GappedProducts(products(pattern_rows), missing[pattern_rows].to(z), log_scales, gaps))
 
     @property
     def nbytes(self) -> int:

@@ -246,6 +246,6 @@ class MixtureStream:
                 labels[members] = size + self._group(points[members], weight[members], budget)
                 size += budget
         clumps = coefficients.new_zeros(size, self.layout.size)
-        for piece, part, own in zip(pieces, owners, labels.split([len(part) for part in owners]), strict=True):
-            add_by_label(clumps, piece, part, own)
+        for piece, part, piece_labels in zip(pieces, owners, labels.split([len(part) for part in owners]), strict=True):
+            add_by_label(clumps, piece, part, piece_labels)
         return clumps[clumps[:, 0] > 0]

@@ -28,9 +28,13 @@ class DPGLMReader(Reader):
         means = moments[:, 0, 1:]
         values, vectors = torch.linalg.eigh(moments[:, 1:, 1:] - means[..., None] * means[:, None])
         # The components are chosen by an even sequence, so that even the first few rows have them in proportion.
-        own = torch.searchsorted((counts / counts.sum()).cumsum(0)[:-1], evenly_spread(torch.arange(count).to(counts)))
-        noise = normal(generator, means, count, means.shape[1]) * values[own].clamp_min(0).sqrt()
-        return model.x_scaler.restore((means[own] + (vectors[own] @ noise[..., None])[..., 0]).to(model.x_scaler.loc))
+        component = torch.searchsorted(
+            (counts / counts.sum()).cumsum(0)[:-1], evenly_spread(torch.arange(count).to(counts))
+        )
+        noise = normal(generator, means, count, means.shape[1]) * values[component].clamp_min(0).sqrt()
+        return model.x_scaler.restore(
+            (means[component] + (vectors[component] @ noise[..., None])[..., 0]).to(model.x_scaler.loc)
+        )
 
     def components(self) -> LinearExperts:
         model, moments = self.model, self._moments()

@@ -113,7 +113,7 @@ class MatrixDPSampler(SharedNoiseSampler):
         self._draw_regressions()
         (rows, outputs), whitening = self.targets.shape, invert_tril(self.covariance_tril).T
         parts = zip(self._clusters(), self.coefficients, strict=True)
-        errors = torch.cat([targets - part @ own for (part, targets), own in parts])
+        errors = torch.cat([targets - part @ weights for (part, targets), weights in parts])
         self.squared_error = (errors @ whitening).square().sum()
         self.tau = self._draw_variance(self.tau_prior, rows * outputs, self.squared_error)
         squares = (self.coefficients @ whitening).square().sum((0, 2))

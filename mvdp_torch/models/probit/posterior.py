@@ -36,10 +36,10 @@ def label_bound(mean: Tensor, variance: Tensor, chosen: Tensor) -> LabelBound:
     """
     nodes, weights, others = NODES.to(mean), (NODE_WEIGHTS / NODE_WEIGHTS.sum()).to(mean), 1 - chosen
     lead = (mean * chosen).sum(-1, keepdim=True) - mean
-    own = (variance * chosen).sum(-1, keepdim=True)
+    chosen_variance = (variance * chosen).sum(-1, keepdim=True)
     shift, noise = torch.zeros_like(lead[..., :1]), torch.ones_like(lead[..., :1])
     for remaining in range(NEWTON_STEPS, -1, -1):
-        std = (variance + noise.square() * own + noise).sqrt()
+        std = (variance + noise.square() * chosen_variance + noise).sqrt()
         margins = (lead + shift)[..., None] + std[..., None] * nodes
         log_beaten = log_ndtr(margins)
         with torch.no_grad():
@@ -48,7 +48,7 @@ def label_bound(mean: Tensor, variance: Tensor, chosen: Tensor) -> LabelBound:
             pushes, bends = push.sum(-1, keepdim=True), bend.sum(-1, keepdim=True)
             if remaining:
                 shift, noise = shift + (pushes - shift) / (1 + bends), 1 / (1 + bends)
-    divergence = shift.square() + (1 - noise).square() * own + noise - 1 - noise.log()
+    divergence = shift.square() + (1 - noise).square() * chosen_variance + noise - 1 - noise.log()
     value = (others * (log_beaten @ weights)).sum(-1) - divergence[..., 0] / 2
     return LabelBound(value, chosen * pushes - push, chosen * (noise.square() * bends + (1 - noise).square()) + bend)
 

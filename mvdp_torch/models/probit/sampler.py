@@ -72,10 +72,10 @@ class ProbitSampler(SharedNoiseSampler):
         precision = contrasts.T @ torch.cholesky_inverse(self.covariance_tril).numpy() @ contrasts
         scores, centres, rows = self.targets.numpy() @ contrasts, means @ contrasts, np.arange(len(means))
         for index, column in enumerate(precision):
-            std, own = column[index] ** -0.5, self.classes == index
+            std, is_class = column[index] ** -0.5, self.classes == index
             mean = scores[:, index] - (scores - centres) @ column * std**2
-            low = np.where(own, np.delete(scores, index, 1).max(1), -np.inf)
-            high = np.where(own, np.inf, scores[rows, self.classes])
+            low = np.where(is_class, np.delete(scores, index, 1).max(1), -np.inf)
+            high = np.where(is_class, np.inf, scores[rows, self.classes])
             scores[:, index] = mean + std * truncated_normal((low - mean) / std, (high - mean) / std, self.random.numpy)
         self.targets = torch.from_numpy(scores @ contrasts.T)
 

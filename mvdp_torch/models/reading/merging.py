@@ -47,20 +47,20 @@ def _has_two_modes(gap: Tensor, counts: Sequence[Tensor], variances: Sequence[Te
     steps = torch.linspace(0, 1, 21).to(gap).view(-1, *[1] * gap.ndim)
     parts = zip((steps, 1 - steps), counts, variances, strict=True)
     density = torch.stack(
-        [count * (-(along * gap).square() / (2 * own)).exp() / own.sqrt() for along, count, own in parts]
+        [count * (-(along * gap).square() / (2 * variance)).exp() / variance.sqrt() for along, count, variance in parts]
     ).sum(0)
     # Few rows show dips by chance.
     depth = (1 - CHANCE / counts[0].minimum(counts[1]).sqrt()).clamp(MIN_DIP, DIP)
     return density.amin(0) < depth * density[0].minimum(density[-1])
 
 
-def _merging_costs(own: Tensor, others: Tensor, usual: Tensor) -> Tensor:
-    """The log likelihood (K,) lost by merging `own` sums with each of the `others`, or infinity if they are apart."""
-    first, second, both = map(Line.of, (own, others, own + others))
+def _merging_costs(sums: Tensor, others: Tensor, usual: Tensor) -> Tensor:
+    """The log likelihood (K,) lost by merging the `sums` with each of the `others`, or infinity if they are apart."""
+    first, second, both = map(Line.of, (sums, others, sums + others))
     # An expert with few rows has a poor estimate of its noise, so it is shrunk towards the pooled one.
     noises = [(line.squares + 2 * usual) / (line.dof + 2) for line in (first, second, both)]
-    counts = own[..., 0, 0], others[..., 0, 0]
-    inputs = (own[..., :-1, :-1] / counts[0][..., None, None] + others[..., :-1, :-1] / counts[1][..., None, None]) / 2
+    counts = sums[..., 0, 0], others[..., 0, 0]
+    inputs = (sums[..., :-1, :-1] / counts[0][..., None, None] + others[..., :-1, :-1] / counts[1][..., None, None]) / 2
     gap = first.loc - second.loc
     chance = sum(
         noise * (inputs * line.inverse).sum((-1, -2)) for noise, line in zip(noises, (first, second), strict=False)
@@ -76,12 +76,12 @@ def merge(moments: Tensor) -> list[list[int]]:
     """The experts (K,) of each regime, the heaviest regime first."""
     moments, lines = moments.clone(), Line.of(moments)
     usual, members = lines.squares.sum(0) / lines.dof.sum(0).clamp_min(1), [[index] for index in range(len(moments))]
-    costs = torch.stack([_merging_costs(own, moments, usual) for own in moments]).fill_diagonal_(math.inf)
+    costs = torch.stack([_merging_costs(sums, moments, usual) for sums in moments]).fill_diagonal_(math.inf)
     while costs.min() < math.inf:
         kept, gone = divmod(int(costs.argmin()), len(costs))
         moments[kept] += moments[gone]
         members[kept], members[gone] = members[kept] + members[gone], []
-        closed = torch.tensor([not own or index == kept for index, own in enumerate(members)], device=costs.device)
+        closed = torch.tensor([not group or index == kept for index, group in enumerate(members)], device=costs.device)
         costs[kept] = costs[:, kept] = _merging_costs(moments[kept], moments, usual).masked_fill(closed, math.inf)
         costs[gone] = costs[:, gone] = math.inf
-    return sorted(filter(None, members), key=lambda own: -float(max(moments[own, 0, 0, 0])))
+    return sorted(filter(None, members), key=lambda group: -float(max(moments[group, 0, 0, 0])))

@@ -78,9 +78,9 @@ class Readable:
                 [f"(spread) {name}", *(f"{name}={label}" for label in labels)],
                 torch.cat([spread[None], effects]),
             )
-            for target, own in zip(reader.targets, values.unbind(1), strict=True):
+            for target, column in zip(reader.targets, values.unbind(1), strict=True):
                 rows += [
-                    (None, math.nan, target, term, *entry) for term, entry in zip(terms, own.tolist(), strict=True)
+                    (None, math.nan, target, term, *entry) for term, entry in zip(terms, column.tolist(), strict=True)
                 ]
         return pd.DataFrame(rows, columns=["regime", "weight", "target", "term", *INTERVAL]).astype({"regime": "Int64"})
 
@@ -107,12 +107,12 @@ class Readable:
 
         reader, level = self._reading(), check_level(level)
         if (name := reader.column(column)) not in reader.groups:
-            values, found = curve(reader, name, values, level)
+            values, effects = curve(reader, name, values, level)
         elif values is None:
-            values, found, _ = reader.group_effects(name, level)
+            values, effects, _ = reader.group_effects(name, level)
         else:
             raise InputError(f"Column {name!r} is a group, whose effects are all given; leave out the values.")
-        table = pd.DataFrame(found.transpose(0, 1).flatten(0, 1).numpy(force=True), columns=INTERVAL)
+        table = pd.DataFrame(effects.transpose(0, 1).flatten(0, 1).numpy(force=True), columns=INTERVAL)
         table.insert(0, "target", np.repeat(reader.targets, len(values)))
         table.insert(0, "value" if name in table else name, np.tile(values, len(reader.targets)))
         return table

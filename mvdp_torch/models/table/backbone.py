@@ -75,13 +75,13 @@ class Summary(NamedTuple):
         """Each network's (M, o, n) deviation from their average, as it would move the mean of real targets."""
         if self.outputs is None:
             return None
-        own = self.outputs[:, : len(self.weight)]
-        return self.network_spread * self.weight[:, None] * (own - own.mean(0))
+        by_member = self.outputs[:, : len(self.weight)]
+        return self.network_spread * self.weight[:, None] * (by_member - by_member.mean(0))
 
     @property
     def disagreement(self) -> Tensor:
         """The variance (n, o) of the `deviations`."""
-        return torch.zeros_like(self.mean) if (found := self.deviations) is None else found.square().mean(0).T
+        return torch.zeros_like(self.mean) if (deviations := self.deviations) is None else deviations.square().mean(0).T
 
 
 class Backbone(Sized):
@@ -223,10 +223,10 @@ class Backbone(Sized):
         values = self.values(sample.x[:PROBE_ROWS])
         with torch.enable_grad():
             leaves = [part.requires_grad_() for part in self.features(values)]
-            found = self._probed(*leaves)
+            probed = self._probed(*leaves)
             # With random signs, the outputs' squared changes add up in one backward pass.
-            flips = 2 * torch.randint(2, found.shape, generator=torch.Generator().manual_seed(0)).to(found) - 1
-            gradients = torch.autograd.grad((found * flips).sum(), leaves)
+            flips = 2 * torch.randint(2, probed.shape, generator=torch.Generator().manual_seed(0)).to(probed) - 1
+            gradients = torch.autograd.grad((probed * flips).sum(), leaves)
         change = values.new_zeros(int(self.sources.max()) + 1, len(values))
         owners = self.sources.repeat(2)[self.inputs.cell], self.networks.source
         for leaf, owner, gradient in zip(leaves, owners, gradients):  # noqa: B905
@@ -234,7 +234,7 @@ class Backbone(Sized):
         squares = change.square().mean(1)
         for source in squares.argsort(descending=True)[:SHUFFLED]:
             moved = self._probed(*self.features(values.where(self.sources != source, values.roll(1, 0))))
-            squares[source] = (moved - found.detach()).square().sum(0).mean()
+            squares[source] = (moved - probed.detach()).square().sum(0).mean()
         self.assign(importance=squares / 2)
 
     def mean(self, terms: Tensor, features: Tensor | None = None) -> Tensor:

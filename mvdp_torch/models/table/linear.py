@@ -24,14 +24,14 @@ WEIGHT_PRECISION, MAX_WEIGHT = 4.0, 1.2
 def basis_statistics(features: Tensor, z: Tensor, weight: Tensor, fold: Tensor, folds: int, gaps: bool) -> Statistics:
     """Each fold's sums of φφᵀ, φz, z² and 1. With `gaps` in z (n, o), each target has its own φφᵀ."""
     weight, z = weight[:, None] * ~z.isnan(), z.nan_to_num(0.0)
-    own, size = (fold == torch.arange(folds, device=fold.device)[:, None]).to(z), features.shape[1]
+    membership, size = (fold == torch.arange(folds, device=fold.device)[:, None]).to(z), features.shape[1]
     gram = features.new_empty(folds, z.shape[1] if gaps else 1, size, size)
     for index in range(folds):
         rows, weights = features[fold == index], weight[fold == index]
         for target in range(gram.shape[1]):
             gram[index, target] = (rows * weights[:, target, None]).T @ rows
-    cross = ((own[:, None] * (weight * z).T) @ features).mT
-    return Statistics(gram=gram, cross=cross, squares=own @ (weight * z.square()), count=own @ weight)
+    cross = ((membership[:, None] * (weight * z).T) @ features).mT
+    return Statistics(gram=gram, cross=cross, squares=membership @ (weight * z.square()), count=membership @ weight)
 
 
 def network_statistics(features: Tensor, z: Tensor, weight: Tensor, fold: Tensor, means: Tensor) -> Statistics:
@@ -39,9 +39,11 @@ def network_statistics(features: Tensor, z: Tensor, weight: Tensor, fold: Tensor
     weight, z = (weight[:, None] * ~z.isnan()).T, z.nan_to_num(0.0).T
     weighted = means * weight
     held = weighted * (fold == torch.arange(len(means), device=fold.device)[:, None, None])
-    everywhere, own = (torch.cat([weighted, held]) @ features).mT.chunk(2)
+    everywhere, in_fold = (torch.cat([weighted, held]) @ features).mT.chunk(2)
     spread = (means.var(0) * weight).sum(1)
-    return Statistics(all=everywhere, cross=own, joint=(held * z).sum(2), squares=(held * means).sum(2), spread=spread)
+    return Statistics(
+        all=everywhere, cross=in_fold, joint=(held * z).sum(2), squares=(held * means).sum(2), spread=spread
+    )
 
 
 class FoldSolver:
@@ -53,7 +55,8 @@ class FoldSolver:
         self.count = total["count"].clamp_min(1e-12)
         self.ridge = learn_ridge(basis, posteriors=posteriors, **total)
         precision = total["gram"] + self.ridge.precision
-        self.tril, self.fold_trils = cholesky(precision), torch.stack([cholesky(precision - own) for own in self.gram])
+        self.tril = cholesky(precision)
+        self.fold_trils = torch.stack([cholesky(precision - fold_gram) for fold_gram in self.gram])
         self.fold_loc = solve(self.fold_trils, total["cross"] - self.cross)
         self.loc = solve(self.tril, total["cross"])
         self.lines, self.fold_lines = self._linear_terms_alone(basis, total, posteriors)
@@ -112,24 +115,24 @@ class LinearRegression(Sized):
         self.assign(lines=solver.lines, fold_lines=solver.fold_lines)
         self.assign(weight=0 * error, error=error, network_error=error, disagreement=0 * error)
 
-    def add_networks(self, solver: FoldSolver, found: Statistics) -> None:
+    def add_networks(self, solver: FoldSolver, statistics: Statistics) -> None:
         """Fit w by regressing the held-back residuals of z on those of m, given `network_statistics`; then refit W."""
-        own = solver.fold_loc, solver.cross
-        theirs = solve(solver.fold_trils, found["all"] - found["cross"]), found["cross"]
-        left, joint = solver.error(solver.fold_loc), solver.held_back(own, theirs, found["joint"])
-        spread = solver.held_back(theirs, theirs, found["squares"]).clamp_min(1e-300)
+        solved = solver.fold_loc, solver.cross
+        theirs = solve(solver.fold_trils, statistics["all"] - statistics["cross"]), statistics["cross"]
+        left, joint = solver.error(solver.fold_loc), solver.held_back(solved, theirs, statistics["joint"])
+        spread = solver.held_back(theirs, theirs, statistics["squares"]).clamp_min(1e-300)
         prior = WEIGHT_PRECISION * (left - joint.square() / spread).clamp_min(MIN_NOISE) / solver.count
         # A single network is noisier than the average that will predict. Uncorrected, that would bias w towards 0.
-        own_noise = torch.minimum(found["spread"] / solver.count, spread) / 2
+        own_noise = torch.minimum(statistics["spread"] / solver.count, spread) / 2
         weight = ((joint + prior / 2) / (spread - own_noise + prior)).clamp(0, MAX_WEIGHT)
-        alone = (solver.statistics["squares"] - 2 * found["joint"] + found["squares"]).sum(0) / solver.count
+        alone = (solver.statistics["squares"] - 2 * statistics["joint"] + statistics["squares"]).sum(0) / solver.count
         self.assign(
             weight=weight,
-            loc=solve(solver.tril, solver.cross.sum(0) - weight * found["all"].mean(0)),
-            fold_loc=own[0] - weight * theirs[0],
+            loc=solve(solver.tril, solver.cross.sum(0) - weight * statistics["all"].mean(0)),
+            fold_loc=solved[0] - weight * theirs[0],
             error=(left - weight * (2 * joint - weight * spread)).clamp_min(MIN_NOISE).sqrt(),
             network_error=alone.clamp_min(MIN_NOISE).sqrt(),
-            disagreement=found["spread"] / solver.count,
+            disagreement=statistics["spread"] / solver.count,
         )
 
     @property

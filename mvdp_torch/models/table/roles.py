@@ -62,15 +62,15 @@ def dated_column(encoder: ColumnEncoder | None, x: Tensor, z: Tensor) -> int | N
     """Of the dates in x (n, d) that could be the time, the one along which the targets z (n, o) move most."""
     if encoder is None or z.shape[1] > MAX_DATED_TARGETS:
         return None
-    found = {}
+    candidates = {}
     for name in encoder.features:
         # A time of day with no date has its origin on the first day of 1970.
         if isinstance(column := encoder.column(name), Date) and not 0 <= column.origin < DAY:
             days = x[:, position := encoder.position(name)]
             if not days.isnan().any() and len(days.unique()) >= MIN_DATES:
                 days = days.clamp(*usual_range(days.double().cpu().numpy())).to(z)
-                found[position] = float((((days - days.mean()) / days.std()) @ z.nan_to_num(0.0)).norm())
-    return max(found, key=found.__getitem__, default=None)
+                candidates[position] = float((((days - days.mean()) / days.std()) @ z.nan_to_num(0.0)).norm())
+    return max(candidates, key=candidates.__getitem__, default=None)
 
 
 class RoleColumns(Sized):
@@ -93,7 +93,9 @@ class RoleColumns(Sized):
 
     def start(self, columns: Roles, x: Tensor) -> None:
         """Note the `columns`, and the range of the times in the training rows x (n, d)."""
-        positions = [-1 if own is None else own for own in (columns.time, columns.exposure)] + list(columns.groups)
+        positions = [-1 if position is None else position for position in (columns.time, columns.exposure)] + list(
+            columns.groups
+        )
         times = x[:, 0] * 0 if columns.time is None else x[:, columns.time]
         first, last = usual_range(times.double().cpu().numpy())
         self.assign(positions=torch.tensor(positions), span=x.new_tensor([first, last, last]).nan_to_num(0.0))
@@ -154,7 +156,9 @@ class RoleColumns(Sized):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *rest)
-        time, exposure, *groups = [None if own < 0 else own for own in self.positions.tolist() or [-1, -1]]
+        time, exposure, *groups = [
+            None if position < 0 else position for position in self.positions.tolist() or [-1, -1]
+        ]
         self.columns = Roles(tuple(groups), time, exposure)
 
     def place(self, x: Tensor) -> Place:
@@ -191,12 +195,12 @@ class RoleColumns(Sized):
             return x
         index, time = torch.arange(x.shape[1], device=x.device), self.columns.time
         hidden = [column for role, column in self.columns.items() if role != "time" or not with_time]
-        found = x.masked_fill((index[:, None] == index.new_tensor(hidden)).any(1), 0.0)
+        visible = x.masked_fill((index[:, None] == index.new_tensor(hidden)).any(1), 0.0)
         if time is None:
-            return found.to(self.span)
+            return visible.to(self.span)
         angles = (x[:, time, None] - self.span[0]) * (2 * math.pi / self.periods)
-        found = found.where(index != time, found.clamp(self.span[0], self.span[1])) if with_time else found
-        return torch.cat([found, angles.sin(), angles.cos()], 1).to(self.span)
+        visible = visible.where(index != time, visible.clamp(self.span[0], self.span[1])) if with_time else visible
+        return torch.cat([visible, angles.sin(), angles.cos()], 1).to(self.span)
 
     def sources(self, sources: Tensor) -> Tensor:
         """Each input's column of the table, given those (d,) of x."""

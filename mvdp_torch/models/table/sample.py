@@ -32,9 +32,12 @@ class RowSample(Sized):
         censored = torch.zeros_like(y) if censored is None else censored.to(y)
         columns = rows.x, y, censored, rows.weight_or_ones, summary.mean, summary.total, rank.to(y)
         new = dict(zip(self._buffers, columns, strict=True))
-        both = {name: own[used] if afresh else torch.cat([getattr(self, name), own[used]]) for name, own in new.items()}
+        both = {
+            name: field[used] if afresh else torch.cat([getattr(self, name), field[used]])
+            for name, field in new.items()
+        }
         kept = both["rank"].argsort(stable=True)[: min(max(MAX_CELLS // rows.x.shape[1], MIN_ROWS), MAX_ROWS)]
-        self.assign(**{name: own[kept] for name, own in both.items()})
+        self.assign(**{name: field[kept] for name, field in both.items()})
 
     def outdate(self) -> None:
         """After a change: drop the targets, but keep the inputs until newer rows replace them."""

@@ -102,7 +102,8 @@ class Targets(nn.Module):
         if sides is not None:
             censored, parts = sides != 0, zip(self.warps, y.T, sides.T, strict=True)
             edges = [
-                warp.unbend(own.clamp(*warp.bounds) - side * (warp.support == "count") / 2) for warp, own, side in parts
+                warp.unbend(target.clamp(*warp.bounds) - side * (warp.support == "count") / 2)
+                for warp, target, side in parts
             ]
             centres = torch.stack(edges, 1).where(censored, centres)
             half_widths, rounding, log_derivatives = (
@@ -139,10 +140,10 @@ class Targets(nn.Module):
         beyond = (y < bounds[0]) | (y > bounds[1])
         for warp, name, values in zip(self.warps, names, y.where(beyond, math.nan).T, strict=True):
             if len(values := values[~values.isnan()]):
-                found = f"{name} has the value {float(values[0]):g}, but its support is {warp.name!r}"
+                problem = f"{name} has the value {float(values[0]):g}, but its support is {warp.name!r}"
                 if warp.strict:
-                    raise InputError(f"{found}; correct the value, or fit again with another support.")
-                warnings.warn(f"{found}{NOT_LEARNED}", FitWarning, stacklevel=6)
+                    raise InputError(f"{problem}; correct the value, or fit again with another support.")
+                warnings.warn(f"{problem}{NOT_LEARNED}", FitWarning, stacklevel=6)
         return y.masked_fill(beyond, math.nan)
 
     def warn_if_capped(self, mean: Tensor, error: Tensor, beyond: Tensor) -> None:
@@ -152,8 +153,8 @@ class Targets(nn.Module):
         """
         least, most = self.scaling["ends"]
         capped = ((mean < least - FAR_BEYOND * error) | (mean > most + FAR_BEYOND * error)) & beyond[:, None]
-        for warp, own in zip(self.warps, capped.T, strict=True):
-            if not warp.strict and holds(own.any(), False):
+        for warp, is_capped in zip(self.warps, capped.T, strict=True):
+            if not warp.strict and holds(is_capped.any(), False):
                 warnings.warn(CAPPED.format(support=warp.name), FitWarning, stacklevel=5)
 
     def forward(self, latent: Any, coupled: bool) -> Any:

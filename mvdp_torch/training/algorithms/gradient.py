@@ -52,8 +52,8 @@ class Gradient(Ascent):
         if group.size == 1:
             return loss
         parameters = dict(self.model.named_parameters())
-        own = {name: torch.zeros_like(one) if one.grad is None else one.grad for name, one in parameters.items()}
-        total = group.sum(Statistics(own, loss=loss))
+        gradients = {name: torch.zeros_like(one) if one.grad is None else one.grad for name, one in parameters.items()}
+        total = group.sum(Statistics(gradients, loss=loss))
         for name, parameter in parameters.items():
             parameter.grad = total[name]
         return total["loss"]

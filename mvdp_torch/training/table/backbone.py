@@ -162,9 +162,14 @@ class BackboneFit(Algorithm):
         self.finished = self.descent.finished
         if self.finished or (self.is_stale and (self.is_watched or not self.epoch)):
             self.publish()
-        own = {"refinement/held_back_loss": self._held_back_loss, "refinement/open_columns": self.descent.open_columns}
+        progress = {
+            "refinement/held_back_loss": self._held_back_loss,
+            "refinement/open_columns": self.descent.open_columns,
+        }
         return (
-            self._losses | own | {"train/elbo": self.elbo, "train/active_components": self.model.num_active_components}
+            self._losses
+            | progress
+            | {"train/elbo": self.elbo, "train/active_components": self.model.num_active_components}
         )
 
     def outcome(self) -> dict[str, Any]:

@@ -189,7 +189,7 @@ class NetworkDescent:
         """Set the gradients of each network's loss on its training folds, averaged over the processes."""
         live, parameters = self.live, dict(self.live.named_parameters())
         held = batch.weight * (batch.fold == torch.arange(live.size, device=batch.fold.device)[:, None])
-        own = batch.weight - held
+        trained = batch.weight - held
         losses = self.readout.losses(live, live(batch.features.T), batch.targets.T, generator)
         penalty = (
             SCALE_PENALTY
@@ -198,19 +198,19 @@ class NetworkDescent:
             / self.num_rows
         )
         whole, ramps = (live.column_scales + SCALE_OFFSET).log().sum((1, 2))
-        loss = (losses.rows * (own / (own.sum(1, keepdim=True) + 1e-30))).sum() + penalty * (
+        loss = (losses.rows * (trained / (trained.sum(1, keepdim=True) + 1e-30))).sum() + penalty * (
             whole + RAMPS_PENALTY * ramps
         )
         gradients = torch.autograd.grad(loss, list(parameters.values()), materialize_grads=True)
-        found = Statistics(zip(parameters, gradients, strict=True))
+        summed = Statistics(zip(parameters, gradients, strict=True))
         if losses.squares is not None:
-            found["squares"] = (losses.squares * held[:, None]).sum((0, 2)) / (held.sum() + 1e-30)
+            summed["squares"] = (losses.squares * held[:, None]).sum((0, 2)) / (held.sum() + 1e-30)
         if self.group.size > 1:
-            found = self.group.sum(found) * (1 / self.group.size)
+            summed = self.group.sum(summed) * (1 / self.group.size)
         for name, value in parameters.items():
-            value.grad = found[name]
-        if "squares" in found:
-            live.unit.copy_(live.unit.square().lerp(found["squares"] + MIN_VARIANCE, UNIT_RATE).sqrt())
+            value.grad = summed[name]
+        if "squares" in summed:
+            live.unit.copy_(live.unit.square().lerp(summed["squares"] + MIN_VARIANCE, UNIT_RATE).sqrt())
 
     @torch.no_grad()
     def _finish_step(self) -> None:

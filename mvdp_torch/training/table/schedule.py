@@ -26,8 +26,8 @@ NO_NETWORKS = "{name} has no effect, since this fit trains no networks; max_step
 
 def _mean_weight(store: RowStore, group: ProcessGroup) -> float:
     """The mean weight of all the processes' rows whose weight is above 0."""
-    own = [(block.count, int(block.weight_or_ones.count_nonzero())) for block in store.blocks()]
-    total, count = map(sum, zip(*(pair for pairs in group.gather(own) for pair in pairs), strict=True))
+    counts = [(block.count, int(block.weight_or_ones.count_nonzero())) for block in store.blocks()]
+    total, count = map(sum, zip(*(pair for pairs in group.gather(counts) for pair in pairs), strict=True))
     return total / count if count else 1.0
 
 

@@ -298,9 +298,9 @@ class Effects(nn.ModuleList):
 
     def draws(self, place: Place, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Joint draws (count, n, o) of the terms' sum less its mean, and their variances (n, o)."""
-        found = [one.draws(place, count, generator) for one in self]
+        by_effect = [one.draws(place, count, generator) for one in self]
         drifts = torch.stack([one.drift for one in self])
-        return torch.stack(found, 2).to(drifts), self(place).variance - drifts * place.ahead[:, None].to(drifts)
+        return torch.stack(by_effect, 2).to(drifts), self(place).variance - drifts * place.ahead[:, None].to(drifts)
 
     def kl(self) -> Tensor:
         return torch.stack([term.kl(one.noise.double()) for one in self for term in one.terms if term]).sum()

@@ -79,33 +79,33 @@ class Basis(KernelBasis):
         if not len(sources):
             return
         terms, y, count = terms.double(), y.double().nan_to_num(0.0), len(terms)
-        own = terms.new_zeros(int(sources.max()) + 1, requires_grad=True)
+        per_column = terms.new_zeros(int(sources.max()) + 1, requires_grad=True)
         linear, curved = terms * self.linear_scale.detach(), self.points(terms.to(self.mixing)).detach().double()
         common = _first_common(linear[:SCALE_ROWS], curved[:SCALE_ROWS], y[:SCALE_ROWS])[0].requires_grad_()
         # A principal component belongs to no single source, so the sources' own scales then stay fixed.
         free = float(not len(self.mixing))
-        optimizer = torch.optim.Adam([own, common], betas=(0.8, 0.9), fused=True)
+        optimizer = torch.optim.Adam([per_column, common], betas=(0.8, 0.9), fused=True)
         # Heavy-tailed targets, such as a rare class, carry only 2 / (kurtosis - 1) of the information about variances
         # that normal ones do. The prior is strengthened to match.
         kurtosis = float(y.pow(4).mean() / (y.square().mean().square() + 1e-12))
-        penalty, prior_weight = SCALE_PENALTY * math.log(1 + len(own)), max(min_prior_weight, (kurtosis - 1) / 2)
+        penalty, prior_weight = SCALE_PENALTY * math.log(1 + len(per_column)), max(min_prior_weight, (kurtosis - 1) / 2)
         for step in range(steps):
             rows = torch.randperm(count, generator=generator)[:SCALE_ROWS]
             with torch.enable_grad():
-                factor = (free * own).exp()[sources]
+                factor = (free * per_column).exp()[sources]
                 kernel, linear_variance, noise, width = (common * common.new_tensor([2, 2, 2, 1])).exp()
                 lines, points = linear[rows] * factor, curved[rows] * (factor * width)
                 covariance = kernel * matern(points, points) + linear_variance * (lines @ lines.T) + 1
                 covariance = covariance + (noise + JITTER * (1 + kernel + linear_variance)) * torch.eye(len(rows)).to(
                     terms
                 )
-                prior = prior_weight * (penalty * (own.square() + 0.01).sqrt().sum() + common[3].square() / 2)
+                prior = prior_weight * (penalty * (per_column.square() + 0.01).sqrt().sum() + common[3].square() / 2)
                 prior = prior + _spread_penalty(common[:3])
                 loss = _evidence_surrogate(covariance, y[rows]) + prior * (len(rows) / count)
-                own.grad, common.grad = torch.autograd.grad(loss, [own, common])
+                per_column.grad, common.grad = torch.autograd.grad(loss, [per_column, common])
             optimizer.param_groups[0]["lr"] = SCALE_STEP_SIZE * min(1, 2 * (1 - step / steps))
             optimizer.step()
-        factor = own.detach().exp()[sources]
+        factor = per_column.detach().exp()[sources]
         kernel_scale = self.kernel_scale * factor * math.exp(float(common.detach()[3]))
         self.assign(linear_scale=self.linear_scale * factor, kernel_scale=kernel_scale)
 

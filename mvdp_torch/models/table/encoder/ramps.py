@@ -61,7 +61,7 @@ class Ramps(NamedTuple):
         column, low, high, _, slope, is_ramp = torch.cat(parts, 1)
         # In chunks, since there are a dozen features to a cell.
         chunks = zip(*(part.split(256) for part in (column.long(), low, high)), strict=True)
-        centre = torch.cat([cells[:, own].clamp(least, most).nanmean(0) for own, least, most in chunks])
+        centre = torch.cat([cells[:, indices].clamp(least, most).nanmean(0) for indices, least, most in chunks])
         return cls(column.long(), low, high, centre, slope, is_ramp.long())
 
     def take(self, index: Tensor) -> "Ramps":

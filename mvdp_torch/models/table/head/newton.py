@@ -30,8 +30,8 @@ class NewtonPosterior(Posterior):
 
     def kl(self) -> Tensor:
         squares = (self.loc - self.prior_loc).square() + self.covariance().diagonal()
-        own = (squares * self.prior_precision - 1 - self.prior_precision.log()).sum()
-        return (own + log_det(tril_from_raw(self.raw_precision))) / 2
+        diagonal = (squares * self.prior_precision - 1 - self.prior_precision.log()).sum()
+        return (diagonal + log_det(tril_from_raw(self.raw_precision))) / 2
 
     @torch.no_grad()
     def update(self, statistics: Statistics, step_size: float | None = None) -> None:

@@ -70,8 +70,10 @@ class ProbitHead(Head):
             networks = ndtri(probs.clamp(MIN_PROBABILITY, 1 - MIN_PROBABILITY))
         to_probits = (base.square() / 2).exp() * math.sqrt(2 * math.pi)
         scaled, curved = ((part * to_probits).clamp(-4, 4) for part in (linear, summary.nonlinear))
-        own, known = (0 * linear, 0) if (effect := summary.effect) is None else (effect.mean * to_probits, effect.known)
-        parts = [linear, scaled, networks, curved, own.clamp(-4, 4), known * (scaled + base)]
+        offset, known = (
+            (0 * linear, 0) if (effect := summary.effect) is None else (effect.mean * to_probits, effect.known)
+        )
+        parts = [linear, scaled, networks, curved, offset.clamp(-4, 4), known * (scaled + base)]
         return torch.stack([torch.ones_like(linear), base.expand_as(linear), *parts], 2)
 
     def rows(self, held: HeldBack) -> Rows:

@@ -120,25 +120,25 @@ class TotalsHead(Head):
         return Totals(mean, 1 / variation.clamp_min(1e-7), events, self.whole, uncertainty)
 
     def _log_probs(self, rows: Rows, coefficients: Tensor) -> Tensor:
-        found = self.predictive(rows.x, coefficients).log_probs(rows.y.nan_to_num(0.0).double())
-        return found.masked_fill(rows.y.isnan(), 0.0).sum(1)
+        log_masses = self.predictive(rows.x, coefficients).log_probs(rows.y.nan_to_num(0.0).double())
+        return log_masses.masked_fill(rows.y.isnan(), 0.0).sum(1)
 
     def _statistics(self, rows: Rows) -> Statistics:
         """The curvature is the sum of the squared gradients of the rows (Berndt, Hall, Hall and Hausman, 1974)."""
         posterior = self.posterior
         with torch.enable_grad():
-            own = posterior.loc.detach().repeat(len(rows.x), 1).requires_grad_()
-            (gradients,) = torch.autograd.grad(self._log_probs(rows, own).sum(), own)
+            per_row = posterior.loc.detach().repeat(len(rows.x), 1).requires_grad_()
+            (gradients,) = torch.autograd.grad(self._log_probs(rows, per_row).sum(), per_row)
         gram = (weighted := rows.weighted(gradients.T)) @ gradients
         bound = rows.weighted(self._log_probs(rows, posterior.loc)).sum()
         return Statistics(log_likelihood=bound, gram=gram, curvature=gram, gradient=weighted.sum(1))
 
     def e_step(self) -> Callable[[Rows], Statistics]:
         def step(rows: Rows) -> Statistics:
-            found = self._statistics(rows)
+            statistics = self._statistics(rows)
             # Laplace's approximation of the expectation under q.
-            penalty = (found["gram"] * self.posterior.covariance()).sum() / 2
-            return Statistics(found, log_likelihood=found["log_likelihood"] - penalty)
+            penalty = (statistics["gram"] * self.posterior.covariance()).sum() / 2
+            return Statistics(statistics, log_likelihood=statistics["log_likelihood"] - penalty)
 
         return step
 

@@ -42,11 +42,11 @@ class GroupMedians(Sized):
     def fit(self, x: Tensor, y: Tensor, columns: Sequence[int]) -> None:
         keys, medians = [x[:0, 0]], [y[:0]]
         for column in x.T[list(columns)]:
-            own, owner = column.nan_to_num(torch.inf).unique(return_inverse=True)
-            found = torch.stack([_medians(owner, values, len(own)) for values in y.T], 1)
+            groups, owner = column.nan_to_num(torch.inf).unique(return_inverse=True)
+            by_group = torch.stack([_medians(owner, values, len(groups)) for values in y.T], 1)
             # Where most groups are tiny, the rows are judged as if they had none.
-            keys.append(own if found[owner].isnan().double().mean() < 0.5 else own[:0])
-            medians.append(found[: len(keys[-1])])
+            keys.append(groups if by_group[owner].isnan().double().mean() < 0.5 else groups[:0])
+            medians.append(by_group[: len(keys[-1])])
         self.assign(
             columns=torch.tensor(columns, dtype=torch.long), starts=torch.tensor(list(map(len, keys))).cumsum(0)
         )

@@ -22,15 +22,15 @@ def _regression_field(backbone: Backbone, x: Tensor, count: int, generator: torc
     # The spectrum of the Matérn 3/2 kernel is a Student-t of three degrees of freedom.
     frequencies = normal(generator, x, WAVES, terms.shape[1]) / normal(generator, x, WAVES, 3).norm(dim=1, keepdim=True)
     phases = 1e3 * normal(generator, x, WAVES)
-    own, at_centres = ((points @ frequencies.T + phases).cos() for points in (basis.points(terms), basis.centres))
-    missed = own - features[:, -len(basis.centres) :] @ basis.whitening.T @ (basis.whitening @ at_centres)
+    at_points, at_centres = ((points @ frequencies.T + phases).cos() for points in (basis.points(terms), basis.centres))
+    missed = at_points - features[:, -len(basis.centres) :] @ basis.whitening.T @ (basis.whitening @ at_centres)
     missed = missed * (2 / WAVES * linear.kernel_variance).sqrt()
-    found = []
+    by_output = []
     for root in linear.root:
         loadings = torch.cat([features @ root, missed], 1)
         loadings = loadings * loadings.square().sum(1, keepdim=True).clamp_min(1e-30).rsqrt()
-        found.append(loadings @ normal(generator, x, count, loadings.shape[1], size // len(linear.root)))
-    return torch.cat(found, 2)
+        by_output.append(loadings @ normal(generator, x, count, loadings.shape[1], size // len(linear.root)))
+    return torch.cat(by_output, 2)
 
 
 def latent_draws(
@@ -45,19 +45,21 @@ def latent_draws(
     """Deviations (count, n, o) from the mean at x (n, d), with that `variance` (n, o). `noise` is a variance too."""
     assert summary.leverage is not None
     size, covered = summary.mean.shape[1], summary.leverage()[:, None] * noise + summary.disagreement
-    found = (
+    latent = (
         _regression_field(model.backbone, x, count, generator) * (summary.leverage()[:, None] * noise + 1e-30).sqrt()
     )
     # The remaining variance, from the experts' coefficients and from extrapolation, moves all the rows together.
     common = normal(generator, x, count, 1, size)
     if (deviations := summary.deviations) is not None:
         weights = normal(generator, x, count, len(deviations), size) / math.sqrt(len(deviations))
-        found = found + torch.einsum("cmo,mon->cno", weights, deviations)
+        latent = latent + torch.einsum("cmo,mon->cno", weights, deviations)
     if summary.effect is not None:
         draws, variances = model.effects.draws(model.backbone.roles.place(x), count, generator)
-        found, covered = found + draws, covered + variances
+        latent, covered = latent + draws, covered + variances
     covered = covered + 1e-30
-    return found * ((variance / covered).clamp(1e-30, 1)).sqrt() + common * (variance - covered).clamp_min(1e-30).sqrt()
+    return (
+        latent * ((variance / covered).clamp(1e-30, 1)).sqrt() + common * (variance - covered).clamp_min(1e-30).sqrt()
+    )
 
 
 def probability_draws(

@@ -160,7 +160,7 @@ class OnlineRegression(Sized):
     def publish(self, backbone: Backbone) -> None:
         """Give the linear regression the posterior of these sums."""
         linear, basis, count = backbone.linear, backbone.basis, self.count.double()
-        gram, cross, (own, joint, base) = self.gram.double(), self.cross.double(), self.squares.double()
+        gram, cross, (of_targets, joint, base) = self.gram.double(), self.cross.double(), self.squares.double()
 
         def posterior() -> Any:
             tril = cholesky(gram + prior_precision(basis.kernel_precision(), linear.ratios.double(), gram))
@@ -170,7 +170,7 @@ class OnlineRegression(Sized):
 
         if count.mean() >= RELEARN_GROWTH * self.learned_at:
             factor = posterior()[2] if self.learned_at else 0 * count
-            squares = own - factor * (2 * joint - factor * base)
+            squares = of_targets - factor * (2 * joint - factor * base)
             ridge = learn_ridge(basis, gram, cross[0] - factor * cross[1], squares, count, len(gram))
             linear.assign(ratios=ridge.ratios, noise=ridge.noise)
             self.assign(learned_at=count.mean())
