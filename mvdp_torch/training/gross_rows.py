@@ -22,9 +22,9 @@ def warn_of_gross_rows(model: Any, blocks: Iterable[Rows], place: Callable[[int]
         if first is None and len(cells):
             (row, column), inputs = cells[0].tolist(), rows.x.shape[1]
             names = [
-                f"column {index} of {part}"
+                f"column {number} of {part}"
                 for part, size in zip("xy", (inputs, rows.y.shape[1]), strict=True)
-                for index in range(size)
+                for number in range(size)
             ]
             if encoder is not None and not encoder.is_positional:
                 given = encoder.feature_names + encoder.targets * (model.task == "regression")
