@@ -2,6 +2,7 @@
 
 import copy
 import math
+import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from statistics import NormalDist
 from typing import Any
@@ -242,7 +243,8 @@ class Recursion:
     def to_dict(self) -> dict[str, Any]:
         """A copy of all but the posterior's parameters."""
         history = self.history
-        plain = {name: copy.deepcopy(getattr(self, name)) for name in PLAIN}
+        # A long stream has thousands of links, which pickle copies many times as fast as deepcopy.
+        plain = pickle.loads(pickle.dumps({name: getattr(self, name) for name in PLAIN}))
         span = [history.first, history.stop, history.limit]
         return plain | {"posterior": self.posterior.to_dict(), "arrays": to_tensors(self._arrays()), "span": span}
 

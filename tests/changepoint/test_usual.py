@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 import mvdp_torch as mv
 from benchmarks.metric_kinds import CALM_METRICS, EVENT_AT, simulate_metric
 from mvdp_torch.changepoint.seasonality.cycles import find_cycles
+from mvdp_torch.data import mean_shifts
 
 
 def detect(y, covariates=None, times=None, **options):
@@ -130,6 +131,11 @@ def test_bursts_of_readings_and_correlated_residuals_are_no_changes(seed):
 
 def test_a_great_offset_hides_no_shift():
     assert detect(1e13 + noise(400) + 5 * (np.arange(400) >= 200)).changepoints == [200]
+
+
+def test_a_long_history_of_steps_shows_no_faint_cycle():
+    y = mean_shifts(100_000, 500)[0][10_240:17_290, 0].numpy()
+    assert not find_cycles(np.arange(len(y), dtype=float), y).periods
 
 
 def test_outlier_scores_stay_meaningful():

@@ -25,8 +25,8 @@ GIVEN_REPEATS, MULTIPLE_REPEATS, CHANGED_REPEATS = 1.5, 2.0, 4
 LONG_PERIOD = 40.0
 # A cycle has changed if its height has by this share, and by this many standard errors.
 CHANGED_HEIGHT, CHANGED_ERRORS = 0.25, 6.0
-# A longer period must explain this share of what the shorter leaves.
-MIN_EXPLAINED = 0.2
+# A cycle must be this high beside the noise, and a longer period must explain this share of what the shorter leaves.
+MIN_HEIGHT, MIN_EXPLAINED = 0.15, 0.2
 # Noise below this share of a cycle may be its profile's own error.
 MIN_NOISE = 0.01
 MAX_LOG_GAIN, REFINEMENTS = 3.0, 3
@@ -108,9 +108,11 @@ def _find_periods(clock: np.ndarray, y: np.ndarray) -> list[float]:
     periods: list[float] = []
     least = 0.0
     while len(periods) < MAX_CYCLES and (period := strongest_period(clock, y)) is not None:
-        period, profile, _ = _refined(clock, y, period)
+        period, profile, left = _refined(clock, y, period)
         is_steps = period > LONG_PERIOD and period not in CALENDAR and is_square(profile)
-        if is_steps or profile.std() <= least:
+        # What is left of a cycle that drifts lies next to its harmonics.
+        is_leftover = any(abs(old / period - round(old / period)) * (clock[-1] - clock[0]) < old for old in periods)
+        if is_steps or is_leftover or profile.std() <= max(least, MIN_HEIGHT * left.std()):
             break
         period, profile = _lengthened(clock, y, period, profile)
         periods, y = [*periods, period], y - profile_at(profile, period, clock)
