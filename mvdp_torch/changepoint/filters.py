@@ -134,7 +134,7 @@ def _normal_parameters(
     return parameters | {"noise_std": noise * size}
 
 
-COMPILING = "note: Compiling the changepoint detector, which takes about 20 seconds, once on this machine."
+COMPILING = "note: Compiling the changepoint detector, which takes about 15 seconds, once on this machine."
 
 
 class FilterPosterior:

@@ -99,19 +99,23 @@ class _PartLibrary(JITCodeLibrary):
         self._finalized = True
 
 
-def _register_part(function: Function, implementation: Callable[..., Any], **options: Any) -> Function:
+def _register_part(function: Function, implementation: Callable[..., Any], inline: bool = False) -> Function:
     """Where a kernel calls `function`, compile `implementation` into that kernel."""
 
     @cache
     def compiled(*arguments: types.Type) -> Any:
         flags: Any = compiler.Flags()
         context = cpu_target.target_context
-        cpu_target.options.parse_as_flags(flags, OPTIONS | UNCOUNTED | {"nopython": True} | options)
+        cpu_target.options.parse_as_flags(flags, OPTIONS | UNCOUNTED | {"nopython": True})
         flags.no_compile = flags.no_cpython_wrapper = True
         library = _PartLibrary(context.codegen(), implementation.__name__)
-        return compiler.compile_extra(
+        part = compiler.compile_extra(
             cpu_target.typing_context, context, implementation, arguments, None, flags, {}, library
         )
+        # Not by a flag, since numba compiles each builtin again for each set of flags.
+        if inline:
+            library.get_function(part.fndesc.mangled_name).add_function_attribute("alwaysinline")
+        return part
 
     @wraps(implementation)
     def signature(*arguments: types.Type) -> Any:
@@ -134,7 +138,7 @@ def internal(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """An `internal` part that is inlined into its callers."""
-    return _register_part(function, function, forceinline=True)
+    return _register_part(function, function, inline=True)
 
 
 def lean(function: Function) -> Function:
