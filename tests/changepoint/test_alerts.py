@@ -71,6 +71,12 @@ def test_each_large_step_alerts_also_in_a_restless_series_or_soon_after_another(
     assert raised(levels[:, None])[-3:] == [("change", 1500), ("change", 1560), ("change", 1620)]
 
 
+def test_a_step_after_a_long_calm_is_one_alert_while_the_long_means_follow_it():
+    noise = np.random.default_rng(2).normal(size=(5, 3500))
+    for y in noise + 2 * (np.arange(3500) >= 3000):
+        assert sum(start > 2900 for _, start in raised(y[:, None])) == 1
+
+
 def test_a_slow_small_change_alerts_in_a_calm_series():
     steps = np.arange(800)
     noise = np.random.default_rng(0).normal(size=(10, 800))

@@ -134,12 +134,15 @@ def _watch_feature(state: State, f: int, y: float) -> None:
             break
         while taken < WINDOWS[i]:
             total, taken = total + ring[(count - 1 - taken) & (len(ring) - 1)], taken + 1
+        # A long window goes on moving after an event has ended, which is no news.
+        is_echo = feature.in_event and monitor.quiet <= time < monitor.covered + taken
         for side in range(2):
             channel, mean = channels[1 + 2 * i + side], (1 - 2 * side) * total / taken
             # Among fewer blocks than the peaks, a record is common.
-            if channel.peaks[PEAKS - 1] > -math.inf and mean > channel.peaks[0] + rounding / 2:
+            if channel.peaks[PEAKS - 1] > -math.inf and mean > channel.peaks[0] + rounding / 2 and not is_echo:
                 monitor.novel_at = time
-            _note(monitor, channel, _feed(channel, mean, max(BLOCK, taken), monitor.memory, rounding), taken)
+            rate = _feed(channel, mean, max(BLOCK, taken), monitor.memory, rounding)
+            _note(monitor, channel, 1.0 if is_echo else rate, taken)
     if count >= FALL_SPAN:
         _watch_fall(monitor, channels[PER_FEATURE - 1], ring, count, rounding)
 
