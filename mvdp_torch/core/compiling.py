@@ -82,9 +82,17 @@ class _PartLibrary(JITCodeLibrary):
     numba's own would link each part with all that it calls, optimise them, and emit machine code that nothing runs.
     """
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, codegen: Any, name: str, inline: bool) -> None:
+        super().__init__(codegen, name)
         self.callees: dict[Any, None] = {}
+        self.inline = inline
+
+    def add_ir_module(self, module: Any) -> None:
+        # Not by numba's flag, since it compiles each builtin again for each set of flags.
+        for function in module.functions if self.inline else ():
+            if not function.is_declaration and "noinline" not in function.attributes:
+                function.attributes.add("alwaysinline")
+        super().add_ir_module(module)
 
     def add_linking_library(self, library: Any) -> None:
         self.callees[library] = None
@@ -108,14 +116,10 @@ def _register_part(function: Function, implementation: Callable[..., Any], inlin
         context = cpu_target.target_context
         cpu_target.options.parse_as_flags(flags, OPTIONS | UNCOUNTED | {"nopython": True})
         flags.no_compile = flags.no_cpython_wrapper = True
-        library = _PartLibrary(context.codegen(), implementation.__name__)
-        part = compiler.compile_extra(
+        library = _PartLibrary(context.codegen(), implementation.__name__, inline)
+        return compiler.compile_extra(
             cpu_target.typing_context, context, implementation, arguments, None, flags, {}, library
         )
-        # Not by a flag, since numba compiles each builtin again for each set of flags.
-        if inline:
-            library.get_function(part.fndesc.mangled_name).add_function_attribute("alwaysinline")
-        return part
 
     @wraps(implementation)
     def signature(*arguments: types.Type) -> Any:
