@@ -84,7 +84,7 @@ def test_a_day_of_minutes_is_used_or_found():
     cycle = 10 * np.sin(2 * np.pi * time / 1440)
     found = detect(y := cycle + noise(len(time)), period=1440)
     assert (found.periods, found.changepoints) == ([1440], [])
-    assert np.abs(found.steps.forecast[-1440:, 0].numpy() - cycle[-1440:]).max() < 0.35
+    assert np.abs(found.steps.forecast[-1440:, 0].numpy() - cycle[-1440:]).max() < 0.3
     assert find_cycles(time + 1.0, y).periods == (1440,)
 
 
