@@ -95,7 +95,8 @@ def _training_rows(
 ) -> Iterator[Dataset]:
     """The rows of this process's file whose numbers are in `share` and not in `held`. The first pass fills `seen`."""
     size, done = max(1, CHUNK_CELLS // max(len(surveyed.table.columns), len(encoder.feature_names))), 0
-    digests = []
+    # Only the first pass reads beyond its share.
+    digests, stop = [], share.stop if seen else surveyed.num_rows
     for table in read_chunks(surveyed.table.source, size, options=options):
         numbers, done = table.row_numbers, done + len(table)
         wanted = (numbers >= share.start) & (numbers < share.stop) & ~np.isin(numbers, held)
@@ -103,8 +104,9 @@ def _training_rows(
             yield encoder.encode(table.take(wanted), tally=tally)
         if not seen:
             digests.append(table_digests(table.take(numbers < surveyed.num_rows), encoder))
-        if done >= surveyed.num_rows:
-            seen |= seen or seen_after(np.concatenate(digests))
+        if done >= stop:
+            if not seen:
+                seen.update(seen_after(np.concatenate(digests)))
             return
     raise InputError(f"{surveyed.table.source} became shorter while it was being read.")
 
