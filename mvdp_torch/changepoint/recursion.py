@@ -1,6 +1,5 @@
 """The run-length recursion of one series: its state, its back pointers, and running it again over the history."""
 
-import copy
 import math
 import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -38,6 +37,11 @@ from mvdp_torch.core.calendar import in_whole_months
 JITTER = 0.12
 # The attributes that are saved as they are.
 PLAIN = ("links", "sure", "cycle_ends", "origin", "bursts_until")
+
+
+def _copied(value: Any) -> Any:
+    """A long stream has thousands of links, which pickle copies many times as fast as deepcopy."""
+    return pickle.loads(pickle.dumps(value))
 
 
 class Recursion:
@@ -206,7 +210,7 @@ class Recursion:
 
     def trial(self, structure: Structure) -> float:
         """A `replay` only for its `fit`. It leaves the posterior unusable, so a real replay must follow."""
-        before = copy.deepcopy((self.links, self.sure)), self.state.hypotheses.copy(), self.state.series.copy()
+        before = _copied((self.links, self.sure)), self.state.hypotheses.copy(), self.state.series.copy()
         fit = self.replay(structure)
         (self.links, self.sure), self.state.hypotheses[:], self.state.series[:] = before
         return fit
@@ -243,8 +247,7 @@ class Recursion:
     def to_dict(self) -> dict[str, Any]:
         """A copy of all but the posterior's parameters."""
         history = self.history
-        # A long stream has thousands of links, which pickle copies many times as fast as deepcopy.
-        plain = pickle.loads(pickle.dumps({name: getattr(self, name) for name in PLAIN}))
+        plain = {name: _copied(getattr(self, name)) for name in PLAIN}
         span = [history.first, history.stop, history.limit]
         return plain | {"posterior": self.posterior.to_dict(), "arrays": to_tensors(self._arrays()), "span": span}
 
@@ -269,4 +272,4 @@ class Recursion:
         self.posterior.restore(saved["posterior"])
         self.structure = Structure.of(state)
         for name in PLAIN:
-            setattr(self, name, copy.deepcopy(saved[name]))
+            setattr(self, name, _copied(saved[name]))
