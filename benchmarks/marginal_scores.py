@@ -17,9 +17,6 @@ def marginal_log_probs(pred: Distribution, y: Tensor) -> Tensor:
     log_probs = []
     for index, (loc, scale, column) in enumerate(parts):
         marginal = StudentTMixture(pred.logits, pred.df, loc, scale, pred.inflation, validate_args=False)
-        log_probs.append(
-            (WarpedMixture(marginal, [pred.warps[index]]) if isinstance(pred, WarpedMixture) else marginal).log_prob(
-                column
-            )
-        )
+        warped = WarpedMixture(marginal, [pred.warps[index]]) if isinstance(pred, WarpedMixture) else marginal
+        log_probs.append(warped.log_prob(column))
     return torch.stack(log_probs, -1)

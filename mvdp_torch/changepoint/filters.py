@@ -201,7 +201,7 @@ class FilterPosterior:
             keeps = opening.KEEPING * (modes[f] > 1 and feature["count"] >= NEARBY)
             opening.open_fresh(steps, settings[0], feature, 0, f, 1 - keeps)
             if keeps:
-                # The first level must be one of the modes, which a median of values less their drift need not be.
+                # Centre the counts' prior on a mode, which a median of values less their drift need not be.
                 feature["level"] = np.sort(state.recent[f, :NEARBY])[NEARBY // 2]
                 opening.keep_noise(steps, 0, f, keeps)
 

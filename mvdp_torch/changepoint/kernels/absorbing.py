@@ -8,11 +8,7 @@ import numpy as np
 from mvdp_torch.changepoint.kernels import noise as mixture
 from mvdp_torch.changepoint.kernels.filter_state import DEVIATION, LOG_NORMAL, NORMAL, Filters
 from mvdp_torch.changepoint.kernels.opening import best_filter, pool
-from mvdp_torch.changepoint.kernels.scoring import (
-    find_error,
-    prepare,
-    score_errors,
-)
+from mvdp_torch.changepoint.kernels.scoring import find_error, prepare, score_errors
 from mvdp_torch.changepoint.kernels.state import FRESH, State
 from mvdp_torch.changepoint.kernels.tuning import MAX_LOSS, descended
 from mvdp_torch.changepoint.kernels.updating import take_normal, take_other

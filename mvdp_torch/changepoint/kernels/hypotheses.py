@@ -84,9 +84,8 @@ def weigh(series: Any, hypotheses: np.ndarray) -> None:
 @inlined
 def neighbourhood(hypothesis: Any, time: int) -> tuple[int, int]:
     """The first and last starts that are versions of the hypothesis's change: up to halfway to its neighbours."""
-    return (hypothesis.earlier + hypothesis.start) // 2 + 1, hypothesis.start + max(
-        NEARBY, (time - hypothesis.start) // 2
-    )
+    start = hypothesis.start
+    return (hypothesis.earlier + start) // 2 + 1, start + max(NEARBY, (time - start) // 2)
 
 
 @inlined

@@ -58,13 +58,13 @@ class Offsets(nn.Module):
             "whitening": (inputs, inputs),
             "shape": (outputs, outputs),
         }
-        self.shared, self.own = (
+        self.shared, self.per_expert = (
             nn.ParameterDict({name: self.centre.new_zeros(members, count, *shape) for name, shape in shapes.items()})
             for count, shapes in ((1, shared), (size, per_expert))
         )
 
     def forward(self) -> Experts:
-        start, shared, per_expert, inputs = self.start, self.shared, self.own, self.centre.shape[2]
+        start, shared, per_expert, inputs = self.start, self.shared, self.per_expert, self.centre.shape[2]
         whitening = self.whitening * (shared["relevance"] + per_expert["relevance"]).exp()
         whitening = whitening + whitening @ (shared["rotation"] / inputs**0.5)
         whitening = whitening + per_expert["whitening"] * (2 * inputs * start.log_power.exp()).rsqrt()[..., None, None]

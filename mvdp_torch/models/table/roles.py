@@ -93,9 +93,7 @@ class RoleColumns(Sized):
 
     def start(self, columns: Roles, x: Tensor) -> None:
         """Note the `columns`, and the range of the times in the training rows x (n, d)."""
-        positions = [-1 if position is None else position for position in (columns.time, columns.exposure)] + list(
-            columns.groups
-        )
+        positions = [-1 if at is None else at for at in (columns.time, columns.exposure)] + list(columns.groups)
         times = x[:, 0] * 0 if columns.time is None else x[:, columns.time]
         first, last = usual_range(times.double().cpu().numpy())
         self.assign(positions=torch.tensor(positions), span=x.new_tensor([first, last, last]).nan_to_num(0.0))
@@ -156,9 +154,7 @@ class RoleColumns(Sized):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *rest)
-        time, exposure, *groups = [
-            None if position < 0 else position for position in self.positions.tolist() or [-1, -1]
-        ]
+        time, exposure, *groups = [None if at < 0 else at for at in self.positions.tolist() or [-1, -1]]
         self.columns = Roles(tuple(groups), time, exposure)
 
     def place(self, x: Tensor) -> Place:
